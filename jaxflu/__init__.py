@@ -1,0 +1,32 @@
+"""Differentiable optimal control of compartmental epidemic models."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ._runtime import configure as _configure
+
+_configure()
+
+__version__ = "0.1.0"
+
+# Each name is imported on first use, so that a command pays only for the libraries it needs.
+_HOMES = {
+    "InputError": "errors",
+    "JaxfluWarning": "errors",
+}
+__all__ = sorted(_HOMES)
+
+if TYPE_CHECKING:
+    from .errors import InputError as InputError
+    from .errors import JaxfluWarning as JaxfluWarning
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxflu' has no attribute '{name}'")
+    value = globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Many scenarios at once: designs, runs, storage and global sensitivity."""

@@ -1,0 +1,1 @@
+"""Optimal control: the Pontryagin sweep, the direct method and their checks."""

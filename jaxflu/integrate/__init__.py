@@ -1,0 +1,1 @@
+"""Diffrax steppers and simulation."""

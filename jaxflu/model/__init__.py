@@ -1,0 +1,1 @@
+"""Formulas, flows, the Problem and its file."""
