@@ -1,0 +1,199 @@
+"""A table as named columns of text, whether it came from a file, a sheet or a DataFrame."""
+
+import os
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+
+from ..errors import InputError, shorten, unknown
+from .delimited import SEPARATORS, split_text
+from .layout import find_table
+from .numbers import decimal_marks, is_ambiguous, is_missing, is_number, parse_number
+from .text import decode, read_bytes
+from .workbook import cell_text, is_workbook, split_workbook
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_BYTES = 64 * 2**20
+FilePath = str | os.PathLike[str]
+
+
+def fold(text: str) -> str:
+    """A name or label without the differences of case and spacing that people overlook."""
+    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", text).casefold()).rstrip(".")
+
+
+def match_name(names: Sequence[str], wanted: str) -> str:
+    """`wanted` itself, or else the only name that differs from it just in case and spacing."""
+    if wanted in names:
+        return wanted
+    matches = [name for name in names if fold(name) == fold(str(wanted))]
+    if len(matches) > 1:
+        raise InputError(
+            f"'{shorten(wanted)}' could be any of the columns {', '.join(matches[:10])}",
+            "Write the name exactly.",
+        )
+    if not matches:
+        error = unknown("column", wanted, map(shorten, names))
+        raise InputError(f"there is no column '{shorten(wanted)}'", error.remedy)
+    return matches[0]
+
+
+@dataclass
+class Grid:
+    """Columns of cells, with the line of each row and a list of what has been assumed."""
+
+    columns: dict[str, Sequence[str]]
+    lines: Sequence[int]
+    notes: list[str]
+    has_header: bool = True
+    separator: str = ","
+    decimal: str | None = None
+    row_word: str = "line"
+
+    def match(self, name: str) -> str:
+        """The column with this name, or else with this number, counted from 1."""
+        names = list(self.columns)
+        by_number = {str(number): found for number, found in enumerate(names, start=1)}
+        if name not in names and str(name) in by_number:
+            name = by_number[str(name)]
+        name = match_name(names, name)
+        if f"{name} (2)" in names:
+            self.note(f"Several columns are called '{name}'; the first was used.")
+        return name
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def place(self, name: str, row: int) -> str:
+        return f"{self.row_word} {self.lines[row]}, column '{shorten(name)}'"
+
+    def is_numeric(self, name: str) -> bool:
+        """Whether most cells are numbers, so that any other is a mistake and not a label."""
+        cells = self.columns[name]
+        sample = [cell for cell in cells if not is_missing(cell)][:: 1 + len(cells) // 500]
+        numbers = sum(map(is_number, sample))
+        if numbers < len(sample) and self.has_codes(name):
+            return False
+        return 2 * numbers >= len(sample) > 0
+
+    def has_codes(self, name: str) -> bool:
+        """Whether a column has leading zeros, as the region code 06 does."""
+        return any(re.fullmatch(r"0\d+", cell) for cell in set(self.columns[name]))
+
+    def numbers(self, name: str, rows: Sequence[int] | None = None) -> Float[np.ndarray, " rows"]:
+        """The values of a column, with NaN for the missing ones."""
+        cells = self.columns[name]
+        rows = range(len(cells)) if rows is None else rows
+        decimal = self.decimal or self._decimal_mark(name)
+        values = {cell: parse_number(cell, decimal) for cell in {cells[row] for row in rows}}
+        if None in values.values():
+            row = next(row for row in rows if values[cells[row]] is None)
+            mixed = f" with the decimal mark '{decimal}'" if is_number(cells[row]) else ""
+            raise InputError(
+                f"'{shorten(cells[row])}' is not a number{mixed}",
+                "Correct it, or leave the cell empty if the value is missing.",
+                self.place(name, row),
+            )
+        if decimal == "," and any("," in cell or "." in cell for cell in values):
+            self.note("Numbers were read with a decimal comma: 1.234,5 is 1234.5.")
+        if any(cell.endswith("%") for cell in values):
+            self.note(f"The % signs in '{name}' were dropped: 5% is 5.")
+        return np.array([values[cells[row]] for row in rows], dtype=float)
+
+    @cached_property
+    def _marks_of_table(self) -> set[str]:
+        numeric = [cells for name, cells in self.columns.items() if self.is_numeric(name)]
+        return decimal_marks(cell for cells in numeric for cell in cells[:2000])
+
+    def _decimal_mark(self, name: str) -> str:
+        cells = self.columns[name]
+        distinct = set(cells)
+        marks = decimal_marks(distinct)
+        if marks:
+            return "," if marks == {","} else "."
+        if not any(map(is_ambiguous, distinct)):
+            return "."
+        row, cell = next((row, cell) for row, cell in enumerate(cells) if is_ambiguous(cell))
+        if len(self._marks_of_table) == 1:
+            (mark,) = self._marks_of_table
+        else:
+            # Beside 987, a cell like 1.234 is more likely a count than a fraction.
+            counts = any(other.isdigit() and len(other) in (2, 3) for other in distinct)
+            plain = "." in cell and not counts and self.separator != ";"
+            if not plain and self.separator != ",":
+                raise InputError(
+                    f"'{cell}' is ambiguous: its mark could be a decimal or a thousands mark",
+                    "Save the numbers without thousands marks, or with another number of "
+                    "decimals; read and fit also take --decimal point or --decimal comma.",
+                    self.place(name, row),
+                )
+            if plain:
+                return "."
+            mark = "."
+        if mark == "," or "," in cell or not self._marks_of_table:
+            self.note(f"In '{name}', {cell} was read as {parse_number(cell, mark):g}.")
+        return mark
+
+
+def load_grid(path: FilePath, sheet: str | int | None = None) -> Grid:
+    """The table in a text file or a workbook, told apart by content and not by extension."""
+    content = read_bytes(Path(path), MAX_BYTES)
+    notes: list[str] = []
+    if is_workbook(content):
+        rows, separator = split_workbook(content, sheet, notes), "\t"
+    elif sheet is not None:
+        raise InputError("a text file has no sheets", "Leave out --sheet.")
+    else:
+        text, encoding = decode(content)
+        if encoding not in ("utf-8", "utf-8-sig", "utf-16", "utf-32"):
+            notes.append(f"The text was read as {encoding}; if it looks wrong, save it as UTF-8.")
+        rows, separator = split_text(text)
+        if separator not in (",", ""):
+            notes.append(f"Columns are separated by {SEPARATORS[separator]}.")
+    header, body = find_table(rows, separator, notes)
+    columns = zip(*(row.cells for row in body), strict=True)
+    named = zip(header or [""] * len(body[0].cells), columns, strict=True)
+    kept = [(name, cells) for name, cells in named if name or any(cells)]
+    lines = [row.line for row in body]
+    return Grid(_with_unique_names(kept), lines, notes, header is not None, separator)
+
+
+def frame_grid(frame: "pd.DataFrame") -> Grid:
+    """A DataFrame's cells, with its index as a column unless that only counts the rows."""
+    import pandas as pd
+
+    def texts(values: "pd.Series | pd.Index") -> list[str]:
+        if isinstance(values.dtype, pd.PeriodDtype):
+            values = pd.PeriodIndex(values).end_time.normalize()
+        return [cell_text(value) for value in values]
+
+    if frame.empty:
+        raise InputError("the table has no rows of data", "Check how it was selected.")
+    columns = [(str(name).strip(), texts(values)) for name, values in frame.items()]
+    for level, name in reversed(list(enumerate(frame.index.names))):
+        index = frame.index.get_level_values(level)
+        if name not in frame.columns and (name or not pd.api.types.is_integer_dtype(index)):
+            columns.insert(0, (str(name or "index"), texts(index)))
+    return Grid(_with_unique_names(columns), range(1, len(frame) + 1), [], row_word="row")
+
+
+def _with_unique_names(columns: Sequence[tuple[str, Sequence[str]]]) -> dict[str, Sequence[str]]:
+    unique: dict[str, Sequence[str]] = {}
+    for number, (name, cells) in enumerate(columns, start=1):
+        name = base = " ".join(name.split()) or f"column{number}"
+        copy = 1
+        while name in unique:
+            copy += 1
+            name = f"{base} ({copy})"
+        unique[name] = cells
+    return unique

@@ -1,0 +1,63 @@
+"""Numbered weeks, in the ISO calendar (Monday to Sunday) and the MMWR one (Sunday to Saturday)."""
+
+import datetime
+import re
+from collections.abc import Iterable
+from itertools import pairwise
+
+from ..errors import InputError
+
+CALENDARS = ("iso", "mmwr")
+YearWeek = tuple[int, int]
+
+_YEAR = r"(?P<year>(?:1[89]|2[01])\d\d)"
+_MARK = r"(?:week|wk|kw|ew|w|s)"
+_SPELLINGS = (
+    re.compile(rf"{_YEAR}[-/_ ]?{_MARK}[- ]?(?P<week>\d\d?)", re.I),
+    re.compile(rf"{_MARK}[- ]?(?P<week>\d\d?)[-/_, ]+{_YEAR}", re.I),
+    re.compile(rf"{_YEAR}[-/_ ](?P<week>\d\d?)"),
+    re.compile(rf"(?P<week>\d\d?)[-/]{_YEAR}"),
+    re.compile(rf"{_YEAR}(?P<week>\d\d)(?:\.0+)?"),
+)
+
+
+def parse_week(cell: str) -> YearWeek | None:
+    """The year and week of 2023-W05, 202305, 2023-05 and the like."""
+    for spelling in _SPELLINGS:
+        if (match := spelling.fullmatch(cell)) and 1 <= int(match["week"]) <= 53:
+            return int(match["year"]), int(match["week"])
+    return None
+
+
+def last_day(week: YearWeek, calendar: str) -> datetime.date | None:
+    """The day on which the week ends, or None if the calendar has no such week."""
+    import epiweeks
+
+    try:
+        return epiweeks.Week(*week, system="iso" if calendar == "iso" else "cdc").enddate()
+    except (ValueError, OverflowError):
+        return None
+
+
+def infer_calendar(weeks: Iterable[YearWeek], usual: str) -> tuple[str, str]:
+    """The calendar of weeks that do not name theirs, and the reason for choosing it."""
+    ordered = sorted(set(weeks))
+    ends = {name: [last_day(week, name) for week in ordered] for name in CALENDARS}
+    possible = [name for name in CALENDARS if all(ends[name])]
+    if len(possible) == 1:
+        return possible[0], "only that calendar has the file's week 53"
+    if not possible:
+        return usual, "assumed"
+    steps = {
+        name: [(late - early).days for early, late in pairwise(filter(None, days))]
+        for name, days in ends.items()
+    }
+    if steps["iso"] == steps["mmwr"]:
+        return usual, "assumed; the other gives other dates but the same spacing"
+    unbroken = [name for name in CALENDARS if set(steps[name]) == {7}]
+    if unbroken:
+        return unbroken[0], "the other calendar has a week 53 that the file lacks"
+    raise InputError(
+        "the weeks are ambiguous: ISO and MMWR weeks give different times across the new year",
+        "Give --weeks iso or --weeks mmwr.",
+    )
