@@ -13,12 +13,24 @@ __version__ = "0.1.0"
 _HOMES = {
     "InputError": "errors",
     "JaxfluWarning": "errors",
+    "Problem": "model.problem",
+    "Flow": "model.spec",
+    "load": "model.file",
+    "simulate": "integrate.simulate",
+    "Simulation": "integrate.simulation",
+    "RK4": "integrate.solvers",
 }
 __all__ = sorted(_HOMES)
 
 if TYPE_CHECKING:
     from .errors import InputError as InputError
     from .errors import JaxfluWarning as JaxfluWarning
+    from .integrate.simulate import simulate as simulate
+    from .integrate.simulation import Simulation as Simulation
+    from .integrate.solvers import RK4 as RK4
+    from .model.file import load as load
+    from .model.problem import Problem as Problem
+    from .model.spec import Flow as Flow
 
 
 def __getattr__(name: str) -> Any:

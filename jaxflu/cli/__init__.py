@@ -1,1 +1,63 @@
-"""The command line."""
+"""The command line: one module a command, and no mathematics."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Annotated, Any
+
+import typer
+
+from .. import __version__
+from ..errors import InputError
+from .terminal import note
+
+# Each command's module, which has a function `command`.
+_COMMANDS = {
+    "list": "listing",
+    "show": "show",
+    "simulate": "simulate",
+    "solve": "solve",
+}
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"jaxflu {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Optimal control of epidemic models. Exit status: 0 done, 2 bad input, 3 not converged."""
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    note(f"warning: {message}")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    app.callback()(_root)
+    # Only the command that was asked for is imported.
+    for name in words[:1] if words and words[0] in _COMMANDS else _COMMANDS:
+        app.command(name)(import_module(f".{_COMMANDS[name]}", __name__).command)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            app(words, prog_name="jaxflu")
+        except InputError as error:
+            note(f"error: {error}")
+            sys.exit(2)

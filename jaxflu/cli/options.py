@@ -1,0 +1,80 @@
+"""The options that the commands share, and their parsing."""
+
+import enum
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ..errors import InputError, located, shorten
+
+if TYPE_CHECKING:
+    from ..model.problem import Problem
+
+
+class FigureFormat(enum.StrEnum):
+    png = "png"
+    pdf = "pdf"
+    svg = "svg"
+
+
+ProblemArgument = Annotated[
+    str, typer.Argument(metavar="PROBLEM", help="A built-in name or a problem file.")
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter or an initial value."),
+]
+OutOption = Annotated[
+    Path | None,
+    typer.Option("--out", metavar="DIR", help="Write tables, figures and summary.json here."),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print only the summary, as JSON.")]
+FormatOption = Annotated[
+    list[FigureFormat] | None,
+    typer.Option("--format", case_sensitive=False, help="Format of the figures; png by default."),
+]
+IntervalsOption = Annotated[
+    int | None,
+    typer.Option("--intervals", metavar="N", help="Hold the controls constant on N intervals."),
+]
+MethodOption = Annotated[str, typer.Option("--method", help="auto, pontryagin or direct.")]
+
+
+def assignments(option: str, given: Iterable[str] | None) -> dict[str, str]:
+    """The NAME=VALUE words of a repeatable option."""
+    values: dict[str, str] = {}
+    for word in given or ():
+        name, equals, value = (part.strip() for part in word.partition("="))
+        if not (name and equals and value):
+            raise InputError(f"cannot read '{shorten(word)}'", "Write NAME=VALUE.", option)
+        if name in values:
+            raise InputError(f"'{shorten(name)}' is given twice", "Keep one.", option)
+        values[name] = value
+    return values
+
+
+def names(listed: str) -> list[str]:
+    """The names in `u1,u3`."""
+    return [name.strip() for name in listed.split(",") if name.strip()]
+
+
+def load_problem(
+    source: str, settings: list[str] | None, intervals: int | None = None
+) -> "Problem":
+    """The problem with `--set` and `--intervals` applied, and compiled code cached from here on."""
+    from ..model.build import interval_count
+    from ..model.file import load
+    from ..model.problem import restructured
+    from . import cache
+
+    cache.enable()
+    problem = load(source)
+    if values := assignments("--set", settings):
+        with located(f"{source} with --set"):
+            problem = problem.set(values)
+    if intervals is not None:
+        with located("--intervals"):
+            problem = restructured(problem, intervals=interval_count(intervals))
+    return problem

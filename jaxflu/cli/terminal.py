@@ -1,0 +1,48 @@
+"""Text for the terminal. Users' labels are shown as they are, never as markup or escapes."""
+
+import re
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def note(message: str) -> None:
+    """Progress, assumptions and warnings go to standard error."""
+    print(_CONTROL_CHARACTERS.sub("?", message), file=sys.stderr)
+
+
+def say(message: str) -> None:
+    print(_CONTROL_CHARACTERS.sub("?", message))
+
+
+def cell(value: Any) -> str:
+    if value is None or isinstance(value, str):
+        return _CONTROL_CHARACTERS.sub("?", value or "")
+    array = np.asarray(value)
+    if array.ndim:
+        return ", ".join(map(cell, array))
+    if array.dtype == bool:
+        return "yes" if array else "no"
+    return f"{float(array):.7g}" if abs(array) >= 1e-3 else f"{float(array):.3g}"
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[Any]], title: str = "") -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    body = list(rows)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for index, heading in enumerate(headings):
+        words = all(isinstance(row[index], str | None) for row in body)
+        table.add_column(Text(heading), justify="left" if words else "right", overflow="fold")
+    for row in body:
+        table.add_row(*(Text(cell(value)) for value in row))
+    if title:
+        say(title)
+    Console(width=None if sys.stdout.isatty() else 200).print(table)

@@ -1,0 +1,139 @@
+"""Controls that the user prescribes: numbers, arrays, timetables or functions of time."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..errors import InputError, located, shorten, unknown
+from ..model import dynamics
+from ..model.build import numeric
+from ..model.formula import describe, library
+from ..model.problem import Problem
+
+
+class Schedule(eqx.Module):
+    """Every control's value at every time. Controls that are not named are off."""
+
+    # One value for each of some equal intervals of the horizon; a constant has one interval.
+    equal: dict[str, Array]
+    # Times, and the value that holds from each until the next.
+    timetables: dict[str, tuple[Array, Array]]
+    functions: dict[str, Callable[[Any], Any]]
+
+    @classmethod
+    def of(cls, problem: Problem, controls: Mapping[str, Any] | None) -> "Schedule":
+        if not isinstance(controls, Mapping | None):
+            raise InputError("controls must be given by name", 'Write controls={"u": 0.5}.')
+        layout = problem._spec.control_layout
+        equal, timetables, functions = {}, {}, {}
+        for name, given in (controls or {}).items():
+            if name not in layout.names:
+                raise unknown("control", name, layout.names)
+            shape = layout.shape(name)
+            with located(f"control {name}"):
+                if callable(given):
+                    functions[name] = _checked_function(given, shape)
+                elif isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) == 1:
+                    timetables[name] = _timetable(*given, shape)
+                else:
+                    equal[name] = _by_interval(numeric(given), shape, problem.intervals)
+        return cls(equal, timetables, functions)
+
+    def require_within_bounds(self, problem: Problem) -> None:
+        tabled = self.equal | {name: table[1] for name, table in self.timetables.items()}
+        for name, values in tabled.items():
+            bounds = problem.controls[name]
+            if any(isinstance(each, jax.core.Tracer) for each in (values, *bounds)):
+                continue
+            lower, upper = map(np.asarray, bounds)
+            outside = ~np.isclose(values, np.clip(values, lower, upper), rtol=1e-9, atol=1e-12)
+            if outside.any():
+                raise InputError(
+                    f"the value {values[outside][0]:g} is outside the bounds, {lower} to {upper}",
+                    "Change the value, or widen the bounds under [controls].",
+                    f"control {name}",
+                )
+
+    @property
+    def jumps(self) -> list[Array]:
+        """The times of the timetables. Other jumps are at the ends of the control intervals."""
+        return [times for times, _ in self.timetables.values()]
+
+    def held(self, problem: Problem, t: ArrayLike) -> Float[Array, " m"]:
+        """The controls at time `t`, except for the functions, which `at` fills in."""
+        layout = problem._spec.control_layout
+        values = layout.unpack(dynamics.control_box(problem)[2])
+        # Rounding must not put a time that is on a jump just before it.
+        t = jax.lax.stop_gradient(t * (1 + 16 * jnp.finfo(jnp.result_type(float)).eps))
+        for name, table in self.equal.items():
+            index = jnp.floor(t / problem.horizon * len(table)).astype(int)
+            values[name] = jnp.asarray(table)[jnp.clip(index, 0, len(table) - 1)]
+        for name, (times, table) in self.timetables.items():
+            begun = jnp.sum(times <= t)
+            values[name] = jnp.where(begun > 0, jnp.asarray(table)[begun - 1], values[name])
+        return jnp.asarray(layout.pack(values))
+
+    def at(self, problem: Problem, t: ArrayLike, held: Float[Array, " m"]) -> Float[Array, " m"]:
+        if not self.functions:
+            return held
+        layout = problem._spec.control_layout
+        called = {name: jnp.asarray(f(t), float) for name, f in self.functions.items()}
+        return layout.pack(layout.unpack(held) | called)
+
+
+def _rows(values: Any, shape: tuple[int, ...]) -> Any:
+    """One row for each time, with a single number spread over a vector control."""
+    if values.ndim == 1 and shape:
+        values = values[:, None]
+    elif values.shape[1:] != shape:
+        raise InputError(
+            f"mismatched shapes: the control is {describe(shape)}, but got {describe(values.shape)}",
+            "Give one row for each time.",
+        )
+    return library(values).broadcast_to(values, (len(values), *shape))
+
+
+def _by_interval(values: Any, shape: tuple[int, ...], intervals: int) -> Any:
+    if values.shape in ((), shape):
+        return _rows(values[None], shape)
+    if len(values) not in (intervals, intervals + 1):
+        raise InputError(
+            f"got {len(values)} values for {intervals} intervals",
+            f"Use problem.set(intervals={len(values)}), or give a pair (times, values).",
+        )
+    # A solution repeats its last value at the final time.
+    return _rows(values[:intervals], shape)
+
+
+def _timetable(times: Any, values: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    times, values = numeric(times), numeric(values)
+    if values.shape[:1] != times.shape:
+        raise InputError("times and values differ in number", "Give one value for each time.")
+    if isinstance(times, np.ndarray):
+        order = np.argsort(times)
+        times, values = times[order], values[order]
+        if (repeated := times[1:][np.diff(times) == 0]).size:
+            raise InputError(f"the time {repeated[0]:g} is listed twice", "Keep one of its values.")
+    return times, _rows(values, shape)
+
+
+def _checked_function(function: Callable[[Any], Any], shape: tuple[int, ...]) -> Any:
+    try:
+        result = jax.eval_shape(lambda t: jnp.asarray(function(t), float), 0.0)
+    except Exception as error:
+        raise InputError(
+            f"the function raised {type(error).__name__}: {shorten(error, 120)}",
+            "It takes the time and uses jax.numpy: write jnp.where(t < 10, a, b) in place of if.",
+        ) from error
+    if result.shape not in ((), shape):
+        raise InputError(
+            f"mismatched shapes: the control is {describe(shape)}, but the function returns "
+            f"{describe(result.shape)}",
+            "Return one value for each entry.",
+        )
+    return function

@@ -1,0 +1,93 @@
+"""Diffrax solvers with their stages written out.
+
+Diffrax's own Runge-Kutta solvers loop over their stages, which suits large systems. For a few
+compartments, straight-line code runs several times faster.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import diffrax
+import jax
+from jaxtyping import PyTree
+
+
+def _combine(start: PyTree, h: Any, weights: Sequence[float], slopes: Sequence[PyTree]) -> PyTree:
+    used = [(float(w), slope) for w, slope in zip(weights, slopes, strict=False) if w]
+
+    def leaf(y: Any, *ks: Any) -> Any:
+        for (weight, _), k in zip(used, ks, strict=True):
+            y = y + (weight * h) * k
+        return y
+
+    return jax.tree.map(leaf, start, *(slope for _, slope in used))
+
+
+class _Unrolled(diffrax.AbstractSolver):
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar[Callable[..., Any]] = (
+        diffrax.ThirdOrderHermitePolynomialInterpolation
+    )
+
+    # The Butcher tableau, without its first row.
+    rows: ClassVar[Sequence[Sequence[float]]]
+    times: ClassVar[Sequence[float]]
+    weights: ClassVar[Sequence[float]]
+    error_weights: ClassVar[Sequence[float]] = ()
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: PyTree, args: Any) -> PyTree:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, diffrax.RESULTS]:
+        h = terms.contr(t0, t1)
+        slopes = [terms.vf(t0, y0, args)]
+        for row, time in zip(self.rows, self.times, strict=True):
+            y1 = _combine(y0, h, row, slopes)
+            slopes.append(terms.vf(t0 + float(time) * (t1 - t0), y1, args))
+        error = None
+        if self.error_weights:
+            # The last stage of the embedded pair was taken at the solution itself.
+            error = _combine(jax.tree.map(lambda _: 0.0, y0), h, self.error_weights, slopes)
+        else:
+            y1 = _combine(y0, h, self.weights, slopes)
+        k0, k1 = (jax.tree.map(lambda k: h * k, slopes[end]) for end in (0, -1))
+        return y1, error, {"y0": y0, "y1": y1, "k0": k0, "k1": k1}, None, diffrax.RESULTS.successful
+
+
+class RK4(_Unrolled):
+    """The classical Runge-Kutta method of order 4, for fixed steps."""
+
+    rows: ClassVar = ((1 / 2,), (0, 1 / 2), (0, 0, 1))
+    times: ClassVar = (1 / 2, 1 / 2, 1)
+    weights: ClassVar = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+
+class UnrolledTsit5(_Unrolled, diffrax.AbstractAdaptiveSolver):
+    """Diffrax's Tsit5 pair of orders 5 and 4."""
+
+    rows: ClassVar = tuple(tuple(row) for row in diffrax.Tsit5.tableau.a_lower)
+    times: ClassVar = tuple(diffrax.Tsit5.tableau.c)
+    error_weights: ClassVar = tuple(diffrax.Tsit5.tableau.b_error)
+
+    def order(self, terms: Any) -> int:
+        return 5
+
+
+def advance(
+    solver: diffrax.AbstractSolver, field: Callable[..., PyTree], t0: Any, t1: Any, y: PyTree
+) -> tuple[PyTree, PyTree]:
+    """One step of dy/dt = field(t, y), and its error estimate if the solver has one.
+
+    The solver starts afresh, since a control may have jumped since the step before.
+    """
+    term = diffrax.ODETerm(lambda t, y, _: field(t, y))
+    state = solver.init(term, t0, t1, y, None)
+    return solver.step(term, t0, t1, y, None, state, False)[:2]

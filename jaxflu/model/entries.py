@@ -1,0 +1,71 @@
+"""Checks on the type of one entry of a problem, as a file or a caller gave it."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..errors import InputError, located, shorten, unknown
+from .parser import NAME
+
+T = TypeVar("T")
+
+
+def expected(what: str, value: Any, example: str) -> InputError:
+    return InputError(f"expected {what}, but got {shorten(repr(value))}", f"Write {example}.")
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise expected("text", value, "it in quotes")
+    return value
+
+
+def texts(value: Any) -> tuple[str, ...]:
+    if isinstance(value, str):
+        return (value,)
+    if not isinstance(value, Iterable) or isinstance(value, Mapping):
+        raise expected("a list", value, '["first", "second"]')
+    entries = tuple(str(entry) if isinstance(entry, int) else text(entry) for entry in value)
+    if len(set(entries)) < len(entries):
+        raise InputError("an entry is listed twice", "List each one once.")
+    return entries
+
+
+def pair(value: Any) -> tuple[Any, Any]:
+    listed = isinstance(value, list | tuple) or np.ndim(value) > 0
+    if not listed or len(value) != 2:
+        raise expected("a lower and an upper bound", value, "[lower, upper], as in [0, 1]")
+    return value[0], value[1]
+
+
+def record(value: Any, keys: tuple[str, ...], required: tuple[str, ...]) -> Mapping[str, Any]:
+    """A table with only the given keys."""
+    if not isinstance(value, Mapping):
+        raise expected("a table", value, "{ " + ", ".join(f"{key} = ..." for key in keys) + " }")
+    for key in value:
+        if key not in keys:
+            raise unknown("key", key, keys)
+    for key in required:
+        if value.get(key) is None:
+            raise InputError(f"the key '{key}' is missing", f"Add {key} = ...")
+    return value
+
+
+def section(key: str, table: Any, convert: Callable[[Any], T], names: bool = True) -> dict[str, T]:
+    """Convert every entry of a table, naming the entry in any error."""
+    if table is None:
+        return {}
+    with located(key):
+        if not isinstance(table, Mapping):
+            raise expected("a table of names", table, f"[{key}], then name = value on each line")
+    converted = {}
+    for name, value in table.items():
+        with located(f"{key}.{shorten(name)}"):
+            if not isinstance(name, str) or (names and not NAME.fullmatch(name)):
+                raise InputError(
+                    "this is not a name that a formula can use",
+                    "Use letters, digits and underscores, and begin with a letter.",
+                )
+            converted[name] = convert(value)
+    return converted

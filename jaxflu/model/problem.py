@@ -1,0 +1,172 @@
+"""A model, its controls and what to optimise."""
+
+import dataclasses
+import re
+from collections.abc import Mapping
+from os import PathLike
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..errors import InputError, located, unknown
+from . import build, dynamics, validate
+from .formula import describe, library
+from .spec import Spec, entry_names
+
+_ENTRY = re.compile(r"(\w+)\[(.+)\]")
+
+
+class Problem(eqx.Module):
+    """A compartmental model, with its controls and objective if it has them.
+
+    The arguments are the keys of a problem file: `horizon`, `initial`, `parameters`, `controls`,
+    `definitions`, `flows`, `equations`, `minimize` or `maximize`, `constraints`, `outcomes`,
+    `intervals`, `infected`, `disease_free`, `groups`, `estimate`, `observe`, `labels`, `title`
+    and `source`. A formula is a string, or a JAX function of one namespace.
+    """
+
+    _parameters: dict[str, Any]
+    _initial: dict[str, Any]
+    _horizon: Any
+    _spec: Spec = eqx.field(static=True)
+
+    def __init__(self, /, **keys: Any) -> None:
+        spec, *numbers = build.build(keys)
+        self._parameters, self._initial, self._horizon = numbers
+        self._spec = validate.completed(_assemble(spec, *numbers))
+
+    @property
+    def title(self) -> str:
+        return self._spec.title
+
+    @property
+    def intervals(self) -> int:
+        """The controls are constant on this many equal intervals."""
+        return self._spec.intervals
+
+    @property
+    def horizon(self) -> Float[Array, ""]:
+        formula = self._spec.horizon
+        return formula(dynamics.parameter_scope(self)) if formula else self._horizon
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Each parameter's value."""
+        values = {name: self._parameters[name] for name in self._spec.parameters}
+        for name, static in self._spec.parameters.items():
+            if static is not None:
+                values[name] = eqx.combine(values[name], jax.tree.unflatten(static[1], static[0]))
+        return values
+
+    @property
+    def initial(self) -> dict[str, Array]:
+        """Each compartment's value at t = 0."""
+        scope = dynamics.initial_scope(self)
+        return {name: scope[name] for name in self._spec.initial}
+
+    @property
+    def controls(self) -> dict[str, tuple[Array, Array]]:
+        """Each control's lower and upper bound."""
+        lower, upper, _ = map(self._spec.control_layout.unpack, dynamics.control_box(self))
+        return {name: (lower[name], upper[name]) for name in lower}
+
+    def set(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> "Problem":
+        """A new Problem with other parameters, initial values, `horizon` or `intervals`.
+
+        Values may be traced. A mapping takes names that Python keywords cannot, such as
+        "lambda", and single entries, such as "N[0]" or "N[children]".
+        """
+        problem = self
+        for name, value in {**(values or {}), **more}.items():
+            problem = _with(problem, name, value)
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(problem)):
+            validate.check_numbers(problem)
+        return problem
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a problem file that `jaxflu.load` reads back as this problem."""
+        from .file import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        spec = self._spec
+        return (
+            f"Problem({spec.title!r}, compartments={list(spec.initial)}, "
+            f"controls={list(spec.controls)}, parameters={list(spec.parameters)})"
+        )
+
+
+def _assemble(spec: Spec, parameters: Any, initial: Any, horizon: Any) -> Problem:
+    problem = object.__new__(Problem)
+    vars(problem).update(_spec=spec, _parameters=parameters, _initial=initial, _horizon=horizon)
+    return problem
+
+
+def restructured(problem: Problem, **changes: Any) -> Problem:
+    """The problem with other fields in its Spec. The caller answers for their validity."""
+    spec = dataclasses.replace(problem._spec, **changes)
+    return _assemble(spec, problem._parameters, problem._initial, problem._horizon)
+
+
+def _with(problem: Problem, name: str, value: Any) -> Problem:
+    spec = problem._spec
+    parameters, initial, horizon = problem._parameters, problem._initial, problem._horizon
+    if entry := _ENTRY.fullmatch(str(name)):
+        return _with(problem, entry[1], _replace_entry(problem, entry[1], entry[2], value))
+    settable = [*spec.parameters, *spec.initial, "horizon", "intervals"]
+    if name not in settable:
+        if name in spec.controls or name in spec.formulas:
+            raise InputError(
+                f"'{name}' is a control or a formula, so it cannot be set",
+                "Set a parameter or an initial value, or give a control to simulate.",
+            )
+        raise unknown("parameter or compartment", name, settable)
+    with located(name):
+        if name in spec.parameters:
+            static, arrays = build.parameter(value)
+            if static != spec.parameters[name]:
+                spec = dataclasses.replace(spec, parameters=spec.parameters | {name: static})
+            elif static is None:
+                arrays = _shaped(arrays, np.shape(parameters[name]))
+            parameters = parameters | {name: arrays}
+        elif name in spec.initial:
+            initial = initial | {name: _shaped(build.numeric(value), spec.state_layout.shape(name))}
+            if spec.initial[name]:
+                spec = dataclasses.replace(spec, initial=spec.initial | {name: None})
+        elif name == "horizon":
+            horizon = _shaped(build.numeric(value), ())
+            spec = dataclasses.replace(spec, horizon=None) if spec.horizon else spec
+        else:
+            spec = dataclasses.replace(spec, intervals=build.interval_count(value))
+    return _assemble(spec, parameters, initial, horizon)
+
+
+def _shaped(value: Any, shape: tuple[int, ...]) -> Any:
+    if value.shape not in ((), shape):
+        raise InputError(
+            f"mismatched shapes: it is {describe(shape)}, but got {describe(value.shape)}",
+            "Keep its shape. For many values at once, use jaxflu.sweep or jax.vmap.",
+        )
+    return value if value.shape == shape else value + np.zeros(shape)
+
+
+def _replace_entry(problem: Problem, name: str, subscript: str, value: Any) -> Any:
+    values = problem.parameters | problem.initial
+    if name not in values:
+        raise unknown("parameter or compartment", name, values)
+    shape, wanted = np.shape(values[name]), f"{name}[{subscript}]"
+    labelled = entry_names(name, shape, problem._spec.groups)
+    for names, spelling in (
+        (labelled, wanted),
+        (entry_names(name, shape), wanted.replace(" ", "")),
+    ):
+        if spelling in names:
+            here = (np.arange(len(names)) == names.index(spelling)).reshape(shape)
+            with located(wanted):
+                value = _shaped(build.numeric(value), ())
+            return library(value, values[name]).where(here, value, values[name])
+    raise unknown("entry", wanted, labelled)

@@ -1,0 +1,162 @@
+"""The structure of a problem: everything but its numbers. It keys each compilation."""
+
+import functools
+import math
+from collections import OrderedDict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .fitting import Estimate, Observation
+from .formula import Formula, library
+
+FormulaLike: TypeAlias = str | float | Sequence[Any] | ArrayLike | Callable[[Any], Any]
+
+
+@dataclass(frozen=True, init=False)
+class Flow:
+    """Movement at `rate` from one compartment to another.
+
+    `from` is a Python keyword, so write `Flow("S", "I", "beta*S*I")` or `from_="S"`. Without
+    `from_` it is an inflow, without `to` an outflow. `infection` marks new infections, for R0.
+    """
+
+    from_: str | None
+    to: str | None
+    rate: Any
+    infection: bool
+
+    def __init__(
+        self,
+        from_: str | None = None,
+        to: str | None = None,
+        rate: Any = None,
+        infection: bool = False,
+        **keyword: str,
+    ) -> None:
+        from_ = keyword.pop("from", from_)
+        if keyword:
+            raise TypeError(f"Flow takes from_, to, rate and infection, not {', '.join(keyword)}")
+        self.__dict__.update(from_=from_, to=to, rate=rate, infection=infection)
+
+
+class Control(NamedTuple):
+    lower: Formula
+    upper: Formula
+    off: Formula | None
+
+
+class Constraint(NamedTuple):
+    formula: Formula
+    sense: str  # "<=", ">=" or "==", between the value and its limit
+    once: bool  # False if it holds at all times
+    swapped: bool  # whether the limit was written first
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How named numbers and vectors line up in one flat vector."""
+
+    names: tuple[str, ...] = ()
+    shapes: tuple[tuple[int, ...], ...] = ()
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> "Layout":
+        return cls(tuple(values), tuple(np.shape(value) for value in values.values()))
+
+    @functools.cached_property
+    def slices(self) -> dict[str, slice]:
+        ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+        return dict(zip(self.names, map(slice, ends, ends[1:]), strict=True))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return self.shapes[self.names.index(name)]
+
+    def pack(self, values: Mapping[str, Any]) -> Float[Array, " size"]:
+        xp = library(*values.values())
+        parts = [
+            xp.broadcast_to(values[name], shape).reshape(-1)
+            for name, shape in zip(self.names, self.shapes, strict=True)
+        ]
+        return xp.concatenate(parts) if parts else xp.zeros(0)
+
+    def unpack(self, flat: Float[Array, "*batch size"]) -> dict[str, Array]:
+        # JAX sorts a plain dict's keys; the user's order must survive jit.
+        values: dict[str, Array] = OrderedDict()
+        for (name, part), shape in zip(self.slices.items(), self.shapes, strict=True):
+            piece = flat[..., part if shape else part.start]
+            values[name] = piece.reshape(flat.shape[:-1] + shape)
+        return values
+
+    def mask(self, names: Sequence[str]) -> np.ndarray:
+        """True at the entries of `names`."""
+        return self.pack({name: name in names for name in self.names}).astype(bool)
+
+
+def entry_names(name: str, shape: tuple[int, ...], groups: Sequence[str] = ()) -> list[str]:
+    """Column names for the entries of one value: `S`, or `S[children]`, or `C[0,1]`."""
+    if not shape:
+        return [name]
+    if groups and shape == (len(groups),):
+        return [f"{name}[{group}]" for group in groups]
+    return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """A formula of None in `horizon` or `initial` means a number, which the Problem holds."""
+
+    title: str
+    source: str
+    horizon: Formula | None
+    intervals: int
+    initial: dict[str, Formula | None]
+    # For each parameter None, or the part of an Equinox module that is not arrays.
+    parameters: dict[str, Any]
+    controls: dict[str, Control]
+    definitions: dict[str, Formula]
+    flows: dict[str, Flow]
+    equations: dict[str, Formula]
+    objective: Formula | None
+    maximize: bool
+    constraints: dict[str, Constraint]
+    outcomes: dict[str, Formula]
+    infected: tuple[str, ...]
+    disease_free: dict[str, Formula]
+    groups: tuple[str, ...]
+    labels: dict[str, str]
+    estimate: dict[str, Estimate]
+    observe: dict[str, Observation]
+    state_layout: Layout = field(default_factory=Layout)
+    control_layout: Layout = field(default_factory=Layout)
+
+    @functools.cached_property
+    def formulas(self) -> dict[str, Formula]:
+        """The definitions and the rates of the flows: every name that stands for a formula."""
+        return self.definitions | {name: flow.rate for name, flow in self.flows.items()}
+
+    @functools.cached_property
+    def key(self) -> tuple[Any, ...]:
+        values = (getattr(self, each.name) for each in fields(self))
+        return tuple(tuple(v.items()) if isinstance(v, dict) else v for v in values)
+
+    def columns(self, layout: Layout) -> list[str]:
+        """One name for each entry of a flat vector."""
+        pairs = zip(layout.names, layout.shapes, strict=True)
+        return [entry for name, shape in pairs for entry in entry_names(name, shape, self.groups)]
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Spec) and self.key == other.key)
+
+    def __hash__(self) -> int:
+        return hash((self.title, self.intervals, self.state_layout.names))
+
+    def __repr__(self) -> str:
+        return f"Spec({self.title!r})"

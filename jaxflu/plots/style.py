@@ -1,0 +1,88 @@
+"""What every figure shares. Figures bypass pyplot, so drawing one changes no global state."""
+
+import functools
+import io
+import math
+import textwrap
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
+
+from ..model.problem import Problem
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Okabe and Ito's colours, which readers with colour blindness can tell apart.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+GREY = "#777777"
+
+_STYLE = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "figure.titlesize": 11,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.prop_cycle": cycler(color=PALETTE),
+    "axes.formatter.limits": (-3, 6),
+    "axes.formatter.useoffset": False,
+    "lines.linewidth": 1.6,
+    "legend.frameon": False,
+    "text.usetex": False,
+}
+
+
+class _NotebookFigure(Figure):
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=110)
+        return image.getvalue()
+
+
+def styled(draw: Callable[P, T]) -> Callable[P, T]:
+    """Run a drawing function under the project's style."""
+
+    @functools.wraps(draw)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
+            return draw(*args, **kwargs)
+
+    return wrapper
+
+
+def literal(text: str, width: int = 40) -> str:
+    """Users' text, wrapped, and guarded against being read as mathematics or a hidden label."""
+    printable = "".join(c if c.isprintable() else " " for c in text)
+    wrapped = textwrap.fill(printable, width, max_lines=3, placeholder=" ...").replace("$", r"\$")
+    return f" {wrapped}" if wrapped.startswith("_") else wrapped
+
+
+def label(problem: Problem, name: str, width: int = 40) -> str:
+    """A name with its label from the problem, if it has one."""
+    given = problem._spec.labels.get(name)
+    return literal(f"{given} ({name})" if given else name, width)
+
+
+def colours(count: int) -> list[str]:
+    """Distinct colours for a few lines; an ordered scale for many, such as age groups."""
+    if count <= len(PALETTE):
+        return list(PALETTE[:count])
+    return [to_hex(matplotlib.colormaps["viridis"](0.92 * i / (count - 1))) for i in range(count)]
+
+
+def panels(
+    count: int = 1, title: str = "", *, size: tuple[float, float] | None = None
+) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` panels in a grid, each `size` inches wide and high."""
+    columns = count if count <= 3 else 2 if count == 4 else 4 if count in (7, 8) or count > 9 else 3
+    rows = math.ceil(count / columns)
+    width, height = size or ((6.0, 3.8) if count == 1 else (3.2, 2.5))
+    figure = _NotebookFigure(figsize=(columns * width, rows * height + 0.5), layout="constrained")
+    if title:
+        figure.suptitle(literal(title, int(11 * columns * width)))
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
