@@ -19,10 +19,16 @@ _HOMES = {
     "simulate": "integrate.simulate",
     "Simulation": "integrate.simulation",
     "RK4": "integrate.solvers",
+    "read": "data.series",
+    "r0": "analysis.r0",
+    "effective_reproduction": "analysis.effective",
 }
 __all__ = sorted(_HOMES)
 
 if TYPE_CHECKING:
+    from .analysis.effective import effective_reproduction as effective_reproduction
+    from .analysis.r0 import r0 as r0
+    from .data.series import read as read
     from .errors import InputError as InputError
     from .errors import JaxfluWarning as JaxfluWarning
     from .integrate.simulate import simulate as simulate

@@ -1,0 +1,75 @@
+"""The effective reproduction number along a trajectory."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..errors import InputError
+from ..integrate.simulation import AbstractTrajectory
+from ..model.problem import Problem
+from ..model.scope import Scope
+from .frozen import Frozen, barely_infected, trace_amount
+from .r0 import infection_terms, linearised, next_generation
+from .structure import arrival_entries, infected_entries
+
+
+def effective_reproduction(trajectory: AbstractTrajectory) -> Float[Array, " times"]:
+    """The new cases per case at each of `trajectory.ts`, if that moment's conditions lasted.
+
+    It takes a Simulation or a Solution, with its controls. For an SIR model it is R0 S/N; at an
+    endemic state it is 1. It is NaN at a time when the infected would never leave.
+    """
+    if not isinstance(trajectory, AbstractTrajectory):
+        raise InputError(
+            f"expected a trajectory, but got {type(trajectory).__name__}",
+            "Pass the result of jaxflu.simulate or jaxflu.solve.",
+        )
+    if trajectory.ts.ndim > 1:
+        return jax.vmap(effective_reproduction)(trajectory)
+    arrival_entries(trajectory.problem._spec)
+    return _along(trajectory.problem, trajectory.ts, trajectory.states, trajectory.controls)
+
+
+@eqx.filter_jit
+def _along(problem: Problem, ts: Array, states: Any, controls: Any) -> Float[Array, " times"]:
+    spec = problem._spec
+
+    def at(t: Array, state: Any, control: Any) -> Array:
+        model = Frozen(problem, jnp.asarray(spec.control_layout.pack(control)), t)
+        return _at_state(model, spec.state_layout.pack(state))
+
+    return jax.vmap(at)(ts, states, controls)
+
+
+def _at_state(model: Frozen, state: Float[Array, " n"]) -> Float[Array, ""]:
+    """F and V hold rates per case, not slopes, so that F x and V x are the actual flows.
+
+    The slope of beta S I / N would count a case's effect on N as an effect on transmission.
+    """
+    problem, spec = model.problem, model.problem._spec
+    infected = infected_entries(spec)
+    state = jnp.where(infected, jnp.maximum(state, trace_amount()), state)
+    now, cases = model.scope(state), state[infected]
+
+    def with_rates_per_case(x: Array) -> Scope:
+        scope = model.scope(x)
+        for name, flow in spec.flows.items():
+            if flow.from_ and flow.from_ in spec.infected and not flow.infection:
+                scope.values[name] = now[name] / now[flow.from_] * scope[flow.from_]
+        return scope
+
+    slopes = linearised(problem, with_rates_per_case, state)
+    actual = infection_terms(spec, now)
+    imported = infection_terms(spec, with_rates_per_case(barely_infected(problem, state)))
+    linear = slopes @ cases
+    missing = actual - imported - linear
+    rounding = jnp.abs(actual).sum(0) + jnp.abs(imported).sum(0) + jnp.abs(slopes).sum(0) @ cases
+    real = jnp.abs(missing) > jnp.sqrt(jnp.finfo(state.dtype).eps) * rounding
+    missing = jnp.where(real & (cases.max() > trace_amount() ** 0.5), missing, 0.0)
+    new = slopes[0] * (1 + missing[0] / jnp.where(linear[0] > 0, linear[0], jnp.inf))[:, None]
+    exits = jnp.where(cases > trace_amount() ** 0.5, missing[1] / cases, 0.0)
+    value, fault = next_generation(spec, new, slopes[1] + jnp.diag(exits))
+    return jnp.where(fault > 0, jnp.nan, value)

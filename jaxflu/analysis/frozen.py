@@ -1,0 +1,74 @@
+"""A model with its controls held constant and its clock stopped."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..errors import InputError, JaxfluWarning
+from ..integrate.schedule import Schedule
+from ..model import dynamics
+from ..model.problem import Problem
+from ..model.scope import Scope
+from .structure import infected_entries, names_read
+
+
+class Frozen(eqx.Module):
+    """The autonomous system dx/dt = f(x), called as a function of the state."""
+
+    problem: Problem
+    control: Float[Array, " m"]
+    t: Float[ArrayLike, ""]
+
+    @classmethod
+    def at_start(cls, problem: Problem, schedule: Schedule) -> "Frozen":
+        t = jnp.zeros(())
+        return cls(problem, schedule.held(problem, t), t)
+
+    def scope(self, state: Float[Array, " n"]) -> Scope:
+        return dynamics.scope_at(self.problem, self.t, state, self.control)
+
+    def __call__(self, state: Float[Array, " n"]) -> Float[Array, " n"]:
+        return jnp.asarray(dynamics.derivative(self.problem._spec, self.scope(state)))
+
+
+def constant_controls(problem: Problem, controls: Mapping[str, Any] | None) -> Schedule:
+    """The user's controls, checked to be constants within their bounds."""
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"expected a Problem, but got {type(problem).__name__}", "Make one with jaxflu.load."
+        )
+    schedule = Schedule.of(problem, controls)
+    varying = [name for name, table in schedule.equal.items() if len(table) > 1]
+    for name in (*varying, *schedule.timetables, *schedule.functions):
+        raise InputError(
+            "this analysis needs a constant value",
+            "Give a number, or simulate and pass the result to jaxflu.effective_reproduction.",
+            f"control {name}",
+        )
+    schedule.require_within_bounds(problem)
+    return schedule
+
+
+def warn_if_timed(problem: Problem) -> None:
+    if "t" in names_read(problem):
+        warnings.warn(
+            "the rates change with time, and this analysis holds them at their values at t = 0. "
+            "jaxflu.effective_reproduction follows them along a trajectory.",
+            JaxfluWarning,
+            stacklevel=3,
+        )
+
+
+def trace_amount() -> float:
+    """An amount of infection that changes no rate, though its cube is still a normal number."""
+    return float(np.finfo(jnp.result_type(float)).tiny) ** 0.25
+
+
+def barely_infected(problem: Problem, state: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Where to linearise: just above zero, since max(I, 0) has half its slope at zero itself."""
+    return jnp.where(infected_entries(problem._spec), trace_amount(), state)

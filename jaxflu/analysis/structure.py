@@ -1,0 +1,110 @@
+"""What a model's formulas say about infection, before any number is known."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..model import dynamics
+from ..model.formula import Formula
+from ..model.problem import Problem
+from ..model.scope import Scope
+from ..model.spec import Spec
+
+
+def infected_entries(spec: Spec) -> np.ndarray:
+    """True at the infected entries of the state."""
+    if not spec.infected:
+        raise InputError(
+            "the model does not say which compartments are infected",
+            'List them above the first table, as in infected = ["E", "I"], and mark each flow of '
+            "new infections with infection = true.",
+            "infected",
+        )
+    return spec.state_layout.mask(spec.infected)
+
+
+def arrival_entries(spec: Spec) -> np.ndarray:
+    """Among the infected entries, true at those that new infections enter."""
+    infected = infected_entries(spec)
+    targets = [flow.to for flow in spec.flows.values() if flow.infection and flow.to]
+    arrivals = spec.state_layout.mask(targets)[infected]
+    if not arrivals.any():
+        raise InputError(
+            f"no flow of new infections enters an infected compartment ({', '.join(spec.infected)})",
+            'Write each as a flow, as in infection = { from = "S", to = "I", rate = "beta*S*I", '
+            "infection = true }, and take its term out of [equations].",
+            "flows",
+        )
+    return arrivals
+
+
+def has_r0(spec: Spec) -> bool:
+    """Whether the model marks what a reproduction number needs."""
+    return any(flow.infection and flow.to in spec.infected for flow in spec.flows.values())
+
+
+class _Recorder(Scope):
+    """Notes the names that a function asks for, and leaves their evaluation to another scope."""
+
+    def __init__(self, scope: Scope) -> None:
+        super().__init__(scope.values, scope.formulas)
+        self.scope = scope
+        self.asked: dict[str, None] = {}
+
+    def __getitem__(self, name: str) -> Any:
+        self.asked[name] = None
+        return self.scope[name]
+
+
+def _names_in(problem: Problem, formula: Formula) -> Iterable[str]:
+    if formula.tree:
+        return formula.names
+    state, off = dynamics.initial_state(problem), dynamics.control_box(problem)[2]
+    recorder = _Recorder(dynamics.scope_at(problem, np.float64(0), state, off))
+    formula(recorder)
+    return recorder.asked
+
+
+def names_read(problem: Problem, formulas: Iterable[Formula] | None = None) -> set[str]:
+    """Every name on which the formulas depend; by default, those of the rates of change."""
+    spec = problem._spec
+    if formulas is None:
+        formulas = [*(flow.rate for flow in spec.flows.values()), *spec.equations.values()]
+    found: set[str] = set()
+    waiting = list(formulas)
+    while waiting:
+        new = set(_names_in(problem, waiting.pop())) - found
+        found |= new
+        waiting += [spec.formulas[name] for name in new if name in spec.formulas]
+    return found
+
+
+def tally_entries(problem: Problem) -> np.ndarray:
+    """True at uninfected entries on which no rate depends, such as a count of deaths."""
+    return ~problem._spec.state_layout.mask([*names_read(problem), *problem._spec.infected])
+
+
+def feeding_flow(problem: Problem, compartment: str) -> str | None:
+    """The flow of new infections that is nearest upstream of an infected compartment."""
+    spec, queue = problem._spec, [compartment]
+    for name in queue:
+        entering = {
+            key: flow.from_
+            for key, flow in spec.flows.items()
+            if flow.infection and flow.to == name and flow.from_ not in spec.infected
+        }
+        if entering:
+            order = [*spec.initial, None]
+            return min(entering, key=lambda key: order.index(entering[key]))
+        queue += [each for each in _upstream(problem, name) if each not in queue]
+    return None
+
+
+def _upstream(problem: Problem, name: str) -> Iterator[str]:
+    spec = problem._spec
+    sources = [flow.from_ for flow in spec.flows.values() if flow.to == name and flow.from_]
+    if formula := spec.equations.get(name) or spec.formulas.get(name):
+        sources += _names_in(problem, formula)
+    return (each for each in sources if each in spec.infected or each in spec.formulas)
