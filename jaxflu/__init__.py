@@ -22,21 +22,53 @@ _HOMES = {
     "read": "data.series",
     "r0": "analysis.r0",
     "effective_reproduction": "analysis.effective",
+    "equilibria": "analysis.equilibria",
+    "Equilibria": "analysis.equilibria",
+    "Equilibrium": "analysis.equilibria",
+    "r0_sensitivity": "analysis.sensitivity",
+    "R0Sensitivity": "analysis.sensitivity",
+    "bifurcation": "analysis.bifurcation",
+    "Bifurcation": "analysis.bifurcation",
+    "SemiImplicit": "integrate.semi_implicit",
+    "solve": "control.solve",
+    "Solution": "control.solution",
+    "sweep": "batch.sweep",
+    "grid": "batch.design",
+    "sample": "batch.design",
+    "open_sweep": "batch.result",
+    "global_sensitivity": "batch.sensitivity",
+    "plot_sweep": "plots.sweep",
 }
 __all__ = sorted(_HOMES)
 
 if TYPE_CHECKING:
+    from .analysis.bifurcation import Bifurcation as Bifurcation
+    from .analysis.bifurcation import bifurcation as bifurcation
     from .analysis.effective import effective_reproduction as effective_reproduction
+    from .analysis.equilibria import Equilibria as Equilibria
+    from .analysis.equilibria import Equilibrium as Equilibrium
+    from .analysis.equilibria import equilibria as equilibria
     from .analysis.r0 import r0 as r0
+    from .analysis.sensitivity import R0Sensitivity as R0Sensitivity
+    from .analysis.sensitivity import r0_sensitivity as r0_sensitivity
+    from .batch.design import grid as grid
+    from .batch.design import sample as sample
+    from .batch.result import open_sweep as open_sweep
+    from .batch.sensitivity import global_sensitivity as global_sensitivity
+    from .batch.sweep import sweep as sweep
+    from .control.solution import Solution as Solution
+    from .control.solve import solve as solve
     from .data.series import read as read
     from .errors import InputError as InputError
     from .errors import JaxfluWarning as JaxfluWarning
+    from .integrate.semi_implicit import SemiImplicit as SemiImplicit
     from .integrate.simulate import simulate as simulate
     from .integrate.simulation import Simulation as Simulation
     from .integrate.solvers import RK4 as RK4
     from .model.file import load as load
     from .model.problem import Problem as Problem
     from .model.spec import Flow as Flow
+    from .plots.sweep import plot_sweep as plot_sweep
 
 
 def __getattr__(name: str) -> Any:

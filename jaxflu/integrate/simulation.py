@@ -90,9 +90,9 @@ class AbstractTrajectory(eqx.Module):
         )
 
 
-def warn_unless_converged(result: Any) -> None:
+def warn_unless_converged(result: Any, stacklevel: int = 3) -> None:
     if not isinstance(result.converged, jax.core.Tracer) and not bool(result.converged):
-        warnings.warn(result.status, JaxfluWarning, stacklevel=3)
+        warnings.warn(result.status, JaxfluWarning, stacklevel=stacklevel)
 
 
 def first_negative(lowest: Array, highest: Array, drained: np.ndarray) -> Int[Array, ""]:

@@ -1,0 +1,105 @@
+"""The checks that turn what a method found into a Solution."""
+
+from collections import OrderedDict
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..integrate.simulation import first_negative
+from ..model import dynamics
+from . import reference, report
+from .constraints import Constraints
+from .optimality import Found
+from .solution import (
+    BETWEEN_NODES_TOLERANCE,
+    CONSTRAINT_TOLERANCE,
+    INTEGRATION_TOLERANCE,
+    METHODS,
+    Code,
+    Solution,
+)
+from .transcription import States, Transcription
+
+
+def reference_run(model: Transcription, found: Found) -> States:
+    formulas = report.reported_formulas(model)
+    y0 = model.start(formulas)
+    return reference.follow(
+        lambda t, y, u: model.field(t, y, u, formulas),
+        y0,
+        model.by_step(found.controls),
+        model.edges,
+        y0[: model.size],
+        jnp.isfinite(found.point.cost),
+    )
+
+
+def assess(
+    model: Transcription, found: Found, ys: States, tolerance: Array, method: str
+) -> Solution:
+    """States, objective and outcomes come from the reference run `ys`: they are what these
+    controls really give. The grid's own error then only makes the controls less than the best,
+    by its square.
+    """
+    spec, us, size = model.spec, found.controls, model.size
+    xs, cost = ys[:, :size], model.cost(ys[-1])
+    lowest, highest = xs.min(axis=0), xs.max(axis=0)
+    extent = jnp.maximum(highest, -lowest)
+    extent = jnp.maximum(extent, 1e-6 * jnp.min(jnp.where(xs[0] != 0, jnp.abs(xs[0]), 1.0)))
+    error = jnp.max(jnp.max(jnp.abs(found.point.states[:, :size] - xs), axis=0) / extent)
+    error = jnp.maximum(error, jnp.abs(found.point.cost - cost) / found.cost_scale)
+    finite = jnp.isfinite(found.point.states[-1]).all() & jnp.isfinite(ys[-1]).all()
+    finite &= jnp.isfinite(error) & jnp.isfinite(found.residual)
+    checks = OrderedDict(optimality=found.residual, integration=jnp.where(finite, error, jnp.nan))
+    negative = first_negative(lowest, highest, dynamics.drained(spec))
+
+    table: dict[str, dict[str, Array]] = OrderedDict()
+    unmet = escapes = jnp.array(False)
+    if spec.constraints:
+        limits = Constraints(model)
+        own = ys[:, : found.point.states.shape[1]]
+        scales, imposed = limits.scales(own, us), limits.imposed(own, us)
+        table = report.constraint_table(limits, own, us, found.multipliers, scales)
+        on_grid = limits.violation(limits.excess(found.point.states, us)) / scales
+        at_nodes = jnp.where(imposed, limits.violation(limits.excess(own, us)) / scales, 0.0)
+        # An equality at all times can hold at only one moment of each interval.
+        unmet = jnp.max(jnp.where(imposed | ~limits.equality, on_grid, 0.0)) > CONSTRAINT_TOLERANCE
+        worst = jnp.stack([row["violation"].max() for row in table.values()]).max()
+        escapes = ~((at_nodes.max() <= CONSTRAINT_TOLERANCE) & (worst <= BETWEEN_NODES_TOLERANCE))
+        checks["constraints"] = worst
+        for row in table.values():
+            size_of_limit = jnp.where(row["limit"] != 0, jnp.abs(row["limit"]), scales.max())
+            priced = jnp.abs(row["shadow_price"]) * size_of_limit > 1e-7 * found.cost_scale
+            reached = jnp.abs(row["value"] - row["limit"]) <= CONSTRAINT_TOLERANCE * size_of_limit
+            row["binding"] = (priced & reached) | (row["violation"] > 0)
+            row["shadow_price"] = jnp.where(row["binding"], row["shadow_price"], 0.0)
+
+    causes = {
+        Code.NOT_FINITE: ~finite,
+        Code.INACCURATE: error > INTEGRATION_TOLERANCE,
+        Code.CONSTRAINT_UNMET: unmet,
+        Code.NEGATIVE: negative >= 0,
+        Code.NOT_OPTIMAL: ~(found.residual <= tolerance),
+        Code.CONSTRAINT_ESCAPES: escapes,
+    }
+    code = jnp.array(Code.CONVERGED.value)
+    for cause, applies in reversed(causes.items()):
+        code = jnp.where(applies, cause.value, code)
+    return Solution(
+        problem=None,  # type: ignore[arg-type]
+        ts=model.edges[:: model.substeps],
+        states=spec.state_layout.unpack(xs[:: model.substeps]),
+        controls=spec.control_layout.unpack(jnp.concatenate([us, us[-1:]])),
+        costates=spec.state_layout.unpack(model.sign * found.point.costates),
+        objective=model.sign * cost,
+        outcomes=report.outcomes(model, ys, us),
+        constraints=table,
+        converged=code == Code.CONVERGED.value,
+        iterations=found.iterations,
+        checks=checks,
+        substeps=jnp.array(model.substeps),
+        _method=jnp.array(METHODS.index(method)),
+        _code=code,
+        _negative=negative,
+        _history=found.history,
+    )
