@@ -20,6 +20,8 @@ _HOMES = {
     "Simulation": "integrate.simulation",
     "RK4": "integrate.solvers",
     "read": "data.series",
+    "fit": "calibrate.fit",
+    "Fit": "calibrate.result",
     "r0": "analysis.r0",
     "effective_reproduction": "analysis.effective",
     "equilibria": "analysis.equilibria",
@@ -58,6 +60,8 @@ if TYPE_CHECKING:
     from .batch.sweep import sweep as sweep
     from .control.solution import Solution as Solution
     from .control.solve import solve as solve
+    from .calibrate.fit import fit as fit
+    from .calibrate.result import Fit as Fit
     from .data.series import read as read
     from .errors import InputError as InputError
     from .errors import JaxfluWarning as JaxfluWarning

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -52,6 +53,14 @@ def constant_controls(problem: Problem, controls: Mapping[str, Any] | None) -> S
         )
     schedule.require_within_bounds(problem)
     return schedule
+
+
+def require_concrete(name: str, *values: Any) -> None:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+        raise InputError(
+            f"jaxflu.{name} cannot run under jit, vmap or grad",
+            "Call it with plain numbers. jaxflu.r0, simulate and solve can be traced.",
+        )
 
 
 def warn_if_timed(problem: Problem) -> None:

@@ -44,14 +44,20 @@ def _rodas3(field: Field, x: Vector, h: Array) -> tuple[Vector, Vector, Vector, 
     return x + 2 * k1 + k3 + k4, k4, slope, jacobian
 
 
+def _negligible_rate(duration: Array) -> Array:
+    return max(2e-13, 4 * float(jnp.finfo(duration.dtype).eps)) / duration
+
+
 def _march(ignored: tuple[bool, ...], field: Field, start: Vector, duration: Array) -> _March:
     eps, watched = jnp.finfo(start.dtype).eps, ~np.array(ignored)
 
     def advance(now: _March) -> _March:
         x, error, slope, jacobian = _rodas3(field, now.x, now.step)
         turnover = jnp.abs(jacobian) @ (jnp.abs(now.x) + 1e-3 * now.scale)
+        # Births that cancel deaths leave a rounding error of which the Jacobian shows nothing.
+        rounding = 64 * eps * turnover + _negligible_rate(duration) * jnp.abs(now.x)
         # The second limit tells a steady state from growth that has become slow by comparison.
-        allowed = jnp.minimum(64 * eps * turnover, 1e-2 * now.scale / (now.taken.sum() + now.step))
+        allowed = jnp.minimum(rounding, 1e-2 * now.scale / (now.taken.sum() + now.step))
         steady = jnp.all(jnp.abs(slope) <= allowed, where=watched)
         scale = jnp.maximum(now.scale, jnp.abs(x))
         excess = jnp.max(jnp.abs(error) / scale, where=watched, initial=0) / _PATH_TOLERANCE
@@ -97,7 +103,7 @@ def _settle_jvp(ignored: tuple[bool, ...], primals: Any, tangents: Any) -> tuple
     march = _march(ignored, field, start, duration)
     # The start may be steady already, while its derivative still has to settle.
     rates = jnp.abs(jnp.linalg.eigvals(jnp.nan_to_num(jax.jacfwd(field)(march.x))))
-    moving = rates > 1e4 * jnp.finfo(start.dtype).eps * rates.max()
+    moving = rates > 1e4 * jnp.finfo(start.dtype).eps * rates.max() + _negligible_rate(duration)
     slowest = jnp.min(jnp.where(moving, rates, jnp.where(moving.any(), jnp.inf, 1 / duration)))
     steps = jnp.concatenate([march.taken, jnp.full(_CLOSING_STEPS, 1e3 / slowest)])
 

@@ -32,7 +32,7 @@ def arrival_entries(spec: Spec) -> np.ndarray:
     arrivals = spec.state_layout.mask(targets)[infected]
     if not arrivals.any():
         raise InputError(
-            f"no flow of new infections enters an infected compartment ({', '.join(spec.infected)})",
+            "no flow of new infections enters an infected compartment",
             'Write each as a flow, as in infection = { from = "S", to = "I", rate = "beta*S*I", '
             "infection = true }, and take its term out of [equations].",
             "flows",

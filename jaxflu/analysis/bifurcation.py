@@ -1,0 +1,146 @@
+"""The equilibria of a model as one parameter varies."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.optimize
+from jaxtyping import ArrayLike
+
+from ..errors import InputError, JaxfluWarning, located, unknown
+from ..integrate.schedule import Schedule
+from ..model.build import numeric
+from ..model.problem import Problem
+from ..model.spec import entry_names
+from .equilibria import Equilibria, find_equilibria, joined, table_of
+from .frozen import constant_controls, require_concrete, warn_if_timed
+from .r0 import r0_and_fault
+from .structure import has_r0, infected_entries
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.figure import Figure
+
+DEFAULT_COUNT = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Bifurcation:
+    """For each of the `values` of `parameter`: its `r0` and its `equilibria`.
+
+    Where the model has no disease-free state they are NaN and None, `converged` is false, and
+    `status` says why.
+    """
+
+    problem: Problem = field(repr=False)
+    parameter: str
+    values: np.ndarray
+    r0: np.ndarray
+    equilibria: tuple[Equilibria | None, ...] = field(repr=False)
+    converged: bool
+    status: str
+
+    def _columns(self) -> dict[str, Any]:
+        rows = [
+            (index, name, each)
+            for index, found in enumerate(self.equilibria)
+            for name, each in (found._named().items() if found else ())
+        ]
+        indices, names, states = map(list, zip(*rows, strict=True))
+        table = table_of(self.problem, states)
+        # The parameter may be an initial value, which shares its name with a compartment.
+        varied = f"initial {self.parameter}" if self.parameter in table else self.parameter
+        users = {varied: self.values[indices]} | table
+        columns = joined({"r0": self.r0[indices], "equilibrium": names}, users)
+        return {varied: users[varied]} | columns
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """One row for each equilibrium at each value."""
+        import pandas
+
+        return pandas.DataFrame(self._columns())
+
+    def plot(self, kind: str = "parameter") -> "Figure":
+        """The number infected at each equilibrium, against the "parameter" or against "r0"."""
+        from ..plots.equilibria import plot_bifurcation
+
+        kinds = ["parameter", "r0"] if np.isfinite(self.r0).any() else ["parameter"]
+        if kind not in kinds:
+            raise unknown("kind of plot", kind, kinds)
+        return plot_bifurcation(self, against_r0=kind == "r0")
+
+
+def bifurcation(
+    problem: Problem,
+    parameter: str,
+    values: ArrayLike | Sequence[float] | None = None,
+    *,
+    controls: Mapping[str, Any] | None = None,
+) -> Bifurcation:
+    """Search afresh for the equilibria at each value of one parameter, or of one entry of one.
+
+    Unstable states are found like stable ones, so a backward bifurcation shows both branches.
+    By default the values run from near zero to twice the one at which R0 is 1.
+    """
+    schedule = constant_controls(problem, controls)
+    require_concrete("bifurcation", problem, schedule, values)
+    infected_entries(problem._spec)
+    current = _current_value(problem, parameter)
+
+    def r0_at(value: float) -> float:
+        try:
+            varied = problem.set({parameter: value})
+        except InputError:
+            return np.nan
+        return float(r0_and_fault(varied, schedule)[0]) if has_r0(problem._spec) else np.nan
+
+    with located("values"):
+        grid = _around_threshold(current, r0_at) if values is None else numeric(values)
+        if grid.ndim != 1 or not np.isfinite(grid).all():
+            raise InputError("expected a list of numbers", "Write numpy.linspace(0.1, 2, 50), say.")
+    found, failures = [], []
+    for value in grid:
+        try:
+            with located(f"{parameter} = {value:g}"):
+                found.append(find_equilibria(problem.set({parameter: value}), schedule))
+        except InputError as error:
+            found.append(None)
+            failures.append(error)
+    if len(failures) == len(grid):
+        raise failures[0]
+    status = "converged"
+    if failures:
+        status = f"not converged at {len(failures)} of {len(grid)} values, such as {failures[0]}"
+        warnings.warn(status, JaxfluWarning, stacklevel=2)
+    warn_if_timed(problem)
+    numbers = np.array([r0_at(value) for value in grid])
+    return Bifurcation(problem, parameter, grid, numbers, tuple(found), not failures, status)
+
+
+def _current_value(problem: Problem, parameter: str) -> float:
+    known: dict[str, float] = {}
+    for name, value in (problem.parameters | problem.initial).items():
+        if problem._spec.parameters.get(name) is None:
+            for groups in (problem._spec.groups, ()):
+                names = entry_names(name, np.shape(value), groups)
+                known |= zip(names, np.ravel(value).tolist(), strict=True)
+    if not isinstance(parameter, str) or parameter not in known:
+        raise unknown("single parameter", parameter, known)
+    return known[parameter]
+
+
+def _around_threshold(current: float, r0_at: Callable[[float], float]) -> np.ndarray:
+    if current == 0 or not np.isfinite(current):
+        raise InputError(f"the parameter is {current:g}, which suggests no range", "Give values.")
+    trials = current * 2.0 ** np.arange(-14, 15)
+    excess = np.array([r0_at(value) for value in trials]) - 1
+    crossings = np.flatnonzero(excess[:-1] * excess[1:] <= 0)
+    top = 2 * current
+    if crossings.size:
+        nearest = crossings[np.argmin(np.abs(crossings + 0.5 - len(trials) // 2))]
+        ends = trials[nearest : nearest + 2]
+        top = 2 * scipy.optimize.brentq(lambda v: r0_at(v) - 1, *ends, xtol=1e-9 * abs(ends[0]))
+    # Midpoints, so that no value is zero or sits on the threshold, where stability is undecided.
+    return top * (np.arange(DEFAULT_COUNT) + 0.5) / DEFAULT_COUNT

@@ -1,0 +1,83 @@
+"""Normalised sensitivity indices of R0."""
+
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..errors import unknown
+from ..integrate.schedule import Schedule
+from ..model.problem import Problem
+from ..model.spec import entry_names
+from .disease_free import raise_for
+from .frozen import constant_controls, warn_if_timed
+from .r0 import r0_and_fault
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.figure import Figure
+
+
+class R0Sensitivity(eqx.Module):
+    """`r0`, and in `indices` each parameter's (p / R0) dR0/dp, in the parameter's shape."""
+
+    problem: Problem
+    r0: Float[Array, ""]
+    indices: dict[str, Array]
+
+    def _ranked(self) -> dict[str, float]:
+        """The index of every entry of every parameter, the largest in size first."""
+        entries: dict[str, float] = {}
+        for name, index in self.indices.items():
+            names = entry_names(name, np.shape(index), self.problem._spec.groups)
+            entries |= zip(names, np.ravel(index).tolist(), strict=True)
+        return dict(sorted(entries.items(), key=lambda entry: -round(abs(entry[1]), 9)))
+
+    def _columns(self) -> dict[str, list[Any]]:
+        ranked = self._ranked()
+        return {"parameter": list(ranked), "index": list(ranked.values())}
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """One row for each parameter or entry of one, the most influential first."""
+        import pandas
+
+        return pandas.DataFrame(self._columns())
+
+    def plot(self, kind: str = "tornado") -> "Figure":
+        """A "tornado" plot of the indices."""
+        from ..plots.tornado import plot_tornado
+
+        if kind != "tornado":
+            raise unknown("kind of plot", kind, ["tornado"])
+        return plot_tornado(self)
+
+
+def r0_sensitivity(problem: Problem, controls: Mapping[str, Any] | None = None) -> R0Sensitivity:
+    """By how many percent R0 changes for one percent of each parameter.
+
+    The indices include the shift of the disease-free state. They are NaN if R0 is zero.
+    """
+    value, fault, indices = _indices(problem, constant_controls(problem, controls))
+    if not isinstance(value, jax.core.Tracer):
+        raise_for(fault)
+        warn_if_timed(problem)
+    ordered = OrderedDict((name, indices[name]) for name in problem.parameters if name in indices)
+    return R0Sensitivity(problem, value, ordered)
+
+
+@eqx.filter_jit
+def _indices(problem: Problem, schedule: Schedule) -> tuple[Array, Array, dict[str, Array]]:
+    # An Equinox module among the parameters has no single value to vary.
+    plain = [name for name, static in problem._spec.parameters.items() if static is None]
+    values = {name: problem.parameters[name] for name in plain}
+    (value, fault), slopes = jax.value_and_grad(
+        lambda values: r0_and_fault(problem.set(values), schedule), has_aux=True
+    )(values)
+    # An infinite parameter, such as a bound that is lifted, has a slope of zero.
+    scaled = {n: jnp.where(slopes[n] == 0, 0.0, values[n] * slopes[n]) for n in plain}
+    return value, fault, {name: each / value for name, each in scaled.items()}
