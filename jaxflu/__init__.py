@@ -40,6 +40,9 @@ _HOMES = {
     "open_sweep": "batch.result",
     "global_sensitivity": "batch.sensitivity",
     "plot_sweep": "plots.sweep",
+    "compare": "control.compare",
+    "Comparison": "control.comparison",
+    "Strategy": "control.comparison",
 }
 __all__ = sorted(_HOMES)
 
@@ -58,10 +61,13 @@ if TYPE_CHECKING:
     from .batch.result import open_sweep as open_sweep
     from .batch.sensitivity import global_sensitivity as global_sensitivity
     from .batch.sweep import sweep as sweep
-    from .control.solution import Solution as Solution
-    from .control.solve import solve as solve
     from .calibrate.fit import fit as fit
     from .calibrate.result import Fit as Fit
+    from .control.compare import compare as compare
+    from .control.comparison import Comparison as Comparison
+    from .control.comparison import Strategy as Strategy
+    from .control.solution import Solution as Solution
+    from .control.solve import solve as solve
     from .data.series import read as read
     from .errors import InputError as InputError
     from .errors import JaxfluWarning as JaxfluWarning

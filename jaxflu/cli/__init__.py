@@ -18,6 +18,11 @@ _COMMANDS = {
     "show": "show",
     "simulate": "simulate",
     "solve": "solve",
+    "analyze": "analyze",
+    "compare": "compare",
+    "sweep": "sweep",
+    "read": "read",
+    "fit": "fit",
 }
 
 

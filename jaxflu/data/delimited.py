@@ -107,7 +107,7 @@ def _reader(lines: Iterable[str], separator: str) -> "csv._reader":
 
 
 def _split_line(line: str, separator: str) -> list[str]:
-    cells = next(_reader([line[: csv.field_size_limit() - 1]], separator), [])
+    cells: list[str] = next(_reader([line[: csv.field_size_limit() - 1]], separator), [])
     return [cell.strip() for cell in cells]
 
 

@@ -54,11 +54,9 @@ def find_table(
 
 def _typed_columns(rows: list[Row]) -> list[int]:
     """The columns that hold mostly numbers or dates."""
-    sample = rows[:_HEADER_SEARCH]
-    sample = [row.cells for row in sample[len(sample) // 2 :]][-40:]
-    sample = [cells for cells in sample if any(map(is_value, cells))] or [
-        row.cells for row in rows[:_HEADER_SEARCH] if any(map(is_value, row.cells))
-    ]
+    sample = [row.cells for row in rows[:_HEADER_SEARCH] if any(map(is_value, row.cells))]
+    # The lower half is clear of the lines above the header.
+    sample = sample[len(sample) // 2 :][-40:]
     typed = []
     for index in range(max(map(len, sample), default=0)):
         cells = [row[index] for row in sample if index < len(row) and not is_missing(row[index])]

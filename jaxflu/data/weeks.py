@@ -39,21 +39,24 @@ def last_day(week: YearWeek, calendar: str) -> datetime.date | None:
         return None
 
 
-def infer_calendar(weeks: Iterable[YearWeek], usual: str) -> tuple[str, str]:
-    """The calendar of weeks that do not name theirs, and the reason for choosing it."""
+def infer_calendar(weeks: Iterable[YearWeek], usual: str | None) -> tuple[str, str]:
+    """The calendar of weeks that do not name theirs, and the reason for choosing it.
+
+    `usual` is the calendar that their spelling suggests; without one, they must be alike in both.
+    """
     ordered = sorted(set(weeks))
     ends = {name: [last_day(week, name) for week in ordered] for name in CALENDARS}
     possible = [name for name in CALENDARS if all(ends[name])]
     if len(possible) == 1:
         return possible[0], "only that calendar has the file's week 53"
-    if not possible:
-        return usual, "assumed"
+    if usual or not possible:
+        return usual or "mmwr", "usual for weeks written so"
     steps = {
         name: [(late - early).days for early, late in pairwise(filter(None, days))]
         for name, days in ends.items()
     }
     if steps["iso"] == steps["mmwr"]:
-        return usual, "assumed; the other gives other dates but the same spacing"
+        return "mmwr", "assumed; the other gives other dates but the same spacing"
     unbroken = [name for name in CALENDARS if set(steps[name]) == {7}]
     if unbroken:
         return unbroken[0], "the other calendar has a week 53 that the file lacks"

@@ -1,0 +1,126 @@
+"""Levenberg-Marquardt steps on the Fisher information, within bounds, from many points at once.
+
+The model and its derivatives are compiled. The few small matrices of a step stay in NumPy, where
+they cost less than compiling them would, and where a lane that has finished can drop out.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .likelihood import Likelihood, Score
+
+# Below this curvature a direction counts as flat, and rounding in its gradient is ignored.
+_FLAT = 1e-6
+_STALLED = 1e10
+
+Points = Float[np.ndarray, "lanes p"]
+
+
+class Tether(NamedTuple):
+    """A spring that adds (direction . coordinates - target)^2 / 2 to the cost."""
+
+    direction: Points
+    target: Float[np.ndarray, " lanes"]
+
+
+class Descent(NamedTuple):
+    """Where each lane ended. `remaining` is what a full step would still take off its cost."""
+
+    coordinates: Float[np.ndarray, "*lanes p"]
+    score: Score
+    remaining: Float[np.ndarray, "*lanes"]
+
+    def take(self, index: Any) -> "Descent":
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+
+class _Quadratic(NamedTuple):
+    cost: Float[np.ndarray, " lanes"]
+    gradient: Points
+    information: Float[np.ndarray, "lanes p p"]
+
+
+def descend(
+    likelihood: Likelihood,
+    starts: Points,
+    substeps: int,
+    *,
+    iterations: int,
+    tolerance: float = 1e-12,
+    tether: Tether | None = None,
+) -> Descent:
+    """Minimise the cost from each start, until a step promises less than `tolerance`."""
+    box, count = likelihood.unknowns.box, len(starts)
+    tether = tether or Tether(np.zeros_like(starts), np.zeros(count))
+    at = np.clip(starts, *box)
+    score = likelihood.score(at, substeps)
+    damping, remaining = np.ones(count), np.full(count, np.inf)
+    moving = np.flatnonzero(score.cost < np.inf)
+    for iteration in range(iterations + 1):
+        model = _tethered(at, score, tether, moving)
+        trial, remaining[moving] = _proposal(at[moving], model, damping[moving], *box)
+        going = (remaining[moving] > tolerance) & (damping[moving] < _STALLED)
+        if iteration == iterations or not going.any():
+            break
+        moving, trial, model = moving[going], trial[going], _Quadratic(*(a[going] for a in model))
+        new = likelihood.score(trial, substeps)
+        springs = Tether(tether.direction[moving], tether.target[moving])
+        ratio = _gain_ratio(model, _tethered(trial, new, springs, slice(None)), trial - at[moving])
+        accepted = ratio > 0
+        for kept, tried in zip((at, *score), (trial, *new), strict=True):
+            kept[moving[accepted]] = tried[accepted]
+        factor = np.where(ratio > 0.6, 0.25, np.where(ratio > 0.25, 1.0, 4.0))
+        damping[moving] = np.maximum(damping[moving] * factor, 1e-12)
+    return Descent(at, score, remaining)
+
+
+def _tethered(at: Points, score: Score, tether: Tether, lanes: Any) -> _Quadratic:
+    direction = tether.direction[lanes]
+    stretch = np.vecdot(direction, at[lanes]) - tether.target[lanes]
+    return _Quadratic(
+        score.cost[lanes] + stretch**2 / 2,
+        score.gradient[lanes] + stretch[:, None] * direction,
+        score.information[lanes] + direction[:, None] * direction[:, :, None],
+    )
+
+
+def _gain_ratio(old: _Quadratic, new: _Quadratic, step: Points) -> Float[np.ndarray, " lanes"]:
+    """What the step took off the cost, as a share of what it promised."""
+    promised = -np.vecdot(old.gradient + (old.information @ step[..., None])[..., 0] / 2, step)
+    gain = old.cost - new.cost
+    # Near the optimum the gain drowns in the rounding of the cost, but the gradients still show it.
+    by_gradients = -np.vecdot(old.gradient + new.gradient, step) / 2
+    gain = np.where((np.abs(gain) < 1e-6) & (np.abs(by_gradients) < 1e-6), by_gradients, gain)
+    return gain / np.maximum(promised, 1e-100)
+
+
+def _proposal(
+    at: Points, model: _Quadratic, damping: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> tuple[Points, Float[np.ndarray, " lanes"]]:
+    """The next points to try, and what an undamped step would gain."""
+    held = ((at <= lower) & (model.gradient > 0)) | ((at >= upper) & (model.gradient < 0))
+    gradient, still = np.where(held, 0.0, model.gradient), np.zeros_like(at)
+    remaining = -np.vecdot(gradient, _step(model, np.zeros(len(at)), held, still)) / 2
+    # Damping in proportion to the gradient bounds the step, whatever the scale of the cost.
+    ridge = damping * np.linalg.norm(gradient, axis=1)
+    trial = at + _step(model, ridge, held, still)
+    inside = np.clip(trial, lower, upper)
+    if (crossing := inside != trial).any():
+        # A coordinate that would cross its bound stops there, and the others are solved for again.
+        trial = at + _step(model, ridge, held | crossing, inside - at)
+        inside = np.where(crossing, inside, np.clip(trial, lower, upper))
+    return inside, np.abs(remaining)
+
+
+def _step(
+    model: _Quadratic, ridge: np.ndarray, fixed: Bool[np.ndarray, "lanes p"], given: Points
+) -> Points:
+    """The damped Newton step, with the `fixed` coordinates moved as `given`."""
+    identity, given = np.eye(fixed.shape[1]), np.where(fixed, given, 0.0)
+    matrix = model.information * (1 + 1e-13 * identity) + (ridge[:, None, None] + _FLAT) * identity
+    pull = np.where(fixed[..., None], 0.0, model.gradient[..., None] + matrix @ given[..., None])
+    matrix = np.where(fixed[:, None] | fixed[:, :, None], identity, matrix)
+    return given - np.linalg.solve(matrix, pull)[..., 0]

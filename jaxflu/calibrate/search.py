@@ -1,0 +1,133 @@
+"""The search for the best fit: starting points, step sizes, and the check of the integration."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..errors import InputError, located, shorten
+from ..model.build import numeric
+from .descent import Descent, descend
+from .likelihood import Likelihood
+from .means import LANES
+from .unknowns import Unknowns
+
+MAX_GUESSES = 4096
+_MAX_STEPS = 20_000
+_MAX_SEARCH_STEPS = 2_000
+_CANDIDATES_A_START = 4
+# In standard deviations of the noise, which bounds the estimates' error in standard errors.
+_WANTED_ERROR = 1e-5
+
+
+class Optimum(NamedTuple):
+    best: Descent
+    rivals: Descent  # where every start ended
+    substeps: int
+    integration_error: float
+
+
+def starting_points(unknowns: Unknowns, guesses: Any, seed: int) -> Float[np.ndarray, "n tries p"]:
+    """For each start, the candidates of which the most likely is taken."""
+    if isinstance(guesses, Mapping):
+        return _given_points(unknowns, guesses)[:, None]
+    if guesses is None:
+        guesses = min(LANES * max(2, unknowns.layout.size), 256)
+    if not isinstance(guesses, int | np.integer) or not 1 <= guesses <= MAX_GUESSES:
+        raise InputError(
+            f"cannot start from {shorten(guesses)} guesses",
+            f"Give a number from 1 to {MAX_GUESSES}, or values by name.",
+        )
+    rng, size = np.random.default_rng(seed), unknowns.layout.size
+    guess, (low, high) = unknowns.coordinates(unknowns.guess), unknowns.box
+    low, high = np.where(low > -np.inf, low, guess - 5), np.where(high < np.inf, high, guess + 5)
+    count = guesses * _CANDIDATES_A_START
+    # A Latin hypercube. scipy.stats has one too, but takes longer to import than a fit to run.
+    strata = rng.permuted(np.tile(np.arange(count), (len(guess), 1)), axis=1).T
+    shares = (strata + rng.random(strata.shape)) / count
+    points = low + shares * (high - low)
+    # Even in the logarithm suits wide bounds; a fraction from 0 to 1 is better covered evenly.
+    even = unknowns.values(low) + shares * (unknowns.values(high) - unknowns.values(low))
+    from_zero = (unknowns.lower == 0) & (rng.random(shares.shape) < 0.5)
+    points = np.where(from_zero, unknowns.coordinates(even), points)
+    points[:, size:] = guess[size:]
+    points = points.reshape(guesses, _CANDIDATES_A_START, -1)
+    points[0] = guess
+    return points
+
+
+def _given_points(unknowns: Unknowns, guesses: Mapping[str, Any]) -> Float[np.ndarray, "n p"]:
+    with located("guesses"):
+        columns = {name: np.atleast_1d(numeric(values)) for name, values in guesses.items()}
+        shapes = {column.shape for column in columns.values()}
+        if len(shapes) != 1 or len(shape := shapes.pop()) > 1 or shape[0] > MAX_GUESSES:
+            raise InputError("expected lists of one length", 'Write {"beta": [1, 2, 3]}.')
+        points = np.tile(unknowns.guess, (*shape, 1))
+        for name, column in columns.items():
+            points[:, unknowns.positions(name)] = column[:, None]
+    return unknowns.coordinates(np.clip(points, unknowns.lower, unknowns.upper))
+
+
+def search(likelihood: Likelihood, candidates: Float[np.ndarray, "n tries p"]) -> Optimum:
+    """The lowest cost from all the starts."""
+    count, tries, size = candidates.shape
+    substeps = _search_substeps(likelihood, candidates[:LANES, 0])
+    costs = likelihood.score(candidates.reshape(-1, size), substeps).cost
+    if not np.isfinite(costs).any():
+        raise InputError(
+            "the model has no finite likelihood at any starting point",
+            "Check that it can be simulated over the time of the data, that priors allow values "
+            "within the bounds, and that no rate is thousands of times faster than the reports.",
+        )
+    starts = candidates[np.arange(count), costs.reshape(count, tries).argmin(axis=1)]
+    rough = descend(likelihood, starts, substeps, iterations=60, tolerance=1e-3)
+    leaders = np.argsort(rough.score.cost)[:LANES]
+    return polish(likelihood, rough.coordinates[leaders], substeps)
+
+
+def polish(likelihood: Likelihood, starts: Float[np.ndarray, "n p"], substeps: int) -> Optimum:
+    """Descend to the end, with finer steps until the best fit agrees with an adaptive run."""
+    while True:
+        ends = descend(likelihood, starts, substeps, iterations=400)
+        # Of ends that are equally good, the one that has settled most.
+        tied = ends.score.cost <= ends.score.cost.min() + 1e-7
+        best = ends.take(np.where(tied, ends.remaining, np.inf).argmin())
+        error = _integration_error(likelihood, best)
+        if error <= _WANTED_ERROR or not can_refine(likelihood, substeps):
+            return Optimum(best, ends, substeps, error)
+        # The error of the fifth-order steps falls 32-fold when they are halved.
+        factor = 4 if error > 32 * _WANTED_ERROR and can_refine(likelihood, 2 * substeps) else 2
+        substeps, starts = factor * substeps, ends.coordinates
+
+
+def can_refine(likelihood: Likelihood, substeps: int, limit: int = _MAX_STEPS) -> bool:
+    return substeps < 2 or 2 * substeps * len(likelihood.model.timetable.edges) <= limit
+
+
+def _search_substeps(likelihood: Likelihood, starts: Float[np.ndarray, "n p"]) -> int:
+    """Steps that suit the bounds: too long ones would hide the fast models from the search."""
+    substeps = 1
+    coarse = likelihood.score(starts, substeps).means
+    scale = np.nanmax(np.abs(likelihood.observed), axis=1, keepdims=True)
+    while True:
+        fine = likelihood.score(starts, 2 * substeps).means
+        agree = (np.abs(fine - coarse) <= 1e-2 * (np.abs(fine) + scale)).all(axis=(1, 2))
+        # Finer steps cannot mend a start at which the model itself is undefined.
+        limit = _MAX_SEARCH_STEPS if np.isfinite(fine).any() else _MAX_STEPS
+        if agree.mean() >= 0.9:
+            return substeps
+        if not can_refine(likelihood, 2 * substeps, limit):
+            return 2 * substeps
+        substeps, coarse = 2 * substeps, fine
+
+
+@np.errstate(all="ignore")
+def _integration_error(likelihood: Likelihood, point: Descent) -> float:
+    values = likelihood.unknowns.values(point.coordinates)
+    exact = likelihood.floored(likelihood.model.adaptive(values, likelihood.observed.shape[1]))
+    # With data that are free of noise, the noise is no yardstick.
+    rounding = 1e-9 * np.abs(exact).max(axis=1, keepdims=True)
+    excess = np.maximum(np.abs(point.score.means - exact) - rounding, 0.0)
+    error = np.sqrt(np.sum(excess**2 * likelihood.weights(values, exact)))
+    return float(np.nan_to_num(error, nan=np.inf, posinf=np.inf))

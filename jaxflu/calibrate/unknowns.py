@@ -1,0 +1,93 @@
+"""What a fit estimates, and the coordinates in which it searches."""
+
+from collections.abc import Mapping
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..errors import InputError, located, unknown
+from ..model import dynamics
+from ..model.formula import aligned
+from ..model.problem import Problem
+from ..model.spec import Layout
+
+# A value whose lower bound is 0 is searched in proportion down to this share of its size.
+_LINEAR_BELOW = 1e-4
+
+
+class Unknowns(eqx.Module):
+    """The entries of `[estimate]`, then the spreads of the noise, as one flat vector.
+
+    A value that cannot be negative has the coordinate log(value + offset), so that a step means
+    the same for a rate as for a population, and a bound of 0 can still be reached. Any other has
+    the coordinate value / offset.
+    """
+
+    layout: Layout = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+    lower: Float[np.ndarray, " p"]
+    upper: Float[np.ndarray, " p"]
+    guess: Float[np.ndarray, " p"]
+    offset: Float[np.ndarray, " p"]
+    logarithmic: Bool[np.ndarray, " p"]
+
+    @classmethod
+    def of(cls, problem: Problem, spreads: Mapping[str, tuple[float, float, float]]) -> "Unknowns":
+        """`spreads` has the lower bound, the guess and the upper bound of each spread."""
+        spec, scope = problem._spec, dynamics.initial_scope(problem)
+        ranges = {}
+        for name, estimate in spec.estimate.items():
+            with located(f"estimate.{name}"):
+                if isinstance(scope[name], eqx.Module):
+                    raise InputError("a module cannot be estimated", "Estimate numbers or arrays.")
+                estimate.check(scope)
+                sides = (estimate.lower(scope), scope[name], estimate.upper(scope))
+                ranges[name] = aligned("the bounds and the value", sides)
+                if max(map(np.ndim, sides)) > np.ndim(scope[name]):
+                    raise InputError("the bounds have more entries than the value", "Give two.")
+        layout = Layout.of({name: scope[name] for name in ranges})
+        lower, guess, upper = (
+            np.append(
+                layout.pack({name: sides[side] for name, sides in ranges.items()}),
+                [sides[side] for sides in spreads.values()],
+            )
+            for side in range(3)
+        )
+        guess = np.clip(guess, lower, upper)
+        typical = np.where(guess == 0, 1.0, np.abs(guess))
+        size = np.where(np.isfinite(upper - lower), upper - lower, 4 * typical)
+        # A generous upper bound must not hide the scale that the guess shows.
+        small = np.minimum(_LINEAR_BELOW * size, 0.1 * typical)
+        offset = np.where(lower > 0, 0.0, np.where(lower == 0, small, size / 4))
+        names = (*spec.columns(layout), *spreads)
+        return cls(layout, names, lower, upper, guess, offset, lower >= 0)
+
+    @property
+    def box(self) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]:
+        """The bounds of the coordinates."""
+        return self.coordinates(self.lower), self.coordinates(self.upper)
+
+    def coordinates(self, values: Float[np.ndarray, "*batch p"]) -> Float[np.ndarray, "*batch p"]:
+        logarithm = np.log(np.where(self.logarithmic, values + self.offset, 1.0))
+        linear = values / np.where(self.logarithmic, 1.0, self.offset)
+        return np.where(self.logarithmic, logarithm, linear)
+
+    def slopes(self, coordinates: Float[np.ndarray, "*batch p"]) -> Float[np.ndarray, "*batch p"]:
+        """The derivative of each value by its coordinate."""
+        return np.where(self.logarithmic, np.exp(np.minimum(coordinates, 700.0)), self.offset)
+
+    def values(self, coordinates: Float[np.ndarray, "*batch p"]) -> Float[np.ndarray, "*batch p"]:
+        """Those on a bound lie exactly on it."""
+        (low, high), slopes = self.box, self.slopes(coordinates)
+        values = np.where(self.logarithmic, slopes - self.offset, coordinates * slopes)
+        values = np.where(coordinates <= low, self.lower, np.maximum(values, self.lower))
+        return np.where(coordinates >= high, self.upper, np.minimum(values, self.upper))
+
+    def positions(self, name: str) -> range:
+        """Where a name stands: one entry, or all those of a vector."""
+        if name in self.names:
+            return range(self.names.index(name), self.names.index(name) + 1)
+        if name in self.layout.names:
+            return range(len(self.names))[self.layout.slices[name]]
+        raise unknown("estimated value", name, self.names)
