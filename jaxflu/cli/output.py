@@ -8,15 +8,18 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import typer
 
-from ..data.writing import strict_json
+from ..data.writing import strict_json, write_csv
 from ..errors import InputError
 from .options import FigureFormat
 from .terminal import note
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from ..integrate.simulation import AbstractTrajectory
 
 NOT_CONVERGED = 3
 
@@ -59,6 +62,31 @@ def save_figures(
     for name, figure in figures.items():
         for suffix in formats or [FigureFormat.png]:
             figure.savefig(folder / f"{name}.{suffix}", dpi=200)
+
+
+def write_trajectory(
+    folder: Path,
+    result: "AbstractTrajectory",
+    plot: Callable[[str], "Figure"],
+    formats: list[FigureFormat] | None,
+) -> None:
+    from ..plots.trajectory import figure_kinds
+
+    write_csv(folder / "trajectory.csv", result._columns())
+    for kind in figure_kinds(result):
+        save_figures(folder, {kind: plot(kind)}, formats)
+
+
+def result_rows(result: "AbstractTrajectory") -> list[tuple[str, float]]:
+    """The objective and each entry of each outcome, under their labels."""
+    from ..model.spec import entry_names
+
+    spec = result.problem._spec
+    rows = [] if result.objective is None else [("objective", float(result.objective))]
+    for name, value in result.outcomes.items():
+        names = entry_names(spec.labels.get(name, name), value.shape, spec.groups)
+        rows += zip(names, np.ravel(np.asarray(value)), strict=True)
+    return rows
 
 
 def finish(

@@ -21,11 +21,12 @@ from .solution import (
 from .transcription import States, Transcription
 
 
-def reference_run(model: Transcription, found: Found) -> States:
+def reference_run(model: Transcription, found: Found) -> tuple[States, Array]:
     formulas = report.reported_formulas(model)
     y0 = model.start(formulas)
     return reference.follow(
         lambda t, y, u: model.field(t, y, u, formulas),
+        lambda t, y, u: report.peak_operands(model, model.scope(t, y, u)),
         y0,
         model.by_step(found.controls),
         model.edges,
@@ -34,8 +35,21 @@ def reference_run(model: Transcription, found: Found) -> States:
     )
 
 
+def _integration_error(
+    model: Transcription, found: Found, xs: States, cost: Array, extent: Array
+) -> Array:
+    """The largest of three relative errors: in the cost; in a compartment, averaged over time;
+    and in the state at the worst moment, priced by the costates."""
+    point = found.point
+    errors = jnp.abs(point.states[:, : model.size] - xs)
+    extent = jnp.maximum(extent, 1e-6 * jnp.min(jnp.where(xs[0] != 0, jnp.abs(xs[0]), 1.0)))
+    priced = jnp.sum(errors[:: model.substeps] * jnp.abs(point.costates[:, : model.size]), axis=1)
+    in_cost = jnp.maximum(jnp.abs(point.cost - cost), priced.max()) / found.cost_scale
+    return jnp.maximum(in_cost, jnp.max(errors.mean(axis=0) / extent))
+
+
 def assess(
-    model: Transcription, found: Found, ys: States, tolerance: Array, method: str
+    model: Transcription, found: Found, ys: States, peaks: Array, tolerance: Array, method: str
 ) -> Solution:
     """States, objective and outcomes come from the reference run `ys`: they are what these
     controls really give. The grid's own error then only makes the controls less than the best,
@@ -44,10 +58,7 @@ def assess(
     spec, us, size = model.spec, found.controls, model.size
     xs, cost = ys[:, :size], model.cost(ys[-1])
     lowest, highest = xs.min(axis=0), xs.max(axis=0)
-    extent = jnp.maximum(highest, -lowest)
-    extent = jnp.maximum(extent, 1e-6 * jnp.min(jnp.where(xs[0] != 0, jnp.abs(xs[0]), 1.0)))
-    error = jnp.max(jnp.max(jnp.abs(found.point.states[:, :size] - xs), axis=0) / extent)
-    error = jnp.maximum(error, jnp.abs(found.point.cost - cost) / found.cost_scale)
+    error = _integration_error(model, found, xs, cost, jnp.maximum(highest, -lowest))
     finite = jnp.isfinite(found.point.states[-1]).all() & jnp.isfinite(ys[-1]).all()
     finite &= jnp.isfinite(error) & jnp.isfinite(found.residual)
     checks = OrderedDict(optimality=found.residual, integration=jnp.where(finite, error, jnp.nan))
@@ -87,12 +98,9 @@ def assess(
         code = jnp.where(applies, cause.value, code)
     return Solution(
         problem=None,  # type: ignore[arg-type]
-        ts=model.edges[:: model.substeps],
-        states=spec.state_layout.unpack(xs[:: model.substeps]),
-        controls=spec.control_layout.unpack(jnp.concatenate([us, us[-1:]])),
-        costates=spec.state_layout.unpack(model.sign * found.point.costates),
+        **report.series(model, ys, us, found.point.costates),
         objective=model.sign * cost,
-        outcomes=report.outcomes(model, ys, us),
+        outcomes=report.outcomes(model, ys[-1], us[-1], peaks),
         constraints=table,
         converged=code == Code.CONVERGED.value,
         iterations=found.iterations,

@@ -25,7 +25,9 @@ class Group:
 
     def __init__(self, model: Transcription, once: bool, example: Scope) -> None:
         self.members = {n: c for n, c in model.spec.constraints.items() if c.once == once}
-        self.layout = Layout.of({n: functionals.sides(c, example)[0] for n, c in self.members.items()})
+        self.layout = Layout.of(
+            {n: functionals.sides(c, example)[0] for n, c in self.members.items()}
+        )
         senses = {name: each.sense for name, each in self.members.items()}
         self.sign = np.where(self.layout.mask([n for n in senses if senses[n] == ">="]), -1.0, 1.0)
         self.equality = self.layout.mask([name for name in senses if senses[name] == "=="])
@@ -99,7 +101,9 @@ class Constraints:
         def scale(limits: Array, largest: Array, slopes: tuple[Array, ...]) -> Array:
             terms = sum(jnp.abs(slope) @ size for slope, size in zip(slopes, sizes, strict=False))
             terms = jnp.where(jnp.isfinite(terms) & (terms > 0), terms, 1.0)
-            return jnp.where(largest > 0, jnp.maximum(limits, 1e-2 * jnp.minimum(largest, terms)), terms)
+            return jnp.where(
+                largest > 0, jnp.maximum(limits, 1e-2 * jnp.minimum(largest, terms)), terms
+            )
 
         def first(y: Array, u: Array) -> Array:
             return self.path.excess(self.path.sides(model.scope(model.edges[0], y, u)))
@@ -119,4 +123,5 @@ class Constraints:
         cost, final = jax.value_and_grad(model.cost)(ys[-1])
         forcing, direct = jax.vjp(self.excess, ys, us)[1](multipliers)
         costates, gradient = model.backward(ys, us, final, forcing if len(multipliers) else None)
-        return Evaluation(cost, magnitude(cost, final, ys[-1]), gradient + direct, ys, costates)
+        size = magnitude(cost, final, ys[-1])
+        return Evaluation(cost, size, gradient + direct, ys, costates, final[model.size :])

@@ -56,11 +56,15 @@ def descend(limits: Constraints, optimiser: Optimiser, guess: Controls, limit: A
         now = measure(us, state, iteration, first)
         first = jnp.where(iteration == 0, now.cost_scale, first)
         history = optimality.recorded(history, iteration, limit, now.point.cost, now.residual)
-        done = state.finished | (iteration >= limit) | ((iteration == 0) & ~jnp.isfinite(now.residual))
+        done = (
+            state.finished | (iteration >= limit) | ((iteration == 0) & ~jnp.isfinite(now.residual))
+        )
 
         def move() -> tuple[Controls, Any]:
             updates, moved = optimiser.transformation.update(now.point.gradient, state, us, now=now)
-            return optax.projections.projection_box(optax.apply_updates(us, updates), lower, upper), moved
+            return optax.projections.projection_box(
+                optax.apply_updates(us, updates), lower, upper
+            ), moved
 
         us, state = jax.lax.cond(done, lambda: (us, state), move)
         return us, state, iteration + 1, first, now, history, done
@@ -70,4 +74,6 @@ def descend(limits: Constraints, optimiser: Optimiser, guess: Controls, limit: A
     blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
     start = (guess, state, jnp.array(0), zero, blank, optimality.empty_history(), jnp.array(False))
     us, _, _, _, end, history, _ = jax.lax.while_loop(lambda carry: ~carry[-1], advance, start)
-    return Found(us, end.point, end.multipliers, end.residual, end.cost_scale, end.iteration, history)
+    return Found(
+        us, end.point, end.multipliers, end.residual, end.cost_scale, end.iteration, history
+    )

@@ -109,13 +109,18 @@ def interior_newton(limits: Constraints, guessed: Array, tolerance: Array) -> Op
         s, e = _slacks(now.excess, mu, ceiling - floor)
         compliance = s / (z - floor) + e / (ceiling - z) + now.scales**2 / (_STIFFEST * cost_scale)
         stiffness = jnp.where(now.imposed, 1 / compliance, 0.0)
-        pull = jnp.where(now.imposed, stiffness * (now.excess + mu / (z - floor) - mu / (ceiling - z)), 0.0)
+        pull = jnp.where(
+            now.imposed, stiffness * (now.excess + mu / (z - floor) - mu / (ceiling - z)), 0.0
+        )
         distance = distances(us)
         gradient = jnp.where(free, gradient - jnp.sum(barred * inward * mu / distance, axis=0), 0.0)
         diagonal = jnp.sum(state.bound_multipliers / distance, axis=0)
         local = riccati.expand(limits, us, now.point, priced)
         scale = optimality.control_scale(us, model.lower, model.upper)
-        scale = jnp.maximum(scale, jnp.where(barred.all(axis=0)[0], jnp.minimum(model.upper - model.lower, 1.0), 0.0))
+        scale = jnp.maximum(
+            scale,
+            jnp.where(barred.all(axis=0)[0], jnp.minimum(model.upper - model.lower, 1.0), 0.0),
+        )
         factors, damping = _convexified(
             limits, local, stiffness, diagonal, cost_scale / count / scale**2, free, state.damping
         )
@@ -169,7 +174,18 @@ def interior_newton(limits: Constraints, guessed: Array, tolerance: Array) -> Op
             finished=finished,
         )
         if DEBUG:
-            jax.debug.print("{} J={:.9g} res={:.1e} mu={:.0e} dec={:.1e} len={:.0e} damp={:.0e} viol={:.1e} ceil={:.0e}", now.iteration, now.point.cost, now.residual, share, decrease / cost_scale, length, damping, jnp.max(limits.violation(now.excess)/now.scales, initial=0.0), state.ceiling/cost_scale)
+            jax.debug.print(
+                "{} J={:.9g} res={:.1e} mu={:.0e} dec={:.1e} len={:.0e} damp={:.0e} viol={:.1e} ceil={:.0e}",
+                now.iteration,
+                now.point.cost,
+                now.residual,
+                share,
+                decrease / cost_scale,
+                length,
+                damping,
+                jnp.max(limits.violation(now.excess) / now.scales, initial=0.0),
+                state.ceiling / cost_scale,
+            )
         return jnp.where(finished, landed, moved) - us, state
 
     transformation = optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
@@ -195,7 +211,9 @@ def _convexified(
     intervals, size, _ = local.dynamics.shape
     controls = len(free)
     none = riccati.Factors(
-        jnp.zeros((intervals, controls, size)), jnp.zeros((intervals, controls, controls)), jnp.array(False)
+        jnp.zeros((intervals, controls, size)),
+        jnp.zeros((intervals, controls, controls)),
+        jnp.array(False),
     )
     first = jnp.where(damping > 1e-9, damping / 5, 0.0)
     factors, damping, _ = jax.lax.while_loop(
@@ -231,4 +249,5 @@ def _steered(
 
 
 import os
+
 DEBUG = "DBG" in os.environ

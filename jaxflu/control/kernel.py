@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,20 +16,11 @@ from .assess import assess, reference_run
 from .constraints import Constraints
 from .optimality import Found
 from .request import Inputs, Plan
-from .solution import Code, Solution
+from .solution import Code, Solved
 from .structure import linear_controls
 from .transcription import Controls, Transcription
 
 ITERATIONS = {"sweep": 500, "textbook": 5000, "newton": 500, "optax": 10_000}
-
-
-class Solved(NamedTuple):
-    """The solution, without its problem, and what differentiating it needs."""
-
-    solution: Solution
-    controls: Controls
-    multipliers: Array
-    cost_scale: Array
 
 
 def transcribe(plan: Plan, problem: Problem, used: Array) -> Transcription:
@@ -61,7 +51,7 @@ def run(plan: Plan, problem: Problem, inputs: Inputs) -> Solved:
 
     def solve_from(guess: Controls) -> Solved:
         found = _optimise(plan, method, model, guess, inputs)
-        solution = assess(model, found, reference_run(model, found), inputs.tolerance, method)
+        solution = assess(model, found, *reference_run(model, found), inputs.tolerance, method)
         return Solved(solution, found.controls, found.multipliers, found.cost_scale)
 
     if plan.starts == 1:
@@ -70,12 +60,14 @@ def run(plan: Plan, problem: Problem, inputs: Inputs) -> Solved:
     return _best(jax.vmap(solve_from)(guesses), model.sign)
 
 
-def _optimise(plan: Plan, method: str, model: Transcription, guess: Controls, inputs: Inputs) -> Found:
+def _optimise(
+    plan: Plan, method: str, model: Transcription, guess: Controls, inputs: Inputs
+) -> Found:
     us = first_controls(model, guess)
     if method == "pontryagin":
         limit = iteration_limit(inputs, "textbook" if plan.textbook else "sweep")
         relaxation = inputs.relaxation if plan.textbook else None
-        return pontryagin.sweep(model, us, inputs.tolerance, limit, relaxation)
+        return pontryagin.sweep(model, us, inputs.tolerance, limit, relaxation)[0]
 
     # Only this method needs Optax, which takes time to import.
     from . import descent, interior, lagrangian

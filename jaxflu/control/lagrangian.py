@@ -61,7 +61,9 @@ def augmented(
             return model.intervals * jnp.arcsinh(value / state.knee)
 
         def value_fn(us: Controls) -> Array:
-            us = jnp.where(us < model.lower, model.lower, jnp.where(us > model.upper, model.upper, us))
+            us = jnp.where(
+                us < model.lower, model.lower, jnp.where(us > model.upper, model.upper, us)
+            )
             ys = model.rollout(us)
             return compressed(merit(model.cost(ys[-1]), limits.excess(ys, us)))
 
@@ -72,7 +74,9 @@ def augmented(
             gradient, state.inner, us, value=value, grad=gradient, value_fn=value_fn
         )
 
-        violation = jnp.max(jnp.where(now.imposed, limits.violation(now.excess), 0) / now.scales, initial=0)
+        violation = jnp.max(
+            jnp.where(now.imposed, limits.violation(now.excess), 0) / now.scales, initial=0
+        )
         solved = (now.residual <= tolerance) & (violation <= 10 * tolerance)
         better = (value < state.best_value) | (constrained & jnp.isfinite(value)) | solved
         best = jnp.where(better, us, state.best)

@@ -21,9 +21,8 @@ class Passes(Protocol):
     lower: Array
     upper: Array
 
-    def evaluate(self, us: Controls) -> Evaluation: ...
-
-    def curvature(self, us: Controls, point: Evaluation) -> Controls: ...
+    def sweep_once(self, us: Controls) -> tuple[Evaluation, Controls]:
+        """Both passes, and the Hamiltonian's curvature in the controls."""
 
 
 class _Round(NamedTuple):
@@ -65,21 +64,33 @@ def control_law(
 
 
 def sweep(
-    model: Passes, guess: Controls, tolerance: Array, limit: Array, relaxation: Array | None
-) -> Found:
-    """Accelerated and safeguarded; or with a fixed `relaxation`, as in the textbooks."""
+    model: Passes,
+    guess: Controls,
+    tolerance: Array,
+    limit: Array,
+    relaxation: Array | None,
+    stragglers: Array | int = 0,
+) -> tuple[Found, Array]:
+    """Accelerated and safeguarded; or with a fixed `relaxation`, as in the textbooks.
+
+    It stops once no more than `stragglers` lanes are unfinished, and returns which are done.
+    """
     lower, upper, textbook = model.lower, model.upper, relaxation is not None
+    # Traced once, for the shapes and for the loop.
+    sweep_once = jax.jit(model.sweep_once)
     noise = 50 * jnp.finfo(guess.dtype).eps
 
     def advance(last: _Round) -> _Round:
-        us, point = last.trial, model.evaluate(last.trial)
-        curvature = model.curvature(us, point)
+        us = last.trial
+        point, curvature = sweep_once(us)
         first = jnp.where(last.iteration == 0, point.magnitude, last.first_magnitude)
         cost_scale = optimality.cost_scale(point.magnitude, first)
         scale = optimality.control_scale(us, lower, upper)
         step = control_law(us, point.gradient, curvature, lower, upper, scale)
         gap = jnp.sum(optimality.gap(us, point.gradient, lower, upper, scale), axis=(0, 1))
-        residual = jnp.maximum(jnp.max(jnp.max(jnp.abs(step), axis=0) / scale, axis=0), gap / cost_scale)
+        residual = jnp.maximum(
+            jnp.max(jnp.max(jnp.abs(step), axis=0) / scale, axis=0), gap / cost_scale
+        )
 
         finite = jnp.isfinite(point.cost) & jnp.isfinite(gap)
         converged = finite & (residual <= tolerance)
@@ -89,7 +100,12 @@ def sweep(
         best, step = jnp.where(accepted, us, last.best), jnp.where(accepted, step, last.step)
 
         if last.memory is None:
-            trial, mixed, memory, relaxed = best + last.relaxation * step, last.mixed, None, last.relaxation
+            trial, mixed, memory, relaxed = (
+                best + last.relaxation * step,
+                last.mixed,
+                None,
+                last.relaxation,
+            )
         else:
             # A failed mixture costs only the memory; a failed plain step shortens the next one.
             relaxed = last.relaxation * jnp.where(accepted | last.mixed, 1.0, 0.25)
@@ -130,7 +146,7 @@ def sweep(
     def lanes(value: Any) -> Array:
         return jnp.full(guess.shape[2:], value)
 
-    shapes = jax.eval_shape(model.evaluate, guess)
+    shapes = jax.eval_shape(sweep_once, guess)[0]
     start = _Round(
         iteration=jnp.array(0),
         trial=guess,
@@ -148,7 +164,8 @@ def sweep(
         point=jax.tree.map(lambda shape: jnp.zeros(shape.shape), shapes),
         history=optimality.empty_history() if guess.ndim == 2 else None,
     )
-    end = jax.lax.while_loop(lambda last: ~last.done.all(), advance, start)
+    end = jax.lax.while_loop(lambda last: jnp.sum(~last.done) > stragglers, advance, start)
     cost_scale = optimality.cost_scale(end.point.magnitude, end.first_magnitude)
     none = jnp.zeros((0, *guess.shape[2:]))
-    return Found(end.best, end.point, none, end.residual, cost_scale, end.iterations, end.history)
+    found = Found(end.best, end.point, none, end.residual, cost_scale, end.iterations, end.history)
+    return found, end.done

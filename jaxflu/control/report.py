@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..integrate import grid
-from ..integrate.peaks import crest
+from ..integrate.peaks import crest, midpoint
 from ..model import functionals
 from ..model.formula import Formula
 from ..model.scope import Scope
@@ -29,8 +29,8 @@ def sampled(
 
     def within(y0: Array, y1: Array, u: Array, t0: Array, t1: Array) -> Array:
         times = [grid.inside(t, t0, t1) for t in (t0, (t0 + t1) / 2, t1)]
-        bend = (model.field(times[0], y0, u) - model.field(times[2], y1, u))[: model.size]
-        states = (y0, (y0 + y1) / 2 + (t1 - t0) / 8 * bend, y1)
+        slopes = (model.field(t, y, u)[: model.size] for t, y in ((times[0], y0), (times[2], y1)))
+        states = (y0, midpoint(y0, y1, *((t1 - t0) * slope for slope in slopes)), y1)
         return jnp.stack([watch(model.scope(t, y, u)) for t, y in zip(times, states, strict=True)])
 
     xs, edges = ys[:, : model.size], model.edges
@@ -41,15 +41,24 @@ def highest(samples: Float[Array, "steps 3 entries"]) -> Float[Array, "steps ent
     return crest(samples[:, 0], samples[:, 1], samples[:, 2])
 
 
-def outcomes(model: Transcription, ys: States, us: Controls) -> dict[str, Array]:
-    """`ys` holds the integrals of all the `reported_formulas`."""
-    formulas = list(model.spec.outcomes.values())
-    end = model.scope(model.edges[-1], ys[-1], us[-1])
-    peaks = None
-    if functionals.operand_list(formulas, end, "peak"):
-        samples = sampled(model, ys, us, lambda at: functionals.operands(formulas, at, "peak"))
-        peaks = highest(samples).max(axis=0)
-    totals = functionals.totalled(end, ys[-1, len(model.start()) :], peaks)
+def series(model: Transcription, ys: States, us: Controls, costates: Array) -> dict[str, Any]:
+    spec = model.spec
+    return {
+        "ts": model.edges[:: model.substeps],
+        "states": spec.state_layout.unpack(ys[:: model.substeps]),
+        "controls": spec.control_layout.unpack(jnp.concatenate([us, us[-1:]])),
+        "costates": spec.state_layout.unpack(model.sign * costates),
+    }
+
+
+def peak_operands(model: Transcription, scope: Scope) -> Array:
+    return jnp.asarray(functionals.operands(model.spec.outcomes.values(), scope, "peak"))
+
+
+def outcomes(model: Transcription, y: Array, u: Array, peaks: Array) -> dict[str, Array]:
+    """From the final state `y`, which holds the integrals of all the `reported_formulas`."""
+    end = model.scope(model.edges[-1], y, u)
+    totals = functionals.totalled(end, y[len(model.start()) :], peaks)
     return OrderedDict((n, jnp.asarray(f(totals))) for n, f in model.spec.outcomes.items())
 
 
@@ -86,5 +95,10 @@ def constraint_table(
         add(limits.path, sides[0], highest(excess).max(axis=0), prices)
     if limits.once.members:
         sides = limits.once_sides(ys[-1])
-        add(limits.once, sides, unsigned(limits.once, limits.once.excess(sides)) / once_scales, once_prices)
+        add(
+            limits.once,
+            sides,
+            unsigned(limits.once, limits.once.excess(sides)) / once_scales,
+            once_prices,
+        )
     return OrderedDict((name, table[name]) for name in model.spec.constraints)

@@ -145,4 +145,6 @@ def newton_step(
     _, offsets = jax.lax.scan(back, product(local.once.T, once_pull), inputs, reverse=True)
     final, dws = jax.lax.scan(forward, jnp.zeros(size), (local.dynamics, factors.feedback, offsets))
     path = jnp.sum(local.path * dws[:, None], axis=2).reshape(-1)
-    return Direction(dws[:, size:], dws[:, :size], jnp.concatenate([path, product(local.once, final)]))
+    return Direction(
+        dws[:, size:], dws[:, :size], jnp.concatenate([path, product(local.once, final)])
+    )

@@ -1,7 +1,7 @@
 """An optimal policy, with the evidence that it is one."""
 
 import enum
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -58,12 +58,16 @@ class Solution(AbstractTrajectory):
     @property
     def method(self) -> str:
         """The method that found the controls."""
-        return self._each(lambda one: METHODS[int(one._method)])
+        return (
+            np.array(METHODS)[np.asarray(self._method)]
+            if np.ndim(self._method)
+            else METHODS[int(self._method)]
+        )
 
     @property
     def status(self) -> str:
         """ "converged", or why not and what to try."""
-        return self._each(Solution._explain)
+        return self._each(Solution._explain, unremarkable="spread" not in self.checks)
 
     def plot(self, kind: str = "overview") -> "Figure":
         """A figure: "overview", "states", "controls", "costates", "constraints", "convergence"
@@ -137,3 +141,12 @@ class Solution(AbstractTrajectory):
     def _worst_constraint(self) -> tuple[str, float, float]:
         name, row = max(self._constraint_rows().items(), key=lambda item: item[1]["violation"])
         return name, row["value"], row["limit"]
+
+
+class Solved(NamedTuple):
+    """The solution, without its problem, and what differentiating it needs."""
+
+    solution: Solution
+    controls: Float[Array, "intervals m"]
+    multipliers: Array
+    cost_scale: Array

@@ -12,15 +12,13 @@ from ..errors import JaxfluWarning
 from ..integrate.simulation import warn_unless_converged
 from ..model.problem import Problem
 from .request import MAX_STEPS, Inputs, Plan, prepare, with_intervals
-from .solution import INTEGRATION_TOLERANCE, METHODS, SPREAD_TOLERANCE, Code, Solution
+from .solution import INTEGRATION_TOLERANCE, METHODS, SPREAD_TOLERANCE, Code, Solution, Solved
 
 if TYPE_CHECKING:
     import diffrax
     import optax
 
-    from .kernel import Solved
-
-Kernel = Callable[[Plan, Problem, Inputs], "Solved"]
+Kernel = Callable[[Plan, Problem, Inputs], Solved]
 
 # Automatic refinement stops at this many steps times compartments.
 _MAX_REFINED_ENTRIES = 4_000_000
@@ -97,17 +95,17 @@ def warn(solution: Solution) -> None:
         warnings.warn(solution.status, JaxfluWarning, stacklevel=3)
 
 
-def _run(plan: Plan, problem: Problem, inputs: Inputs) -> "Solved":
+def _run(plan: Plan, problem: Problem, inputs: Inputs) -> Solved:
     from .kernel import run
 
     return run(plan, problem, inputs)
 
 
 def persevere(
-    plan: Plan, problem: Problem, inputs: Inputs, kernel: Kernel = _run
-) -> tuple[Plan, "Solved"]:
+    plan: Plan, problem: Problem, inputs: Inputs, kernel: Kernel = _run, asked: Plan | None = None
+) -> tuple[Plan, Solved]:
     """Solve, and try again for as long as a finer grid or the other method could help."""
-    asked = plan
+    asked = asked or plan
     while True:
         solved = kernel(plan, problem, inputs)
         solution = solved.solution
@@ -125,8 +123,10 @@ def worth_resuming(solution: Solution) -> Any:
     """Whether a sweep's controls are near enough to start again from. An interior-point method
     gains little by that, and is surer to find the best optimum afresh."""
     swept = np.asarray(solution._method) == METHODS.index("pontryagin")
-    return swept & (np.asarray(solution.checks["integration"]) < 0.1) & (
-        np.asarray(solution._code) == Code.INACCURATE
+    return (
+        swept
+        & (np.asarray(solution.checks["integration"]) < 0.1)
+        & (np.asarray(solution._code) == Code.INACCURATE)
     )
 
 

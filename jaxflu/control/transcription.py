@@ -32,6 +32,8 @@ class Evaluation(NamedTuple):
     gradient: Controls
     states: States
     costates: Float[Array, "nodes n+q"]
+    # The derivative of the cost with respect to each integral.
+    weights: Float[Array, " q"]
 
 
 def optimised_formulas(spec: Spec) -> list[Formula]:
@@ -140,18 +142,22 @@ class Transcription:
         ys = self.rollout(us)
         cost, final = jax.value_and_grad(self.cost)(ys[-1])
         costates, gradient = self.backward(ys, us, final)
-        return Evaluation(cost, magnitude(cost, final, ys[-1]), gradient, ys, costates)
+        size = magnitude(cost, final, ys[-1])
+        return Evaluation(cost, size, gradient, ys, costates, final[self.size :])
+
+    def sweep_once(self, us: Controls) -> tuple[Evaluation, Controls]:
+        point = self.evaluate(us)
+        return point, self.curvature(us, point)
 
     def curvature(self, us: Controls, point: Evaluation) -> Controls:
         """The Hamiltonian's second derivative in each control, times an interval's length."""
-        weights = point.costates[-1, self.size :]
 
         def diagonal(t: Array, y: Array, costate: Array, u: Array) -> Array:
             def hamiltonian(u: Array) -> Array:
                 scope = self.scope(t, y, u)
                 running = functionals.operands(self.formulas, scope, "integral")
                 change = dynamics.derivative(self.spec, scope)
-                return jnp.sum(weights * running) + jnp.sum(costate[: self.size] * change)
+                return jnp.sum(point.weights * running) + jnp.sum(costate[: self.size] * change)
 
             return jnp.sum(jax.hessian(hamiltonian)(u) * np.eye(len(u)), axis=0)
 

@@ -18,6 +18,11 @@ def crest(
     return jnp.where(interior, top, jnp.maximum(start, end))
 
 
+def midpoint(y0: Array, y1: Array, k0: Array, k1: Array) -> Array:
+    """The middle of a step by Hermite's cubic, from its ends and their slopes times its length."""
+    return (y0 + y1) / 2 + (k0 - k1) / 8
+
+
 class PeakTracker(diffrax.AbstractWrappedSolver):
     """A solver that also keeps, in its state, the maximum of `watch(t, y, args)` so far."""
 

@@ -61,6 +61,12 @@ def simulate(
     return result
 
 
+def simulate_unchecked(problem: Problem, controls: Mapping[str, Any], ts: Any) -> Simulation:
+    """For a solution's own controls, whose `off` may lie outside the bounds. It never warns."""
+    schedule = Schedule.of(problem, controls)
+    return _simulate(problem, schedule, ts, UnrolledTsit5(), None, np.asarray(1e-9), None)
+
+
 def _checked_times(problem: Problem, ts: Any) -> Float[Array, " times"]:
     with located("ts"):
         times, horizon = numeric(ts), problem.horizon

@@ -1,5 +1,6 @@
 """The result of a simulation, and what it shares with that of a solve."""
 
+import operator
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -68,8 +69,9 @@ class AbstractTrajectory(eqx.Module):
         coordinates = {"t": np.asarray(self.ts)} | ({"group": list(groups)} if groups else {})
         return xarray.Dataset(variables, coordinates, attributes)
 
-    def _each(self, explain: Callable[[Any], str]) -> Any:
-        """`explain(self)`, or an array of such texts for a batch."""
+    def _each(self, explain: Callable[[Any], str], unremarkable: bool = True) -> Any:
+        """The status, or an array of them for a batch. `unremarkable` says that a member that
+        converged has nothing more to tell."""
         if isinstance(self.converged, jax.core.Tracer):
             raise InputError(
                 "a status is text, which JAX cannot trace",
@@ -78,8 +80,10 @@ class AbstractTrajectory(eqx.Module):
         if not np.ndim(self.converged):
             return explain(self)
         host = jax.device_get(self)
-        members = (jax.tree.map(lambda x, i=i: x[i], host) for i in range(len(self.converged)))
-        return np.array([member._each(explain) for member in members])
+        texts = np.full(host.converged.shape, "converged", dtype=object)
+        for index in zip(*np.nonzero(~(host.converged & unremarkable)), strict=True):
+            texts[index] = explain(jax.tree.map(operator.itemgetter(index), host))
+        return texts.astype(str)
 
     def _negative_message(self) -> str:
         spec = self.problem._spec
@@ -124,7 +128,7 @@ class Simulation(AbstractTrajectory):
         )
 
     def plot(self, kind: str = "states") -> "Figure":
-        """A figure of the "states" or the "controls"."""
+        """A figure of the "states", the "controls" or the effective "reproduction" number."""
         from ..plots.trajectory import plot_simulation
 
         return plot_simulation(self, kind)

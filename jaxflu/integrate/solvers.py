@@ -83,11 +83,11 @@ class UnrolledTsit5(_Unrolled, diffrax.AbstractAdaptiveSolver):
 
 def advance(
     solver: diffrax.AbstractSolver, field: Callable[..., PyTree], t0: Any, t1: Any, y: PyTree
-) -> tuple[PyTree, PyTree]:
-    """One step of dy/dt = field(t, y), and its error estimate if the solver has one.
+) -> tuple[PyTree, PyTree, dict[str, PyTree]]:
+    """One step of dy/dt = field(t, y), its error estimate if it has one, and its dense output.
 
     The solver starts afresh, since a control may have jumped since the step before.
     """
     term = diffrax.ODETerm(lambda t, y, _: field(t, y))
     state = solver.init(term, t0, t1, y, None)
-    return solver.step(term, t0, t1, y, None, state, False)[:2]
+    return solver.step(term, t0, t1, y, None, state, False)[:3]

@@ -154,19 +154,32 @@ def _shaped(value: Any, shape: tuple[int, ...]) -> Any:
     return value if value.shape == shape else value + np.zeros(shape)
 
 
-def _replace_entry(problem: Problem, name: str, subscript: str, value: Any) -> Any:
+def _locate_entry(problem: Problem, name: str, subscript: str) -> tuple[Any, np.ndarray]:
+    """The array that holds `name[subscript]`, and a mask of that entry."""
     values = problem.parameters | problem.initial
     if name not in values:
         raise unknown("parameter or compartment", name, values)
     shape, wanted = np.shape(values[name]), f"{name}[{subscript}]"
-    labelled = entry_names(name, shape, problem._spec.groups)
-    for names, spelling in (
-        (labelled, wanted),
-        (entry_names(name, shape), wanted.replace(" ", "")),
-    ):
+    labelled, numbered = entry_names(name, shape, problem._spec.groups), entry_names(name, shape)
+    for names, spelling in ((labelled, wanted), (numbered, wanted.replace(" ", ""))):
         if spelling in names:
-            here = (np.arange(len(names)) == names.index(spelling)).reshape(shape)
-            with located(wanted):
-                value = _shaped(build.numeric(value), ())
-            return library(value, values[name]).where(here, value, values[name])
+            return values[name], (np.arange(len(names)) == names.index(spelling)).reshape(shape)
     raise unknown("entry", wanted, labelled)
+
+
+def _replace_entry(problem: Problem, name: str, subscript: str, value: Any) -> Any:
+    array, here = _locate_entry(problem, name, subscript)
+    with located(f"{name}[{subscript}]"):
+        value = _shaped(build.numeric(value), ())
+    return library(value, array).where(here, value, array)
+
+
+def value_of(problem: Problem, name: str) -> Any:
+    """The present value of anything that `set` takes."""
+    if entry := _ENTRY.fullmatch(name):
+        array, here = _locate_entry(problem, entry[1], entry[2])
+        return np.asarray(array)[here][0]
+    values = {"horizon": problem.horizon} | problem.parameters | problem.initial
+    if name not in values:
+        raise unknown("parameter or compartment", name, values)
+    return values[name]
