@@ -1,0 +1,158 @@
+"""A user's table of scenarios as a design, and the names that a problem lets a sweep vary."""
+
+import os
+import warnings
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.grid import fold
+from ..data.table import match_column, read_table
+from ..errors import InputError, JaxfluWarning, located, shorten, unknown
+from ..model.entries import expected
+from ..model.problem import Problem
+from ..model.spec import entry_names
+from .design import Design, numbers
+
+# Columns of numbers that count or name rows. Any other unknown one is probably a misspelling.
+_COUNTERS = ("scenario", "id", "name", "label", "index", "run", "draw", "chain", "column1")
+
+
+def variable_entries(problem: Problem) -> dict[str, tuple[str, int | None]]:
+    """For each name that can vary: the value that it sets, and which entry, or None for all."""
+    spec = problem._spec
+    arrays = {n: v for n, v in problem.parameters.items() if spec.parameters[n] is None}
+    values = arrays | problem.initial
+    found: dict[str, tuple[str, int | None]] = {name: (name, None) for name in values}
+    found.setdefault("horizon", ("horizon", None))
+    for name, value in values.items():
+        for groups in ((), spec.groups) if np.ndim(value) else ():
+            spellings = entry_names(name, np.shape(value), groups)
+            found |= {spelling: (name, index) for index, spelling in enumerate(spellings)}
+    return found
+
+
+def setting_order(problem: Problem, names: Collection[str]) -> list[str]:
+    """The names, checked, in an order in which `Problem.set` honours all of them."""
+    spec, known = problem._spec, variable_entries(problem)
+    seen: dict[str, dict[int | None, str]] = {}
+    targets = {}
+    for name in names:
+        target = known.get(name) or known.get(name.replace(" ", "") if "[" in name else name)
+        if target is None:
+            raise _cannot_vary(problem, name, known)
+        whole, entry = targets[name] = target
+        others = seen.setdefault(whole, {})
+        for other in (each for at, each in others.items() if None in (at, entry) or at == entry):
+            raise InputError(f"'{other}' and '{name}' set the same value", "Keep one of them.")
+        others[entry] = name
+    # Setting one entry of an initial formula fixes the others, so its parameters come first.
+    return sorted(names, key=lambda n: (targets[n][0] in spec.initial, targets[n][1] is not None))
+
+
+def _cannot_vary(problem: Problem, name: str, known: Collection[str]) -> InputError:
+    spec = problem._spec
+    if name in spec.controls or name in spec.formulas:
+        return InputError(
+            f"'{name}' is a control or a formula, so it cannot vary",
+            "Write it in terms of a parameter, and vary that.",
+        )
+    if name == "intervals" or name in spec.parameters:
+        return InputError(
+            f"'{name}' is part of the problem's structure, so it cannot vary",
+            "Run one sweep for each of its values.",
+        )
+    return unknown("parameter or compartment", name, known)
+
+
+def as_design(problem: Problem, scenarios: Any) -> Design:
+    """Whatever `sweep` accepts as its scenarios."""
+    if isinstance(scenarios, Design):
+        return scenarios
+    if isinstance(scenarios, str | os.PathLike):
+        return read_scenarios(problem, scenarios)
+    if isinstance(scenarios, pd.DataFrame):
+        if scenarios.index.names != [None] or not scenarios.index.equals(
+            pd.RangeIndex(len(scenarios))
+        ):
+            scenarios = scenarios.reset_index(allow_duplicates=True)
+        for name in scenarios.columns[scenarios.columns.duplicated()]:
+            raise InputError(f"two columns are called '{shorten(name)}'", "Rename one.")
+    elif not isinstance(scenarios, Mapping):
+        example = '{"beta": [1.0, 1.5]}, a DataFrame, jaxflu.grid(...) or jaxflu.sample(...)'
+        raise expected("scenarios", scenarios, example)
+    return _table(problem, {str(name): column for name, column in scenarios.items()})
+
+
+def read_scenarios(
+    problem: Problem, path: str | os.PathLike[str], sheet: str | None = None
+) -> Design:
+    """The rows of a CSV file or a workbook, whose headings may differ in case and spacing."""
+    frame = read_table(path, sheet=sheet)
+    notes, known = list(frame.attrs["notes"]), variable_entries(problem)
+    names = pd.DataFrame(columns=list(known))
+    folded = set(map(fold, known))
+    columns: dict[str, Any] = {}
+    with located(str(path)):
+        for heading, column in frame.items():
+            name = match_column(names, heading) if fold(heading) in folded else heading
+            if name != heading and (name in frame or name in columns):
+                raise InputError(f"two columns stand for '{name}'", "Rename or remove one.")
+            if name != heading:
+                notes.append(f"The column '{heading}' was taken for {name}.")
+            columns[name] = column
+        design = _table(problem, columns)
+    for note in notes:
+        warnings.warn(f"{path}: {note}", JaxfluWarning, stacklevel=2)
+    return design
+
+
+def _table(problem: Problem, columns: Mapping[str, Any]) -> Design:
+    known, spec = variable_entries(problem), problem._spec
+    reserved = {*known, *spec.controls, *spec.formulas}
+    values, labels = {}, {}
+    for name, column in columns.items():
+        with located(f"column '{shorten(name)}'"):
+            if name not in reserved and (fold(name) in _COUNTERS or _is_text(column)):
+                labels[name] = _label(column)
+            else:
+                values[name] = numbers(column)
+    setting_order(problem, values)
+    lengths = {name: len(each) for name, each in (values | labels).items() if each.ndim}
+    if not values or not lengths:
+        raise InputError(
+            "nothing varies",
+            f"Give a column for a parameter or a compartment, such as {next(iter(known))}.",
+        )
+    if len(set(lengths.values())) > 1:
+        listed = ", ".join(f"{shorten(name)} has {length}" for name, length in lengths.items())
+        raise InputError(
+            f"the columns differ in length: {listed}",
+            "Give one row for each scenario, or use jaxflu.grid for every combination.",
+        )
+    count = max(lengths.values())
+    values, labels = (
+        {name: each if each.ndim else np.repeat(each, count) for name, each in part.items()}
+        for part in (values, labels)
+    )
+    if texts := [name for name in labels if fold(name) not in _COUNTERS]:
+        message = f"Kept as labels, since they name no parameter: {shorten(', '.join(texts), 200)}."
+        warnings.warn(message, JaxfluWarning, stacklevel=4)
+    return Design("table", values, labels)
+
+
+def _is_text(column: Any) -> bool:
+    cells = np.asarray(column, dtype=object).ravel()
+    kind = pd.api.types.infer_dtype(cells[pd.notna(cells)])
+    return kind in ("string", "datetime", "date", "datetime64")
+
+
+def _label(column: Any) -> np.ndarray:
+    cells = np.asarray(column, dtype=object)
+    if cells.ndim > 1:
+        raise InputError("a label is one text or number", "Give one for each scenario.")
+    whole = (int(c) if isinstance(c, float) and c.is_integer() else c for c in cells.flat)
+    texts = ["" if pd.isna(cell) else str(cell) for cell in whole]
+    return np.array(texts, dtype=object).reshape(cells.shape)

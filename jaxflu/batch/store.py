@@ -1,0 +1,231 @@
+"""The folder of a stored sweep: `sweep.json`, and one NetCDF file for each finished chunk.
+
+Folders that any release wrote must open in every later one. docs/sweeps.md gives the format.
+"""
+
+import json
+import os
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+import xarray as xr
+
+from ..data.writing import strict_json
+from ..errors import InputError, JaxfluWarning
+
+FORMAT = "jaxflu-sweep"
+VERSION = 1
+MANIFEST = "sweep.json"
+
+# What a sweep writes beside the manifest, and so must not find in a folder that has none.
+_OWN_FILES = ("chunks", "summary.csv", "summary.json")
+_PLAIN_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,100}")
+
+Chunk = dict[str, xr.Variable]
+
+
+class Store:
+    def __init__(self, folder: Path, manifest: dict[str, Any]) -> None:
+        self.folder = folder
+        self.manifest = manifest
+
+    @classmethod
+    def open(cls, folder: Path) -> "Store":
+        file = folder / MANIFEST
+        try:
+            manifest = json.loads(file.read_bytes())
+            if manifest["format"] != FORMAT:
+                raise ValueError(f"its format is not {FORMAT}")
+            newer = manifest["version"] > VERSION
+            if not newer:
+                _check_manifest(manifest)
+        except (FileNotFoundError, NotADirectoryError):
+            raise InputError(
+                f"there is no {MANIFEST} here", "Name the folder that a sweep wrote.", str(folder)
+            ) from None
+        except (OSError, ValueError, LookupError, TypeError, RecursionError) as error:
+            raise InputError(
+                f"it cannot be read as the record of a sweep ({type(error).__name__}: {error})",
+                "Restore it from a copy, or run the sweep again in another folder.",
+                str(file),
+            ) from None
+        if newer:
+            raise InputError(
+                f"its format has version {manifest['version']}, and this release reads up to "
+                f"{VERSION}",
+                "Upgrade jaxflu.",
+                str(file),
+            )
+        return cls(folder, manifest)
+
+    def _path(self, start: int) -> Path:
+        return self.folder / "chunks" / f"{start // self.manifest['chunk_size']:06d}.nc"
+
+    def write(self, start: int, chunk: Chunk) -> None:
+        # NetCDF 3 is written twenty times as fast as NetCDF 4, but its names must be plain.
+        plain = _plain_names(chunk)
+        variables = {
+            plain[name]: xr.Variable(
+                [plain[dim] for dim in each.dims],
+                each.values,
+                each.attrs | {"result_name": name, "result_dims": json.dumps(each.dims)},
+            )
+            for name, each in chunk.items()
+        }
+        rows = np.arange(start, start + len(chunk["converged"]))
+        marks = {"format": FORMAT, "version": VERSION, "sweep": self.manifest["id"]}
+        dataset = xr.Dataset(variables, {"scenario": rows}, marks)
+        with _writing(self.folder):
+            self._path(start).parent.mkdir(exist_ok=True)
+            _write_atomically(self._path(start), dataset.to_netcdf(engine="scipy"))
+
+    def chunks(self) -> Iterator[tuple[int, Chunk]]:
+        """The first row and the contents of each chunk that is stored and sound."""
+        count, size = self.manifest["design"]["scenarios"], self.manifest["chunk_size"]
+        for start in range(0, count, size):
+            if (path := self._path(start)).exists():
+                try:
+                    chunk = self._read(path, np.arange(start, min(start + size, count)))
+                # SciPy's reader raises whatever a damaged file happens to provoke.
+                except Exception:
+                    message = f"{path} is damaged or from another sweep, so it counts as not run."
+                    warnings.warn(message, JaxfluWarning, stacklevel=2)
+                else:
+                    yield start, chunk
+
+    def _read(self, path: Path, rows: np.ndarray) -> Chunk:
+        with path.open("rb") as file:
+            dataset = xr.load_dataset(file, engine="scipy", decode_times=False)
+        if dataset.attrs["sweep"] != self.manifest["id"]:
+            raise ValueError("another sweep wrote it")
+        if not np.array_equal(dataset["scenario"], rows):
+            raise ValueError("it holds other rows")
+        chunk = {}
+        for each in (dataset.variables[name] for name in dataset.data_vars):
+            attrs = dict(each.attrs)
+            name, dims = attrs.pop("result_name"), json.loads(attrs.pop("result_dims"))
+            chunk[name] = xr.Variable(dims, each.values, attrs)
+        return chunk
+
+
+def _check_manifest(manifest: Mapping[str, Any]) -> None:
+    design = manifest["design"]
+    for count in (manifest["chunk_size"], design["scenarios"]):
+        if not isinstance(count, int) or count < 1:
+            raise ValueError(f"{count!r} is not a count")
+    kinds = {"id": str, "problem": dict, "options": dict, "libraries": dict}
+    for key in (key for key, kind in kinds.items() if not isinstance(manifest[key], kind)):
+        raise TypeError(key)
+    needed = {"problem": ("title", "groups", "file", "sha256"), "options": ("mode",)}
+    needed["design"] = ("kind", "varied", *(["axes"] if design["kind"] == "grid" else []))
+    for section, keys in needed.items():
+        for key in set(keys) - set(manifest[section]):
+            raise KeyError(key)
+
+
+@contextmanager
+def writable(folder: Path, manifest: dict[str, Any]) -> Iterator[Store]:
+    """The store for this sweep, new or to be resumed, locked against a second writer."""
+    with _writing(folder):
+        # Checked first so that a refusal leaves not even a lock file behind.
+        _existing(folder, manifest)
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(folder / ".lock", blocking=False)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise InputError(
+                "another sweep is writing to this folder",
+                "Wait for it to end, or choose another folder.",
+                str(folder),
+            ) from None
+    fresh = False
+    try:
+        with _writing(folder):
+            if (store := _existing(folder, manifest)) is None:
+                fresh = True
+                _write_atomically(folder / MANIFEST, (strict_json(manifest) + "\n").encode())
+                store = Store(folder, manifest)
+            for leftover in folder.glob("chunks/.*.partial"):
+                leftover.unlink()
+        if store.manifest["libraries"] != manifest["libraries"]:
+            message = f"{folder} was begun with other library versions; {MANIFEST} lists them."
+            warnings.warn(message, JaxfluWarning, stacklevel=2)
+        yield store
+    except InputError:
+        # A call that was refused before its first chunk must not bar the corrected one.
+        if fresh and not (folder / "chunks").exists():
+            (folder / MANIFEST).unlink(missing_ok=True)
+        raise
+    finally:
+        lock.release()
+
+
+def _existing(folder: Path, manifest: Mapping[str, Any]) -> Store | None:
+    if not (folder / MANIFEST).exists():
+        for name in (name for name in _OWN_FILES if (folder / name).exists()):
+            raise InputError(
+                f"it holds {name}, which is not from a stored sweep and would be overwritten",
+                "Choose another folder.",
+                str(folder),
+            )
+        return None
+    store = Store.open(folder)
+    stored = store.manifest
+    differences = {
+        "another problem": stored["problem"]["sha256"] != manifest["problem"]["sha256"],
+        "other scenarios": stored["design"].get("sha256") != manifest["design"]["sha256"]
+        or stored["design"]["kind"] != manifest["design"]["kind"],
+    }
+    for option, value in manifest["options"].items():
+        differences[f"another choice of {option}"] = stored["options"].get(option) != value
+    if listed := [what for what, differs in differences.items() if differs]:
+        raise InputError(
+            f"it holds a different sweep, with {' and '.join(listed)}",
+            "Choose another folder, or repeat the first command to resume that sweep.",
+            str(folder),
+        )
+    return store
+
+
+@contextmanager
+def _writing(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"cannot write here: {error.strerror or error}",
+            "Free some space or choose another folder. Finished chunks are kept, and the same "
+            "command resumes.",
+            str(folder),
+        ) from None
+
+
+def _write_atomically(path: Path, content: bytes | memoryview) -> None:
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            # Without this, a power cut could leave the new name on an empty file.
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _plain_names(chunk: Chunk) -> dict[Any, str]:
+    names = dict.fromkeys([*chunk, *(dim for each in chunk.values() for dim in each.dims)])
+    # xarray calls the dimension of a text's characters string1, string2 and so on.
+    return {
+        name: name
+        if _PLAIN_NAME.fullmatch(name) and not re.fullmatch(r"string\d+", name)
+        else f"_{position}"
+        for position, name in enumerate(map(str, names))
+    }

@@ -1,0 +1,149 @@
+"""Where chunks run: one thread for each core or device, or a Dask cluster."""
+
+import functools
+import os
+import pickle
+import queue
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import __version__
+from ..errors import InputError, JaxfluWarning, shorten
+from ..model.entries import expected
+from .job import Job
+from .naming import Columns
+
+Values = Mapping[str, np.ndarray]
+
+_CONNECT_SECONDS = 10
+_UNPACKING = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Workers:
+    submit: Callable[[Values], "Future[Columns]"]
+    # A function, since workers join and leave a cluster.
+    count: Callable[[], int]
+
+    def run(self, chunks: Iterable[tuple[int, Values]]) -> Iterator[tuple[int, Columns]]:
+        """Results as they finish. Few chunks wait at a time, so memory does not grow."""
+        waiting = iter(chunks)
+        running: dict[Future[Columns], int] = {}
+        while True:
+            room = max(0, 2 * max(self.count(), 1) - len(running))
+            running |= {self.submit(values): start for start, values in islice(waiting, room)}
+            if not running:
+                return
+            # The timeout lets new workers be noticed, and Ctrl-C through on Windows.
+            finished = wait(running, timeout=1, return_when=FIRST_COMPLETED).done
+            # Results come before failures, so that they are stored.
+            for future in sorted(finished, key=lambda f: f.cancelled() or bool(f.exception())):
+                yield running.pop(future), future.result()
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def local_workers(job: Job, count: int | None) -> Iterator[Workers]:
+    devices = jax.local_devices()
+    if count is None:
+        # One compiled loop uses one core, whereas an accelerator is filled by one chunk.
+        count = max(_cores(), len(devices)) if devices[0].platform == "cpu" else len(devices)
+    idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    for index in range(count):
+        idle.put(devices[index % len(devices)])
+
+    def run(values: Values) -> Columns:
+        device = idle.get()
+        try:
+            return job.run(values, device)
+        finally:
+            idle.put(device)
+
+    pool = ThreadPoolExecutor(count, thread_name_prefix="jaxflu-sweep")
+    try:
+        yield Workers(lambda values: pool.submit(run, values), lambda: count)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def cluster_workers(job: Job, client: Any) -> Iterator[Workers]:
+    """Workers of a Dask client, or of the scheduler at an address."""
+    try:
+        import cloudpickle
+        import distributed
+    except ImportError:
+        raise InputError(
+            "a cluster needs Dask, which is not installed", "Run: pip install 'jaxflu[cluster]'"
+        ) from None
+    with ExitStack() as stack:
+        if isinstance(client, str) and client.strip():
+            client = stack.enter_context(_connect(distributed, client.strip()))
+        elif not isinstance(client, distributed.Client) or client.status != "running":
+            raise expected("an open Dask client or an address", client, "tcp://HOST:8786, say")
+        executor = client.get_executor(pure=False)
+        stack.callback(executor.shutdown, wait=False)
+
+        def count() -> int:
+            if client.status != "running":
+                raise ConnectionError("the scheduler has gone")
+            return sum(client.nthreads().values())
+
+        # The job travels with each chunk, so no worker holds anything that its death would lose.
+        packed, runtime = cloudpickle.dumps(job), _runtime()
+        failures = (distributed.KilledWorker, CancelledError, OSError, ImportError)
+        try:
+            if not count():
+                message = "The scheduler has no workers yet; the sweep waits for them."
+                warnings.warn(message, JaxfluWarning, stacklevel=2)
+            yield Workers(functools.partial(executor.submit, run_chunk, packed, runtime), count)
+        except failures as error:
+            raise InputError(
+                f"the cluster failed with {type(error).__name__}: {shorten(error, 200)}",
+                "Check the workers' logs, and that they have this jaxflu. A stored sweep keeps its "
+                "finished chunks, and the same command resumes.",
+            ) from error
+
+
+def _connect(distributed: Any, address: str) -> Any:
+    try:
+        return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"cannot reach a Dask scheduler at '{shorten(address)}': {shorten(error, 120)}",
+            "Start one with 'dask scheduler', and give the address that it prints.",
+        ) from None
+
+
+def _runtime() -> str:
+    return f"jaxflu {__version__} in {jax.dtypes.canonicalize_dtype(float)}"
+
+
+def run_chunk(packed: bytes, runtime: str, values: Values) -> Columns:
+    """One task on a Dask worker."""
+    if runtime != _runtime():
+        raise InputError(
+            f"a worker runs {_runtime()}, but the sweep was started by {runtime}",
+            "Give the workers the same environment.",
+        )
+    with _UNPACKING:
+        job = _unpacked(packed)
+    return job.run(values, jax.local_devices()[0])
+
+
+# Functions are compared by identity, so a job that is unpacked anew would be compiled anew.
+@functools.lru_cache(maxsize=8)
+def _unpacked(packed: bytes) -> Job:
+    return pickle.loads(packed)

@@ -1,0 +1,185 @@
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxflu as jf
+from jaxflu.batch import result as results
+from jaxflu.batch.blocks import map_scenarios
+
+
+def least_cost(k, x):
+    """From the Riccati equation P' = P^2 + 2 k P - 1, with P(1) = 0."""
+    root = np.sqrt(k**2 + 1)
+    return x**2 * np.tanh(root) / (root + k * np.tanh(root))
+
+
+def test_a_grid_keeps_its_axes(regulator):
+    design = jf.grid({"x": [3, 1, 2], "k": np.geomspace(0.1, 10, 23)})
+    result = jf.sweep(regulator, design, mode="simulate", trajectories=True)
+    assert result.end.dims == ("x", "k")
+    assert result.x.values.tolist() == [3, 1, 2]
+    np.testing.assert_allclose(result.end, result.x * np.exp(-result.k), rtol=1e-7)
+    np.testing.assert_allclose(result.t, np.linspace(0, 1, 41))
+    # The varied initial value keeps its name, and the trajectory is still there.
+    np.testing.assert_allclose(result.state_x, result.x * np.exp(-result.k * result.t), rtol=1e-7)
+
+
+def test_optima_match_the_riccati_equation(regulator, rows):
+    result = jf.sweep(regulator, rows, trajectories=True)
+    assert result.converged.all()
+    exact = least_cost(rows["k"], rows["x"])
+    # Controls that are constant on 40 intervals cost a little more than the exact ones.
+    excess = result.objective.values / exact - 1
+    assert excess.min() > 0 and excess.max() < 2e-4
+    np.testing.assert_allclose(result.costate_x[:, 0], 2 * exact / rows["x"], rtol=2e-4)
+    np.testing.assert_allclose(result.state_x[:, -1], result.end)
+
+
+@pytest.mark.parametrize("mode", ["solve", "simulate"])
+def test_chunks_order_and_workers_change_nothing(regulator, rows, mode):
+    plain = jf.sweep(regulator, rows, mode=mode, workers=1, chunk_size=100)
+    order = np.random.default_rng(0).permutation(100)
+    shuffled = {name: column[order] for name, column in rows.items()}
+    other = jf.sweep(regulator, shuffled, mode=mode, workers=3, chunk_size=7)
+    np.testing.assert_allclose(other.objective, plain.objective[order], rtol=1e-8)
+    np.testing.assert_allclose(other.end, plain.end[order], rtol=1e-5)
+
+
+def test_bad_simulations_are_retried_or_flagged(regulator):
+    k, x = np.array([1, np.nan, 1e9, -1e4, 2, 1]), np.array([1, 1, 1, 1, 3, np.inf])
+    with pytest.warns(jf.JaxfluWarning, match="3 of 6 scenarios did not converge"):
+        result = jf.sweep(regulator, {"k": k, "x": x}, mode="simulate")
+    good = [0, 2, 4]
+    assert np.flatnonzero(result.converged).tolist() == good
+    exact = x[good] ** 2 * -np.expm1(-2 * k[good]) / (2 * k[good])
+    np.testing.assert_allclose(result.objective[good], exact, rtol=1e-4)
+    assert np.isnan(result.objective[[1, 3, 5]]).all()
+    for row, reason in {1: "k is missing", 3: "integration failed", 5: "not finite"}.items():
+        assert reason in result.status.values[row]
+
+
+def test_bad_solves_spoil_no_others(regulator, rows):
+    rows["k"][[3, 50]] = np.nan, -1e4
+    with pytest.warns(jf.JaxfluWarning, match="2 of 100"):
+        result = jf.sweep(regulator, rows)
+    good = result.converged.values
+    assert np.flatnonzero(~good).tolist() == [3, 50]
+    assert np.isnan(result.objective[~good]).all()
+    exact = least_cost(rows["k"], rows["x"])
+    np.testing.assert_allclose(result.objective[good], exact[good], rtol=2e-4)
+
+
+def test_a_sweep_of_only_bad_scenarios_has_every_column(regulator):
+    with pytest.warns(jf.JaxfluWarning, match="2 of 2"):
+        result = jf.sweep(regulator, {"k": [np.nan] * 2, "x": 1}, mode="simulate")
+    assert np.isnan(result.objective).all() and np.isnan(result.end).all()
+
+
+def test_r0_under_a_constant_control(sir):
+    design = jf.grid({"beta": [0.2, 0.9], "gamma": [0.1, 0, 0.5]})
+    with pytest.warns(jf.JaxfluWarning, match="R0 is not defined"):
+        result = jf.sweep(sir, design, mode="r0", controls={"u": 0.25})
+    assert result.converged.values.tolist() == [[True, False, True]] * 2
+    np.testing.assert_allclose(result.r0[:, ::2], 0.75 * result.beta / result.gamma[::2])
+
+
+def test_vectors_horizons_and_clashing_names(tmp_path):
+    problem = jf.Problem(
+        horizon=1,
+        intervals=4,
+        groups=["young", "old/frail"],
+        initial={"β": [1, 1]},
+        parameters={"objective": [1, 1], "scenario": 1, "status": 1},
+        flows={"loss": jf.Flow("β", None, "objective*scenario*β")},
+        outcomes={"scenario": "final(sum(β))", "β": "final(β)", "t": "integral(1)"},
+    )
+    rates, horizon = np.array([[1, 2], [3, 4], [1, 1], [1, 1]]), np.array([1, 2, -1, 1])
+    scenarios = {"objective": rates, "scenario": 0.5, "status": 0, "horizon": horizon}
+    scenarios |= {"β[young]": [2, 3, 1, -1], "name": ["", "", "", "é"]}
+    with pytest.warns(jf.JaxfluWarning) as notes:
+        result = jf.sweep(problem, scenarios, trajectories=True, out=tmp_path, chunk_size=2)
+    assert "outcome scenario is called outcome_scenario" in str(notes[0].message)
+    assert result.converged.values.tolist() == [True, True, False, False]
+    assert "not a final time" in result.status.values[2] and "negative" in result.status.values[3]
+    exact = np.array([[2, 1], [3, 1]]) * np.exp(-0.5 * rates[:2] * horizon[:2, None])
+    np.testing.assert_allclose(result["outcome_β"][:2], exact)
+    np.testing.assert_allclose(result["outcome_scenario"][:2], exact.sum(axis=1))
+    np.testing.assert_allclose(result["outcome_t"][:2], [1, 2])
+    np.testing.assert_allclose(result.t[:2, -1], [1, 2])
+    assert result["state_β"].dims == ("scenario", "t_index", "group")
+    table = results.table(result)
+    assert table["β[young]"].tolist() == [2, 3, 1, -1]
+    np.testing.assert_allclose(table["outcome_β[old/frail]"][:2], exact[:, 1])
+    assert table["varied_status"].tolist() == [0] * 4 and table["name"][3] == "é"
+    xr.testing.assert_identical(jf.open_sweep(tmp_path), result)
+
+
+def test_constraints_hold_in_every_scenario():
+    # The cheapest way from 0 to `goal` in unit time is the constant u = goal.
+    problem = jf.Problem(
+        horizon=1,
+        intervals=10,
+        initial={"x": 0},
+        parameters={"goal": 1},
+        controls={"u": [-2, 2]},
+        equations={"x": "u"},
+        minimize="integral(u^2)",
+        constraints={"arrive": "final(x) == goal"},
+    )
+    with pytest.warns(jf.JaxfluWarning, match="1 of 4"):
+        result = jf.sweep(problem, jf.grid({"goal": [-1, 0.5, 1.5, 3]}))
+    assert result.converged.values.tolist() == [True, True, True, False]
+    np.testing.assert_allclose(result.objective[:3], result.goal[:3] ** 2, rtol=1e-5)
+
+
+def test_new_values_and_sizes_compile_nothing(regulator, rows):
+    compiled = []
+
+    def listen(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(event)
+
+    for mode in ("solve", "simulate"):
+        jf.sweep(regulator, rows, mode=mode)
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        for mode in ("solve", "simulate"):
+            jf.sweep(regulator.set(c=0.1), {"x": np.ones(333), "k": np.arange(333) / 99}, mode=mode)
+        assert not compiled
+        jax.jit(lambda x: x + 1)(1.0)
+        assert compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def _end(problem):
+    return jf.simulate(problem).outcomes["end"]
+
+
+def test_the_path_for_accelerators_gives_the_same(regulator, rows):
+    ends = map_scenarios(_end, regulator, rows, device=jax.devices()[0], lockstep=True)
+    np.testing.assert_allclose(ends, rows["x"] * np.exp(-rows["k"]), rtol=1e-7)
+
+
+SEVERAL_DEVICES = """
+import sys, numpy as np, jaxflu as jf
+from jaxflu.batch.job import Job
+used, run = set(), Job.run
+Job.run = lambda self, values, device: (used.add(device.id), run(self, values, device))[1]
+k = np.linspace(0.5, 3, 100)
+result = jf.sweep(jf.load(sys.argv[1]), {"k": k}, chunk_size=10, workers=2)
+print(len(used), *result.objective.values)
+"""
+
+
+def test_every_device_is_used(regulator_file):
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
+    command = [sys.executable, "-c", SEVERAL_DEVICES, regulator_file]
+    devices, *costs = map(float, subprocess.check_output(command, env=environment).split())
+    assert devices == 2
+    np.testing.assert_allclose(costs, least_cost(np.linspace(0.5, 3, 100), 1), rtol=2e-4)
