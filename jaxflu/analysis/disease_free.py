@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..errors import InputError
+from ..integrate.schedule import Schedule
 from ..model import dynamics
+from ..model.problem import Problem
 from .frozen import Frozen
 from .settle import settle
 from .structure import feeding_flow, infected_entries, tally_entries
@@ -94,7 +96,16 @@ class _Uninfected(eqx.Module):
         return self.model(self.whole(part))[self.entries]
 
 
-def disease_free_state(model: Frozen) -> tuple[Float[Array, " n"], Int[Array, ""]]:
+@eqx.filter_jit
+def without_infection(
+    problem: Problem, schedule: Schedule
+) -> tuple[Frozen, Float[Array, " n"], Int[Array, ""]]:
+    """The model at t = 0, its disease-free state and any Fault; compiled once for all analyses."""
+    model = Frozen.at_start(problem, schedule)
+    return model, *_disease_free_state(model)
+
+
+def _disease_free_state(model: Frozen) -> tuple[Float[Array, " n"], Int[Array, ""]]:
     """The state that the problem gives, or else the one that it reaches, and any Fault."""
     problem, spec = model.problem, model.problem._spec
     infected = infected_entries(spec)

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -13,7 +12,7 @@ from ..errors import InputError, JaxfluWarning, unknown
 from ..integrate.schedule import Schedule
 from ..model.problem import Problem
 from . import search
-from .disease_free import disease_free_state, raise_for
+from .disease_free import raise_for, without_infection
 from .frozen import Frozen, constant_controls, require_concrete, warn_if_timed
 from .structure import infected_entries, tally_entries
 
@@ -95,17 +94,10 @@ def equilibria(problem: Problem, controls: Mapping[str, Any] | None = None) -> E
     return result
 
 
-@eqx.filter_jit
-def _disease_free(problem: Problem, schedule: Schedule) -> tuple[Frozen, Any]:
-    model = Frozen.at_start(problem, schedule)
-    return model, disease_free_state(model)
-
-
 def find_equilibria(problem: Problem, schedule: Schedule) -> Equilibria:
     infected = infected_entries(problem._spec)
-    model, (free, fault) = jax.device_get(_disease_free(problem, schedule))
+    model, free, fault = jax.device_get(without_infection(problem, schedule))
     raise_for(fault)
-    model = eqx.tree_at(lambda each: each.problem, model, problem)
     starts = search.starting_points(model, free)
     frame = search.coordinates(model, starts, tally_entries(problem))
     states = search.endemic_states(model, starts, frame)

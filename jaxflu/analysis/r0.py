@@ -14,7 +14,7 @@ from ..model import dynamics
 from ..model.problem import Problem
 from ..model.scope import Scope
 from ..model.spec import Spec
-from .disease_free import Fault, disease_free_state, first_fault, raise_for
+from .disease_free import Fault, first_fault, raise_for, without_infection
 from .frozen import Frozen, barely_infected, constant_controls, trace_amount, warn_if_timed
 from .structure import arrival_entries, infected_entries
 
@@ -34,12 +34,15 @@ def r0(problem: Problem, controls: Mapping[str, Any] | None = None) -> Float[Arr
     return value
 
 
-@eqx.filter_jit
 def r0_and_fault(problem: Problem, schedule: Schedule) -> tuple[Float[Array, ""], Int[Array, ""]]:
-    spec, model = problem._spec, Frozen.at_start(problem, schedule)
-    arrival_entries(spec)
-    state, missing = disease_free_state(model)
-    value, fault = next_generation(spec, *linearised(problem, model.scope, state))
+    arrival_entries(problem._spec)
+    return _at_disease_free(*without_infection(problem, schedule))
+
+
+@eqx.filter_jit
+def _at_disease_free(model: Frozen, state: Array, missing: Array) -> tuple[Array, Array]:
+    problem = model.problem
+    value, fault = next_generation(problem._spec, *linearised(problem, model.scope, state))
     fault = first_fault((missing > 0, missing), (fault > 0, fault))
     # A product, so that the derivatives are NaN too.
     return value * jnp.where(fault > 0, jnp.nan, 1.0), fault

@@ -17,6 +17,7 @@ from ..model.spec import entry_names
 from .disease_free import raise_for
 from .frozen import constant_controls, warn_if_timed
 from .r0 import r0_and_fault
+from .structure import names_read
 
 if TYPE_CHECKING:
     import pandas
@@ -37,6 +38,13 @@ class R0Sensitivity(eqx.Module):
             names = entry_names(name, np.shape(index), self.problem._spec.groups)
             entries |= zip(names, np.ravel(index).tolist(), strict=True)
         return dict(sorted(entries.items(), key=lambda entry: -round(abs(entry[1]), 9)))
+
+    def _leading(self) -> str | None:
+        """The parameter that most raises R0, from those of the infection flows if they have one."""
+        rates = [flow.rate for flow in self.problem._spec.flows.values() if flow.infection]
+        transmitting = names_read(self.problem, rates)
+        raising = [name for name, index in self._ranked().items() if index > 1e-6]
+        return min(raising, key=lambda name: name.split("[")[0] not in transmitting, default=None)
 
     def _columns(self) -> dict[str, list[Any]]:
         ranked = self._ranked()

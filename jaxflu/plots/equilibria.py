@@ -65,7 +65,8 @@ def plot_eigenvalues(result: "Equilibria") -> Figure:
         axes.axhline(0, color=GREY, linewidth=0.4)
         axes.plot(values.real, values.imag, "x", color=PALETTE[0 if each.stable else 1])
         axes.set(xlabel="Real part of eigenvalue", ylabel="Imaginary part")
-        axes.set_title(_described(name, each.stable))
+        largest = f"\nLargest real part {values.real.max():.3g}" if values.size else ""
+        axes.set_title(_described(name, each.stable) + largest)
         axes.locator_params(nbins=5)
     return figure
 

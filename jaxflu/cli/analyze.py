@@ -1,0 +1,158 @@
+"""jaxflu analyze"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+import typer
+
+from ..data.writing import write_csv
+from ..errors import located
+from .options import (
+    FormatOption,
+    JsonOption,
+    OutOption,
+    ProblemArgument,
+    SetOption,
+    assignments,
+    load_problem,
+)
+from .output import check_folder, finish, save_figures
+from .terminal import cell, print_table, say
+
+if TYPE_CHECKING:
+    from ..analysis.bifurcation import Bifurcation
+    from ..analysis.equilibria import Equilibria, Equilibrium
+    from ..analysis.sensitivity import R0Sensitivity
+
+_MOST_INDICES = 40
+_BIFURCATION = (
+    "The parameter of the bifurcation diagram: beta, or with its values, beta=0.1:2:50. With --out "
+    "the default is the one that most raises R0."
+)
+
+
+def command(
+    source: ProblemArgument,
+    control: Annotated[
+        list[str] | None,
+        typer.Option("--control", metavar="NAME=VALUE", help="Hold a control at this value."),
+    ] = None,
+    varied: Annotated[
+        str | None, typer.Option("--bifurcation", metavar="NAME[=VALUES]", help=_BIFURCATION)
+    ] = None,
+    settings: SetOption = None,
+    out: OutOption = None,
+    as_json: JsonOption = False,
+    formats: FormatOption = None,
+) -> None:
+    """Find R0, its sensitivity to each parameter, and the equilibria."""
+    from ..analysis.bifurcation import bifurcation
+    from ..analysis.equilibria import equilibria
+    from ..analysis.sensitivity import r0_sensitivity
+
+    check_folder(out)
+    problem, controls = load_problem(source, settings), assignments("--control", control)
+    diagram = None
+    if varied is not None:
+        name, values = _parameter_and_values(varied)
+        with located("--bifurcation"):
+            diagram = bifurcation(problem, name, values, controls=controls)
+    with located(source):
+        sensitivity, states = r0_sensitivity(problem, controls), equilibria(problem, controls)
+    converged = diagram is None or diagram.converged
+    if diagram is None and out is not None and (leading := sensitivity._leading()):
+        diagram = bifurcation(problem, leading, controls=controls)
+
+    def write(folder: Path) -> None:
+        results: dict[str, Any] = {"sensitivity": sensitivity, "equilibria": states}
+        results |= {"bifurcation": diagram} if diagram else {}
+        for name, result in results.items():
+            write_csv(folder / f"{name}.csv", result._columns())
+        figures = {name: result.plot() for name, result in results.items()}
+        save_figures(folder, figures | {"eigenvalues": states.plot("eigenvalues")}, formats)
+
+    summary = {
+        "r0": sensitivity.r0,
+        "sensitivity": sensitivity.indices,
+        "disease_free": _record(states.disease_free),
+        "endemic": list(map(_record, states.endemic)),
+        "converged": converged,
+    }
+    if diagram is not None:
+        summary["bifurcation"] = {
+            "parameter": diagram.parameter,
+            "values": diagram.values,
+            "r0": diagram.r0,
+            "endemic": [each and list(map(_record, each.endemic)) for each in diagram.equilibria],
+        }
+    finish(
+        summary,
+        converged=converged,
+        out=out,
+        as_json=as_json,
+        write=write,
+        show=lambda: _show(sensitivity, states, diagram),
+    )
+
+
+def _parameter_and_values(word: str) -> tuple[str, Any]:
+    if "=" not in word:
+        return word.strip(), None
+    from .vary import _axis
+
+    ((name, text),) = assignments("--bifurcation", [word]).items()
+    with located("--bifurcation"):
+        return name, _axis(text)
+
+
+def _record(equilibrium: "Equilibrium") -> dict[str, Any]:
+    return {
+        "state": equilibrium.state,
+        "stable": equilibrium.stable,
+        "isolated": equilibrium.isolated,
+        "eigenvalues": [[value.real, value.imag] for value in equilibrium.eigenvalues.tolist()],
+    }
+
+
+def _show(
+    sensitivity: "R0Sensitivity", states: "Equilibria", diagram: "Bifurcation | None"
+) -> None:
+    if states.problem.title:
+        say(states.problem.title)
+    say(f"R0 = {cell(sensitivity.r0)}\n")
+    columns, named = states._columns(), states._named()
+    rows = [(name, *values) for name, values in columns.items()]
+    rates = [each.eigenvalues.real.max(initial=-np.inf) for each in named.values()]
+    print_table(("", *named), [*rows[2:], rows[1], ("largest growth rate", *rates)], "Equilibria")
+    if not states.endemic:
+        say("No endemic state was found.\n")
+    if not all(each.isolated for each in states.endemic):
+        say("The endemic states form a continuous family, of which one member is shown.\n")
+    ranked = sensitivity._ranked()
+    shown = [(name, f"{index:+.4f}") for name, index in ranked.items() if abs(index) >= 5e-5]
+    if shown := shown[:_MOST_INDICES]:
+        print_table(("parameter", "index"), shown, "Change in R0 (%) for a 1% rise in a parameter")
+    if 0 < len(shown) < len(ranked):
+        say(f"Not shown: {len(ranked) - len(shown)} with less effect or none.\n")
+    if diagram is not None:
+        print_table(
+            (f"{diagram.parameter} from", "to", "disease-free state", "endemic states"),
+            _regimes(diagram),
+            "Bifurcations",
+        )
+
+
+def _regimes(diagram: "Bifurcation") -> list[list[Any]]:
+    """The runs of values over which the equilibria keep their number and stability."""
+    runs: list[list[Any]] = []
+    for value, found in zip(diagram.values, diagram.equilibria, strict=True):
+        kinds = ["not found", ""]
+        if found:
+            words = ["stable" if each.stable else "unstable" for each in found._named().values()]
+            kinds = [words[0], ", ".join(words[1:]) or "none"]
+        if runs and runs[-1][2:] == kinds:
+            runs[-1][1] = value
+        else:
+            runs.append([value, value, *kinds])
+    return runs

@@ -1,0 +1,179 @@
+"""The optimum for each combination of the controls, and what each buys for its cost."""
+
+import itertools
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import TypeAlias
+
+import jax
+import numpy as np
+
+from ..errors import InputError, JaxfluWarning, located, unknown
+from ..model import dynamics, entries
+from ..model.problem import Problem
+from .comparison import Comparison, Strategy, strategy_name
+from .dominance import average_ratios, rank
+from .many import solve_many
+from .request import prepare, with_intervals
+from .solution import SPREAD_TOLERANCE, Code, Solution
+from .solve import attached, persevere
+
+Subset: TypeAlias = tuple[str, ...]
+
+MAX_STRATEGIES = 1024
+
+
+def compare(
+    problem: Problem,
+    strategies: Iterable[str | Iterable[str]] | None = None,
+    *,
+    cost: str = "spending",
+    effect: str = "infections",
+    method: str = "auto",
+    intervals: int | None = None,
+) -> Comparison:
+    """Solve for every subset of the controls in one batch, and rank them by cost-effectiveness.
+
+    - `strategies`: the subsets to compare in place of all, as in `[["u1"], ["u1", "u3"]]`. No
+      control is always among them.
+    - `cost`, `effect`: names of outcomes. The effect is a harm, of which less is better. An
+      outcome with several entries is summed.
+    - `method`, `intervals`: as for `solve`.
+    """
+    problem = with_intervals(problem, intervals)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(problem)):
+        raise InputError("compare cannot be traced", "Trace jaxflu.solve(problem, only=...).")
+    # This refuses a problem with nothing to optimise, before its outcomes are looked for.
+    prepare(problem, method=method)
+    with located("strategies"):
+        subsets = _subsets(problem, strategies)
+    _require_outcome(problem, "cost", cost, "integral(W/2*u^2)")
+    _require_outcome(problem, "effect", effect, "integral(infection)")
+    solutions, statuses = _optima(problem, subsets, method)
+    result = _ranked(problem, solutions, statuses, cost, effect)
+    if not result.converged:
+        warnings.warn(result.status, JaxfluWarning, stacklevel=2)
+    return result
+
+
+def _subsets(problem: Problem, strategies: Iterable[str | Iterable[str]] | None) -> list[Subset]:
+    names, example = list(problem._spec.controls), 'a list for each, as in [["u1"], ["u1", "u3"]]'
+    if strategies is None:
+        sizes = range(len(names) + 1)
+        strategies = (each for size in sizes for each in itertools.combinations(names, size))
+    elif isinstance(strategies, str | Mapping) or not isinstance(strategies, Iterable):
+        raise entries.expected("a list of strategies", strategies, example)
+    subsets: dict[Subset, None] = {(): None}
+    for strategy in strategies:
+        chosen = entries.texts(strategy)
+        for name in set(chosen) - set(names):
+            raise unknown("control", name, names)
+        subsets[tuple(name for name in names if name in chosen)] = None
+        if len(subsets) > MAX_STRATEGIES:
+            raise InputError(
+                f"there are more than the limit of {MAX_STRATEGIES:,}",
+                "Name those to compare, with strategies=[...] or --strategy.",
+            )
+    if len(subsets) == 1:
+        raise InputError("there is none to set against no control", f"Write {example}.")
+    return list(subsets)
+
+
+def _require_outcome(problem: Problem, role: str, name: str, example: str) -> None:
+    if not isinstance(name, str) or name not in problem._spec.outcomes:
+        error = unknown("outcome", name, problem._spec.outcomes)
+        remedy = f'Add it under [outcomes], as a formula such as "{example}", or name another'
+        raise InputError(error.cause, f"{remedy} with --{role} or {role}=. {error.remedy}", role)
+
+
+def _optima(
+    problem: Problem, subsets: list[Subset], method: str
+) -> tuple[dict[Subset, Solution], dict[Subset, str | None]]:
+    """Each subset's solution, and why it cannot be trusted, if it cannot."""
+    used = np.stack([problem._spec.control_layout.mask(subset) for subset in subsets])
+    batch = jax.device_get(attached(solve_many(problem, {}, used=used, method=method), None))
+    solutions = {
+        subset: attached(jax.tree.map(lambda leaf, row=row: leaf[row], batch), problem)
+        for row, subset in enumerate(subsets)
+    }
+    failures: dict[Subset, str | None] = {}
+    # A strategy can copy any part of itself, so one that does worse is at a local optimum.
+    for subset in sorted(subsets, key=len):
+        better = _better_part(subset, solutions)
+        if better is not None:
+            plan, inputs = prepare(problem, method=method, only=subset, guess=solutions[better])
+            retried = attached(persevere(plan, problem, inputs)[1].solution, problem)
+            solutions[subset] = retried if retried.converged else solutions[subset]
+            better = _better_part(subset, solutions)
+        failures[subset] = None if solutions[subset].converged else solutions[subset].status
+        if better is not None and failures[subset] is None:
+            failures[subset] = (
+                f"not converged: this is a local optimum, since {strategy_name(better)} does "
+                "better. Try solve with several starts."
+            )
+    return solutions, failures
+
+
+def _better_part(subset: Subset, solutions: Mapping[Subset, Solution]) -> Subset | None:
+    """The best strategy within `subset` that beats it, if there is one."""
+    own, spec = solutions[subset], solutions[subset].problem._spec
+    lower, upper, off = dynamics.control_box(own.problem)
+    can_rest = spec.control_layout.unpack((lower <= off) & (off <= upper))
+    needed = {name for name in subset if not can_rest[name].all()}
+    sign = -1 if spec.maximize else 1
+    parts = {
+        part: sign * float(np.asarray(each.objective))
+        for part, each in solutions.items()
+        if needed <= set(part) < set(subset) and each.converged
+    }
+    if not parts:
+        return None
+    best = min(parts, key=parts.__getitem__)
+    margin = SPREAD_TOLERANCE * abs(parts[best]) + 1e-9 * max(map(abs, parts.values()))
+    beaten = not own.converged or sign * float(np.asarray(own.objective)) > parts[best] + margin
+    return best if beaten else None
+
+
+def _ranked(
+    problem: Problem,
+    solutions: Mapping[Subset, Solution],
+    failures: Mapping[Subset, str | None],
+    cost: str,
+    effect: str,
+) -> Comparison:
+    costs, harms = (
+        np.array([np.sum(each.outcomes[name]) for each in solutions.values()])
+        for name in (cost, effect)
+    )
+    sound = np.array([failures[subset] is None for subset in solutions])
+    # Without control a constraint may well fail. That is no option, but it is still the yardstick.
+    measured = sound.copy()
+    measured[0] |= int(solutions[()]._code) in (Code.CONSTRAINT_UNMET, Code.CONSTRAINT_ESCAPES)
+    finite = np.isfinite(costs + harms)
+    harms = np.where(measured & finite, harms, np.nan)
+    acers = average_ratios(costs, harms)
+    icers, dominance = rank(np.where(sound, costs, np.nan), harms)
+    strategies = tuple(
+        Strategy(
+            controls=subset,
+            objective=float(np.asarray(solution.objective)),
+            cost=float(costs[row]),
+            averted=float(harms[0] - harms[row]),
+            acer=float(acers[row]),
+            icer=float(icers[row]),
+            dominance=dominance[row],
+            converged=bool(sound[row]),
+            status=failures[subset] or "converged",
+            solution=solution,
+        )
+        for row, (subset, solution) in enumerate(solutions.items())
+    )
+    status = "converged"
+    if failed := [strategies[row] for row in np.flatnonzero(~(measured & finite))]:
+        cause = failed[0].status.removeprefix("not converged: ")
+        cause = f"'{cost}' or '{effect}' is not finite." if failed[0].converged else cause
+        status = (
+            f"not converged: {len(failed)} of {len(strategies)} strategies failed, and are not "
+            f"ranked. With {strategy_name(failed[0].controls)}, {cause}"
+        )
+    return Comparison(problem, cost, effect, strategies, not failed, status)

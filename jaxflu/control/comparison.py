@@ -1,0 +1,81 @@
+"""The result of comparing strategies."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from ..errors import unknown
+from ..model.problem import Problem
+from .solution import Solution
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.figure import Figure
+
+_FIELDS = (
+    *("controls", "objective", "cost", "averted", "acer", "icer"),
+    *("dominated", "dominance", "converged", "status"),
+)
+
+
+def strategy_name(controls: tuple[str, ...]) -> str:
+    return " + ".join(controls) or "no control"
+
+
+@dataclass(frozen=True, eq=False)
+class Strategy:
+    """The optimum with only these `controls` in use.
+
+    `averted` is the effect without control, less the effect with them. `acer` is the extra cost
+    for each unit averted against no control, and `icer` against the next cheaper strategy on the
+    frontier. `dominance` is "strict" if another strategy averts as much for no more cost, and
+    "extended" if a mix of two does. A ratio that does not apply is NaN.
+    """
+
+    controls: tuple[str, ...]
+    objective: float
+    cost: float
+    averted: float
+    acer: float
+    icer: float
+    dominance: str | None
+    converged: bool
+    status: str
+    solution: Solution = field(repr=False)
+
+    @property
+    def dominated(self) -> bool:
+        return self.dominance is not None
+
+    def _record(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _FIELDS}
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The `strategies`, no control first. `cost` and `effect` name the outcomes compared."""
+
+    problem: Problem = field(repr=False)
+    cost: str
+    effect: str
+    strategies: tuple[Strategy, ...]
+    converged: bool
+    status: str
+
+    def _columns(self) -> dict[str, list[Any]]:
+        columns = {name: [getattr(each, name) for each in self.strategies] for name in _FIELDS}
+        return columns | {"controls": list(map(strategy_name, columns["controls"]))}
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """One row for each strategy."""
+        import pandas
+
+        return pandas.DataFrame(self._columns())
+
+    def plot(self, kind: str = "frontier") -> "Figure":
+        """The cost-effectiveness "frontier", or each strategy's "objective"."""
+        from ..plots import comparison
+
+        kinds = {"frontier": comparison.plot_frontier, "objective": comparison.plot_objectives}
+        if kind not in kinds:
+            raise unknown("kind of plot", kind, kinds)
+        return kinds[kind](self)
