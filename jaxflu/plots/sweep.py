@@ -69,7 +69,7 @@ def _caption(result: xr.Dataset, name: object, width: int = 40) -> str:
 def _count_missing(figure: Figure, present: np.ndarray) -> None:
     if not present.all():
         note = f"{(~present).sum():,} of {present.size:,} scenarios have no result"
-        figure.supxlabel(note, fontsize=8, color=GREY)
+        figure.supxlabel(note, x=0.01, ha="left", fontsize=8, color=GREY)
 
 
 def _is_logarithmic(values: np.ndarray) -> bool:
@@ -206,12 +206,13 @@ def _band(result: xr.Dataset) -> Figure:
         t = result["t"].values if shared else np.linspace(0, 1, rows.shape[1])
         for share, alpha in ((90, 0.18), (50, 0.35)):
             low, high = np.percentile(rows, [50 - share / 2, 50 + share / 2], axis=0)
-            label = f"middle {share}% of scenarios"
+            label = f"middle {share}%"
             axes.fill_between(
                 t, low, high, step="post", color=PALETTE[0], alpha=alpha, linewidth=0, label=label
             )
         axes.step(t, np.median(rows, axis=0), where="post", label="median")
         axes.set(title=_caption(result, name, 34), xlabel="time" if shared else "time / horizon")
-    grid[0].legend(fontsize=7)
+    handles, labels = grid[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower right", ncols=3, fontsize=8)
     _count_missing(figure, converged)
     return figure

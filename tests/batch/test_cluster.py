@@ -2,6 +2,7 @@ import subprocess
 import sys
 from contextlib import ExitStack
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -37,8 +38,20 @@ def cluster(tmp_path):
         yield client, workers
 
 
-def test_a_sweep_outlives_a_worker(cluster, regulator, rows, tmp_path, monkeypatch, rows_run):
+def test_a_sweep_outlives_a_worker(cluster, rows, tmp_path, monkeypatch, rows_run):
     client, workers = cluster
+
+    def decay(v):
+        sys.traces = getattr(sys, "traces", 0) + isinstance(v.x, jax.core.Tracer)
+        return -v.k * v.x
+
+    problem = jf.Problem(
+        horizon=1,
+        initial={"x": 1},
+        parameters={"k": 1},
+        equations={"x": decay},
+        outcomes={"end": "final(x)"},
+    )
     write, written = Store.write, []
 
     def write_and_kill(store, start, chunk):
@@ -49,32 +62,23 @@ def test_a_sweep_outlives_a_worker(cluster, regulator, rows, tmp_path, monkeypat
 
     monkeypatch.setattr(Store, "write", write_and_kill)
     address = client.scheduler.address
-    remote = jf.sweep(regulator, rows, client=address, chunk_size=5, out=tmp_path / "out")
+    remote = jf.sweep(problem, rows, client=address, chunk_size=5, out=tmp_path / "out")
     assert not rows_run
     assert sorted(written) == list(range(0, 100, 5))
     assert workers["doomed"].wait() != 0 and len(client.nthreads()) == 1
-    assert remote.converged.all()
-    xr.testing.assert_allclose(remote, jf.sweep(regulator, rows, chunk_size=5), rtol=1e-10)
+    np.testing.assert_allclose(remote.end, rows["x"] * np.exp(-rows["k"]), rtol=1e-7)
 
+    monkeypatch.setattr(sys, "traces", 0, raising=False)
+    xr.testing.assert_identical(remote, jf.sweep(problem, rows))
     # A function that is unpickled twice is two functions, and would be compiled for each chunk.
-    def decay(v):
-        import jax
+    (remote_traces,) = client.run(lambda: sys.traces).values()
+    assert 0 < remote_traces <= sys.traces
 
-        if isinstance(v.x, jax.core.Tracer):
-            sys.traces = getattr(sys, "traces", 0) + 1
-        return -v.k * v.x
 
-    problem = jf.Problem(
-        horizon=1,
-        initial={"x": 1},
-        parameters={"k": 1},
-        equations={"x": decay},
-        outcomes={"end": "final(x)"},
-    )
-    traces = []
-    for count in (1, 100):
-        result = jf.sweep(problem, {"k": rows["k"][:count]}, client=client, chunk_size=10)
-        traces.append(client.run(lambda: sys.traces))
-    np.testing.assert_allclose(result.end, np.exp(-rows["k"]), rtol=1e-7)
-    assert traces[0] == traces[1]
-    assert client.status == "running"
+def test_a_client_solves_and_stays_open(regulator, rows):
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    options["worker_dashboard_address"] = "127.0.0.1:0"
+    with distributed.Client(processes=False, n_workers=1, **options) as client:
+        remote = jf.sweep(regulator, rows, client=client, trajectories=True)
+        assert client.status == "running"
+    xr.testing.assert_allclose(remote, jf.sweep(regulator, rows, trajectories=True))

@@ -10,6 +10,8 @@ import xarray as xr
 import jaxflu as jf
 from jaxflu.batch import result as results
 from jaxflu.batch.blocks import map_scenarios
+from jaxflu.batch.simulations import _Impatient, _simulate
+from jaxflu.integrate.schedule import Schedule
 
 
 def least_cost(k, x):
@@ -157,13 +159,13 @@ def test_new_values_and_sizes_compile_nothing(regulator, rows):
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def _end(problem):
-    return jf.simulate(problem).outcomes["end"]
-
-
-def test_the_path_for_accelerators_gives_the_same(regulator, rows):
-    ends = map_scenarios(_end, regulator, rows, device=jax.devices()[0], lockstep=True)
-    np.testing.assert_allclose(ends, rows["x"] * np.exp(-rows["k"]), rtol=1e-7)
+def test_in_lockstep_a_stiff_scenario_gives_up_and_spoils_no_others(regulator, rows):
+    rows["k"][5] = 1e6
+    arguments = (Schedule.of(regulator, None), _Impatient())
+    device = jax.devices()[0]
+    runs = map_scenarios(_simulate, regulator, rows, *arguments, device=device, lockstep=True)
+    exact = np.where(np.arange(100) == 5, np.nan, rows["x"] * np.exp(-rows["k"]))
+    np.testing.assert_allclose(runs.outcomes["end"], exact, rtol=1e-7)
 
 
 SEVERAL_DEVICES = """
@@ -172,14 +174,14 @@ from jaxflu.batch.job import Job
 used, run = set(), Job.run
 Job.run = lambda self, values, device: (used.add(device.id), run(self, values, device))[1]
 k = np.linspace(0.5, 3, 100)
-result = jf.sweep(jf.load(sys.argv[1]), {"k": k}, chunk_size=10, workers=2)
-print(len(used), *result.objective.values)
+result = jf.sweep(jf.load(sys.argv[1]), {"k": k}, mode="simulate", chunk_size=10, workers=2)
+print(len(used), *result.end.values)
 """
 
 
 def test_every_device_is_used(regulator_file):
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
     command = [sys.executable, "-c", SEVERAL_DEVICES, regulator_file]
-    devices, *costs = map(float, subprocess.check_output(command, env=environment).split())
+    devices, *ends = map(float, subprocess.check_output(command, env=environment).split())
     assert devices == 2
-    np.testing.assert_allclose(costs, least_cost(np.linspace(0.5, 3, 100), 1), rtol=2e-4)
+    np.testing.assert_allclose(ends, np.exp(-np.linspace(0.5, 3, 100)), rtol=1e-7)
