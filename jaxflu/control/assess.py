@@ -36,7 +36,7 @@ def reference_run(model: Transcription, found: Found) -> tuple[States, Array]:
 
 
 def _integration_error(
-    model: Transcription, found: Found, xs: States, cost: Array, extent: Array
+    model: Transcription, found: Found, xs: States, cost: Array, extent: Array, at_stake: Array
 ) -> Array:
     """The largest of three relative errors: in the cost; in a compartment, averaged over time;
     and in the state at the worst moment, priced by the costates."""
@@ -44,7 +44,7 @@ def _integration_error(
     errors = jnp.abs(point.states[:, : model.size] - xs)
     extent = jnp.maximum(extent, 1e-6 * jnp.min(jnp.where(xs[0] != 0, jnp.abs(xs[0]), 1.0)))
     priced = jnp.sum(errors[:: model.substeps] * jnp.abs(point.costates[:, : model.size]), axis=1)
-    in_cost = jnp.maximum(jnp.abs(point.cost - cost), priced.max()) / found.cost_scale
+    in_cost = jnp.maximum(jnp.abs(point.cost - cost) / found.cost_scale, priced.max() / at_stake)
     return jnp.maximum(in_cost, jnp.max(errors.mean(axis=0) / extent))
 
 
@@ -58,14 +58,11 @@ def assess(
     spec, us, size = model.spec, found.controls, model.size
     xs, cost = ys[:, :size], model.cost(ys[-1])
     lowest, highest = xs.min(axis=0), xs.max(axis=0)
-    error = _integration_error(model, found, xs, cost, jnp.maximum(highest, -lowest))
-    finite = jnp.isfinite(found.point.states[-1]).all() & jnp.isfinite(ys[-1]).all()
-    finite &= jnp.isfinite(error) & jnp.isfinite(found.residual)
-    checks = OrderedDict(optimality=found.residual, integration=jnp.where(finite, error, jnp.nan))
     negative = first_negative(lowest, highest, dynamics.drained(spec))
 
     table: dict[str, dict[str, Array]] = OrderedDict()
     unmet = escapes = jnp.array(False)
+    at_stake, more_checks = found.cost_scale, {}
     if spec.constraints:
         limits = Constraints(model)
         own = ys[:, : found.point.states.shape[1]]
@@ -77,7 +74,8 @@ def assess(
         unmet = jnp.max(jnp.where(imposed | ~limits.equality, on_grid, 0.0)) > CONSTRAINT_TOLERANCE
         worst = jnp.stack([row["violation"].max() for row in table.values()]).max()
         escapes = ~((at_nodes.max() <= CONSTRAINT_TOLERANCE) & (worst <= BETWEEN_NODES_TOLERANCE))
-        checks["constraints"] = worst
+        more_checks["constraints"] = worst
+        at_stake += jnp.abs(found.multipliers) @ scales
         for row in table.values():
             size_of_limit = jnp.where(row["limit"] != 0, jnp.abs(row["limit"]), scales.max())
             priced = jnp.abs(row["shadow_price"]) * size_of_limit > 1e-7 * found.cost_scale
@@ -85,6 +83,11 @@ def assess(
             row["binding"] = (priced & reached) | (row["violation"] > 0)
             row["shadow_price"] = jnp.where(row["binding"], row["shadow_price"], 0.0)
 
+    error = _integration_error(model, found, xs, cost, jnp.maximum(highest, -lowest), at_stake)
+    finite = jnp.isfinite(found.point.states[-1]).all() & jnp.isfinite(ys[-1]).all()
+    finite &= jnp.isfinite(error) & jnp.isfinite(found.residual)
+    error = jnp.where(finite, error, jnp.nan)
+    checks = OrderedDict(optimality=found.residual, integration=error, **more_checks)
     causes = {
         Code.NOT_FINITE: ~finite,
         Code.INACCURATE: error > INTEGRATION_TOLERANCE,

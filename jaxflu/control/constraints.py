@@ -86,7 +86,7 @@ class Constraints:
             return self.path.excess(self.path.sides(model.scope(model.edges[0], ys[0], u)))
 
         steered = (jax.jacfwd(first)(us[0]) != 0).any(axis=1)
-        step, end, _ = np.indices(self.path_shape, sparse=True)
+        step, end, _ = jnp.indices(self.path_shape, sparse=True)
         opening = (step % model.substeps == 0) & (end == 0)
         closing = (step % model.substeps == model.substeps - 1) & (end == 1)
         equality = jnp.where(steered, opening, closing)

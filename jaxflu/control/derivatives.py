@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
 from ..model.problem import Problem
@@ -149,7 +150,7 @@ def _optimum_jvp(primals: Any, tangents: Any, *, plan: Plan) -> tuple[Any, Any]:
         masked = jnp.where(free, move[0], 0.0), jnp.where(held, move[1], 0.0)
         return jax.jvp(functools.partial(conditions, problem), point, masked)[1]
 
-    def solve(_: Any, b: tuple[Controls, Flat]) -> tuple[Controls, Flat]:
+    def solve(b: tuple[Controls, Flat]) -> tuple[Controls, Flat]:
         limits = Constraints(transcribe(plan, problem, used))
         us, multipliers = point
         here = limits.evaluate(limits.model.rollout(us), us, multipliers)
@@ -164,7 +165,15 @@ def _optimum_jvp(primals: Any, tangents: Any, *, plan: Plan) -> tuple[Any, Any]:
     shift = eqx.filter_jvp(lambda problem: conditions(problem, *point), (problem,), tangents[:1])[1]
     pairs = zip(shift, point, strict=True)
     b = tuple(jnp.zeros_like(part) if change is None else -change for change, part in pairs)
-    return point, jax.lax.custom_linear_solve(matvec, b, solve, symmetric=True)
+    # JAX cannot transpose a solve whose right side has a constant leaf, so it gets one vector.
+    flat, unravel = ravel_pytree(b)
+    move = jax.lax.custom_linear_solve(
+        lambda x: ravel_pytree(matvec(unravel(x)))[0],
+        flat,
+        lambda _, x: ravel_pytree(solve(unravel(x)))[0],
+        symmetric=True,
+    )
+    return point, unravel(move)
 
 
 def _on_grid(model: Transcription, us: Controls, multipliers: Flat, scales: Flat) -> dict[str, Any]:

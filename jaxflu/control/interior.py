@@ -130,7 +130,16 @@ def interior_newton(limits: Constraints, guessed: Array, tolerance: Array) -> Op
         near, far = bounds + inward * (1 - _TO_BOUNDARY) * distance
         box = jnp.where(barred[0], near, model.lower), jnp.where(barred[1], far, model.upper)
         reference = merit(now.point.cost, now.excess, us)
-        noise = 20 * eps * (cost_scale + state.ceiling * limits.equality.sum())
+        noise = (
+            20
+            * eps
+            * (
+                cost_scale
+                + jnp.abs(reference)
+                + jnp.abs(z) @ now.scales
+                + state.ceiling * limits.equality.sum()
+            )
+        )
 
         def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             length = carry[0] / 2

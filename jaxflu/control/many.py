@@ -124,7 +124,7 @@ def _iterate(plan: Plan, problem: Problem, inputs: Inputs, scenarios: Scenarios)
         for group, padded in _groups(waiting):
             start = inputs._replace(guess=progress.controls[padded])
             end = lanes.iterate(plan, problem, start, _rows(scenarios, padded), stragglers)
-            end = jax.tree.map(lambda leaf, n=len(group): np.asarray(leaf)[:n], end)
+            end = _rows(jax.device_get(end), slice(len(group)))
             _store(
                 progress,
                 group,

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ..model import dynamics
@@ -17,7 +16,7 @@ MIN_STEPS = 300
 def nodes(problem: Problem, count: int | None = None) -> Float[Array, " nodes"]:
     """The ends of the control intervals, or of `count` equal steps."""
     count = count or problem.intervals
-    return problem.horizon * np.arange(count + 1) / count
+    return problem.horizon * jnp.arange(count + 1.0) / count
 
 
 def fewest_substeps(problem: Problem) -> int:
@@ -28,12 +27,12 @@ def fewest_substeps(problem: Problem) -> int:
 def step_edges(problem: Problem, substeps: int) -> Float[Array, " edges"]:
     """Equal steps, with the nearest inner edge moved onto each time at which a formula jumps."""
     count = problem.intervals * substeps
-    edges = jnp.asarray(nodes(problem, count))
+    edges = nodes(problem, count)
     for time in dynamics.switch_times(problem) if substeps > 1 else ():
         position = jax.lax.stop_gradient(time / problem.horizon * count)
         first = jnp.floor(position / substeps + 1e-9) * substeps
         nearest = jnp.clip(jnp.round(position), first + 1, first + substeps - 1)
-        moved = (np.arange(count + 1) == nearest) & (position > 0) & (position < count)
+        moved = (jnp.arange(count + 1) == nearest) & (position > 0) & (position < count)
         edges = jnp.where(moved, time, edges)
     return edges
 

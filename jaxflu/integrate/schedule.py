@@ -92,7 +92,8 @@ def _rows(values: Any, shape: tuple[int, ...]) -> Any:
         values = values[:, None]
     elif values.shape[1:] != shape:
         raise InputError(
-            f"mismatched shapes: the control is {describe(shape)}, but got {describe(values.shape)}",
+            f"mismatched shapes: the control is {describe(shape)}, "
+            f"but got {describe(values.shape)}",
             "Give one row for each time.",
         )
     return library(values).broadcast_to(values, (len(values), *shape))

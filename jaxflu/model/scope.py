@@ -38,7 +38,7 @@ class Scope:
         if self.reducer is None or self._open:
             raise InputError(
                 f"{kind}(...) cannot be used here",
-                "It belongs directly in minimize, maximize, [constraints], [outcomes] or [observe].",
+                "It belongs directly in the objective, [constraints], [outcomes] or [observe].",
             )
         return self.reducer(kind, operand)
 

@@ -230,10 +230,7 @@ def _classified(formula: Formula, spec: Spec, scope: Scope) -> Constraint:
     if once:
         _check_functional(formula, spec, scope, optimised=True)
     plain = scope.reducing(lambda _, operand: operand)
-    if formula.tree:
-        sense = formula.tree.value[0][0] + "="
-    else:
-        sense = traced_comparison(formula, plain)[0]
+    sense = formula.tree.value[0][0] + "=" if formula.tree else traced_comparison(formula, plain)[0]
     constraint = Constraint(formula, sense, once, False)
     left, right = sides(constraint, plain)
     _require_vector(left)
