@@ -15,6 +15,7 @@ from .likelihood import Likelihood, Score
 # Below this curvature a direction counts as flat, and rounding in its gradient is ignored.
 _FLAT = 1e-6
 _STALLED = 1e10
+_LAP = 20
 
 Points = Float[np.ndarray, "lanes p"]
 
@@ -51,18 +52,28 @@ def descend(
     iterations: int,
     tolerance: float = 1e-12,
     tether: Tether | None = None,
+    race: bool = False,
 ) -> Descent:
-    """Minimise the cost from each start, until a step promises less than `tolerance`."""
+    """Minimise the cost from each start, until a step promises less than `tolerance`.
+
+    In a `race`, a lane also stops when it is too slow to overtake one that has finished.
+    """
     box, count = likelihood.unknowns.box, len(starts)
     tether = tether or Tether(np.zeros_like(starts), np.zeros(count))
     at = np.clip(starts, *box)
     score = likelihood.score(at, substeps)
     damping, remaining = np.ones(count), np.full(count, np.inf)
     moving = np.flatnonzero(score.cost < np.inf)
+    earlier = np.full(count, np.inf)
     for iteration in range(iterations + 1):
         model = _tethered(at, score, tether, moving)
         trial, remaining[moving] = _proposal(at[moving], model, damping[moving], *box)
         going = (remaining[moving] > tolerance) & (damping[moving] < _STALLED)
+        if race and iteration % _LAP == 0:
+            hope = 3 * (earlier[moving] - model.cost) * (1 + (iterations - iteration) / _LAP)
+            leader = score.cost.min(where=remaining <= tolerance, initial=np.inf)
+            going &= model.cost - hope < leader - 1e-7
+            earlier = score.cost.copy()
         if iteration == iterations or not going.any():
             break
         moving, trial, model = moving[going], trial[going], _Quadratic(*(a[going] for a in model))

@@ -52,17 +52,21 @@ def cautions(likelihood: Likelihood, found: Uncertainty) -> list[str]:
         bounds = (unknowns.lower[row], unknowns.upper[row])
         if row >= unknowns.layout.size:
             messages += _about_spread(name, values[row], bounds)
+        elif flat[row]:
+            continue
         elif values[row] in bounds:
             side = "lower" if values[row] == bounds[0] else "upper"
             messages.append(
                 f"{name} sits on its {side} bound, {values[row]:g}. The other estimates and "
                 "their intervals depend on that bound; widen it if it is not a true limit."
             )
-        elif found.open[row].any() and not flat[row]:
-            sides = np.array([f"lower bound, {bounds[0]:g}", f"upper bound, {bounds[1]:g}"])
+        elif found.open[row].all():
+            messages.append(f"The data cannot identify {name}: its interval reaches both bounds.")
+        elif found.open[row].any():
+            end = int(found.open[row].argmax())
             messages.append(
-                f"The data cannot identify {name}{'' if found.open[row].all() else ' fully'}: "
-                f"its interval reaches the {', and the '.join(sides[found.open[row]])}."
+                f"The data identify {name} from {('above', 'below')[end]} only: its interval "
+                f"reaches the {('lower', 'upper')[end]} bound, {bounds[end]:g}."
             )
     for name, unsure in zip([*unknowns.names, "R0"], found.unsure, strict=False):
         if unsure.any():

@@ -95,12 +95,12 @@ def in_lanes(
 
 
 @eqx.filter_jit
-def _linearised(model: ObservedModel, values: Array, substeps: Array) -> tuple[Array, Array]:
+def _linearised(model: ObservedModel, values: Any, substeps: Any) -> tuple[Array, Array]:
     return jax.vmap(jax.jacfwd(lambda each: (model(each, substeps),) * 2, has_aux=True))(values)
 
 
 @eqx.filter_jit
-def _adaptive(model: ObservedModel, values: Array) -> Array:
+def _adaptive(model: ObservedModel, values: Any) -> Array:
     return model(values, None)
 
 

@@ -43,7 +43,7 @@ def observed_series(problem: Problem, data: Any, reading: Mapping[str, Any]) -> 
     observe, options = problem._spec.observe, dict(reading)
     incidence = any([_is_incidence(problem, name) for name in observe])  # noqa: C419, checks all
     given = options.pop("column", None)
-    columns = [each.column or name for name, each in observe.items()]
+    columns: list[Any] = [each.column or name for name, each in observe.items()]
     if given:
         columns = [given] if isinstance(given, str | int) else list(given)
     series = read_series(data, column=columns, stand_in=True, **options)
@@ -101,9 +101,11 @@ def _check_values(series: Series, name: str, noise: str) -> None:
     if smallest is not None and (bad := np.flatnonzero(values < smallest)).size:
         value = values[bad[0]]
         when = f"t = {series.time[bad[0]]:g}" if series.dates is None else series.dates[bad[0]]
+        if value == 0:
+            raise InputError(f"{noise} noise cannot give the 0 at {when}", "Use negbin noise.")
         raise InputError(
-            f"{noise} noise cannot give the {'negative ' * int(value < 0)}value {value:g} at {when}",
-            "Correct it, or use normal noise." if value < 0 else "With zeros, use negbin.",
+            f"{noise} noise cannot give the negative value {value:g} at {when}",
+            "Correct it, or use normal noise.",
         )
 
 

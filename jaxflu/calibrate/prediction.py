@@ -1,6 +1,6 @@
 """The fitted curve between the rows of the data, and the range of a new observation."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -27,7 +27,7 @@ class Prediction(NamedTuple):
 
 
 @eqx.filter_jit
-def _means(model: ObservedModel, values: Float[Array, "n size"], substeps: Array) -> Array:
+def _means(model: ObservedModel, values: Float[Any, "n size"], substeps: Any) -> Array:
     return jax.vmap(lambda each: model(each, substeps))(values)
 
 

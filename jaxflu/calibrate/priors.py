@@ -55,7 +55,7 @@ class Priors(eqx.Module):
 
 
 @eqx.filter_jit
-def _expanded(priors: Priors, values: Float[Array, "lanes p"]) -> tuple[Array, ...]:
+def _expanded(priors: Priors, values: Float[Any, "lanes p"]) -> tuple[Array, ...]:
     def expand(point: Array) -> tuple[Array, ...]:
         # The priors are independent, so the Hessian times ones is its diagonal.
         slope = jax.value_and_grad(priors.log_density)

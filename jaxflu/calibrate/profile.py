@@ -21,6 +21,7 @@ _ROUNDS = 60
 _ROOT_A_STEP = 0.65
 _ROOT_TOLERANCE = 2e-4
 _FURTHEST = 30.0
+_STIFFNESS = 1e3
 
 # The value and gradient of a function of the coordinates.
 Derived = Callable[[Float[np.ndarray, " p"]], tuple[float, Float[np.ndarray, " p"]]]
@@ -52,20 +53,21 @@ class Side:
         inside = (point for point in self.points if point.root < THRESHOLD)
         return max(inside, key=lambda point: point.distance)
 
+    @property
+    def outer(self) -> Point | None:
+        reached = self.inner.distance
+        beyond = (point for point in self.points if point.distance > reached)
+        return min(beyond, key=lambda point: point.distance, default=None)
+
     def next_distance(self) -> float:
-        inner = self.inner
-        beyond = [point for point in self.points if point.distance > inner.distance]
-        if beyond:
-            outer = min(beyond, key=lambda point: point.distance)
-            width = outer.distance - inner.distance
-            if width > 1e-3 * outer.distance or outer.root < THRESHOLD + 0.05:
-                share = (THRESHOLD - inner.root) / (outer.root - inner.root)
-                # Far from a straight line, interpolation would creep.
-                return inner.distance + width * (share if outer.root < 3 else max(share, 0.35))
+        inner, outer = self.inner, self.outer
+        if outer is not None:
+            if outer.distance - inner.distance > 1e-6 * outer.distance:
+                return self._between(inner, outer)
             # A jump: the outer point had fallen into another valley, so go on from the inner.
             self.points = [point for point in self.points if point is not outer]
             self.stalls += 1
-            return outer.distance
+            return outer.distance + 0.02 * self.error
         before = self.before(inner)
         step = _ROOT_A_STEP * self.error
         if before is not None:
@@ -73,17 +75,40 @@ class Side:
             step = last * _ROOT_A_STEP / max(inner.root - before.root, _ROOT_A_STEP / 2.5)
         return min(inner.distance + min(step, max(0.5, inner.distance / 2)), self.limit)
 
+    def _between(self, inner: Point, outer: Point) -> float:
+        """The secant step from the last two points if it stays between, or else the middle."""
+        older, newer = self.points[-2:]
+        if older.root != newer.root and np.isfinite(older.root + newer.root):
+            slope = (newer.distance - older.distance) / (newer.root - older.root)
+            secant = newer.distance + (THRESHOLD - newer.root) * slope
+            if inner.distance < secant < outer.distance:
+                return secant
+        return (inner.distance + outer.distance) / 2
+
     def before(self, inner: Point) -> Point | None:
         earlier = [p for p in self.points if p.distance < inner.distance - 1e-3 * self.error]
         return max(earlier, key=lambda point: point.distance, default=None)
 
     def start(self, distance: float) -> Float[np.ndarray, " p"]:
-        """The path so far, continued in a straight line."""
-        inner = self.inner
-        if (before := self.before(inner)) is None:
-            return inner.coordinates
-        share = min((distance - inner.distance) / (inner.distance - before.distance), 3.0)
-        return inner.coordinates + share * (inner.coordinates - before.coordinates)
+        """The path so far, continued in a straight line to this distance."""
+        inner, outer = self.inner, self.outer
+        other = outer if outer and outer.root < THRESHOLD + 0.5 else self.before(inner)
+        ahead, move = distance - inner.distance, np.zeros_like(inner.coordinates)
+        if other is not None:
+            share = np.clip(ahead / (other.distance - inner.distance), -3.0, 1.0)
+            move = share * (other.coordinates - inner.coordinates)
+        along = inner.gradient / max(inner.gradient @ inner.gradient, 1e-12)
+        return inner.coordinates + move + along * (ahead - inner.gradient @ move)
+
+    def spring(self, distance: float) -> tuple[Float[np.ndarray, " p"], float]:
+        """So stiff that the slope of the profile hardly stretches it."""
+        inner, outer = self.inner, self.outer
+        steepness = 1 / max(distance, 0.1 * self.error)
+        if outer is not None:
+            secant = min(outer.root - inner.root, 1.0) / (outer.distance - inner.distance)
+            steepness = np.clip(secant, steepness, 1e3 * steepness)
+        target = inner.gradient @ inner.coordinates + distance - inner.distance
+        return _STIFFNESS * steepness * inner.gradient, _STIFFNESS * steepness * target
 
     def record(self, point: Point, asked: float) -> None:
         inner = self.inner
@@ -141,7 +166,7 @@ def profile(
         if not walking:
             break
         asked = [side.next_distance() for side in walking]
-        springs = [_spring(side, to) for side, to in zip(walking, asked, strict=True)]
+        springs = [side.spring(to) for side, to in zip(walking, asked, strict=True)]
         tether = Tether(*map(np.array, zip(*springs, strict=True)))
         starts = np.array([side.start(to) for side, to in zip(walking, asked, strict=True)])
         ends = descend(
@@ -159,16 +184,3 @@ def profile(
                 Point(distance, root, ends.coordinates[lane], gradient, settled), asked[lane]
             )
     return sides, None
-
-
-def _spring(side: Side, distance: float) -> tuple[Float[np.ndarray, " p"], float]:
-    """Stiff, and set further out by as much as the slope of the profile will stretch it."""
-    inner = side.inner
-    scale = max(inner.distance, distance, 0.1 * side.error)
-    stiffness = 100 / scale
-    before = side.before(inner)
-    slope = 0.0
-    if before is not None and inner.root > 1.5:
-        slope = THRESHOLD * (inner.root - before.root) / (inner.distance - before.distance)
-    target = inner.gradient @ inner.coordinates + distance - inner.distance + slope / stiffness**2
-    return stiffness * inner.gradient, stiffness * target

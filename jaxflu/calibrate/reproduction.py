@@ -1,5 +1,7 @@
 """R0 as a function of what is estimated."""
 
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
@@ -15,7 +17,7 @@ _DIFFERENCE = 1e-6
 
 
 @eqx.filter_jit
-def _r0(problem: Problem, layout: Layout, values: Float[Array, " size"]) -> Float[Array, ""]:
+def _r0(problem: Problem, layout: Layout, values: Float[Any, " size"]) -> Float[Array, ""]:
     return r0(problem.set(layout.unpack(values)))
 
 

@@ -73,7 +73,7 @@ class Fit:
         ends = [(low, high) for low, high in found.ends.tolist()]
         status = diagnosis.status(likelihood, found)
         return cls(
-            problem=problem.set(unknowns.layout.unpack(values)),
+            problem=problem.set(unknowns.by_name(values)),
             estimates=dict(zip(names[:size], values[:size].tolist(), strict=True)),
             spreads=dict(zip(names[size:], values[size:].tolist(), strict=True)),
             intervals=dict(zip(names, ends, strict=False)),

@@ -89,7 +89,7 @@ def search(likelihood: Likelihood, candidates: Float[np.ndarray, "n tries p"]) -
 def polish(likelihood: Likelihood, starts: Float[np.ndarray, "n p"], substeps: int) -> Optimum:
     """Descend to the end, with finer steps until the best fit agrees with an adaptive run."""
     while True:
-        ends = descend(likelihood, starts, substeps, iterations=400)
+        ends = descend(likelihood, starts, substeps, iterations=600, race=True)
         # Of ends that are equally good, the one that has settled most.
         tied = ends.score.cost <= ends.score.cost.min() + 1e-7
         best = ends.take(np.where(tied, ends.remaining, np.inf).argmin())

@@ -1,6 +1,7 @@
 """What a fit estimates, and the coordinates in which it searches."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -83,6 +84,10 @@ class Unknowns(eqx.Module):
         values = np.where(self.logarithmic, slopes - self.offset, coordinates * slopes)
         values = np.where(coordinates <= low, self.lower, np.maximum(values, self.lower))
         return np.where(coordinates >= high, self.upper, np.minimum(values, self.upper))
+
+    def by_name(self, values: Any) -> dict[str, Any]:
+        """The values for `Problem.set`, without the spreads."""
+        return self.layout.unpack(values)
 
     def positions(self, name: str) -> range:
         """Where a name stands: one entry, or all those of a vector."""

@@ -8,6 +8,7 @@ import typer
 from ..data.writing import write_csv
 from ..errors import InputError
 from . import options, output, read
+from .schedule import ControlOption, ScheduleOption, given_controls
 from .terminal import note, print_table, say
 
 if TYPE_CHECKING:
@@ -44,6 +45,8 @@ def command(
     prior: Annotated[
         list[str] | None, typer.Option(metavar="NAME=PRIOR", help="As in 'beta=normal(2, 0.5)'.")
     ] = None,
+    control: ControlOption = None,
+    schedule: ScheduleOption = None,
     uncertainty: Annotated[
         str, typer.Option(metavar="METHOD", help="Intervals by profile or curvature.")
     ] = "profile",
@@ -65,6 +68,7 @@ def command(
     note(f"Fitting {loaded.title or problem}")
     result = fit(
         loaded, data, noise=noise, priors=options.assignments("--prior", prior),
+        controls=given_controls(loaded, control, schedule),
         uncertainty=uncertainty, guesses=guesses, seed=seed, column=column, time=time,
         where=options.assignments("--where", where), since=since, until=until, start=start,
         period=period, sheet=sheet, dates=dates, weeks=weeks, decimal=decimal,

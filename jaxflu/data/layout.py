@@ -10,7 +10,8 @@ from .weeks import parse_week
 
 _HEADER_SEARCH = 200
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt|insgesamt|totale|totaal", re.I)
-_UNIT = re.compile(r"[(\[].*[)\]]|[%#]|units?|(1?/|per ).*|[ymd]{2,4}([-/.][ymd]{2,4}){2}", re.I)
+_SPOILT = re.compile(r"^#[A-Z]|^[^a-zA-Z]*\d|\s\d[\d.,]*$")
+_UNIT = re.compile(r"[(\[].*[)\]]|[%#-]|units?|(1?/|per ).*|[ymd]{2,4}([-/.][ymd]{2,4}){2}", re.I)
 
 
 def is_value(cell: str) -> bool:
@@ -92,7 +93,8 @@ def _header_position(rows: list[Row], typed: list[int]) -> int | None:
             continue
         if words <= values and (seen_data or not _is_word(row.cells[typed[0]])):
             continue
-        if not any(map(_is_word, cells)) and (best is not None or len(rows[0].cells) == 1):
+        # A spoilt number in the first row of data must give an error, not become the header.
+        if (values or best is not None) and all(map(_SPOILT.search, filter(_is_word, cells))):
             continue
         score = (words > values, len(set(_filled(row))))
         if score > best_score or (score == best_score and best == position - 1):
@@ -113,7 +115,7 @@ def _is_remark(row: Row, typed: list[int]) -> bool:
 
 
 def _is_units(row: Row) -> bool:
-    filled = [cell for cell in row.cells if not is_missing(cell)]
+    filled = [cell for cell in row.cells if cell == "-" or not is_missing(cell)]
     units = sum(bool(_UNIT.fullmatch(cell)) for cell in filled)
     return units > 0 and 2 * units >= len(filled) and not any(map(is_value, filled))
 

@@ -75,7 +75,7 @@ def _residuals(fit: "Fit") -> Figure:
 
 def _profiles(fit: "Fit") -> Figure:
     names = [label(fit.problem, name) for name in fit.intervals] + [literal("R0")]
-    estimates = [*fit.estimates.values(), *fit.spreads.values(), fit.r0]
+    estimates = [*fit.estimates.values(), *fit.spreads.values(), fit.r0 or np.nan]
     curves = fit._found.curves
     figure, axes = panels(len(curves), _title(fit))
     for ax, name, estimate, ends, (values, roots) in zip(

@@ -1,0 +1,164 @@
+import io
+import zipfile
+
+import numpy as np
+import openpyxl
+import pytest
+
+from jaxflu import InputError
+from jaxflu.data.table import match_column, read_array, read_table
+from jaxflu.data.text import decode
+
+
+@pytest.fixture
+def save(tmp_path):
+    def write(content, encoding="utf-8"):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content.encode(encoding) if isinstance(content, str) else content)
+        return path
+
+    return write
+
+
+def workbook(**sheets):
+    book, stream = openpyxl.Workbook(), io.BytesIO()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(stream)
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "beta,I\n1.5,1200\n0.25,30\n",
+        "beta;I\r\n1,5;1.200\r\n0,25;30\r\n",
+        'beta,I\n1.5,"1,200"\n\n0.25,30\n,\n',
+        "beta\tI\r1,5\t1\u00a0200\r0,25\t30",
+        "  beta   I\n  1.5e0  1200\n  .25    30\n",
+        "beta I\n1,5 1200\n0,25 30\n",
+        'Plans, new\nAuthor,Kim\n\n# a "comment\nbeta,I\n(1/day),(people)\n1.5,1200\n0.25,30\n',
+        "sep=;\nbeta;I;\n1.5;1200;\n0.25;30;\nTotal;1230;\n",
+        "# beta I\n1.5 1200\n0.25 30\n",
+        "beta|I\n1.5|1200\nbeta|I\n0.25|30\nSource: a survey\n",
+    ],
+)
+def test_spellings_of_one_table(save, text):
+    assert read_table(save(text)).to_dict("list") == {"beta": [1.5, 0.25], "I": [1200, 30]}
+
+
+@pytest.mark.parametrize(
+    ("label", "encoding"),
+    [
+        *(("Thüringen", each) for each in ("utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252")),
+        ("Московская область", "cp1251"),
+        ("東京都のインフルエンザ", "cp932"),
+    ],
+)
+def test_encodings(save, label, encoding):
+    table = read_table(save(f"region,cases\n{label},3\n", encoding))
+    assert table.to_dict("list") == {"region": [label], "cases": [3]}
+
+
+def test_a_stray_byte_leaves_the_utf8_around_it_intact():
+    assert decode("Köln Zürich ".encode() + b"caf\xe9")[0] == "Köln Zürich café"
+
+
+def test_floats_read_back_exactly_whatever_the_names(save):
+    values = np.vstack([[1.125, 100.0, 1e-300], np.random.default_rng(0).lognormal(0, 9, (50, 3))])
+    rows = "".join(",".join(map(repr, row)) + "\n" for row in values.tolist())
+    table = read_table(save("X,NA,u[children]\n" + rows))
+    assert list(table) == ["X", "NA", "u[children]"]
+    np.testing.assert_array_equal(table, values)
+
+
+def test_one_column_with_decimal_commas(save):
+    assert read_table(save("beta\n1,5\n2,25\n")).to_dict("list") == {"beta": [1.5, 2.25]}
+
+
+def test_missing_values_and_codes(save):
+    table = read_table(save("code,n\n06,X\n12,NA\nUS,\n01,0\n"))
+    assert list(table["code"]) == ["06", "12", "US", "01"]
+    np.testing.assert_array_equal(table["n"], [np.nan, np.nan, np.nan, 0])
+
+
+def test_match_column(save):
+    table = read_table(save("I,i,In Bed\n1,2,3\n"))
+    assert [match_column(table, name) for name in ("I", "i", "in_bed")] == ["I", "i", "In Bed"]
+    with pytest.raises(InputError, match="no column 'R'.*I, i, In Bed"):
+        match_column(table, "R")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "no table"),
+        ("a,b\n", "no rows"),
+        ("1,2\n3,4\n", "no header"),
+        ("a,a\n1,2\n", "two columns"),
+        ("a;b\n1;1.234\n2;987\n", "line 2.*ambiguous"),
+        ("a,b\n1,2\n2,1,234\n3,4\n", "line 3.*3 cells"),
+        ("a b c\n1 2 3\n2 3\n3 4 5\n", "line 3.*2 cells"),
+        ("a,b\n1,2\n2,<5\n3,4\n", "line 3, column 'b'.*'<5'"),
+        ('a,b\n1,2\n2,"3\n3,4\n4,5\n', "line 3.*quotation mark"),
+        ("<!DOCTYPE html><html>", "web page"),
+        (b"PK\x03\x04 cut off", "workbook"),
+        pytest.param("a," * 20_000, "limit", id="wide"),
+    ],
+)
+def test_refusals(save, content, message):
+    with pytest.raises(InputError, match=message):
+        read_table(save(content))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1.5,2\n3,4\n",
+        "young,old\n1.5,2\n3,4\n",
+        ",0-4,5+\n0-4,1.5,2\n5+,3,4\n",
+        "age;0;5\n0;1,5;2\n5;3;4\n",
+        ",0,1\n0,1.5,2\n1,3,4\n",
+        '"V1" "V2"\n"1" 1.5 2\n"2" 3 4\n',
+    ],
+)
+def test_matrices(save, text):
+    assert read_array(save(text)).tolist() == [[1.5, 2], [3, 4]]
+
+
+@pytest.mark.parametrize("text", ["10\n20\n", "10,20\n", "age,n\n0-4,10\n5+,20\nTotal,30\n"])
+def test_vectors(save, text):
+    assert read_array(save(text)).tolist() == [10, 20]
+
+
+@pytest.mark.parametrize(
+    "text", ["1,2\n3,\n", "about 1,2,3\n4,5,6\n7,8,9\n", "age,n\n0-4,#REF!\n5-9,1\n10+,2\n"]
+)
+def test_a_spoilt_cell_of_a_parameter_is_refused(save, text):
+    with pytest.raises(InputError, match="line"):
+        read_array(save(text))
+
+
+def test_sheets(save):
+    path = save(workbook(Notes=[["Read me"]], A=[[], [None, "n"], [None, 1.125]], B=[["n"], [7]]))
+    table = read_table(path)
+    assert table.to_dict("list") == {"n": [1.125]}
+    assert "'A'" in table.attrs["notes"][0]
+    assert read_array(path, sheet="b", column="N").tolist() == [7]
+    with pytest.raises(InputError, match="Notes, A, B"):
+        read_table(path, sheet="C")
+
+
+def test_a_far_cell_is_refused_before_its_rectangle_is_allocated(save):
+    stream = io.BytesIO()
+    with (
+        zipfile.ZipFile(io.BytesIO(workbook(A=[["n"], [1]]))) as source,
+        zipfile.ZipFile(stream, "w") as target,
+    ):
+        for name in source.namelist():
+            target.writestr(name, source.read(name).replace(b'r="A2"', b'r="XFD1048576"'))
+    with pytest.raises(InputError, match="limit"):
+        read_table(save(stream.getvalue()))
