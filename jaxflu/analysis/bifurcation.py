@@ -10,7 +10,6 @@ import scipy.optimize
 from jaxtyping import ArrayLike
 
 from ..errors import InputError, JaxfluWarning, located, unknown
-from ..integrate.schedule import Schedule
 from ..model.build import numeric
 from ..model.problem import Problem
 from ..model.spec import entry_names
@@ -100,7 +99,8 @@ def bifurcation(
         grid = _around_threshold(current, r0_at) if values is None else numeric(values)
         if grid.ndim != 1 or not np.isfinite(grid).all():
             raise InputError("expected a list of numbers", "Write numpy.linspace(0.1, 2, 50), say.")
-    found, failures = [], []
+    found: list[Equilibria | None] = []
+    failures = []
     for value in grid:
         try:
             with located(f"{parameter} = {value:g}"):

@@ -114,7 +114,7 @@ def find_equilibria(problem: Problem, schedule: Schedule) -> Equilibria:
 def _examined(
     model: Frozen, state: np.ndarray, frame: search.Coordinates, *, endemic: bool
 ) -> Equilibrium:
-    spec = model.problem._spec
+    spec, layout = model.problem._spec, model.problem._spec.state_layout
     slope, jacobian = jax.device_get(search.slope_and_jacobian(model, state))
     if not np.isfinite(jacobian).all():
         raise InputError(
@@ -132,7 +132,7 @@ def _examined(
         if (moving := ~frame.tallies & (np.abs(slope) > rounding)).any():
             warnings.warn(
                 f"the state under [disease_free] is not steady: "
-                f"{spec.columns(spec.state_layout)[moving.argmax()]} changes there. "
+                f"{spec.columns(layout)[moving.argmax()]} changes there. "
                 "R0 and the eigenvalues hold for that moment only.",
                 JaxfluWarning,
                 stacklevel=4,
@@ -143,7 +143,10 @@ def _examined(
     if endemic or not spec.disease_free:
         state = np.where(grows, np.copysign(np.inf, slope), state)
     return Equilibrium(
-        state={name: value[()] for name, value in spec.state_layout.unpack(state).items()},
+        state={
+            name: state[part].reshape(layout.shape(name))[()]
+            for name, part in layout.slices.items()
+        },
         eigenvalues=eigenvalues,
         stable=bool((eigenvalues.real <= negligible).all()),
         isolated=bool((np.abs(eigenvalues) > negligible).all()),

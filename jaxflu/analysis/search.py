@@ -1,6 +1,6 @@
 """A many-start search for the steady states at which infection persists."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -10,8 +10,10 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from ..model import dynamics
-from .frozen import Frozen
+from .frozen import Frozen, trace_amount
 from .structure import infected_entries
+
+Points: TypeAlias = Float[Array | np.ndarray, "*starts n"]
 
 STARTS = 256
 _MAX_ITERATIONS = 80
@@ -31,10 +33,10 @@ class Coordinates(NamedTuple):
 
 
 @eqx.filter_jit
-def slope_and_jacobian(model: Frozen, state: Float[Array, " n"]) -> tuple[Array, Array]:
+def slope_and_jacobian(model: Frozen, state: Points) -> tuple[Array, Array]:
     # Just above zero, where max(I, 0) and its like have their proper slope.
-    nudged = jnp.where(state == 0, jnp.finfo(state.dtype).tiny ** 0.25, state)
-    return model(state), jax.jacfwd(model)(nudged)
+    nudged = jnp.where(state == 0, trace_amount(), state)
+    return model(jnp.asarray(state)), jax.jacfwd(model)(nudged)
 
 
 def starting_points(model: Frozen, disease_free: np.ndarray) -> np.ndarray:
@@ -82,7 +84,7 @@ def coordinates(model: Frozen, samples: np.ndarray, tallies: np.ndarray) -> Coor
 
 
 @eqx.filter_jit
-def _sampled(model: Frozen, samples: Float[Array, "starts n"]) -> tuple[Array, Array]:
+def _sampled(model: Frozen, samples: Points) -> tuple[Array, Array]:
     def one(state: Array) -> tuple[Array, Array]:
         return model(state), jnp.abs(jax.jacfwd(model)(state)) @ state
 
@@ -106,12 +108,12 @@ class _Newton(NamedTuple):
     x: Float[Array, " n"]
     change: Float[Array, " n"]  # the last step, relative to x
     doubt: Float[Array, ""]  # the relative error of the number infected
-    count: Array
+    iterations: Array
 
 
 @eqx.filter_jit
 def _search(
-    model: Frozen, starts: Float[Array, "starts n"], frame: Coordinates, initial: Array
+    model: Frozen, starts: Points, frame: Coordinates, initial: Points
 ) -> tuple[Array, Array]:
     # Optimistix's Newton method clips to fixed bounds. This one must approach zero by steps,
     # since a start that landed on it would stay without infection for good.
@@ -133,7 +135,7 @@ def _search(
         change = -inverse @ (residual(x) / rows)
         shares = infected * x / jnp.sum(x, where=infected)
         doubt = jnp.abs(shares @ change) + eps * jnp.abs(shares @ inverse).sum()
-        return _Newton(x * jnp.clip(1 + change, 0.02, 1e3), change, doubt, now.count + 1)
+        return _Newton(x * jnp.clip(1 + change, 0.02, 1e3), change, doubt, now.iterations + 1)
 
     def vanishing(now: _Newton) -> Array:
         share = now.x / now.x.max()
@@ -141,7 +143,7 @@ def _search(
 
     def unfinished(now: _Newton) -> Array:
         moving = (jnp.abs(now.change) > 1e3 * eps) & ~vanishing(now)
-        return moving.any() & (now.count < _MAX_ITERATIONS)
+        return moving.any() & (now.iterations < _MAX_ITERATIONS)
 
     def one(start: Array) -> tuple[Array, Array]:
         first = _Newton(start, jnp.ones_like(start), jnp.ones(()), jnp.zeros((), int))

@@ -29,7 +29,7 @@ class _March(NamedTuple):
     scale: Vector  # the largest size of each entry so far
     step: Float[Array, ""]
     taken: Float[Array, " steps"]  # zero for a step that was rejected or not needed
-    count: Array
+    attempts: Array
     steady: Bool[Array, ""]
 
 
@@ -67,8 +67,8 @@ def _march(ignored: tuple[bool, ...], field: Field, start: Vector, duration: Arr
             jnp.where(accept, x, now.x),
             jnp.where(accept, scale, now.scale),
             now.step * jnp.clip(0.8 * excess ** (-1 / 3), 0.1, 5),
-            jnp.where(accept & (np.arange(_MAX_STEPS) == now.count), now.step, now.taken),
-            now.count + 1,
+            jnp.where(accept & (np.arange(_MAX_STEPS) == now.attempts), now.step, now.taken),
+            now.attempts + 1,
             steady,
         )
 
@@ -82,7 +82,7 @@ def _march(ignored: tuple[bool, ...], field: Field, start: Vector, duration: Arr
         jnp.zeros((), int),
         jnp.array(False),
     )
-    end = jax.lax.while_loop(lambda now: ~now.steady & (now.count < _MAX_STEPS), advance, first)
+    end = jax.lax.while_loop(lambda now: ~now.steady & (now.attempts < _MAX_STEPS), advance, first)
     x = jnp.where(jnp.abs(end.x) < 64 * eps * end.scale, 0.0, end.x)
     return end._replace(x=jnp.where(end.steady, x, jnp.nan))
 

@@ -91,7 +91,7 @@ def _optima(
 ) -> tuple[dict[Subset, Solution], dict[Subset, str | None]]:
     """Each subset's solution, and why it cannot be trusted, if it cannot."""
     used = np.stack([problem._spec.control_layout.mask(subset) for subset in subsets])
-    batch = jax.device_get(attached(solve_many(problem, {}, used=used, method=method), None))
+    batch = solve_many(problem, {}, used=used, method=method)
     solutions = {
         subset: attached(jax.tree.map(lambda leaf, row=row: leaf[row], batch), problem)
         for row, subset in enumerate(subsets)

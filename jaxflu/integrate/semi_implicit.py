@@ -33,7 +33,7 @@ class SemiImplicit(diffrax.AbstractSolver):
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[PyTree, None, dict[str, PyTree], None, diffrax.RESULTS]:
+    ) -> tuple[PyTree, None, dict[str, PyTree], None, Any]:
         h = terms.contr(t0, t1)
         start, unravel = ravel_pytree(y0)
 
