@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool
 from ..model.problem import Problem
 from . import optimality, report, riccati
 from .constraints import Constraints, Flat
-from .kernel import transcribe
+from .kernel import for_hessians, transcribe
 from .request import Plan
 from .solution import Solution, Solved
 from .structure import linear_controls
@@ -44,7 +44,7 @@ class _ActiveSet(NamedTuple):
 @functools.partial(jax.jit, static_argnums=0)
 def differentiable(plan: Plan, problem: Problem, used: Array, solved: Solved) -> Solution:
     """The same solution, with derivatives with respect to the problem."""
-    fields = _figures_of(problem, jax.lax.stop_gradient(solved), used, plan=plan)
+    fields = _figures_of(problem, jax.lax.stop_gradient(solved), used, plan=for_hessians(plan))
     return dataclasses.replace(solved.solution, **fields)
 
 

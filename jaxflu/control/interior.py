@@ -182,19 +182,6 @@ def interior_newton(limits: Constraints, guessed: Array, tolerance: Array) -> Op
             failures=failures,
             finished=finished,
         )
-        if DEBUG:
-            jax.debug.print(
-                "{} J={:.9g} res={:.1e} mu={:.0e} dec={:.1e} len={:.0e} damp={:.0e} viol={:.1e} ceil={:.0e}",
-                now.iteration,
-                now.point.cost,
-                now.residual,
-                share,
-                decrease / cost_scale,
-                length,
-                damping,
-                jnp.max(limits.violation(now.excess) / now.scales, initial=0.0),
-                state.ceiling / cost_scale,
-            )
         return jnp.where(finished, landed, moved) - us, state
 
     transformation = optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
@@ -255,8 +242,3 @@ def _steered(
     inputs = (us + length * step.controls, predicted, factors.feedback, *box, model.interval_edges)
     last, (earlier, moved) = jax.lax.scan(forward, ys[0], inputs)
     return jnp.concatenate([earlier.reshape(-1, len(last)), last[None]]), moved
-
-
-import os
-
-DEBUG = "DBG" in os.environ

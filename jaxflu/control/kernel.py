@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..integrate import grid
-from ..integrate.solvers import RK4
+from ..integrate.solvers import RK4, LoopedRK4
 from ..model.problem import Problem
 from . import pontryagin
 from .assess import assess, reference_run
@@ -26,6 +26,11 @@ ITERATIONS = {"sweep": 500, "textbook": 5000, "newton": 500, "optax": 10_000}
 def transcribe(plan: Plan, problem: Problem, used: Array) -> Transcription:
     substeps = plan.substeps or grid.fewest_substeps(problem)
     return Transcription(problem, RK4() if plan.solver is None else plan.solver, substeps, used)
+
+
+def for_hessians(plan: Plan) -> Plan:
+    """The same steps, in the form that suits second derivatives."""
+    return plan._replace(solver=LoopedRK4()) if plan.solver is None else plan
 
 
 def chosen_method(plan: Plan, model: Transcription) -> str:
@@ -48,6 +53,8 @@ def first_controls(model: Transcription, guess: Controls) -> Controls:
 def run(plan: Plan, problem: Problem, inputs: Inputs) -> Solved:
     model = transcribe(plan, problem, inputs.used)
     method = chosen_method(plan, model)
+    if method == "direct":
+        model = transcribe(for_hessians(plan), problem, inputs.used)
 
     def solve_from(guess: Controls) -> Solved:
         found = _optimise(plan, method, model, guess, inputs)

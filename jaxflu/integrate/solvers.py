@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import diffrax
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 
@@ -68,6 +69,25 @@ class RK4(_Unrolled):
 
     def order(self, terms: Any) -> int:
         return 4
+
+
+class LoopedRK4(RK4):
+    """RK4 with a loop over its stages, whose higher derivatives compile several times faster."""
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, diffrax.RESULTS]:
+        h = terms.contr(t0, t1)
+
+        def stage(carry: tuple[PyTree, PyTree], shares: Any) -> tuple[tuple[PyTree, PyTree], None]:
+            time, ahead, weight = shares
+            slope = terms.vf(t0 + time * (t1 - t0), carry[0], args)
+            point = jax.tree.map(lambda y, k: y + (ahead * h) * k, y0, slope)
+            return (point, jax.tree.map(lambda y, k: y + (weight * h) * k, carry[1], slope)), None
+
+        shares = tuple(map(np.array, ((0, *self.times), (*self.times, 0), self.weights)))
+        (_, y1), _ = jax.lax.scan(stage, (y0, y0), shares)
+        return y1, None, {}, None, diffrax.RESULTS.successful
 
 
 class UnrolledTsit5(_Unrolled, diffrax.AbstractAdaptiveSolver):

@@ -1,0 +1,79 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxflu as jf
+
+
+def central(function, x, step=1e-3):
+    steps = np.diag(step * np.abs(x))
+    return np.stack([(function(x + h) - function(x - h)) / (2 * h.sum()) for h in steps], axis=-1)
+
+
+def test_published_derivatives():
+    problem = jf.load("pandemic-mitigation")
+
+    def results(x):
+        solution = jf.solve(problem.set(beta=x[0], W1=x[1]))
+        return jnp.stack([solution.objective, solution.outcomes["deaths"]])
+
+    expected = [[963.28, 12.382], [1.6342, 0.006763]]
+    np.testing.assert_allclose(jax.jacrev(results)(jnp.array([1.5, 25.0])), expected, rtol=1e-2)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_with_a_bound_a_budget_and_a_limit_active(mode):
+    problem = jf.Problem(
+        horizon=2,
+        initial={"x": 1},
+        parameters={"k": 0.5, "most": 1.2, "budget": 1.6, "floor": 0.7},
+        controls={"u": [0, "most"]},
+        equations={"x": "k*x - u*x"},
+        minimize="integral(20*x + u^2/2)",
+        constraints={"budget": "integral(u) <= budget", "floor": "x >= floor"},
+        outcomes={"end": "final(x)", "effort": "integral(u^2)"},
+    )
+
+    def results(x):
+        solution = jf.solve(problem.set(k=x[0], most=x[1], budget=x[2], floor=x[3], x=x[4]))
+        figures = [solution.objective, *solution.outcomes.values(), *solution.controls["u"][::70]]
+        return jnp.stack(figures)
+
+    x = np.array([0.5, 1.2, 1.2, 0.7, 1.0])
+    solution = jf.solve(problem.set(budget=1.2))
+    assert all(row["binding"] for row in solution.constraints.values())
+    assert solution.controls["u"][0] == 1.2
+    np.testing.assert_allclose(mode(results)(x), central(results, x, 1e-4), rtol=1e-2, atol=2e-3)
+
+
+def test_a_switch_on_a_node_gives_nan_and_spares_the_objective():
+    problem = jf.Problem(
+        horizon=2,
+        initial={"x": 0},
+        parameters={"price": 1.0},
+        controls={"u": [0, 1]},
+        equations={"x": "u"},
+        minimize="integral(price*u - x)",
+        outcomes={"used": "integral(u)"},
+    )
+
+    def results(price):
+        solution = jf.solve(problem.set(price=price))
+        return jnp.stack([solution.objective, solution.outcomes["used"]])
+
+    for mode in (jax.jacfwd, jax.jacrev):
+        objective, used = mode(results)(1.0)
+        assert objective == pytest.approx(1, rel=1e-6)
+        assert np.isnan(used)
+
+
+def test_second_derivatives_and_none_without_convergence(known):
+    problem = known("hager")
+
+    def objective(x, limit):
+        return jf.solve(problem.set(x=x), max_iterations=limit).objective
+
+    assert jax.hessian(objective)(1.0, 100) == pytest.approx(np.tanh(1), rel=1e-4)
+    with pytest.warns(jf.JaxfluWarning):
+        assert np.isnan(jax.grad(objective)(1.0, 0))

@@ -1,0 +1,148 @@
+import numpy as np
+import optax
+import pytest
+
+import jaxflu as jf
+
+
+def policy(solution):
+    """The middles of the intervals, and the control there."""
+    ts = np.asarray(solution.ts)
+    return (ts[1:] + ts[:-1]) / 2, np.asarray(solution.controls["u"][:-1])
+
+
+@pytest.mark.parametrize(
+    "name", ["h1n1-vaccination", "pandemic-mitigation", "swine-quarantine", "imperfect-vaccine"]
+)
+def test_both_methods_agree(name):
+    problem = jf.load(name)
+    sweep, direct = jf.solve(problem), jf.solve(problem, method="direct")
+    assert (direct.status, direct.method) == ("converged", "direct")
+    assert direct.objective == pytest.approx(sweep.objective, rel=1e-6)
+    for control, values in sweep.controls.items():
+        np.testing.assert_allclose(direct.controls[control], values, atol=1e-3)
+    for state, values in sweep.costates.items():
+        np.testing.assert_allclose(direct.costates[state], values, atol=1e-3 * abs(values).max())
+
+
+def test_adam_comes_near():
+    problem = jf.load("h1n1-vaccination")
+    with pytest.warns(jf.JaxfluWarning, match="optimality residual"):
+        solution = jf.solve(problem, optimizer=optax.adam(0.01), max_iterations=1000)
+    assert solution.objective == pytest.approx(17515.75, rel=1e-3)
+
+
+def test_an_optax_optimiser_meets_a_constraint(known):
+    solution = jf.solve(known("fixed-end"), optimizer=optax.lbfgs(), tolerance=1e-4)
+    assert solution.converged
+    assert solution.objective == pytest.approx(4 / 3, rel=1e-3)
+
+
+def test_a_final_state_and_its_shadow_price(known):
+    solution = jf.solve(known("fixed-end"))
+    t, u = policy(solution)
+    assert solution.converged
+    assert solution.objective == pytest.approx(4 / 3, rel=1e-4)
+    np.testing.assert_allclose(u, np.maximum(0, (t - 2) / 2), atol=1e-3)
+    # The optimum for final(x) == b is 4/3 b^1.5.
+    assert solution.constraints["arrive"]["shadow_price"] == pytest.approx(2, rel=1e-4)
+
+
+def test_a_singular_arc_does_not_chatter(known):
+    solution = jf.solve(known("singular-arc"))
+    t, u = policy(solution)
+    assert (solution.status, solution.method) == ("converged", "direct")
+    assert solution.objective == pytest.approx(8 / 15, rel=1e-4)
+    assert (u[t < 0.98] == 0).all()
+    np.testing.assert_allclose(u[t > 1.05], 2 * t[t > 1.05], atol=1e-2)
+
+
+def test_a_budget_buys_one_block_at_its_shadow_price(known):
+    problem = known(
+        "lockdown-budget", {"<= 10": "<= days", "[parameters]": "[parameters]\ndays=10"}
+    )
+    solution = jf.solve(problem)
+    t, u = policy(solution)
+    assert solution.converged
+    assert solution.objective == pytest.approx(0.5949025, rel=1e-4)
+    assert (u[(t > 14.6) & (t < 33.8)] == 0.5).all() and (u[(t < 13.8) | (t > 34.6)] == 0).all()
+    budget = solution.constraints["budget"]
+    assert budget["binding"] and budget["value"] == pytest.approx(10, rel=1e-4)
+    above, below = (jf.solve(problem.set(days=days)).objective for days in (10.2, 9.8))
+    assert budget["shadow_price"] == pytest.approx((above - below) / 0.4, rel=1e-2)
+    slack = jf.solve(problem.set(days=80)).constraints["budget"]
+    assert not slack["binding"] and slack["shadow_price"] == 0
+
+
+@pytest.fixture(scope="module")
+def beds(known):
+    return known("flatten-curve", {"<= 0.1": "<= beds", "[parameters]": "[parameters]\nbeds=0.1"})
+
+
+def test_a_limit_at_all_times(beds):
+    solution = jf.solve(beds)
+    t, infected = np.asarray(solution.ts), np.asarray(solution.states["I"])
+    assert solution.converged
+    assert solution.objective == pytest.approx(2.338063, rel=1e-3)
+    assert infected.max() <= 0.1 * (1 + 1e-4)
+    np.testing.assert_allclose(infected[(t > 11.4) & (t < 21.9)], 0.1, rtol=1e-4)
+    above, below = (jf.solve(beds.set(beds=limit)).objective for limit in (0.101, 0.099))
+    price = solution.constraints["beds"]["shadow_price"]
+    assert price == pytest.approx((above - below) / 0.002, rel=1e-2)
+
+
+def test_a_weekly_policy_keeps_its_limit_between_the_nodes(beds):
+    weekly = beds.set(horizon=98, intervals=14)
+    solution = jf.solve(weekly)
+    assert solution.converged and solution.ts.shape == (15,)
+    fine = jf.simulate(weekly, solution.controls, ts=np.linspace(0, 98, 1000))
+    assert 0.0999 < fine.states["I"].max() <= 0.1 * (1 + 1e-3)
+    assert fine.objective == pytest.approx(solution.objective, rel=1e-7)
+
+
+def test_a_limit_that_cannot_be_met_is_named_with_how_near_it_came(beds):
+    # With the strongest measures throughout, R0 is 1.5 and the peak has a closed form.
+    least_peak = 1 - (1 + np.log(0.99 * 1.5)) / 1.5
+    with pytest.warns(jf.JaxfluWarning, match="'beds' could not be met: it came to 0.0"):
+        solution = jf.solve(beds.set(beta=0.75, beds=0.02))
+    assert not solution.converged
+    assert solution.constraints["beds"]["value"] == pytest.approx(least_peak, rel=0.05)
+
+
+def test_age_groups_share_a_supply():
+    solution = jf.solve(jf.load("age-vaccination"))
+    assert solution.converged
+    assert solution.objective == pytest.approx(361.57, rel=1e-4)
+    doses = (solution.controls["u"] * solution.states["S"]).sum(axis=1)
+    assert doses.max() == pytest.approx(5000, rel=1e-4)
+    assert solution.plot("constraints").axes[0].get_legend()
+
+
+def test_bryson_and_denham_with_functions_as_constraints():
+    problem = jf.Problem(
+        horizon=1,
+        initial={"y": [0, 1]},
+        controls={"u": [-np.inf, np.inf]},
+        equations={"y": "[y[1], u]"},
+        maximize="-integral(u^2)/2",
+        constraints={"end": "final(y) == [0, -1]", "wall": lambda v: 1 / 9 - v.y[0] >= 0},
+    )
+    solution = jf.solve(problem)
+    # The optimum for a wall at l is -4/(9 l).
+    assert solution.converged
+    assert solution.objective == pytest.approx(-4, rel=1e-4)
+    assert solution.constraints["wall"]["shadow_price"] == pytest.approx(-36, rel=1e-3)
+
+
+def test_several_starts_keep_the_best_and_report_disagreement():
+    problem = jf.Problem(
+        horizon=1,
+        intervals=4,
+        initial={"x": 0},
+        controls={"u": [-3, 3]},
+        equations={"x": "u"},
+        minimize="integral(u^2)/10 - final(exp(-9*(x - 0.3)^2) + 3*exp(-9*(x + 2)^2))",
+    )
+    with pytest.warns(jf.JaxfluWarning, match="starts disagree"):
+        best = jf.solve(problem, starts=12)
+    assert best.converged and best.objective < -2.5
