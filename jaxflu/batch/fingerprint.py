@@ -2,12 +2,14 @@
 
 import hashlib
 import re
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 
 from ..errors import InputError
 from ..integrate.schedule import Schedule
@@ -35,7 +37,7 @@ def problem_digest(problem: Problem) -> str:
 
 def controls_digest(schedule: Schedule) -> str:
     calls = {
-        name: jax.jit(lambda t, function=function: function(t)).lower(0.0).as_text()
+        name: _computation(lambda t, function=function: function(t), 0.0)
         for name, function in sorted(schedule.functions.items())
     }
     names = [sorted(schedule.equal), sorted(schedule.timetables)]
@@ -43,7 +45,7 @@ def controls_digest(schedule: Schedule) -> str:
 
 
 def _program(problem: Problem) -> str:
-    """Every formula as compiler input, which spells out the constants that functions capture."""
+    """A digest of what every formula computes."""
     spec = problem._spec
     formulas = [
         *spec.formulas.values(),
@@ -63,7 +65,24 @@ def _program(problem: Problem) -> str:
         return fixed, [formula(scope) for formula in formulas]
 
     vectors = (np.zeros(layout.size) for layout in (spec.state_layout, spec.control_layout))
-    return jax.jit(everything).lower(problem, 0.0, *vectors).as_text()
+    return _computation(everything, problem, 0.0, *vectors)
+
+
+def _computation(function: Callable[..., Any], *arguments: Any) -> str:
+    traced = jax.jit(function).trace(*arguments)
+    # Newer versions of JAX leave the arrays that a function captures out of the text.
+    return _digest(traced.lower().as_text(), list(_constants(traced.jaxpr)))
+
+
+def _constants(program: Any) -> Iterator[Any]:
+    yield from getattr(program, "consts", ())
+    program = getattr(program, "jaxpr", program)
+    operands = [*(var for step in program.eqns for var in step.invars), *program.outvars]
+    yield from (var.val for var in operands if isinstance(var, Literal))
+    for step in program.eqns:
+        for inner in jax.tree.leaves(step.params):
+            if hasattr(inner, "eqns"):
+                yield from _constants(inner)
 
 
 def _digest(text: str, arrays: Any = None) -> str:

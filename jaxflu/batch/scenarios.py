@@ -146,7 +146,7 @@ def _table(problem: Problem, columns: Mapping[str, Any]) -> Design:
 def _is_text(column: Any) -> bool:
     cells = np.asarray(column, dtype=object).ravel()
     kind = pd.api.types.infer_dtype(cells[pd.notna(cells)])
-    return kind in ("string", "datetime", "date", "datetime64")
+    return kind in ("string", "empty", "datetime", "date", "datetime64")
 
 
 def _label(column: Any) -> np.ndarray:

@@ -83,7 +83,7 @@ class Store:
         dataset = xr.Dataset(variables, {"scenario": rows}, marks)
         with _writing(self.folder):
             self._path(start).parent.mkdir(exist_ok=True)
-            _write_atomically(self._path(start), dataset.to_netcdf(engine="scipy"))
+            _write_atomically(self._path(start), bytes(dataset.to_netcdf(engine="scipy")))
 
     def chunks(self) -> Iterator[tuple[int, Chunk]]:
         """The first row and the contents of each chunk that is stored and sound."""
@@ -207,7 +207,7 @@ def _writing(folder: Path) -> Iterator[None]:
         ) from None
 
 
-def _write_atomically(path: Path, content: bytes | memoryview) -> None:
+def _write_atomically(path: Path, content: bytes) -> None:
     partial = path.with_name(f".{path.name}.partial")
     try:
         with partial.open("wb") as file:

@@ -1,6 +1,7 @@
 """Where chunks run: one thread for each core or device, or a Dask cluster."""
 
 import functools
+import logging
 import os
 import pickle
 import queue
@@ -90,6 +91,10 @@ def cluster_workers(job: Job, client: Any) -> Iterator[Workers]:
         ) from None
     with ExitStack() as stack:
         if isinstance(client, str) and client.strip():
+            # Dask logs a traceback for each failure, which is reported below in plain words.
+            log = logging.getLogger("distributed.client")
+            log.addFilter(_has_no_traceback)
+            stack.callback(log.removeFilter, _has_no_traceback)
             client = stack.enter_context(_connect(distributed, client.strip()))
         elif not isinstance(client, distributed.Client) or client.status != "running":
             raise expected("an open Dask client or an address", client, "tcp://HOST:8786, say")
@@ -111,10 +116,14 @@ def cluster_workers(job: Job, client: Any) -> Iterator[Workers]:
             yield Workers(functools.partial(executor.submit, run_chunk, packed, runtime), count)
         except failures as error:
             raise InputError(
-                f"the cluster failed with {type(error).__name__}: {shorten(error, 200)}",
-                "Check the workers' logs, and that they have this jaxflu. A stored sweep keeps its "
-                "finished chunks, and the same command resumes.",
+                f"the cluster failed with {shorten(repr(error), 200)}",
+                "Check that the scheduler runs and that the workers have this jaxflu. A stored "
+                "sweep keeps its finished chunks, and the same command resumes.",
             ) from error
+
+
+def _has_no_traceback(record: logging.LogRecord) -> bool:
+    return not record.exc_info
 
 
 def _connect(distributed: Any, address: str) -> Any:

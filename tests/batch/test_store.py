@@ -6,14 +6,17 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import jaxflu as jf
-from jaxflu.batch.fingerprint import problem_digest
+from jaxflu.batch.fingerprint import controls_digest, problem_digest
 from jaxflu.cli import main
+from jaxflu.integrate.schedule import Schedule
 
 # Stops in the middle of its fourth chunk, once the manifest and three chunks are on disk.
 STALLING_SWEEP = """
@@ -143,6 +146,12 @@ def test_functions_are_told_apart_by_what_they_compute():
     assert problem_digest(problem(nudged)) != digest
     assert problem_digest(problem(weights, "integral")) != digest
     assert problem_digest(problem(weights).set(horizon=2)) != digest
+
+    def doses(table):
+        control = jax.jit(lambda t: jnp.interp(t, np.arange(200.0), table))
+        return controls_digest(Schedule({}, {}, {"u": control}))
+
+    assert doses(weights) == doses(weights.copy()) != doses(nudged)
 
 
 VERSION_1 = Path(__file__).parent / "stored-version-1"
