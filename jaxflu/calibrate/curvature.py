@@ -49,12 +49,13 @@ def draw(
     variances, axes = np.linalg.eigh(covariance)
     root = axes * np.sqrt(np.maximum(variances, 0))
     kept, tried, shrink = np.empty((0, len(at))), 0, 1.0
+    batch = int(np.clip(count, 64, 1024))
     while len(kept) < count:
-        points = at + shrink * rng.standard_normal((64 * max(count, 64), len(at))) @ root.T
+        points = at + shrink * rng.standard_normal((64 * batch, len(at))) @ root.T
         inside = ((points >= lower) & (points <= upper)).all(axis=1)
         # With many values on their bounds, hardly a draw is inside, so they are moved there.
         points = points[inside] if inside.any() else np.clip(points, lower, upper)
-        points = points[: max(count, 64)]
+        points = points[:batch]
         costs = likelihood.score(points, optimum.substeps).cost
         plausible = costs <= ruled_out
         kept, tried = np.concatenate([kept, points[plausible]]), tried + len(points)

@@ -8,13 +8,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..model.formula import library
-from .means import ObservedModel
+from .means import LANES, ObservedModel
 from .noise import Noise, SpreadNoise
 from .priors import Priors
 from .unknowns import Unknowns
 
 # Counts cannot have a mean of 0 or less, so such a mean is raised to this share of the data.
 _FLOOR = 1e-14
+_SLOPES_A_BLOCK = 2**22
 
 
 class Score(NamedTuple):
@@ -78,9 +79,17 @@ class Likelihood(eqx.Module):
         density = self.log_likelihood(values, means) + self.priors.log_density(values)
         return jnp.where(inside & ~jnp.isnan(density), density, -jnp.inf)
 
-    @np.errstate(all="ignore")
     def score(self, coordinates: Float[np.ndarray, "lanes p"], substeps: int) -> Score:
         """The exact gradient, and the Fisher information in place of the second derivatives."""
+        block = LANES * max(
+            1, _SLOPES_A_BLOCK // (LANES * self.observed.size * coordinates.shape[1])
+        )
+        firsts = range(0, len(coordinates), block)
+        scores = [self._score(coordinates[first : first + block], substeps) for first in firsts]
+        return Score(*map(np.concatenate, zip(*scores, strict=True)))
+
+    @np.errstate(all="ignore")
+    def _score(self, coordinates: Float[np.ndarray, "lanes p"], substeps: int) -> Score:
         (lanes, count), size = coordinates.shape, self.unknowns.layout.size
         values, stretch = self.unknowns.values(coordinates), self.unknowns.slopes(coordinates)
         raw, slopes = self.model.linearised(values[:, :size], substeps, self.observed.shape[1])

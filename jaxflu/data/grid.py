@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -26,6 +26,7 @@ MAX_BYTES = 64 * 2**20
 FilePath = str | os.PathLike[str]
 
 
+@lru_cache(maxsize=2**14)
 def fold(text: str) -> str:
     """A name or label without the differences of case and spacing that people overlook."""
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", text).casefold()).rstrip(".")
@@ -137,7 +138,7 @@ class Grid:
                     "decimals; read and fit also take --decimal point or --decimal comma.",
                     self.place(name, row),
                 )
-            if plain:
+            if plain and self.separator in (",", ""):
                 return "."
             mark = "."
         if mark == "," or "," in cell or not self._marks_of_table:
@@ -189,11 +190,11 @@ def frame_grid(frame: "pd.DataFrame") -> Grid:
 
 def _with_unique_names(columns: Sequence[tuple[str, Sequence[str]]]) -> dict[str, Sequence[str]]:
     unique: dict[str, Sequence[str]] = {}
+    copies: dict[str, int] = {}
     for number, (name, cells) in enumerate(columns, start=1):
         name = base = " ".join(name.split()) or f"column{number}"
-        copy = 1
         while name in unique:
-            copy += 1
-            name = f"{base} ({copy})"
+            copies[base] = copies.get(base, 1) + 1
+            name = f"{base} ({copies[base]})"
         unique[name] = cells
     return unique

@@ -1,6 +1,7 @@
 """Where the header and the body lie among titles, comments, units and footnotes."""
 
 import re
+import statistics
 
 from ..errors import InputError, shorten
 from .dates import is_date
@@ -30,6 +31,8 @@ def find_table(
     rows = rows[1:] if comment else rows
     if not rows:
         raise InputError("the file holds no table", "Check that it was saved in full.")
+    if separator == " ":
+        rows = _with_prose_joined(rows)
     typed = _typed_columns(rows)
     position = _header_position(rows, typed)
     if position is None:
@@ -51,6 +54,20 @@ def find_table(
     if not body:
         raise InputError("the table has no rows of data", "Check that it was saved in full.")
     return _rectangle(header, body, separator, notes)
+
+
+def _with_prose_joined(rows: list[Row]) -> list[Row]:
+    """Between spaces a title falls into words, which their number tells from a header."""
+    sample = rows[:_HEADER_SEARCH]
+    width = statistics.mode(len(row.cells) for row in sample[len(sample) // 2 :])
+    joined = list(rows)
+    for index, (line, cells, _) in enumerate(rows):
+        if len(cells) != width and 2 * sum(map(_is_word, cells)) > len(cells):
+            # R leaves the column of row numbers without a name.
+            below = [row.cells[0] for row in rows[index + 1 : index + 3]]
+            if not (len(cells) == width - 1 and below == ["1", "2"]):
+                joined[index] = Row(line, [" ".join(cells)])
+    return joined
 
 
 def _typed_columns(rows: list[Row]) -> list[int]:
@@ -164,6 +181,6 @@ def _rectangle(
         cells[:] = (cells + [""] * width)[:width]
     if short:
         notes.append(
-            f"{len(short)} rows end early, first on line {short[0]}; the rest was read as missing."
+            f"Rows that end early: {len(short)}, from line {short[0]}. The rest is missing."
         )
     return names, body

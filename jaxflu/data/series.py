@@ -8,13 +8,13 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
 from ..errors import InputError, located, shorten, unknown
-from .dates import DATE_ORDERS
+from .dates import DATE_ORDERS, is_date
 from .grid import FilePath, Grid, fold, frame_grid, load_grid
 from .numbers import is_missing
 from .selection import check_one_row_per_time, select_rows
@@ -101,7 +101,7 @@ def read(
     frame = pd.DataFrame(series.table())
     frame.attrs["notes"] = series.notes
     if series.period_known and np.ptp(series.period) == 0:
-        frame.attrs["period"] = float(series.period[0])
+        frame.attrs["_period"] = (float(series.period[0]), _fingerprint(series.time))
     return frame
 
 
@@ -136,13 +136,13 @@ def read_series(
     with located(str(data) if is_file else "data"):
         grid = _grid(data, sheet)
         grid.decimal = _DECIMALS[decimal] if decimal else grid.decimal
-        if period is None and time is None and not is_file:
-            period = getattr(data, "attrs", {}).get("period")
+        period = period or _remembered_period(data)
         wanted = [column] if isinstance(column, str | int) else list(column or [])
         if stand_in and not grid.has_header and len(grid.columns) == 2 and len(wanted) == 1:
             wanted = []
         names = list(dict.fromkeys(map(grid.match, wanted)))
-        clock = find_time_column(grid, time, names)
+        dated = start is not None or any(is_date(str(limit)) for limit in (since, until))
+        clock = find_time_column(grid, time, names, prefer_dates=dated)
         rows = _with_times(grid, clock, select_rows(grid, where or {}))
         stamps = read_stamps(grid, clock, rows, dates, weeks)
         periods = reporting_periods(stamps, period, grid.notes)
@@ -194,6 +194,16 @@ def _grid(data: "FilePath | pd.DataFrame", sheet: str | int | None) -> Grid:
     except (TypeError, ValueError) as error:
         raise InputError(f"this is no table: {error}", "Give columns of one length.") from None
     return frame_grid(frame)
+
+
+def _remembered_period(data: Any) -> float | None:
+    """The period that `read` found, unless the rows have changed: pandas keeps it on resampling."""
+    period, times = getattr(data, "attrs", {}).get("_period", (None, None))
+    return period if period and "time" in data and times == _fingerprint(data["time"]) else None
+
+
+def _fingerprint(times: Any) -> int:
+    return hash(tuple(times))
 
 
 def _days(ordinals: Float[np.ndarray, " rows"]) -> np.ndarray:
@@ -285,12 +295,12 @@ def _origin_beside(
 def _describe(series: Series, clock: TimeColumn) -> None:
     source = " and ".join(f"'{shorten(name)}'" for name in clock.names)
     if clock.kind == "number":
-        series.notes.append(f"Model time is the column {source}.")
+        series.notes.append(f"Model time is the column {source}, so rates are in its units.")
     else:
         series.notes.append(f"Time is in days, from {source}; t = 0 begins {series.origin}.")
     absent = int(np.round(np.diff(series.time) / series.period[1:] - 1).clip(0).sum())
     if absent and series.period_known:
-        series.notes.append(f"{absent} periods have no row. They count as missing, not as zero.")
+        series.notes.append(f"Periods with no row: {absent}. They count as missing, not as zero.")
     missing = {name: int(np.isnan(values).sum()) for name, values in series.values.items()}
     if listed := [f"{count} in '{shorten(name)}'" for name, count in missing.items() if count]:
         series.notes.append(f"Missing values: {', '.join(listed[:20])}.")

@@ -17,6 +17,7 @@ MONTH_WORD = re.compile(r"month|monat|^(mois|mes|mese)$")
 _YEAR_WORD = re.compile(r"year|jahr|^(yr|année|annee|año|ano|anno|jaar)$")
 _DAY_NAME = re.compile(r"day|tag|jour|día|dia")
 _TIME_NAME = re.compile(r"(t|time|zeit|temps|days?|tage?|jours?|días?|dias?)(\(.*\)|\[.*\]|n\w*)?")
+_COLUMNS_SEARCHED = 100
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,8 @@ def _classify(grid: Grid, name: str, chosen: bool) -> TimeColumn | None:
     numeric = _most([is_number(cell) for cell in cells])
     leading = name == next(iter(grid.columns))
     trusted = not numeric or chosen or leading
-    weeks = [parse_week(cell) for cell in cells]
+    # The season 2022-23 is spelled like a week.
+    weeks = [] if re.search("season|saison", key) else [parse_week(cell) for cell in cells]
     if _most([is_date(cell) for cell in cells]) and (trusted or DATE_WORD.search(key)):
         return TimeColumn("date", (name,))
     if _most(weeks) and MONTH_WORD.search(key):
@@ -71,6 +73,8 @@ def _classify(grid: Grid, name: str, chosen: bool) -> TimeColumn | None:
 def _with_year(grid: Grid, name: str) -> TimeColumn | None:
     """A week, month or day that is counted within the year of another column."""
     key = fold(name)
+    if not (WEEK_WORD.search(key) or MONTH_WORD.search(key) or _DAY_NAME.fullmatch(key)):
+        return None
     years = [other for other in grid.columns if other != name and _holds_years(grid, other)]
     if not years:
         return None
@@ -93,18 +97,21 @@ def _holds_years(grid: Grid, name: str) -> bool:
     return _most([re.fullmatch(r"[12]\d{3}", _whole(cell)) for cell in _sample(grid.columns[name])])
 
 
-def find_time_column(grid: Grid, wanted: str | None, measured: Sequence[str]) -> TimeColumn:
+def find_time_column(
+    grid: Grid, wanted: str | None, measured: Sequence[str], *, prefer_dates: bool
+) -> TimeColumn:
     """The column `wanted`, or else the one that tells the time; never one that is `measured`."""
     if wanted is not None:
         return _named_column(grid, wanted)
-    others = [name for name in grid.columns if name not in measured]
+    others = [name for name in grid.columns if name not in measured][:_COLUMNS_SEARCHED]
     found = list(dict.fromkeys(filter(None, (_classify(grid, name, False) for name in others))))
     numbers = [column for column in found if column.kind == "number"]
     dates = [column for column in found if column.kind in ("date", "serial")]
     # A column of one date throughout says when the file was made.
     varying = [column for column in dates if len(set(column.cells(grid))) > 1]
+    model_time = [column for column in numbers if fold(column.names[0]) in ("t", "time")]
     for candidates in (
-        [column for column in numbers if fold(column.names[0]) in ("t", "time")],
+        [] if prefer_dates else model_time,
         _same_dates(grid, varying),
         [column for column in found if column.kind == "week"],
         [column for column in found if column.kind == "month"],

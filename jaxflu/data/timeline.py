@@ -44,8 +44,10 @@ def read_stamps(
     if column.kind == "number":
         stamps = Stamps(grid.numbers(name, rows), column, dates or "", weeks or "iso")
         for index in np.flatnonzero(~(np.abs(stamps.values) < 1e12))[:1]:
-            raise InputError("the time is out of range", "", grid.place(name, rows[index]))
-        _check_weeks_keep_counting(name, stamps.values)
+            raise InputError(
+                "the time is out of range", "Correct it.", grid.place(name, rows[index])
+            )
+        _check_counting_goes_on(name, stamps.values)
         return stamps
 
     cells = column.cells(grid)
@@ -110,17 +112,19 @@ def _may_be_months(column: TimeColumn, cells: list[str]) -> bool:
     return all(week <= 12 for _, week in weeks) and (separated or len(years) > 1)
 
 
-def _check_weeks_keep_counting(name: str, values: Float[np.ndarray, " rows"]) -> None:
+def _check_counting_goes_on(name: str, values: Float[np.ndarray, " rows"]) -> None:
     """Weeks 51, 52, 1, 2 without a year would be sorted into the wrong order."""
     key = fold(name)
-    last = 52 if WEEK_WORD.search(key) else 12 if MONTH_WORD.search(key) else None
-    if last and values.min() <= 1 and last <= values.max() <= last + 1:
+    last = 52 if WEEK_WORD.search(key) else 12 if MONTH_WORD.search(key) else 365
+    if values.min() <= 1 and last <= values.max() <= last + 1:
         jumps = np.abs(np.diff(values))
-        gap = np.diff(np.unique(values)).max() > last / 6
-        if gap or ((jumps >= last - 1).any() and np.median(jumps) == 1 and jumps.size < last + 1):
+        gap = last < 365 and np.diff(np.unique(values)).max() > last / 6
+        if gap or (
+            (jumps >= last - 1).any() and np.median(jumps) < last / 6 and jumps.size <= last
+        ):
             raise InputError(
                 f"the numbers in '{shorten(name)}' start again at the new year",
-                "Add a column 'year', or keep counting past the new year.",
+                "Keep counting past the new year, use dates, or give weeks a column 'year'.",
             )
 
 
@@ -223,4 +227,4 @@ def _spacing(times: Float[np.ndarray, " rows"]) -> tuple[float, bool]:
     on_step = (np.abs(multiples - np.round(multiples)) < 0.02).all()
     # One weekly report that came a day late must not turn the series into a daily one.
     usual = shortest.sum() >= np.unique(np.round(multiples), return_counts=True)[1].max()
-    return (step, True) if on_step and usual else (min(step, 1.0), False)
+    return (step, True) if on_step and (usual or step == 7) else (min(step, 1.0), False)

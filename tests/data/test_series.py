@@ -152,6 +152,8 @@ def test_the_decimal_mark_can_be_given(read):
         ("date,n\n23-01-15,1\n23-01-16,1\n", {}, "four digits"),
         ("week,n\n2023-W52,1\n2023-W53,1\n", {}, "no week 53"),
         ("week,n\n51,1\n52,1\n1,1\n2,1\n", {}, "new year"),
+        ("season,week,n\n2022-23,52,1\n2022-23,1,1\n", {}, "new year"),
+        ("year,day,n\n2022,364,1\n2022,365,1\n2023,1,1\n2023,2,1\n", {}, "new year"),
         ("when,n\n2023-01,1\n2023-02,1\n", {}, "week or a month"),
         ("cases,deaths\n1,0\n5,1\n7,1\n", {}, "no column tells the time"),
     ],
@@ -171,6 +173,14 @@ def test_dataframes_and_workbooks_agree(tmp_path):
         book.active.append(row)
     book.save(tmp_path / "data.xlsx")
     pd.testing.assert_frame_equal(jf.read(tmp_path / "data.xlsx"), frame)
+
+
+def test_a_table_that_was_read_can_be_read_again(read):
+    frame = read("date,n\n2024-01-07,1\n2024-01-21,2\n2024-02-04,3\n", period=7)
+    assert jf.read(frame, start="2023-12-31")["time"].tolist() == [8, 22, 36]
+    assert jf.read(frame, since="2024-01-21")["time"].tolist() == [7, 21]
+    # Other rows have their own period, though pandas hands the attributes on.
+    assert jf.read(frame.resample("14D", on="date")[["n"]].sum())["time"].tolist() == [14, 28, 42]
 
 
 def test_the_command_prints_csv_and_keeps_names_from_running(tmp_path, capsys):

@@ -39,6 +39,7 @@ def workbook(**sheets):
         'beta,I\n1.5,"1,200"\n\n0.25,30\n,\n',
         "beta\tI\r1,5\t1\u00a0200\r0,25\t30",
         "  beta   I\n  1.5e0  1200\n  .25    30\n",
+        "Plans for 2024\nbeta I\n1.5 1200\n0.25 30\nSource: a small survey\n",
         "beta I\n1,5 1200\n0,25 30\n",
         'Plans, new\nAuthor,Kim\n\n# a "comment\nbeta,I\n(1/day),(people)\n1.5,1200\n0.25,30\n',
         "sep=;\nbeta;I;\n1.5;1200;\n0.25;30;\nTotal;1230;\n",
