@@ -24,10 +24,12 @@ if TYPE_CHECKING:
 NOT_CONVERGED = 3
 
 
-def check_folder(out: Path | None) -> None:
+def check_folder(out: Path | None, *, for_sweep: bool = False) -> None:
     """Refuse an `--out` that cannot be written before any work is done."""
     if out is None:
         return
+    if not for_sweep and os.path.exists(out / "sweep.json"):
+        raise InputError(f"{out} holds a sweep", "Choose another folder.", "--out")
     nearest = next(path for path in (out, *out.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(

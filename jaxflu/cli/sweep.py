@@ -96,7 +96,7 @@ def command(
     ):
         if value is not None and present is None:
             raise InputError(f"it has no use without {needed}", "Add that, or leave it out.", flag)
-    check_folder(out)
+    check_folder(out, for_sweep=True)
     problem = load_problem(source, settings, intervals)
     if scenarios is None:
         plan = parse_design(assignments("--vary", vary), samples, design or "latin", seed or 0)

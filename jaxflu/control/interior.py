@@ -65,7 +65,7 @@ def interior_newton(limits: Constraints, guessed: Array, tolerance: Array) -> Op
     inward = jnp.array([1.0, -1.0])[:, None, None]
     count = model.intervals * len(free)
     eps = jnp.finfo(bounds.dtype).eps
-    last_barrier = max(_LAST_BARRIER, 100 * eps) / count
+    last_barrier = max(_LAST_BARRIER, 100 * eps) / max(count, 1000)
 
     def distances(us: Controls) -> Array:
         return jnp.where(barred, jnp.maximum(inward * (us - bounds), 1e-300), 1.0)
@@ -171,7 +171,7 @@ def interior_newton(limits: Constraints, guessed: Array, tolerance: Array) -> Op
         last = (mu <= 2 * least) & ~raising
         solved = settled & ((now.residual <= tolerance / 10) | (decrease <= noise) | (failures > 2))
         finished = (last & solved) | ~jnp.isfinite(decrease) | (failures > 12)
-        landed = jnp.where(barred & (distances(moved) < 1e-7 * scale), bounds, moved[None])
+        landed = jnp.where(barred & (distances(moved) < 2e-8 * scale), bounds, moved[None])
         landed = jnp.where(landed[0] != moved, landed[0], landed[1])
         state = _State(
             barrier=jnp.where(settled & ~raising, lowered, mu),

@@ -11,15 +11,14 @@ from jaxtyping import Array, Float
 from ..integrate import grid
 from ..integrate.peaks import crest, midpoint
 from ..model import functionals
-from ..model.formula import Formula
 from ..model.scope import Scope
 from .constraints import Constraints, Flat, Group
-from .transcription import Controls, States, Transcription
+from .transcription import Controls, Formulas, States, Transcription
 
 
-def reported_formulas(model: Transcription) -> list[Formula]:
+def reported_formulas(model: Transcription) -> Formulas:
     """Those that are optimised come first, so that their integrals keep their places."""
-    return [*model.formulas, *model.spec.outcomes.values()]
+    return (*model.formulas, *model.spec.outcomes.values())
 
 
 def sampled(

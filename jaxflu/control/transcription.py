@@ -1,7 +1,6 @@
 """A problem on a fixed grid: its cost and constraints as functions of the controls."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import diffrax
@@ -19,6 +18,7 @@ from ..model.scope import Scope
 from ..model.spec import Spec
 
 Controls = Float[Array, "intervals m"]
+Formulas = tuple[Formula, ...]
 States = Float[Array, "edges n+q"]
 
 
@@ -36,9 +36,27 @@ class Evaluation(NamedTuple):
     weights: Float[Array, " q"]
 
 
-def optimised_formulas(spec: Spec) -> list[Formula]:
+def optimised_formulas(spec: Spec) -> Formulas:
     assert spec.objective is not None
-    return [spec.objective, *(each.formula for each in spec.constraints.values() if each.once)]
+    return (spec.objective, *(each.formula for each in spec.constraints.values() if each.once))
+
+
+# These two are traced, and differentiated, once for all the places that use them.
+@functools.partial(jax.jit, static_argnums=0)
+def _field(formulas: Formulas, problem: Problem, t: Any, y: Array, u: Array) -> Array:
+    scope = dynamics.scope_at(problem, t, y, u)
+    integrands = functionals.operands(formulas, scope, "integral")
+    return jnp.concatenate([dynamics.derivative(problem._spec, scope), integrands])
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _step(
+    solver: Any, formulas: Formulas, problem: Problem, y: Array, u: Array, t0: Any, t1: Any
+) -> Array:
+    def field(t: Any, y: Array) -> Array:
+        return _field(formulas, problem, grid.inside(t, t0, t1), y, u)
+
+    return advance(solver, field, t0, t1, y)[0]
 
 
 class Transcription:
@@ -64,7 +82,7 @@ class Transcription:
         self.off = jnp.asarray(off)
         self.lower, self.upper = jnp.where(used, lower, off), jnp.where(used, upper, off)
 
-    def start(self, formulas: Sequence[Formula] | None = None) -> Float[Array, " n+q"]:
+    def start(self, formulas: Formulas | None = None) -> Float[Array, " n+q"]:
         initial = jnp.asarray(dynamics.initial_state(self.problem))
         scope = self.scope(self.edges[0], initial, self.off)
         integrands = functionals.operands(formulas or self.formulas, scope, "integral")
@@ -73,22 +91,13 @@ class Transcription:
     def scope(self, t: Any, y: Array, u: Array) -> Scope:
         return dynamics.scope_at(self.problem, t, y, u)
 
-    def field(self, t: Any, y: Array, u: Array, formulas: Sequence[Formula] | None = None) -> Array:
-        scope = self.scope(t, y, u)
-        integrands = functionals.operands(formulas or self.formulas, scope, "integral")
-        return jnp.concatenate([dynamics.derivative(self.spec, scope), integrands])
+    def field(self, t: Any, y: Array, u: Array, formulas: Formulas | None = None) -> Array:
+        return _field(formulas or self.formulas, self.problem, t, y, u)
 
-    def step(
-        self, y: Array, u: Array, t0: Any, t1: Any, formulas: Sequence[Formula] | None = None
-    ) -> Array:
-        def field(t: Any, y: Array) -> Array:
-            return self.field(grid.inside(t, t0, t1), y, u, formulas)
+    def step(self, y: Array, u: Array, t0: Any, t1: Any, formulas: Formulas | None = None) -> Array:
+        return _step(self.solver, formulas or self.formulas, self.problem, y, u, t0, t1)
 
-        return advance(self.solver, field, t0, t1, y)[0]
-
-    def march(
-        self, y: Array, us: Array, edges: Array, formulas: Sequence[Formula] | None = None
-    ) -> States:
+    def march(self, y: Array, us: Array, edges: Array, formulas: Formulas | None = None) -> States:
         """The state at every edge, from one control for each step."""
 
         def forward(y: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -111,7 +120,7 @@ class Transcription:
         inner = self.edges[:-1].reshape(self.intervals, self.substeps)
         return jnp.concatenate([inner, self.edges[self.substeps :: self.substeps, None]], axis=1)
 
-    def rollout(self, us: Controls, formulas: Sequence[Formula] | None = None) -> States:
+    def rollout(self, us: Controls, formulas: Formulas | None = None) -> States:
         return self.march(self.start(formulas), self.by_step(us), self.edges, formulas)
 
     def final_scope(self, y: Array) -> Scope:

@@ -132,7 +132,9 @@ def describe(shape: tuple[int, ...]) -> str:
 
 def aligned(what: str, values: Sequence[Any]) -> list[Any]:
     """The values with one rank. Numbers spread over anything, and vectors over matrix rows."""
-    shapes = [np.shape(value) for value in values]
+    shapes = [getattr(value, "shape", ()) for value in values]
+    if not any(shapes):
+        return list(values)
     widest = max(shapes, key=len)
     for shape in shapes:
         if shape != widest[len(widest) - len(shape) :]:
@@ -151,7 +153,9 @@ def evaluate(node: Node, scope: Any) -> Any:
         return np.float64(node.value)
     if node.kind == "name":
         value = scope[node.value]
-        if not isinstance(value, np.ndarray | np.generic | jax.Array | float | int):
+        if isinstance(value, float | int):
+            return np.float64(value)
+        if not hasattr(value, "dtype"):
             raise InputError(
                 f"'{node.value}' is not an array, so text cannot use it",
                 f"Call it in a function: lambda v: v.{node.value}(...).",
@@ -187,6 +191,8 @@ def evaluate(node: Node, scope: Any) -> Any:
 
 
 def _binary(symbol: str, left: Any, right: Any) -> Any:
+    if symbol != "@" and not (left.shape and right.shape):
+        return _OPERATORS[symbol](left, right)
     if symbol != "@":
         return _OPERATORS[symbol](*aligned(f"'{symbol}'", (left, right)))
     first, second = np.shape(left), np.shape(right)

@@ -55,8 +55,9 @@ class Problem(eqx.Module):
     @property
     def parameters(self) -> dict[str, Any]:
         """Each parameter's value."""
-        values = {name: self._parameters[name] for name in self._spec.parameters}
-        for name, static in self._spec.parameters.items():
+        arrays, statics = self._parameters, self._spec.parameters
+        values = {name: arrays[name] for name in statics}
+        for name, static in statics.items():
             if static is not None:
                 values[name] = eqx.combine(values[name], jax.tree.unflatten(static[1], static[0]))
         return values

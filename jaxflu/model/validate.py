@@ -1,6 +1,8 @@
 """Evaluate every formula once, at the start, to find shapes and to refuse what cannot work."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -14,7 +16,7 @@ from .formula import Formula, describe
 from .functionals import operand_list, sides, traced_comparison
 from .parser import REDUCTIONS, walk
 from .scope import Scope
-from .spec import Constraint, Layout, Spec
+from .spec import Constraint, Control, Layout, Spec
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -91,6 +93,8 @@ def _anywhere(value: Any, test: Callable[[np.ndarray], Any]) -> bool:
 
 
 def _require_finite(value: Any, what: str) -> None:
+    if isinstance(value, float) and math.isfinite(value):
+        return
     if _anywhere(value, lambda v: ~np.isfinite(v)):
         raise InputError(
             f"{what} is not finite at the start ({shorten(value)})",
@@ -119,16 +123,29 @@ def _initial_values(problem: "Problem") -> dict[str, Any]:
 
 
 def _unused_value(name: str, spec: Spec, scope: Scope) -> Any:
+    control = spec.controls[name]
     with _evaluating(f"controls.{name}", spec, scope):
-        lower, upper, off = dynamics.control_values(spec.controls[name], scope)
-        if _anywhere(upper - lower, lambda width: ~(width >= 0)):
-            raise InputError(
-                f"the bounds are reversed or undefined: {shorten(lower)} to {shorten(upper)}",
-                "Write [lower, upper].",
-            )
-        off = off + np.zeros(np.broadcast_shapes(np.shape(lower), np.shape(upper)))
-        _require_vector(off)
-        _require_finite(off, "the value when unused")
+        if all(part.tree and not part.names for part in control if part):
+            return _constant_off(control)
+        return _checked_off(control, scope)
+
+
+@functools.lru_cache
+def _constant_off(control: Control) -> Any:
+    """Cached, because `Problem.set` checks its numbers each time and is called in loops."""
+    return _checked_off(control, Scope({}, {}))
+
+
+def _checked_off(control: Control, scope: Scope) -> Any:
+    lower, upper, off = dynamics.control_values(control, scope)
+    if _anywhere(upper - lower, lambda width: ~(width >= 0)):
+        raise InputError(
+            f"the bounds are reversed or undefined: {shorten(lower)} to {shorten(upper)}",
+            "Write [lower, upper].",
+        )
+    off = off + np.zeros(np.broadcast_shapes(np.shape(lower), np.shape(upper)))
+    _require_vector(off)
+    _require_finite(off, "the value when unused")
     return off
 
 
@@ -146,8 +163,8 @@ def _check_rates(spec: Spec, scope: Scope) -> None:
 
 
 def _require_fit(what: str, value: Any, compartments: Mapping[str, Any]) -> None:
-    shapes = {name: np.shape(each) for name, each in compartments.items()}
-    if len({*shapes.values()}) > 1 or np.shape(value) not in ((), *shapes.values()):
+    shapes = {name: each.shape for name, each in compartments.items()}
+    if len({*shapes.values()}) > 1 or value.shape not in ((), *shapes.values()):
         listed = " and ".join(f"{name} is {describe(shape)}" for name, shape in shapes.items())
         raise InputError(
             f"mismatched shapes: {what} is {describe(np.shape(value))}, while {listed}",

@@ -77,7 +77,8 @@ def test_a_repeat_solve_imports_no_solver_and_no_heavy_library(jaxflu_command, t
     script = (
         "import atexit, sys; from jaxflu.cli import main; "
         "heavy = {'diffrax', 'optax', 'pandas', 'xarray', 'matplotlib'}; "
-        "atexit.register(lambda: print(heavy & set(sys.modules) or 'light', file=sys.stderr)); main()"
+        "atexit.register(lambda: print(heavy & set(sys.modules) or 'light', file=sys.stderr)); "
+        "main()"
     )
     words = [sys.executable, "-c", script, "solve", tank, "--json"]
     runs = [subprocess.run(words, capture_output=True, text=True, check=True) for _ in range(2)]
