@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxflu as jf
-from jaxflu.cli import main
 from jaxflu.control.dominance import average_ratios, rank
 
 NAN = np.nan
@@ -127,12 +126,11 @@ def test_infeasible_strategies_are_not_ranked():
     assert jf.compare(problem, [["strong"]]).converged
 
 
-def test_command_writes_the_table_and_figures(pandemic, tmp_path, capsys, monkeypatch):
-    monkeypatch.setenv("JAXFLU_CACHE", "")
+def test_command_writes_the_table_and_figures(pandemic, tmp_path, jaxflu_command):
     words = ["--strategy", "u1", "--strategy", "u3,u1", "--effect", "deaths"]
-    with pytest.raises(SystemExit, match="0"):
-        main(["compare", "pandemic-mitigation", *words, "--out", str(tmp_path)])
-    assert "deaths averted" in capsys.readouterr().out
+    status, printed, _ = jaxflu_command("compare", "pandemic-mitigation", *words, "--out", tmp_path)
+    assert status == 0
+    assert "deaths averted" in printed
     strategies = json.loads((tmp_path / "summary.json").read_text())["strategies"]
     assert [each["controls"] for each in strategies] == [[], ["u1"], ["u1", "u3"]]
     assert strategies[0]["icer"] is None

@@ -51,7 +51,9 @@ def _at_state(model: Frozen, state: Float[Array, " n"]) -> Float[Array, ""]:
     """
     problem, spec = model.problem, model.problem._spec
     infected = infected_entries(spec)
-    state = jnp.where(infected, jnp.maximum(state, trace_amount()), state)
+    # Far above the amount at which slopes are taken, and far below any real number of cases.
+    floor = trace_amount() ** 0.5
+    state = jnp.where(infected, jnp.maximum(state, floor), state)
     now, cases = model.scope(state), state[infected]
 
     def with_rates_per_case(x: Array) -> Scope:
@@ -66,10 +68,11 @@ def _at_state(model: Frozen, state: Float[Array, " n"]) -> Float[Array, ""]:
     imported = infection_terms(spec, with_rates_per_case(barely_infected(problem, state)))
     linear = slopes @ cases
     missing = actual - imported - linear
-    rounding = jnp.abs(actual).sum(0) + jnp.abs(imported).sum(0) + jnp.abs(slopes).sum(0) @ cases
+    # The losses are found as a difference, so they carry the rounding of the new infections too.
+    rounding = jnp.cumsum(jnp.abs(actual) + jnp.abs(imported) + jnp.abs(slopes) @ cases, axis=0)
     real = jnp.abs(missing) > jnp.sqrt(jnp.finfo(state.dtype).eps) * rounding
-    missing = jnp.where(real & (cases.max() > trace_amount() ** 0.5), missing, 0.0)
+    missing = jnp.where(real, missing, 0.0)
     new = slopes[0] * (1 + missing[0] / jnp.where(linear[0] > 0, linear[0], jnp.inf))[:, None]
-    exits = jnp.where(cases > trace_amount() ** 0.5, missing[1] / cases, 0.0)
+    exits = jnp.where(cases > floor, missing[1] / cases, 0.0)
     value, fault = next_generation(spec, new, slopes[1] + jnp.diag(exits))
     return jnp.where(fault > 0, jnp.nan, value)

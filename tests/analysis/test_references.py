@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxflu as jf
-from jaxflu.cli import main
 
 MALARIA = str(Path(__file__).parents[1] / "problems" / "malaria.toml")
 
@@ -75,11 +74,11 @@ def test_constant_controls_act_on_transmission_and_on_the_disease_free_state():
     assert free.stable
 
 
-def test_analyze_reports_malaria(tmp_path, capsys, monkeypatch):
-    monkeypatch.setenv("JAXFLU_CACHE", "")
-    with pytest.raises(SystemExit, match="0"):
-        main(["analyze", MALARIA, "--bifurcation", "sigma_v=0.2:0.4:3", "--out", str(tmp_path)])
-    assert "R0 = 1.126664" in capsys.readouterr().out
+def test_analyze_reports_malaria(tmp_path, jaxflu_command):
+    words = ["--bifurcation", "sigma_v=0.2:0.4:3", "--out", tmp_path]
+    status, printed, _ = jaxflu_command("analyze", MALARIA, *words)
+    assert status == 0
+    assert "R0 = 1.126664" in printed
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert summary["r0"] == pytest.approx(1.126664, rel=1e-6)
     assert {n: round(summary["sensitivity"][n], 2) for n in MALARIA_INDICES} == MALARIA_INDICES
@@ -109,11 +108,10 @@ def test_logistic_growth_from_a_few_vectors_reaches_the_carrying_capacity():
         (["swine-quarantine", "--bifurcation", "gamma=1:2"], "LOW:HIGH:COUNT"),
     ],
 )
-def test_analyze_explains_bad_input(words, message, capsys, monkeypatch):
-    monkeypatch.setenv("JAXFLU_CACHE", "")
-    with pytest.raises(SystemExit, match="2"):
-        main(["analyze", *words])
-    assert message in capsys.readouterr().err
+def test_analyze_explains_bad_input(words, message, jaxflu_command):
+    status, _, complaint = jaxflu_command("analyze", *words)
+    assert status == 2
+    assert message in complaint
 
 
 def test_r0_of_groups_is_the_dominant_eigenvalue_for_a_reducible_matrix_too():
