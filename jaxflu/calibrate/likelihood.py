@@ -1,8 +1,11 @@
 """The probability of the data under the model, and its derivatives."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -27,13 +30,15 @@ class Score(NamedTuple):
     means: Float[np.ndarray, "*lanes series rows"]
 
 
-class Likelihood(eqx.Module):
+# Not an Equinox module: binding its methods would take longer than running them.
+@dataclass(frozen=True, eq=False)
+class Likelihood:
     model: ObservedModel
     unknowns: Unknowns
     priors: Priors
     observed: Float[np.ndarray, "series rows"]  # NaN where missing
-    noises: tuple[Noise, ...] = eqx.field(static=True)
-    names: tuple[str, ...] = eqx.field(static=True)
+    noises: tuple[Noise, ...]
+    names: tuple[str, ...]
 
     def spreads(self, values: Float[Any, "*batch p"]) -> list[Float[Any, "*batch 1"]]:
         """Each series' spread; 1 if its noise has none."""
@@ -69,9 +74,12 @@ class Likelihood(eqx.Module):
     def log_likelihood(self, values: Float[Any, "*batch p"], means: Any) -> Float[Any, "*batch"]:
         return self.each_series("log_density", values, means, 0.0).sum(axis=(-2, -1))
 
-    @eqx.filter_jit
-    def log_density(self, values: Float[Array, " p"], substeps: int) -> Float[Array, ""]:
-        """Differentiable in both modes, since the number of steps is fixed."""
+    @cached_property
+    def log_density(self) -> Callable[[Float[Array, " p"], int], Float[Array, ""]]:
+        """Of values and substeps. These are static, so both modes can differentiate it."""
+        return jax.jit(self._log_density, static_argnums=1)
+
+    def _log_density(self, values: Float[Array, " p"], substeps: int) -> Float[Array, ""]:
         allowed = jnp.clip(values, self.unknowns.lower, self.unknowns.upper)
         inside = (values == allowed).all()
         values = jnp.where(inside, values, allowed)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -26,7 +26,7 @@ _MOST_SEGMENTS = 500
 _ADAPTIVE_TOLERANCE = 1e-11
 
 
-class Timetable(eqx.Module):
+class Timetable(NamedTuple):
     """The times at which segments of the integration meet, and those that bound each row."""
 
     edges: Float[np.ndarray, " edges"]
@@ -55,13 +55,13 @@ class Timetable(eqx.Module):
         return cls(*(np.pad(array, (0, -len(array) % _PADDING), "edge") for array in arrays))
 
 
-class ObservedModel(eqx.Module):
+class ObservedModel(NamedTuple):
     """The means of the observed series, as a function of the values in `[estimate]`."""
 
     problem: Problem
     schedule: Schedule
     timetable: Timetable
-    layout: Layout = eqx.field(static=True)
+    layout: Layout
 
     def __call__(
         self, values: Float[Array, " p"], substeps: ArrayLike | None

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -39,7 +39,7 @@ class _Named(eqx.Module):
         return _DISTRIBUTIONS[self.name][1](value, *self.arguments)
 
 
-class Priors(eqx.Module):
+class Priors(NamedTuple):
     """The log-density for each position among the unknowns that has a prior."""
 
     densities: dict[int, LogDensity]

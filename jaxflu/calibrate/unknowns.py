@@ -1,6 +1,8 @@
 """What a fit estimates, and the coordinates in which it searches."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import equinox as eqx
@@ -17,7 +19,8 @@ from ..model.spec import Layout
 _LINEAR_BELOW = 1e-4
 
 
-class Unknowns(eqx.Module):
+@dataclass(frozen=True, eq=False)
+class Unknowns:
     """The entries of `[estimate]`, then the spreads of the noise, as one flat vector.
 
     A value that cannot be negative has the coordinate log(value + offset), so that a step means
@@ -25,8 +28,8 @@ class Unknowns(eqx.Module):
     the coordinate value / offset.
     """
 
-    layout: Layout = eqx.field(static=True)
-    names: tuple[str, ...] = eqx.field(static=True)
+    layout: Layout
+    names: tuple[str, ...]
     lower: Float[np.ndarray, " p"]
     upper: Float[np.ndarray, " p"]
     guess: Float[np.ndarray, " p"]
@@ -64,7 +67,7 @@ class Unknowns(eqx.Module):
         names = (*spec.columns(layout), *spreads)
         return cls(layout, names, lower, upper, guess, offset, lower >= 0)
 
-    @property
+    @cached_property
     def box(self) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]:
         """The bounds of the coordinates."""
         return self.coordinates(self.lower), self.coordinates(self.upper)
