@@ -32,7 +32,7 @@ def folder() -> Path | None:
 
 
 def enable() -> None:
-    if (path := folder()) and not jax.config.jax_compilation_cache_dir:
+    if (path := folder()) and not jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", str(path / "xla"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
@@ -72,7 +72,8 @@ def _load(path: Path) -> Any:
         digest, content = stored[:32], stored[32:]
         if hashlib.sha256(content).digest() != digest:
             return None
-        return deserialize_and_load(*pickle.loads(content), execution_devices=jax.devices()[:1])
+        code, inputs, outputs = pickle.loads(content)
+        return deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
     except Exception:
         # Whatever is wrong with a cached file, compiling again mends it.
         return None

@@ -38,7 +38,7 @@ class Group:
         return jnp.stack([self.layout.pack({n: both[n][side] for n in both}) for side in (0, 1)])
 
     def excess(self, sides: Float[Array, "*batch 2 entries"]) -> Float[Array, "*batch entries"]:
-        return self.sign * (sides[..., 0, :] - sides[..., 1, :])
+        return (sides[..., 0, :] - sides[..., 1, :]) * self.sign
 
 
 class Constraints:

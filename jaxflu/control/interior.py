@@ -197,7 +197,7 @@ def _steered(
     """Take the step with feedback, which keeps the nonlinear model near the linear prediction."""
     model = limits.model
 
-    def forward(y: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def forward(y: Array, inputs: tuple[Array, ...]) -> tuple[Array, Any]:
         u, predicted, feedback, lower, upper, edges = inputs
         u = jnp.clip(u + riccati.product(feedback, y - predicted), lower, upper)
         if model.substeps == 1:

@@ -106,13 +106,13 @@ def _scattered(model: Transcription, count: int) -> Array:
 
 def _best(every: Solved, sign: float) -> Solved:
     solutions = every.solution
-    costs = sign * solutions.objective
+    costs = sign * jnp.asarray(solutions.objective)
     scale = every.cost_scale.min()
     # A start that lacks only a finer grid may still be the best, and gets one if it is.
     coarse = (solutions._code == Code.INACCURATE) | (solutions._code == Code.CONSTRAINT_ESCAPES)
     ranked = jnp.where(solutions.converged, costs, jnp.where(coarse, costs + 1e-4 * scale, jnp.inf))
     best = jax.tree.map(lambda leaf: leaf[jnp.argmin(ranked)], every)
     worst = jnp.max(jnp.where(solutions.converged, costs, -jnp.inf))
-    spread = jnp.maximum(worst - sign * best.solution.objective, 0.0) / best.cost_scale
+    spread = jnp.maximum(worst - costs[jnp.argmin(ranked)], 0.0) / best.cost_scale
     checks = best.solution.checks | {"spread": spread}
     return best._replace(solution=dataclasses.replace(best.solution, checks=checks))

@@ -14,7 +14,7 @@ from . import pontryagin, reference, report
 from .assess import assess
 from .kernel import first_controls, iteration_limit, transcribe
 from .optimality import Found
-from .request import Inputs, Plan
+from .request import HostOrDevice, Inputs, Plan
 from .solution import Solution
 from .split import Split, joined
 from .transcription import Controls, Evaluation, Transcription
@@ -23,18 +23,18 @@ from .transcription import Controls, Evaluation, Transcription
 class Scenarios(NamedTuple):
     """One row for each scenario."""
 
-    values: dict[str, Array]
-    used: Bool[Array, "scenarios m"]
+    values: dict[str, HostOrDevice]
+    used: Bool[HostOrDevice, "scenarios m"]
 
 
 class Progress(NamedTuple):
     """One row for each scenario."""
 
-    controls: Float[Array, "scenarios intervals m"]
-    residual: Array
-    cost_scale: Array
-    iterations: Array
-    done: Array
+    controls: Float[HostOrDevice, "scenarios intervals m"]
+    residual: HostOrDevice
+    cost_scale: HostOrDevice
+    iterations: HostOrDevice
+    done: HostOrDevice
 
 
 def _model(plan: Plan, problem: Problem, scenario: Scenarios) -> Transcription:
@@ -58,7 +58,9 @@ class _Lanes:
     def sweep_once(self, us: Controls) -> tuple[Evaluation, Controls]:
         def passes(model: Transcription, us: dict[str, Array], flat: Controls) -> Any:
             point = Split(model, model.formulas).evaluate(us)
-            return point._replace(states=None, costates=None), model.curvature(flat, point)
+            # The loop need not carry the trajectories: `finish` computes them once.
+            unkept = jnp.zeros(0)
+            return point._replace(states=unkept, costates=unkept), model.curvature(flat, point)
 
         intervals, _, lanes = us.shape
         shapes = zip(self.layout.slices.items(), self.layout.shapes, strict=True)

@@ -75,7 +75,9 @@ def _method(plan: Plan, problem: Problem) -> str:
     if key not in _methods:
 
         def choose(problem: Problem) -> None:
-            _methods[key] = kernel.chosen_method(plan, kernel.transcribe(plan, problem, True))
+            _methods[key] = kernel.chosen_method(
+                plan, kernel.transcribe(plan, problem, jax.numpy.array(True))
+            )
 
         jax.eval_shape(choose, problem)
     return _methods[key]

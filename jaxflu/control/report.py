@@ -68,7 +68,7 @@ def constraint_table(
     model, table = limits.model, {}
 
     def add(group: Group, sides: Array, excess: Array, prices: Array) -> None:
-        columns = {
+        columns: dict[str, Any] = {
             "value": sides[0],
             "limit": sides[1],
             "violation": jnp.maximum(excess, 0.0),

@@ -5,13 +5,16 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ..errors import InputError, located, unknown
 from ..model import entries
 from ..model.build import interval_count
 from ..model.problem import Problem
 from .solution import METHODS, Solution
+
+# NumPy arrays on the way in, which are quicker to make; JAX arrays inside a program.
+HostOrDevice = Any
 
 MAX_STARTS = 1000
 MAX_STEPS = 1_000_000
@@ -31,13 +34,13 @@ class Plan(NamedTuple):
 class Inputs(NamedTuple):
     """What may change without a new compilation."""
 
-    used: Bool[Array, " m"]
+    used: Bool[HostOrDevice, " m"]
     # NaN where there is no guess.
-    guess: Float[Array, "intervals m"]
-    tolerance: Float[Array, ""]
+    guess: Float[HostOrDevice, "intervals m"]
+    tolerance: Float[HostOrDevice, ""]
     # Negative for the method's own limit.
-    max_iterations: Array
-    relaxation: Float[Array, ""]
+    max_iterations: Int[HostOrDevice, ""]
+    relaxation: Float[HostOrDevice, ""]
 
 
 def prepare(

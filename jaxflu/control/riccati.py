@@ -103,7 +103,7 @@ def factor(
     size = len(local.final_hessian)
     path_stiffness, once_stiffness = limits.split(stiffness)
 
-    def back(value: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+    def back(value: Array, inputs: tuple[Array, ...]) -> tuple[Array, Any]:
         dynamics, path, hessian, weights, added, moves = inputs
         q = hessian + product(dynamics.T, product(value, dynamics))
         if len(weights):

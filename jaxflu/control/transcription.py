@@ -134,7 +134,7 @@ class Transcription:
     ) -> tuple[Float[Array, "nodes n+q"], Controls]:
         """Costates and the gradient, by the adjoint of each step. `forcing` adds at each edge."""
 
-        def back(costate: Array, inputs: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
+        def back(costate: Array, inputs: tuple[Any, ...]) -> tuple[Array, Any]:
             y, u, t0, t1, added = inputs
             costate, gradient = jax.vjp(lambda y, u: self.step(y, u, t0, t1), y, u)[1](costate)
             costate = costate if added is None else costate + added

@@ -67,7 +67,7 @@ def simulate_unchecked(problem: Problem, controls: Mapping[str, Any], ts: Any) -
     return _simulate(problem, schedule, ts, UnrolledTsit5(), None, np.asarray(1e-9), None)
 
 
-def _checked_times(problem: Problem, ts: Any) -> Float[Array, " times"]:
+def _checked_times(problem: Problem, ts: Any) -> Any:
     with located("ts"):
         times, horizon = numeric(ts), problem.horizon
         known = not any(isinstance(each, jax.core.Tracer) for each in (times, horizon))
@@ -123,7 +123,7 @@ def integrate_segments(
         tolerance = jnp.maximum(tolerance, 20 * jnp.finfo(initial.dtype).eps)
         controller = diffrax.PIDController(tolerance, absolute_tolerance(initial, tolerance))
 
-    def cross(y: Array, segment: Any) -> tuple[Array, tuple[Array, Array]]:
+    def cross(y: Array, segment: Any) -> tuple[Array, Any]:
         run = diffrax.diffeqsolve(
             diffrax.ODETerm(field),
             PeakTracker(solver, watch),
@@ -162,7 +162,7 @@ def _simulate(
     ts: Array | None,
     solver: diffrax.AbstractSolver,
     substeps: int | None,
-    tolerance: Array,
+    tolerance: ArrayLike,
     adjoint: diffrax.AbstractAdjoint | None,
 ) -> Simulation:
     spec, size, horizon = problem._spec, problem._spec.state_layout.size, problem.horizon

@@ -63,7 +63,7 @@ def _draw(result: Any, kinds: Mapping[str, Callable[[], Figure]], kind: str) -> 
 def _smooth(solution: "Solution") -> AbstractTrajectory:
     """The solution on enough points for a curve, which a weekly policy or a fast model lacks."""
     problem, substeps = solution.problem, int(solution.substeps)
-    if substeps <= 2 or not np.isfinite(solution.objective):
+    if substeps <= 2 or not np.isfinite(solution.checks["integration"]):
         return solution
     from ..integrate.simulate import simulate_unchecked
 
@@ -75,8 +75,10 @@ def _smooth(solution: "Solution") -> AbstractTrajectory:
 def _lines(axes: Axes, ts: Any, values: Any, colour: str | None = None, **style: Any) -> None:
     columns = np.asarray(values).reshape(len(ts), -1).T
     shades = colours(len(columns)) if len(columns) > 1 else [colour or PALETTE[0]]
+    if len(columns) > 7:
+        style.setdefault("lw", 1.1)
     for column, shade in zip(columns, shades, strict=True):
-        axes.plot(ts, column, color=shade, **({"lw": 1.1} if len(columns) > 7 else {}) | style)
+        axes.plot(ts, column, color=shade, **style)
     axes.set_xlim(np.min(ts), np.max(ts))
     axes.set_xlabel("Time")
 
