@@ -100,7 +100,7 @@ class Transcription:
     def march(self, y: Array, us: Array, edges: Array, formulas: Formulas | None = None) -> States:
         """The state at every edge, from one control for each step."""
 
-        def forward(y: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        def forward(y: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             return self.step(y, *inputs, formulas), y
 
         last, earlier = jax.lax.scan(forward, y, (us, edges[:-1], edges[1:]))

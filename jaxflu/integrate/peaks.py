@@ -26,7 +26,7 @@ def midpoint(y0: Array, y1: Array, k0: Array, k1: Array) -> Array:
 class PeakTracker(diffrax.AbstractWrappedSolver):
     """A solver that also keeps, in its state, the maximum of `watch(t, y, args)` so far."""
 
-    solver: diffrax.AbstractSolver
+    solver: diffrax.AbstractSolver  # type: ignore[misc]
     watch: Callable[[Any, Any, Any], Array]
 
     @property

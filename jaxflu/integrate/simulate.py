@@ -82,7 +82,7 @@ def _checked_times(problem: Problem, ts: Any) -> Any:
 def absolute_tolerance(initial: Float[Array, " n"], tolerance: ArrayLike) -> Float[Array, ""]:
     """Far below the smallest compartment: a few cases can grow into an epidemic."""
     sizes = jnp.abs(jax.lax.stop_gradient(initial))
-    return 1e-4 * tolerance * jnp.min(jnp.where(sizes > 0, sizes, 1.0), axis=0)
+    return jnp.min(jnp.where(sizes > 0, sizes, 1.0), axis=0) * 1e-4 * tolerance
 
 
 def integrate_segments(

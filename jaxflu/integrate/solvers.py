@@ -44,7 +44,7 @@ class _Unrolled(diffrax.AbstractSolver):
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, diffrax.RESULTS]:
+    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, Any]:
         h = terms.contr(t0, t1)
         slopes = [terms.vf(t0, y0, args)]
         for row, time in zip(self.rows, self.times, strict=True):
@@ -76,7 +76,7 @@ class LoopedRK4(RK4):
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, diffrax.RESULTS]:
+    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, Any]:
         h = terms.contr(t0, t1)
 
         def stage(carry: tuple[PyTree, PyTree], shares: Any) -> tuple[tuple[PyTree, PyTree], None]:

@@ -97,7 +97,7 @@ class Layout:
 
     def mask(self, names: Sequence[str]) -> np.ndarray:
         """True at the entries of `names`."""
-        return self.pack({name: name in names for name in self.names}).astype(bool)
+        return np.asarray(self.pack({name: name in names for name in self.names}), bool)
 
 
 def entry_names(name: str, shape: tuple[int, ...], groups: Sequence[str] = ()) -> list[str]:
