@@ -11,6 +11,8 @@ CONVERGED = "converged"
 # A step that would gain less than this moves no estimate by 1% of its standard error.
 _SETTLED = 5e-5
 _TOLERABLE_ERROR = 1e-2
+# Both in standard errors.
+_PROBE, _TOLERABLE_SHIFT = 0.05, 0.02
 
 
 def status(likelihood: Likelihood, found: Uncertainty) -> str:
@@ -19,6 +21,11 @@ def status(likelihood: Likelihood, found: Uncertainty) -> str:
         return (
             "not converged: the fitted model could not be integrated accurately. Look for a rate "
             "far faster than the reports, or one that jumps with a compartment's value."
+        )
+    if _gradient_misleads(likelihood, found):
+        return (
+            "not converged: the gradient misses a jump in the model, such as that of "
+            "where(I > 100, a, b). Smooth the jump, with tanh((I - 100)/10), say."
         )
     if not best.remaining <= _SETTLED or found.improvable:
         return (
@@ -34,6 +41,21 @@ def status(likelihood: Likelihood, found: Uncertainty) -> str:
                 "above 0. Add a baseline to it, or let the epidemic begin earlier with --start."
             )
     return CONVERGED
+
+
+def _gradient_misleads(likelihood: Likelihood, found: Uncertainty) -> bool:
+    """Whether the cost beside the estimate has another slope than its gradient says.
+
+    Differentiation does not see that a compartment reaches a threshold sooner or later.
+    """
+    (at, score, _), (lower, upper) = found.optimum.best, likelihood.unknowns.box
+    steps = _PROBE / np.sqrt(np.maximum(np.diag(score.information), 1.0))
+    steps *= (lower < at - steps) & (at + steps < upper)
+    points = np.concatenate([at + np.diag(steps), at - np.diag(steps)])
+    above, below = np.split(likelihood.score(points, found.optimum.substeps).cost, 2)
+    defined = np.isfinite(above + below)
+    missed = (above[defined] - below[defined]) / 2 - (score.gradient * steps)[defined]
+    return bool((np.abs(missed) > _PROBE * _TOLERABLE_SHIFT).any())
 
 
 def cautions(likelihood: Likelihood, found: Uncertainty) -> list[str]:
