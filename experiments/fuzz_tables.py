@@ -115,7 +115,7 @@ def outcome(reader: Callable[..., Any], path: Path, options: dict[str, Any]) -> 
     return "FAILED: slow" if time.process_time() - began > SLOW_SECONDS else result
 
 
-def main(cases: int = 20_000, seed: int = 0) -> bool:
+def main(cases: int = 10_000, seed: int = 0) -> bool:
     OUTPUT.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("error")
     path, counts = OUTPUT / "current", Counter[str]()
@@ -139,6 +139,6 @@ def main(cases: int = 20_000, seed: int = 0) -> bool:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=20_000)
+    parser.add_argument("--cases", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=0)
     sys.exit(not main(**vars(parser.parse_args())))

@@ -125,24 +125,27 @@ class Grid:
         if not any(map(is_ambiguous, distinct)):
             return "."
         row, cell = next((row, cell) for row, cell in enumerate(cells) if is_ambiguous(cell))
-        if len(self._marks_of_table) == 1:
-            (mark,) = self._marks_of_table
-        else:
-            # Beside 987, a cell like 1.234 is more likely a count than a fraction.
-            counts = any(other.isdigit() and len(other) in (2, 3) for other in distinct)
-            plain = "." in cell and not counts and self.separator != ";"
-            if not plain and self.separator != ",":
-                raise InputError(
-                    f"'{cell}' is ambiguous: its mark could be a decimal or a thousands mark",
-                    "Save the numbers without thousands marks, or with another number of "
-                    "decimals; read and fit also take --decimal point or --decimal comma.",
-                    self.place(name, row),
-                )
-            if plain and self.separator in (",", ""):
-                return "."
+        # Beside 987, a cell like 1.234 may well be a count, whatever the other columns do.
+        counts = "." in cell and any(other.isdigit() and len(other) in (2, 3) for other in distinct)
+        plain = "." in cell and not counts
+        if self._marks_of_table == {","}:
+            mark = ","
+        elif plain and (self._marks_of_table == {"."} or self.separator in (",", "")):
+            return "."
+        elif (
+            self.separator == ","
+            or (self._marks_of_table == {"."} and not counts)
+            or (plain and self.separator != ";")
+        ):
             mark = "."
-        if mark == "," or "," in cell or not self._marks_of_table:
-            self.note(f"In '{name}', {cell} was read as {parse_number(cell, mark):g}.")
+        else:
+            raise InputError(
+                f"'{cell}' is ambiguous: its mark could be a decimal or a thousands mark",
+                "Save the numbers without thousands marks, or with another number of decimals; "
+                "read and fit also take --decimal point or --decimal comma.",
+                self.place(name, row),
+            )
+        self.note(f"In '{name}', {cell} was read as {parse_number(cell, mark):g}.")
         return mark
 
 

@@ -51,7 +51,8 @@ def decode(content: bytes) -> tuple[str, str]:
 def _encoding(content: bytes) -> str:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
-            return encoding
+            spoilt = mark == codecs.BOM_UTF8 and not _is_valid(content, encoding)
+            return _MIXED if spoilt else encoding
     head = content[:4096]
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) // 4:

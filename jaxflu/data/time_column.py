@@ -28,7 +28,7 @@ class TimeColumn:
     names: tuple[str, ...]
 
     def cells(self, grid: Grid) -> Sequence[str]:
-        if len(self.names) == 1:
+        if len(self.names) == 1 and self.kind != "week":
             return grid.columns[self.names[0]]
         rows = zip(*(grid.columns[name] for name in self.names), strict=True)
         return ["" if any(map(is_missing, row)) else "-".join(map(_whole, row)) for row in rows]
@@ -55,6 +55,8 @@ def _classify(grid: Grid, name: str, chosen: bool) -> TimeColumn | None:
     numeric = _most([is_number(cell) for cell in cells])
     leading = name == next(iter(grid.columns))
     trusted = not numeric or chosen or leading
+    if numeric and WEEK_WORD.search(key):
+        cells = list(map(_whole, cells))  # A spreadsheet may have made 202305 into 202,305.
     # The season 2022-23 is spelled like a week.
     weeks = [] if re.search("season|saison", key) else [parse_week(cell) for cell in cells]
     if _most([is_date(cell) for cell in cells]) and (trusted or DATE_WORD.search(key)):

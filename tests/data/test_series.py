@@ -85,6 +85,7 @@ def test_fluview_has_week_53_where_iso_has_none(read):
         '# @source="a, b"\nweek,n,geo\n202102,3,FR\n202053,2,FR\n202052,1,FR\n',
         "country,year_week,n\nMalta,2020-52,1\nMalta,2020-53,2\nMalta,2021-02,3\n",
         "MMWR_YEAR,ISO_YEAR,ISO_WEEK,n\n2020,2020,52,1\n2021,2020,53,2\n2021,2021,2,3\n",
+        'week,n\n"202,052",1\n2.02053e5,2\n202102.0,3\n',
         "Jahr;KW;n\n2020;52;1\n2020;53;2\n2021;2;3\n",
     ],
 )

@@ -101,6 +101,7 @@ def test_match_column(save):
         ("1,2\n3,4\n", "no header"),
         ("a,a\n1,2\n", "two columns"),
         ("a;b\n1;1.234\n2;987\n", "line 2.*ambiguous"),
+        ("n\trate\n1.536\t1.83\n384\t3.29\n", "line 2.*ambiguous"),
         ("a,b\n1,2\n2,1,234\n3,4\n", "line 3.*3 cells"),
         ("a b c\n1 2 3\n2 3\n3 4 5\n", "line 3.*2 cells"),
         ("a,b\n1,2\n2,<5\n3,4\n", "line 3, column 'b'.*'<5'"),
