@@ -1,12 +1,15 @@
 """The checks that turn what a method found into a Solution."""
 
 from collections import OrderedDict
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..integrate.simulation import first_negative
-from ..model import dynamics
+from ..model import dynamics, switches
+from ..model.formula import evaluate
 from . import reference, report
 from .constraints import Constraints
 from .optimality import Found
@@ -18,7 +21,7 @@ from .solution import (
     Code,
     Solution,
 )
-from .transcription import States, Transcription
+from .transcription import Controls, States, Transcription
 
 
 def reference_run(model: Transcription, found: Found) -> tuple[States, Array]:
@@ -48,6 +51,35 @@ def _integration_error(
     return jnp.maximum(in_cost, jnp.max(errors.mean(axis=0) / extent))
 
 
+def _rate_jumps(model: Transcription, ys: States, us: Controls) -> Array:
+    """Whether the solution crosses a comparison, such as I > limit, at which a rate jumps."""
+    gaps = switches.comparisons(model.spec).moving
+    if not gaps:
+        return jnp.array(False)
+
+    def across(t: Array, start: Array, end: Array) -> tuple[Array, Array]:
+        def split(share: Array) -> list[Array]:
+            return jnp.split(start + share * (end - start), [model.size])
+
+        def signs(share: Array) -> Array:
+            scope = model.scope(t, *split(share))
+            return jnp.concatenate([jnp.ravel(evaluate(gap, scope) > 0) for gap in gaps])
+
+        def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            same = (signs(middle) == signs(jnp.zeros(()))).all()
+            return jnp.where(same, middle, ends[0]), jnp.where(same, ends[1], middle)
+
+        low, high = jax.lax.fori_loop(0, 30, halve, (jnp.zeros(()), jnp.ones(())))
+        near, far = (model.field(t, *split(share)) for share in (low, high))
+        return jnp.abs(far - near), jnp.abs(near)
+
+    held = model.by_step(us)
+    points = jnp.concatenate([ys[:, : model.size], jnp.concatenate([held, held[-1:]])], axis=1)
+    jumps, rates = jax.vmap(across)(model.edges[:-1], points[:-1], points[1:])
+    return (jumps.max(axis=0) > 1e-4 * rates.max(axis=0)).any()
+
+
 def assess(
     model: Transcription, found: Found, ys: States, peaks: Array, tolerance: Array, method: str
 ) -> Solution:
@@ -66,8 +98,12 @@ def assess(
     if spec.constraints:
         limits = Constraints(model)
         own = ys[:, : found.point.states.shape[1]]
-        scales, imposed = limits.scales(own, us), limits.imposed(own, us)
-        table = report.constraint_table(limits, own, us, found.multipliers, scales)
+        # The terms under a limit of zero shrink to nothing as it is met.
+        scales = jnp.maximum(limits.scales(own, us), 1e-2 * found.scales)
+        imposed = limits.imposed(own, us)
+        table = report.constraint_table(
+            limits, own, us, found.multipliers, scales, found.cost_scale
+        )
         on_grid = limits.violation(limits.excess(found.point.states, us)) / scales
         at_nodes = jnp.where(imposed, limits.violation(limits.excess(own, us)) / scales, 0.0)
         # An equality at all times can hold at only one moment of each interval.
@@ -76,12 +112,6 @@ def assess(
         escapes = ~((at_nodes.max() <= CONSTRAINT_TOLERANCE) & (worst <= BETWEEN_NODES_TOLERANCE))
         more_checks["constraints"] = worst
         at_stake += jnp.abs(found.multipliers) @ scales
-        for row in table.values():
-            size_of_limit = jnp.where(row["limit"] != 0, jnp.abs(row["limit"]), scales.max())
-            priced = jnp.abs(row["shadow_price"]) * size_of_limit > 1e-7 * found.cost_scale
-            reached = jnp.abs(row["value"] - row["limit"]) <= CONSTRAINT_TOLERANCE * size_of_limit
-            row["binding"] = (priced & reached) | (row["violation"] > 0)
-            row["shadow_price"] = jnp.where(row["binding"], row["shadow_price"], 0.0)
 
     error = _integration_error(model, found, xs, cost, jnp.maximum(highest, -lowest), at_stake)
     finite = jnp.isfinite(found.point.states[-1]).all() & jnp.isfinite(ys[-1]).all()
@@ -90,6 +120,7 @@ def assess(
     checks = OrderedDict(optimality=found.residual, integration=error, **more_checks)
     causes = {
         Code.NOT_FINITE: ~finite,
+        Code.RATE_JUMPS: _rate_jumps(model, ys, us),
         Code.INACCURATE: error > INTEGRATION_TOLERANCE,
         Code.CONSTRAINT_UNMET: unmet,
         Code.NEGATIVE: negative >= 0,

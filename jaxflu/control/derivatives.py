@@ -15,6 +15,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
+from ..integrate.undefined import nan_if
 from ..model.problem import Problem
 from . import optimality, report, riccati
 from .constraints import Constraints, Flat
@@ -35,7 +36,6 @@ class _ActiveSet(NamedTuple):
     at_upper: Bool[Array, "intervals m"]
     # Zero for a constraint that is slack.
     stiffness: Flat
-    scales: Flat
     # A trace of curvature, for a control that has no effect at all.
     damping: Controls
     degenerate: Bool[Array, ""]
@@ -68,7 +68,7 @@ def _figures_jvp(primals: Any, tangents: Any, *, plan: Plan) -> tuple[Any, Any]:
     def figures(problem: Problem) -> dict[str, Any]:
         model = transcribe(plan, problem, used)
         us, multipliers = _optimum(problem, solved, used, active, plan=plan)
-        return _on_grid(model, _placed(model, active, us), multipliers, active.scales)
+        return _on_grid(model, _placed(model, active, us), multipliers, solved)
 
     # Unequal weights, so that no two tangents cancel.
     leaves = jax.tree.leaves(tangents[0])
@@ -84,20 +84,10 @@ def _figures_jvp(primals: Any, tangents: Any, *, plan: Plan) -> tuple[Any, Any]:
             return np.zeros(value.shape, jax.dtypes.float0)
         known = functools.reduce(lambda tree, key: tree[key.key], path, change)
         undefined = failed if path[0].key in ("objective", "ts") else failed | active.degenerate
-        void = _nan_if(undefined, jnp.broadcast_to(stir, value.shape))
+        void = nan_if(undefined, jnp.broadcast_to(stir, value.shape))
         return void if known is None else known + void
 
     return values, jax.tree.map_with_path(tangent, values)
-
-
-def _nan_if(undefined: Array, tangent: Array) -> Array:
-    """A "linear" map to NaN or to zero. Unlike a product with NaN, it spares a zero cotangent, so
-    a result that is not asked about spoils no other."""
-
-    def void(_: Any, b: Array) -> Array:
-        return jnp.where(undefined & (b != 0), jnp.nan, jnp.zeros_like(b))
-
-    return jax.lax.custom_linear_solve(lambda x: x, tangent, void, symmetric=True)
 
 
 def _active_set(model: Transcription, solved: Solved) -> _ActiveSet:
@@ -107,9 +97,11 @@ def _active_set(model: Transcription, solved: Solved) -> _ActiveSet:
     scale = optimality.control_scale(us, model.lower, model.upper)
     unit = jnp.broadcast_to(cost_scale / model.intervals / scale**2, us.shape)
     # At the optimum either the distance to a bound or the push against it is zero.
-    at_lower = (us - model.lower < gradient / unit) | (model.lower == model.upper)
+    at_lower = (us - model.lower < gradient / unit) | (
+        (model.lower == model.upper) & (gradient >= 0)
+    )
     at_upper = (model.upper - us < -gradient / unit) & ~at_lower
-    scales = limits.scales(ys, us)
+    scales = solved.scales
     pressed = solved.multipliers * scales / cost_scale > -limits.excess(ys, us) / scales
     held = limits.imposed(ys, us) & (limits.equality | pressed)
 
@@ -117,7 +109,7 @@ def _active_set(model: Transcription, solved: Solved) -> _ActiveSet:
     jumps = (at_lower[1:] & at_upper[:-1]) | (at_upper[1:] & at_lower[:-1])
     degenerate = (jumps & model.spec.control_layout.mask(linear_controls(model))).any()
     stiffness = jnp.where(held, _STIFFNESS * cost_scale / scales**2, 0.0)
-    return _ActiveSet(at_lower, at_upper, stiffness, scales, 1e-12 * unit, degenerate)
+    return _ActiveSet(at_lower, at_upper, stiffness, 1e-12 * unit, degenerate)
 
 
 def _placed(model: Transcription, active: _ActiveSet, us: Controls) -> Controls:
@@ -176,7 +168,9 @@ def _optimum_jvp(primals: Any, tangents: Any, *, plan: Plan) -> tuple[Any, Any]:
     return point, unravel(move)
 
 
-def _on_grid(model: Transcription, us: Controls, multipliers: Flat, scales: Flat) -> dict[str, Any]:
+def _on_grid(
+    model: Transcription, us: Controls, multipliers: Flat, solved: Solved
+) -> dict[str, Any]:
     """The solution's figures by the fixed steps, which can be differentiated in both modes."""
     limits = Constraints(model)
     ys = model.rollout(us, report.reported_formulas(model))
@@ -186,5 +180,7 @@ def _on_grid(model: Transcription, us: Controls, multipliers: Flat, scales: Flat
     costates = limits.evaluate(own, us, multipliers).costates
     return report.series(model, ys, us, costates) | {
         "outcomes": report.outcomes(model, ys[-1], us[-1], peaks),
-        "constraints": report.constraint_table(limits, own, us, multipliers, scales),
+        "constraints": report.constraint_table(
+            limits, own, us, multipliers, solved.scales, solved.cost_scale
+        ),
     }

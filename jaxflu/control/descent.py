@@ -75,5 +75,5 @@ def descend(limits: Constraints, optimiser: Optimiser, guess: Controls, limit: A
     start = (guess, state, jnp.array(0), zero, blank, optimality.empty_history(), jnp.array(False))
     us, _, _, _, end, history, _ = jax.lax.while_loop(lambda carry: ~carry[-1], advance, start)
     return Found(
-        us, end.point, end.multipliers, end.residual, end.cost_scale, end.iteration, history
+        us, end.point, end.multipliers, scales, end.residual, end.cost_scale, end.iteration, history
     )

@@ -22,6 +22,9 @@ _LAST_BARRIER = 1e-13
 _FIRST_CEILING = 1e2
 _LAST_CEILING = 1e7
 _STIFFEST = 1e10
+# An inequality is eased by this share of its size. A budget of zero then still has an interior,
+# and its multiplier is the worth of the first unit rather than any larger number.
+_GIVE = 1e-8
 # At the end, a control this near a bound, for its size, is put on it.
 _LANDING = 2e-8
 
@@ -37,10 +40,10 @@ class _State(NamedTuple):
     finished: Array
 
 
-def start_inside(us: Controls, lower: Array, upper: Array, guessed: Array) -> Controls:
+def start_inside(us: Controls, lower: Array, upper: Array) -> Controls:
     def margin(bound: Array) -> Array:
         size = jnp.minimum(upper - lower, jnp.maximum(1.0, jnp.abs(bound)))
-        return jnp.where(jnp.isfinite(bound), jnp.where(guessed, 1e-2, 1e-1) * size, 0.0)
+        return jnp.where(jnp.isfinite(bound), 1e-2 * size, 0.0)
 
     return jnp.clip(us, lower + margin(lower), upper - margin(upper))
 
@@ -69,6 +72,8 @@ class _Newton:
         self, gradient: Controls, state: _State, us: Controls, *, now: Iterate, **_: Any
     ) -> tuple[Controls, _State]:
         limits, box, cost_scale = self.limits, self.box, now.cost_scale
+        give = jnp.where(limits.equality, 0.0, _GIVE * now.scales)
+        now = now._replace(excess=now.excess - give)
         state = self._started(state, us, now)
         mu, z, ceiling = state.barrier, state.multipliers, state.ceiling / now.scales
         penalty = Penalty(mu, jnp.where(limits.equality, -ceiling, 0.0), ceiling, now.imposed)
@@ -97,7 +102,7 @@ class _Newton:
         def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             length = carry[0] / 2
             ys, moved = _steered(limits, now.point.states, us, factors, step, length, reach)
-            after = self.model.cost(ys[-1]) + penalty.value(limits.excess(ys, moved))
+            after = self.model.cost(ys[-1]) + penalty.value(limits.excess(ys, moved) - give)
             after += box.value(moved, mu)
             return length, moved, after <= before - 1e-4 * length * decrease + noise
 

@@ -43,10 +43,21 @@ def iteration_limit(inputs: Inputs, kind: str) -> Array:
     return jnp.where(inputs.max_iterations < 0, ITERATIONS[kind], inputs.max_iterations)
 
 
-def first_controls(model: Transcription, guess: Controls) -> Controls:
+def first_controls(model: Transcription, guess: Controls, nudged: bool = True) -> Controls:
+    """The guess; or where there is none, a little way from `off`.
+
+    Doing nothing is often stationary without being a minimum, as when two controls act only
+    together. The nudges differ, which also parts controls that are alike.
+    """
+    lower, upper = model.lower, model.upper
+    off = jnp.clip(model.off, lower, upper)
+    size = jnp.minimum(upper - lower, jnp.maximum(1.0, jnp.abs(off)))
+    nudge = nudged * np.linspace(0.1, 0.11, len(off)) * size
+    default = jnp.where(off + nudge < upper, off + nudge, off - nudge)
+    idle = (jnp.abs(guess - off) <= 1e-6 * size).all(axis=0)
+    us = jnp.clip(jnp.where(jnp.isnan(guess) | idle, default, guess), lower, upper)
     # Reversed bounds can reach here only as traced values, and must not pass for a solution.
-    us = jnp.clip(jnp.where(jnp.isnan(guess), model.off, guess), model.lower, model.upper)
-    return jnp.where(model.lower <= model.upper, us, jnp.nan)
+    return jnp.where(lower <= upper, us, jnp.nan)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -59,7 +70,7 @@ def run(plan: Plan, problem: Problem, inputs: Inputs) -> Solved:
     def solve_from(guess: Controls) -> Solved:
         found = _optimise(plan, method, model, guess, inputs)
         solution = assess(model, found, *reference_run(model, found), inputs.tolerance, method)
-        return Solved(solution, found.controls, found.multipliers, found.cost_scale)
+        return Solved(solution, found.controls, found.multipliers, found.scales, found.cost_scale)
 
     if plan.starts == 1:
         return solve_from(inputs.guess)
@@ -70,7 +81,7 @@ def run(plan: Plan, problem: Problem, inputs: Inputs) -> Solved:
 def _optimise(
     plan: Plan, method: str, model: Transcription, guess: Controls, inputs: Inputs
 ) -> Found:
-    us = first_controls(model, guess)
+    us = first_controls(model, guess, nudged=not plan.textbook)
     if method == "pontryagin":
         limit = iteration_limit(inputs, "textbook" if plan.textbook else "sweep")
         relaxation = inputs.relaxation if plan.textbook else None
@@ -82,7 +93,7 @@ def _optimise(
     limits = Constraints(model)
     if plan.optimizer is None:
         guessed, limit = ~jnp.isnan(guess).all(), iteration_limit(inputs, "newton")
-        us = interior.start_inside(us, model.lower, model.upper, guessed)
+        us = interior.start_inside(us, model.lower, model.upper)
         optimiser = interior.interior_newton(limits, guessed, inputs.tolerance)
     else:
         limit = iteration_limit(inputs, "optax")

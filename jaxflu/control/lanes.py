@@ -101,7 +101,7 @@ def finish(
             model.start()[: model.size],
             jnp.isfinite(point.cost),
         )
-        found = Found(progress.controls, point, jnp.zeros(0), *progress[1:4], None)
+        found = Found(progress.controls, point, jnp.zeros(0), jnp.zeros(0), *progress[1:4], None)
         solution = assess(model, found, joined(ys, 1), peaks, tolerance, "pontryagin")
         return dataclasses.replace(solution, problem=model.problem)
 

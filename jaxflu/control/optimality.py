@@ -19,6 +19,8 @@ class Found(NamedTuple):
     controls: Controls
     point: Evaluation
     multipliers: Float[Array, " constraints"]
+    # The constraints' sizes at the first iterate.
+    scales: Float[Array, " constraints"]
     residual: Array
     cost_scale: Array
     iterations: Array

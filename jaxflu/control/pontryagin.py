@@ -167,5 +167,7 @@ def sweep(
     end = jax.lax.while_loop(lambda last: jnp.sum(~last.done) > stragglers, advance, start)
     cost_scale = optimality.cost_scale(end.point.magnitude, end.first_magnitude)
     none = jnp.zeros((0, *guess.shape[2:]))
-    found = Found(end.best, end.point, none, end.residual, cost_scale, end.iterations, end.history)
+    found = Found(
+        end.best, end.point, none, none, end.residual, cost_scale, end.iterations, end.history
+    )
     return found, end.done

@@ -13,6 +13,7 @@ from ..integrate.peaks import crest, midpoint
 from ..model import functionals
 from ..model.scope import Scope
 from .constraints import Constraints, Flat, Group
+from .solution import CONSTRAINT_TOLERANCE
 from .transcription import Controls, Formulas, States, Transcription
 
 
@@ -62,18 +63,27 @@ def outcomes(model: Transcription, y: Array, u: Array, peaks: Array) -> dict[str
 
 
 def constraint_table(
-    limits: Constraints, ys: States, us: Controls, multipliers: Flat, scales: Flat
+    limits: Constraints,
+    ys: States,
+    us: Controls,
+    multipliers: Flat,
+    scales: Flat,
+    cost_scale: Array,
 ) -> dict[str, dict[str, Array]]:
     """Each constraint where it is tightest, between the nodes too, and its shadow price."""
     model, table = limits.model, {}
 
-    def add(group: Group, sides: Array, excess: Array, prices: Array) -> None:
+    def add(group: Group, sides: Array, excess: Array, prices: Array, sizes: Array) -> None:
+        priced = jnp.abs(prices) * sizes > 1e-7 * cost_scale
+        reached = excess >= -CONSTRAINT_TOLERANCE
+        binding = group.equality | (priced & reached) | (excess > CONSTRAINT_TOLERANCE)
         columns: dict[str, Any] = {
             "value": sides[0],
             "limit": sides[1],
             "violation": jnp.maximum(excess, 0.0),
+            "binding": binding,
             # The derivative of the objective with respect to the limit.
-            "shadow_price": -model.sign * group.sign * prices,
+            "shadow_price": jnp.where(binding, -model.sign * group.sign * prices, 0.0),
         }
         named: dict[str, Any] = {key: group.layout.unpack(flat) for key, flat in columns.items()}
         for name in group.members:
@@ -87,11 +97,12 @@ def constraint_table(
     if limits.path.members:
         sides = sampled(model, ys, us, limits.path.sides)
         excess = unsigned(limits.path, limits.path.excess(sides))
-        excess /= path_scales.reshape(limits.path_shape).max(axis=1, keepdims=True)
+        sizes = path_scales.reshape(limits.path_shape).max(axis=1, keepdims=True)
+        excess /= sizes
         tightest = jnp.argmax(excess.reshape(-1, excess.shape[-1]), axis=0)
         sides = jnp.take_along_axis(sides.reshape(-1, *sides.shape[2:]), tightest[None, None], 0)
         prices = path_prices.reshape(limits.path_shape).sum(axis=(0, 1))
-        add(limits.path, sides[0], highest(excess).max(axis=0), prices)
+        add(limits.path, sides[0], highest(excess).max(axis=0), prices, sizes.max(axis=(0, 1)))
     if limits.once.members:
         sides = limits.once_sides(ys[-1])
         add(
@@ -99,5 +110,6 @@ def constraint_table(
             sides,
             unsigned(limits.once, limits.once.excess(sides)) / once_scales,
             once_prices,
+            once_scales,
         )
     return OrderedDict((name, table[name]) for name in model.spec.constraints)

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from ..errors import InputError, located, unknown
 from ..model import entries
 from ..model.build import interval_count
-from ..model.problem import Problem
+from ..model.problem import Problem, require_problem, restructured
 from .solution import METHODS, Solution
 
 # NumPy arrays on the way in, which are quicker to make; JAX arrays inside a program.
@@ -81,10 +81,7 @@ def prepare(
 
 
 def with_intervals(problem: Problem, intervals: int | None) -> Problem:
-    from ..model.problem import restructured
-
-    if not isinstance(problem, Problem):
-        raise entries.expected("a Problem", problem, 'jaxflu.load("name or path") first')
+    require_problem(problem)
     if intervals is None:
         return problem
     with located("intervals"):

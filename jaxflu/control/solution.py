@@ -30,6 +30,7 @@ class Code(enum.IntEnum):
     NEGATIVE = 4
     NOT_OPTIMAL = 5
     CONSTRAINT_ESCAPES = 6
+    RATE_JUMPS = 7
 
 
 class Solution(AbstractTrajectory):
@@ -108,6 +109,12 @@ class Solution(AbstractTrajectory):
                 f"{self.checks['integration']:.2g}, over the limit of {INTEGRATION_TOLERANCE:g}. "
                 f"Try {finer}."
             )
+        if code == Code.RATE_JUMPS:
+            return (
+                "a rate or cost jumps where a compartment or control crosses a threshold, and "
+                "gradients cannot see that. Smooth it: write (1 + tanh((I - limit)/width))/2 in "
+                "place of I > limit."
+            )
         if code == Code.NEGATIVE:
             return self._negative_message()
         if code == Code.NOT_OPTIMAL:
@@ -149,4 +156,5 @@ class Solved(NamedTuple):
     solution: Solution
     controls: Float[Array, "intervals m"]
     multipliers: Array
+    scales: Array
     cost_scale: Array

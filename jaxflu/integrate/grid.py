@@ -1,13 +1,15 @@
 """The times at which steps begin and end."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..model import dynamics
+from ..model import switches
 from ..model.problem import Problem
+from .undefined import unseen
 
 # Few intervals must not mean coarse integration.
 MIN_STEPS = 300
@@ -21,19 +23,31 @@ def nodes(problem: Problem, count: int | None = None) -> Float[Array, " nodes"]:
 
 def fewest_substeps(problem: Problem) -> int:
     """Steps to an interval: enough for MIN_STEPS, and one to spare for a jump in a formula."""
-    return max(-(-MIN_STEPS // problem.intervals), 2 if dynamics.has_switches(problem._spec) else 1)
+    return max(
+        -(-MIN_STEPS // problem.intervals), 2 if switches.comparisons(problem._spec).linear else 1
+    )
 
 
 def step_edges(problem: Problem, substeps: int) -> Float[Array, " edges"]:
     """Equal steps, with the nearest inner edge moved onto each time at which a formula jumps."""
     count = problem.intervals * substeps
-    edges = nodes(problem, count)
-    for time in dynamics.switch_times(problem) if substeps > 1 else ():
+    edges, taken = nodes(problem, count), jnp.zeros(count + 1, bool)
+    for time in switches.switch_times(problem):
         position = jax.lax.stop_gradient(time / problem.horizon * count)
         first = jnp.floor(position / substeps + 1e-9) * substeps
         nearest = jnp.clip(jnp.round(position), first + 1, first + substeps - 1)
-        moved = (jnp.arange(count + 1) == nearest) & (position > 0) & (position < count)
-        edges = jnp.where(moved, time, edges)
+        within = (position > 0) & (position < count)
+        moved = (jnp.arange(count + 1) == nearest) & within & ~taken & (substeps > 1)
+        edges = jnp.where(moved, time, edges) + unseen(jnp.asarray(time), within & ~moved.any())
+        taken |= moved
+    return with_unlocated_jumps(problem, edges)
+
+
+def with_unlocated_jumps(problem: Problem, edges: Array) -> Array:
+    """No step ends at a comparison such as sin(t - phase) > 0, so nothing sees it move."""
+    for node in switches.comparisons(problem._spec).timed:
+        samples = jax.lax.stop_gradient(problem.horizon) * jnp.array([0.137, 0.519, 0.873])
+        edges += unseen(jax.vmap(functools.partial(switches.gap_at, problem, node))(samples), True)
     return edges
 
 

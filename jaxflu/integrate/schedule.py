@@ -38,7 +38,7 @@ class Schedule(eqx.Module):
             with located(f"control {name}"):
                 if callable(given):
                     functions[name] = _checked_function(given, shape)
-                elif isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) == 1:
+                elif _is_timetable(given, shape):
                     timetables[name] = _timetable(*given, shape)
                 else:
                     equal[name] = _by_interval(numeric(given), shape, problem.intervals)
@@ -46,26 +46,20 @@ class Schedule(eqx.Module):
 
     def require_within_bounds(self, problem: Problem) -> None:
         tabled = self.equal | {name: table[1] for name, table in self.timetables.items()}
-        for name, values in tabled.items():
-            bounds = problem.controls[name]
-            if any(isinstance(each, jax.core.Tracer) for each in (values, *bounds)):
-                continue
-            lower, upper = map(np.asarray, bounds)
-            outside = ~np.isclose(values, np.clip(values, lower, upper), rtol=1e-9, atol=1e-12)
-            if outside.any():
-                raise InputError(
-                    f"the value {values[outside][0]:g} is outside the bounds, {lower} to {upper}",
-                    "Change the value, or widen the bounds under [controls].",
-                    f"control {name}",
-                )
+        require_within_bounds(problem, tabled)
 
     @property
     def jumps(self) -> list[Array]:
         """The times of the timetables. Other jumps are at the ends of the control intervals."""
         return [times for times, _ in self.timetables.values()]
 
-    def held(self, problem: Problem, t: ArrayLike) -> Float[Array, " m"]:
-        """The controls at time `t`, except for the functions, which `at` fills in."""
+    def held(
+        self, problem: Problem, t: ArrayLike, before: ArrayLike | None = None
+    ) -> Float[Array, " m"]:
+        """The controls at time `t`, except for the functions, which `at` fills in.
+
+        Timetables are read at `before`, if that is given.
+        """
         layout = problem._spec.control_layout
         values = layout.unpack(dynamics.control_box(problem)[2])
         # Rounding must not put a time that is on a jump just before it.
@@ -74,7 +68,7 @@ class Schedule(eqx.Module):
             index = jnp.floor(t / problem.horizon * len(table)).astype(int)
             values[name] = jnp.asarray(table)[jnp.clip(index, 0, len(table) - 1)]
         for name, (times, table) in self.timetables.items():
-            begun = jnp.sum(times <= t)
+            begun = jnp.sum(times <= (t if before is None else before))
             values[name] = jnp.where(begun > 0, jnp.asarray(table)[begun - 1], values[name])
         return jnp.asarray(layout.pack(values))
 
@@ -84,6 +78,27 @@ class Schedule(eqx.Module):
         layout = problem._spec.control_layout
         called = {name: jnp.asarray(f(t), float) for name, f in self.functions.items()}
         return layout.pack(layout.unpack(held) | called)
+
+
+def require_within_bounds(problem: Problem, controls: Mapping[str, Any]) -> None:
+    for name, values in controls.items():
+        bounds = problem.controls[name]
+        if any(isinstance(each, jax.core.Tracer) for each in (values, *bounds)):
+            continue
+        values, lower, upper = map(np.asarray, (values, *bounds))
+        outside = ~np.isclose(values, np.clip(values, lower, upper), rtol=1e-9, atol=1e-12)
+        if (outside := outside & ~np.isnan(values)).any():
+            raise InputError(
+                f"the value {values[outside][0]:g} is outside the bounds, {lower} to {upper}",
+                "Change the value, or widen the bounds under [controls].",
+                f"control {name}",
+            )
+
+
+def _is_timetable(given: Any, shape: tuple[int, ...]) -> bool:
+    # For a vector control, a list of two lists could as well be two intervals.
+    paired = isinstance(given, tuple) or (isinstance(given, list) and not shape)
+    return paired and len(given) == 2 and np.ndim(given[0]) == 1
 
 
 def _rows(values: Any, shape: tuple[int, ...]) -> Any:

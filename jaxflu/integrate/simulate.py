@@ -12,14 +12,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..errors import InputError, located
-from ..model import dynamics, functionals
+from ..model import dynamics, functionals, switches
 from ..model.build import interval_count, numeric
 from ..model.formula import Formula
-from ..model.problem import Problem
+from ..model.problem import Problem, require_problem
 from ..model.scope import Scope
 from . import grid
 from .peaks import PeakTracker
-from .schedule import Schedule
+from .schedule import Schedule, require_within_bounds
 from .simulation import Simulation, first_negative, warn_unless_converged
 from .solvers import UnrolledTsit5
 
@@ -47,6 +47,9 @@ def simulate(
     - `tolerance`: the relative error allowed in each adaptive step.
     - `adjoint`: how Diffrax differentiates; pass `diffrax.ForwardMode()` for `jax.jacfwd`.
     """
+    require_problem(problem)
+    if not isinstance(tolerance, float) or not 0 < tolerance < 1:
+        raise InputError(f"got {tolerance!r}", "Give a number between 0 and 1.", "tolerance")
     schedule = Schedule.of(problem, controls)
     schedule.require_within_bounds(problem)
     solver = UnrolledTsit5() if solver is None else solver
@@ -57,6 +60,7 @@ def simulate(
             substeps = interval_count(1 if substeps is None else substeps)
     times = None if ts is None else _checked_times(problem, ts)
     result = _simulate(problem, schedule, times, solver, substeps, np.asarray(tolerance), adjoint)
+    require_within_bounds(problem, {name: result.controls[name] for name in schedule.functions})
     warn_unless_converged(result)
     return result
 
@@ -141,7 +145,9 @@ def integrate_segments(
         y = jnp.where(run.result == diffrax.RESULTS.successful, run.ys[0], jnp.nan)
         return y, (y, run.solver_state[1])
 
-    held = jax.vmap(lambda t: schedule.held(problem, t))((edges[:-1] + edges[1:]) / 2)
+    middles = (edges[:-1] + edges[1:]) / 2
+    before = grid.inside(middles, edges[:-1], edges[1:])
+    held = jax.vmap(lambda t, before: schedule.held(problem, t, before))(middles, before)
     first = scope(0.0, initial, (edges[0], edges[1], held[0]))
     y0 = jnp.concatenate(
         [initial, jnp.zeros(len(functionals.operands(formulas, first, "integral")))]
@@ -168,16 +174,19 @@ def _simulate(
     spec, size, horizon = problem._spec, problem._spec.state_layout.size, problem.horizon
     per_interval = substeps or grid.fewest_substeps(problem)
     regular = grid.nodes(problem, problem.intervals * per_interval)
-    special = [*([] if ts is None else [ts]), *schedule.jumps]
-    special += [jnp.reshape(time, 1) for time in dynamics.switch_times(problem)]
-    times = jnp.concatenate([regular, *special])
+    plain = regular if ts is None else jnp.concatenate([regular, ts])
+    jumps = [*schedule.jumps, *(jnp.reshape(time, 1) for time in switches.switch_times(problem))]
+    times = jnp.concatenate([plain, *jumps])
     times = jnp.where(times < 0, 0.0, jnp.where(times > horizon, horizon, times))
-    order = jnp.argsort(times)
+    # A jump goes after any time that it all but equals: the sliver between them is evaluated
+    # before the jump, and gives the jump's time its derivative.
+    slack = 500 * jnp.finfo(times.dtype).eps * (np.arange(len(times)) >= len(plain))
+    order = jnp.argsort(times * (1 + slack))
     formulas = result_formulas(problem)
     ys, maxima = integrate_segments(
         problem,
         schedule,
-        times[order],
+        grid.with_unlocated_jumps(problem, times[order]),
         formulas,
         solver=solver,
         tolerance=None if substeps else tolerance,

@@ -34,6 +34,16 @@ class AbstractTrajectory(eqx.Module):
     # The entry of the state that a flow drove negative, or -1.
     _negative: Int[Array, ""]
 
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        if isinstance(self.converged, jax.core.Tracer) or np.shape(self.converged):
+            return f"{name}({self.problem.title!r}, converged={self.converged})"
+        shown = [f"{key}={np.asarray(value)}" for key, value in self._results().items()]
+        return f"{name}({', '.join([repr(self.status), *shown])})"  # type: ignore[attr-defined]
+
+    def _results(self) -> dict[str, Array]:
+        return {**self.outcomes} | ({} if self.objective is None else {"objective": self.objective})
+
     def _series(self) -> dict[str, Array]:
         if np.ndim(self.converged):
             raise InputError(
@@ -63,8 +73,9 @@ class AbstractTrajectory(eqx.Module):
         for name, series in self._series().items():
             across = ["group" if n == len(groups) else f"{name}_entry" for n in series.shape[1:]]
             variables[name] = (["t", *across], np.asarray(series))
-        results = self.outcomes | ({} if self.objective is None else {"objective": self.objective})
-        attributes: dict[str, Any] = {name: np.asarray(v)[()] for name, v in results.items()}
+        attributes: dict[str, Any] = {
+            name: np.asarray(v)[()] for name, v in self._results().items()
+        }
         attributes |= {"title": self.problem.title, "converged": int(self.converged)}
         coordinates = {"t": np.asarray(self.ts)} | ({"group": list(groups)} if groups else {})
         return xarray.Dataset(variables, coordinates, attributes)

@@ -1,13 +1,12 @@
 """A problem's numbers and equations, as flat vectors for the solvers."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .formula import Formula, aligned, evaluate, library
-from .parser import Node, walk
+from .formula import aligned, library
 from .scope import Scope
 from .spec import Control, Spec
 
@@ -85,79 +84,6 @@ def derivative(spec: Spec, scope: Scope) -> Float[Array, " n"]:
     return spec.state_layout.pack(rates_of_change(spec, scope))
 
 
-def switch_times(problem: "Problem") -> list[Any]:
-    """The times at which a comparison such as `t > 30` flips, so that a step can end there."""
-    spec, times = problem._spec, []
-    for left, right in _time_comparisons(spec):
-        gaps = []
-        for t in np.arange(2.0):
-            scope = named_scope(problem, t, {})
-            gaps.append(evaluate(left, scope) - evaluate(right, scope))
-        xp = library(*gaps)
-        slope = gaps[1] - gaps[0]
-        root = xp.where(slope == 0, 0.0, -gaps[0] / xp.where(slope == 0, 1.0, slope))
-        times.extend(xp.reshape(xp.where(xp.isfinite(root), root, 0.0), -1))
-    return times
-
-
-def _time_comparisons(spec: Spec) -> list[tuple[Node, Node]]:
-    degrees = _degrees(spec)
-    found: dict[tuple[Node, Node], None] = {}
-    for formula in _timed_formulas(spec):
-        for node in walk(formula.tree) if formula.tree else ():
-            if node.kind == "compare":
-                for sides in zip(node.args, node.args[1:], strict=False):
-                    if max(_degree(side, degrees) for side in sides) == 1:
-                        found[sides] = None
-    return list(found)
-
-
-def _timed_formulas(spec: Spec) -> Iterator[Formula]:
-    yield from spec.formulas.values()
-    yield from spec.equations.values()
-    yield from spec.outcomes.values()
-    yield from (constraint.formula for constraint in spec.constraints.values() if constraint.once)
-    if spec.objective:
-        yield spec.objective
-
-
-_OTHER = 2
-
-
-def _degrees(spec: Spec) -> dict[str, int]:
-    """For each name: 0 if it is constant, 1 if it is linear in time, else _OTHER."""
-    degrees = dict.fromkeys([*spec.initial, *spec.controls], _OTHER) | {"t": 1}
-    changed = True
-    while changed:
-        changed = False
-        for name, formula in spec.formulas.items():
-            degree = _degree(formula.tree, degrees) if formula.tree else _OTHER
-            changed |= degree != degrees.get(name, 0)
-            degrees[name] = degree
-    return degrees
-
-
-def _degree(node: Node, degrees: Mapping[str, int]) -> int:
-    if node.kind == "name":
-        return degrees.get(node.value, 0)
-    inner = [_degree(arg, degrees) for arg in node.args]
-    if node.kind in ("negate", "index", "list") or (node.kind == "chain" and node.value[0] in "+-"):
-        return max(inner)
-    if node.kind == "chain":
-        divides = any(s == "/" and d for s, d in zip(node.value, inner[1:], strict=True))
-        return _OTHER if divides else min(sum(inner), _OTHER)
-    return _OTHER if any(inner) or node.value in ("integral", "final", "peak") else 0
-
-
-def varying_names(spec: Spec) -> set[str]:
-    """The names whose text shows that they change with time."""
-    return {name for name, degree in _degrees(spec).items() if degree}
-
-
 def drained(spec: Spec) -> np.ndarray:
     """The entries of the state that a flow touches, and which must not go negative."""
     return spec.state_layout.mask([n for f in spec.flows.values() for n in (f.from_, f.to) if n])
-
-
-def has_switches(spec: Spec) -> bool:
-    return bool(_time_comparisons(spec))

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..errors import InputError, located, unknown
-from . import build, dynamics, validate
+from . import build, dynamics, entries, validate
 from .formula import describe, library
 from .spec import Spec, entry_names
 
@@ -81,7 +81,7 @@ class Problem(eqx.Module):
         "lambda", and single entries, such as "N[0]" or "N[children]".
         """
         problem = self
-        for name, value in {**(values or {}), **more}.items():
+        for name, value in {**({} if values is None else values), **more}.items():
             problem = _with(problem, name, value)
         if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(problem)):
             validate.check_numbers(problem)
@@ -99,6 +99,11 @@ class Problem(eqx.Module):
             f"Problem({spec.title!r}, compartments={list(spec.initial)}, "
             f"controls={list(spec.controls)}, parameters={list(spec.parameters)})"
         )
+
+
+def require_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise entries.expected("a Problem", problem, 'jaxflu.load("name or path") first')
 
 
 def _assemble(spec: Spec, parameters: Any, initial: Any, horizon: Any) -> Problem:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ..errors import InputError, located, shorten
-from . import dynamics
+from . import dynamics, switches
 from .formula import Formula, describe
 from .functionals import operand_list, sides, traced_comparison
 from .parser import REDUCTIONS, walk
@@ -239,7 +239,7 @@ def _varying(spec: Spec, scope: Scope) -> set[str]:
     # Text shows what it uses. A function does not, so it is tried on NaN.
     if any(formula.tree is None for formula in spec.formulas.values()):
         return {*moving, *(name for name in spec.formulas if _anywhere(blind[name], np.isnan))}
-    return dynamics.varying_names(spec)
+    return switches.varying_names(spec)
 
 
 def _classified(formula: Formula, spec: Spec, scope: Scope) -> Constraint:

@@ -18,7 +18,7 @@ def test_both_methods_agree(name):
     problem = jf.load(name)
     sweep, direct = jf.solve(problem), jf.solve(problem, method="direct")
     assert (direct.status, direct.method) == ("converged", "direct")
-    assert direct.objective == pytest.approx(sweep.objective, rel=1e-6)
+    assert direct.objective == pytest.approx(float(sweep.objective), rel=1e-6)
     for control, values in sweep.controls.items():
         np.testing.assert_allclose(direct.controls[control], values, atol=1e-3)
     for state, values in sweep.costates.items():
@@ -68,9 +68,13 @@ def test_a_budget_buys_one_block_at_its_shadow_price(known):
     assert (u[(t > 14.6) & (t < 33.8)] == 0.5).all() and (u[(t < 13.8) | (t > 34.6)] == 0).all()
     budget = solution.constraints["budget"]
     assert budget["binding"] and budget["value"] == pytest.approx(10, rel=1e-4)
-    above, below = (jf.solve(problem.set(days=days)).objective for days in (10.2, 9.8))
+    above, below = (float(jf.solve(problem.set(days=days)).objective) for days in (10.2, 9.8))
     assert budget["shadow_price"] == pytest.approx((above - below) / 0.4, rel=1e-2)
     slack = jf.solve(problem.set(days=80)).constraints["budget"]
+    none, little = (jf.solve(problem.set(days=days)) for days in (0, 0.01))
+    first_unit = float(little.objective - none.objective) / 0.01
+    assert none.converged
+    assert none.constraints["budget"]["shadow_price"] == pytest.approx(first_unit, rel=1e-2)
     assert not slack["binding"] and slack["shadow_price"] == 0
 
 
@@ -86,7 +90,7 @@ def test_a_limit_at_all_times(beds):
     assert solution.objective == pytest.approx(2.338063, rel=1e-3)
     assert infected.max() <= 0.1 * (1 + 1e-4)
     np.testing.assert_allclose(infected[(t > 11.4) & (t < 21.9)], 0.1, rtol=1e-4)
-    above, below = (jf.solve(beds.set(beds=limit)).objective for limit in (0.101, 0.099))
+    above, below = (float(jf.solve(beds.set(beds=limit)).objective) for limit in (0.101, 0.099))
     price = solution.constraints["beds"]["shadow_price"]
     assert price == pytest.approx((above - below) / 0.002, rel=1e-2)
 
@@ -97,7 +101,7 @@ def test_a_weekly_policy_keeps_its_limit_between_the_nodes(beds):
     assert solution.converged and solution.ts.shape == (15,)
     fine = jf.simulate(weekly, solution.controls, ts=np.linspace(0, 98, 1000))
     assert 0.0999 < fine.states["I"].max() <= 0.1 * (1 + 1e-3)
-    assert fine.objective == pytest.approx(solution.objective, rel=1e-7)
+    assert fine.objective == pytest.approx(float(solution.objective), rel=1e-7)
 
 
 def test_a_limit_that_cannot_be_met_is_named_with_how_near_it_came(beds):

@@ -105,7 +105,7 @@ def test_the_objective_is_what_scipy_finds_for_those_controls():
 
 def test_the_first_costate_is_the_slope_of_the_optimum():
     problem = jf.load("swine-quarantine")
-    above, below = (jf.solve(problem.set(E=50 + step)).objective for step in (0.1, -0.1))
+    above, below = (float(jf.solve(problem.set(E=50 + step)).objective) for step in (0.1, -0.1))
     assert jf.solve(problem).costates["E"][0] == pytest.approx((above - below) / 0.2, rel=1e-3)
 
 
@@ -161,6 +161,31 @@ def test_a_negative_compartment_is_not_a_solution():
     )
     with pytest.warns(jf.JaxfluWarning, match="drives compartment S negative"):
         assert not jf.solve(problem).converged
+
+
+def test_doing_nothing_is_not_mistaken_for_a_minimum():
+    problem = jf.Problem(
+        horizon=1,
+        initial={"x": 0},
+        controls={"u": [0, 1], "w": [0, 1]},
+        equations={"x": "u*w"},
+        minimize="integral(u^2 + w^2) - 3*final(x)",
+    )
+    assert jf.solve(problem).objective == pytest.approx(-1)
+
+
+def test_a_jump_on_the_state_is_reported_and_a_kink_is_not():
+    problem = jf.Problem(
+        horizon=2,
+        initial={"x": 0},
+        parameters={"jump": 0},
+        controls={"u": [0, 1]},
+        equations={"x": "1 - u"},
+        minimize="integral(u^2 + where(x > 0.5, jump + (x - 0.5)^2, 0))",
+    )
+    assert jf.solve(problem).converged
+    with pytest.warns(jf.JaxfluWarning, match="jumps where a compartment"):
+        assert not jf.solve(problem.set(jump=1), max_iterations=50).converged
 
 
 def test_functions_and_a_module_under_vmap():

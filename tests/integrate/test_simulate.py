@@ -45,6 +45,24 @@ def test_gradients_reach_rates_and_switch_times():
         assert gradient[name] == pytest.approx(slope * np.exp(-BACKGROUND), rel=1e-6)
 
 
+def test_the_time_of_a_jump_has_a_derivative_or_nan():
+    problem = jf.Problem(
+        horizon=4,
+        initial={"x": 0},
+        parameters={"middle": 2.0, "half": 0.001, "phase": 0.1},
+        controls={"u": [0, 1]},
+        equations={"x": "u + t*(abs(t - middle) < half) + (sin(t - phase) > 0)"},
+        outcomes={"end": "final(x)"},
+    )
+
+    def end(values, opens):
+        return jf.simulate(problem.set(values), {"u": (opens, [1.0])}).outcomes["end"]
+
+    gradient, by_opening = jax.grad(end, (0, 1))(problem.parameters, jnp.array([1.0]))
+    np.testing.assert_allclose([gradient["middle"], gradient["half"], *by_opening], [0.002, 4, -1])
+    assert np.isnan(gradient["phase"])
+
+
 def test_other_solvers_and_chosen_times():
     result = jf.simulate(DECAY, solver=diffrax.Kvaerno3(), ts=[4, 0, 2.5], tolerance=1e-7)
     np.testing.assert_allclose(result.states["x"], np.exp([-BACKGROUND, 0, -0.3 * 1.266]), 1e-5)
@@ -118,6 +136,7 @@ def test_a_negative_compartment_and_a_blow_up_are_reported():
     [
         ({"w": 1}, "unknown control 'w'"),
         ({"u": 9}, "outside the bounds"),
+        ({"u": lambda t: 2 * t}, "outside the bounds"),
         ({"u": [1, 2]}, "2 values for 4 intervals"),
         ({"u": ([1, 1], [0, 1])}, "listed twice"),
         ({"u": lambda t: 1 if t < 2 else 0}, "jnp.where"),
