@@ -1,6 +1,6 @@
 """Seeded fuzzing of the formula parser and the problem file: only InputError may come out.
 
-    python experiments/fuzz_formulas.py [CASES]
+python experiments/fuzz_formulas.py [CASES]
 """
 
 import random

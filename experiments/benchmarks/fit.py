@@ -97,7 +97,7 @@ def measure(case: Case, count: int) -> dict[str, object]:
     seconds = []
     for _ in range(4):
         began = time.perf_counter()
-        fit = jf.fit(case.problem, case.table, noise=case.noise, guesses=guesses)
+        fit = jf.fit(case.problem, case.table, noise=case.noise, starts=guesses)
         seconds.append(time.perf_counter() - began)
     began = time.perf_counter()
     peer = scipy_fit(case, starts)

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..errors import InputError, JaxfluWarning
 from ..integrate.schedule import Schedule
 from ..model import dynamics
-from ..model.problem import Problem
+from ..model.problem import Problem, require_problem
 from ..model.scope import Scope
 from .structure import infected_entries, names_read
 
@@ -39,10 +39,7 @@ class Frozen(eqx.Module):
 
 def constant_controls(problem: Problem, controls: Mapping[str, Any] | None) -> Schedule:
     """The user's controls, checked to be constants within their bounds."""
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"expected a Problem, but got {type(problem).__name__}", "Make one with jaxflu.load."
-        )
+    require_problem(problem)
     schedule = Schedule.of(problem, controls)
     varying = [name for name, table in schedule.equal.items() if len(table) > 1]
     for name in (*varying, *schedule.timetables, *schedule.functions):

@@ -17,8 +17,7 @@ import xarray as xr
 
 from .. import __version__
 from ..errors import InputError, JaxfluWarning
-from ..model.entries import expected
-from ..model.problem import Problem
+from ..model.problem import Problem, require_problem
 from . import store
 from .design import Design, whole_number
 from .fingerprint import problem_digest, problem_text
@@ -64,8 +63,7 @@ def sweep(
     - `chunk_size`: scenarios to a task and to a stored file. A resumed sweep keeps its own.
     - `progress`: whether to show rate and time left; by default only on a terminal.
     """
-    if not isinstance(problem, Problem):
-        raise expected("a Problem", problem, "jaxflu.load(NAME) or jaxflu.Problem(...)")
+    require_problem(problem)
     if workers is not None and whole_number("workers", workers) > _MAX_WORKERS:
         raise InputError(f"over the limit of {_MAX_WORKERS:,}", "Use one a core.", "workers")
     if workers is not None and client is not None:

@@ -37,7 +37,7 @@ def fit(
     priors: Mapping[str, str | Callable[[Array], Array]] | None = None,
     controls: Mapping[str, Any] | None = None,
     uncertainty: str = "profile",
-    guesses: int | Mapping[str, ArrayLike] | None = None,
+    starts: int | Mapping[str, ArrayLike] | None = None,
     seed: int = 0,
     **reading: Any,
 ) -> Fit:
@@ -50,7 +50,7 @@ def fit(
       log-density. The estimate is then the mode of the posterior.
     - `controls`: the known course of the controls, as for `simulate`; by default they are off.
     - `uncertainty`: intervals by "profile" likelihood, or by the quicker "curvature".
-    - `guesses`: how many points to start from, or lists of starting values by name.
+    - `starts`: how many points to start from, or lists of starting values by name.
     - `seed`: for the starting points.
     """
     if uncertainty not in intervals.METHODS:
@@ -60,7 +60,7 @@ def fit(
     problem = with_noise(problem, noise)
     series = observed_series(problem, data, reading)
     likelihood = _likelihood(problem, series, priors, controls)
-    optimum = search(likelihood, starting_points(likelihood.unknowns, guesses, seed))
+    optimum = search(likelihood, starting_points(likelihood.unknowns, starts, seed))
     found = intervals.uncertainty(likelihood, optimum, uncertainty)
     cautions = [
         f"'{name}' is not in whole numbers, as its noise assumes. For rates use lognormal noise."

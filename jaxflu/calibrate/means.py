@@ -18,6 +18,7 @@ from ..model import dynamics, functionals
 from ..model.formula import Formula
 from ..model.problem import Problem
 from ..model.spec import Layout
+from ..model.switches import switch_times
 
 LANES = 16
 _PADDING = 8
@@ -115,9 +116,9 @@ def _predicted_means(
     formulas = [observation.mean for observation in spec.observe.values()]
     edges, begins, ends = map(jnp.asarray, (timetable.edges, timetable.begins, timetable.ends))
     times = edges[ends]
-    if switches := dynamics.switch_times(problem):
+    if jumps := switch_times(problem):
         # These may be estimated, so their place among the edges is not known beforehand.
-        edges = jnp.concatenate([edges, jnp.clip(jnp.stack(switches), 0.0, edges[-1])])
+        edges = jnp.concatenate([edges, jnp.clip(jnp.stack(jumps), 0.0, edges[-1])])
         order = jnp.argsort(edges)
         places = jnp.argsort(order)
         edges, begins, ends = edges[order], places[begins], places[ends]

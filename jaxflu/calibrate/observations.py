@@ -11,14 +11,13 @@ from ..errors import InputError, located, shorten, unknown
 from ..model import dynamics
 from ..model.formula import describe
 from ..model.functionals import operand_list
-from ..model.problem import Problem, restructured
+from ..model.problem import Problem, require_problem, restructured
 from .noise import NOISE_MODELS, Poisson
 
 
 def with_noise(problem: Problem, noise: str | None) -> Problem:
     """The problem, checked for what a fit needs, with `noise` for every series if it is given."""
-    if not isinstance(problem, Problem):
-        raise InputError(f"expected a Problem, got {shorten(problem)}", "Use jaxflu.load first.")
+    require_problem(problem)
     spec = problem._spec
     if not spec.estimate:
         raise InputError(

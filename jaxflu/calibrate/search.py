@@ -13,7 +13,7 @@ from .likelihood import Likelihood
 from .means import LANES
 from .unknowns import Unknowns
 
-MAX_GUESSES = 4096
+MAX_STARTS = 4096
 _MAX_STEPS = 20_000
 _MAX_SEARCH_STEPS = 2_000
 _CANDIDATES_A_START = 4
@@ -28,21 +28,21 @@ class Optimum(NamedTuple):
     integration_error: float
 
 
-def starting_points(unknowns: Unknowns, guesses: Any, seed: int) -> Float[np.ndarray, "n tries p"]:
+def starting_points(unknowns: Unknowns, starts: Any, seed: int) -> Float[np.ndarray, "n tries p"]:
     """For each start, the candidates of which the most likely is taken."""
-    if isinstance(guesses, Mapping):
-        return _given_points(unknowns, guesses)[:, None]
-    if guesses is None:
-        guesses = min(LANES * max(2, unknowns.layout.size), 256)
-    if not isinstance(guesses, int | np.integer) or not 1 <= guesses <= MAX_GUESSES:
+    if isinstance(starts, Mapping):
+        return _given_points(unknowns, starts)[:, None]
+    if starts is None:
+        starts = min(LANES * max(2, unknowns.layout.size), 256)
+    if not isinstance(starts, int | np.integer) or not 1 <= starts <= MAX_STARTS:
         raise InputError(
-            f"cannot start from {shorten(guesses)} guesses",
-            f"Give a number from 1 to {MAX_GUESSES}, or values by name.",
+            f"cannot start from {shorten(starts)} points",
+            f"Give a number from 1 to {MAX_STARTS}, or values by name.",
         )
     rng, size = np.random.default_rng(seed), unknowns.layout.size
     guess, (low, high) = unknowns.coordinates(unknowns.guess), unknowns.box
     low, high = np.where(low > -np.inf, low, guess - 5), np.where(high < np.inf, high, guess + 5)
-    count = guesses * _CANDIDATES_A_START
+    count = starts * _CANDIDATES_A_START
     # A Latin hypercube. scipy.stats has one too, but takes longer to import than a fit to run.
     strata = rng.permuted(np.tile(np.arange(count), (len(guess), 1)), axis=1).T
     shares = (strata + rng.random(strata.shape)) / count
@@ -52,16 +52,16 @@ def starting_points(unknowns: Unknowns, guesses: Any, seed: int) -> Float[np.nda
     from_zero = (unknowns.lower == 0) & (rng.random(shares.shape) < 0.5)
     points = np.where(from_zero, unknowns.coordinates(even), points)
     points[:, size:] = guess[size:]
-    points = points.reshape(guesses, _CANDIDATES_A_START, -1)
+    points = points.reshape(starts, _CANDIDATES_A_START, -1)
     points[0] = guess
     return points
 
 
-def _given_points(unknowns: Unknowns, guesses: Mapping[str, Any]) -> Float[np.ndarray, "n p"]:
-    with located("guesses"):
-        columns = {name: np.atleast_1d(numeric(values)) for name, values in guesses.items()}
+def _given_points(unknowns: Unknowns, starts: Mapping[str, Any]) -> Float[np.ndarray, "n p"]:
+    with located("starts"):
+        columns = {name: np.atleast_1d(numeric(values)) for name, values in starts.items()}
         shapes = {column.shape for column in columns.values()}
-        if len(shapes) != 1 or len(shape := shapes.pop()) > 1 or shape[0] > MAX_GUESSES:
+        if len(shapes) != 1 or len(shape := shapes.pop()) > 1 or shape[0] > MAX_STARTS:
             raise InputError("expected lists of one length", 'Write {"beta": [1, 2, 3]}.')
         points = np.tile(unknowns.guess, (*shape, 1))
         for name, column in columns.items():

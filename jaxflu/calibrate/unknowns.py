@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
 from ..errors import InputError, located, unknown
 from ..model import dynamics
 from ..model.formula import aligned
-from ..model.problem import Problem
+from ..model.problem import Problem, value_of
 from ..model.spec import Layout
 
 # A value whose lower bound is 0 is searched in proportion down to this share of its size.
@@ -40,17 +39,15 @@ class Unknowns:
     def of(cls, problem: Problem, spreads: Mapping[str, tuple[float, float, float]]) -> "Unknowns":
         """`spreads` has the lower bound, the guess and the upper bound of each spread."""
         spec, scope = problem._spec, dynamics.initial_scope(problem)
-        ranges = {}
+        ranges, values = {}, {name: value_of(problem, name) for name in spec.estimate}
         for name, estimate in spec.estimate.items():
             with located(f"estimate.{name}"):
-                if isinstance(scope[name], eqx.Module):
-                    raise InputError("a module cannot be estimated", "Estimate numbers or arrays.")
                 estimate.check(scope)
-                sides = (estimate.lower(scope), scope[name], estimate.upper(scope))
+                sides = (estimate.lower(scope), values[name], estimate.upper(scope))
                 ranges[name] = aligned("the bounds and the value", sides)
-                if max(map(np.ndim, sides)) > np.ndim(scope[name]):
+                if max(map(np.ndim, sides)) > np.ndim(values[name]):
                     raise InputError("the bounds have more entries than the value", "Give two.")
-        layout = Layout.of({name: scope[name] for name in ranges})
+        layout = Layout.of(values)
         lower, guess, upper = (
             np.append(
                 layout.pack({name: sides[side] for name, sides in ranges.items()}),

@@ -50,7 +50,7 @@ def command(
     uncertainty: Annotated[
         str, typer.Option(metavar="METHOD", help="Intervals by profile or curvature.")
     ] = "profile",
-    guesses: Annotated[
+    starts: Annotated[
         int | None, typer.Option(metavar="N", help="Start the search from N points.")
     ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="For starting points and draws.")] = 0,
@@ -69,7 +69,7 @@ def command(
     result = fit(
         loaded, data, noise=noise, priors=options.assignments("--prior", prior),
         controls=given_controls(loaded, control, schedule),
-        uncertainty=uncertainty, guesses=guesses, seed=seed, column=column, time=time,
+        uncertainty=uncertainty, starts=starts, seed=seed, column=column, time=time,
         where=options.assignments("--where", where), since=since, until=until, start=start,
         period=period, sheet=sheet, dates=dates, weeks=weeks, decimal=decimal,
     )  # fmt: skip

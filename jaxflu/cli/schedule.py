@@ -52,6 +52,12 @@ def _read(problem: "Problem", path: Path) -> dict[str, Any]:
         for heading in map(str, table.columns):
             alike = [name for name in known if name.casefold() == heading.casefold()]
             name = heading if heading in known else alike[0] if len(alike) == 1 else None
+            if heading == table.columns[0] == "T" and "t" not in table.columns:
+                # The time in capitals, though the model may have a compartment T.
+                name = "t"
+            if name is None and table[heading].dtype.kind != "f":
+                note(f"{path}: the text in column '{heading}' is ignored")
+                continue
             if name is None and not heading.startswith("costate_"):
                 raise unknown("column", heading, ["t", *entries])
             if name in columns:
@@ -79,7 +85,7 @@ def _read(problem: "Problem", path: Path) -> dict[str, Any]:
 
 
 def _numbers(column: Any, heading: str) -> np.ndarray:
-    if column.dtype.kind != "f" or column.isna().any():
+    if column.dtype.kind != "f" or not np.isfinite(column).all():
         raise InputError(
             f"column '{heading}' has a cell that is empty or not a number",
             "Fill every cell, and give times in the model's units, counted from 0.",

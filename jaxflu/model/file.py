@@ -4,6 +4,7 @@ import os
 import re
 import tomllib
 import unicodedata
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..data.text import decode, read_bytes
-from ..errors import InputError, located, shorten, unknown
+from ..errors import InputError, JaxfluWarning, located, shorten, unknown
 from . import build, entries
 from .formula import Formula
 from .problem import Problem
@@ -45,7 +46,11 @@ def load(source: str | os.PathLike[str]) -> Problem:
     """Read a problem file, or a built-in problem by name. No text in it is run as code."""
     path = locate(source)
     with located(str(source)):
-        return loads(decode(read_bytes(path, MAX_BYTES))[0], path.parent)
+        text, encoding = decode(read_bytes(path, MAX_BYTES))
+        if not encoding.lower().startswith("utf") and encoding != "cp1252":
+            message = f"{source} was read as {encoding}. If its text looks wrong, save it as UTF-8."
+            warnings.warn(message, JaxfluWarning, stacklevel=2)
+        return loads(text, path.parent)
 
 
 def loads(text: str, folder: Path = Path()) -> Problem:

@@ -9,6 +9,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ..errors import InputError, located, unknown
@@ -78,7 +79,8 @@ class Problem(eqx.Module):
         """A new Problem with other parameters, initial values, `horizon` or `intervals`.
 
         Values may be traced. A mapping takes names that Python keywords cannot, such as
-        "lambda", and single entries, such as "N[0]" or "N[children]".
+        "lambda", and single entries, such as "N[0]" or "N[children]". A module takes another
+        module, or its weights as one vector.
         """
         problem = self
         for name, value in {**({} if values is None else values), **more}.items():
@@ -132,7 +134,10 @@ def _with(problem: Problem, name: str, value: Any) -> Problem:
             )
         raise unknown("parameter or compartment", name, settable)
     with located(name):
-        if name in spec.parameters:
+        if spec.parameters.get(name) is not None and not isinstance(value, eqx.Module):
+            weights, unravel = ravel_pytree(parameters[name])
+            parameters = parameters | {name: unravel(_shaped(build.numeric(value), weights.shape))}
+        elif name in spec.parameters:
             static, arrays = build.parameter(value)
             if static != spec.parameters[name]:
                 spec = dataclasses.replace(spec, parameters=spec.parameters | {name: static})
@@ -188,4 +193,6 @@ def value_of(problem: Problem, name: str) -> Any:
     values = {"horizon": problem.horizon} | problem.parameters | problem.initial
     if name not in values:
         raise unknown("parameter or compartment", name, values)
+    if isinstance(values[name], eqx.Module):
+        return np.asarray(ravel_pytree(problem._parameters[name])[0])
     return values[name]
