@@ -58,8 +58,8 @@ def main() -> None:
         1024 if sys.platform == "darwin" else 1
     )
     print(
-        f"\n16 groups: {solution.status} in {solution.iterations} iterations; {first:.0f} s at first, "
-        f"{again:.1f} s after compilation; peak memory {kilobytes / 2**20:.2f} GB"
+        f"\n16 groups: {solution.status} in {solution.iterations} iterations; "
+        f"{first:.0f} s at first, then {again:.1f} s; peak memory {kilobytes / 2**20:.2f} GB"
     )
     folder = ROOT / "experiments" / "output" / "age_groups"
     folder.mkdir(parents=True, exist_ok=True)

@@ -36,9 +36,7 @@ def gradient_cost(name: str, outcome: str) -> None:
     ratio = median_seconds(lambda: gradient(values), 21) / median_seconds(
         lambda: jf.solve(problem), 21
     )
-    print(
-        f"{name}: gradient of {outcome} by every parameter: {ratio:.1f} solves ({first:.0f} s to compile)"
-    )
+    print(f"{name}: whole gradient of {outcome}: {ratio:.1f} solves ({first:.0f} s to compile)")
 
 
 def growth(name: str) -> None:

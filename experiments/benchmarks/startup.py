@@ -30,7 +30,7 @@ def main() -> None:
         print(f"CasADi script, {solver}: {seconds:.2f} s")
     for label, seconds in (("first run", first), ("repeat", repeat)):
         print(
-            f"jaxflu, {label}: {seconds:.2f} s, {seconds / min(peers.values()):.2f} times the faster"
+            f"jaxflu, {label}: {seconds:.2f} s, {seconds / min(peers.values()):.2f} of the faster"
         )
 
 

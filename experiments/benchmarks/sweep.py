@@ -1,4 +1,4 @@
-"""4,096 scenarios of pandemic-mitigation: jf.sweep, a loop over jf.solve, and CasADi on every core."""
+"""4,096 scenarios: jf.sweep, a loop over jf.solve, and CasADi on every core."""
 
 import multiprocessing
 import os

@@ -47,7 +47,7 @@ def descend(limits: Constraints, optimiser: Optimiser, guess: Controls, limit: A
         point = limits.evaluate(ys, us, multipliers)
         cost_scale = optimality.cost_scale(point.magnitude, first)
         scale = optimality.control_scale(us, lower, upper)
-        gap = jnp.sum(optimality.gap(us, point.gradient, lower, upper, scale))
+        gap = optimality.gap(us, point.gradient, lower, upper, scale)
         residual = (gap + jnp.sum(jnp.abs(multipliers * excess))) / cost_scale
         return Iterate(iteration, point, excess, scales, imposed, multipliers, cost_scale, residual)
 

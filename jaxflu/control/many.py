@@ -17,7 +17,7 @@ from .request import Inputs, Plan, prepare
 from .solution import Solution
 from .solve import attached, next_plan, persevere, worth_resuming
 
-LANES = 32
+LANES = 64
 # Past this many numbers in a pass, lanes spill from the cache and gain nothing.
 _LANE_ENTRIES = 60_000
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from . import folding
 from .solution import HISTORY
 from .transcription import Controls, Evaluation
 
@@ -30,7 +31,7 @@ class Found(NamedTuple):
 def control_scale(us: Controls, lower: Array, upper: Array) -> Float[Array, " m"]:
     """The size of each control: its largest value, or its range if it is all but unused."""
     width = jnp.where(jnp.isfinite(upper - lower) & (upper > lower), upper - lower, 1.0)
-    largest = jnp.max(jnp.abs(us), axis=0)
+    largest = folding.largest(jnp.abs, us)
     return jnp.where(largest > 1e-9 * width, largest, width)
 
 
@@ -40,14 +41,17 @@ def cost_scale(magnitude: Array, first: Array) -> Array:
     return jnp.where(scale > 0, scale, 1.0)
 
 
-def gap(us: Controls, gradient: Controls, lower: Array, upper: Array, scale: Array) -> Controls:
-    """What moving each control downhill, to its bound or by its scale, gains to first order.
+def gap(us: Controls, gradient: Controls, lower: Array, upper: Array, scale: Array) -> Array:
+    """What moving every control downhill, to its bound or by its scale, gains to first order.
 
-    The sum is zero just where the optimality condition holds, and in a convex problem it bounds
+    It is zero just where the optimality condition holds, and in a convex problem it bounds
     the distance to the least cost within that reach.
     """
-    room = jnp.where(gradient > 0, us - lower, upper - us)
-    return jnp.abs(gradient) * jnp.minimum(room, scale)
+
+    def gain(u: Array, slope: Array) -> Array:
+        return jnp.abs(slope) * jnp.minimum(jnp.where(slope > 0, u - lower, upper - u), scale)
+
+    return folding.total(gain, us, gradient).sum(axis=0)
 
 
 def empty_history() -> Float[Array, "samples 3"]:

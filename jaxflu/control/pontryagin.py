@@ -10,11 +10,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from . import anderson, optimality
+from . import anderson, folding, optimality
 from .optimality import Found
 from .transcription import Controls, Evaluation
 
 _SMALLEST_RELAXATION = 1e-9
+# A round must cost no more than the worst of this many before it. Insisting on a fall in every
+# round would throw away good mixtures.
+_PATIENCE = 3
 
 
 class Passes(Protocol):
@@ -33,7 +36,8 @@ class _Round(NamedTuple):
     # The best controls so far, with the control law's step from them.
     best: Controls
     step: Controls
-    cost: Array
+    # The costs of the last few accepted rounds, newest first.
+    costs: Array
     residual: Array
     relaxation: Array
     first_magnitude: Array
@@ -57,7 +61,7 @@ def control_law(
     down = jnp.where(bounded, lower - us, jnp.maximum(lower - us, -scale))
     up = jnp.where(bounded, upper - us, jnp.minimum(upper - us, scale))
     convex = (curvature > 0) & jnp.isfinite(curvature)
-    newton = jnp.clip(-gradient / jnp.where(convex, curvature, 1.0), lower - us, upper - us)
+    newton = jnp.clip(gradient * (-1 / jnp.where(convex, curvature, 1.0)), lower - us, upper - us)
     slope = gradient + jnp.where(curvature < 0, curvature, 0.0) * (down + up) / 2
     edge = jnp.where(slope > 0, down, jnp.where((slope < 0) | (curvature < 0), up, 0.0))
     return jnp.where(convex, newton, edge)
@@ -87,14 +91,13 @@ def sweep(
         cost_scale = optimality.cost_scale(point.magnitude, first)
         scale = optimality.control_scale(us, lower, upper)
         step = control_law(us, point.gradient, curvature, lower, upper, scale)
-        gap = jnp.sum(optimality.gap(us, point.gradient, lower, upper, scale), axis=(0, 1))
-        residual = jnp.maximum(
-            jnp.max(jnp.max(jnp.abs(step), axis=0) / scale, axis=0), gap / cost_scale
-        )
+        gap = optimality.gap(us, point.gradient, lower, upper, scale)
+        distance = jnp.max(folding.largest(jnp.abs, step) / scale, axis=0)
+        residual = jnp.maximum(distance, gap / cost_scale)
 
         finite = jnp.isfinite(point.cost) & jnp.isfinite(gap)
         converged = finite & (residual <= tolerance)
-        downhill = textbook | (point.cost <= last.cost + noise * point.magnitude)
+        downhill = textbook | (point.cost <= last.costs.max(axis=0) + noise * point.magnitude)
         accepted = finite & (downhill | last.leaving | last.done)
         done = last.done | last.leaving | (accepted & converged) | (last.iteration == 0) & ~finite
         best, step = jnp.where(accepted, us, last.best), jnp.where(accepted, step, last.step)
@@ -109,29 +112,33 @@ def sweep(
         else:
             # A failed mixture costs only the memory; a failed plain step shortens the next one.
             relaxed = last.relaxation * jnp.where(accepted | last.mixed, 1.0, 0.25)
-            recovering = ~accepted & last.mixed
-            relaxed = jnp.where(recovering, jnp.minimum(2 * relaxed, 1.0), relaxed)
+            recovering = ~accepted & last.mixed & (relaxed < 0.1)
+            relaxed = jnp.where(recovering, 2 * relaxed, relaxed)
             keep = accepted & (last.iteration > 0)
             weight = jnp.sqrt(jnp.where((curvature > 0) & jnp.isfinite(curvature), curvature, 0.0))
-            trial, memory = anderson.mix(
-                last.memory, last.iteration, weight * step, best + relaxed * step, keep
+            change = step - last.step
+            moved = best - last.best + relaxed * change
+            added, memory = anderson.correction(
+                last.memory, last.iteration, weight * step, weight * change, moved, keep
             )
+            trial = best + relaxed * step + added
             mixed = memory.valid.any(axis=0)
         spent = last.iteration >= limit
         done |= spent & accepted
         leaving = spent | (relaxed < _SMALLEST_RELAXATION) | (textbook & ~finite)
-        cost = jnp.where(accepted, point.cost, last.cost)
+        older = jnp.where(last.iteration == 0, point.cost[None], last.costs[:-1])
+        costs = jnp.where(accepted, jnp.concatenate([point.cost[None], older]), last.costs)
         residual = jnp.where(accepted, residual, last.residual)
         history = last.history
         if history is not None:
-            history = optimality.recorded(history, last.iteration, limit + 1, cost, residual)
+            history = optimality.recorded(history, last.iteration, limit + 1, costs[0], residual)
         return _Round(
             iteration=last.iteration + 1,
             trial=jnp.where(done | leaving, best, jnp.clip(trial, lower, upper)),
             mixed=mixed,
             best=best,
             step=step,
-            cost=cost,
+            costs=costs,
             residual=residual,
             relaxation=relaxed,
             first_magnitude=first,
@@ -153,9 +160,9 @@ def sweep(
         mixed=lanes(False),
         best=guess,
         step=jnp.zeros_like(guess),
-        cost=lanes(jnp.inf),
+        costs=jnp.stack([lanes(jnp.inf)] * _PATIENCE),
         residual=lanes(jnp.nan),
-        relaxation=lanes(1.0 if relaxation is None else relaxation),
+        relaxation=lanes(0.5 if relaxation is None else relaxation),
         first_magnitude=lanes(0.0),
         leaving=lanes(False),
         done=lanes(False),

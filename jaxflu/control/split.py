@@ -35,6 +35,10 @@ def joined(pieces: Pieces, leading: int = 0) -> Array:
 class Split:
     def __init__(self, model: Transcription, formulas: Sequence[Formula]) -> None:
         self.model, self.formulas = model, formulas
+        # XLA recomputes every earlier stage for each compartment, unless a stage ends in an
+        # operation that it deems dear. Dividing by a 1 that it cannot foresee is exact, and halves
+        # the work. An optimization_barrier is dropped too early to help before JAX 0.12.
+        self.one = jnp.where(jnp.isnan(model.lower[0]), jnp.nan, 1.0)
         layout = model.spec.state_layout
         compartments = layout.unpack(model.start()[: model.size])
         off = model.spec.control_layout.unpack(model.off)
@@ -51,8 +55,8 @@ class Split:
         integrands = functionals.operand_list(self.formulas, scope, "integral")
         change = Pieces(type(y.compartments)(rates), integrands)
         change = jax.tree.map(lambda rate, x: jnp.broadcast_to(rate, x.shape), change, y)
-        # Without the barrier, XLA recomputes the earlier stages for each compartment.
-        return jax.lax.optimization_barrier(change)
+        stored = jax.tree.map(lambda rate: rate / self.one, change.compartments)
+        return change._replace(compartments=stored)
 
     def step(self, y: Pieces, u: Named, t0: Any, t1: Any) -> Pieces:
         def field(t: Any, y: Pieces) -> Pieces:

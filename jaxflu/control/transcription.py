@@ -172,8 +172,13 @@ class Transcription:
 
         nodes = self.edges[:: self.substeps]
         middles = (nodes[1:] + nodes[:-1]) / 2
-        ys = point.states[: -1 : self.substeps]
-        return jax.vmap(diagonal)(middles, ys, point.costates[:-1], us) * (nodes[1] - nodes[0])
+        inputs = (middles, point.states[: -1 : self.substeps], point.costates[:-1], us)
+        try:
+            # A quadratic cost has the same curvature throughout, and one row then serves.
+            values = jax.vmap(diagonal, out_axes=None)(*inputs)[None]
+        except ValueError:
+            values = jax.vmap(diagonal)(*inputs)
+        return values * (nodes[1] - nodes[0])
 
 
 def magnitude(cost: Array, cost_gradient: Array, y: Array) -> Array:

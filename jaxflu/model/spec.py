@@ -90,8 +90,9 @@ class Layout:
     def unpack(self, flat: Float[Array, "*batch size"]) -> dict[str, Array]:
         # JAX sorts a plain dict's keys; the user's order must survive jit.
         values: dict[str, Array] = OrderedDict()
-        for (name, part), shape in zip(self.slices.items(), self.shapes, strict=True):
-            piece = flat[..., part if shape else part.start]
+        # One split differentiates to one concatenation; slices would each need padding.
+        pieces = library(flat).split(flat, [part.stop for part in self.slices.values()], axis=-1)
+        for name, shape, piece in zip(self.names, self.shapes, pieces, strict=False):
             values[name] = piece.reshape(flat.shape[:-1] + shape)
         return values
 
