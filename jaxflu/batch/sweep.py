@@ -16,6 +16,7 @@ import numpy as np
 import xarray as xr
 
 from .. import __version__
+from ..control.many import LANES
 from ..errors import InputError, JaxfluWarning
 from ..model.problem import Problem, require_problem
 from . import store
@@ -108,7 +109,7 @@ def _chunk_size(job: Job, count: int, workers: int, width: int) -> int:
     share = count / (4 * (workers or 16))
     # The direct method takes scenarios one at a time, and each takes far longer.
     direct = job.mode == "solve" and (job.method == "direct" or job.problem._spec.constraints)
-    step, largest = (1, 64) if direct else (32, 1024)
+    step, largest = (1, 64) if direct else (LANES, 1024)
     size = min(step * math.ceil(share / step), largest)
     return max(1, min(size, _NUMBERS_A_CHUNK // width))
 

@@ -46,9 +46,10 @@ def command(
             starts=starts,
             max_iterations=max_iterations,
         )
-    solution = attached(persevere(plan, problem, inputs, stored_kernel)[1].solution, problem)
+    plan, solved = persevere(plan, problem, inputs, stored_kernel)
+    solution = attached(solved.solution, problem)
     warn(solution)
-    without = uncontrolled(solution, stored_kernel)
+    without = uncontrolled(solution, plan, stored_kernel)
 
     def write(folder: Path) -> None:
         from ..plots.trajectory import plot_solution

@@ -162,7 +162,17 @@ def _order(solver: Any) -> int:
     return solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
 
 
-def uncontrolled(solution: Solution, kernel: Kernel = _run) -> Solution:
-    """The same problem with every control off, by the code that is already compiled."""
-    plan, inputs = prepare(solution.problem, only=(), max_iterations=0)
-    return attached(persevere(plan, solution.problem, inputs, kernel)[1].solution, solution.problem)
+def uncontrolled(solution: Solution, plan: Plan | None = None, kernel: Kernel = _run) -> Solution:
+    """The same problem with every control off, by the program that `plan` has compiled already.
+
+    The figures come from the adaptive run, so only a grid that ruins them needs refining.
+    """
+    problem = solution.problem
+    default, inputs = prepare(problem, only=(), max_iterations=0)
+    result = kernel(plan or default, problem, inputs).solution
+    for _ in range(2):
+        finer = 8 * max(int(result.substeps), int(solution.substeps))
+        if np.isfinite(np.asarray(result.objective)) or finer * problem.intervals > MAX_STEPS // 4:
+            break
+        result = kernel(default._replace(substeps=finer), problem, inputs).solution
+    return attached(result, problem)

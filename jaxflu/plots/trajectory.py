@@ -35,7 +35,9 @@ def plot_solution(solution: "Solution", kind: str, without: "Solution | None" = 
     from ..control.solve import uncontrolled
 
     def both() -> tuple[AbstractTrajectory, AbstractTrajectory]:
-        return _smooth(solution), _smooth(uncontrolled(solution) if without is None else without)
+        other = uncontrolled(solution) if without is None else without
+        substeps = max(int(solution.substeps), int(other.substeps))
+        return _smooth(solution, substeps), _smooth(other, substeps)
 
     kinds: dict[str, Callable[[], Figure]] = {
         "overview": lambda: _overview(solution, *both()),
@@ -60,9 +62,9 @@ def _draw(result: Any, kinds: Mapping[str, Callable[[], Figure]], kind: str) -> 
     return figure
 
 
-def _smooth(solution: "Solution") -> AbstractTrajectory:
+def _smooth(solution: "Solution", substeps: int) -> AbstractTrajectory:
     """The solution on enough points for a curve, which a weekly policy or a fast model lacks."""
-    problem, substeps = solution.problem, int(solution.substeps)
+    problem = solution.problem
     if substeps <= 2 or not np.isfinite(solution.checks["integration"]):
         return solution
     from ..integrate.simulate import simulate_unchecked
@@ -200,7 +202,7 @@ def _limit(axes: Axes, ts: Any, limit: np.ndarray, name: str) -> None:
 
 
 def _constraints(solution: "Solution") -> Figure:
-    problem, run = solution.problem, _smooth(solution)
+    problem, run = solution.problem, _smooth(solution, int(solution.substeps))
     curves = {}
 
     def draw(axes: Axes, name: str) -> None:
