@@ -1,5 +1,7 @@
 """The command line: one module a command, and no mathematics."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -45,6 +47,9 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    # Importing and tracing make many objects that live on, which the collector would keep visiting.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     words = list(sys.argv[1:] if arguments is None else arguments)
     app = typer.Typer(
         add_completion=False,

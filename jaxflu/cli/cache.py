@@ -48,7 +48,8 @@ def stored_kernel(plan: Any, problem: Any, inputs: Any) -> Any:
     if key not in _loaded:
         path = (root := folder()) and root / f"solve-{key}.bin"
         _loaded[key] = (path and _load(path)) or _compile(path, plan, problem, inputs)
-    return jax.device_get(_loaded[key](problem, inputs))
+    program, outline = _loaded[key]
+    return jax.tree.unflatten(jax.tree.structure(outline), jax.device_get(program(*leaves)))
 
 
 def _key(*parts: Any) -> str:
@@ -72,27 +73,38 @@ def _load(path: Path) -> Any:
         digest, content = stored[:32], stored[32:]
         if hashlib.sha256(content).digest() != digest:
             return None
-        code, inputs, outputs = pickle.loads(content)
-        return deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
+        (code, inputs, outputs), outline = pickle.loads(content)
+        devices = jax.devices()[:1]
+        return deserialize_and_load(code, inputs, outputs, execution_devices=devices), outline
     except Exception:
         # Whatever is wrong with a cached file, compiling again mends it.
         return None
 
 
-def _compile(path: Path | None, *arguments: Any) -> Any:
+def _compile(path: Path | None, plan: Any, *arguments: Any) -> Any:
+    """A program on flat lists, since Equinox's tree structures do not survive pickling, and an
+    outline of its result."""
     from jax.experimental.serialize_executable import serialize
 
     from ..control.kernel import run
 
+    leaves, structure = jax.tree.flatten(arguments)
+    outlines = []
+
+    def flat(*leaves: Any) -> list[Any]:
+        solved = run(plan, *jax.tree.unflatten(structure, leaves))
+        outlines.append(jax.tree.map(lambda _: 0, solved))
+        return jax.tree.leaves(solved)
+
     # An executable that came out of JAX's cache cannot be stored a second time.
     with jax._src.config.enable_compilation_cache(False):
-        program = run.lower(*arguments).compile()
+        program = jax.jit(flat).lower(*leaves).compile()
     if path is not None:
         partial = path.with_suffix(f".{os.getpid()}.partial")
         with contextlib.suppress(OSError, ValueError):
-            content = pickle.dumps(serialize(program))
+            content = pickle.dumps((serialize(program), outlines[0]))
             partial.write_bytes(hashlib.sha256(content).digest() + content)
             partial.replace(path)
             for old in sorted(path.parent.glob("solve-*"), key=os.path.getmtime)[:-_KEPT_PROGRAMS]:
                 old.unlink()
-    return program
+    return program, outlines[0]

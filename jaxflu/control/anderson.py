@@ -20,8 +20,8 @@ class Memory(NamedTuple):
     step_changes: Float[Array, "intervals memory m *lanes"]
     target_changes: Float[Array, "intervals memory m *lanes"]
     gram: Float[Array, "memory memory *lanes"]
-    overlaps: Float[Array, "memory *lanes"]
-    valid: Bool[Array, "memory *lanes"]
+    overlaps: Float[Array, " memory *lanes"]
+    valid: Bool[Array, " memory *lanes"]
 
 
 def empty(us: Controls) -> Memory:

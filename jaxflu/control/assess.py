@@ -58,8 +58,9 @@ def _rate_jumps(model: Transcription, ys: States, us: Controls) -> Array:
         return jnp.array(False)
 
     def across(t: Array, start: Array, end: Array) -> tuple[Array, Array]:
-        def split(share: Array) -> list[Array]:
-            return jnp.split(start + share * (end - start), [model.size])
+        def split(share: Array) -> tuple[Array, Array]:
+            point = start + share * (end - start)
+            return point[: model.size], point[model.size :]
 
         def signs(share: Array) -> Array:
             scope = model.scope(t, *split(share))

@@ -80,7 +80,11 @@ def augmented(
         solved = (now.residual <= tolerance) & (violation <= 10 * tolerance)
         better = (value < state.best_value) | (constrained & jnp.isfinite(value)) | solved
         best = jnp.where(better, us, state.best)
-        finished = solved | (now.iteration + 1 >= limit) | ~jnp.isfinite(updates).all()
+        finished = solved | (now.iteration + 1 >= limit)
+        # Start afresh after a breakdown, and once the penalty has its size.
+        afresh = ~jnp.isfinite(updates).all() | (first & constrained)
+        moved = jax.tree.map(lambda a, b: jnp.where(afresh, a, b), inner.init(us), moved)
+        updates = jnp.where(afresh, 0.0, updates)
 
         closing = constrained & (now.iteration % _ROUND == _ROUND - 1) & ~finished
         slow = closing & (violation > jnp.maximum(state.violation / 2, 10 * tolerance))

@@ -10,13 +10,12 @@ import jax
 import numpy as np
 
 from ..errors import InputError
-from ..model.problem import Problem
-from . import kernel, lanes, warm_start
+from ..model.problem import Problem, value_of
+from . import kernel, lanes
 from .lanes import Progress, Scenarios
 from .request import Inputs, Plan, prepare
 from .solution import Solution
 from .solve import attached, next_plan, persevere, worth_resuming
-from .warm_start import Columns, Response
 
 LANES = 64
 # Past this many numbers in a pass, lanes spill from the cache and gain nothing.
@@ -36,7 +35,7 @@ def solve_many(
 
     `values` has one row a scenario for each name that `Problem.set` takes, `used` a mask over the
     entries of the control, and `guess` an (intervals, entries) array. Without a guess, sweeps
-    start near the optimum of `problem` itself.
+    start from the optimum of `problem` itself, so that no row depends on its neighbours.
     `options` are those of `solve`.
     """
     plan, inputs = prepare(problem, **options)
@@ -47,10 +46,9 @@ def solve_many(
     with jax.default_device(device):
         sweeps = _fits_lanes(plan, problem) and _method(plan, problem) == "pontryagin"
         if guess is None:
-            response = (
-                _response(plan, problem, inputs, columns) if sweeps and used is None else None
-            )
-            guess = response.guess(columns, count) if response else inputs.guess
+            # Only scenarios that differ in their values lie near the problem's own optimum.
+            near = sweeps and used is None and _start(plan, problem, inputs, scenarios)
+            guess = near[0] if near else inputs.guess
         inputs = inputs._replace(guess=np.broadcast_to(guess, (count, *inputs.guess.shape)))
         return _solve(plan, plan, problem, inputs, scenarios, sweeps)
 
@@ -85,23 +83,29 @@ def _method(plan: Plan, problem: Problem) -> str:
     return _methods[key]
 
 
-def _response(plan: Plan, problem: Problem, inputs: Inputs, values: Columns) -> Response | None:
-    def solve(probes: Columns) -> tuple[np.ndarray, np.ndarray]:
-        used, guess = (np.broadcast_to(x, (LANES, *x.shape)) for x in (inputs.used, inputs.guess))
-        end = _iterate(plan, problem, inputs._replace(guess=guess), Scenarios(dict(probes), used))
-        return end.controls, end.residual <= inputs.tolerance
-
+def _start(plan: Plan, problem: Problem, inputs: Inputs, scenarios: Scenarios) -> tuple[Any, ...]:
+    """The problem's own optimal controls, if the sweep finds them."""
+    own = {name: value_of(problem, name) for name in scenarios.values}
+    if any(np.shape(own[name]) not in (c.shape[1:], ()) for name, c in scenarios.values.items()):
+        return ()
     leaves = tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves((problem, inputs)))
-    shapes = tuple((name, column.shape[1:]) for name, column in values.items())
-    remembered = _slot((plan, problem._spec, leaves, shapes))
-    if not remembered:
-        remembered.append(warm_start.probe(problem, values, LANES, solve))
-    return remembered[0]
+
+    def compute() -> tuple[Any, ...]:
+        shaped = {
+            n: np.broadcast_to(own[n], (1, *c.shape[1:])) for n, c in scenarios.values.items()
+        }
+        one = Scenarios(shaped, inputs.used[None])
+        end = _iterate(plan, problem, inputs._replace(guess=inputs.guess[None]), one)
+        return (end.controls[0],) if end.residual[0] <= inputs.tolerance else ()
+
+    slot = _slot((plan, problem._spec, leaves))
+    if not slot:
+        slot.append(compute())
+    return slot[0]
 
 
 @functools.lru_cache(maxsize=8)
 def _slot(key: Any) -> list[Any]:
-    """A place to keep one result for the chunks that follow."""
     return []
 
 

@@ -4,7 +4,7 @@ The Hessian with respect to all controls is dense, but each interval touches onl
 and control. A Riccati recursion eliminates the intervals from the last to the first.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp

@@ -39,7 +39,7 @@ class Schedule(eqx.Module):
                 if callable(given):
                     functions[name] = _checked_function(given, shape)
                 elif _is_timetable(given, shape):
-                    timetables[name] = _timetable(*given, shape)
+                    timetables[name] = _timetable(given[0], given[1], shape)
                 else:
                     equal[name] = _by_interval(numeric(given), shape, problem.intervals)
         return cls(equal, timetables, functions)

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from .solvers import AbstractStateless
 
-class SemiImplicit(diffrax.AbstractSolver):
+
+class SemiImplicit(AbstractStateless):
     """A first-order method for fixed steps, which updates the compartments in their order.
 
     Each is implicit in itself, and takes the new values of those before it and the old values of
@@ -19,17 +21,10 @@ class SemiImplicit(diffrax.AbstractSolver):
     not conserve the population.
     """
 
-    term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
 
     def order(self, terms: Any) -> int:
         return 1
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any) -> None:
-        return None
-
-    def func(self, terms: Any, t0: Any, y0: PyTree, args: Any) -> PyTree:
-        return terms.vf(t0, y0, args)
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any

@@ -24,8 +24,19 @@ def _combine(start: PyTree, h: Any, weights: Sequence[float], slopes: Sequence[P
     return jax.tree.map(leaf, start, *(slope for _, slope in used))
 
 
-class _Unrolled(diffrax.AbstractSolver):
+class AbstractStateless(diffrax.AbstractSolver):
+    """A solver that carries nothing from one step to the next."""
+
     term_structure: ClassVar = diffrax.AbstractTerm
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: PyTree, args: Any) -> PyTree:
+        return terms.vf(t0, y0, args)
+
+
+class _Unrolled(AbstractStateless):
     interpolation_cls: ClassVar[Callable[..., Any]] = (
         diffrax.ThirdOrderHermitePolynomialInterpolation
     )
@@ -35,12 +46,6 @@ class _Unrolled(diffrax.AbstractSolver):
     times: ClassVar[Sequence[float]]
     weights: ClassVar[Sequence[float]]
     error_weights: ClassVar[Sequence[float]] = ()
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any) -> None:
-        return None
-
-    def func(self, terms: Any, t0: Any, y0: PyTree, args: Any) -> PyTree:
-        return terms.vf(t0, y0, args)
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any

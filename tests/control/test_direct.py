@@ -27,8 +27,8 @@ def test_both_methods_agree(name):
 
 def test_adam_comes_near():
     problem = jf.load("h1n1-vaccination")
-    with pytest.warns(jf.JaxfluWarning, match="optimality residual"):
-        solution = jf.solve(problem, optimizer=optax.adam(0.01), max_iterations=1000)
+    solution = jf.solve(problem, optimizer=optax.adam(0.01), tolerance=1e-3)
+    assert solution.converged
     assert solution.objective == pytest.approx(17515.75, rel=1e-3)
 
 
