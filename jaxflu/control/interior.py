@@ -79,9 +79,8 @@ class _Newton:
         penalty = Penalty(mu, jnp.where(limits.equality, -ceiling, 0.0), ceiling, now.imposed)
 
         # The Newton system, with the slacks and multipliers eliminated.
-        pull, stiffness = penalty.linearised(
-            now.excess, z, now.scales**2 / (_STIFFEST * cost_scale)
-        )
+        stiffest = _STIFFEST * jnp.maximum(cost_scale, jnp.abs(z) * now.scales) / now.scales**2
+        pull, stiffness = penalty.linearised(now.excess, z, 1 / stiffest)
         unpriced = z + pull - now.multipliers
         gradient = jnp.where(box.free, gradient + box.gradient(us, mu), 0.0)
         diagonal = jnp.sum(state.bound_multipliers / box.distances(us), axis=0)

@@ -232,7 +232,7 @@ def _convergence(solution: "Solution") -> Figure:
         raise InputError("a solution from a batch keeps no history", "Solve that scenario alone.")
     iteration, cost, residual = np.asarray(solution._history).T
     sign = -1 if solution.problem._spec.maximize else 1
-    figure, (left, right) = panels(2, f"Convergence of the {solution.method} method")
+    figure, (left, right) = panels(2, f"{solution.method.capitalize()} method: convergence")
     left.plot(iteration, sign * cost, marker=".")
     known = sign * cost[np.isfinite(cost)]
     if known.size and known.min() > 0 and known.max() > 30 * known.min():

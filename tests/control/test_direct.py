@@ -90,9 +90,9 @@ def test_a_limit_at_all_times(beds):
     assert solution.objective == pytest.approx(2.338063, rel=1e-3)
     assert infected.max() <= 0.1 * (1 + 1e-4)
     np.testing.assert_allclose(infected[(t > 11.4) & (t < 21.9)], 0.1, rtol=1e-4)
-    above, below = (float(jf.solve(beds.set(beds=limit)).objective) for limit in (0.101, 0.099))
+    above, below = (float(jf.solve(beds.set(beds=limit)).objective) for limit in (0.10001, 0.09999))
     price = solution.constraints["beds"]["shadow_price"]
-    assert price == pytest.approx((above - below) / 0.002, rel=1e-2)
+    assert price == pytest.approx((above - below) / 2e-5, rel=1e-3)
 
 
 def test_a_weekly_policy_keeps_its_limit_between_the_nodes(beds):
