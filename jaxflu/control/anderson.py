@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from . import folding
-from .elimination import invert
+from .elimination import eliminate
 from .transcription import Controls
 
 MEMORY = 3
@@ -55,9 +55,9 @@ def correction(
     gram = jnp.where(newest[None], row[:, None], jnp.where(newest[:, None], row[None], memory.gram))
     identity = np.eye(MEMORY).reshape(MEMORY, MEMORY, *lane_axes)
     system = jnp.where(valid[None] & valid[:, None], gram * (1 + 1e-8 * identity), identity)
-    inverse, positive = invert(system)
+    negated_inverse, positive = eliminate(system)
     valid &= positive
-    weights = jnp.sum(inverse * jnp.where(valid, overlaps, 0.0)[None], axis=1)
+    weights = -jnp.sum(negated_inverse * jnp.where(valid, overlaps, 0.0)[None], axis=1)
     weights = jnp.where(valid, weights, 0.0)
 
     added = -sum(weights[i] * target_changes[:, i] for i in range(MEMORY))

@@ -1,4 +1,4 @@
-"""The inverse of a small symmetric matrix, in plain array operations.
+"""Gauss-Jordan elimination on a small symmetric matrix, in plain array operations.
 
 A LAPACK call inside a loop would stop XLA from compiling that loop as one kernel.
 """
@@ -7,12 +7,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+Square = Float[Array, "k k *lanes"]
 
-def invert(matrix: Float[Array, "k k *lanes"]) -> tuple[Float[Array, "k k *lanes"], Array]:
-    """The inverse by Gauss-Jordan sweeps, and whether the matrix is positive definite."""
+
+def eliminate(matrix: Square, first: int = 0) -> tuple[Square, Array]:
+    """Eliminate the unknowns from `first` on, and say whether their block is positive definite.
+
+    [[A, B'], [B, C]] becomes [[A - B' C^-1 B, B' C^-1], [C^-1 B, -C^-1]]. The first block is far
+    more accurate this way than when it is formed from the inverse.
+    """
     rows, columns = (jax.lax.broadcasted_iota(int, matrix.shape, axis) for axis in (0, 1))
 
-    def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def sweep(j: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         a, positive = carry
         row = jax.lax.dynamic_index_in_dim(a, j, keepdims=False)
         pivot = jax.lax.dynamic_index_in_dim(row, j, keepdims=False)
@@ -21,8 +27,7 @@ def invert(matrix: Float[Array, "k k *lanes"]) -> tuple[Float[Array, "k k *lanes
         a = jnp.where(columns == j, jnp.where(rows == j, -1 / pivot, scaled[:, None]), a)
         return a, positive & (pivot > 0)
 
-    if len(matrix) == 1:
-        return 1 / matrix, matrix[0, 0] > 0
     start = (matrix, jnp.ones(matrix.shape[2:], bool))
-    negated, positive = jax.lax.fori_loop(0, len(matrix), eliminate, start)
-    return -negated, positive
+    if len(matrix) - first == 1:
+        return sweep(first, start)
+    return jax.lax.fori_loop(first, len(matrix), sweep, start)

@@ -21,7 +21,7 @@ _LAST_BARRIER = 1e-13
 # Multipliers and stiffness are in units of the cost, per size of the limit.
 _FIRST_CEILING = 1e2
 _LAST_CEILING = 1e7
-_STIFFEST = 1e10
+_STIFFEST = 1e9
 # An inequality is eased by this share of its size. A budget of zero then still has an interior,
 # and its multiplier is the worth of the first unit rather than any larger number.
 _GIVE = 1e-8
@@ -118,7 +118,11 @@ class _Newton:
             failures=jnp.where(accepted, 0, state.failures + 1),
         )
         state = self._tightened(state, now, decrease - noise, damping)
-        return jnp.where(state.finished, box.landed(moved, _LANDING * scale), moved) - us, state
+        # A last step could only add rounding error to a point that has passed its check.
+        passed = state.finished & (now.residual <= self.tolerance / 10)
+        state = state._replace(multipliers=jnp.where(passed, z, state.multipliers))
+        landed = box.landed(jnp.where(passed, us, moved), _LANDING * scale)
+        return jnp.where(state.finished, landed, moved) - us, state
 
     def _scale(self, us: Controls) -> Array:
         """A control that is on its way to zero must not shrink its own scale with it."""

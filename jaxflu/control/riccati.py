@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .constraints import Constraints, Flat
-from .elimination import invert
+from .elimination import eliminate
 from .transcription import Controls, Evaluation
 
 # How many numbers' worth of Hessians to differentiate at once, which bounds the memory.
@@ -108,12 +108,12 @@ def factor(
         q = hessian + product(dynamics.T, product(value, dynamics))
         if len(weights):
             q += product(path.T * weights[None], path)
-        block = jnp.where(moves[:, None] & moves[None], q[size:, size:], 0.0)
-        inverse, positive = invert(block + jnp.diag(jnp.where(moves, added, 1.0)))
-        inverse = jnp.where(moves[None], inverse, 0.0)
-        feedback = -product(inverse, q[size:, :size])
-        value = q[:size, :size] + product(q[:size, size:], feedback)
-        return (value + value.T) / 2, (feedback, inverse, positive)
+        kept = jnp.concatenate([jnp.ones(size, bool), moves])
+        added = jnp.concatenate([jnp.zeros(size), jnp.where(moves, added, 1.0)])
+        q = jnp.where(kept[:, None] & kept[None], (q + q.T) / 2, 0.0) + jnp.diag(added)
+        q, positive = eliminate(q, size)
+        inverse = jnp.where(moves[None], -q[size:, size:], 0.0)
+        return q[:size, :size], (-q[size:, :size], inverse, positive)
 
     final = local.final_hessian + product(local.once.T * once_stiffness[None], local.once)
     free = jnp.broadcast_to(free, diagonal.shape)

@@ -113,7 +113,9 @@ def _legend(figure: Figure, problem: Problem, series: Mapping[str, Any], paired:
         handles.append(Line2D([], [], color=solid, label="With control"))
         handles.append(Line2D([], [], color=GREY, ls="--", label="Without control"))
     if handles:
-        columns = min(len(handles), max(2, int(figure.get_figwidth() / 1.3)))
+        columns = min(len(handles), max(2, int(figure.get_figwidth() / 1.2)))
+        # The legend gets room of its own, so that many groups do not squeeze the panels.
+        figure.set_figheight(figure.get_figheight() + 0.22 * ((len(handles) - 1) // columns))
         figure.legend(handles=handles, loc="outside lower center", ncols=columns)
 
 
