@@ -23,12 +23,13 @@ _COUNTERS = ("scenario", "id", "name", "label", "index", "run", "draw", "chain",
 def variable_entries(problem: Problem) -> dict[str, tuple[str, int | None]]:
     """For each name that can vary: the value that it sets, and which entry, or None for all."""
     spec = problem._spec
-    arrays = {n: v for n, v in problem.parameters.items() if spec.parameters[n] is None}
-    values = arrays | problem.initial
+    values = problem.parameters | problem.initial
     found: dict[str, tuple[str, int | None]] = {name: (name, None) for name in values}
     found.setdefault("horizon", ("horizon", None))
     for name, value in values.items():
-        for groups in ((), spec.groups) if np.ndim(value) else ():
+        # A module's weights vary only as a whole.
+        has_entries = spec.parameters.get(name) is None and np.ndim(value)
+        for groups in ((), spec.groups) if has_entries else ():
             spellings = entry_names(name, np.shape(value), groups)
             found |= {spelling: (name, index) for index, spelling in enumerate(spellings)}
     return found
@@ -59,7 +60,7 @@ def _cannot_vary(problem: Problem, name: str, known: Collection[str]) -> InputEr
             f"'{name}' is a control or a formula, so it cannot vary",
             "Write it in terms of a parameter, and vary that.",
         )
-    if name == "intervals" or name in spec.parameters:
+    if name == "intervals":
         return InputError(
             f"'{name}' is part of the problem's structure, so it cannot vary",
             "Run one sweep for each of its values.",
