@@ -101,6 +101,12 @@ def _require_types(solver: Any, optimizer: Any) -> None:
 
         if not isinstance(solver, diffrax.AbstractSolver):
             raise entries.expected("a Diffrax solver", solver, "solver=diffrax.Euler(), say")
+        if isinstance(solver, diffrax.AbstractImplicitSolver):
+            raise InputError(
+                "solve takes no solver that needs a root finder",
+                "Leave it out: the steps are refined to suit a fast model.",
+                "solver",
+            )
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise entries.expected("an Optax optimiser", optimizer, "optimizer=optax.adam(0.01), say")
 
