@@ -81,12 +81,15 @@ def augmented(
         better = (value < state.best_value) | (constrained & jnp.isfinite(value)) | solved
         best = jnp.where(better, us, state.best)
         finished = solved | (now.iteration + 1 >= limit)
-        # Start afresh after a breakdown, and once the penalty has its size.
-        afresh = ~jnp.isfinite(updates).all() | (first & constrained)
+        # Start afresh after a breakdown, and once the penalty has its size. L-BFGS does so in
+        # every round, since projection and new multipliers spoil the curvature that it remembers.
+        remembers = optax.tree_utils.tree_get_all_with_path(moved, "diff_params_memory") != []
+        round_ends = now.iteration % _ROUND == _ROUND - 1
+        afresh = ~jnp.isfinite(updates).all() | (first & constrained) | (remembers & round_ends)
         moved = jax.tree.map(lambda a, b: jnp.where(afresh, a, b), inner.init(us), moved)
         updates = jnp.where(afresh, 0.0, updates)
 
-        closing = constrained & (now.iteration % _ROUND == _ROUND - 1) & ~finished
+        closing = constrained & round_ends & ~finished
         slow = closing & (violation > jnp.maximum(state.violation / 2, 10 * tolerance))
         penalty = jnp.minimum(state.penalty * jnp.where(slow, 3.0, 1.0), 1e7 * now.cost_scale)
         return jnp.where(finished, best - us, updates), _State(
