@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._runtime import configure as _configure
+from ._compat import configure as _configure
 
 _configure()
 
@@ -40,9 +40,9 @@ _HOMES = {
     "open_sweep": "batch.result",
     "global_sensitivity": "batch.sensitivity",
     "plot_sweep": "plots.sweep",
-    "compare": "control.compare",
-    "Comparison": "control.comparison",
-    "Strategy": "control.comparison",
+    "compare": "economics.compare",
+    "Comparison": "economics.comparison",
+    "Strategy": "economics.comparison",
 }
 __all__ = sorted(_HOMES)
 
@@ -63,12 +63,12 @@ if TYPE_CHECKING:
     from .batch.sweep import sweep as sweep
     from .calibrate.fit import fit as fit
     from .calibrate.result import Fit as Fit
-    from .control.compare import compare as compare
-    from .control.comparison import Comparison as Comparison
-    from .control.comparison import Strategy as Strategy
     from .control.solution import Solution as Solution
     from .control.solve import solve as solve
     from .data.series import read as read
+    from .economics.compare import compare as compare
+    from .economics.comparison import Comparison as Comparison
+    from .economics.comparison import Strategy as Strategy
     from .errors import InputError as InputError
     from .errors import JaxfluWarning as JaxfluWarning
     from .integrate.semi_implicit import SemiImplicit as SemiImplicit

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxflu as jf
-from jaxflu.control.dominance import average_ratios, rank
+from jaxflu.economics.dominance import average_ratios, rank
 
 NAN = np.nan
 

@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike
 
 from ..errors import InputError, JaxfluWarning, located, unknown
 from ..model.build import numeric
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
 from ..model.spec import entry_names
 from .equilibria import Equilibria, find_equilibria, joined, table_of
 from .frozen import constant_controls, require_concrete, warn_if_timed
@@ -85,7 +85,7 @@ def bifurcation(
     """
     schedule = constant_controls(problem, controls)
     require_concrete("bifurcation", problem, schedule, values)
-    infected_entries(problem._spec)
+    infected_entries(spec_of(problem))
     current = _current_value(problem, parameter)
 
     def r0_at(value: float) -> float:
@@ -93,7 +93,7 @@ def bifurcation(
             varied = problem.set({parameter: value})
         except InputError:
             return np.nan
-        return float(r0_and_fault(varied, schedule)[0]) if has_r0(problem._spec) else np.nan
+        return float(r0_and_fault(varied, schedule)[0]) if has_r0(spec_of(problem)) else np.nan
 
     with located("values"):
         grid = _around_threshold(current, r0_at) if values is None else numeric(values)
@@ -122,8 +122,8 @@ def bifurcation(
 def _current_value(problem: Problem, parameter: str) -> float:
     known: dict[str, float] = {}
     for name, value in (problem.parameters | problem.initial).items():
-        if problem._spec.parameters.get(name) is None:
-            for groups in (problem._spec.groups, ()):
+        if spec_of(problem).parameters.get(name) is None:
+            for groups in (spec_of(problem).groups, ()):
                 names = entry_names(name, np.shape(value), groups)
                 known |= zip(names, np.ravel(value).tolist(), strict=True)
     if not isinstance(parameter, str) or parameter not in known:

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..errors import InputError
-from ..integrate.schedule import Schedule
 from ..model import dynamics
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
+from ..model.schedule import Schedule
 from .frozen import Frozen
 from .settle import settle
 from .structure import feeding_flow, infected_entries, tally_entries
@@ -86,10 +86,10 @@ class _Uninfected(eqx.Module):
 
     @property
     def entries(self) -> np.ndarray:
-        return np.flatnonzero(~infected_entries(self.model.problem._spec))
+        return np.flatnonzero(~infected_entries(spec_of(self.model.problem)))
 
     def whole(self, part: Float[Array, " u"]) -> Float[Array, " n"]:
-        infected = infected_entries(self.model.problem._spec)
+        infected = infected_entries(spec_of(self.model.problem))
         return jnp.where(infected, 0.0, part[np.maximum(np.cumsum(~infected) - 1, 0)])
 
     def __call__(self, part: Float[Array, " u"]) -> Float[Array, " u"]:
@@ -107,7 +107,7 @@ def without_infection(
 
 def _disease_free_state(model: Frozen) -> tuple[Float[Array, " n"], Int[Array, ""]]:
     """The state that the problem gives, or else the one that it reaches, and any Fault."""
-    problem, spec = model.problem, model.problem._spec
+    problem, spec = model.problem, spec_of(model.problem)
     infected = infected_entries(spec)
     if spec.disease_free:
         scope = dynamics.initial_scope(problem)
@@ -130,7 +130,7 @@ def _disease_free_state(model: Frozen) -> tuple[Float[Array, " n"], Int[Array, "
 
 def _with_infected_returned(model: Frozen) -> tuple[Float[Array, " n"], Any]:
     """The initial state with the infected back where they came from, and whether any is known."""
-    problem, spec = model.problem, model.problem._spec
+    problem, spec = model.problem, spec_of(model.problem)
     initial = {name: jnp.asarray(value) for name, value in problem.initial.items()}
     state, returned = dict(initial), jnp.array(False)
     for name in spec.infected:
@@ -147,7 +147,7 @@ def _with_infected_returned(model: Frozen) -> tuple[Float[Array, " n"], Any]:
 
 def _sources(model: Frozen, flow: str) -> dict[str, Any]:
     """For each compartment that the flow might drain, whether it does."""
-    spec = model.problem._spec
+    spec = spec_of(model.problem)
     if source := spec.flows[flow].from_:
         return {source: True}
     candidates = [name for name in spec.initial if name not in spec.infected]

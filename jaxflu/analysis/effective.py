@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ..errors import InputError
 from ..integrate.simulation import AbstractTrajectory
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
 from ..model.scope import Scope
 from .frozen import Frozen, barely_infected, trace_amount
 from .r0 import infection_terms, linearised, next_generation
@@ -29,13 +29,13 @@ def effective_reproduction(trajectory: AbstractTrajectory) -> Float[Array, " tim
         )
     if trajectory.ts.ndim > 1:
         return jax.vmap(effective_reproduction)(trajectory)
-    arrival_entries(trajectory.problem._spec)
+    arrival_entries(spec_of(trajectory.problem))
     return _along(trajectory.problem, trajectory.ts, trajectory.states, trajectory.controls)
 
 
 @eqx.filter_jit
 def _along(problem: Problem, ts: Array, states: Any, controls: Any) -> Float[Array, " times"]:
-    spec = problem._spec
+    spec = spec_of(problem)
 
     def at(t: Array, state: Any, control: Any) -> Array:
         model = Frozen(problem, jnp.asarray(spec.control_layout.pack(control)), t)
@@ -49,7 +49,7 @@ def _at_state(model: Frozen, state: Float[Array, " n"]) -> Float[Array, ""]:
 
     The slope of beta S I / N would count a case's effect on N as an effect on transmission.
     """
-    problem, spec = model.problem, model.problem._spec
+    problem, spec = model.problem, spec_of(model.problem)
     infected = infected_entries(spec)
     # Far above the amount at which slopes are taken, and far below any real number of cases.
     floor = trace_amount() ** 0.5

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from ..errors import InputError, JaxfluWarning, unknown
-from ..integrate.schedule import Schedule
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
+from ..model.schedule import Schedule
 from . import search
 from .disease_free import raise_for, without_infection
 from .frozen import Frozen, constant_controls, require_concrete, warn_if_timed
@@ -75,7 +75,7 @@ def joined(own: Mapping[str, Any], users: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def table_of(problem: Problem, states: list[Equilibrium]) -> dict[str, Any]:
-    spec, layout = problem._spec, problem._spec.state_layout
+    spec, layout = spec_of(problem), spec_of(problem).state_layout
     values = np.reshape([layout.pack(each.state) for each in states], (len(states), layout.size))
     entries = dict(zip(spec.columns(layout), values.T, strict=True))
     return joined({"stable": [each.stable for each in states]}, entries)
@@ -95,7 +95,7 @@ def equilibria(problem: Problem, controls: Mapping[str, Any] | None = None) -> E
 
 
 def find_equilibria(problem: Problem, schedule: Schedule) -> Equilibria:
-    infected = infected_entries(problem._spec)
+    infected = infected_entries(spec_of(problem))
     model, free, fault = jax.device_get(without_infection(problem, schedule))
     raise_for(fault)
     starts = search.starting_points(model, free)
@@ -114,7 +114,7 @@ def find_equilibria(problem: Problem, schedule: Schedule) -> Equilibria:
 def _examined(
     model: Frozen, state: np.ndarray, frame: search.Coordinates, *, endemic: bool
 ) -> Equilibrium:
-    spec, layout = model.problem._spec, model.problem._spec.state_layout
+    spec, layout = spec_of(model.problem), spec_of(model.problem).state_layout
     slope, jacobian = jax.device_get(search.slope_and_jacobian(model, state))
     if not np.isfinite(jacobian).all():
         raise InputError(

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..errors import InputError, JaxfluWarning
-from ..integrate.schedule import Schedule
 from ..model import dynamics
-from ..model.problem import Problem, require_problem
+from ..model.problem import Problem, require_problem, spec_of
+from ..model.schedule import Schedule
 from ..model.scope import Scope
 from .structure import infected_entries, names_read
 
@@ -34,7 +34,7 @@ class Frozen(eqx.Module):
         return dynamics.scope_at(self.problem, self.t, state, self.control)
 
     def __call__(self, state: Float[Array, " n"]) -> Float[Array, " n"]:
-        return jnp.asarray(dynamics.derivative(self.problem._spec, self.scope(state)))
+        return jnp.asarray(dynamics.derivative(spec_of(self.problem), self.scope(state)))
 
 
 def constant_controls(problem: Problem, controls: Mapping[str, Any] | None) -> Schedule:
@@ -77,4 +77,4 @@ def trace_amount() -> float:
 
 def barely_infected(problem: Problem, state: Float[Array, " n"]) -> Float[Array, " n"]:
     """Where to linearise: just above zero, since max(I, 0) has half its slope at zero itself."""
-    return jnp.where(infected_entries(problem._spec), trace_amount(), state)
+    return jnp.where(infected_entries(spec_of(problem)), trace_amount(), state)

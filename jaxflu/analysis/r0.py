@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..integrate.schedule import Schedule
 from ..model import dynamics
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
+from ..model.schedule import Schedule
 from ..model.scope import Scope
 from ..model.spec import Spec
 from .disease_free import Fault, first_fault, raise_for, without_infection
@@ -35,14 +35,14 @@ def r0(problem: Problem, controls: Mapping[str, Any] | None = None) -> Float[Arr
 
 
 def r0_and_fault(problem: Problem, schedule: Schedule) -> tuple[Float[Array, ""], Int[Array, ""]]:
-    arrival_entries(problem._spec)
+    arrival_entries(spec_of(problem))
     return _at_disease_free(*without_infection(problem, schedule))
 
 
 @eqx.filter_jit
 def _at_disease_free(model: Frozen, state: Array, missing: Array) -> tuple[Array, Array]:
     problem = model.problem
-    value, fault = next_generation(problem._spec, *linearised(problem, model.scope, state))
+    value, fault = next_generation(spec_of(problem), *linearised(problem, model.scope, state))
     fault = first_fault((missing > 0, missing), (fault > 0, fault))
     # A product, so that the derivatives are NaN too.
     return value * jnp.where(fault > 0, jnp.nan, 1.0), fault
@@ -58,7 +58,7 @@ def linearised(
     problem: Problem, scope_at: Callable[[Array], Scope], state: Float[Array, " n"]
 ) -> Float[Array, "2 k k"]:
     """The matrices F and V: the slopes of `infection_terms` once `state` is rid of infection."""
-    spec, point = problem._spec, barely_infected(problem, state)
+    spec, point = spec_of(problem), barely_infected(problem, state)
 
     def along(direction: Array) -> Array:
         return jax.jvp(lambda x: infection_terms(spec, scope_at(x)), (point,), (direction,))[1]

@@ -10,6 +10,7 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from ..model import dynamics
+from ..model.problem import spec_of
 from .frozen import Frozen, trace_amount
 from .structure import infected_entries
 
@@ -41,7 +42,7 @@ def slope_and_jacobian(model: Frozen, state: Points) -> tuple[Array, Array]:
 
 def starting_points(model: Frozen, disease_free: np.ndarray) -> np.ndarray:
     """States spread over many orders of magnitude. The same problem always gets the same ones."""
-    spec, random = model.problem._spec, np.random.default_rng(0)
+    spec, random = spec_of(model.problem), np.random.default_rng(0)
     own = np.maximum(np.abs(disease_free), np.abs(dynamics.initial_state(model.problem)))
     own = np.where(infected_entries(spec), 0.0, own) if disease_free.any() else own
     sizes = own[own > 0] if own.any() else np.ones(1)
@@ -73,7 +74,7 @@ def coordinates(model: Frozen, samples: np.ndarray, tallies: np.ndarray) -> Coor
     null = vectors[values < 100 * eps * np.sqrt(len(scaled))]
     if len(null):
         # A total should fix a large uninfected entry: a small one would be lost in rounding.
-        preference = np.where(infected_entries(model.problem._spec)[~tallies], 1e-6, 1.0)
+        preference = np.where(infected_entries(spec_of(model.problem))[~tallies], 1e-6, 1.0)
         pivots = scipy.linalg.qr(null * preference, pivoting=True, mode="r")[1][: len(null)]
         weights = np.linalg.solve(null[:, pivots], null)
         weights[np.abs(weights) < 1e3 * eps] = 0
@@ -117,7 +118,7 @@ def _search(
 ) -> tuple[Array, Array]:
     # Optimistix's Newton method clips to fixed bounds. This one must approach zero by steps,
     # since a start that landed on it would stay without infection for good.
-    infected, eps = infected_entries(model.problem._spec), jnp.finfo(starts.dtype).eps
+    infected, eps = infected_entries(spec_of(model.problem)), jnp.finfo(starts.dtype).eps
 
     def residual(x: Array) -> Array:
         # Dividing by the number infected removes the disease-free roots.

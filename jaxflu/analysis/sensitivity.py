@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..errors import unknown
-from ..integrate.schedule import Schedule
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
+from ..model.schedule import Schedule
 from ..model.spec import entry_names
 from .disease_free import raise_for
 from .frozen import constant_controls, warn_if_timed
@@ -35,13 +35,13 @@ class R0Sensitivity(eqx.Module):
         """The index of every entry of every parameter, the largest in size first."""
         entries: dict[str, float] = {}
         for name, index in self.indices.items():
-            names = entry_names(name, np.shape(index), self.problem._spec.groups)
+            names = entry_names(name, np.shape(index), spec_of(self.problem).groups)
             entries |= zip(names, np.ravel(index).tolist(), strict=True)
         return dict(sorted(entries.items(), key=lambda entry: -round(abs(entry[1]), 9)))
 
     def _leading(self) -> str | None:
         """The parameter that most raises R0, from those of the infection flows if they have one."""
-        rates = [flow.rate for flow in self.problem._spec.flows.values() if flow.infection]
+        rates = [flow.rate for flow in spec_of(self.problem).flows.values() if flow.infection]
         transmitting = names_read(self.problem, rates)
         raising = [name for name, index in self._ranked().items() if index > 1e-6]
         return min(raising, key=lambda name: name.split("[")[0] not in transmitting, default=None)
@@ -81,7 +81,7 @@ def r0_sensitivity(problem: Problem, controls: Mapping[str, Any] | None = None) 
 @eqx.filter_jit
 def _indices(problem: Problem, schedule: Schedule) -> tuple[Array, Array, dict[str, Array]]:
     # An Equinox module among the parameters has no single value to vary.
-    plain = [name for name, static in problem._spec.parameters.items() if static is None]
+    plain = [name for name, static in spec_of(problem).parameters.items() if static is None]
     values = {name: problem.parameters[name] for name in plain}
     (value, fault), slopes = jax.value_and_grad(
         lambda values: r0_and_fault(problem.set(values), schedule), has_aux=True

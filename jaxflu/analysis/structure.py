@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..model import dynamics
 from ..model.formula import Formula
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
 from ..model.scope import Scope
 from ..model.spec import Spec
 
@@ -69,7 +69,7 @@ def _names_in(problem: Problem, formula: Formula) -> Iterable[str]:
 
 def names_read(problem: Problem, formulas: Iterable[Formula] | None = None) -> set[str]:
     """Every name on which the formulas depend; by default, those of the rates of change."""
-    spec = problem._spec
+    spec = spec_of(problem)
     if formulas is None:
         formulas = [*(flow.rate for flow in spec.flows.values()), *spec.equations.values()]
     found: set[str] = set()
@@ -83,12 +83,12 @@ def names_read(problem: Problem, formulas: Iterable[Formula] | None = None) -> s
 
 def tally_entries(problem: Problem) -> np.ndarray:
     """True at uninfected entries on which no rate depends, such as a count of deaths."""
-    return ~problem._spec.state_layout.mask([*names_read(problem), *problem._spec.infected])
+    return ~spec_of(problem).state_layout.mask([*names_read(problem), *spec_of(problem).infected])
 
 
 def feeding_flow(problem: Problem, compartment: str) -> str | None:
     """The flow of new infections that is nearest upstream of an infected compartment."""
-    spec, queue = problem._spec, [compartment]
+    spec, queue = spec_of(problem), [compartment]
     for name in queue:
         entering = {
             key: flow.from_
@@ -103,7 +103,7 @@ def feeding_flow(problem: Problem, compartment: str) -> str | None:
 
 
 def _upstream(problem: Problem, name: str) -> Iterator[str]:
-    spec = problem._spec
+    spec = spec_of(problem)
     sources = [flow.from_ for flow in spec.flows.values() if flow.to == name and flow.from_]
     if formula := spec.equations.get(name) or spec.formulas.get(name):
         sources += _names_in(problem, formula)

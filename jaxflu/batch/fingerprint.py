@@ -12,11 +12,11 @@ import numpy as np
 from jax.extend.core import Literal
 
 from ..errors import InputError
-from ..integrate.schedule import Schedule
 from ..model import dynamics
 from ..model.file import dumps
 from ..model.parser import REDUCTIONS
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
+from ..model.schedule import Schedule
 
 
 def problem_text(problem: Problem) -> str | None:
@@ -31,7 +31,7 @@ def problem_digest(problem: Problem) -> str:
     if text := problem_text(problem):
         return _digest(text)
     # A function's address changes with each run and says nothing of what it computes.
-    structure = re.sub(r" at 0x[0-9a-fA-F]+", "", repr(problem._spec.key))
+    structure = re.sub(r" at 0x[0-9a-fA-F]+", "", repr(spec_of(problem).key))
     return _digest(structure + _program(problem), problem)
 
 
@@ -46,7 +46,7 @@ def controls_digest(schedule: Schedule) -> str:
 
 def _program(problem: Problem) -> str:
     """A digest of what every formula computes."""
-    spec = problem._spec
+    spec = spec_of(problem)
     formulas = [
         *spec.formulas.values(),
         *spec.equations.values(),

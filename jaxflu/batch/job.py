@@ -12,9 +12,9 @@ from ..analysis.frozen import constant_controls, warn_if_timed
 from ..analysis.structure import arrival_entries
 from ..control.request import prepare
 from ..errors import InputError, located, unknown
-from ..integrate.schedule import Schedule
 from ..model.entries import texts
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
+from ..model.schedule import Schedule
 from . import modes
 from .fingerprint import controls_digest
 from .naming import SERIES, Columns, Key
@@ -49,7 +49,7 @@ class Job:
         trajectories: bool,
     ) -> "Job":
         """Refuses here, before any work, what would fail in every scenario."""
-        spec = problem._spec
+        spec = spec_of(problem)
         if mode not in MODES:
             raise unknown("mode", mode, MODES)
         solvable = bool(spec.controls and spec.objective)
@@ -91,7 +91,7 @@ class Job:
 
     def numbers_a_scenario(self) -> int:
         """A generous count of the numbers in one row of results."""
-        spec = self.problem._spec
+        spec = spec_of(self.problem)
         if self.mode == "r0":
             return 4
         widest = max(int(np.prod(shape)) for shape in spec.state_layout.shapes)

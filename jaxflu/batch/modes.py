@@ -9,8 +9,8 @@ import numpy as np
 from ..analysis.disease_free import raise_for
 from ..analysis.r0 import r0_and_fault
 from ..errors import InputError
-from ..integrate.schedule import Schedule
 from ..model.problem import Problem
+from ..model.schedule import Schedule
 from .blocks import map_scenarios
 from .naming import Columns, Key
 from .simulations import integration_failed, simulate_many

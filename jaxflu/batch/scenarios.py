@@ -12,7 +12,7 @@ from ..data.grid import fold
 from ..data.table import match_column, read_table
 from ..errors import InputError, JaxfluWarning, located, shorten, unknown
 from ..model.entries import expected
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
 from ..model.spec import entry_names
 from .design import Design, numbers
 
@@ -22,7 +22,7 @@ _COUNTERS = ("scenario", "id", "name", "label", "index", "run", "draw", "chain",
 
 def variable_entries(problem: Problem) -> dict[str, tuple[str, int | None]]:
     """For each name that can vary: the value that it sets, and which entry, or None for all."""
-    spec = problem._spec
+    spec = spec_of(problem)
     values = problem.parameters | problem.initial
     found: dict[str, tuple[str, int | None]] = {name: (name, None) for name in values}
     found.setdefault("horizon", ("horizon", None))
@@ -37,7 +37,7 @@ def variable_entries(problem: Problem) -> dict[str, tuple[str, int | None]]:
 
 def setting_order(problem: Problem, names: Collection[str]) -> list[str]:
     """The names, checked, in an order in which `Problem.set` honours all of them."""
-    spec, known = problem._spec, variable_entries(problem)
+    spec, known = spec_of(problem), variable_entries(problem)
     seen: dict[str, dict[int | None, str]] = {}
     targets = {}
     for name in names:
@@ -54,7 +54,7 @@ def setting_order(problem: Problem, names: Collection[str]) -> list[str]:
 
 
 def _cannot_vary(problem: Problem, name: str, known: Collection[str]) -> InputError:
-    spec = problem._spec
+    spec = spec_of(problem)
     if name in spec.controls or name in spec.formulas:
         return InputError(
             f"'{name}' is a control or a formula, so it cannot vary",
@@ -111,7 +111,7 @@ def read_scenarios(
 
 
 def _table(problem: Problem, columns: Mapping[str, Any]) -> Design:
-    known, spec = variable_entries(problem), problem._spec
+    known, spec = variable_entries(problem), spec_of(problem)
     reserved = {*known, *spec.controls, *spec.formulas}
     values, labels = {}, {}
     for name, column in columns.items():

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..errors import InputError
-from ..integrate.schedule import Schedule
 from ..model import dynamics
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
+from ..model.schedule import Schedule
 from .blocks import map_scenarios
 
 _BLOCK = 256
@@ -38,7 +38,7 @@ def refusals(
 
 
 def _looks_sound(problem: Problem, schedule: Schedule) -> Bool[Array, ""]:
-    spec, horizon = problem._spec, problem.horizon
+    spec, horizon = spec_of(problem), problem.horizon
     initial = dynamics.initial_state(problem)
     lower, upper, off = dynamics.control_box(problem)
     rates = dynamics.derivative(spec, dynamics.scope_at(problem, np.float64(0), initial, off))

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..integrate.schedule import Schedule
 from ..integrate.simulate import simulate
 from ..integrate.simulation import Simulation
 from ..integrate.solvers import UnrolledTsit5
 from ..model.problem import Problem
+from ..model.schedule import Schedule
 from .blocks import map_scenarios
 
 # Room for a kink or a jump, yet a stiff scenario gives up long before Diffrax would stop it.

@@ -18,7 +18,7 @@ import xarray as xr
 from .. import __version__
 from ..control.many import LANES
 from ..errors import InputError, JaxfluWarning
-from ..model.problem import Problem, require_problem
+from ..model.problem import Problem, require_problem, spec_of
 from . import store
 from .design import Design, whole_number
 from .fingerprint import problem_digest, problem_text
@@ -93,7 +93,7 @@ def sweep(
             columns |= {Key("varied", name): column for name, column in rows.items()}
             for name, column in design.labels.items():
                 columns[Key("label", name)] = column[start : start + size]
-            naming = naming or Naming(problem._spec, columns)
+            naming = naming or Naming(spec_of(problem), columns)
             chunk = naming.labelled(columns)
             if folder:
                 folder.write(start, chunk)
@@ -108,14 +108,14 @@ def _chunk_size(job: Job, count: int, workers: int, width: int) -> int:
     # Several chunks a worker even out their loads. A cluster that is still empty will grow.
     share = count / (4 * (workers or 16))
     # The direct method takes scenarios one at a time, and each takes far longer.
-    direct = job.mode == "solve" and (job.method == "direct" or job.problem._spec.constraints)
+    direct = job.mode == "solve" and (job.method == "direct" or spec_of(job.problem).constraints)
     step, largest = (1, 64) if direct else (LANES, 1024)
     size = min(step * math.ceil(share / step), largest)
     return max(1, min(size, _NUMBERS_A_CHUNK // width))
 
 
 def _manifest(job: Job, design: Design, chunk_size: int) -> dict[str, Any]:
-    spec = job.problem._spec
+    spec = spec_of(job.problem)
     problem: dict[str, Any] = {"title": spec.title, "groups": list(spec.groups)}
     problem |= {"file": problem_text(job.problem), "sha256": problem_digest(job.problem)}
     content = {"problem": problem, "design": design.description(), "options": job.options()}

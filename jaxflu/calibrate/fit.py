@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike
 from ..data.grid import FilePath
 from ..data.series import Series
 from ..errors import InputError, JaxfluWarning, shorten, unknown
-from ..integrate.schedule import Schedule
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
+from ..model.schedule import Schedule
 from . import diagnosis, intervals
 from .likelihood import Likelihood
 from .means import ObservedModel, Timetable
@@ -80,7 +80,7 @@ def _likelihood(
 ) -> Likelihood:
     observed = np.array(list(series.values.values()))
     spreads = {}
-    for (name, observation), values in zip(problem._spec.observe.items(), observed, strict=True):
+    for (name, observation), values in zip(spec_of(problem).observe.items(), observed, strict=True):
         if isinstance(noise := NOISE_MODELS[observation.noise], SpreadNoise):
             spreads[f"{name}.{noise.spread}"] = noise.spread_range(np.nanmax(np.abs(values)) or 1)
     unknowns = Unknowns.of(problem, spreads)
@@ -102,6 +102,6 @@ def _likelihood(
     timetable = Timetable.of(problem, schedule, series.time, series.period)
     # The means do not depend on the noise, so neither should their compilation.
     model = ObservedModel(with_noise(problem, "normal"), schedule, timetable, unknowns.layout)
-    noises = tuple(NOISE_MODELS[each.noise] for each in problem._spec.observe.values())
+    noises = tuple(NOISE_MODELS[each.noise] for each in spec_of(problem).observe.values())
     densities = read_priors(priors, unknowns)
     return Likelihood(model, unknowns, densities, observed, noises, tuple(series.values))

@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..integrate import grid
-from ..integrate.schedule import Schedule
 from ..integrate.simulate import integrate_segments
 from ..integrate.solvers import UnrolledTsit5, advance
 from ..model import dynamics, functionals
 from ..model.formula import Formula
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
+from ..model.schedule import Schedule
 from ..model.spec import Layout
 from ..model.switches import switch_times
 
@@ -112,7 +112,7 @@ def _predicted_means(
 
     A traced `substeps` lets one compilation serve every step size, but only in forward mode.
     """
-    spec, size = problem._spec, problem._spec.state_layout.size
+    spec, size = spec_of(problem), spec_of(problem).state_layout.size
     formulas = [observation.mean for observation in spec.observe.values()]
     edges, begins, ends = map(jnp.asarray, (timetable.edges, timetable.begins, timetable.ends))
     times = edges[ends]
@@ -149,7 +149,7 @@ def _in_equal_steps(
     problem: Problem, schedule: Schedule, edges: Array, formulas: Sequence[Formula], substeps: Any
 ) -> Float[Array, "edges n+q"]:
     """The compartments and the formulas' integrals at each edge."""
-    spec = problem._spec
+    spec = spec_of(problem)
 
     # Compartments stay separate arrays, so that under vmap each is one run of adjacent lanes.
     def field(t: Any, y: Any, start: Any, end: Any, held: Any) -> Any:

@@ -11,14 +11,14 @@ from ..errors import InputError, located, shorten, unknown
 from ..model import dynamics
 from ..model.formula import describe
 from ..model.functionals import operand_list
-from ..model.problem import Problem, require_problem, restructured
+from ..model.problem import Problem, require_problem, restructured, spec_of
 from .noise import NOISE_MODELS, Poisson
 
 
 def with_noise(problem: Problem, noise: str | None) -> Problem:
     """The problem, checked for what a fit needs, with `noise` for every series if it is given."""
     require_problem(problem)
-    spec = problem._spec
+    spec = spec_of(problem)
     if not spec.estimate:
         raise InputError(
             "nothing is to be estimated", "Add [estimate], with beta = [0.1, 10], say."
@@ -39,7 +39,7 @@ def with_noise(problem: Problem, noise: str | None) -> Problem:
 
 def observed_series(problem: Problem, data: Any, reading: Mapping[str, Any]) -> Series:
     """The series with one column for each entry of `[observe]`, under that entry's name."""
-    observe, options = problem._spec.observe, dict(reading)
+    observe, options = spec_of(problem).observe, dict(reading)
     incidence = any([_is_incidence(problem, name) for name in observe])  # noqa: C419, checks all
     given = options.pop("column", None)
     columns: list[Any] = [each.column or name for name, each in observe.items()]
@@ -78,7 +78,7 @@ def observed_series(problem: Problem, data: Any, reading: Mapping[str, Any]) -> 
 
 
 def _is_incidence(problem: Problem, name: str) -> bool:
-    mean = problem._spec.observe[name].mean
+    mean = spec_of(problem).observe[name].mean
     with located(f"observe.{name}"), np.errstate(all="ignore"):
         off = dynamics.control_box(problem)[2]
         scope = dynamics.scope_at(problem, np.float64(0), dynamics.initial_state(problem), off)
@@ -112,6 +112,6 @@ def fractional_counts(problem: Problem, series: Series) -> list[str]:
     """The series that have a noise for counts, but are not whole numbers."""
     return [
         name
-        for name, each in problem._spec.observe.items()
+        for name, each in spec_of(problem).observe.items()
         if isinstance(NOISE_MODELS[each.noise], Poisson) and (series.values[name] % 1 > 0).any()
     ]

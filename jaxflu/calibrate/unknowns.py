@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from ..errors import InputError, located, unknown
 from ..model import dynamics
 from ..model.formula import aligned
-from ..model.problem import Problem, value_of
+from ..model.problem import Problem, spec_of, value_of
 from ..model.spec import Layout
 
 # A value whose lower bound is 0 is searched in proportion down to this share of its size.
@@ -38,7 +38,7 @@ class Unknowns:
     @classmethod
     def of(cls, problem: Problem, spreads: Mapping[str, tuple[float, float, float]]) -> "Unknowns":
         """`spreads` has the lower bound, the guess and the upper bound of each spread."""
-        spec, scope = problem._spec, dynamics.initial_scope(problem)
+        spec, scope = spec_of(problem), dynamics.initial_scope(problem)
         ranges, values = {}, {name: value_of(problem, name) for name in spec.estimate}
         for name, estimate in spec.estimate.items():
             with located(f"estimate.{name}"):

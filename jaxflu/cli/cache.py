@@ -14,6 +14,8 @@ import jax
 import numpy as np
 import platformdirs
 
+from ..model.problem import spec_of
+
 _KEPT_PROGRAMS = 200
 _loaded: dict[str, Any] = {}
 
@@ -44,7 +46,7 @@ def stored_kernel(plan: Any, problem: Any, inputs: Any) -> Any:
     so a repeat run neither traces nor imports Diffrax.
     """
     leaves = jax.tree.leaves((problem, inputs))
-    key = _key(plan, problem._spec.key, [np.shape(leaf) for leaf in leaves])
+    key = _key(plan, spec_of(problem).key, [np.shape(leaf) for leaf in leaves])
     if key not in _loaded:
         path = (root := folder()) and root / f"solve-{key}.bin"
         _loaded[key] = (path and _load(path)) or _compile(path, plan, problem, inputs)

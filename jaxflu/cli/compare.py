@@ -22,7 +22,7 @@ from .output import check_folder, finish, save_figures
 from .terminal import print_table, say
 
 if TYPE_CHECKING:
-    from ..control.comparison import Comparison
+    from ..economics.comparison import Comparison
 
 
 def command(
@@ -45,7 +45,7 @@ def command(
     formats: FormatOption = None,
 ) -> None:
     """Optimise each subset of the controls, and rank them by cost-effectiveness."""
-    from ..control.compare import compare
+    from ..economics.compare import compare
 
     check_folder(out)
     problem = load_problem(source, settings, intervals)
@@ -76,7 +76,7 @@ def command(
 
 
 def _show(result: "Comparison") -> None:
-    from ..control.comparison import strategy_name
+    from ..economics.comparison import strategy_name
 
     verdicts = {None: "on the frontier", "strict": "dominated", "extended": "dominated by a mix"}
     rows = []

@@ -13,6 +13,7 @@ import typer
 
 from ..data.writing import strict_json, write_csv
 from ..errors import InputError
+from ..model.problem import spec_of
 from .options import FigureFormat
 from .terminal import note
 
@@ -83,7 +84,7 @@ def result_rows(result: "AbstractTrajectory") -> list[tuple[str, float]]:
     """The objective and each entry of each outcome, under their labels."""
     from ..model.spec import entry_names
 
-    spec = result.problem._spec
+    spec = spec_of(result.problem)
     rows = [] if result.objective is None else [("objective", float(result.objective))]
     for name, value in result.outcomes.items():
         names = entry_names(spec.labels.get(name, name), value.shape, spec.groups)

@@ -7,6 +7,7 @@ import numpy as np
 import typer
 
 from ..errors import InputError, located, unknown
+from ..model.problem import spec_of
 from . import options
 from .terminal import note
 
@@ -41,7 +42,7 @@ def _read(problem: "Problem", path: Path) -> dict[str, Any]:
     from ..data.table import read_table
     from ..model.spec import entry_names
 
-    spec, table = problem._spec, read_table(path)
+    spec, table = spec_of(problem), read_table(path)
     for assumed in table.attrs["notes"]:
         note(f"{path}: {assumed}")
     # A solution's trajectory.csv is a schedule too, with compartments and costates beside it.

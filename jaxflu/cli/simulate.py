@@ -1,6 +1,7 @@
 """jaxflu simulate"""
 
 from ..errors import located
+from ..model.problem import spec_of
 from . import options, output
 from .schedule import ControlOption, ScheduleOption, given_controls
 from .terminal import print_table
@@ -26,7 +27,7 @@ def command(
         result = simulate(problem, controls)
     summary = {"title": problem.title, "objective": result.objective, "outcomes": result.outcomes}
     finals = [(f"final {name}", values[-1]) for name, values in result._columns().items()]
-    rows = output.result_rows(result) or finals[1 : 1 + problem._spec.state_layout.size]
+    rows = output.result_rows(result) or finals[1 : 1 + spec_of(problem).state_layout.size]
     output.finish(
         summary | {"converged": result.converged, "status": result.status},
         converged=bool(result.converged),

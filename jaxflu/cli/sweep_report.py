@@ -15,7 +15,7 @@ from ..batch.design import SAMPLING_METHODS
 from ..batch.sensitivity import global_sensitivity
 from ..data.writing import write_csv, write_rows
 from ..errors import InputError, unknown
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
 from .options import FigureFormat
 from .output import save_figures
 from .terminal import note, print_table, say
@@ -27,7 +27,7 @@ _MOST_ROWS_SHOWN = 20
 
 def check_outcomes(problem: Problem, mode: str, outcomes: Sequence[str]) -> None:
     """Refuse a misspelt outcome before the sweep rather than after it."""
-    spec = problem._spec
+    spec = spec_of(problem)
     known = ["r0"] if mode == "r0" else [*(["objective"] if spec.objective else []), *spec.outcomes]
     for name in outcomes:
         if not {name, re.sub(r"^(outcome_)*|\[.*\]$", "", name)} & set(known):

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
 from . import pontryagin, reference, report
 from .assess import assess
 from .kernel import first_controls, iteration_limit, transcribe
@@ -44,7 +44,7 @@ def _model(plan: Plan, problem: Problem, scenario: Scenarios) -> Transcription:
 class _Lanes:
     def __init__(self, plan: Plan, problem: Problem, scenarios: Scenarios) -> None:
         self.model = functools.partial(_model, plan, problem)
-        self.scenarios, self.layout = scenarios, problem._spec.control_layout
+        self.scenarios, self.layout = scenarios, spec_of(problem).control_layout
         self.lower, self.upper = self.each(lambda model: (model.lower, model.upper))
 
     def each(self, function: Callable[..., Any], *arguments: Any) -> Any:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ..errors import InputError
-from ..model.problem import Problem, value_of
+from ..model.problem import Problem, spec_of, value_of
 from . import kernel, lanes
 from .lanes import Progress, Scenarios
 from .request import Inputs, Plan, prepare
@@ -63,7 +63,7 @@ def _store(tree: Any, index: Any, rows: Any) -> None:
 
 
 def _fits_lanes(plan: Plan, problem: Problem) -> bool:
-    entries = problem.intervals * (plan.substeps or 1) * problem._spec.state_layout.size
+    entries = problem.intervals * (plan.substeps or 1) * spec_of(problem).state_layout.size
     return plan.starts == 1 and not plan.textbook and entries <= _LANE_ENTRIES
 
 
@@ -71,7 +71,7 @@ _methods: dict[Any, str] = {}
 
 
 def _method(plan: Plan, problem: Problem) -> str:
-    key = (plan.method, problem._spec)
+    key = (plan.method, spec_of(problem))
     if key not in _methods:
 
         def choose(problem: Problem) -> None:
@@ -98,7 +98,7 @@ def _start(plan: Plan, problem: Problem, inputs: Inputs, scenarios: Scenarios) -
         end = _iterate(plan, problem, inputs._replace(guess=inputs.guess[None]), one)
         return (end.controls[0],) if end.residual[0] <= inputs.tolerance else ()
 
-    slot = _slot((plan, problem._spec, leaves))
+    slot = _slot((plan, spec_of(problem), leaves))
     if not slot:
         slot.append(compute())
     return slot[0]

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from ..errors import InputError, located, unknown
 from ..model import entries
 from ..model.build import interval_count
-from ..model.problem import Problem, require_problem, restructured
+from ..model.problem import Problem, require_problem, restructured, spec_of
 from .solution import METHODS, Solution
 
 # NumPy arrays on the way in, which are quicker to make; JAX arrays inside a program.
@@ -57,7 +57,7 @@ def prepare(
     relaxation: float | None = None,
     optimizer: Any = None,
 ) -> tuple[Plan, Inputs]:
-    spec = problem._spec
+    spec = spec_of(problem)
     if spec.objective is None or not spec.controls:
         missing = "objective" if spec.objective is None else "controls"
         raise InputError(
@@ -115,7 +115,7 @@ def _method(problem: Problem, method: str, textbook: bool, optimised: bool) -> s
     if method not in ("auto", *METHODS):
         raise unknown("method", method, ("auto", *METHODS))
     sweeps = method == "pontryagin" or textbook
-    if sweeps and problem._spec.constraints:
+    if sweeps and spec_of(problem).constraints:
         raise InputError("the Pontryagin sweep takes no [constraints]", 'Use method="direct".')
     if sweeps and (optimised or method == "direct"):
         raise InputError(
@@ -124,11 +124,11 @@ def _method(problem: Problem, method: str, textbook: bool, optimised: bool) -> s
         )
     if sweeps:
         return "pontryagin"
-    return "direct" if optimised or problem._spec.constraints else method
+    return "direct" if optimised or spec_of(problem).constraints else method
 
 
 def _used(problem: Problem, only: Iterable[str] | None) -> Any:
-    layout = problem._spec.control_layout
+    layout = spec_of(problem).control_layout
     if only is None:
         return np.ones(layout.size, bool)
     with located("only"):
@@ -139,11 +139,11 @@ def _used(problem: Problem, only: Iterable[str] | None) -> Any:
 
 
 def guess_array(problem: Problem, guess: Any) -> Any:
-    layout, intervals = problem._spec.control_layout, problem.intervals
+    layout, intervals = spec_of(problem).control_layout, problem.intervals
     if guess is None:
         return np.full((intervals, layout.size), np.nan)
     from ..integrate import grid
-    from ..integrate.schedule import Schedule
+    from ..model.schedule import Schedule
 
     if isinstance(guess, Solution):
         shared = [name for name in guess.controls if name in layout.names]

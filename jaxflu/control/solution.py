@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..integrate.simulation import AbstractTrajectory
+from ..model.problem import spec_of
 from ..model.spec import entry_names
 
 if TYPE_CHECKING:
@@ -140,7 +141,7 @@ class Solution(AbstractTrajectory):
         """One row for each entry of each constraint."""
         rows = {}
         for name, row in self.constraints.items():
-            names = entry_names(name, row["value"].shape, self.problem._spec.groups)
+            names = entry_names(name, row["value"].shape, spec_of(self.problem).groups)
             for index, entry in enumerate(names):
                 rows[entry] = {key: np.ravel(values)[index] for key, values in row.items()}
         return rows

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import JaxfluWarning
 from ..integrate.simulation import warn_unless_converged
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
 from .request import MAX_STEPS, Inputs, Plan, prepare, with_intervals
 from .solution import INTEGRATION_TOLERANCE, METHODS, SPREAD_TOLERANCE, Code, Solution, Solved
 
@@ -138,7 +138,7 @@ def next_plan(asked: Plan, plan: Plan, solution: Solution) -> Plan | None:
         return plan._replace(method="direct")
     if asked.substeps or code not in (Code.NOT_FINITE, Code.INACCURATE, Code.CONSTRAINT_ESCAPES):
         return None
-    spec = solution.problem._spec
+    spec = spec_of(solution.problem)
     if code == Code.NOT_FINITE and np.isfinite(np.asarray(solution.objective)):
         # The states are sound, so a derivative is not: at a bound, say, which the direct
         # method keeps away from.

@@ -13,7 +13,7 @@ from ..integrate import grid
 from ..integrate.solvers import advance
 from ..model import dynamics, functionals
 from ..model.formula import Formula
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
 from ..model.scope import Scope
 from ..model.spec import Spec
 
@@ -46,7 +46,7 @@ def optimised_formulas(spec: Spec) -> Formulas:
 def _field(formulas: Formulas, problem: Problem, t: Any, y: Array, u: Array) -> Array:
     scope = dynamics.scope_at(problem, t, y, u)
     integrands = functionals.operands(formulas, scope, "integral")
-    return jnp.concatenate([dynamics.derivative(problem._spec, scope), integrands])
+    return jnp.concatenate([dynamics.derivative(spec_of(problem), scope), integrands])
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -72,7 +72,7 @@ class Transcription:
         substeps: int,
         used: Bool[Array, " m"],
     ) -> None:
-        self.problem, self.spec, self.solver = problem, problem._spec, solver
+        self.problem, self.spec, self.solver = problem, spec_of(problem), solver
         self.substeps, self.intervals = substeps, problem.intervals
         self.size = self.spec.state_layout.size
         self.sign = -1.0 if self.spec.maximize else 1.0

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..model import switches
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
 from .undefined import unseen
 
 # Few intervals must not mean coarse integration.
@@ -24,7 +24,8 @@ def nodes(problem: Problem, count: int | None = None) -> Float[Array, " nodes"]:
 def fewest_substeps(problem: Problem) -> int:
     """Steps to an interval: enough for MIN_STEPS, and one to spare for a jump in a formula."""
     return max(
-        -(-MIN_STEPS // problem.intervals), 2 if switches.comparisons(problem._spec).linear else 1
+        -(-MIN_STEPS // problem.intervals),
+        2 if switches.comparisons(spec_of(problem)).linear else 1,
     )
 
 
@@ -45,7 +46,7 @@ def step_edges(problem: Problem, substeps: int) -> Float[Array, " edges"]:
 
 def with_unlocated_jumps(problem: Problem, edges: Array) -> Array:
     """No step ends at a comparison such as sin(t - phase) > 0, so nothing sees it move."""
-    for node in switches.comparisons(problem._spec).timed:
+    for node in switches.comparisons(spec_of(problem)).timed:
         samples = jax.lax.stop_gradient(problem.horizon) * jnp.array([0.137, 0.519, 0.873])
         edges += unseen(jax.vmap(functools.partial(switches.gap_at, problem, node))(samples), True)
     return edges

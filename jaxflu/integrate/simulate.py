@@ -15,11 +15,11 @@ from ..errors import InputError, located
 from ..model import dynamics, functionals, switches
 from ..model.build import interval_count, numeric
 from ..model.formula import Formula
-from ..model.problem import Problem, require_problem
+from ..model.problem import Problem, require_problem, spec_of
+from ..model.schedule import Schedule, require_within_bounds
 from ..model.scope import Scope
 from . import grid
 from .peaks import PeakTracker
-from .schedule import Schedule, require_within_bounds
 from .simulation import Simulation, first_negative, warn_unless_converged
 from .solvers import UnrolledTsit5
 
@@ -104,7 +104,7 @@ def integrate_segments(
     Returns the compartments and the formulas' integrals at each edge, NaN after a failure; then
     the maxima of the formulas' peaks, of the compartments, and of their negatives.
     """
-    spec, size = problem._spec, problem._spec.state_layout.size
+    spec, size = spec_of(problem), spec_of(problem).state_layout.size
 
     # Each segment is mapped to [0, 1], which makes the edges differentiable.
     def scope(fraction: Any, y: Array, segment: Any) -> Scope:
@@ -157,7 +157,7 @@ def integrate_segments(
 
 
 def result_formulas(problem: Problem) -> list[Formula]:
-    spec = problem._spec
+    spec = spec_of(problem)
     return [*([spec.objective] if spec.objective else []), *spec.outcomes.values()]
 
 
@@ -171,7 +171,7 @@ def _simulate(
     tolerance: ArrayLike,
     adjoint: diffrax.AbstractAdjoint | None,
 ) -> Simulation:
-    spec, size, horizon = problem._spec, problem._spec.state_layout.size, problem.horizon
+    spec, size, horizon = spec_of(problem), spec_of(problem).state_layout.size, problem.horizon
     per_interval = substeps or grid.fewest_substeps(problem)
     regular = grid.nodes(problem, problem.intervals * per_interval)
     plain = regular if ts is None else jnp.concatenate([regular, ts])

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..errors import InputError, JaxfluWarning
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
 from ..model.spec import entry_names
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ class AbstractTrajectory(eqx.Module):
     def _columns(self) -> dict[str, np.ndarray]:
         columns = {"t": np.asarray(self.ts)}
         for name, series in self._series().items():
-            names = entry_names(name, series.shape[1:], self.problem._spec.groups)
+            names = entry_names(name, series.shape[1:], spec_of(self.problem).groups)
             columns |= zip(names, np.asarray(series).reshape(len(series), -1).T, strict=True)
         return columns
 
@@ -68,7 +68,7 @@ class AbstractTrajectory(eqx.Module):
         """The series on the dimensions `t` and `group`, with the other results as attributes."""
         import xarray
 
-        groups = self.problem._spec.groups
+        groups = spec_of(self.problem).groups
         variables = {}
         for name, series in self._series().items():
             across = ["group" if n == len(groups) else f"{name}_entry" for n in series.shape[1:]]
@@ -97,7 +97,7 @@ class AbstractTrajectory(eqx.Module):
         return texts.astype(str)
 
     def _negative_message(self) -> str:
-        spec = self.problem._spec
+        spec = spec_of(self.problem)
         name = spec.columns(spec.state_layout)[int(self._negative)]
         return (
             f"a flow drives compartment {name} negative. Make each rate that leaves {name} "

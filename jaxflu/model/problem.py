@@ -103,6 +103,11 @@ class Problem(eqx.Module):
         )
 
 
+def spec_of(problem: Problem) -> Spec:
+    """The problem's names, layouts and formulas, for reading."""
+    return problem._spec
+
+
 def require_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
         raise entries.expected("a Problem", problem, 'jaxflu.load("name or path") first')

@@ -6,11 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..control.comparison import strategy_name
+from ..economics.comparison import strategy_name
+from ..model.problem import spec_of
 from .style import GREY, PALETTE, label, literal, panels, styled
 
 if TYPE_CHECKING:
-    from ..control.comparison import Comparison, Strategy
+    from ..economics.comparison import Comparison, Strategy
 
 _MOST_NAMED = 32
 _KINDS = {
@@ -25,7 +26,7 @@ def _name(strategy: "Strategy") -> str:
 
 
 def _explain_controls(figure: Figure, result: "Comparison") -> None:
-    spec = result.problem._spec
+    spec = spec_of(result.problem)
     meanings = [f"{name}: {spec.labels[name]}" for name in spec.controls if name in spec.labels]
     if meanings:
         figure.supxlabel(literal(";  ".join(meanings), int(15 * figure.get_figwidth())), fontsize=8)
@@ -91,7 +92,7 @@ def _number_points(axes: Axes, strategies: list["Strategy"]) -> None:
 
 @styled
 def plot_objectives(result: "Comparison") -> Figure:
-    maximize = result.problem._spec.maximize
+    maximize = spec_of(result.problem).maximize
     ranked = [each for each in result.strategies if each.converged]
     ranked.sort(key=lambda each: each.objective, reverse=maximize)
     shown = ranked[:_MOST_NAMED]

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..model.problem import spec_of
 from .style import GREY, PALETTE, colours, label, literal, panels, styled
 
 if TYPE_CHECKING:
@@ -80,7 +81,7 @@ class _Point(NamedTuple):
 
 @styled
 def plot_bifurcation(result: "Bifurcation", *, against_r0: bool) -> Figure:
-    problem, infected = result.problem, result.problem._spec.infected
+    problem, infected = result.problem, spec_of(result.problem).infected
 
     def point(x: float, each: "Equilibrium") -> _Point:
         cases = np.hstack([each.state[name] for name in infected])

@@ -13,7 +13,7 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -64,7 +64,7 @@ def literal(text: str, width: int = 40) -> str:
 
 def label(problem: Problem, name: str, width: int = 40) -> str:
     """A name with its label from the problem, if it has one."""
-    given = problem._spec.labels.get(name)
+    given = spec_of(problem).labels.get(name)
     return literal(f"{given} ({name})" if given else name, width)
 
 

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from ..errors import InputError, unknown
 from ..integrate.simulation import AbstractTrajectory, Simulation
 from ..model import dynamics, functionals
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
 from .style import GREY, PALETTE, colours, label, literal, panels, styled
 
 if TYPE_CHECKING:
@@ -104,7 +104,7 @@ def _legend(figure: Figure, problem: Problem, series: Mapping[str, Any], paired:
     lengths = {np.shape(values)[1] for values in series.values() if np.ndim(values) > 1} - {1}
     handles = []
     if len(lengths) == 1 and (count := lengths.pop()) <= 24:
-        groups = problem._spec.groups
+        groups = spec_of(problem).groups
         names = groups if len(groups) == count else [f"entry {i}" for i in range(count)]
         pairs = zip(names, colours(count), strict=True)
         handles = [Line2D([], [], color=shade, label=literal(name, 20)) for name, shade in pairs]
@@ -154,7 +154,7 @@ def _controls(run: AbstractTrajectory) -> Figure:
 
 def _overview(solution: "Solution", run: AbstractTrajectory, without: AbstractTrajectory) -> Figure:
     problem = solution.problem
-    shown = problem._spec.infected or list(run.states)
+    shown = spec_of(problem).infected or list(run.states)
     series = {name: run.states[name] for name in shown} | dict(solution.controls)
 
     def draw(axes: Axes, name: str) -> None:
@@ -180,7 +180,7 @@ def _costates(solution: "Solution") -> Figure:
 
 def _sides(run: AbstractTrajectory, name: str) -> tuple[np.ndarray, np.ndarray]:
     """A constraint's value and limit at each time."""
-    constraint = run.problem._spec.constraints[name]
+    constraint = spec_of(run.problem).constraints[name]
 
     def at(t: Any, values: dict[str, Any]) -> tuple[Any, Any]:
         return functionals.sides(constraint, dynamics.named_scope(run.problem, t, values))
@@ -190,7 +190,7 @@ def _sides(run: AbstractTrajectory, name: str) -> tuple[np.ndarray, np.ndarray]:
 
 def _draw_limits(axes: Axes, name: str, run: AbstractTrajectory) -> None:
     """The limits that stand directly on this compartment or control."""
-    for key, constraint in run.problem._spec.constraints.items():
+    for key, constraint in spec_of(run.problem).constraints.items():
         tree = constraint.formula.tree
         if tree and not constraint.once and tree.args[constraint.swapped][:2] == ("name", name):
             _limit(axes, run.ts, _sides(run, key)[1], key)
@@ -208,7 +208,7 @@ def _constraints(solution: "Solution") -> Figure:
     curves = {}
 
     def draw(axes: Axes, name: str) -> None:
-        constraint = problem._spec.constraints[name]
+        constraint = spec_of(problem).constraints[name]
         if isinstance(constraint.formula.source, str):
             axes.set_title(f"{axes.get_title()}\n{literal(constraint.formula.source, 36)}")
         if constraint.once:
@@ -233,7 +233,7 @@ def _convergence(solution: "Solution") -> Figure:
     if solution._history is None:
         raise InputError("a solution from a batch keeps no history", "Solve that scenario alone.")
     iteration, cost, residual = np.asarray(solution._history).T
-    sign = -1 if solution.problem._spec.maximize else 1
+    sign = -1 if spec_of(solution.problem).maximize else 1
     figure, (left, right) = panels(2, f"{solution.method.capitalize()} method: convergence")
     left.plot(iteration, sign * cost, marker=".")
     known = sign * cost[np.isfinite(cost)]
@@ -262,7 +262,7 @@ def _reproduction(run: AbstractTrajectory, without: AbstractTrajectory | None) -
 
 def figure_kinds(result: AbstractTrajectory) -> list[str]:
     """The figures that this result's problem has the parts for."""
-    spec, solved = result.problem._spec, not isinstance(result, Simulation)
+    spec, solved = spec_of(result.problem), not isinstance(result, Simulation)
     wanted = {
         "overview": solved,
         "states": True,

@@ -11,7 +11,7 @@ import jaxflu as jf
 from jaxflu.batch import result as results
 from jaxflu.batch.blocks import map_scenarios
 from jaxflu.batch.simulations import _Impatient, _simulate
-from jaxflu.integrate.schedule import Schedule
+from jaxflu.model.schedule import Schedule
 
 
 def least_cost(k, x):

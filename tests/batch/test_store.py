@@ -16,7 +16,7 @@ import xarray as xr
 import jaxflu as jf
 from jaxflu.batch.fingerprint import controls_digest, problem_digest
 from jaxflu.cli import main
-from jaxflu.integrate.schedule import Schedule
+from jaxflu.model.schedule import Schedule
 
 # Stops in the middle of its fourth chunk, once the manifest and three chunks are on disk.
 STALLING_SWEEP = """

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..errors import InputError, located, shorten, unknown
-from ..model import dynamics
-from ..model.build import numeric
-from ..model.formula import describe, library
-from ..model.problem import Problem
+from . import dynamics
+from .build import numeric
+from .formula import describe, library
+from .problem import Problem
 
 
 class Schedule(eqx.Module):

@@ -8,15 +8,15 @@ from typing import TypeAlias
 import jax
 import numpy as np
 
+from ..control.many import solve_many
+from ..control.request import prepare, with_intervals
+from ..control.solution import SPREAD_TOLERANCE, Code, Solution
+from ..control.solve import attached, persevere
 from ..errors import InputError, JaxfluWarning, located, unknown
 from ..model import dynamics, entries
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
 from .comparison import Comparison, Strategy, strategy_name
 from .dominance import average_ratios, rank
-from .many import solve_many
-from .request import prepare, with_intervals
-from .solution import SPREAD_TOLERANCE, Code, Solution
-from .solve import attached, persevere
 
 Subset: TypeAlias = tuple[str, ...]
 
@@ -57,7 +57,10 @@ def compare(
 
 
 def _subsets(problem: Problem, strategies: Iterable[str | Iterable[str]] | None) -> list[Subset]:
-    names, example = list(problem._spec.controls), 'a list for each, as in [["u1"], ["u1", "u3"]]'
+    names, example = (
+        list(spec_of(problem).controls),
+        'a list for each, as in [["u1"], ["u1", "u3"]]',
+    )
     if strategies is None:
         sizes = range(len(names) + 1)
         strategies = (each for size in sizes for each in itertools.combinations(names, size))
@@ -80,8 +83,8 @@ def _subsets(problem: Problem, strategies: Iterable[str | Iterable[str]] | None)
 
 
 def _require_outcome(problem: Problem, role: str, name: str, example: str) -> None:
-    if not isinstance(name, str) or name not in problem._spec.outcomes:
-        error = unknown("outcome", name, problem._spec.outcomes)
+    if not isinstance(name, str) or name not in spec_of(problem).outcomes:
+        error = unknown("outcome", name, spec_of(problem).outcomes)
         remedy = f'Add it under [outcomes], as a formula such as "{example}", or name another'
         raise InputError(error.cause, f"{remedy} with --{role} or {role}=. {error.remedy}", role)
 
@@ -90,7 +93,7 @@ def _optima(
     problem: Problem, subsets: list[Subset], method: str
 ) -> tuple[dict[Subset, Solution], dict[Subset, str | None]]:
     """Each subset's solution, and why it cannot be trusted, if it cannot."""
-    used = np.stack([problem._spec.control_layout.mask(subset) for subset in subsets])
+    used = np.stack([spec_of(problem).control_layout.mask(subset) for subset in subsets])
     batch = solve_many(problem, {}, used=used, method=method)
     solutions = {
         subset: attached(jax.tree.map(lambda leaf, row=row: leaf[row], batch), problem)
@@ -116,7 +119,7 @@ def _optima(
 
 def _better_part(subset: Subset, solutions: Mapping[Subset, Solution]) -> Subset | None:
     """The best strategy within `subset` that beats it, if there is one."""
-    own, spec = solutions[subset], solutions[subset].problem._spec
+    own, spec = solutions[subset], spec_of(solutions[subset].problem)
     lower, upper, off = dynamics.control_box(own.problem)
     can_rest = spec.control_layout.unpack((lower <= off) & (off <= upper))
     needed = {name for name in subset if not can_rest[name].all()}

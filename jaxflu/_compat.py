@@ -1,10 +1,11 @@
-"""JAX settings that must be in place before its backend starts."""
+"""Every use of JAX that is private, or that depends on its version."""
 
 import os
 import warnings
 
 import jax
-from jax._src import xla_bridge
+from jax._src import core, xla_bridge
+from jaxtyping import PyTree
 
 from .errors import JaxfluWarning
 
@@ -33,3 +34,13 @@ def configure() -> None:
         os.environ["XLA_FLAGS"] = flags.replace(f"{_FLAG}=", f"{setting},", 1)
     else:
         os.environ["XLA_FLAGS"] = f"{flags} {setting}".strip()
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether some leaf stands for a value that `jit`, `vmap` or `grad` has yet to supply."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_transforming() -> bool:
+    """Whether the caller runs under `jit`, `vmap` or `grad`."""
+    return not core.trace_state_clean()

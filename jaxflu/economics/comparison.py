@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from ..control.solution import Solution
 from ..errors import unknown
 from ..model.problem import Problem
-from .solution import Solution
 
 if TYPE_CHECKING:
     import pandas

@@ -1,0 +1,1 @@
+"""Strategies, their dominance and their cost-effectiveness."""
