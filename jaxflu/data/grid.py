@@ -4,7 +4,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,7 +15,7 @@ from jaxtyping import Float
 from ..errors import InputError, shorten, unknown
 from .delimited import SEPARATORS, split_text
 from .layout import find_table
-from .numbers import decimal_marks, is_ambiguous, is_missing, is_number, parse_number
+from .numbers import decimal_marks, is_ambiguous, is_missing, is_number, is_percentage, parse_number
 from .text import decode, read_bytes
 from .workbook import cell_text, is_workbook, split_workbook
 
@@ -71,6 +71,10 @@ class Grid:
             self.note(f"Several columns are called '{name}'; the first was used.")
         return name
 
+    def headed_by_first_row(self) -> "Grid":
+        columns = _with_unique_names([(cells[0], cells[1:]) for cells in self.columns.values()])
+        return replace(self, columns=columns, lines=self.lines[1:], has_header=True)
+
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
@@ -91,8 +95,10 @@ class Grid:
         """Whether a column has leading zeros, as the region code 06 does."""
         return any(re.fullmatch(r"0\d+", cell) for cell in set(self.columns[name]))
 
-    def numbers(self, name: str, rows: Sequence[int] | None = None) -> Float[np.ndarray, " rows"]:
-        """The values of a column, with NaN for the missing ones."""
+    def numbers(
+        self, name: str, rows: Sequence[int] | None = None, *, fractions: bool = False
+    ) -> Float[np.ndarray, " rows"]:
+        """The values of a column, with NaN for the missing ones. With `fractions`, 5% is 0.05."""
         cells = self.columns[name]
         rows = range(len(cells)) if rows is None else rows
         decimal = self.decimal or self._decimal_mark(name)
@@ -107,9 +113,21 @@ class Grid:
             )
         if decimal == "," and any("," in cell or "." in cell for cell in values):
             self.note("Numbers were read with a decimal comma: 1.234,5 is 1234.5.")
-        if any(cell.endswith("%") for cell in values):
+        numbers = np.array([values[cells[row]] for row in rows], dtype=float)
+        if not any(map(is_percentage, values)):
+            return numbers
+        if not fractions:
             self.note(f"The % signs in '{name}' were dropped: 5% is 5.")
-        return np.array([values[cells[row]] for row in rows], dtype=float)
+            return numbers
+        percent = np.array([is_percentage(cells[row]) for row in rows])
+        for index in np.flatnonzero(~percent & (np.abs(numbers) > 1))[:1]:
+            raise InputError(
+                f"'{shorten(cells[rows[index]])}' has no % sign, but others in its column have",
+                "Write all as percentages, or all as plain numbers.",
+                self.place(name, rows[index]),
+            )
+        self.note("Numbers with a % sign were divided by 100: 5% is 0.05.")
+        return np.where(percent, numbers / 100, numbers)
 
     @cached_property
     def _marks_of_table(self) -> set[str]:
@@ -149,8 +167,11 @@ class Grid:
         return mark
 
 
-def load_grid(path: FilePath, sheet: str | int | None = None) -> Grid:
-    """The table in a text file or a workbook, told apart by content and not by extension."""
+def load_grid(path: FilePath, sheet: str | int | None = None, *, gaps: bool = False) -> Grid:
+    """The table in a text file or a workbook, told apart by content and not by extension.
+
+    With `gaps`, an empty column between numbers is kept, as values that are missing.
+    """
     content = read_bytes(Path(path), MAX_BYTES)
     notes: list[str] = []
     if is_workbook(content):
@@ -166,8 +187,14 @@ def load_grid(path: FilePath, sheet: str | int | None = None) -> Grid:
             notes.append(f"Columns are separated by {SEPARATORS[separator]}.")
     header, body = find_table(rows, separator, notes)
     columns = zip(*(row.cells for row in body), strict=True)
-    named = zip(header or [""] * len(body[0].cells), columns, strict=True)
-    kept = [(name, cells) for name, cells in named if name or any(cells)]
+    named = list(zip(header or [""] * len(body[0].cells), columns, strict=True))
+    numeric = [index for index, cell in enumerate(body[0].cells) if is_number(cell)]
+    inner = range(numeric[0], numeric[-1]) if gaps and numeric and not header else range(0)
+    kept = [
+        (name, cells) for i, (name, cells) in enumerate(named) if name or any(cells) or i in inner
+    ]
+    if gaps and len(kept) < len(named) and len(body) == 1 and not header:
+        notes.append(f"Skipped empty cells in line {body[0].line}. Check that no value is missing.")
     lines = [row.line for row in body]
     return Grid(_with_unique_names(kept), lines, notes, header is not None, separator)
 

@@ -8,7 +8,7 @@ _MISSING = frozenset(
     ["", "x", "na", "n/a", "n.a.", "nan", "null", "none", "missing", "<na>", "nat", "#n/a"]
     + ["#nv", "-", "--", "–", "—", ".", "..", "...", "?", "*"]
 )
-_SIGNS = str.maketrans({"−": "-", "，": ",", "．": "."})
+_SIGNS = str.maketrans({"−": "-", "，": ",", "．": ".", "％": "%"})
 _SPACING = " \u00a0\u202f\u2009'’"
 
 
@@ -44,6 +44,10 @@ def parse_number(cell: str, decimal: str = ".") -> float | None:
 
 def is_number(cell: str) -> bool:
     return not is_missing(cell) and any(parse_number(cell, mark) is not None for mark in ".,")
+
+
+def is_percentage(cell: str) -> bool:
+    return cell.endswith(("%", "％"))
 
 
 def is_ambiguous(cell: str) -> bool:

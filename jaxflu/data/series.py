@@ -19,7 +19,7 @@ from .grid import FilePath, Grid, fold, frame_grid, load_grid
 from .numbers import is_missing
 from .selection import check_one_row_per_time, select_rows
 from .time_column import TimeColumn, find_time_column
-from .timeline import Stamps, parse_limit, read_stamps, reporting_periods
+from .timeline import Stamps, as_days, parse_limit, read_stamps, reporting_periods
 from .weeks import CALENDARS
 
 if TYPE_CHECKING:
@@ -43,6 +43,8 @@ class Series:
     origin: np.datetime64 | None
     """The day that begins at t = 0."""
     notes: list[str]
+    shift: float = 0.0
+    """What `shifted` has added: a time as it was read, plus this, is model time."""
 
     def table(self) -> dict[str, np.ndarray]:
         days = (
@@ -56,7 +58,7 @@ class Series:
 
     def shifted(self, shift: float) -> "Series":
         origin = None if self.origin is None else self.origin - np.timedelta64(round(shift), "D")
-        return replace(self, time=self.time + shift, origin=origin)
+        return replace(self, time=self.time + shift, origin=origin, shift=self.shift + shift)
 
 
 def read(
@@ -160,14 +162,14 @@ def read_series(
         days: np.ndarray | None
         if stamps.dated:
             zero = float(periods.ends[0] - periods.lengths[0]) if zero is None else zero
-            times, days = periods.ends - zero, _days(stamps.values)
+            times, days = periods.ends - zero, as_days(stamps.values)
         else:
             times = stamps.values
             zero = _origin_beside(grid, clock, rows, times) if zero is None else zero
             on_calendar = zero is not None and np.abs(times).max() < 1e5
             zero = zero if on_calendar else None
-            days = None if zero is None else _days(zero + np.ceil(times) - 1)
-        origin = None if zero is None else _days(np.array([zero]))[0]
+            days = None if zero is None else as_days(zero + np.ceil(times) - 1)
+        origin = None if zero is None else as_days(np.array([zero]))[0]
     series = Series(times, periods.lengths, periods.known, values, days, origin, grid.notes)
     _describe(series, clock)
     return series
@@ -204,10 +206,6 @@ def _remembered_period(data: Any) -> float | None:
 
 def _fingerprint(times: Any) -> int:
     return hash(tuple(times))
-
-
-def _days(ordinals: Float[np.ndarray, " rows"]) -> np.ndarray:
-    return np.datetime64("0001-01-01") + (ordinals.astype(int) - 1).astype("timedelta64[D]")
 
 
 def _with_times(grid: Grid, clock: TimeColumn, rows: list[int]) -> list[int]:

@@ -49,7 +49,7 @@ def _most(flags: Sequence[object]) -> bool:
     return 2 * sum(map(bool, flags)) > len(flags)
 
 
-def _classify(grid: Grid, name: str, chosen: bool) -> TimeColumn | None:
+def classify(grid: Grid, name: str, chosen: bool) -> TimeColumn | None:
     """What a column holds. Six-digit counts look like weeks, so these need a name or a choice."""
     cells, key = _sample(grid.columns[name]), fold(name)
     numeric = _most([is_number(cell) for cell in cells])
@@ -106,7 +106,7 @@ def find_time_column(
     if wanted is not None:
         return _named_column(grid, wanted)
     others = [name for name in grid.columns if name not in measured][:_COLUMNS_SEARCHED]
-    found = list(dict.fromkeys(filter(None, (_classify(grid, name, False) for name in others))))
+    found = list(dict.fromkeys(filter(None, (classify(grid, name, False) for name in others))))
     numbers = [column for column in found if column.kind == "number"]
     dates = [column for column in found if column.kind in ("date", "serial")]
     # A column of one date throughout says when the file was made.
@@ -172,7 +172,7 @@ def _named_column(grid: Grid, wanted: str) -> TimeColumn:
             return TimeColumn("date", names)
         return TimeColumn("month" if MONTH_WORD.search(fold(names[1])) else "week", names)
     name = grid.match(wanted)
-    column = _classify(grid, name, True)
+    column = classify(grid, name, True)
     if column is None:
         raise InputError(
             f"the column '{shorten(name)}' holds no dates, weeks or numbers: it begins with "

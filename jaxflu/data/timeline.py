@@ -36,6 +36,10 @@ class Stamps:
         return str(datetime.date.fromordinal(int(value))) if self.dated else f"{value:g}"
 
 
+def as_days(ordinals: Float[np.ndarray, " rows"]) -> np.ndarray:
+    return np.datetime64("0001-01-01") + (ordinals.astype(int) - 1).astype("timedelta64[D]")
+
+
 def read_stamps(
     grid: Grid, column: TimeColumn, rows: Sequence[int], dates: str | None, weeks: str | None
 ) -> Stamps:
