@@ -10,7 +10,8 @@ import numpy as np
 
 from ..errors import InputError, located, unknown
 from . import entries
-from .fitting import Estimate, Observation
+from .axes import GROUP
+from .fitting import Estimate, Observation, flattened, prior
 from .formula import Formula
 from .scope import Scope
 from .spec import Constraint, Control, Flow, Spec
@@ -22,7 +23,7 @@ MAX_NAMES = 5_000
 KEYS = (
     *("title", "source", "horizon", "intervals", "minimize", "maximize", "infected", "groups"),
     *("initial", "parameters", "controls", "definitions", "flows", "equations", "constraints"),
-    *("outcomes", "disease_free", "estimate", "observe", "labels"),
+    *("outcomes", "disease_free", "estimate", "observe", "labels", "time_unit", "priors"),
 )
 
 
@@ -62,10 +63,12 @@ def build(given: Mapping[str, Any]) -> tuple[Spec, dict[str, Any], dict[str, Any
         outcomes=table("outcomes", Formula.of, names=False),
         infected=one("infected", entries.texts, ()),
         disease_free=table("disease_free", Formula.of),
-        groups=one("groups", entries.texts, ()),
+        axes=_axes(keys.get("groups")),
         labels=table("labels", entries.text, names=False),
         estimate=table("estimate", Estimate.of),
         observe=table("observe", Observation.of, names=False),
+        time_unit=one("time_unit", entries.text, ""),
+        priors=entries.section("priors", flattened(keys.get("priors")), prior, names=False),
     )
     _check_names(spec)
     numbers = {name: value for name, (formula, value) in initial.items() if formula is None}
@@ -110,6 +113,13 @@ def parameter(value: Any) -> tuple[Any, Any]:
     arrays, rest = eqx.partition(value, eqx.is_array)
     leaves, structure = jax.tree.flatten(rest)
     return (tuple(leaves), structure), arrays
+
+
+def _axes(groups: object) -> dict[str, tuple[str, ...]]:
+    if groups is None or isinstance(groups, Mapping):
+        return entries.section("groups", groups, entries.texts)
+    with located("groups"):
+        return {GROUP: labels} if (labels := entries.texts(groups)) else {}
 
 
 def _control(entry: Any) -> Control:

@@ -1,7 +1,7 @@
 """Checks on the type of one entry of a problem, as a file or a caller gave it."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,13 @@ T = TypeVar("T")
 
 def expected(what: str, value: Any, example: str) -> InputError:
     return InputError(f"expected {what}, but got {shorten(repr(value))}", f"Write {example}.")
+
+
+def brief_repr(record: NamedTuple, always: int) -> str:
+    """A record without its unused optional fields, as the digests of stored sweeps have it."""
+    items = enumerate(record._asdict().items())
+    shown = [f"{key}={value!r}" for n, (key, value) in items if n < always or value is not None]
+    return f"{type(record).__name__}({', '.join(shown)})"
 
 
 def text(value: Any) -> str:

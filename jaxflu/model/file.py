@@ -14,6 +14,7 @@ import numpy as np
 from ..data.text import decode, read_bytes
 from ..errors import InputError, JaxfluWarning, located, shorten, unknown
 from . import build, entries
+from .axes import GROUP
 from .formula import Formula
 from .problem import Problem
 
@@ -83,7 +84,7 @@ def _parse(text: str) -> dict[str, Any]:
 
 def _from_table(name: str, value: Any, folder: Path) -> Any:
     if not isinstance(value, dict):
-        if name in ("minimize", "maximize", "infected", "groups") and not isinstance(
+        if name in ("minimize", "maximize", "infected", "groups", "time_unit") and not isinstance(
             value, float | int
         ):
             raise InputError(
@@ -133,7 +134,9 @@ def dumps(problem: Problem) -> str:
         "estimate": {name: each.entry() for name, each in spec.estimate.items()},
         "observe": {name: each.entry() for name, each in spec.observe.items()},
     }
-    rest = ("infected", "groups", "definitions", "equations", "outcomes", "disease_free", "labels")
+    keys["groups"] = spec.axes[GROUP] if list(spec.axes) == [GROUP] else spec.axes
+    rest = ("infected", "definitions", "equations", "outcomes", "disease_free", "labels")
+    rest += ("time_unit", "priors")
     keys |= {key: getattr(spec, key) for key in rest}
     plain = _plain({key: keys.get(key) for key in build.KEYS})
     return tomli_w.dumps({key: value for key, value in plain.items() if value not in ("", [], {})})

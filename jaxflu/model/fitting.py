@@ -1,14 +1,18 @@
-"""The `[estimate]` and `[observe]` entries of a problem."""
+"""The `[estimate]`, `[observe]` and `[priors]` entries of a problem."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Array
 
 from ..errors import InputError, unknown
 from . import entries
 from .formula import Formula
 
-NOISES = ("normal", "poisson", "negbin", "lognormal")
+NOISES = ("normal", "poisson", "negbin", "lognormal", "binomial")
+
+Prior: TypeAlias = str | Callable[[Array], Array]
 
 
 class Estimate(NamedTuple):
@@ -29,20 +33,62 @@ class Estimate(NamedTuple):
 
 
 class Observation(NamedTuple):
+    """A measured series. A vector mean has a tuple of columns, one for each of its entries."""
+
     mean: Formula
     noise: str
-    column: str | None  # None for the entry's own key
+    column: str | tuple[str, ...] | None  # None for the entry's own key
+    trials: str | tuple[str, ...] | None = None  # the column of totals, for binomial noise
 
     @classmethod
-    def of(cls, entry: Any) -> "Observation":
-        table = entries.record(entry, ("mean", "noise", "column"), required=("mean",))
+    def of(cls, entry: object) -> "Observation":
+        table = entries.record(entry, ("mean", "noise", "column", "trials"), required=("mean",))
         noise = entries.text(table.get("noise", "normal"))
         if noise not in NOISES:
             raise unknown("noise", noise, NOISES)
-        column = entries.text(table["column"]) if "column" in table else None
-        return cls(Formula.of(table["mean"]), noise, column)
+        column, trials = (_columns(table.get(key)) for key in ("column", "trials"))
+        if noise == "binomial" and trials is None:
+            raise InputError(
+                "binomial noise needs the number of trials",
+                'Name the column of totals, as in trials = "tests".',
+            )
+        if noise != "binomial" and trials is not None:
+            raise InputError(f"{noise} noise has no trials", 'Write noise = "binomial".')
+        if isinstance(column, tuple) and len(set(column)) < len(column):
+            raise InputError("a column is listed twice", "List each one once.")
+        return cls(Formula.of(table["mean"]), noise, column, trials)
 
-    def entry(self) -> Any:
+    def entry(self) -> dict[str, object]:
         """As written in a problem file."""
-        table = {"mean": self.mean.source, "noise": self.noise}
-        return table if self.column is None else table | {"column": self.column}
+        table = self._asdict() | {"mean": self.mean.source}
+        return {key: value for key, value in table.items() if value is not None}
+
+    def __repr__(self) -> str:
+        return entries.brief_repr(self, always=3)
+
+
+def _columns(value: object) -> str | tuple[str, ...] | None:
+    if isinstance(value, list | tuple) and value:
+        return tuple(map(entries.text, value))
+    return None if value is None else entries.text(value)
+
+
+def prior(entry: object) -> Prior:
+    """Text such as "normal(0.4, 0.1)", or a log-density. A fit reads and checks it."""
+    if isinstance(entry, str) or callable(entry):
+        return entry
+    raise entries.expected("a distribution", entry, 'it in quotes, as in "normal(0.4, 0.1)"')
+
+
+def flattened(priors: object) -> object:
+    """TOML reads in_bed.k without quotes as a table in a table."""
+    if not isinstance(priors, Mapping):
+        return priors
+    flat: dict[str, object] = {}
+    for name, entry in priors.items():
+        nested = isinstance(entry, Mapping) and entry
+        inner = {f"{name}.{key}": each for key, each in entry.items()} if nested else {name: entry}
+        for twice in flat.keys() & inner.keys():
+            raise InputError(f"'{twice}' has two priors", "Keep one.", "priors")
+        flat |= inner
+    return flat

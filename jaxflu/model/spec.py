@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .fitting import Estimate, Observation
+from .axes import GROUP, Dims, dims_by_length, labelled_entries
+from .fitting import Estimate, Observation, Prior
 from .formula import Formula, library
 
 FormulaLike: TypeAlias = str | float | Sequence[Any] | ArrayLike | Callable[[Any], Any]
@@ -131,12 +132,19 @@ class Spec:
     outcomes: dict[str, Formula]
     infected: tuple[str, ...]
     disease_free: dict[str, Formula]
-    groups: tuple[str, ...]
+    axes: dict[str, tuple[str, ...]]
     labels: dict[str, str]
     estimate: dict[str, Estimate]
     observe: dict[str, Observation]
     state_layout: Layout = field(default_factory=Layout)
     control_layout: Layout = field(default_factory=Layout)
+    time_unit: str = ""
+    priors: dict[str, Prior] = field(default_factory=dict)
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The labels of the only axis, if there is just one."""
+        return next(iter(self.axes.values())) if len(self.axes) == 1 else ()
 
     @functools.cached_property
     def formulas(self) -> dict[str, Formula]:
@@ -145,13 +153,34 @@ class Spec:
 
     @functools.cached_property
     def key(self) -> tuple[Any, ...]:
-        values = (getattr(self, each.name) for each in fields(self))
-        return tuple(tuple(v.items()) if isinstance(v, dict) else v for v in values)
+        """Everything that tells two structures apart.
+
+        Stored sweeps are recognised by its repr. So the fields after `control_layout` appear only
+        when they are used, and `groups = [...]` appears as its labels.
+        """
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        if list(self.axes) == [GROUP]:
+            values["axes"] = self.axes[GROUP]
+        items = [(k, tuple(v.items()) if isinstance(v, dict) else v) for k, v in values.items()]
+        always = list(values).index("control_layout") + 1
+        used = [(name, value) for name, value in items[always:] if value and value != Layout()]
+        return (*(value for _, value in items[:always]), *used)
+
+    def dims(self, name: str, shape: tuple[int, ...]) -> Dims:
+        """The axis of each dimension of a value, or None. A contact matrix has one axis twice."""
+        if list(self.axes) == [GROUP] and len(shape) > 1 and name in self.parameters:
+            # Stored results call these entries C[0,1].
+            return (None,) * len(shape)
+        return dims_by_length(self.axes, shape)
+
+    def entry_names(self, name: str, shape: tuple[int, ...]) -> list[str]:
+        """Column names for the entries of one value: `S`, `S[children]` or `S[Texas,65+]`."""
+        return labelled_entries(name, shape, self.dims(name, shape), self.axes)
 
     def columns(self, layout: Layout) -> list[str]:
         """One name for each entry of a flat vector."""
         pairs = zip(layout.names, layout.shapes, strict=True)
-        return [entry for name, shape in pairs for entry in entry_names(name, shape, self.groups)]
+        return [entry for name, shape in pairs for entry in self.entry_names(name, shape)]
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Spec) and self.key == other.key)
