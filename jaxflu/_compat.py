@@ -1,16 +1,23 @@
 """Every use of JAX that is private, or that depends on its version."""
 
+import contextlib
+import math
 import os
+import time
 import warnings
+from collections.abc import Callable, Hashable
 
 import jax
-from jax._src import core, xla_bridge
+from jax._src import compilation_cache, config, core, xla_bridge
 from jaxtyping import PyTree
 
 from .errors import JaxfluWarning
 
 _FLAG = "--xla_backend_extra_options"
 _OPTION = "xla_cpu_small_while_loop_byte_threshold"
+_LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
+
+IMPORTED_AT = time.time()
 
 
 def configure() -> None:
@@ -44,3 +51,44 @@ def is_traced(*trees: PyTree) -> bool:
 def is_transforming() -> bool:
     """Whether the caller runs under `jit`, `vmap` or `grad`."""
     return not core.trace_state_clean()
+
+
+def trace_settings() -> tuple[Hashable, ...]:
+    """The settings on which JAX keys its own compilations, those of this thread included."""
+    return config.trace_context()
+
+
+def outside_persistent_cache() -> contextlib.AbstractContextManager[None]:
+    """Keep this thread's compilations out of JAX's persistent cache.
+
+    `enable_compilation_cache(False)` cannot do it: JAX reads that once for the whole process.
+    """
+    return config.persistent_cache_min_compile_time_secs(math.inf)
+
+
+class _FallbackCache:
+    """Stands in as JAX's persistent cache until the user chooses a folder for that."""
+
+    _path = "jaxflu"
+
+    def __init__(
+        self, read: Callable[[str], bytes | None], write: Callable[[str, bytes], None]
+    ) -> None:
+        self._read, self.put = read, write
+
+    def get(self, key: str) -> bytes | None:
+        if not config.compilation_cache_dir.value:
+            return self._read(key)
+        compilation_cache.reset_cache()
+        return None
+
+
+def offer_persistent_cache(
+    read: Callable[[str], bytes | None], write: Callable[[str, bytes], None], least_seconds: float
+) -> None:
+    """Have JAX keep its compiled programs through `read` and `write`, unless it has a cache."""
+    if config.compilation_cache_dir.value or getattr(compilation_cache, "_cache", True) is not None:
+        return
+    compilation_cache._cache = _FallbackCache(read, write)  # type: ignore[assignment]
+    if _LEAST_SECONDS.upper() not in os.environ and jax.config.values[_LEAST_SECONDS] == 1:
+        jax.config.update(_LEAST_SECONDS, least_seconds)

@@ -1,0 +1,132 @@
+import os
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+
+import jaxflu as jf
+from jaxflu import _compat, cache
+from jaxflu.model.problem import spec_of
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXFLU_CACHE", str(tmp_path))
+    monkeypatch.setattr(cache, "_loaded", {})
+    monkeypatch.setattr(_compat, "IMPORTED_AT", time.time())
+    return tmp_path
+
+
+def afresh(key, build, *arguments):
+    """A call as a new process would make it."""
+    cache._loaded.clear()
+    return cache.stored_call(key, build, *arguments)
+
+
+def scaled(factor):
+    return lambda: lambda x: {"y": factor * x}
+
+
+def never():
+    pytest.fail("the program was built again")
+
+
+def decay(rate):
+    return jf.Problem(horizon=1, initial={"x": 1}, parameters={"k": 2}, equations={"x": rate})
+
+
+def test_a_second_run_builds_nothing():
+    assert afresh("double", scaled(2), np.ones(3))["y"].tolist() == [2, 2, 2]
+    again = afresh("double", never, np.arange(3.0))["y"]
+    assert isinstance(again, jax.Array) and again.tolist() == [0, 2, 4]
+    assert afresh("double", scaled(2), 4.0)["y"] == 8
+    with jax.enable_x64(False):
+        assert cache.stored_call("double", scaled(2), 4.0)["y"].dtype == np.float32
+
+
+def test_problems_that_print_alike_do_not_share_a_program():
+    one, other = decay("-k*x"), decay("-k*x^2")
+    assert afresh(spec_of(one), scaled(1), 1.0)["y"] == 1
+    assert afresh(spec_of(other), scaled(2), 1.0)["y"] == 2
+    assert afresh(spec_of(decay("-k*x")), never, 1.0)["y"] == 1
+    assert afresh("rate", lambda: lambda p: p.parameters["k"], one) == 2
+    assert afresh("rate", never, one.set(k=5)) == 5
+    assert afresh("rate", lambda: lambda p: -p.parameters["k"], other) == -2
+
+
+def test_what_another_run_could_not_recognise_is_not_stored(folder, monkeypatch):
+    assert afresh(spec_of(decay(lambda v: -v.x)), scaled(3), 1.0)["y"] == 3
+    monkeypatch.setattr(_compat, "IMPORTED_AT", 0.0)  # as if jaxflu had been upgraded since
+    assert afresh("triple", scaled(3), 1.0)["y"] == 3
+    assert not list(folder.glob("program-*"))
+
+
+def test_damaged_and_swapped_entries_are_compiled_again(folder):
+    for factor in (2, 3):
+        afresh(factor, scaled(factor), 1.0)
+    files = list(folder.glob("program-*"))
+    first, second = (file.read_bytes() for file in files)
+    for contents in ((second, first), (first[:-9], b""), (first[:-1] + b"!", b"text")):
+        for file, content in zip(files, contents, strict=True):
+            file.write_bytes(content)
+        assert [afresh(factor, scaled(factor), 1.0)["y"] for factor in (2, 3)] == [2, 3]
+    assert afresh(2, never, 1.0)["y"] == 2
+
+
+def test_the_folder_is_bounded_and_other_files_are_left(folder, monkeypatch):
+    (folder / "xla").mkdir()
+    old, mine = folder / "xla" / "jit_run-0123-cache", folder / "notes.txt"
+    for file in (old, mine):
+        file.write_bytes(bytes(100_000))
+        os.utime(file, (0, 0))
+    monkeypatch.setattr(cache, "MAX_BYTES", 100_000)
+    afresh("double", scaled(2), 1.0)
+    assert mine.exists() and not old.exists() and afresh("double", never, 1.0)["y"] == 2
+
+
+@pytest.mark.parametrize("setting", ["", "notes.txt/cache"])
+def test_without_a_folder_programs_still_run(folder, monkeypatch, setting):
+    (folder / "notes.txt").touch()
+    monkeypatch.chdir(folder)
+    monkeypatch.setenv("JAXFLU_CACHE", setting)
+    assert (
+        afresh("double", scaled(2), 1.0)["y"] == 2 == cache.stored_call("double", never, 1.0)["y"]
+    )
+    assert [file.name for file in folder.iterdir()] == ["notes.txt"]
+
+
+def test_threads_build_a_program_once():
+    built = []
+
+    def build():
+        built.append(True)
+        return lambda x: 2 * x
+
+    with ThreadPoolExecutor(4) as pool:
+        results = pool.map(lambda x: cache.stored_call("double", build, x), np.arange(8.0))
+    assert list(results) == list(range(0, 16, 2)) and len(built) == 1
+
+
+@pytest.mark.slow
+def test_new_processes_share_programs_and_leave_the_users_jax_cache_alone(folder):
+    script = """
+import sys, jax, numpy as np
+from jaxflu import cache
+def build():
+    print("built")
+    return jax.numpy.linalg.inv
+print(cache.stored_call("inverse", build, 4 * np.eye(2))[0, 0])
+jax.jit(lambda x: x + 1)(1.0)
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.jit(lambda x: x + 2)(1.0)
+"""
+    settings = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    settings["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    words = [sys.executable, "-c", script, folder / "theirs"]
+    runs = [subprocess.run(words, env=settings, capture_output=True, text=True) for _ in range(2)]
+    assert [(run.stdout, run.stderr) for run in runs] == [("built\n0.25\n", ""), ("0.25\n", "")]
+    assert list(folder.glob("xla/*-cache")) and list(folder.glob("theirs/*-cache"))
