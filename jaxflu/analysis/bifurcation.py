@@ -68,7 +68,10 @@ class Bifurcation:
         kinds = ["parameter", "r0"] if np.isfinite(self.r0).any() else ["parameter"]
         if kind not in kinds:
             raise unknown("kind of plot", kind, kinds)
-        return plot_bifurcation(self, against_r0=kind == "r0")
+        found = [list(each._named().values()) if each else [] for each in self.equilibria]
+        return plot_bifurcation(
+            self.problem, self.parameter, self.values, self.r0, found, against_r0=kind == "r0"
+        )
 
 
 def bifurcation(

@@ -1,14 +1,14 @@
 """The effective reproduction number along a trajectory."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Protocol, runtime_checkable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..errors import InputError
-from ..integrate.simulation import AbstractTrajectory
 from ..model.problem import Problem, spec_of
 from ..model.scope import Scope
 from .frozen import Frozen, barely_infected, trace_amount
@@ -16,13 +16,29 @@ from .r0 import infection_terms, linearised, next_generation
 from .structure import arrival_entries, infected_entries
 
 
-def effective_reproduction(trajectory: AbstractTrajectory) -> Float[Array, " times"]:
+@runtime_checkable
+class Trajectory(Protocol):
+    """A model's course over time, as a Simulation or a Solution holds it."""
+
+    @property
+    def problem(self) -> Problem: ...
+    @property
+    def ts(self) -> Float[Array, " times"]: ...
+    @property
+    def states(self) -> Mapping[str, Array]: ...
+    @property
+    def controls(self) -> Mapping[str, Array]: ...
+    @property
+    def converged(self) -> Bool[Array, ""]: ...
+
+
+def effective_reproduction(trajectory: Trajectory) -> Float[Array, " times"]:
     """The new cases per case at each of `trajectory.ts`, if that moment's conditions lasted.
 
     It takes a Simulation or a Solution, with its controls. For an SIR model it is R0 S/N; at an
     endemic state it is 1. It is NaN at a time when the infected would never leave.
     """
-    if not isinstance(trajectory, AbstractTrajectory):
+    if not isinstance(trajectory, Trajectory):
         raise InputError(
             f"expected a trajectory, but got {type(trajectory).__name__}",
             "Pass the result of jaxflu.simulate or jaxflu.solve.",
@@ -34,10 +50,12 @@ def effective_reproduction(trajectory: AbstractTrajectory) -> Float[Array, " tim
 
 
 @eqx.filter_jit
-def _along(problem: Problem, ts: Array, states: Any, controls: Any) -> Float[Array, " times"]:
+def _along(
+    problem: Problem, ts: Array, states: Mapping[str, Array], controls: Mapping[str, Array]
+) -> Float[Array, " times"]:
     spec = spec_of(problem)
 
-    def at(t: Array, state: Any, control: Any) -> Array:
+    def at(t: Array, state: Mapping[str, Array], control: Mapping[str, Array]) -> Array:
         model = Frozen(problem, jnp.asarray(spec.control_layout.pack(control)), t)
         return _at_state(model, spec.state_layout.pack(state))
 

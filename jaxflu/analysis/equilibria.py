@@ -66,7 +66,7 @@ class Equilibria:
         kinds = {"states": equilibria.plot_states, "eigenvalues": equilibria.plot_eigenvalues}
         if kind not in kinds:
             raise unknown("kind of plot", kind, kinds)
-        return kinds[kind](self)
+        return kinds[kind](self.problem, self._named())
 
 
 def joined(own: Mapping[str, Any], users: Mapping[str, Any]) -> dict[str, Any]:

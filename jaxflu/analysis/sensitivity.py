@@ -62,7 +62,7 @@ class R0Sensitivity(eqx.Module):
 
         if kind != "tornado":
             raise unknown("kind of plot", kind, ["tornado"])
-        return plot_tornado(self)
+        return plot_tornado(self.problem, float(self.r0), self._ranked())
 
 
 def r0_sensitivity(problem: Problem, controls: Mapping[str, Any] | None = None) -> R0Sensitivity:

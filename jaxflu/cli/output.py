@@ -73,7 +73,7 @@ def write_trajectory(
     plot: Callable[[str], "Figure"],
     formats: list[FigureFormat] | None,
 ) -> None:
-    from ..plots.trajectory import figure_kinds
+    from ..control.figures import figure_kinds
 
     write_csv(folder / "trajectory.csv", result._columns())
     for kind in figure_kinds(result):

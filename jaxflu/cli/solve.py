@@ -52,11 +52,7 @@ def command(
     without = uncontrolled(solution, plan, stored_kernel)
 
     def write(folder: Path) -> None:
-        from ..plots.trajectory import plot_solution
-
-        output.write_trajectory(
-            folder, solution, lambda k: plot_solution(solution, k, without), formats
-        )
+        output.write_trajectory(folder, solution, solution.plot, formats)
 
     output.finish(
         _summary(solution, without),

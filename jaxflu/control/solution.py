@@ -74,7 +74,7 @@ class Solution(AbstractTrajectory):
     def plot(self, kind: str = "overview") -> "Figure":
         """A figure: "overview", "states", "controls", "costates", "constraints", "convergence"
         or "reproduction"."""
-        from ..plots.trajectory import plot_solution
+        from .figures import plot_solution
 
         return plot_solution(self, kind)
 

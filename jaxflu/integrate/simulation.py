@@ -1,15 +1,18 @@
 """The result of a simulation, and what it shares with that of a solve."""
 
+import abc
+import enum
 import operator
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._compat import is_traced
 from ..errors import InputError, JaxfluWarning
 from ..model.problem import Problem, spec_of
 from ..model.spec import entry_names
@@ -23,7 +26,22 @@ if TYPE_CHECKING:
 NEGATIVE_TOLERANCE = 1e-6
 
 
+class Fault(enum.IntEnum):
+    """What is wrong with a simulation. Traced code carries it as a number."""
+
+    NONE = 0
+    FAILED = 1
+    NEGATIVE = 2
+    INACCURATE = 3
+    UNCHECKED = 4
+    RESTLESS = 5
+    OVERDRAWN = 6
+    DELAY_UNRESOLVED = 7
+
+
 class AbstractTrajectory(eqx.Module):
+    """The fields, tables and messages that a Simulation and a Solution share."""
+
     problem: Problem
     ts: Float[Array, " times"]
     states: dict[str, Array]
@@ -31,24 +49,31 @@ class AbstractTrajectory(eqx.Module):
     objective: Float[Array, ""] | None
     outcomes: dict[str, Array]
     converged: Bool[Array, ""]
-    # The entry of the state that a flow drove negative, or -1.
+    # The entry of the state that a flow or an event drove negative, or -1.
     _negative: Int[Array, ""]
+
+    @property
+    @abc.abstractmethod
+    def status(self) -> str: ...
 
     def __repr__(self) -> str:
         name = type(self).__name__
-        if isinstance(self.converged, jax.core.Tracer) or np.shape(self.converged):
+        if is_traced(self.converged) or np.shape(self.converged):
             return f"{name}({self.problem.title!r}, converged={self.converged})"
         shown = [f"{key}={np.asarray(value)}" for key, value in self._results().items()]
-        return f"{name}({', '.join([repr(self.status), *shown])})"  # type: ignore[attr-defined]
+        return f"{name}({', '.join([repr(self.status), *shown])})"
 
     def _results(self) -> dict[str, Array]:
         return {**self.outcomes} | ({} if self.objective is None else {"objective": self.objective})
 
-    def _series(self) -> dict[str, Array]:
+    def _require_single(self) -> None:
         if np.ndim(self.converged):
             raise InputError(
                 "this result holds a batch", "Pick one: jax.tree.map(lambda x: x[0], result)."
             )
+
+    def _series(self) -> dict[str, Array]:
+        self._require_single()
         return self.states | self.controls
 
     def to_dataframe(self) -> "pandas.DataFrame":
@@ -80,10 +105,10 @@ class AbstractTrajectory(eqx.Module):
         coordinates = {"t": np.asarray(self.ts)} | ({"group": list(groups)} if groups else {})
         return xarray.Dataset(variables, coordinates, attributes)
 
-    def _each(self, explain: Callable[[Any], str], unremarkable: bool = True) -> Any:
+    def _each(self, explain: Callable[[Self], str], unremarkable: ArrayLike = True) -> Any:
         """The status, or an array of them for a batch. `unremarkable` says that a member that
         converged has nothing more to tell."""
-        if isinstance(self.converged, jax.core.Tracer):
+        if is_traced(self.converged):
             raise InputError(
                 "a status is text, which JAX cannot trace",
                 "Return the whole result from jit or vmap, and read its status outside.",
@@ -92,21 +117,40 @@ class AbstractTrajectory(eqx.Module):
             return explain(self)
         host = jax.device_get(self)
         texts = np.full(host.converged.shape, "converged", dtype=object)
-        for index in zip(*np.nonzero(~(host.converged & unremarkable)), strict=True):
+        for index in zip(*np.nonzero(~(host.converged & np.asarray(unremarkable))), strict=True):
             texts[index] = explain(jax.tree.map(operator.itemgetter(index), host))
         return texts.astype(str)
 
-    def _negative_message(self) -> str:
+    def _negative_name(self) -> str:
         spec = spec_of(self.problem)
-        name = spec.columns(spec.state_layout)[int(self._negative)]
+        return spec.columns(spec.state_layout)[int(self._negative)]
+
+    def _negative_message(self) -> str:
+        name = self._negative_name()
+        whole = name.split("[")[0]
         return (
-            f"a flow drives compartment {name} negative. Make each rate that leaves {name} "
-            f"vanish with it, as in k*{name}, or add the constraint {name} >= 0."
+            f"a flow drives compartment {name} negative. Make each rate that leaves {whole} "
+            f"vanish with it, as in k*{whole}, or add the constraint {whole} >= 0."
+        )
+
+    def _overdrawn_message(self) -> str:
+        name = self._negative_name()
+        whole = name.split("[")[0]
+        return (
+            f"an event moves more than compartment {name} holds. Write its amount as a share, as "
+            f"in p*{whole}, or cap it, as in min(amount, {whole})."
+        )
+
+    def _restless_message(self) -> str:
+        return (
+            "the model never comes to rest after the horizon, so eventual(...) has no value. Look "
+            "for growth without limit, lasting cycles or rates that keep changing with time, or "
+            "use final(...) with a longer horizon."
         )
 
 
-def warn_unless_converged(result: Any, stacklevel: int = 3) -> None:
-    if not isinstance(result.converged, jax.core.Tracer) and not bool(result.converged):
+def warn_unless_converged(result: AbstractTrajectory, stacklevel: int = 3) -> None:
+    if not is_traced(result.converged) and not bool(result.converged):
         warnings.warn(result.status, JaxfluWarning, stacklevel=stacklevel)
 
 
@@ -124,22 +168,49 @@ class Simulation(AbstractTrajectory):
     without one. `converged` is false, and `status` says why, if the run cannot be trusted.
     """
 
+    # For fixed steps, their relative error against an adaptive run; NaN if there was none.
+    _error: Float[ArrayLike, ""] = np.float64(0)
+    _fault: Int[ArrayLike, ""] = np.int32(Fault.NONE)
+
     @property
     def status(self) -> str:
-        return self._each(Simulation._explain)
+        """The word "converged", or why the run cannot be trusted and what to try."""
+        return self._each(Simulation._explain, unremarkable=self._fault == Fault.NONE)
 
     def _explain(self) -> str:
-        if self.converged:
-            return "converged"
-        if self._negative >= 0:
-            return f"not converged: {self._negative_message()}"
+        fault = Fault(np.asarray(self._fault).item())
+        if not self.converged:
+            return f"not converged: {self._cause(fault)}"
+        if fault == Fault.UNCHECKED:
+            return (
+                "converged, but the fixed steps were not checked against an adaptive run. To see "
+                "their error, compare with a run that has more substeps."
+            )
+        return "converged"
+
+    def _cause(self, fault: Fault) -> str:
+        if fault == Fault.INACCURATE:
+            return (
+                "checked against an adaptive run, the fixed steps are off by "
+                f"{100 * np.asarray(self._error):.3g}%; raise substeps."
+            )
+        if fault == Fault.RESTLESS:
+            return self._restless_message()
+        if fault == Fault.OVERDRAWN:
+            return self._overdrawn_message()
+        if fault == Fault.DELAY_UNRESOLVED:
+            return "a delay is too short for the steps to resolve; raise intervals."
+        if fault != Fault.FAILED and self._negative >= 0:
+            return self._negative_message()
         return (
-            "not converged: the integration failed, or gave values that are not finite. Look for "
-            "a rate that grows without limit; for a stiff model pass solver=diffrax.Kvaerno5()."
+            "the integration failed, or gave values that are not finite. Look for a rate that "
+            "grows without limit; for a stiff model pass solver=diffrax.Kvaerno5()."
         )
 
     def plot(self, kind: str = "states") -> "Figure":
-        """A figure of the "states", the "controls" or the effective "reproduction" number."""
-        from ..plots.trajectory import plot_simulation
+        """A figure of the "states", the "controls", the "flows" or the effective "reproduction"
+        number, or a "heatmap" of the groups against time."""
+        from .figures import plot_simulation
 
+        self._require_single()
         return plot_simulation(self, kind)

@@ -1,19 +1,26 @@
 """Figures of equilibria: their states, their eigenvalues, and the bifurcation diagram."""
 
 import itertools
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..model.problem import spec_of
+from ..model.problem import Problem, spec_of
 from .style import GREY, PALETTE, colours, label, literal, panels, styled
 
-if TYPE_CHECKING:
-    from ..analysis.bifurcation import Bifurcation
-    from ..analysis.equilibria import Equilibria, Equilibrium
+
+class Steady(Protocol):
+    """What the figures need of a steady state."""
+
+    @property
+    def state(self) -> Mapping[str, np.ndarray]: ...
+    @property
+    def eigenvalues(self) -> np.ndarray: ...
+    @property
+    def stable(self) -> bool: ...
 
 
 def _described(name: str, stable: bool) -> str:
@@ -21,9 +28,9 @@ def _described(name: str, stable: bool) -> str:
 
 
 @styled
-def plot_states(result: "Equilibria") -> Figure:
-    problem, named = result.problem, result._named()
-    names = list(result.disease_free.state)
+def plot_states(problem: Problem, named: Mapping[str, Steady]) -> Figure:
+    """`named` has the disease-free state, and then the endemic ones."""
+    names = list(spec_of(problem).initial)
     height = 1.4 + len(names) * (0.1 + 0.17 * len(named))
     figure, (axes,) = panels(1, problem.title, size=(6.0, height))
     thickness = 0.8 / len(named)
@@ -42,9 +49,9 @@ def plot_states(result: "Equilibria") -> Figure:
     axes.set_yticks(range(len(names)), [label(problem, name) for name in names])
     axes.invert_yaxis()
     axes.margins(x=0.18)
-    grouped = any(np.ndim(value) for value in result.disease_free.state.values())
+    grouped = any(spec_of(problem).state_layout.shapes)
     axes.set_xlabel("Size at equilibrium" + (", all groups together" if grouped else ""))
-    axes.set_title("Equilibria" if result.endemic else "Equilibria: no endemic state was found")
+    axes.set_title("Equilibria" if len(named) > 1 else "Equilibria: no endemic state was found")
     figure.legend(loc="outside lower center", ncols=min(len(named), 3))
     return figure
 
@@ -56,10 +63,9 @@ def _amount(total: float) -> str:
 
 
 @styled
-def plot_eigenvalues(result: "Equilibria") -> Figure:
-    named = result._named()
+def plot_eigenvalues(problem: Problem, named: Mapping[str, Steady]) -> Figure:
     size = (6.0, 3.8) if len(named) == 1 else (3.6, 3.0)
-    figure, grid = panels(len(named), result.problem.title, size=size)
+    figure, grid = panels(len(named), problem.title, size=size)
     for axes, (name, each) in zip(grid, named.items(), strict=True):
         values = each.eigenvalues
         axes.axvline(0, color=GREY, linewidth=0.8)
@@ -80,18 +86,24 @@ class _Point(NamedTuple):
 
 
 @styled
-def plot_bifurcation(result: "Bifurcation", *, against_r0: bool) -> Figure:
-    problem, infected = result.problem, spec_of(result.problem).infected
+def plot_bifurcation(
+    problem: Problem,
+    parameter: str,
+    values: np.ndarray,
+    r0: np.ndarray,
+    found: Sequence[Sequence[Steady]],
+    *,
+    against_r0: bool,
+) -> Figure:
+    """`r0` and the steady states `found` are given for each of the parameter's `values`."""
+    infected = spec_of(problem).infected
 
-    def point(x: float, each: "Equilibrium") -> _Point:
+    def point(x: float, each: Steady) -> _Point:
         cases = np.hstack([each.state[name] for name in infected])
         return _Point(x, cases.sum(), each.stable, (cases > 0).tobytes())
 
-    order, xs = np.argsort(result.values), result.r0 if against_r0 else result.values
-    columns = [
-        [point(xs[index], each) for each in found._named().values()] if found else []
-        for index, found in ((index, result.equilibria[index]) for index in order)
-    ]
+    order, xs = np.argsort(values), r0 if against_r0 else values
+    columns = [[point(xs[index], each) for each in found[index]] for index in order]
     figure, (axes,) = panels(1, problem.title)
     for endemic, stable in itertools.product((True, False), repeat=2):
         chosen = [
@@ -100,9 +112,9 @@ def plot_bifurcation(result: "Bifurcation", *, against_r0: bool) -> Figure:
         ]
         if any(chosen):
             _draw_branches(axes, chosen, endemic, stable)
-    for x in _thresholds(xs[order], result.r0[order]):
+    for x in _thresholds(xs[order], r0[order]):
         axes.axvline(x, color=GREY, linewidth=0.8, linestyle=":", label="$R_0$ = 1")
-    name = label(problem, result.parameter)
+    name = label(problem, parameter)
     axes.set_xlabel(f"$R_0$, as {name} varies" if against_r0 else name)
     axes.set_ylabel(literal(f"Infected at equilibrium ({' + '.join(infected)})", 50))
     handles, labels = axes.get_legend_handles_labels()
@@ -127,16 +139,17 @@ def _draw_branches(axes: Axes, columns: list[list[_Point]], endemic: bool, stabl
                 next(branch for branch in branches if branch[-1] is last).append(each)
             else:
                 branches.append([each])
-    style: dict[str, Any] = {
-        "color": PALETTE[1 if endemic else 0],
-        "linestyle": "-" if stable else "--",
-        "label": _described("endemic" if endemic else "disease-free", stable),
-        "markerfacecolor": None if stable else "white",
-        "markersize": 4,
-    }
     for branch in sorted(branches, key=len):
-        xs, ys = [each.x for each in branch], [each.infected for each in branch]
-        axes.plot(xs, ys, marker="o" if len(branch) < 4 else "", **style)
+        axes.plot(
+            [each.x for each in branch],
+            [each.infected for each in branch],
+            color=PALETTE[1 if endemic else 0],
+            linestyle="-" if stable else "--",
+            label=_described("endemic" if endemic else "disease-free", stable),
+            marker="o" if len(branch) < 4 else "",
+            markerfacecolor=None if stable else "white",
+            markersize=4,
+        )
 
 
 def _thresholds(xs: np.ndarray, r0: np.ndarray) -> Iterator[float]:

@@ -37,7 +37,20 @@ _STYLE = {
 }
 
 
-class _NotebookFigure(Figure):
+class _Figure(Figure):
+    """A figure that pyplot learns of only when it is shown, so a notebook displays it once."""
+
+    def show(self, warn: bool = True) -> None:
+        """Show the figure as `pyplot.show` does: in a script, wait until its window is closed."""
+        # Importing pyplot chooses a backend, which saving a figure does not need.
+        from matplotlib import pyplot
+
+        manager = self.canvas.manager
+        known = manager is not None and pyplot.fignum_exists(manager.num)
+        if not known or pyplot.figure(manager.num) is not self:  # type: ignore[union-attr]
+            pyplot.figure(FigureClass=lambda **_: self)  # type: ignore[arg-type]
+        pyplot.show()
+
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
         self.savefig(image, format="png", dpi=110)
@@ -62,10 +75,15 @@ def literal(text: str, width: int = 40) -> str:
     return f" {wrapped}" if wrapped.startswith("_") else wrapped
 
 
-def label(problem: Problem, name: str, width: int = 40) -> str:
+def plain_label(problem: Problem, name: str) -> str:
     """A name with its label from the problem, if it has one."""
     given = spec_of(problem).labels.get(name)
-    return literal(f"{given} ({name})" if given else name, width)
+    return f"{given} ({name})" if given else name
+
+
+def label(problem: Problem, name: str, width: int = 40) -> str:
+    """`plain_label`, ready to draw."""
+    return literal(plain_label(problem, name), width)
 
 
 def colours(count: int) -> list[str]:
@@ -82,7 +100,7 @@ def panels(
     columns = count if count <= 3 else 2 if count == 4 else 4 if count in (7, 8) or count > 9 else 3
     rows = math.ceil(count / columns)
     width, height = size or ((6.0, 3.8) if count == 1 else (3.2, 2.5))
-    figure = _NotebookFigure(figsize=(columns * width, rows * height + 0.5), layout="constrained")
+    figure = _Figure(figsize=(columns * width, rows * height + 0.5), layout="constrained")
     if title:
         figure.suptitle(literal(title, int(11 * columns * width)))
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]

@@ -1,275 +1,282 @@
-"""Figures of a simulation or a solution."""
+"""Figures of quantities over time: a grid of panels with one legend."""
 
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
-import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..errors import InputError, unknown
-from ..integrate.simulation import AbstractTrajectory, Simulation
-from ..model import dynamics, functionals
-from ..model.problem import Problem, spec_of
-from .style import GREY, PALETTE, colours, label, literal, panels, styled
+from .series import (
+    MOST_LINES,
+    Groups,
+    Series,
+    colour_scale,
+    draw_heat_map,
+    draw_lines,
+    heat_map_height,
+)
+from .style import GREY, PALETTE, colours, literal, panels, styled
 
-if TYPE_CHECKING:
-    from ..control.solution import Solution
-
-_MAX_PANELS = 36
-
-
-def plot_simulation(simulation: Simulation, kind: str) -> Figure:
-    kinds: dict[str, Callable[[], Figure]] = {
-        "states": lambda: _states(simulation, None),
-        "controls": lambda: _controls(simulation),
-        "reproduction": lambda: _reproduction(simulation, None),
-    }
-    return _draw(simulation, kinds, kind)
+_MOST_PANELS = 36
+_MOST_SLICES = 8
+_MARKERS = "vDs^o*"
 
 
-def plot_solution(solution: "Solution", kind: str, without: "Solution | None" = None) -> Figure:
-    """`without` is the uncontrolled run, if the caller has it already."""
-    from ..control.solve import uncontrolled
+@dataclass(frozen=True, eq=False)
+class Page:
+    """What the panels of a figure share. Text is plain, here and in the panels."""
 
-    def both() -> tuple[AbstractTrajectory, AbstractTrajectory]:
-        other = uncontrolled(solution) if without is None else without
-        substeps = max(int(solution.substeps), int(other.substeps))
-        return _smooth(solution, substeps), _smooth(other, substeps)
+    title: str
+    time_label: str
+    converged: bool
+    # A line under the title, such as the decisions.
+    note: str = ""
+    # Times to mark in every panel, by name.
+    marks: Mapping[str, np.ndarray] = field(default_factory=dict)
 
-    kinds: dict[str, Callable[[], Figure]] = {
-        "overview": lambda: _overview(solution, *both()),
-        "states": lambda: _states(*both()),
-        "controls": lambda: _controls(solution),
-        "costates": lambda: _costates(solution),
-        "constraints": lambda: _constraints(solution),
-        "convergence": lambda: _convergence(solution),
-        "reproduction": lambda: _reproduction(*both()),
-    }
-    return _draw(solution, kinds, kind)
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """A panel with one quantity over time, and perhaps its course `without` control."""
+
+    title: str
+    series: Series
+    without: Series | None = None
+    # How to combine groups that are too many to draw. None draws them all.
+    pool: Literal["total", "mean"] | None = "total"
+    # Whether each value holds until the next time, as a control's does.
+    steps: bool = False
+    limits: Mapping[str, Series] = field(default_factory=dict)
+    bounds: Sequence[float] = ()
+    levels: Sequence[float] = ()
+    subtitle: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Bars:
+    """A panel with values that hold once, against their limits."""
+
+    title: str
+    values: np.ndarray
+    limits: np.ndarray
+    groups: tuple[Groups, ...] = ()
+    subtitle: str = ""
 
 
 @styled
-def _draw(result: Any, kinds: Mapping[str, Callable[[], Figure]], kind: str) -> Figure:
-    if kind not in kinds:
-        raise unknown("kind of figure", kind, kinds)
-    result._series()
-    figure = kinds[kind]()
-    if not result.converged:
-        figure.suptitle(f"NOT CONVERGED\n{figure.get_suptitle()}".strip(), color=PALETTE[1])
-    return figure
-
-
-def _smooth(solution: "Solution", substeps: int) -> AbstractTrajectory:
-    """The solution on enough points for a curve, which a weekly policy or a fast model lacks."""
-    problem = solution.problem
-    if substeps <= 2 or not np.isfinite(solution.checks["integration"]):
-        return solution
-    from ..integrate.simulate import simulate_unchecked
-
-    per_interval = min(substeps, max(1, 3000 // problem.intervals))
-    ts = np.linspace(0, float(problem.horizon), problem.intervals * per_interval + 1)
-    return simulate_unchecked(problem, solution.controls, ts)
-
-
-def _lines(axes: Axes, ts: Any, values: Any, colour: str | None = None, **style: Any) -> None:
-    columns = np.asarray(values).reshape(len(ts), -1).T
-    shades = colours(len(columns)) if len(columns) > 1 else [colour or PALETTE[0]]
-    if len(columns) > 7:
-        style.setdefault("lw", 1.1)
-    for column, shade in zip(columns, shades, strict=True):
-        axes.plot(ts, column, color=shade, **style)
-    axes.set_xlim(np.min(ts), np.max(ts))
-    axes.set_xlabel("Time")
-
-
-def _grid(
-    problem: Problem, series: Mapping[str, Any], draw: Callable[[Axes, str], None], what: str
-) -> Figure:
-    names = list(series)[:_MAX_PANELS]
-    if not names:
-        raise InputError(f"the problem has no {what.lower()}", "Choose another kind of figure.")
-    if len(names) < len(series):
-        what += f" (the first {len(names)} of {len(series)})"
-    figure, axes = panels(len(names), f"{what}: {problem.title}".rstrip(": "))
-    for name, each in zip(names, axes, strict=True):
-        each.set_title(label(problem, name, 34))
-        draw(each, name)
-    return figure
-
-
-def _legend(figure: Figure, problem: Problem, series: Mapping[str, Any], paired: bool) -> None:
-    lengths = {np.shape(values)[1] for values in series.values() if np.ndim(values) > 1} - {1}
-    handles = []
-    if len(lengths) == 1 and (count := lengths.pop()) <= 24:
-        groups = spec_of(problem).groups
-        names = groups if len(groups) == count else [f"entry {i}" for i in range(count)]
-        pairs = zip(names, colours(count), strict=True)
-        handles = [Line2D([], [], color=shade, label=literal(name, 20)) for name, shade in pairs]
-    if paired:
-        solid = "black" if handles else PALETTE[0]
-        handles.append(Line2D([], [], color=solid, label="With control"))
-        handles.append(Line2D([], [], color=GREY, ls="--", label="Without control"))
-    if handles:
-        columns = min(len(handles), max(2, int(figure.get_figwidth() / 1.2)))
-        # The legend gets room of its own, so that many groups do not squeeze the panels.
-        figure.set_figheight(figure.get_figheight() + 0.22 * ((len(handles) - 1) // columns))
-        figure.legend(handles=handles, loc="outside lower center", ncols=columns)
-
-
-def _compartment(
-    axes: Axes, name: str, run: AbstractTrajectory, without: AbstractTrajectory | None
-) -> None:
-    if without is not None:
-        _lines(axes, without.ts, without.states[name], GREY, ls="--", lw=1.0)
-    _lines(axes, run.ts, run.states[name])
-    _draw_limits(axes, name, run)
-
-
-def _states(run: AbstractTrajectory, without: AbstractTrajectory | None) -> Figure:
-    figure = _grid(
-        run.problem, run.states, lambda axes, n: _compartment(axes, n, run, without), "Compartments"
-    )
-    _legend(figure, run.problem, run.states, without is not None)
-    return figure
-
-
-def _control(axes: Axes, name: str, run: AbstractTrajectory) -> None:
-    _lines(axes, run.ts, run.controls[name], drawstyle="steps-post")
-    span = np.ptp(axes.get_ylim())
-    for bound in np.unique(run.problem.controls[name]):
-        # A bound far from the policy would flatten it.
-        if abs(bound - np.mean(axes.get_ylim())) < 3 * span:
-            axes.axhline(bound, color=GREY, lw=0.6, ls=":", zorder=0)
-    _draw_limits(axes, name, run)
-
-
-def _controls(run: AbstractTrajectory) -> Figure:
-    figure = _grid(run.problem, run.controls, lambda axes, n: _control(axes, n, run), "Controls")
-    _legend(figure, run.problem, run.controls, False)
-    return figure
-
-
-def _overview(solution: "Solution", run: AbstractTrajectory, without: AbstractTrajectory) -> Figure:
-    problem = solution.problem
-    shown = spec_of(problem).infected or list(run.states)
-    series = {name: run.states[name] for name in shown} | dict(solution.controls)
-
-    def draw(axes: Axes, name: str) -> None:
-        if name in solution.controls:
-            _control(axes, name, solution)
+def plot_panels(page: Page, content: Sequence[Curves | Bars]) -> Figure:
+    shown = [_thinned(each) if isinstance(each, Curves) else each for each in content]
+    figure, grid = _grid(page, shown)
+    for axes, panel in zip(grid, shown, strict=False):
+        if isinstance(panel, Curves):
+            _draw_curves(axes, panel)
+            _draw_time(axes, page)
         else:
-            _compartment(axes, name, run, without)
-
-    figure = _grid(problem, series, draw, "Optimal policy")
-    _legend(figure, problem, series, True)
+            _draw_bars(axes, panel)
+    _add_legend(figure, page, shown[: len(grid)])
     return figure
 
 
-def _costates(solution: "Solution") -> Figure:
-    def draw(axes: Axes, name: str) -> None:
-        _lines(axes, solution.ts, solution.costates[name])
-        axes.set_title(f"Costate of {axes.get_title()}")
-
-    figure = _grid(solution.problem, solution.costates, draw, "Costates")
-    _legend(figure, solution.problem, solution.costates, False)
-    return figure
-
-
-def _sides(run: AbstractTrajectory, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """A constraint's value and limit at each time."""
-    constraint = spec_of(run.problem).constraints[name]
-
-    def at(t: Any, values: dict[str, Any]) -> tuple[Any, Any]:
-        return functionals.sides(constraint, dynamics.named_scope(run.problem, t, values))
-
-    return jax.device_get(jax.jit(jax.vmap(at))(run.ts, {**run.states, **run.controls}))
-
-
-def _draw_limits(axes: Axes, name: str, run: AbstractTrajectory) -> None:
-    """The limits that stand directly on this compartment or control."""
-    for key, constraint in spec_of(run.problem).constraints.items():
-        tree = constraint.formula.tree
-        if tree and not constraint.once and tree.args[constraint.swapped][:2] == ("name", name):
-            _limit(axes, run.ts, _sides(run, key)[1], key)
-
-
-def _limit(axes: Axes, ts: Any, limit: np.ndarray, name: str) -> None:
-    columns = np.unique(limit.reshape(len(ts), -1), axis=1)
-    lines = axes.plot(ts, columns, color="black", lw=1.0, ls="-.")
-    lines[0].set_label(f"Limit: {literal(name, 20)}")
-    axes.legend()
-
-
-def _constraints(solution: "Solution") -> Figure:
-    problem, run = solution.problem, _smooth(solution, int(solution.substeps))
-    curves = {}
-
-    def draw(axes: Axes, name: str) -> None:
-        constraint = spec_of(problem).constraints[name]
-        if isinstance(constraint.formula.source, str):
-            axes.set_title(f"{axes.get_title()}\n{literal(constraint.formula.source, 36)}")
-        if constraint.once:
-            value, limit = (np.ravel(solution.constraints[name][key]) for key in ("value", "limit"))
-            places = np.arange(len(value))
-            axes.bar(places, value, 0.5, color=colours(len(value)))
-            axes.hlines(limit, places - 0.45, places + 0.45, "black", "-.", lw=1.0, label="Limit")
-            axes.set(xticks=[], xlim=(-1, len(value)))
-            axes.legend()
-            curves[name] = value[None]
+@styled
+def plot_heat_maps(page: Page, content: Sequence[Curves], *, sliced: bool = False) -> Figure:
+    """Each quantity's longest axis against time. The other axis of a matrix is pooled, or with
+    `sliced` gets a panel for each of its groups. A single number is drawn as a line."""
+    maps = [pair for panel in content for pair in _as_vectors(panel, sliced)]
+    rows = max(len(panel.series.columns) for panel, _ in maps)
+    size = (6.0 if len(maps) == 1 else 3.4, heat_map_height(rows))
+    figure, grid = _grid(page, [panel for panel, _ in maps], size)
+    for axes, (panel, whole) in zip(grid, maps, strict=False):
+        if panel.series.groups:
+            scale = colour_scale(whole, may_be_log=not panel.steps)
+            draw_heat_map(axes, panel.series, scale, steps=panel.steps)
         else:
-            curves[name], limit = _sides(run, name)
-            _lines(axes, run.ts, curves[name])
-            _limit(axes, run.ts, limit, name)
-
-    figure = _grid(problem, solution.constraints, draw, "Constraints")
-    _legend(figure, problem, curves, False)
+            _draw_curves(axes, replace(panel, without=None))
+        _draw_time(axes, page)
+    _add_legend(figure, page, [])
     return figure
 
 
-def _convergence(solution: "Solution") -> Figure:
-    if solution._history is None:
-        raise InputError("a solution from a batch keeps no history", "Solve that scenario alone.")
-    iteration, cost, residual = np.asarray(solution._history).T
-    sign = -1 if spec_of(solution.problem).maximize else 1
-    figure, (left, right) = panels(2, f"{solution.method.capitalize()} method: convergence")
-    left.plot(iteration, sign * cost, marker=".")
-    known = sign * cost[np.isfinite(cost)]
-    if known.size and known.min() > 0 and known.max() > 30 * known.min():
-        left.set_yscale("log")
-    right.semilogy(iteration, np.maximum(residual, 1e-16), marker=".")
-    for axes, title in ((left, "Objective"), (right, "Optimality residual")):
-        axes.set(title=title, xlabel="Iteration")
-        axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    return figure
-
-
-def _reproduction(run: AbstractTrajectory, without: AbstractTrajectory | None) -> Figure:
-    from ..analysis.effective import effective_reproduction
-
-    figure, (axes,) = panels(1, run.problem.title)
+@styled
+def plot_reproduction(page: Page, series: Series, without: Series | None) -> Figure:
+    panel = Curves("", series, without)
+    figure, (axes,) = _grid(page, [panel])
     if without is not None:
-        _lines(axes, without.ts, effective_reproduction(without), GREY, ls="--", lw=1.0)
-    _lines(axes, run.ts, effective_reproduction(run))
+        draw_lines(axes, without, colour=GREY, dashed=True)
+    draw_lines(axes, series)
+    _draw_time(axes, page)
     axes.axhline(1, color="black", lw=0.6, ls=":")
     axes.set_ylabel("Effective reproduction number")
     axes.set_ylim(bottom=0)
-    _legend(figure, run.problem, {}, without is not None)
+    _add_legend(figure, page, [panel])
     return figure
 
 
-def figure_kinds(result: AbstractTrajectory) -> list[str]:
-    """The figures that this result's problem has the parts for."""
-    spec, solved = spec_of(result.problem), not isinstance(result, Simulation)
-    wanted = {
-        "overview": solved,
-        "states": True,
-        "controls": spec.controls,
-        "costates": solved,
-        "constraints": solved and spec.constraints,
-        "convergence": solved,
-        "reproduction": spec.infected and any(flow.infection for flow in spec.flows.values()),
-    }
-    return [kind for kind, possible in wanted.items() if possible]
+@styled
+def plot_convergence(
+    page: Page, iterations: np.ndarray, objective: np.ndarray, residual: np.ndarray
+) -> Figure:
+    figure, (left, right) = _titled(page, 2)
+    left.plot(iterations, objective, marker=".")
+    known = objective[np.isfinite(objective)]
+    if known.size and known.min() > 0 and known.max() > 30 * known.min():
+        left.set_yscale("log")
+    right.semilogy(iterations, np.maximum(residual, 1e-16), marker=".")
+    for axes, title in ((left, "Objective"), (right, "Optimality residual")):
+        axes.set(title=title, xlabel="Iteration")
+        axes.locator_params(axis="x", integer=True)
+    return figure
+
+
+def _titled(
+    page: Page, count: int, size: tuple[float, float] | None = None
+) -> tuple[Figure, list[Axes]]:
+    figure, grid = panels(count, page.title, size=size)
+    note = literal(page.note, int(11 * figure.get_figwidth()))
+    lines = ["" if page.converged else "NOT CONVERGED", figure.get_suptitle(), note]
+    if text := "\n".join(filter(None, lines)):
+        figure.suptitle(text, color="black" if page.converged else PALETTE[1])
+        figure.set_figheight(figure.get_figheight() + 0.2 * text.count("\n"))
+    return figure, grid
+
+
+def _grid(
+    page: Page, content: Sequence[Curves | Bars], size: tuple[float, float] | None = None
+) -> tuple[Figure, list[Axes]]:
+    if len(content) > _MOST_PANELS:
+        page = replace(page, title=f"{page.title} (the first {_MOST_PANELS} of {len(content)})")
+    figure, grid = _titled(page, min(len(content), _MOST_PANELS), size)
+    width = 34 if len(grid) > 1 else 64
+    for axes, panel in zip(grid, content, strict=False):
+        lines = (literal(text, width) for text in (panel.title, panel.subtitle) if text)
+        axes.set_title("\n".join(lines))
+    return figure, grid
+
+
+def _pooled(panel: Curves, axis: int) -> Curves:
+    pool = panel.pool or "mean"
+    words = f"{pool} over {panel.series.groups[axis].name}"
+    if panel.subtitle.startswith(pool):
+        words = f"{panel.subtitle} and {panel.series.groups[axis].name}"
+    return replace(
+        panel,
+        series=panel.series.pooled(axis, pool),
+        without=panel.without and panel.without.pooled(axis, pool),
+        limits={name: limit.pooled(axis, pool) for name, limit in panel.limits.items()},
+        subtitle=words,
+    )
+
+
+def _thinned(panel: Curves) -> Curves:
+    """The panel with its longest axes pooled, until the lines are few enough to read."""
+    while panel.pool and panel.series.crowded:
+        panel = _pooled(panel, panel.series.longest)
+    return panel
+
+
+def _as_vectors(panel: Curves, sliced: bool) -> Iterator[tuple[Curves, np.ndarray]]:
+    """Panels of at most one axis, each with the values that set its colour scale."""
+    series = panel.series
+    if len(series.groups) < 2:
+        yield panel, series.values
+        return
+    other = 1 - series.longest
+    if sliced and len(series.groups[other].labels) <= _MOST_SLICES:
+        for index, name in enumerate(series.groups[other].labels):
+            subtitle = f"{series.groups[other].name} {name}"
+            yield (
+                replace(panel, series=series.entry(other, index), subtitle=subtitle),
+                series.values,
+            )
+    else:
+        pooled = _pooled(panel, other)
+        yield pooled, pooled.series.values
+
+
+def _draw_curves(axes: Axes, panel: Curves) -> None:
+    if panel.without is not None:
+        draw_lines(axes, panel.without, colour=GREY, dashed=True)
+    draw_lines(axes, panel.series, steps=panel.steps)
+    span, middle = np.ptp(axes.get_ylim()), np.mean(axes.get_ylim())
+    # A bound far from the policy would flatten it.
+    near = [bound for bound in panel.bounds if abs(bound - middle) < 3 * span]
+    for height in panel.levels or near:
+        axes.axhline(height, color=GREY, lw=0.6, ls=":", zorder=0)
+    if 0 < len(panel.levels) <= 12:
+        axes.set_yticks(panel.levels, [f"{level:.4g}" for level in panel.levels])
+    for name, limit in panel.limits.items():
+        lines = axes.plot(limit.ts, np.unique(limit.columns, axis=0).T, "k-.", lw=1.0)
+        lines[0].set_label(f"Limit: {literal(name, 20)}")
+        axes.legend()
+    if panel.without is not None:
+        _show_both(axes, panel.series.values, panel.without.values)
+
+
+def _show_both(axes: Axes, *pair: np.ndarray) -> None:
+    """Take a log scale if, on a linear one, the lower curve would lie on the axis."""
+    known = [values[np.isfinite(values)] for values in pair]
+    low, high = sorted(values.max(initial=0) for values in known)
+    positive = all(values.min(initial=0) >= -1e-6 * high for values in known)
+    # Below that, the lower curve is only the rounding error of zero.
+    if positive and 1e-12 * high < low < high / 15:
+        smallest = min(values.min(where=values > 0, initial=low) for values in known)
+        axes.set_yscale("log")
+        axes.set_ylim(max(smallest, low / 200) / 1.5, 2 * high)
+        axes.set_ylabel("Log scale")
+
+
+def _draw_bars(axes: Axes, panel: Bars) -> None:
+    values, places = panel.values.ravel(), np.arange(panel.values.size)
+    distinct = len(panel.groups) == 1 and len(values) <= MOST_LINES
+    axes.bar(places, values, 0.5, color=colours(len(values)) if distinct else PALETTE[0])
+    limits = panel.limits.ravel()
+    axes.hlines(limits, places - 0.45, places + 0.45, "black", "-.", lw=1.0, label="Limit")
+    axes.set(xticks=[], xlim=(-1, len(values)))
+    axes.set_xlabel(literal(" and ".join(each.name for each in panel.groups)))
+    axes.margins(y=0.2)
+    axes.legend()
+
+
+def _draw_time(axes: Axes, page: Page) -> None:
+    axes.set_xlabel(literal(page.time_label))
+    start, end = axes.get_xlim()
+    for index, times in enumerate(page.marks.values()):
+        times = times[(times >= start) & (times <= end)]
+        top = axes.get_xaxis_transform()
+        axes.vlines(times, 0, 1, GREY, linewidth=0.5, alpha=0.6, transform=top)
+        (markers,) = axes.plot(times, np.ones(len(times)), transform=top, scaley=False)
+        markers.update_from(_mark(index))
+        markers.set(transform=top, clip_on=False, in_layout=False)
+
+
+def _mark(index: int, name: str = "") -> Line2D:
+    marker = _MARKERS[index % len(_MARKERS)]
+    shade = ("black", "white", GREY)[index // len(_MARKERS) % 3]
+    return Line2D([], [], ls="", marker=marker, ms=4, mec="black", mew=0.6, mfc=shade, label=name)
+
+
+def _add_legend(figure: Figure, page: Page, content: Sequence[Curves | Bars]) -> None:
+    every = (each.series.groups if isinstance(each, Curves) else each.groups for each in content)
+    coloured = dict.fromkeys(
+        groups[0]
+        for groups in every
+        if len(groups) == 1 and 1 < len(groups[0].labels) <= MOST_LINES
+    )
+    handles = []
+    for name, labels in coloured:
+        # The same colours serve each axis, so several axes need their names.
+        prefix = f"{name} " if len(coloured) > 1 or labels[0].isdecimal() else ""
+        for text, shade in zip(labels, colours(len(labels)), strict=True):
+            handles.append(Line2D([], [], color=shade, label=literal(prefix + text, 20)))
+    if any(isinstance(each, Curves) and each.without is not None for each in content):
+        solid = "black" if handles else PALETTE[0]
+        handles.append(Line2D([], [], color=solid, label="With control"))
+        handles.append(Line2D([], [], color=GREY, ls="--", label="Without control"))
+    handles += [_mark(index, literal(name, 20)) for index, name in enumerate(page.marks)]
+    if handles:
+        columns = min(len(handles), max(2, int(figure.get_figwidth() / 1.3)))
+        # The legend gets room of its own, so that many groups do not squeeze the panels.
+        figure.set_figheight(figure.get_figheight() + 0.22 * ((len(handles) - 1) // columns))
+        figure.legend(handles=handles, loc="outside lower center", ncols=columns)
