@@ -1,21 +1,22 @@
 """The equilibria of a model as one parameter varies."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
-import scipy.optimize
 from jaxtyping import ArrayLike
 
 from ..errors import InputError, JaxfluWarning, located, unknown
 from ..model.build import numeric
 from ..model.problem import Problem, spec_of
 from ..model.spec import entry_names
-from .equilibria import Equilibria, find_equilibria, joined, table_of
-from .frozen import constant_controls, require_concrete, warn_if_timed
+from .equilibria import Columns, Equilibria, find_equilibria, joined, table_of
+from .frozen import Constants, constant_controls, require_concrete, warn_if_timed
 from .r0 import r0_and_fault
+from .search import warn_if_few_starts
 from .structure import has_r0, infected_entries
 
 if TYPE_CHECKING:
@@ -41,7 +42,7 @@ class Bifurcation:
     converged: bool
     status: str
 
-    def _columns(self) -> dict[str, Any]:
+    def _columns(self) -> Columns:
         rows = [
             (index, name, each)
             for index, found in enumerate(self.equilibria)
@@ -51,9 +52,9 @@ class Bifurcation:
         table = table_of(self.problem, states)
         # The parameter may be an initial value, which shares its name with a compartment.
         varied = f"initial {self.parameter}" if self.parameter in table else self.parameter
-        users = {varied: self.values[indices]} | table
+        users = {varied: self.values[indices], **table}
         columns = joined({"r0": self.r0[indices], "equilibrium": names}, users)
-        return {varied: users[varied]} | columns
+        return {varied: users[varied], **columns}
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """One row for each equilibrium at each value."""
@@ -79,7 +80,7 @@ def bifurcation(
     parameter: str,
     values: ArrayLike | Sequence[float] | None = None,
     *,
-    controls: Mapping[str, Any] | None = None,
+    controls: Constants | None = None,
 ) -> Bifurcation:
     """Search afresh for the equilibria at each value of one parameter, or of one entry of one.
 
@@ -96,7 +97,9 @@ def bifurcation(
             varied = problem.set({parameter: value})
         except InputError:
             return np.nan
-        return float(r0_and_fault(varied, schedule)[0]) if has_r0(spec_of(problem)) else np.nan
+        # The range is sought among values at which even a sound model may have no R0.
+        with jax.debug_nans(False):
+            return float(r0_and_fault(varied, schedule)[0]) if has_r0(spec_of(problem)) else np.nan
 
     with located("values"):
         grid = _around_threshold(current, r0_at) if values is None else numeric(values)
@@ -118,6 +121,7 @@ def bifurcation(
         status = f"not converged at {len(failures)} of {len(grid)} values, such as {failures[0]}"
         warnings.warn(status, JaxfluWarning, stacklevel=2)
     warn_if_timed(problem)
+    warn_if_few_starts(problem)
     numbers = np.array([r0_at(value) for value in grid])
     return Bifurcation(problem, parameter, grid, numbers, tuple(found), not failures, status)
 
@@ -126,8 +130,8 @@ def _current_value(problem: Problem, parameter: str) -> float:
     known: dict[str, float] = {}
     for name, value in (problem.parameters | problem.initial).items():
         if spec_of(problem).parameters.get(name) is None:
-            for groups in (spec_of(problem).groups, ()):
-                names = entry_names(name, np.shape(value), groups)
+            shape = np.shape(value)
+            for names in (spec_of(problem).entry_names(name, shape), entry_names(name, shape)):
                 known |= zip(names, np.ravel(value).tolist(), strict=True)
     if not isinstance(parameter, str) or parameter not in known:
         raise unknown("single parameter", parameter, known)
@@ -135,6 +139,8 @@ def _current_value(problem: Problem, parameter: str) -> float:
 
 
 def _around_threshold(current: float, r0_at: Callable[[float], float]) -> np.ndarray:
+    import scipy.optimize
+
     if current == 0 or not np.isfinite(current):
         raise InputError(f"the parameter is {current:g}, which suggests no range", "Give values.")
     trials = current * 2.0 ** np.arange(-14, 15)

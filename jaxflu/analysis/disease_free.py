@@ -1,18 +1,18 @@
 """The state without infection, on which R0 is defined."""
 
 import enum
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..errors import InputError
 from ..model import dynamics
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
+from .dense import require_room
 from .frozen import Frozen
 from .settle import settle
 from .structure import feeding_flow, infected_entries, tally_entries
@@ -69,7 +69,7 @@ _MESSAGES = {
 }
 
 
-def first_fault(*checks: tuple[Any, Any]) -> Int[Array, ""]:
+def first_fault(*checks: tuple[Bool[ArrayLike, ""], Int[ArrayLike, ""]]) -> Int[Array, ""]:
     """The fault of the first pair (failed, fault) that failed."""
     return jnp.select([failed for failed, _ in checks], [jnp.int32(f) for _, f in checks], 0)
 
@@ -101,6 +101,7 @@ def without_infection(
     problem: Problem, schedule: Schedule
 ) -> tuple[Frozen, Float[Array, " n"], Int[Array, ""]]:
     """The model at t = 0, its disease-free state and any Fault; compiled once for all analyses."""
+    require_room(spec_of(problem).state_layout.size)
     model = Frozen.at_start(problem, schedule)
     return model, *_disease_free_state(model)
 
@@ -128,7 +129,7 @@ def _disease_free_state(model: Frozen) -> tuple[Float[Array, " n"], Int[Array, "
     )
 
 
-def _with_infected_returned(model: Frozen) -> tuple[Float[Array, " n"], Any]:
+def _with_infected_returned(model: Frozen) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
     """The initial state with the infected back where they came from, and whether any is known."""
     problem, spec = model.problem, spec_of(model.problem)
     initial = {name: jnp.asarray(value) for name, value in problem.initial.items()}
@@ -145,7 +146,7 @@ def _with_infected_returned(model: Frozen) -> tuple[Float[Array, " n"], Any]:
     return spec.state_layout.pack(state), returned
 
 
-def _sources(model: Frozen, flow: str) -> dict[str, Any]:
+def _sources(model: Frozen, flow: str) -> dict[str, Bool[ArrayLike, ""]]:
     """For each compartment that the flow might drain, whether it does."""
     spec = spec_of(model.problem)
     if source := spec.flows[flow].from_:

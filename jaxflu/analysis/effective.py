@@ -11,9 +11,13 @@ from jaxtyping import Array, Bool, Float
 from ..errors import InputError
 from ..model.problem import Problem, spec_of
 from ..model.scope import Scope
+from .dense import require_room
 from .frozen import Frozen, barely_infected, trace_amount
 from .r0 import infection_terms, linearised, next_generation
 from .structure import arrival_entries, infected_entries
+
+# Entries of Jacobians, over all times. Beyond this the times take turns, to save memory.
+_MOST_AT_ONCE = 1_000_000
 
 
 @runtime_checkable
@@ -45,21 +49,27 @@ def effective_reproduction(trajectory: Trajectory) -> Float[Array, " times"]:
         )
     if trajectory.ts.ndim > 1:
         return jax.vmap(effective_reproduction)(trajectory)
-    arrival_entries(spec_of(trajectory.problem))
-    return _along(trajectory.problem, trajectory.ts, trajectory.states, trajectory.controls)
+    return reproduction_along(
+        trajectory.problem, trajectory.ts, trajectory.states, trajectory.controls
+    )
 
 
 @eqx.filter_jit
-def _along(
+def reproduction_along(
     problem: Problem, ts: Array, states: Mapping[str, Array], controls: Mapping[str, Array]
 ) -> Float[Array, " times"]:
     spec = spec_of(problem)
+    arrival_entries(spec)
+    require_room(infected := int(infected_entries(spec).sum()))
 
-    def at(t: Array, state: Mapping[str, Array], control: Mapping[str, Array]) -> Array:
+    def at(moment: tuple[Array, Mapping[str, Array], Mapping[str, Array]]) -> Array:
+        t, state, control = moment
         model = Frozen(problem, jnp.asarray(spec.control_layout.pack(control)), t)
         return _at_state(model, spec.state_layout.pack(state))
 
-    return jax.vmap(at)(ts, states, controls)
+    if len(ts) * infected * spec.state_layout.size < _MOST_AT_ONCE:
+        return jax.vmap(at)((ts, states, controls))
+    return jax.lax.map(at, (ts, states, controls))
 
 
 def _at_state(model: Frozen, state: Float[Array, " n"]) -> Float[Array, ""]:

@@ -1,9 +1,9 @@
 """The disease-free and endemic states of a model, and their stability."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import numpy as np
@@ -13,12 +13,14 @@ from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
 from . import search
 from .disease_free import raise_for, without_infection
-from .frozen import Frozen, constant_controls, require_concrete, warn_if_timed
+from .frozen import Constants, Frozen, constant_controls, require_concrete, warn_if_timed
 from .structure import infected_entries, tally_entries
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
+
+Columns: TypeAlias = Mapping[str, np.ndarray | Sequence[str | float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,7 @@ class Equilibria:
         numbered = {f"endemic {index}": each for index, each in enumerate(self.endemic, 1)}
         return {"disease-free": self.disease_free} | numbered
 
-    def _columns(self) -> dict[str, Any]:
+    def _columns(self) -> Columns:
         named = self._named()
         return joined({"equilibrium": list(named)}, table_of(self.problem, list(named.values())))
 
@@ -69,19 +71,19 @@ class Equilibria:
         return kinds[kind](self.problem, self._named())
 
 
-def joined(own: Mapping[str, Any], users: Mapping[str, Any]) -> dict[str, Any]:
+def joined(own: Columns, users: Columns) -> Columns:
     """Our columns, then those that the user named. In a clash ours gains an underscore."""
     return {f"{name}_" if name in users else name: value for name, value in own.items()} | {**users}
 
 
-def table_of(problem: Problem, states: list[Equilibrium]) -> dict[str, Any]:
+def table_of(problem: Problem, states: list[Equilibrium]) -> Columns:
     spec, layout = spec_of(problem), spec_of(problem).state_layout
     values = np.reshape([layout.pack(each.state) for each in states], (len(states), layout.size))
     entries = dict(zip(spec.columns(layout), values.T, strict=True))
     return joined({"stable": [each.stable for each in states]}, entries)
 
 
-def equilibria(problem: Problem, controls: Mapping[str, Any] | None = None) -> Equilibria:
+def equilibria(problem: Problem, controls: Constants | None = None) -> Equilibria:
     """The disease-free state, and every endemic state that a search from many starts finds.
 
     The named controls are constant and the others off. Conserved totals keep their initial
@@ -91,6 +93,7 @@ def equilibria(problem: Problem, controls: Mapping[str, Any] | None = None) -> E
     require_concrete("equilibria", problem, schedule)
     result = find_equilibria(problem, schedule)
     warn_if_timed(problem)
+    search.warn_if_few_starts(problem)
     return result
 
 

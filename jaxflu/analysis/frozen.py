@@ -1,21 +1,24 @@
 """A model with its controls held constant and its clock stopped."""
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from .._compat import is_traced
 from ..errors import InputError, JaxfluWarning
 from ..model import dynamics
 from ..model.problem import Problem, require_problem, spec_of
 from ..model.schedule import Schedule
 from ..model.scope import Scope
 from .structure import infected_entries, names_read
+
+# A constant value for each of some controls.
+Constants: TypeAlias = Mapping[str, ArrayLike | Sequence[float] | Sequence[Sequence[float]]]
 
 
 class Frozen(eqx.Module):
@@ -37,7 +40,7 @@ class Frozen(eqx.Module):
         return jnp.asarray(dynamics.derivative(spec_of(self.problem), self.scope(state)))
 
 
-def constant_controls(problem: Problem, controls: Mapping[str, Any] | None) -> Schedule:
+def constant_controls(problem: Problem, controls: Constants | None) -> Schedule:
     """The user's controls, checked to be constants within their bounds."""
     require_problem(problem)
     schedule = Schedule.of(problem, controls)
@@ -52,8 +55,8 @@ def constant_controls(problem: Problem, controls: Mapping[str, Any] | None) -> S
     return schedule
 
 
-def require_concrete(name: str, *values: Any) -> None:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+def require_concrete(name: str, *values: PyTree) -> None:
+    if is_traced(values):
         raise InputError(
             f"jaxflu.{name} cannot run under jit, vmap or grad",
             "Call it with plain numbers. jaxflu.r0, simulate and solve can be traced.",

@@ -1,7 +1,7 @@
 """The basic reproduction number, from van den Driessche and Watmough's next-generation matrix."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -9,26 +9,35 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._compat import is_traced
 from ..model import dynamics
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
 from ..model.scope import Scope
 from ..model.spec import Spec
+from .dense import jacobian
 from .disease_free import Fault, first_fault, raise_for, without_infection
-from .frozen import Frozen, barely_infected, constant_controls, trace_amount, warn_if_timed
+from .frozen import (
+    Constants,
+    Frozen,
+    barely_infected,
+    constant_controls,
+    trace_amount,
+    warn_if_timed,
+)
 from .structure import arrival_entries, infected_entries
 
 Matrix: TypeAlias = Float[Array, "k k"]
 
 
-def r0(problem: Problem, controls: Mapping[str, Any] | None = None) -> Float[Array, ""]:
+def r0(problem: Problem, controls: Constants | None = None) -> Float[Array, ""]:
     """The basic reproduction number, with the named controls constant and the others off.
 
     A model for which it is not defined raises InputError, or gives NaN under `jit`, `vmap` and
     `grad`. Rates that change with time are held at their values at t = 0.
     """
     value, fault = r0_and_fault(problem, constant_controls(problem, controls))
-    if not isinstance(value, jax.core.Tracer):
+    if not is_traced(value):
         raise_for(fault)
         warn_if_timed(problem)
     return value
@@ -59,11 +68,14 @@ def linearised(
 ) -> Float[Array, "2 k k"]:
     """The matrices F and V: the slopes of `infection_terms` once `state` is rid of infection."""
     spec, point = spec_of(problem), barely_infected(problem, state)
+    infected = infected_entries(spec)
 
-    def along(direction: Array) -> Array:
-        return jax.jvp(lambda x: infection_terms(spec, scope_at(x)), (point,), (direction,))[1]
+    def terms(cases: Float[Array, " k"]) -> Float[Array, "2 k"]:
+        # A gather, not a scatter, which XLA would not fuse.
+        spread = cases[np.maximum(np.cumsum(infected) - 1, 0)]
+        return infection_terms(spec, scope_at(jnp.where(infected, spread, point)))
 
-    return jax.vmap(along, out_axes=2)(jnp.asarray(np.eye(len(state))[infected_entries(spec)]))
+    return jacobian(terms, point[infected])
 
 
 def next_generation(spec: Spec, new: Matrix, loss: Matrix) -> tuple[Float[Array, ""], Array]:
@@ -91,7 +103,7 @@ def spectral_radius(matrix: Matrix) -> Float[Array, ""]:
 
 
 @spectral_radius.defjvp
-def _spectral_radius_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _spectral_radius_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Array, Array]:
     # JAX's own rule inverts the matrix of all eigenvectors, which a reducible matrix may lack.
     # Inverse iteration gives the dominant projector alone; in a tie it averages the slopes.
     (matrix,), (change,) = primals, tangents

@@ -1,16 +1,19 @@
 """A many-start search for the steady states at which infection persists."""
 
+import warnings
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
+from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
+from ..errors import JaxfluWarning
 from ..model import dynamics
-from ..model.problem import spec_of
+from ..model.problem import Problem, spec_of
+from . import dense
 from .frozen import Frozen, trace_amount
 from .structure import infected_entries
 
@@ -18,6 +21,10 @@ Points: TypeAlias = Float[Array | np.ndarray, "*starts n"]
 
 STARTS = 256
 _MAX_ITERATIONS = 80
+# A start costs the cube of the entries. Up to this many, a model gets all its starts.
+_FULLY_SEARCHED = 300
+_FEWEST_STARTS = 8
+_PROBES = 4
 
 
 class Coordinates(NamedTuple):
@@ -37,7 +44,24 @@ class Coordinates(NamedTuple):
 def slope_and_jacobian(model: Frozen, state: Points) -> tuple[Array, Array]:
     # Just above zero, where max(I, 0) and its like have their proper slope.
     nudged = jnp.where(state == 0, trace_amount(), state)
-    return model(jnp.asarray(state)), jax.jacfwd(model)(nudged)
+    return model(jnp.asarray(state)), dense.jacobian(model, nudged)
+
+
+def _affordable_starts(size: int) -> int:
+    if size <= _FULLY_SEARCHED:
+        return max(STARTS, 2 * size)
+    return max(_FEWEST_STARTS, int(STARTS * (_FULLY_SEARCHED / size) ** 3))
+
+
+def warn_if_few_starts(problem: Problem) -> None:
+    size = spec_of(problem).state_layout.size
+    if (count := _affordable_starts(size)) < STARTS:
+        warnings.warn(
+            f"with {size:,} entries in the state, endemic states were sought from only {count} "
+            "starts, so some may have been missed.",
+            JaxfluWarning,
+            stacklevel=3,
+        )
 
 
 def starting_points(model: Frozen, disease_free: np.ndarray) -> np.ndarray:
@@ -58,8 +82,14 @@ def starting_points(model: Frozen, disease_free: np.ndarray) -> np.ndarray:
 
 def coordinates(model: Frozen, samples: np.ndarray, tallies: np.ndarray) -> Coordinates:
     """Find the conserved totals: the weighted sums of the rates that vanish at every sample."""
+    import scipy.linalg
+
     size = len(tallies)
-    slopes, turnover = (np.asarray(each)[:, ~tallies] for each in _sampled(model, samples))
+    probes = np.random.default_rng(1).standard_normal((_PROBES, size))
+    # The samples range far, so a sound model may have no value at some of them.
+    with jax.debug_nans(False):
+        sampled = _sampled(model, samples, probes)
+    slopes, turnover = (np.asarray(each)[:, ~tallies] for each in sampled)
     usable = np.isfinite(slopes + turnover).all(axis=1)
     slopes, turnover = slopes[usable], (turnover + np.abs(slopes))[usable]
     tied, totals = np.zeros(size, bool), np.zeros((size, size))
@@ -85,9 +115,13 @@ def coordinates(model: Frozen, samples: np.ndarray, tallies: np.ndarray) -> Coor
 
 
 @eqx.filter_jit
-def _sampled(model: Frozen, samples: Points) -> tuple[Array, Array]:
+def _sampled(model: Frozen, samples: Points, probes: Points) -> tuple[Array, Array]:
+    """The rates of change at each sample, and the size of the terms that cancel in them."""
+
     def one(state: Array) -> tuple[Array, Array]:
-        return model(state), jnp.abs(jax.jacfwd(model)(state)) @ state
+        # Random disturbances keep the terms from cancelling, without the cost of a Jacobian.
+        changes = jax.vmap(lambda probe: jax.jvp(model, (state,), (probe * state,))[1])(probes)
+        return model(state), jnp.abs(changes).max(axis=0)
 
     return jax.lax.map(one, samples)
 
@@ -95,7 +129,10 @@ def _sampled(model: Frozen, samples: Points) -> tuple[Array, Array]:
 def endemic_states(model: Frozen, starts: np.ndarray, frame: Coordinates) -> list[np.ndarray]:
     """The distinct steady states with infection that Newton's method reaches from `starts`."""
     initial = np.asarray(dynamics.initial_state(model.problem))
-    states, found = jax.device_get(_search(model, starts, frame, initial))
+    starts = starts[: _affordable_starts(len(initial))]
+    # Some starts fail, however sound the model.
+    with jax.debug_nans(False):
+        states, found = jax.device_get(_search(model, starts, frame, initial))
     distinct: list[np.ndarray] = []
     tolerance = 100 * np.sqrt(np.finfo(states.dtype).eps)
     remaining = np.where(frame.tallies, initial, states)[found]
@@ -127,15 +164,15 @@ def _search(
 
     def iterate(now: _Newton) -> _Newton:
         x = now.x
-        jacobian = jax.jacfwd(residual)(x)
+        jacobian = dense.jacobian(residual, x)
         rows = jnp.abs(jacobian) @ x + jnp.abs(residual(x))
         rows = jnp.where(frame.tallies, jnp.inf, jnp.where(rows > 0, rows, 1.0))
         # The small shift keeps the step finite where the steady states form a family.
         shift = jnp.diag(jnp.where(frame.tallies, 1.0, -16 * eps))
-        inverse = jnp.linalg.inv(jacobian * x / rows[:, None] + shift)
-        change = -inverse @ (residual(x) / rows)
+        factors = lu_factor(jacobian * x / rows[:, None] + shift)
+        change = -lu_solve(factors, residual(x) / rows)
         shares = infected * x / jnp.sum(x, where=infected)
-        doubt = jnp.abs(shares @ change) + eps * jnp.abs(shares @ inverse).sum()
+        doubt = jnp.abs(shares @ change) + eps * jnp.abs(lu_solve(factors, shares, trans=1)).sum()
         return _Newton(x * jnp.clip(1 + change, 0.02, 1e3), change, doubt, now.iterations + 1)
 
     def vanishing(now: _Newton) -> Array:

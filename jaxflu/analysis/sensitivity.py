@@ -1,8 +1,7 @@
 """Normalised sensitivity indices of R0."""
 
 from collections import OrderedDict
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -10,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._compat import is_traced
 from ..errors import unknown
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
-from ..model.spec import entry_names
 from .disease_free import raise_for
-from .frozen import constant_controls, warn_if_timed
+from .frozen import Constants, constant_controls, warn_if_timed
 from .r0 import r0_and_fault
 from .structure import names_read
 
@@ -35,7 +34,7 @@ class R0Sensitivity(eqx.Module):
         """The index of every entry of every parameter, the largest in size first."""
         entries: dict[str, float] = {}
         for name, index in self.indices.items():
-            names = entry_names(name, np.shape(index), spec_of(self.problem).groups)
+            names = spec_of(self.problem).entry_names(name, np.shape(index))
             entries |= zip(names, np.ravel(index).tolist(), strict=True)
         return dict(sorted(entries.items(), key=lambda entry: -round(abs(entry[1]), 9)))
 
@@ -46,7 +45,7 @@ class R0Sensitivity(eqx.Module):
         raising = [name for name, index in self._ranked().items() if index > 1e-6]
         return min(raising, key=lambda name: name.split("[")[0] not in transmitting, default=None)
 
-    def _columns(self) -> dict[str, list[Any]]:
+    def _columns(self) -> dict[str, list[str] | list[float]]:
         ranked = self._ranked()
         return {"parameter": list(ranked), "index": list(ranked.values())}
 
@@ -65,13 +64,13 @@ class R0Sensitivity(eqx.Module):
         return plot_tornado(self.problem, float(self.r0), self._ranked())
 
 
-def r0_sensitivity(problem: Problem, controls: Mapping[str, Any] | None = None) -> R0Sensitivity:
+def r0_sensitivity(problem: Problem, controls: Constants | None = None) -> R0Sensitivity:
     """By how many percent R0 changes for one percent of each parameter.
 
     The indices include the shift of the disease-free state. They are NaN if R0 is zero.
     """
     value, fault, indices = _indices(problem, constant_controls(problem, controls))
-    if not isinstance(value, jax.core.Tracer):
+    if not is_traced(value):
         raise_for(fault)
         warn_if_timed(problem)
     ordered = OrderedDict((name, indices[name]) for name in problem.parameters if name in indices)

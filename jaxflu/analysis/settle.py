@@ -8,20 +8,24 @@ Diffrax has no such method, and its implicit solvers take several times as long 
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from . import dense
+
 Vector: TypeAlias = Float[Array, " n"]
 # A pytree, so that derivatives reach the numbers inside it.
 Field: TypeAlias = Callable[[Vector], Vector]
+_Arguments: TypeAlias = tuple[Field, Vector, Array]
 
 _MAX_STEPS = 500
 _PATH_TOLERANCE = 1e-4
 _CLOSING_STEPS = 6
+_LARGE = 30
 
 
 class _March(NamedTuple):
@@ -34,8 +38,8 @@ class _March(NamedTuple):
 
 
 def _rodas3(field: Field, x: Vector, h: Array) -> tuple[Vector, Vector, Vector, Array]:
-    """One step of Sandu's RODAS3, its error estimate, and the slope and Jacobian at `x`."""
-    slope, jacobian = field(x), jax.jacfwd(field)(x)
+    """A step of RODAS3 (Sandu et al. 1997), its error estimate, and the slope and Jacobian."""
+    slope, jacobian = field(x), dense.jacobian(field, x)
     inverse = jnp.linalg.inv(2 / h * jnp.eye(len(x)) - jacobian)
     k1 = inverse @ slope
     k2 = inverse @ (slope + 4 / h * k1)
@@ -80,7 +84,8 @@ def _march(ignored: tuple[bool, ...], field: Field, start: Vector, duration: Arr
         1e-6 * duration,
         jnp.zeros(_MAX_STEPS),
         jnp.zeros((), int),
-        jnp.array(False),
+        # Most closed populations start at rest, and then no matrix need be formed.
+        jnp.all(field(start) == 0, where=watched),
     )
     end = jax.lax.while_loop(lambda now: ~now.steady & (now.attempts < _MAX_STEPS), advance, first)
     x = jnp.where(jnp.abs(end.x) < 64 * eps * end.scale, 0.0, end.x)
@@ -97,12 +102,14 @@ def settle(ignored: tuple[bool, ...], field: Field, start: Vector, duration: Arr
 
 
 @settle.defjvp
-def _settle_jvp(ignored: tuple[bool, ...], primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+def _settle_jvp(
+    ignored: tuple[bool, ...], primals: _Arguments, tangents: _Arguments
+) -> tuple[Vector, Vector]:
     # Where steady states form a family, the one reached depends on the path, so it is replayed.
     field, start, duration = jax.lax.stop_gradient(primals)
     march = _march(ignored, field, start, duration)
     # The start may be steady already, while its derivative still has to settle.
-    rates = jnp.abs(jnp.linalg.eigvals(jnp.nan_to_num(jax.jacfwd(field)(march.x))))
+    rates = jnp.abs(jnp.linalg.eigvals(jnp.nan_to_num(dense.jacobian(field, march.x))))
     moving = rates > 1e4 * jnp.finfo(start.dtype).eps * rates.max() + _negligible_rate(duration)
     slowest = jnp.min(jnp.where(moving, rates, jnp.where(moving.any(), jnp.inf, 1 / duration)))
     steps = jnp.concatenate([march.taken, jnp.full(_CLOSING_STEPS, 1e3 / slowest)])
@@ -114,7 +121,9 @@ def _settle_jvp(ignored: tuple[bool, ...], primals: Any, tangents: Any) -> tuple
             x = jax.lax.cond(h > 0, lambda: _rodas3(field, x, usable)[0], lambda: x)
             return x, x
 
-        path = jax.lax.scan(take, start, steps)[1]
+        # Without the checkpoint, a gradient would keep a matrix for each of the possible steps.
+        large = len(start) > _LARGE
+        path = jax.lax.scan(jax.checkpoint(take) if large else take, start, steps)[1]  # type: ignore[attr-defined]
         # If births only happen to equal deaths, a change in either makes the total drift for
         # ever. Taking the drift out leaves the derivative at a fixed total.
         return path[-1] - (path[-1] - path[-2]) * steps.sum() / steps[-1]

@@ -1,9 +1,9 @@
 """What a model's formulas say about infection, before any number is known."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from ..errors import InputError
 from ..model import dynamics
@@ -53,7 +53,7 @@ class _Recorder(Scope):
         self.scope = scope
         self.asked: dict[str, None] = {}
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> PyTree:
         self.asked[name] = None
         return self.scope[name]
 

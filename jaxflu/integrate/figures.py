@@ -9,18 +9,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 from matplotlib.figure import Figure
 
-from ..analysis.effective import Trajectory, effective_reproduction
-from ..analysis.structure import has_r0, names_read
+from ..analysis.effective import Trajectory, reproduction_along
+from ..analysis.structure import has_r0, infected_entries, names_read
 from ..errors import InputError, unknown
 from ..model import dynamics, functionals
 from ..model.problem import Problem, spec_of
 from ..model.scope import Scope
 from ..plots.series import MOST_LINES, Groups, Series
-from ..plots.style import plain_label
+from ..plots.style import plain_label, time_label
 from ..plots.trajectory import Bars, Curves, Page, plot_heat_maps, plot_panels, plot_reproduction
 
 KINDS = ("states", "controls", "flows", "heatmap", "reproduction")
 _FEWEST_TIMES = 300
+_FEWEST_REPRODUCTIONS = 40
+# Beyond this many infected entries, the reproduction number is drawn only when asked for.
+_MOST_INFECTED = 1000
 _MOST_VALUES = 5_000_000
 
 
@@ -61,7 +64,7 @@ def simulation_kinds(problem: Problem) -> list[str]:
         "controls": spec.controls,
         "flows": large and spec.flows,
         "heatmap": large,
-        "reproduction": has_r0(spec),
+        "reproduction": has_r0(spec) and infected_entries(spec).sum() <= _MOST_INFECTED,
     }
     return [kind for kind, useful in wanted.items() if useful]
 
@@ -81,7 +84,7 @@ def curve_times(problem: Problem, substeps: int = 1) -> np.ndarray:
 
 
 def page_of(run: Trajectory) -> Page:
-    return Page(run.problem.title, "Time", bool(run.converged))
+    return Page(run.problem.title, time_label(run.problem), bool(run.converged))
 
 
 def headed(page: Page, heading: str) -> Page:
@@ -99,10 +102,10 @@ def plot_grid(page: Page, heading: str, content: Sequence[Curves | Bars]) -> Fig
 
 
 def groups_of(problem: Problem, name: str, shape: tuple[int, ...]) -> tuple[Groups, ...]:
-    groups = spec_of(problem).groups
+    spec = spec_of(problem)
     return tuple(
-        Groups("group", groups) if n == len(groups) else Groups("entry", tuple(map(str, range(n))))
-        for n in shape
+        Groups(axis, spec.axes[axis]) if axis else Groups("entry", tuple(map(str, range(length))))
+        for axis, length in zip(spec.dims(name, shape), shape, strict=True)
     )
 
 
@@ -176,7 +179,16 @@ def constraint_series(run: Trajectory, name: str) -> tuple[Series, Series]:
 
 
 def _reproduction(run: Trajectory) -> Series:
-    return series_of(run, "", effective_reproduction(run))
+    # Each time costs an eigenvalue problem, so a large model gets fewer of them.
+    infected = infected_entries(spec_of(run.problem)).sum()
+    stride = -(-len(run.ts) // max(_FEWEST_REPRODUCTIONS, int(2e9 / infected**3)))
+    rows = np.unique([*np.argsort(run.ts, kind="stable")[::stride], np.argmax(run.ts)])
+    ts, states, controls = jax.tree.map(
+        lambda values: np.asarray(values)[rows], (run.ts, run.states, run.controls)
+    )
+    values = np.asarray(reproduction_along(run.problem, ts, states, controls))
+    order = np.argsort(ts, kind="stable")
+    return Series(ts[order], values[order])
 
 
 def _limited(problem: Problem) -> dict[str, str]:

@@ -3,6 +3,7 @@
 import abc
 import enum
 import operator
+import re
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
@@ -14,8 +15,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._compat import is_traced
 from ..errors import InputError, JaxfluWarning
+from ..model.axes import labelled_entries
 from ..model.problem import Problem, spec_of
-from ..model.spec import entry_names
+from . import tables
 
 if TYPE_CHECKING:
     import pandas
@@ -82,28 +84,43 @@ class AbstractTrajectory(eqx.Module):
 
         return pandas.DataFrame(self._columns())
 
+    def _quantity(self, name: str, values: ArrayLike, *, timed: bool = True) -> tables.Quantity:
+        spec, values = spec_of(self.problem), np.asarray(values)
+        # A costate runs over the axes of its compartment.
+        like = (n for n in spec.initial if re.fullmatch(f"costate_+{re.escape(n)}", name))
+        source = name if name in spec.initial or not timed else next(like, name)
+        dims = spec.dims(source, values.shape[timed:])
+        return tables.Quantity(values, dims, spec.labels.get(name, ""))
+
+    def _quantities(self) -> dict[str, tables.Quantity]:
+        return {name: self._quantity(name, values) for name, values in self._series().items()}
+
     def _columns(self) -> dict[str, np.ndarray]:
-        columns = {"t": np.asarray(self.ts)}
-        for name, series in self._series().items():
-            names = entry_names(name, series.shape[1:], spec_of(self.problem).groups)
-            columns |= zip(names, np.asarray(series).reshape(len(series), -1).T, strict=True)
+        columns, axes = {"t": np.asarray(self.ts)}, spec_of(self.problem).axes
+        for name, (values, dims, _) in self._quantities().items():
+            names = labelled_entries(name, values.shape[1:], dims, axes)
+            columns |= zip(names, values.reshape(len(values), -1).T, strict=True)
         return columns
 
-    def to_xarray(self) -> "xarray.Dataset":
-        """The series on the dimensions `t` and `group`, with the other results as attributes."""
-        import xarray
+    def _tables(self) -> dict[str, dict[str, np.ndarray]]:
+        """The tables to write, by name: the wide one, and long ones with a column for each axis."""
+        axes = spec_of(self.problem).axes
+        long = tables.long_tables(np.asarray(self.ts), self._quantities(), axes)
+        named = {"-".join(["trajectory", "by", *dims]): table for dims, table in long.items()}
+        return {"trajectory": self._columns()} | named
 
-        groups = spec_of(self.problem).groups
-        variables = {}
-        for name, series in self._series().items():
-            across = ["group" if n == len(groups) else f"{name}_entry" for n in series.shape[1:]]
-            variables[name] = (["t", *across], np.asarray(series))
-        attributes: dict[str, Any] = {
-            name: np.asarray(v)[()] for name, v in self._results().items()
-        }
-        attributes |= {"title": self.problem.title, "converged": int(self.converged)}
-        coordinates = {"t": np.asarray(self.ts)} | ({"group": list(groups)} if groups else {})
-        return xarray.Dataset(variables, coordinates, attributes)
+    def to_xarray(self) -> "xarray.Dataset":
+        """The series on the dimension `t` and the axes of the groups.
+
+        The objective and the outcomes are attributes, or variables if they run over named axes.
+        A name that NetCDF refuses is changed a little: `cost/day` becomes `cost_per_day`.
+        """
+        spec, series = spec_of(self.problem), self._quantities()
+        results = {n: self._quantity(n, v, timed=False) for n, v in self._results().items()}
+        facts: dict[str, str | int] = {"title": spec.title, "converged": int(self.converged)}
+        return tables.dataset(
+            np.asarray(self.ts), series, results, spec.axes, facts, spec.time_unit
+        )
 
     def _each(self, explain: Callable[[Self], str], unremarkable: ArrayLike = True) -> Any:
         """The status, or an array of them for a batch. `unremarkable` says that a member that

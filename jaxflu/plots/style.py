@@ -86,6 +86,12 @@ def label(problem: Problem, name: str, width: int = 40) -> str:
     return literal(plain_label(problem, name), width)
 
 
+def time_label(problem: Problem) -> str:
+    """The plain title of a time axis, with the problem's unit if it names one."""
+    unit = spec_of(problem).time_unit
+    return f"Time ({unit})" if unit else "Time"
+
+
 def colours(count: int) -> list[str]:
     """Distinct colours for a few lines; an ordered scale for many, such as age groups."""
     if count <= len(PALETTE):

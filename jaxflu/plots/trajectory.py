@@ -223,7 +223,7 @@ def _show_both(axes: Axes, *pair: np.ndarray) -> None:
     if positive and 1e-12 * high < low < high / 15:
         smallest = min(values.min(where=values > 0, initial=low) for values in known)
         axes.set_yscale("log")
-        axes.set_ylim(max(smallest, low / 200) / 1.5, 2 * high)
+        axes.set_ylim(max(smallest, low / 1e4) / 1.5, 2 * high)
         axes.set_ylabel("Log scale")
 
 
