@@ -1,8 +1,18 @@
-"""The named axes of `[groups]`, and which of them each dimension of a value runs over."""
+"""The named axes of `[groups]`, and which of them each dimension of a value runs over.
 
+A dimension's length usually tells its axis. Only when two axes are equally long are the axes
+followed through the formulas, from the values whose axes are known.
+"""
+
+import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TypeAlias
+
+from ..errors import InputError, unknown
+from .arrays import Shape, describe
+from .parser import Node
 
 Axes: TypeAlias = Mapping[str, tuple[str, ...]]
 Dims: TypeAlias = tuple[str | None, ...]
@@ -10,16 +20,194 @@ Dims: TypeAlias = tuple[str | None, ...]
 # The name of the one axis that `groups = [...]` declares.
 GROUP = "group"
 
+_NAME_THE_AXES = (
+    "Two axes have this length, so say what each vector and matrix runs over, as in "
+    'risk = { values = [1, 2], axes = ["age"] }, or read it from a file with labels.'
+)
 
-def dims_by_length(axes: Axes, shape: tuple[int, ...]) -> Dims:
-    """The axis of each dimension, or None where no axis or more than one has its length."""
-    fitting = ([axis for axis, labels in axes.items() if len(labels) == n] for n in shape)
-    return tuple(found[0] if len(found) == 1 else None for found in fitting)
+
+class _Assumed(str):
+    """An axis that rests only on the convention that a matrix follows the order of `[groups]`."""
 
 
-def labelled_entries(name: str, shape: tuple[int, ...], dims: Dims, axes: Axes) -> list[str]:
+@dataclass(frozen=True)
+class Grouping:
+    """The axes, and the dimensions of those names for which lengths do not tell them."""
+
+    axes: Axes = field(default_factory=dict)
+    known: Mapping[str, Dims] = field(default_factory=dict)
+
+    @functools.cached_property
+    def ambiguous(self) -> bool:
+        return len({len(labels) for labels in self.axes.values()}) < len(self.axes)
+
+    def of_length(self, length: int) -> list[str]:
+        return [axis for axis, labels in self.axes.items() if len(labels) == length]
+
+    def shape(self, axes: Iterable[str]) -> Shape:
+        for axis in axes:
+            if axis not in self.axes:
+                raise unknown("axis", axis, self.axes)
+        return tuple(len(self.axes[axis]) for axis in axes)
+
+    def refined(self, dims: Dims | None, shape: Shape) -> Dims:
+        """`dims` where they fit the shape, and elsewhere the only axis of that length, if any."""
+        given = dims if dims and len(dims) == len(shape) else (None,) * len(shape)
+        return tuple(
+            found[0] if len(found) == 1 else dim if dim in found else None
+            for dim, found in zip(given, map(self.of_length, shape), strict=True)
+        )
+
+    def assumed(self, name: str, shape: Shape) -> Dims:
+        """The dimensions of a value that is not a formula."""
+        dims = self.refined(self.known.get(name), shape)
+        if name not in self.known and self.is_square(shape) and len(self.of_length(shape[0])) == 2:
+            return tuple(map(_Assumed, self.of_length(shape[0])))
+        return dims
+
+    def is_square(self, shape: Shape) -> bool:
+        """Whether this is a matrix whose rows and columns could each be several axes."""
+        return len(shape) == 2 and shape[0] == shape[1] and len(self.of_length(shape[0])) > 1
+
+    def position(self, axis: str, dims: Dims, shape: Shape) -> int:
+        """The dimension that `sum(x, axis)` removes."""
+        (length,) = self.shape([axis])
+        named = [index for index, dim in enumerate(dims) if dim == axis]
+        free = [index for index, dim in enumerate(dims) if dim is None and shape[index] == length]
+        if len(named or free) == 1:
+            return (named or free)[0]
+        if named:
+            raise InputError(
+                f"both the rows and the columns run over {axis}, so the sum is ambiguous",
+                "Multiply by a vector of ones, as in C @ ones, for the sum of each row.",
+            )
+        if free:
+            raise InputError(f"it is not clear which dimension runs over {axis}", _NAME_THE_AXES)
+        raise InputError(
+            f"mismatched shapes: {describe(shape)} does not run over {axis}",
+            "Sum over another axis, or over everything with sum(x).",
+        )
+
+
+def runs_down(vector: Dims, matrix: Dims) -> bool:
+    """Whether a vector belongs in each column of a square matrix, not in each row."""
+    (axis,), (rows, columns) = vector, matrix
+    if rows == columns is not None and axis in (rows, None):
+        return False
+    if axis is not None and (axis == columns or (columns is None and rows not in (None, axis))):
+        return False
+    # A matrix that was only assumed to be place by age could as well be place by place.
+    if axis is not None and axis == rows and not isinstance(rows, _Assumed):
+        return True
+    if axis is not None and rows is None and columns is not None:
+        return True
+    raise InputError(
+        "it is not clear whether a vector belongs in the rows or the columns of a matrix",
+        _NAME_THE_AXES,
+    )
+
+
+def certain(dims: Dims, assume: bool = False) -> Dims:
+    """Without what was only assumed, or with `assume` taking that for a fact."""
+    return tuple(
+        None if dim is None or (isinstance(dim, _Assumed) and not assume) else "".join(dim)
+        for dim in dims
+    )
+
+
+def merged(operands: Sequence[Dims]) -> Dims:
+    """The dimensions of a result that is worked out entry by entry."""
+    rank = max(map(len, operands))
+    result = []
+    for dims in zip(*(each for each in operands if len(each) == rank), strict=True):
+        facts = sorted({dim for dim in certain(dims) if dim})
+        if len(facts) > 1:
+            raise InputError(
+                f"mismatched axes: values over {facts[0]} are joined with values over {facts[1]}",
+                "Look for a matrix that needs transpose(...), or a sum over the wrong axis.",
+            )
+        result.append(facts[0] if facts else next(filter(None, dims), None))
+    return tuple(result)
+
+
+def inferred(node: Node, dims_of: Callable[[str], Dims]) -> Dims:
+    """The dimensions of a formula that has been evaluated, from those of its names."""
+    if node.kind in ("name", "lag"):
+        return dims_of(node.value if node.kind == "name" else node.value[0])
+    if node.kind in ("number", "array"):
+        return (None,) * getattr(node.value, "ndim", 0)
+    args = [inferred(arg, dims_of) for arg in node.args]
+    if node.kind == "list":
+        return (None, *merged(args))
+    if node.kind == "index":
+        return functools.reduce(_indexed, node.value, args[0])
+    if node.kind == "sum":
+        dims = args[0]
+        index = dims.index(node.value if node.value in dims else None)
+        return dims[:index] + dims[index + 1 :]
+    if node.kind == "chain":
+        dims = args[0]
+        for symbol, operand in zip(node.value, args[1:], strict=True):
+            dims = _product(dims, operand) if symbol == "@" else merged([dims, operand])
+        return dims
+    if node.kind == "call" and node.value in ("steps", "interp"):
+        return args[0] + certain(args[2][1:])
+    if node.kind == "call" and node.value in ("sum", "min", "max") and len(args) == 1:
+        return ()
+    return args[0][::-1] if node[:2] == ("call", "transpose") else merged(args)
+
+
+def _indexed(dims: Dims, subscripts: tuple[object, ...]) -> Dims:
+    sliced = zip(dims, subscripts, strict=False)
+    kept = [dim if s == (None, None) else None for dim, s in sliced if isinstance(s, tuple)]
+    return certain((*kept, *dims[len(subscripts) :]))
+
+
+def _product(left: Dims, right: Dims) -> Dims:
+    merged([left[-1:], right[:1]])
+    if len(left) == len(right) == 2:
+        # A matrix of unknown axes that multiplies one of known axes mixes one axis with itself.
+        for mixing, mixed in ((left, right), (right, left)):
+            if not any(certain(mixing)) and all(certain(mixed)):
+                return mixed
+    return certain(left[:-1] + right[1:])
+
+
+def labelled_entries(name: str, shape: Shape, dims: Dims, axes: Axes) -> list[str]:
     """`S`, `S[children]` or `S[Texas,65+]`, with numbers where a dimension has no axis."""
     if not shape:
         return [name]
     labels = [axes[dim] if dim else map(str, range(n)) for dim, n in zip(dims, shape, strict=True)]
     return [f"{name}[{','.join(index)}]" for index in itertools.product(*labels)]
+
+
+def entry_index(grouping: Grouping, dims: Dims, shape: Shape, subscript: str) -> Shape | None:
+    """The position that `Texas,65+` or `43,4` stands for, if there is one. Labels come first."""
+    candidates = [
+        [dim] if dim else grouping.of_length(n) for dim, n in zip(dims, shape, strict=True)
+    ]
+    order = list(grouping.axes)
+    choices = [
+        choice
+        for choice in itertools.product(*([*axes, None] for axes in candidates))
+        if any(dims) or not all(choice) or list(choice) == sorted(choice, key=order.index)
+    ]
+    # A label may itself hold a comma.
+    pieces = subscript.split(",")
+    for choice in choices if shape else ():
+        for cuts in itertools.combinations(range(1, len(pieces)), len(shape) - 1):
+            words = [",".join(pieces[a:b]) for a, b in itertools.pairwise([0, *cuts, len(pieces)])]
+            found = [
+                _position(word, grouping.axes[axis] if axis else None, n)
+                for word, axis, n in zip(words, choice, shape, strict=True)
+            ]
+            if min(found) >= 0:
+                return tuple(found)
+    return None
+
+
+def _position(word: str, labels: tuple[str, ...] | None, length: int) -> int:
+    if labels is None:
+        word = word.strip()
+        return int(word) if word.isdecimal() and len(word) < 10 and int(word) < length else -1
+    return next((labels.index(each) for each in (word, word.strip()) if each in labels), -1)

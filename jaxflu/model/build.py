@@ -1,20 +1,26 @@
 """From the keys of a problem, as a file or a caller gave them, to its structure and numbers."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
+from .._compat import is_traced
 from ..errors import InputError, located, unknown
-from . import entries
-from .axes import GROUP
-from .fitting import Estimate, Observation, flattened, prior
+from . import entries, labelling
+from .arrays import Value, describe
+from .axes import GROUP, Dims, Grouping
+from .fitting import Bounds, Estimate, Observation, flattened, prior
 from .formula import Formula
+from .policy import Control, Event
 from .scope import Scope
-from .spec import Constraint, Control, Flow, Spec
+from .spec import Constraint, Flow, Spec
+
+T = TypeVar("T")
 
 DEFAULT_INTERVALS = 300
 MAX_INTERVALS = 100_000
@@ -24,18 +30,21 @@ KEYS = (
     *("title", "source", "horizon", "intervals", "minimize", "maximize", "infected", "groups"),
     *("initial", "parameters", "controls", "definitions", "flows", "equations", "constraints"),
     *("outcomes", "disease_free", "estimate", "observe", "labels", "time_unit", "priors"),
+    *("decisions", "events", "history"),
 )
 
 
-def build(given: Mapping[str, Any]) -> tuple[Spec, dict[str, Any], dict[str, Any], Any]:
+def build(
+    given: Mapping[str, Any],
+) -> tuple[Spec, dict[str, PyTree], dict[str, Value], Value | None]:
     """The structure, then the numeric parameters, initial values and horizon."""
     keys = entries.record(given, KEYS, required=("horizon", "initial"))
 
-    def one(key: str, convert: Any, default: Any) -> Any:
+    def one(key: str, convert: Callable[[object], T], default: Any) -> T:
         with located(key):
             return default if keys.get(key) is None else convert(keys[key])
 
-    def table(key: str, convert: Any, names: bool = True) -> dict[str, Any]:
+    def table(key: str, convert: Callable[[object], T], names: bool = True) -> dict[str, T]:
         if isinstance(keys.get(key), Mapping) and len(keys[key]) > MAX_NAMES:
             raise InputError(f"more than the limit of {MAX_NAMES:,} entries", "Use vectors.", key)
         return entries.section(key, keys.get(key), convert, names)
@@ -44,6 +53,8 @@ def build(given: Mapping[str, Any]) -> tuple[Spec, dict[str, Any], dict[str, Any
         raise InputError("both minimize and maximize are given", "Keep one.")
     maximize = keys.get("maximize") is not None
     horizon_formula, horizon = one("horizon", number_or_formula, None)
+    grouping = Grouping(axes_of(keys.get("groups")))
+    keys, declared = _on_axes(keys, grouping)
     initial = table("initial", number_or_formula)
     parameters = table("parameters", parameter)
     spec = Spec(
@@ -53,7 +64,7 @@ def build(given: Mapping[str, Any]) -> tuple[Spec, dict[str, Any], dict[str, Any
         intervals=one("intervals", interval_count, DEFAULT_INTERVALS),
         initial={name: formula for name, (formula, _) in initial.items()},
         parameters={name: static for name, (static, _) in parameters.items()},
-        controls=table("controls", _control),
+        controls=table("controls", Control.of),
         definitions=table("definitions", Formula.of),
         flows=table("flows", _flow),
         equations=table("equations", Formula.of),
@@ -63,15 +74,19 @@ def build(given: Mapping[str, Any]) -> tuple[Spec, dict[str, Any], dict[str, Any
         outcomes=table("outcomes", Formula.of, names=False),
         infected=one("infected", entries.texts, ()),
         disease_free=table("disease_free", Formula.of),
-        axes=_axes(keys.get("groups")),
+        axes=dict(grouping.axes),
         labels=table("labels", entries.text, names=False),
         estimate=table("estimate", Estimate.of),
         observe=table("observe", Observation.of, names=False),
         time_unit=one("time_unit", entries.text, ""),
         priors=entries.section("priors", flattened(keys.get("priors")), prior, names=False),
+        decisions=table("decisions", Bounds.of),
+        events=table("events", Event.of),
+        history=table("history", Formula.of),
+        declared=declared,
     )
     _check_names(spec)
-    numbers = {name: value for name, (formula, value) in initial.items() if formula is None}
+    numbers = {name: value for name, (_, value) in initial.items() if value is not None}
     return spec, {name: value for name, (_, value) in parameters.items()}, numbers, horizon
 
 
@@ -83,9 +98,9 @@ def interval_count(value: Any) -> int:
     return int(value)
 
 
-def numeric(value: Any) -> Any:
+def numeric(value: object) -> Value:
     """An array of floats: NumPy's unless it is traced, so that its type never recompiles."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    if is_traced(value):
         return jnp.asarray(value, dtype=float)
     if hasattr(value, "__array__") and np.asarray(value).dtype.kind in "fiu":
         array = np.array(value, dtype=float)
@@ -100,53 +115,97 @@ def numeric(value: Any) -> Any:
     return array
 
 
-def number_or_formula(value: Any) -> tuple[Formula | None, Any]:
+def number_or_formula(value: object) -> tuple[Formula | None, Value | None]:
     if callable(value) or any(isinstance(leaf, str) for leaf in jax.tree.leaves(value)):
         return Formula.of(value), None
     return None, numeric(value)
 
 
-def parameter(value: Any) -> tuple[Any, Any]:
+def parameter(value: object) -> tuple[object, PyTree]:
     """The part that keys the compilation (None for plain numbers), and the arrays."""
     if not isinstance(value, eqx.Module):
         return None, numeric(value)
     arrays, rest = eqx.partition(value, eqx.is_array)
     leaves, structure = jax.tree.flatten(rest)
-    return (tuple(leaves), structure), arrays
+    return (tuple(leaves), structure), copied(arrays)
 
 
-def _axes(groups: object) -> dict[str, tuple[str, ...]]:
+def copied(tree: T) -> T:
+    """With NumPy's arrays copied, since whoever holds one can change it."""
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
+def axes_of(groups: object) -> dict[str, tuple[str, ...]]:
+    """The labels of each axis, from `groups` as a list or as a table."""
     if groups is None or isinstance(groups, Mapping):
-        return entries.section("groups", groups, entries.texts)
+        return entries.section("groups", groups, _axis)
     with located("groups"):
         return {GROUP: labels} if (labels := entries.texts(groups)) else {}
 
 
-def _control(entry: Any) -> Control:
-    off = None
-    if isinstance(entry, Mapping):
-        table = entries.record(entry, ("bounds", "off"), required=("bounds",))
-        entry, off = table["bounds"], table.get("off")
-    lower, upper = map(Formula.of, entries.pair(entry))
-    return Control(lower, upper, None if off is None else Formula.of(off))
+def _axis(labels: object) -> tuple[str, ...]:
+    if not (listed := entries.texts(labels)):
+        raise InputError("the axis has no labels", 'List them, as in ["young", "old"].')
+    return listed
 
 
-def _flow(entry: Any) -> Flow:
-    if isinstance(entry, Flow):
-        entry = vars(entry)
+def _on_axes(keys: Mapping[str, Any], grouping: Grouping) -> tuple[dict[str, Any], dict[str, Dims]]:
+    """The keys with plain values, and the axes that the values' lengths would not show."""
+    plain, declared, tables = dict(keys), {}, {}
+    for key in ("initial", "parameters"):
+        if not isinstance(keys.get(key), Mapping):
+            continue
+        plain[key] = dict(keys[key])
+        for name, entry in keys[key].items():
+            if table := labelling.as_labelled(entry):
+                tables[name] = table
+            elif not isinstance(entry, Mapping):
+                continue
+            with located(f"{key}.{name}"):
+                values, dims = _placed(name, entry, grouping)
+            plain[key][name] = values
+            if dims != grouping.refined(None, values.shape):
+                declared[name] = dims
+    labelling.require_one_order(tables, grouping.axes)
+    return plain, declared
+
+
+def _placed(name: str, entry: object, grouping: Grouping) -> tuple[Value, Dims]:
+    """The numbers of a labelled table or of `{ values, axes }`, and their axes."""
+    stated: Dims = ()
     if isinstance(entry, Mapping):
-        entry = {"from" if key == "from_" else key: value for key, value in entry.items()}
-    table = entries.record(entry, ("from", "to", "rate", "infection"), required=("rate",))
-    ends = [None if table.get(key) is None else entries.text(table[key]) for key in ("from", "to")]
-    if ends[0] == ends[1]:
-        cause = "it has neither 'from' nor 'to'" if ends[0] is None else "'from' equals 'to'"
-        raise InputError(cause, "Name the compartment that it leaves, enters, or both.")
+        record = entries.record(entry, ("values", "axes"), required=("values", "axes"))
+        entry = record["values"]
+        stated = tuple(axis or None for axis in entries.axis_names(record["axes"]))
+    lengths = grouping.shape([axis for axis in stated if axis])
+    found: Dims = ()
+    if table := labelling.as_labelled(entry):
+        entry, found = labelling.arranged(name, table, grouping.axes, stated)
+    values = numeric(entry)
+    if stated and not values.shape:
+        values = values + np.zeros(lengths)
+    dims = grouping.refined(stated or found, values.shape)
+    fits = len(dims) == len(stated) and all(
+        axis in (None, dim) and seen in (None, axis or seen)
+        for axis, dim, seen in zip(stated, dims, found or stated, strict=True)
+    )
+    if stated and not fits:
+        raise InputError(
+            f"mismatched shapes: {describe(values.shape)} does not run over these axes",
+            "Name the axis of the rows, then that of the columns.",
+        )
+    return values, dims
+
+
+def _flow(entry: object) -> Flow:
+    given = vars(entry) if isinstance(entry, Flow) else entry
+    table = entries.movement(given, ("from", "to", "rate", "infection"), required=("rate",))
     if not isinstance(infection := table.get("infection", False), bool):
         raise entries.expected("true or false", infection, "infection = true")
-    return Flow(ends[0], ends[1], Formula.of(table["rate"]), infection)
+    return Flow(table["from"], table["to"], Formula.of(table["rate"]), infection)
 
 
-def _constraint(entry: Any) -> Constraint:
+def _constraint(entry: object) -> Constraint:
     formula = Formula.of(entry)
     tree = formula.tree
     if tree and (tree.kind != "compare" or len(tree.value) > 1 or tree.value == ("!=",)):
@@ -158,10 +217,10 @@ def _constraint(entry: Any) -> Constraint:
 def _check_names(spec: Spec) -> None:
     if not spec.initial:
         raise InputError("there are no compartments", "List them, as in S = 999.", "initial")
-    if not spec.flows and not spec.equations:
+    if not spec.flows and not spec.equations and not spec.events:
         raise InputError("the model has no dynamics", "Add [flows] or [equations].")
     homes = {"t": "the time"}
-    for key in ("initial", "parameters", "controls", "definitions", "flows"):
+    for key in ("initial", "parameters", "controls", "definitions", "flows", "events"):
         for name in getattr(spec, key):
             if name in homes:
                 raise InputError(
@@ -171,14 +230,32 @@ def _check_names(spec: Spec) -> None:
                 )
             homes[name] = f"in [{key}]"
     references = [(f"flows.{n}", end) for n, f in spec.flows.items() for end in (f.from_, f.to)]
+    references += [(f"events.{n}", end) for n, e in spec.events.items() for end in (e.from_, e.to)]
     for key in ("equations", "disease_free", "infected"):
         references += [(key, name) for name in getattr(spec, key)]
     for place, name in references:
         if name is not None and name not in spec.initial:
             with located(place):
                 raise unknown("compartment", name, spec.initial)
-    labelled = [*homes, *spec.outcomes, *spec.constraints, *spec.observe]
-    for key, known in (("estimate", [*spec.parameters, *spec.initial]), ("labels", labelled)):
+    if "horizon" in spec.decisions and "horizon" not in homes:
+        raise InputError(
+            "the horizon cannot be a decision by itself",
+            'Write horizon = "T", give T under [parameters], and make T the decision.',
+            "decisions",
+        )
+    for name in spec.decisions.keys() & spec.controls.keys():
+        raise InputError(
+            f"'{name}' is a control, so it cannot also be a decision",
+            "Move it from [controls] to [parameters], with a first guess.",
+            "decisions",
+        )
+    settable = [*spec.parameters, *spec.initial]
+    for key, kind, known in (
+        ("estimate", "name", settable),
+        ("decisions", "parameter or compartment", settable),
+        ("history", "compartment or control", [*spec.initial, *spec.controls]),
+        ("labels", "name", [*homes, *spec.outcomes, *spec.constraints, *spec.observe, *spec.axes]),
+    ):
         for name in getattr(spec, key).keys() - set(known):
             with located(key):
-                raise unknown("name", name, known)
+                raise unknown(kind, name, known)

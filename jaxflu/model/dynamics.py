@@ -1,61 +1,97 @@
 """A problem's numbers and equations, as flat vectors for the solvers."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .formula import aligned, library
+from .arrays import Value, aligned, library
+from .base import ProblemData
+from .formula import Lag
 from .scope import Scope
 from .spec import Control, Spec
 
-if TYPE_CHECKING:
-    from .problem import Problem
 
-
-def parameter_scope(problem: "Problem") -> Scope:
+def parameter_scope(problem: ProblemData) -> Scope:
     """For formulas of the parameters alone."""
     spec = problem._spec
-    return Scope(problem.parameters, spec.formulas, ("t", *spec.initial, *spec.controls))
+    hidden = ("t", *spec.initial, *spec.controls)
+    return spec.scope(problem._parameter_values(), spec.formulas, hidden)
 
 
-def initial_scope(problem: "Problem") -> Scope:
+def initial_scope(problem: ProblemData) -> Scope:
     """Where a compartment's name is its initial value, so that S may be "N - I"."""
     spec = problem._spec
-    formulas = {name: formula for name, formula in spec.initial.items() if formula}
-    return Scope(
-        problem.parameters | problem._initial, spec.formulas | formulas, ("t", *spec.controls)
-    )
+    formulas = spec.formulas | {name: formula for name, formula in spec.initial.items() if formula}
+    values = problem._parameter_values() | problem._initial
+    return spec.scope(values, formulas, ("t", *spec.controls), past={})
 
 
-def named_scope(problem: "Problem", t: ArrayLike, values: Mapping[str, Any]) -> Scope:
-    """Every name at one moment, from the compartments and controls by name."""
-    return Scope({**problem.parameters, **values, "t": t}, problem._spec.formulas)
+def named_scope(
+    problem: ProblemData,
+    t: ArrayLike,
+    values: Mapping[str, Any],
+    past: Mapping[Lag, Value] | None = None,
+) -> Scope:
+    """Every name at one moment, from the compartments and controls by name.
+
+    `past` holds the value of each lag. Without it, a lag reads the present value.
+    """
+    spec = problem._spec
+    return spec.scope({**problem._parameter_values(), **values, "t": t}, spec.formulas, past=past)
 
 
 def scope_at(
-    problem: "Problem", t: ArrayLike, state: Float[Array, " n"], control: Float[Array, " m"]
+    problem: ProblemData,
+    t: ArrayLike,
+    state: Float[Array, " n"],
+    control: Float[Array, " m"],
+    past: Mapping[Lag, Value] | None = None,
 ) -> Scope:
     """Every name at one moment. Entries of `state` past the compartments are ignored."""
     spec = problem._spec
-    return named_scope(
-        problem, t, spec.state_layout.unpack(state) | spec.control_layout.unpack(control)
-    )
+    values = spec.state_layout.unpack(state) | spec.control_layout.unpack(control)
+    return named_scope(problem, t, values, past)
 
 
-def initial_state(problem: "Problem") -> Float[Array, " n"]:
-    return problem._spec.state_layout.pack(problem.initial)
+def horizon(problem: ProblemData) -> Value:
+    formula = problem._spec.horizon
+    return formula(parameter_scope(problem)) if formula else problem._horizon  # type: ignore[return-value]
 
 
-def control_values(control: Control, scope: Scope) -> tuple[Any, Any, Any]:
-    """One control's lower bound, upper bound and value when unused."""
+def initial_values(problem: ProblemData) -> dict[str, Value]:
+    scope = initial_scope(problem)
+    return {name: scope[name] for name in problem._spec.initial}
+
+
+def initial_state(problem: ProblemData) -> Float[Array, " n"]:
+    return problem._spec.state_layout.pack(initial_values(problem))
+
+
+def control_values(control: Control, scope: Scope) -> tuple[Value, Value, Value]:
+    """One control's lower bound, upper bound and value when unused.
+
+    With levels, these are the least, the greatest, and by default the one nearest 0.
+    """
     lower, upper = aligned("the bounds", (control.lower(scope), control.upper(scope)))
-    off = control.off(scope) if control.off else library(lower, upper).clip(0.0, lower, upper)
+    if control.axes:
+        zeros = np.zeros(scope.grouping.shape(control.axes))
+        lower, upper = (bound + zeros for bound in aligned("axes", (lower, upper, zeros))[:2])
+    if control.levels:
+        levels = control.levels(scope)
+        zeros = np.zeros(np.broadcast_shapes(lower.shape, upper.shape))
+        lower, upper = levels.min() + zeros, levels.max() + zeros
+    if control.off:
+        off = control.off(scope)
+    elif control.levels:
+        off = library(levels).where(abs(levels) == abs(levels).min(), levels, -np.inf).max()
+    else:
+        off = library(lower, upper).clip(0.0, lower, upper)
     return lower, upper, aligned("off", (off, lower, upper))[0]
 
 
-def control_box(problem: "Problem") -> tuple[Float[Array, " m"], ...]:
+def control_box(problem: ProblemData) -> tuple[Float[Array, " m"], ...]:
     """The lower bounds, upper bounds and unused values of all controls."""
     spec, scope = problem._spec, parameter_scope(problem)
     values = {name: control_values(control, scope) for name, control in spec.controls.items()}
@@ -65,9 +101,54 @@ def control_box(problem: "Problem") -> tuple[Float[Array, " m"], ...]:
     )
 
 
-def rates_of_change(spec: Spec, scope: Scope, *, infection_only: bool = False) -> dict[str, Any]:
+def decision_box(problem: ProblemData) -> tuple[Float[Array, " d"], ...]:
+    """The lower bounds, upper bounds and first guesses of all decisions.
+
+    A first guess is the present value, moved onto the nearer bound if it lies outside them.
+    """
+    spec, scope = problem._spec, initial_scope(problem)
+    values = {
+        name: aligned("the decision", (bounds.lower(scope), bounds.upper(scope), scope[name]))
+        for name, bounds in spec.decisions.items()
+    }
+    lower, upper, present = (
+        spec.decision_layout.pack({name: each[side] for name, each in values.items()})
+        for side in range(3)
+    )
+    return lower, upper, library(lower, upper, present).clip(present, lower, upper)
+
+
+def event_times(problem: ProblemData) -> dict[str, Float[Array, " times"]]:
+    """When each event happens, in the order written."""
+    scope = parameter_scope(problem)
+    return {name: event.at(scope).reshape(-1) for name, event in problem._spec.events.items()}  # type: ignore[misc]
+
+
+def delays(problem: ProblemData) -> list[Value]:
+    """The delay of each of `spec.lags`."""
+    scope = parameter_scope(problem)
+    return [lag.delay(scope) for lag in problem._spec.lags]
+
+
+def history(problem: ProblemData) -> dict[str, Value]:
+    """The value before t = 0 of each lagged name, in its own shape."""
+    spec, scope, start = problem._spec, parameter_scope(problem), initial_scope(problem)
+    values = {}
+    for name in dict.fromkeys(lag.name for lag in spec.lags):
+        if name in spec.history:
+            value = spec.history[name](scope)
+        elif name in spec.controls:
+            value = control_values(spec.controls[name], scope)[2]
+        else:
+            value = start[name]
+        layout = spec.control_layout if name in spec.controls else spec.state_layout
+        values[name] = value + np.zeros(layout.shape(name))
+    return values
+
+
+def rates_of_change(spec: Spec, scope: Scope, *, infection_only: bool = False) -> dict[str, Value]:
     """dX/dt by compartment, or with `infection_only` just the arrivals by infection flows."""
-    change: dict[str, Any] = {}
+    change: dict[str, Value] = {}
     for name, flow in spec.flows.items():
         if flow.to and (flow.infection or not infection_only):
             change[flow.to] = change[flow.to] + scope[name] if flow.to in change else scope[name]
@@ -77,13 +158,15 @@ def rates_of_change(spec: Spec, scope: Scope, *, infection_only: bool = False) -
         for name, flow in spec.flows.items():
             if source := flow.from_:
                 change[source] = change[source] - scope[name] if source in change else -scope[name]
-    return {name: change.get(name, np.float64(0)) for name in spec.initial}
+    return {name: change.get(name, np.float64(0)) for name in spec.initial}  # type: ignore[arg-type]
 
 
 def derivative(spec: Spec, scope: Scope) -> Float[Array, " n"]:
     return spec.state_layout.pack(rates_of_change(spec, scope))
 
 
-def drained(spec: Spec) -> np.ndarray:
-    """The entries of the state that a flow touches, and which must not go negative."""
-    return spec.state_layout.mask([n for f in spec.flows.values() for n in (f.from_, f.to) if n])
+def drained(spec: Spec) -> Bool[np.ndarray, " n"]:
+    """The entries of the state that a flow or an event touches, and which must not go negative."""
+    ends = [(flow.from_, flow.to) for flow in spec.flows.values()]
+    ends += [(event.from_, event.to) for event in spec.events.values()]
+    return spec.state_layout.mask([name for pair in ends for name in pair if name])

@@ -11,7 +11,7 @@ from .parser import NAME
 T = TypeVar("T")
 
 
-def expected(what: str, value: Any, example: str) -> InputError:
+def expected(what: str, value: object, example: str) -> InputError:
     return InputError(f"expected {what}, but got {shorten(repr(value))}", f"Write {example}.")
 
 
@@ -22,31 +22,41 @@ def brief_repr(record: NamedTuple, always: int) -> str:
     return f"{type(record).__name__}({', '.join(shown)})"
 
 
-def text(value: Any) -> str:
+def text(value: object) -> str:
     if not isinstance(value, str):
         raise expected("text", value, "it in quotes")
     return value
 
 
-def texts(value: Any) -> tuple[str, ...]:
+def texts(value: object) -> tuple[str, ...]:
     if isinstance(value, str):
         return (value,)
     if not isinstance(value, Iterable) or isinstance(value, Mapping):
         raise expected("a list", value, '["first", "second"]')
-    entries = tuple(str(entry) if isinstance(entry, int) else text(entry) for entry in value)
+    entries = tuple(
+        str(entry) if isinstance(entry, int | np.integer) else text(entry) for entry in value
+    )
     if len(set(entries)) < len(entries):
         raise InputError("an entry is listed twice", "List each one once.")
     return entries
 
 
-def pair(value: Any) -> tuple[Any, Any]:
+def axis_names(value: object) -> tuple[str, ...]:
+    """The `axes` of an entry. A contact matrix names one axis twice."""
+    names = tuple(map(text, value)) if isinstance(value, list | tuple) else (text(value),)
+    if not 1 <= len(names) <= 2:
+        raise expected("one axis or two", value, 'axes = ["place", "age"]')
+    return names
+
+
+def pair(value: Any) -> tuple[object, object]:
     listed = isinstance(value, list | tuple) or np.ndim(value) > 0
     if not listed or len(value) != 2:
         raise expected("a lower and an upper bound", value, "[lower, upper], as in [0, 1]")
     return value[0], value[1]
 
 
-def record(value: Any, keys: tuple[str, ...], required: tuple[str, ...]) -> Mapping[str, Any]:
+def record(value: object, keys: tuple[str, ...], required: tuple[str, ...]) -> Mapping[str, Any]:
     """A table with only the given keys."""
     if not isinstance(value, Mapping):
         raise expected("a table", value, "{ " + ", ".join(f"{key} = ..." for key in keys) + " }")
@@ -59,7 +69,21 @@ def record(value: Any, keys: tuple[str, ...], required: tuple[str, ...]) -> Mapp
     return value
 
 
-def section(key: str, table: Any, convert: Callable[[Any], T], names: bool = True) -> dict[str, T]:
+def movement(value: object, keys: tuple[str, ...], required: tuple[str, ...]) -> dict[str, Any]:
+    """The table of a flow or an event, with "from" and "to" each a name or None."""
+    if isinstance(value, Mapping):
+        value = {"from" if key == "from_" else key: entry for key, entry in value.items()}
+    table = record(value, keys, required)
+    ends = {key: None if table.get(key) is None else text(table[key]) for key in ("from", "to")}
+    if ends["from"] == ends["to"]:
+        cause = "it has neither 'from' nor 'to'" if ends["to"] is None else "'from' equals 'to'"
+        raise InputError(cause, "Name the compartment that it leaves, enters, or both.")
+    return {**table, **ends}
+
+
+def section(
+    key: str, table: object, convert: Callable[[object], T], names: bool = True
+) -> dict[str, T]:
     """Convert every entry of a table, naming the entry in any error."""
     if table is None:
         return {}

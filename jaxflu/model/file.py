@@ -1,24 +1,30 @@
-"""The problem file: TOML in and out, and the built-in problems."""
+"""Reading a problem file, and the built-in problems."""
 
+import contextlib
 import os
 import re
 import tomllib
 import unicodedata
 import warnings
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from ..data.grid import load_grid
+from ..data.labelled import read_labelled
 from ..data.text import decode, read_bytes
 from ..errors import InputError, JaxfluWarning, located, shorten, unknown
 from . import build, entries
-from .axes import GROUP
-from .formula import Formula
+from .axes import Axes
 from .problem import Problem
+from .writing import dumps, save
+
+__all__ = ["BUILT_IN", "built_in_names", "dumps", "load", "loads", "locate", "save"]
 
 MAX_BYTES = 2 * 2**20
+# A saved problem holds its tables in full, one number a line. Those lines are cheap to read.
+MAX_BYTES_WITH_TABLES = 64 * 2**20
+_NUMBER_LINE = re.compile(r"^ +[-+\d.e]+,\n", re.MULTILINE)
+_MAX_REPAIRS = 200
 BUILT_IN = Path(__file__).parent.parent / "problems"
 
 # What word processors and PDF files make of TOML's punctuation.
@@ -47,7 +53,12 @@ def load(source: str | os.PathLike[str]) -> Problem:
     """Read a problem file, or a built-in problem by name. No text in it is run as code."""
     path = locate(source)
     with located(str(source)):
-        text, encoding = decode(read_bytes(path, MAX_BYTES))
+        text, encoding = decode(read_bytes(path, MAX_BYTES_WITH_TABLES))
+        if len(text) > MAX_BYTES and len(_NUMBER_LINE.sub("", text)) > MAX_BYTES:
+            raise InputError(
+                f"the file is larger than the limit of {MAX_BYTES // 2**20} MB",
+                "Check that it is the right file, or move its tables to files of their own.",
+            )
         if not encoding.lower().startswith("utf") and encoding != "cp1252":
             message = f"{source} was read as {encoding}. If its text looks wrong, save it as UTF-8."
             warnings.warn(message, JaxfluWarning, stacklevel=2)
@@ -57,108 +68,100 @@ def load(source: str | os.PathLike[str]) -> Problem:
 def loads(text: str, folder: Path = Path()) -> Problem:
     """The problem in TOML text, with the tables that it names found in `folder`."""
     keys = _parse(unicodedata.normalize("NFC", text))
+    if isinstance(groups := keys.get("groups"), dict):
+        for axis, labels in groups.items():
+            with located(f"groups.{shorten(axis)}"):
+                groups[axis] = _labels(labels, folder)
+    axes = build.axes_of(groups)
     for section in ("parameters", "initial"):
         if isinstance(table := keys.get(section), dict):
             for name, value in table.items():
                 with located(f"{section}.{shorten(name)}"):
-                    table[name] = _from_table(name, value, folder)
+                    _require_in_place(name, value)
+                    table[name] = _numbers(name, value, folder, axes)
     return Problem(**keys)
 
 
 def _parse(text: str) -> dict[str, Any]:
     # The text is tried as it stands first, so that labels keep their typography.
-    for attempt in (text, text.translate(_PASTED), text.translate(_PASTED | _QUOTES)):
-        try:
+    plain = text.translate(_PASTED)
+    for attempt in (text, plain, plain.translate(_QUOTES)):
+        with contextlib.suppress(ValueError, RecursionError):
             return tomllib.loads(attempt)
-        except (ValueError, RecursionError) as error:
-            failure = error
-    if isinstance(failure, RecursionError):
-        raise InputError("brackets are nested too deeply", "A matrix needs two levels at most.")
-    cause, remedy = shorten(failure, 200), "Formulas and text need quotes; decimals need a point."
-    if line := re.search(r"at line (\d+)", cause):
-        cause += f": {shorten(text.splitlines()[int(line[1]) - 1])!r}"
+    # Curly quotes are right inside a title and wrong around a formula, so mend line by line.
+    lines = plain.split("\n")
+    for _ in range(_MAX_REPAIRS):
+        try:
+            return tomllib.loads("\n".join(lines))
+        except RecursionError:
+            raise InputError(
+                "brackets are nested too deeply", "A matrix needs two levels at most."
+            ) from None
+        except ValueError as error:
+            cause = shorten(error, 200)
+        found = re.search(r"at line (\d+)", cause)
+        index = int(found[1]) - 1 if found else len(lines) - 1
+        if lines[index] == (mended := lines[index].translate(_QUOTES)):
+            break
+        lines[index] = mended
+    remedy = "Formulas and text need straight quotes; decimals need a point."
+    if found:
+        written = text.split("\n")[index]
+        cause += f": {shorten(written)!r}"
     if "overwrite" in cause or "twice" in cause:
         cause, remedy = f"a name is used twice. {cause}", "Keep one of them."
     raise InputError(f"not valid TOML: {cause}", remedy)
 
 
-def _from_table(name: str, value: Any, folder: Path) -> Any:
+def _require_in_place(name: str, value: object) -> None:
+    misplaced = name in ("minimize", "maximize", "infected", "groups")
+    misplaced |= name == "time_unit" and value in ("hours", "days", "weeks", "months", "years")
+    if misplaced and not isinstance(value, dict | float | int):
+        raise InputError(
+            f"'{name}' stands under a [section], which makes it one of that section's entries",
+            "Move it above the first section.",
+        )
+
+
+def _numbers(name: str, value: object, folder: Path, axes: Axes) -> object:
+    """The entry, with `{ file = ... }` replaced by the labelled numbers in that file."""
+    if not isinstance(value, dict) or "values" in value:
+        return value
+    entry = dict(entries.record(value, ("file", "column", "sheet", "axes"), required=("file",)))
+    stated = entry.pop("axes", None)
+    path, column, sheet = _source(entry, folder)
+    table = read_labelled(path, column, sheet, axes=axes.values())
+    for note in table.notes:
+        # The separator is plain to see, and nothing was assumed.
+        if not note.startswith("Columns are separated"):
+            warnings.warn(f"{name}, from {path.name}: {note}", JaxfluWarning, stacklevel=2)
+    return table if stated is None else {"values": table, "axes": stated}
+
+
+def _labels(value: object, folder: Path) -> object:
+    """An axis's labels: for `{ file = ... }` its first or its named column, or else its header."""
     if not isinstance(value, dict):
-        if name in ("minimize", "maximize", "infected", "groups", "time_unit") and not isinstance(
-            value, float | int
-        ):
-            raise InputError(
-                f"'{name}' stands under a [section], which makes it one of that section's entries",
-                "Move it above the first section.",
-            )
         return value
-    from ..data.table import read_array
-
-    table = entries.record(value, ("file", "column", "sheet"), required=("file",))
-    options = {key: entries.text(entry) for key, entry in table.items()}
-    return read_array(folder / options.pop("file"), **options)
-
-
-def save(problem: Problem, path: str | os.PathLike[str]) -> None:
-    text, target = dumps(problem), Path(path)
-    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
-    try:
-        partial.write_text(text, encoding="utf-8")
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def dumps(problem: Problem) -> str:
-    """The problem as TOML. Tables that it was loaded from are written out in full."""
-    import tomli_w
-
-    spec = problem._spec
-    keys: dict[str, Any] = {
-        "title": spec.title,
-        "source": spec.source,
-        "horizon": spec.horizon or problem._horizon,
-        "intervals": spec.intervals,
-        "maximize" if spec.maximize else "minimize": spec.objective,
-        "initial": {name: f or problem._initial[name] for name, f in spec.initial.items()},
-        "parameters": problem.parameters,
-        "controls": {
-            name: {"bounds": control[:2], "off": control.off} if control.off else control[:2]
-            for name, control in spec.controls.items()
-        },
-        "flows": {
-            name: {"from": f.from_, "to": f.to, "rate": f.rate, "infection": f.infection or None}
-            for name, f in spec.flows.items()
-        },
-        "constraints": {name: each.formula for name, each in spec.constraints.items()},
-        "estimate": {name: each.entry() for name, each in spec.estimate.items()},
-        "observe": {name: each.entry() for name, each in spec.observe.items()},
-    }
-    keys["groups"] = spec.axes[GROUP] if list(spec.axes) == [GROUP] else spec.axes
-    rest = ("infected", "definitions", "equations", "outcomes", "disease_free", "labels")
-    rest += ("time_unit", "priors")
-    keys |= {key: getattr(spec, key) for key in rest}
-    plain = _plain({key: keys.get(key) for key in build.KEYS})
-    return tomli_w.dumps({key: value for key, value in plain.items() if value not in ("", [], {})})
+    entry = dict(entries.record(value, ("file", "column", "sheet", "header"), required=("file",)))
+    if not isinstance(header := entry.pop("header", False), bool):
+        raise entries.expected("true or false", header, "header = true")
+    path, column, sheet = _source(entry, folder)
+    if header:
+        if columns := read_labelled(path, column, sheet).columns:
+            return columns
+        raise InputError(f"{path.name} has no header above a matrix", "List the labels here.")
+    with located(str(path)):
+        grid = load_grid(path, sheet)
+        labels = grid.columns[next(iter(grid.columns)) if column is None else grid.match(column)]
+        if not all(labels):
+            raise InputError("a label is missing", "Fill in the cell, or name another column.")
+    return list(dict.fromkeys(labels))
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, Formula):
-        value = value.source
-    if isinstance(value, Mapping):
-        table = {}
-        for key, entry in value.items():
-            if entry is not None:
-                with located(key):
-                    table[key] = _plain(entry)
-        return table
-    if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
-    if isinstance(value, str | int | float):
-        return value
-    if hasattr(value, "__array__"):
-        return np.asarray(value).tolist()
-    raise InputError(
-        "a Python function or module cannot be written to a problem file",
-        "Write it as a formula in text, or keep the problem in Python.",
-    )
+def _source(entry: dict[str, object], folder: Path) -> tuple[Path, str | None, str | None]:
+    texts = {key: entries.text(each) for key, each in entry.items()}
+    path = folder / texts["file"]
+    # A built-in problem that was copied with `jaxflu show` still finds its tables.
+    if not os.path.exists(path) and texts["file"] in {each.name for each in BUILT_IN.iterdir()}:
+        path = BUILT_IN / texts["file"]
+    return path, texts.get("column"), texts.get("sheet")

@@ -1,9 +1,8 @@
 """The `[estimate]`, `[observe]` and `[priors]` entries of a problem."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
-import numpy as np
 from jaxtyping import Array
 
 from ..errors import InputError, unknown
@@ -15,21 +14,23 @@ NOISES = ("normal", "poisson", "negbin", "lognormal", "binomial")
 Prior: TypeAlias = str | Callable[[Array], Array]
 
 
-class Estimate(NamedTuple):
+class Bounds(NamedTuple):
+    """The range of a decision."""
+
     lower: Formula
     upper: Formula
 
     @classmethod
-    def of(cls, entry: Any) -> "Estimate":
+    def of(cls, entry: object) -> Self:
         return cls(*map(Formula.of, entries.pair(entry)))
 
-    def entry(self) -> Any:
+    def entry(self) -> list[object]:
         """As written in a problem file."""
         return [self.lower.source, self.upper.source]
 
-    def check(self, scope: Any) -> None:
-        if np.any(np.asarray(self.lower(scope)) >= np.asarray(self.upper(scope))):
-            raise InputError("the bounds are reversed or equal", "Write [lower, upper].")
+
+class Estimate(Bounds):
+    """The range of an estimated value. The digests of stored sweeps hold this class's name."""
 
 
 class Observation(NamedTuple):

@@ -1,4 +1,4 @@
-"""Formulas of `integral`, `final` and `peak`, and the two sides of a constraint.
+"""Formulas of `integral`, `final`, `peak` and `eventual`, and the two sides of a constraint.
 
 A solver integrates the `operands` of each `integral` beside the compartments, and follows those
 of each `peak`. At the end, `totalled` gives a scope in which the formulas have their values.
@@ -6,7 +6,6 @@ of each `peak`. At the end, `totalled` gives a scope in which the formulas have 
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..errors import InputError
-from .formula import Formula, FunctionView, aligned, evaluate, library
+from .arrays import Value, aligned, library
+from .evaluation import evaluate, oriented
+from .formula import Formula, FunctionView
 from .parser import REDUCTIONS, walk
 from .scope import Scope
 from .spec import Constraint
@@ -22,18 +23,18 @@ from .spec import Constraint
 _SENSES = {"le": "<=", "lt": "<=", "ge": ">=", "gt": ">=", "eq": "=="}
 
 
-def operand_list(formulas: Iterable[Formula], scope: Scope, kind: str) -> list[Any]:
+def operand_list(formulas: Iterable[Formula], scope: Scope, kind: str) -> list[Value]:
     """The argument of every call of `kind`, in the order that evaluation meets them."""
     found = []
 
-    def record(called: str, operand: Any) -> Any:
+    def record(called: str, operand: Value) -> Value:
         if called == kind:
             found.append(operand)
         return operand
 
     for formula in formulas:
         if formula.tree is None:
-            formula(scope.reducing(record))
+            formula(scope.with_totals().reducing(record))
             continue
         for node in walk(formula.tree, skip=REDUCTIONS):
             if node.kind == "call" and node.value == kind:
@@ -49,13 +50,17 @@ def operands(formulas: Iterable[Formula], scope: Scope, kind: str) -> Float[Arra
 
 
 def totalled(
-    scope: Scope, integrals: Float[Array, " q"], peaks: Float[Array, " r"] | None = None
+    scope: Scope,
+    integrals: Float[Array, " q"],
+    peaks: Float[Array, " r"] | None = None,
+    limits: Float[Array, " s"] | None = None,
 ) -> Scope:
     """The final scope, in which to evaluate once, in order, the formulas given to `operands`."""
-    totals: dict[str, Any] = {"integral": integrals, "peak": peaks}
-    used = dict.fromkeys(totals, 0)
+    given = {"integral": integrals, "peak": peaks, "eventual": limits}
+    totals = {kind: total for kind, total in given.items() if total is not None}
+    used = dict.fromkeys(given, 0)
 
-    def take(kind: str, operand: Any) -> Any:
+    def take(kind: str, operand: Value) -> Value:
         if kind == "final":
             return operand
         start, shape = used[kind], np.shape(operand)
@@ -65,18 +70,18 @@ def totalled(
     return scope.reducing(take)
 
 
-def sides(constraint: Constraint, scope: Scope) -> tuple[Any, Any]:
+def sides(constraint: Constraint, scope: Scope) -> tuple[Value, Value]:
     """A constraint's value and its limit, in one shape."""
     tree = constraint.formula.tree
     if tree is None:
         _, left, right = traced_comparison(constraint.formula, scope)
     else:
-        left, right = (evaluate(side, scope) for side in tree.args)
+        left, right = oriented([evaluate(side, scope) for side in tree.args], tree.args, scope)
     left, right = library(left, right).broadcast_arrays(*aligned("the constraint", (left, right)))
     return (right, left) if constraint.swapped else (left, right)
 
 
-def traced_comparison(formula: Formula, scope: Scope) -> tuple[str, Any, Any]:
+def traced_comparison(formula: Formula, scope: Scope) -> tuple[str, Value, Value]:
     """The sense and sides of a function such as `lambda v: v.I <= 0.1`.
 
     Its result says only whether the limit holds, so the last operation is taken apart.

@@ -3,17 +3,24 @@
 import math
 import re
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from ..errors import InputError, shorten, unknown
+
+T = TypeVar("T")
 
 MAX_LENGTH = 100_000
 MAX_NESTING = 64
 
-REDUCTIONS = ("integral", "final", "peak")
+REDUCTIONS = ("integral", "final", "peak", "eventual")
+TABLES = ("steps", "interp")
 # The fewest and the most arguments of each function.
 ARITY = {
-    **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "sum"), (1, 1)),
+    **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor"), (1, 1)),
+    **dict.fromkeys(TABLES, (3, 3)),
+    "transpose": (1, 1),
+    "sum": (1, 2),
+    "lag": (2, 2),
     **dict.fromkeys(REDUCTIONS, (1, 1)),
     "min": (1, 100),
     "max": (1, 100),
@@ -37,7 +44,8 @@ _PASTED = str.maketrans(
 class Node(NamedTuple):
     """One operation. A chain such as a + b - c is one node, so long sums do not nest."""
 
-    kind: str  # number, name, call, negate, chain, compare, power, index or list
+    # number, array, name, call, negate, chain, compare, power, index, list, lag or sum
+    kind: str
     value: Any = None
     args: tuple["Node", ...] = ()
 
@@ -82,7 +90,7 @@ class _Parser:
         return self.chain("chain", ("+", "-"), self.factors)
 
     def factors(self) -> Node:
-        return self.chain("chain", ("*", "/", "@"), self.signed)
+        return self.chain("chain", ("*", "/", "%", "@"), self.signed)
 
     def chain(self, kind: str, symbols: tuple[str, ...], operand: Callable[[], Node]) -> Node:
         args, operators = [operand()], []
@@ -158,14 +166,28 @@ class _Parser:
         if name not in ARITY:
             error = unknown("function", name, ARITY)
             raise InputError(error.cause, f"{error.remedy} A product needs '*'.")
+        first = self.position
         args = self.listed(self.comparison, ")")
         fewest, most = ARITY[name]
         if not fewest <= len(args) <= most:
             expected = str(fewest) if fewest == most else f"{fewest} to {most}"
             raise InputError(f"{name} was given {len(args)} arguments", f"It takes {expected}.")
+        if name == "lag":
+            if args[0].kind != "name":
+                raise InputError(
+                    "lag takes the name of a compartment or a control, not a formula",
+                    "Lag each name in it, as in lag(S, delay)*lag(I, delay).",
+                )
+            comma = next(start for _, text, start in self.tokens[first:] if text == ",")
+            delay = self.text[comma + 1 : self.tokens[self.position - 1][2]]
+            return Node("lag", (args[0].value, delay), tuple(args))
+        if name == "sum" and len(args) == 2:
+            if args[1].kind != "name":
+                raise InputError("sum takes the name of an axis", "Write sum(x, age), say.")
+            return Node("sum", args[1].value, (args[0],))
         return Node("call", name, tuple(args))
 
-    def listed(self, item: Callable[[], Any], closing: str) -> list[Any]:
+    def listed(self, item: Callable[[], T], closing: str) -> list[T]:
         items = [item()]
         while self.accept(","):
             items.append(item())

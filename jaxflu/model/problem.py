@@ -2,42 +2,97 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
-from typing import Any
+from typing import Any, Never, TypeAlias
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
+from .._compat import is_traced
 from ..errors import InputError, located, unknown
-from . import build, dynamics, entries, validate
-from .formula import describe, library
-from .spec import Spec, entry_names
+from . import axes, build, dynamics, entries, labelling, validate, writing
+from .arrays import Shape, Value, describe, library
+from .base import ProblemData
+from .fitting import Prior
+from .formula import FormulaLike
+from .spec import Flow, Spec
+
+Numbers: TypeAlias = ArrayLike | str | Sequence["Numbers"]
+Table: TypeAlias = Mapping[str, FormulaLike | None]
 
 _ENTRY = re.compile(r"(\w+)\[(.+)\]")
 
 
-class Problem(eqx.Module):
+class Problem(ProblemData):
     """A compartmental model, with its controls and objective if it has them.
 
-    The arguments are the keys of a problem file: `horizon`, `initial`, `parameters`, `controls`,
-    `definitions`, `flows`, `equations`, `minimize` or `maximize`, `constraints`, `outcomes`,
-    `intervals`, `infected`, `disease_free`, `groups`, `estimate`, `observe`, `labels`, `title`
-    and `source`. A formula is a string, or a JAX function of one namespace.
+    The arguments are the keys of a problem file, and only `horizon`, `initial` and one of
+    `flows` and `equations` are required. A formula is a string, or a JAX function of one
+    namespace, as in `lambda v: v.beta * v.S * v.I`. A problem never changes: `set` gives a new
+    one, and its attributes are copies.
+
+    Args:
+        horizon: the final time, as a number or a formula of the parameters.
+        initial: each compartment's value at t = 0.
+        parameters: numbers, arrays or Equinox modules, by name.
+        controls: `[lower, upper]` for each control, or a dict with `bounds`, `off`, `rate`,
+            `levels`, `hold` and `axes`.
+        decisions: `[lower, upper]` for each parameter or initial value that `solve` chooses.
+        definitions: named formulas, for use in others.
+        flows: a `Flow` for each movement between compartments.
+        equations: terms to add to a compartment's rate of change.
+        events: for each instant flow, a dict with `at`, `from`, `to` and `amount`.
+        history: the value before t = 0 of a name that `lag` reads.
+        minimize, maximize: the objective.
+        constraints: comparisons that a solution must satisfy.
+        outcomes: further results to report.
+        intervals: the number of equal intervals on which the controls are constant.
+        groups: the labels of a vector's entries, or the labels of each named axis.
+        infected, disease_free: the infected compartments and the state without disease, for R0.
+        estimate, observe, priors: what `fit` estimates, from which series, with which priors.
+        labels, time_unit, title, source: text for tables and figures.
     """
 
-    _parameters: dict[str, Any]
-    _initial: dict[str, Any]
-    _horizon: Any
-    _spec: Spec = eqx.field(static=True)
-
-    def __init__(self, /, **keys: Any) -> None:
-        spec, *numbers = build.build(keys)
-        self._parameters, self._initial, self._horizon = numbers
-        self._spec = validate.completed(_assemble(spec, *numbers))
+    def __init__(
+        self,
+        /,
+        *,
+        horizon: FormulaLike | None = None,
+        initial: Mapping[str, FormulaLike | Table] | None = None,
+        parameters: Mapping[str, Numbers | Table | eqx.Module] | None = None,
+        controls: Mapping[str, Sequence[FormulaLike] | ArrayLike | Table] | None = None,
+        decisions: Mapping[str, Sequence[FormulaLike]] | None = None,
+        definitions: Table | None = None,
+        flows: Mapping[str, Flow | Table] | None = None,
+        equations: Table | None = None,
+        events: Mapping[str, Table] | None = None,
+        history: Table | None = None,
+        minimize: FormulaLike | None = None,
+        maximize: FormulaLike | None = None,
+        constraints: Table | None = None,
+        outcomes: Table | None = None,
+        intervals: int | None = build.DEFAULT_INTERVALS,
+        groups: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
+        infected: Sequence[str] | None = None,
+        disease_free: Table | None = None,
+        estimate: Mapping[str, Sequence[FormulaLike]] | None = None,
+        observe: Mapping[str, Table] | None = None,
+        priors: Mapping[str, Prior | Mapping[str, Prior]] | None = None,
+        labels: Mapping[str, str] | None = None,
+        time_unit: str | None = "",
+        title: str | None = "",
+        source: str | None = "",
+        **misspelt: Never,
+    ) -> None:
+        arguments = locals()
+        keys = {key: arguments[key] for key in build.KEYS} | misspelt
+        spec, self._parameters, self._initial, self._horizon = build.build(keys)
+        self._spec = validate.completed(
+            ProblemData(self._parameters, self._initial, self._horizon, spec)
+        )
 
     @property
     def title(self) -> str:
@@ -50,24 +105,18 @@ class Problem(eqx.Module):
 
     @property
     def horizon(self) -> Float[Array, ""]:
-        formula = self._spec.horizon
-        return formula(dynamics.parameter_scope(self)) if formula else self._horizon
+        """The final time."""
+        return build.copied(dynamics.horizon(self))  # type: ignore[return-value]
 
     @property
     def parameters(self) -> dict[str, Any]:
         """Each parameter's value."""
-        arrays, statics = self._parameters, self._spec.parameters
-        values = {name: arrays[name] for name in statics}
-        for name, static in statics.items():
-            if static is not None:
-                values[name] = eqx.combine(values[name], jax.tree.unflatten(static[1], static[0]))
-        return values
+        return {name: build.copied(value) for name, value in self._parameter_values().items()}
 
     @property
     def initial(self) -> dict[str, Array]:
         """Each compartment's value at t = 0."""
-        scope = dynamics.initial_scope(self)
-        return {name: scope[name] for name in self._spec.initial}
+        return {name: build.copied(v) for name, v in dynamics.initial_values(self).items()}  # type: ignore[misc]
 
     @property
     def controls(self) -> dict[str, tuple[Array, Array]]:
@@ -75,25 +124,28 @@ class Problem(eqx.Module):
         lower, upper, _ = map(self._spec.control_layout.unpack, dynamics.control_box(self))
         return {name: (lower[name], upper[name]) for name in lower}
 
-    def set(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> "Problem":
+    def set(
+        self,
+        values: Mapping[str, Numbers | eqx.Module] | None = None,
+        /,
+        **more: Numbers | eqx.Module,
+    ) -> "Problem":
         """A new Problem with other parameters, initial values, `horizon` or `intervals`.
 
         Values may be traced. A mapping takes names that Python keywords cannot, such as
-        "lambda", and single entries, such as "N[0]" or "N[children]". A module takes another
-        module, or its weights as one vector.
+        "lambda", and single entries, such as "N[0]", "N[children]" or "N[Texas,65+]". A module
+        takes another module, or its weights as one vector.
         """
         problem = self
         for name, value in {**({} if values is None else values), **more}.items():
             problem = _with(problem, name, value)
-        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(problem)):
+        if not is_traced(problem):
             validate.check_numbers(problem)
         return problem
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a problem file that `jaxflu.load` reads back as this problem."""
-        from .file import save
-
-        save(self, path)
+        writing.save(self, path)
 
     def __repr__(self) -> str:
         spec = self._spec
@@ -103,65 +155,75 @@ class Problem(eqx.Module):
         )
 
 
-def spec_of(problem: Problem) -> Spec:
+def spec_of(problem: ProblemData) -> Spec:
     """The problem's names, layouts and formulas, for reading."""
     return problem._spec
 
 
-def require_problem(problem: Any) -> None:
+def require_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise entries.expected("a Problem", problem, 'jaxflu.load("name or path") first')
 
 
-def _assemble(spec: Spec, parameters: Any, initial: Any, horizon: Any) -> Problem:
-    problem = object.__new__(Problem)
-    vars(problem).update(_spec=spec, _parameters=parameters, _initial=initial, _horizon=horizon)
-    return problem
-
-
 def restructured(problem: Problem, **changes: Any) -> Problem:
     """The problem with other fields in its Spec. The caller answers for their validity."""
-    spec = dataclasses.replace(problem._spec, **changes)
-    return _assemble(spec, problem._parameters, problem._initial, problem._horizon)
+    return problem._replaced(_spec=dataclasses.replace(problem._spec, **changes))
 
 
-def _with(problem: Problem, name: str, value: Any) -> Problem:
+def _with(problem: Problem, name: str, value: object) -> Problem:
     spec = problem._spec
-    parameters, initial, horizon = problem._parameters, problem._initial, problem._horizon
     if entry := _ENTRY.fullmatch(str(name)):
         return _with(problem, entry[1], _replace_entry(problem, entry[1], entry[2], value))
+    if name in spec.parameters or name in spec.initial:
+        with located(name):
+            if table := labelling.as_labelled(value):
+                dims = spec.dims(name, np.shape(value_of(problem, name)))
+                value, _ = labelling.arranged(name, table, spec.axes, dims if any(dims) else ())
+            change = _with_parameter if name in spec.parameters else _with_initial
+            return change(problem, name, value)
+    if name == "horizon":
+        with located(name):
+            problem = problem._replaced(_horizon=_shaped(build.numeric(value), ()))
+        return restructured(problem, horizon=None) if spec.horizon else problem
+    if name == "intervals":
+        with located(name):
+            return restructured(problem, intervals=build.interval_count(value))
+    if name in spec.controls or name in spec.formulas:
+        raise InputError(
+            f"'{name}' is a control or a formula, so it cannot be set",
+            "Set a parameter or an initial value, or give a control to simulate.",
+        )
     settable = [*spec.parameters, *spec.initial, "horizon", "intervals"]
-    if name not in settable:
-        if name in spec.controls or name in spec.formulas:
-            raise InputError(
-                f"'{name}' is a control or a formula, so it cannot be set",
-                "Set a parameter or an initial value, or give a control to simulate.",
-            )
-        raise unknown("parameter or compartment", name, settable)
-    with located(name):
-        if spec.parameters.get(name) is not None and not isinstance(value, eqx.Module):
-            weights, unravel = ravel_pytree(parameters[name])
-            parameters = parameters | {name: unravel(_shaped(build.numeric(value), weights.shape))}
-        elif name in spec.parameters:
-            static, arrays = build.parameter(value)
-            if static != spec.parameters[name]:
-                spec = dataclasses.replace(spec, parameters=spec.parameters | {name: static})
-            elif static is None:
-                arrays = _shaped(arrays, np.shape(parameters[name]))
-            parameters = parameters | {name: arrays}
-        elif name in spec.initial:
-            initial = initial | {name: _shaped(build.numeric(value), spec.state_layout.shape(name))}
-            if spec.initial[name]:
-                spec = dataclasses.replace(spec, initial=spec.initial | {name: None})
-        elif name == "horizon":
-            horizon = _shaped(build.numeric(value), ())
-            spec = dataclasses.replace(spec, horizon=None) if spec.horizon else spec
-        else:
-            spec = dataclasses.replace(spec, intervals=build.interval_count(value))
-    return _assemble(spec, parameters, initial, horizon)
+    raise unknown("parameter or compartment", name, settable)
 
 
-def _shaped(value: Any, shape: tuple[int, ...]) -> Any:
+def _with_parameter(problem: Problem, name: str, value: object) -> Problem:
+    statics, old = problem._spec.parameters, problem._parameters[name]
+    if statics[name] is not None and not isinstance(value, eqx.Module):
+        weights, unravel = ravel_pytree(old)
+        arrays = unravel(_shaped(build.numeric(value), weights.shape))
+    else:
+        static, arrays = build.parameter(value)
+        if static != statics[name]:
+            problem = restructured(problem, parameters=statics | {name: static})
+        elif static is None:
+            arrays = _shaped(arrays, np.shape(old))
+    return problem._replaced(_parameters=problem._parameters | {name: arrays})
+
+
+def _with_initial(problem: Problem, name: str, value: object) -> Problem:
+    spec = problem._spec
+    array = _shaped(build.numeric(value), spec.state_layout.shape(name))
+    if spec.initial[name]:
+        # The formula that showed the axes is gone, so a saved file must state them.
+        axes_now = {name: spec.inferred[name]} if name in spec.inferred else {}
+        problem = restructured(
+            problem, initial=spec.initial | {name: None}, declared=spec.declared | axes_now
+        )
+    return problem._replaced(_initial=problem._initial | {name: array})
+
+
+def _shaped(value: Value, shape: Shape) -> Value:
     if value.shape not in ((), shape):
         raise InputError(
             f"mismatched shapes: it is {describe(shape)}, but got {describe(value.shape)}",
@@ -170,34 +232,40 @@ def _shaped(value: Any, shape: tuple[int, ...]) -> Any:
     return value if value.shape == shape else value + np.zeros(shape)
 
 
-def _locate_entry(problem: Problem, name: str, subscript: str) -> tuple[Any, np.ndarray]:
-    """The array that holds `name[subscript]`, and a mask of that entry."""
-    values = problem.parameters | problem.initial
-    if name not in values:
-        raise unknown("parameter or compartment", name, values)
-    shape, wanted = np.shape(values[name]), f"{name}[{subscript}]"
-    labelled, numbered = entry_names(name, shape, problem._spec.groups), entry_names(name, shape)
-    for names, spelling in ((labelled, wanted), (numbered, wanted.replace(" ", ""))):
-        if spelling in names:
-            return values[name], (np.arange(len(names)) == names.index(spelling)).reshape(shape)
-    raise unknown("entry", wanted, labelled)
+def _present(problem: Problem, name: str) -> Any:
+    spec = problem._spec
+    if name not in spec.parameters and name not in spec.initial:
+        raise unknown("parameter or compartment", name, [*spec.parameters, *spec.initial])
+    return dynamics.initial_scope(problem)[name]
 
 
-def _replace_entry(problem: Problem, name: str, subscript: str, value: Any) -> Any:
-    array, here = _locate_entry(problem, name, subscript)
+def _locate_entry(problem: Problem, name: str, subscript: str) -> tuple[Value, Shape]:
+    """The array that holds `name[subscript]`, and the index of that entry."""
+    spec, array = problem._spec, _present(problem, name)
+    shape = getattr(array, "shape", ())
+    index = axes.entry_index(spec.grouping, spec.dims(name, shape), shape, subscript)
+    if index is None:
+        raise unknown("entry", f"{name}[{subscript}]", spec.entry_names(name, shape))
+    return array, index
+
+
+def _replace_entry(problem: Problem, name: str, subscript: str, value: object) -> Value:
+    array, index = _locate_entry(problem, name, subscript)
     with located(f"{name}[{subscript}]"):
-        value = _shaped(build.numeric(value), ())
-    return library(value, array).where(here, value, array)
+        number = _shaped(build.numeric(value), ())
+    here = np.zeros(array.shape, bool)
+    here[index] = True
+    return library(number, array).where(here, number, array)
 
 
-def value_of(problem: Problem, name: str) -> Any:
-    """The present value of anything that `set` takes."""
+def value_of(problem: Problem, name: str) -> Value:
+    """The present value of anything that `set` takes. For a module, that is its weights."""
+    spec = problem._spec
     if entry := _ENTRY.fullmatch(name):
-        array, here = _locate_entry(problem, entry[1], entry[2])
-        return np.asarray(array)[here][0]
-    values = {"horizon": problem.horizon} | problem.parameters | problem.initial
-    if name not in values:
-        raise unknown("parameter or compartment", name, values)
-    if isinstance(values[name], eqx.Module):
+        array, index = _locate_entry(problem, entry[1], entry[2])
+        return np.asarray(array)[index]
+    if name == "horizon" and name not in spec.parameters and name not in spec.initial:
+        return problem.horizon
+    if spec.parameters.get(name) is not None:
         return np.asarray(ravel_pytree(problem._parameters[name])[0])
-    return values[name]
+    return build.copied(_present(problem, name))

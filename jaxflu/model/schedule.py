@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..errors import InputError, located, shorten, unknown
 from . import dynamics
+from .arrays import describe, library
 from .build import numeric
-from .formula import describe, library
 from .problem import Problem
 
 
@@ -102,9 +102,9 @@ def _is_timetable(given: Any, shape: tuple[int, ...]) -> bool:
 
 
 def _rows(values: Any, shape: tuple[int, ...]) -> Any:
-    """One row for each time, with a single number spread over a vector control."""
+    """One row for each time, with a single number spread over all entries of the control."""
     if values.ndim == 1 and shape:
-        values = values[:, None]
+        values = values.reshape(-1, *[1] * len(shape))
     elif values.shape[1:] != shape:
         raise InputError(
             f"mismatched shapes: the control is {describe(shape)}, "

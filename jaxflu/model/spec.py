@@ -3,18 +3,21 @@
 import functools
 import math
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Mapping, Sequence
+from dataclasses import MISSING, dataclass, field, fields
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .axes import GROUP, Dims, dims_by_length, labelled_entries
-from .fitting import Estimate, Observation, Prior
-from .formula import Formula, library
+from .arrays import Shape, Value, library
+from .axes import GROUP, Dims, Grouping, labelled_entries
+from .fitting import Bounds, Estimate, Observation, Prior
+from .formula import Formula, FormulaLike, Lag
+from .policy import Control, Event
+from .scope import Scope
 
-FormulaLike: TypeAlias = str | float | Sequence[Any] | ArrayLike | Callable[[Any], Any]
+__all__ = ["Constraint", "Control", "Event", "Flow", "Lag", "Layout", "Spec", "entry_names"]
 
 
 @dataclass(frozen=True, init=False)
@@ -27,6 +30,7 @@ class Flow:
 
     from_: str | None
     to: str | None
+    # As the user gave it, and a Formula once it is part of a problem.
     rate: Any
     infection: bool
 
@@ -34,7 +38,7 @@ class Flow:
         self,
         from_: str | None = None,
         to: str | None = None,
-        rate: Any = None,
+        rate: FormulaLike | Formula | None = None,
         infection: bool = False,
         **keyword: str,
     ) -> None:
@@ -42,12 +46,6 @@ class Flow:
         if keyword:
             raise TypeError(f"Flow takes from_, to, rate and infection, not {', '.join(keyword)}")
         self.__dict__.update(from_=from_, to=to, rate=rate, infection=infection)
-
-
-class Control(NamedTuple):
-    lower: Formula
-    upper: Formula
-    off: Formula | None
 
 
 class Constraint(NamedTuple):
@@ -59,13 +57,13 @@ class Constraint(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """How named numbers and vectors line up in one flat vector."""
+    """How named numbers, vectors and matrices line up in one flat vector."""
 
     names: tuple[str, ...] = ()
-    shapes: tuple[tuple[int, ...], ...] = ()
+    shapes: tuple[Shape, ...] = ()
 
     @classmethod
-    def of(cls, values: Mapping[str, Any]) -> "Layout":
+    def of(cls, values: Mapping[str, ArrayLike]) -> "Layout":
         return cls(tuple(values), tuple(np.shape(value) for value in values.values()))
 
     @functools.cached_property
@@ -77,10 +75,10 @@ class Layout:
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
-    def shape(self, name: str) -> tuple[int, ...]:
+    def shape(self, name: str) -> Shape:
         return self.shapes[self.names.index(name)]
 
-    def pack(self, values: Mapping[str, Any]) -> Float[Array, " size"]:
+    def pack(self, values: Mapping[str, ArrayLike]) -> Float[Array, " size"]:
         xp = library(*values.values())
         parts = [
             xp.broadcast_to(values[name], shape).reshape(-1)
@@ -97,12 +95,12 @@ class Layout:
             values[name] = piece.reshape(flat.shape[:-1] + shape)
         return values
 
-    def mask(self, names: Sequence[str]) -> np.ndarray:
+    def mask(self, names: Sequence[str]) -> Bool[np.ndarray, " size"]:
         """True at the entries of `names`."""
         return np.asarray(self.pack({name: name in names for name in self.names}), bool)
 
 
-def entry_names(name: str, shape: tuple[int, ...], groups: Sequence[str] = ()) -> list[str]:
+def entry_names(name: str, shape: Shape, groups: Sequence[str] = ()) -> list[str]:
     """Column names for the entries of one value: `S`, or `S[children]`, or `C[0,1]`."""
     if not shape:
         return [name]
@@ -140,6 +138,17 @@ class Spec:
     control_layout: Layout = field(default_factory=Layout)
     time_unit: str = ""
     priors: dict[str, Prior] = field(default_factory=dict)
+    decisions: dict[str, Bounds] = field(default_factory=dict)
+    decision_layout: Layout = field(default_factory=Layout)
+    events: dict[str, Event] = field(default_factory=dict)
+    history: dict[str, Formula] = field(default_factory=dict)
+    lags: tuple[Lag, ...] = ()
+    # Only where two axes are equally long: the axes of given numbers, and of all other values.
+    declared: dict[str, Dims] = field(default_factory=dict)
+    inferred: dict[str, Dims] = field(default_factory=dict)
+    # Whether new numbers can put a table's times out of order, or push a peak up.
+    has_tables: bool = False
+    optimises_peak: bool = False
 
     @property
     def groups(self) -> tuple[str, ...]:
@@ -152,7 +161,23 @@ class Spec:
         return self.definitions | {name: flow.rate for name, flow in self.flows.items()}
 
     @functools.cached_property
-    def key(self) -> tuple[Any, ...]:
+    def grouping(self) -> Grouping:
+        moving = {n: d for n, d in self.inferred.items() if n in self.initial or n in self.controls}
+        return Grouping(self.axes, moving | self.declared)
+
+    def scope(
+        self,
+        values: Mapping[str, Any],
+        formulas: Mapping[str, Formula],
+        hidden: tuple[str, ...] = (),
+        past: Mapping[Lag, Value] | None = None,
+    ) -> Scope:
+        """A scope that knows the problem's axes and events."""
+        events = {name: event.compartment for name, event in self.events.items()}
+        return Scope(values, formulas, hidden, past=past, grouping=self.grouping, events=events)
+
+    @functools.cached_property
+    def key(self) -> tuple[object, ...]:
         """Everything that tells two structures apart.
 
         Stored sweeps are recognised by its repr. So the fields after `control_layout` appear only
@@ -166,14 +191,14 @@ class Spec:
         used = [(name, value) for name, value in items[always:] if value and value != Layout()]
         return (*(value for _, value in items[:always]), *used)
 
-    def dims(self, name: str, shape: tuple[int, ...]) -> Dims:
+    def dims(self, name: str, shape: Shape) -> Dims:
         """The axis of each dimension of a value, or None. A contact matrix has one axis twice."""
         if list(self.axes) == [GROUP] and len(shape) > 1 and name in self.parameters:
             # Stored results call these entries C[0,1].
             return (None,) * len(shape)
-        return dims_by_length(self.axes, shape)
+        return self.grouping.refined(self.declared.get(name, self.inferred.get(name)), shape)
 
-    def entry_names(self, name: str, shape: tuple[int, ...]) -> list[str]:
+    def entry_names(self, name: str, shape: Shape) -> list[str]:
         """Column names for the entries of one value: `S`, `S[children]` or `S[Texas,65+]`."""
         return labelled_entries(name, shape, self.dims(name, shape), self.axes)
 
@@ -181,6 +206,14 @@ class Spec:
         """One name for each entry of a flat vector."""
         pairs = zip(layout.names, layout.shapes, strict=True)
         return [entry for name, shape in pairs for entry in self.entry_names(name, shape)]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickle, also what was pickled before the optional fields existed."""
+        if "axes" not in state:
+            state = state | {"axes": {GROUP: state["groups"]} if state["groups"] else {}}
+        for each in fields(self):
+            default = each.default if each.default_factory is MISSING else each.default_factory()
+            vars(self)[each.name] = state.get(each.name, default)
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Spec) and self.key == other.key)

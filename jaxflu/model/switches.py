@@ -2,17 +2,15 @@
 
 import functools
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .base import ProblemData
 from .dynamics import named_scope
 from .formula import Formula, evaluate, library
 from .parser import REDUCTIONS, Node, walk
 from .spec import Spec
-
-if TYPE_CHECKING:
-    from .problem import Problem
 
 # How a formula depends on time: not at all, linearly, otherwise, or through the state or controls.
 _CONSTANT, _LINEAR, _TIMED, _MOVING = range(4)
@@ -42,7 +40,7 @@ def comparisons(spec: Spec) -> Comparisons:
     return Comparisons(*(tuple(found[kind].values()) for kind in (_LINEAR, _TIMED, _MOVING)))
 
 
-def switch_times(problem: "Problem") -> list[Any]:
+def switch_times(problem: ProblemData) -> list[Any]:
     """The times at which comparisons such as `t > 30` flip, so that a step can end there."""
     times: list[Any] = []
     for node in comparisons(problem._spec).linear:
@@ -59,13 +57,8 @@ def switch_times(problem: "Problem") -> list[Any]:
     return times
 
 
-def gap_at(problem: "Problem", node: Node, t: Any) -> Any:
+def gap_at(problem: ProblemData, node: Node, t: Any) -> Any:
     return evaluate(node, named_scope(problem, t, {}))
-
-
-def varying_names(spec: Spec) -> set[str]:
-    """The names whose text shows that they change with time."""
-    return {name for name, kind in _kinds(spec).items() if kind != _CONSTANT}
 
 
 def _without_abs(left: Node, right: Node, kinds: Mapping[str, int]) -> list[tuple[Node, Node]]:
@@ -104,7 +97,7 @@ def _kind(node: Node, kinds: Mapping[str, int]) -> int:
     highest = max(inner, default=_CONSTANT)
     if highest != _LINEAR or node.kind in ("negate", "index", "list"):
         return highest
-    if node.kind != "chain":
+    if node.kind != "chain" or "%" in node.value:
         return _TIMED
     divides = any(symbol == "/" and k for symbol, k in zip(node.value, inner[1:], strict=True))
     return _LINEAR if node.value[0] in "+-" or (sum(inner) == 1 and not divides) else _TIMED

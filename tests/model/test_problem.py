@@ -80,7 +80,7 @@ def test_a_file_reads_alike_however_it_was_saved(load, content):
         ("horizon = 10", "horizon = -1", "horizon: -1.0 is not a final time"),
         ("horizon = 10", "horizon = 10\nintervals = 1e9", "limit of 100,000"),
         ("integral(I + u^2)", "I + integral(u^2)", "minimize: I changes with time"),
-        ("integral(I + u^2)", "peak(I)", "minimize: peak.* cannot be optimised"),
+        ("integral(I + u^2)", "-peak(I)", "minimize: peak.* would be pushed up"),
         ("integral(I + u^2)", "final(u)", "depends on a control"),
         ("integral(I + u^2)", "integral(final(I))", "final.* cannot be used here"),
         ("0.2*I", "integral(I)", "flows.recovery: integral.* cannot be used here"),

@@ -1,0 +1,1 @@
+"""What `validate` checks, one kind of fault a file."""
