@@ -76,5 +76,7 @@ def load_problem(
             problem = problem.set(values)
     if intervals is not None:
         with located("--intervals"):
-            problem = restructured(problem, intervals=interval_count(intervals))
+            problem = restructured(
+                problem, intervals=interval_count(intervals), intervals_chosen=True
+            )
     return problem

@@ -10,4 +10,4 @@ def command(source: ProblemArgument, settings: SetOption = None) -> None:
     problem, path = load_problem(source, settings), locate(source)
     # A built-in file is shown with its comments, which say what was assumed.
     unchanged = path.parent == BUILT_IN and not settings
-    print(path.read_text("utf-8") if unchanged else dumps(problem), end="")
+    print(path.read_text("utf-8") if unchanged else dumps(problem, defaults=False), end="")

@@ -84,6 +84,7 @@ def build(
         events=table("events", Event.of),
         history=table("history", Formula.of),
         declared=declared,
+        intervals_chosen=keys.get("intervals") is not None,
     )
     _check_names(spec)
     numbers = {name: value for name, (_, value) in initial.items() if value is not None}

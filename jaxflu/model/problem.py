@@ -49,7 +49,8 @@ class Problem(ProblemData):
         minimize, maximize: the objective.
         constraints: comparisons that a solution must satisfy.
         outcomes: further results to report.
-        intervals: the number of equal intervals on which the controls are constant.
+        intervals: the number of equal intervals on which the controls are constant; 300 if
+            it is not given.
         groups: the labels of a vector's entries, or the labels of each named axis.
         infected, disease_free: the infected compartments and the state without disease, for R0.
         estimate, observe, priors: what `fit` estimates, from which series, with which priors.
@@ -74,7 +75,7 @@ class Problem(ProblemData):
         maximize: FormulaLike | None = None,
         constraints: Table | None = None,
         outcomes: Table | None = None,
-        intervals: int | None = build.DEFAULT_INTERVALS,
+        intervals: int | None = None,
         groups: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
         infected: Sequence[str] | None = None,
         disease_free: Table | None = None,
@@ -187,7 +188,9 @@ def _with(problem: Problem, name: str, value: object) -> Problem:
         return restructured(problem, horizon=None) if spec.horizon else problem
     if name == "intervals":
         with located(name):
-            return restructured(problem, intervals=build.interval_count(value))
+            return restructured(
+                problem, intervals=build.interval_count(value), intervals_chosen=True
+            )
     if name in spec.controls or name in spec.formulas:
         raise InputError(
             f"'{name}' is a control or a formula, so it cannot be set",

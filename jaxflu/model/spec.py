@@ -149,6 +149,8 @@ class Spec:
     # Whether new numbers can put a table's times out of order, or push a peak up.
     has_tables: bool = False
     optimises_peak: bool = False
+    # Whether the user gave `intervals`. It changes no computation, so it is no part of the key.
+    intervals_chosen: bool = field(default=False, compare=False)
 
     @property
     def groups(self) -> tuple[str, ...]:
@@ -183,7 +185,7 @@ class Spec:
         Stored sweeps are recognised by its repr. So the fields after `control_layout` appear only
         when they are used, and `groups = [...]` appears as its labels.
         """
-        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        values = {each.name: getattr(self, each.name) for each in fields(self) if each.compare}
         if list(self.axes) == [GROUP]:
             values["axes"] = self.axes[GROUP]
         items = [(k, tuple(v.items()) if isinstance(v, dict) else v) for k, v in values.items()]

@@ -10,7 +10,7 @@ import tomli_w
 from ..errors import InputError, located
 from .axes import GROUP
 from .base import ProblemData
-from .build import KEYS
+from .build import DEFAULT_INTERVALS, KEYS
 from .formula import Formula
 
 _AS_THEY_ARE = (
@@ -20,7 +20,7 @@ _AS_THEY_ARE = (
 
 
 def save(problem: ProblemData, path: str | os.PathLike[str]) -> None:
-    text, target = dumps(problem), Path(path)
+    text, target = dumps(problem, defaults=False), Path(path)
     partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
     try:
         partial.write_text(text, encoding="utf-8")
@@ -29,10 +29,11 @@ def save(problem: ProblemData, path: str | os.PathLike[str]) -> None:
         partial.unlink(missing_ok=True)
 
 
-def dumps(problem: ProblemData) -> str:
+def dumps(problem: ProblemData, *, defaults: bool = True) -> str:
     """The problem as TOML. Tables that it was loaded from are written out in full.
 
     A stored sweep is recognised by this text, so it must not change for an unchanged problem.
+    Without `defaults`, a number of intervals that the user did not choose is left out.
     """
     spec = problem._spec
 
@@ -56,6 +57,8 @@ def dumps(problem: ProblemData) -> str:
     for key in ("controls", "events", "decisions", "estimate", "observe"):
         keys[key] = {name: each.entry() for name, each in getattr(spec, key).items()}
     keys |= {key: getattr(spec, key) for key in _AS_THEY_ARE}
+    if not defaults and not spec.intervals_chosen and spec.intervals == DEFAULT_INTERVALS:
+        del keys["intervals"]
     plain = _table({key: keys.get(key) for key in KEYS})
     return tomli_w.dumps({key: value for key, value in plain.items() if value not in ("", [], {})})
 
