@@ -39,7 +39,7 @@ _HOMES = {
     "sample": "batch.design",
     "open_sweep": "batch.result",
     "global_sensitivity": "batch.sensitivity",
-    "plot_sweep": "plots.sweep",
+    "plot_sweep": "batch.figures",
     "compare": "economics.compare",
     "Comparison": "economics.comparison",
     "Strategy": "economics.comparison",
@@ -58,6 +58,7 @@ if TYPE_CHECKING:
     from .analysis.sensitivity import r0_sensitivity as r0_sensitivity
     from .batch.design import grid as grid
     from .batch.design import sample as sample
+    from .batch.figures import plot_sweep as plot_sweep
     from .batch.result import open_sweep as open_sweep
     from .batch.sensitivity import global_sensitivity as global_sensitivity
     from .batch.sweep import sweep as sweep
@@ -78,7 +79,6 @@ if TYPE_CHECKING:
     from .model.file import load as load
     from .model.problem import Problem as Problem
     from .model.spec import Flow as Flow
-    from .plots.sweep import plot_sweep as plot_sweep
 
 
 def __getattr__(name: str) -> Any:

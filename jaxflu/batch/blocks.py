@@ -2,7 +2,8 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
-from typing import Any
+from concurrent.futures import CancelledError
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,12 +15,23 @@ CPU_BLOCK = 32
 ACCELERATOR_BLOCK = 1024
 
 
+class Worker(NamedTuple):
+    """Where a chunk runs, and whether its results are no longer wanted."""
+
+    device: jax.Device
+    cancelled: Callable[[], bool]
+
+    def poll(self) -> None:
+        if self.cancelled():
+            raise CancelledError
+
+
 def map_scenarios(
     function: Callable[..., Any],
     problem: Problem,
     values: Mapping[str, np.ndarray],
     *args: Any,
-    device: Any,
+    worker: Worker,
     lockstep: bool | None = None,
     block: int | None = None,
 ) -> Any:
@@ -28,13 +40,14 @@ def map_scenarios(
     In `lockstep` a block runs under `vmap`, which an accelerator needs. On a CPU a compiled loop
     over adaptive solves is as fast, compiles sooner, and makes no scenario wait for another.
     """
-    on_cpu = device.platform == "cpu"
+    on_cpu = worker.device.platform == "cpu"
     lockstep = not on_cpu if lockstep is None else lockstep
     size = block or (CPU_BLOCK if on_cpu else ACCELERATOR_BLOCK)
     count = len(next(iter(values.values())))
     parts = []
-    with jax.default_device(device):
+    with jax.default_device(worker.device):
         for start in range(0, count, size):
+            worker.poll()
             rows = OrderedDict(
                 (name, _padded(column[start : start + size], size))
                 for name, column in values.items()

@@ -6,15 +6,18 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, JaxfluWarning, located, shorten, unknown
 from ..model.entries import expected
 from .memory import require_room
 
 SAMPLING_METHODS = ("latin", "sobol", "saltelli")
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,7 +28,7 @@ class Design:
     values: dict[str, np.ndarray]
     # Columns that name the scenarios and set nothing.
     labels: dict[str, np.ndarray] = field(default_factory=dict)
-    settings: dict[str, Any] = field(default_factory=dict)
+    settings: dict[str, object] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -47,7 +50,7 @@ class Design:
             name: axis[at] for (name, axis), at in zip(self.values.items(), places, strict=True)
         }
 
-    def description(self) -> dict[str, Any]:
+    def description(self) -> dict[str, object]:
         """Plain data that differs between any two designs."""
         digest = hashlib.sha256()
         for name, column in self.values.items():
@@ -60,7 +63,7 @@ class Design:
         return described | self.settings | {"sha256": digest.hexdigest()}
 
 
-def grid(axes: Mapping[str, Any], /) -> Design:
+def grid(axes: Mapping[str, ArrayLike], /) -> Design:
     """Every combination of the listed values. Each name becomes a dimension of the result.
 
     For example `grid({"beta": np.linspace(1, 2, 32), "W1": np.geomspace(1, 100, 9)})`.
@@ -83,7 +86,12 @@ def grid(axes: Mapping[str, Any], /) -> Design:
 
 
 def sample(
-    ranges: Mapping[str, Sequence[Any]], samples: int, /, *, method: str = "latin", seed: int = 0
+    ranges: Mapping[str, Sequence[float | str]],
+    samples: int,
+    /,
+    *,
+    method: str = "latin",
+    seed: int = 0,
 ) -> Design:
     """Scenarios spread over ranges, each `(low, high)` or `(low, high, "log")`.
 
@@ -131,12 +139,12 @@ def _unit_sample(method: str, samples: int, size: int, seed: int) -> np.ndarray:
         return sobol.sample(unit_cube(size), samples, calc_second_order=False, seed=seed)
 
 
-def unit_cube(size: int) -> dict[str, Any]:
+def unit_cube(size: int) -> dict[str, object]:
     """The unit cube as SALib describes a problem."""
     return {"num_vars": size, "names": list(map(str, range(size))), "bounds": [[0, 1]] * size}
 
 
-def checked_range(given: Any) -> tuple[float, float, str]:
+def checked_range(given: Sequence[float | str]) -> tuple[float, float, str]:
     parts = list(given) if isinstance(given, list | tuple) or np.ndim(given) == 1 else []
     scale = parts.pop() if len(parts) == 3 and isinstance(parts[2], str) else "linear"
     if len(parts) != 2 or scale not in ("linear", "log") or numbers(parts).ndim != 1:
@@ -152,19 +160,19 @@ def checked_range(given: Any) -> tuple[float, float, str]:
     return low, high, scale
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         with located(name):
             raise expected(f"a whole number of {least} or more", value, f"{least + 1}, say")
     return int(value)
 
 
-def numbers(given: Any) -> np.ndarray:
+def numbers(given: object) -> np.ndarray:
     """A fresh array of floats, with NaN for what is missing."""
     try:
         if np.asarray(given).dtype.kind not in "fiubO":
             raise TypeError
-        if hasattr(given, "isna"):
+        if hasattr(given, "isna") and hasattr(given, "to_numpy"):
             given = given.to_numpy(dtype=float, na_value=np.nan)
         array = np.array(given, dtype=float)
     except (TypeError, ValueError, OverflowError):
@@ -174,7 +182,7 @@ def numbers(given: Any) -> np.ndarray:
     return array
 
 
-def _named(given: Any, example: str) -> Mapping[str, Any]:
+def _named(given: Mapping[str, T], example: str) -> Mapping[str, T]:
     if not isinstance(given, Mapping) or not given or not all(isinstance(n, str) for n in given):
         raise expected("at least one name with its values", given, example)
     return given

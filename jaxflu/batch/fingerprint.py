@@ -3,20 +3,22 @@
 import hashlib
 import re
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..errors import InputError
 from ..model import dynamics
 from ..model.file import dumps
-from ..model.parser import REDUCTIONS
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
+
+# Their places here are part of stored digests.
+_REDUCTIONS = ("final", "integral", "peak", "eventual")
 
 
 def problem_text(problem: Problem) -> str | None:
@@ -33,6 +35,10 @@ def problem_digest(problem: Problem) -> str:
     # A function's address changes with each run and says nothing of what it computes.
     structure = re.sub(r" at 0x[0-9a-fA-F]+", "", repr(spec_of(problem).key))
     return _digest(structure + _program(problem), problem)
+
+
+def array_digest(arrays: PyTree) -> str:
+    return _digest("", arrays)
 
 
 def controls_digest(schedule: Schedule) -> str:
@@ -56,10 +62,10 @@ def _program(problem: Problem) -> str:
         *([spec.objective] if spec.objective else []),
     ]
 
-    def marked(kind: str, operand: Any) -> Any:
-        return jnp.asarray(operand) * (2.0 + sorted(REDUCTIONS).index(kind))
+    def marked(kind: str, operand: ArrayLike) -> Array:
+        return jnp.asarray(operand) * (2.0 + _REDUCTIONS.index(kind))
 
-    def everything(problem: Problem, t: Any, state: Any, control: Any) -> Any:
+    def everything(problem: Problem, t: ArrayLike, state: Array, control: Array) -> PyTree:
         scope = dynamics.scope_at(problem, t, state, control).reducing(marked)
         fixed = (problem.horizon, problem.initial, dynamics.control_box(problem))
         return fixed, [formula(scope) for formula in formulas]
@@ -68,13 +74,13 @@ def _program(problem: Problem) -> str:
     return _computation(everything, problem, 0.0, *vectors)
 
 
-def _computation(function: Callable[..., Any], *arguments: Any) -> str:
+def _computation(function: Callable[..., PyTree], *arguments: PyTree) -> str:
     traced = jax.jit(function).trace(*arguments)
     # Newer versions of JAX leave the arrays that a function captures out of the text.
     return _digest(traced.lower().as_text(), list(_constants(traced.jaxpr)))
 
 
-def _constants(program: Any) -> Iterator[Any]:
+def _constants(program: ClosedJaxpr | Jaxpr) -> Iterator[ArrayLike]:
     yield from getattr(program, "consts", ())
     program = getattr(program, "jaxpr", program)
     operands = [*(var for step in program.eqns for var in step.invars), *program.outvars]
@@ -85,7 +91,7 @@ def _constants(program: Any) -> Iterator[Any]:
                 yield from _constants(inner)
 
 
-def _digest(text: str, arrays: Any = None) -> str:
+def _digest(text: str, arrays: PyTree = None) -> str:
     digest = hashlib.sha256(text.encode())
     for leaf in jax.tree.leaves(arrays):
         digest.update(repr(np.shape(leaf)).encode() + np.asarray(leaf).tobytes())

@@ -1,6 +1,6 @@
 """The results of each mode of a sweep, as columns."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -11,13 +11,10 @@ from ..analysis.r0 import r0_and_fault
 from ..errors import InputError
 from ..model.problem import Problem
 from ..model.schedule import Schedule
-from .blocks import map_scenarios
-from .naming import Columns, Key
+from .blocks import Worker, map_scenarios
+from .chunk import CONSTRAINT_FIELDS, Columns, Key, Values
 from .simulations import integration_failed, simulate_many
 
-Values = Mapping[str, np.ndarray]
-
-_CONSTRAINT = ("value", "limit", "violation", "binding", "shadow_price")
 _CHECKS = ("optimality", "integration")
 _INTEGRATION_FAILED = (
     "not converged: the integration failed, with an implicit solver too. Look for a rate that "
@@ -25,25 +22,25 @@ _INTEGRATION_FAILED = (
 )
 
 
-def solved(
-    problem: Problem, values: Values, method: str, only: Sequence[str] | None, device: Any
-) -> Columns:
+def solved(problem: Problem, values: Values, worker: Worker, options: Mapping[str, Any]) -> Columns:
     from ..control.many import solve_many
 
-    runs = solve_many(problem, values, method=method, only=only, device=device)
+    runs = solve_many(problem, values, device=worker.device, **options)
     columns = _shared(runs, _statuses(runs.converged, lambda row: _member(runs, row).status))
     columns[Key("result", "iterations")] = runs.iterations
     for name, table in runs.constraints.items():
         # Without an optimum a price means nothing, though the value still shows what went wrong.
         prices = np.where(runs.converged, table["shadow_price"].T, np.nan).T
         fields = table | {"shadow_price": prices}
-        columns |= _with_role("constraint", {f"{name}_{key}": fields[key] for key in _CONSTRAINT})
+        columns |= _with_role(
+            "constraint", {f"{name}_{key}": fields[key] for key in CONSTRAINT_FIELDS}
+        )
     checks = {name: runs.checks[name] for name in _CHECKS}
     return columns | _with_role("costate", runs.costates) | _with_role("check", checks)
 
 
-def simulated(problem: Problem, values: Values, schedule: Schedule, device: Any) -> Columns:
-    runs = simulate_many(problem, values, schedule, device)
+def simulated(problem: Problem, values: Values, schedule: Schedule, worker: Worker) -> Columns:
+    runs = simulate_many(problem, values, schedule, worker)
     failed = integration_failed(runs)
 
     def explain(row: int) -> str:
@@ -53,9 +50,9 @@ def simulated(problem: Problem, values: Values, schedule: Schedule, device: Any)
 
 
 def reproduction_numbers(
-    problem: Problem, values: Values, schedule: Schedule, device: Any
+    problem: Problem, values: Values, schedule: Schedule, worker: Worker
 ) -> Columns:
-    r0, faults = map_scenarios(r0_and_fault, problem, values, schedule, device=device)
+    r0, faults = map_scenarios(r0_and_fault, problem, values, schedule, worker=worker)
 
     def explain(row: int) -> str:
         try:

@@ -35,7 +35,7 @@ def progress_report(total: int, stored: int, shown: bool | None) -> Iterator[Cal
             if len(marks) == 1:
                 marks.append((now, done))
             rate = (done - before) / max(now - since, 1e-6)
-            left = datetime.timedelta(seconds=round((total - done) / rate))
+            left = datetime.timedelta(seconds=round((total - done) / max(rate, 1e-6)))
             speed = f"{rate:,.0f}" if rate >= 10 else f"{rate:.2g}"
             text = f"{done:,} of {total:,} scenarios, {speed} a second, {left} left"
             bar.update(task, completed=done, description=text)

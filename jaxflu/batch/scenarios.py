@@ -3,18 +3,21 @@
 import os
 import warnings
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..data.grid import fold
 from ..data.table import match_column, read_table
 from ..errors import InputError, JaxfluWarning, located, shorten, unknown
+from ..model.axes import labelled_entries
 from ..model.entries import expected
 from ..model.problem import Problem, spec_of
-from ..model.spec import entry_names
 from .design import Design, numbers
+
+Scenarios: TypeAlias = Design | Mapping[str, ArrayLike] | pd.DataFrame | str | os.PathLike[str]
 
 # Columns of numbers that count or name rows. Any other unknown one is probably a misspelling.
 _COUNTERS = ("scenario", "id", "name", "label", "index", "run", "draw", "chain", "column1")
@@ -29,8 +32,9 @@ def variable_entries(problem: Problem) -> dict[str, tuple[str, int | None]]:
     for name, value in values.items():
         # A module's weights vary only as a whole.
         has_entries = spec.parameters.get(name) is None and np.ndim(value)
-        for groups in ((), spec.groups) if has_entries else ():
-            spellings = entry_names(name, np.shape(value), groups)
+        shape = np.shape(value) if has_entries else ()
+        numbered = labelled_entries(name, shape, (None,) * len(shape), {})
+        for spellings in (numbered, spec.entry_names(name, shape)) if shape else ():
             found |= {spelling: (name, index) for index, spelling in enumerate(spellings)}
     return found
 
@@ -68,7 +72,7 @@ def _cannot_vary(problem: Problem, name: str, known: Collection[str]) -> InputEr
     return unknown("parameter or compartment", name, known)
 
 
-def as_design(problem: Problem, scenarios: Any) -> Design:
+def as_design(problem: Problem, scenarios: Scenarios) -> Design:
     """Whatever `sweep` accepts as its scenarios."""
     if isinstance(scenarios, Design):
         return scenarios
@@ -95,7 +99,7 @@ def read_scenarios(
     notes, known = list(frame.attrs["notes"]), variable_entries(problem)
     names = pd.DataFrame(columns=list(known))
     folded = set(map(fold, known))
-    columns: dict[str, Any] = {}
+    columns: dict[str, ArrayLike] = {}
     with located(str(path)):
         for heading, column in frame.items():
             name = match_column(names, heading) if fold(heading) in folded else heading
@@ -110,7 +114,7 @@ def read_scenarios(
     return design
 
 
-def _table(problem: Problem, columns: Mapping[str, Any]) -> Design:
+def _table(problem: Problem, columns: Mapping[str, ArrayLike]) -> Design:
     known, spec = variable_entries(problem), spec_of(problem)
     reserved = {*known, *spec.controls, *spec.formulas}
     values, labels = {}, {}
@@ -144,13 +148,13 @@ def _table(problem: Problem, columns: Mapping[str, Any]) -> Design:
     return Design("table", values, labels)
 
 
-def _is_text(column: Any) -> bool:
+def _is_text(column: ArrayLike) -> bool:
     cells = np.asarray(column, dtype=object).ravel()
     kind = pd.api.types.infer_dtype(cells[pd.notna(cells)])
     return kind in ("string", "empty", "datetime", "date", "datetime64")
 
 
-def _label(column: Any) -> np.ndarray:
+def _label(column: ArrayLike) -> np.ndarray:
     cells = np.asarray(column, dtype=object)
     if cells.ndim > 1:
         raise InputError("a label is one text or number", "Give one for each scenario.")

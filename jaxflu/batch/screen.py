@@ -1,7 +1,6 @@
 """Find the scenarios whose values the problem would refuse, which tracing lets through."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,17 +10,17 @@ from ..errors import InputError
 from ..model import dynamics
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
-from .blocks import map_scenarios
+from .blocks import Worker, map_scenarios
 
 _BLOCK = 256
 
 
 def refusals(
-    problem: Problem, values: Mapping[str, np.ndarray], schedule: Schedule, device: Any
+    problem: Problem, values: Mapping[str, np.ndarray], schedule: Schedule, worker: Worker
 ) -> dict[int, str]:
     """The reason for each row that cannot be run."""
     sound = map_scenarios(
-        _looks_sound, problem, values, schedule, device=device, lockstep=True, block=_BLOCK
+        _looks_sound, problem, values, schedule, worker=worker, lockstep=True, block=_BLOCK
     )
     reasons: dict[int, str] = {}
     for name, column in values.items():

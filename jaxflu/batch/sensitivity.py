@@ -10,7 +10,7 @@ from scipy import stats
 
 from ..errors import InputError, JaxfluWarning, unknown
 from ..model.entries import expected
-from . import result as results
+from . import quantities
 from .design import unit_cube, whole_number
 
 METHODS = ("auto", "prcc", "sobol")
@@ -42,11 +42,11 @@ def global_sensitivity(
     if not isinstance(level, float) or not 0 < level < 1:
         raise expected("a level between 0 and 1", level, "level=0.95")
     seed = whole_number("seed", seed, least=0)
-    response, inputs = results.outcome(result, outcome), results.varied(result)
+    response, inputs = quantities.outcome(result, outcome), quantities.varied(result)
     if not inputs:
         raise InputError("nothing varies between these scenarios", "Sweep over a range.")
     x = np.column_stack([each.values.ravel() for each in inputs.values()])
-    y = response.values.ravel().astype(float)
+    name, y = response.attrs["heading"], response.values.ravel()
     saltelli = result.attrs.get("design") == "saltelli"
     method = ("sobol" if saltelli else "prcc") if method == "auto" else method
     if method == "sobol":
@@ -55,18 +55,18 @@ def global_sensitivity(
                 "Sobol indices need a design of their own",
                 'Sweep over jaxflu.sample(..., method="saltelli"), or use --design saltelli.',
             )
-        blocks = _saltelli_blocks(result, x, y)
-        kept = _usable(str(response.name), blocks, x.shape[1], "groups of scenarios")
+        blocks = _saltelli_blocks(x, y)
+        kept = _usable(name, blocks, x.shape[1], "groups of scenarios")
         columns = _sobol(blocks[kept], level, seed)
     else:
         if saltelli:
             # The other rows of a block are mixed from these two, and add no independent draws.
             pure = np.isin(result["scenario"].values % (x.shape[1] + 2), (0, x.shape[1] + 1))
             x, y = x[pure], y[pure]
-        kept = _usable(str(response.name), y[:, None], x.shape[1], "scenarios")
+        kept = _usable(name, y[:, None], x.shape[1], "scenarios")
         columns = _prcc(x[kept], y[kept], level, seed)
     frame = pd.DataFrame(columns, index=pd.Index(list(inputs), name="input"))
-    frame.attrs = {"outcome": response.name, "method": method, "level": level}
+    frame.attrs = {"outcome": name, "method": method, "level": level}
     return frame
 
 
@@ -90,22 +90,29 @@ def _usable(name: str, y: Float[np.ndarray, "rows each"], inputs: int, rows: str
 
 
 def _saltelli_blocks(
-    result: xr.Dataset, x: Float[np.ndarray, "rows inputs"], y: Float[np.ndarray, " rows"]
+    x: Float[np.ndarray, "rows inputs"], y: Float[np.ndarray, " rows"]
 ) -> Float[np.ndarray, "samples inputs+2"]:
-    width, rows = x.shape[1] + 2, result["scenario"].values
-    whole = len(rows) % width == 0 and np.array_equal(
-        rows.reshape(-1, width), rows[::width, None] // width * width + np.arange(width)
+    """The outcome in Saltelli's order: a draw, that draw with each input in turn taken from a
+    second draw, and the second draw."""
+    count, width = x.shape[1], x.shape[1] + 2
+    if len(y) % width == 0:
+        inputs = x.reshape(-1, width, count)
+        first, mixed, second = inputs[:, :1], inputs[:, 1:-1], inputs[:, -1:]
+        # The variables may be in any order by now, so the values say which input a row exchanged.
+        exchanged = (mixed != first).any(axis=0)
+        single = np.array_equal(exchanged.astype(int) @ exchanged.T, np.eye(count))
+        if single and np.array_equal(mixed, np.where(exchanged, second, first)):
+            return y.reshape(-1, width)[:, [0, *(1 + exchanged.argmax(axis=0)), -1]]
+    raise InputError(
+        "the scenarios have been filtered or reordered, or a varied input has been dropped",
+        "Pass the sweep's whole result.",
     )
-    if not whole:
-        raise InputError(
-            "the scenarios have been filtered or reordered", "Pass the sweep's whole result."
-        )
-    return y.reshape(-1, width)
 
 
 def _sobol(
     blocks: Float[np.ndarray, "samples inputs+2"], level: float, seed: int
 ) -> dict[str, np.ndarray]:
+    """The estimators of Saltelli et al. (2010), from SALib."""
     from SALib.analyze import sobol
 
     found = sobol.analyze(
@@ -127,6 +134,7 @@ def _sobol(
 def _prcc(
     x: Float[np.ndarray, "rows inputs"], y: Float[np.ndarray, " rows"], level: float, seed: int
 ) -> dict[str, np.ndarray]:
+    """Partial rank correlation coefficients, as in Marino et al. (2008)."""
     table = np.column_stack([x, y])
     prcc = _partial_rank_correlations(table)
     if np.isnan(prcc).any():

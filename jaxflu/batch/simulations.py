@@ -13,7 +13,7 @@ from ..integrate.simulation import Simulation
 from ..integrate.solvers import UnrolledTsit5
 from ..model.problem import Problem
 from ..model.schedule import Schedule
-from .blocks import map_scenarios
+from .blocks import Worker, map_scenarios
 
 # Room for a kink or a jump, yet a stiff scenario gives up long before Diffrax would stop it.
 _STEPS_A_SEGMENT = 200
@@ -35,14 +35,14 @@ class _Impatient(UnrolledTsit5):
 
 
 def simulate_many(
-    problem: Problem, values: Mapping[str, np.ndarray], schedule: Schedule, device: Any
+    problem: Problem, values: Mapping[str, np.ndarray], schedule: Schedule, worker: Worker
 ) -> Simulation:
     """A Simulation of NumPy arrays with one row for each scenario."""
-    runs = map_scenarios(_simulate, problem, values, schedule, _Impatient(), device=device)
+    runs = map_scenarios(_simulate, problem, values, schedule, _Impatient(), worker=worker)
     if (failed := integration_failed(runs)).any():
         again = {name: column[failed] for name, column in values.items()}
         retried = map_scenarios(
-            _simulate, problem, again, schedule, diffrax.Kvaerno5(), device=device, block=1
+            _simulate, problem, again, schedule, diffrax.Kvaerno5(), worker=worker, block=1
         )
         for every, some in zip(jax.tree.leaves(runs), jax.tree.leaves(retried), strict=True):
             every[failed] = some

@@ -7,31 +7,29 @@ import json
 import os
 import re
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
-import filelock
 import numpy as np
 import xarray as xr
 
 from ..data.writing import strict_json
 from ..errors import InputError, JaxfluWarning
+from .chunk import CONVERGED, Chunk
+from .lock import locked
+from .manifest import FORMAT, VERSION, Manifest, axes_of, check_manifest
+from .naming import named, unnamed
 
-FORMAT = "jaxflu-sweep"
-VERSION = 1
 MANIFEST = "sweep.json"
 
 # What a sweep writes beside the manifest, and so must not find in a folder that has none.
 _OWN_FILES = ("chunks", "summary.csv", "summary.json")
 _PLAIN_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,100}")
 
-Chunk = dict[str, xr.Variable]
-
 
 class Store:
-    def __init__(self, folder: Path, manifest: dict[str, Any]) -> None:
+    def __init__(self, folder: Path, manifest: Manifest) -> None:
         self.folder = folder
         self.manifest = manifest
 
@@ -44,7 +42,7 @@ class Store:
                 raise ValueError(f"its format is not {FORMAT}")
             newer = manifest["version"] > VERSION
             if not newer:
-                _check_manifest(manifest)
+                check_manifest(manifest)
         except (FileNotFoundError, NotADirectoryError):
             raise InputError(
                 f"there is no {MANIFEST} here", "Name the folder that a sweep wrote.", str(folder)
@@ -69,16 +67,18 @@ class Store:
 
     def write(self, start: int, chunk: Chunk) -> None:
         # NetCDF 3 is written twenty times as fast as NetCDF 4, but its names must be plain.
-        plain = _plain_names(chunk)
+        listed = named(chunk, axes_of(self.manifest))
+        plain = _plain_names(listed)
         variables = {
             plain[name]: xr.Variable(
-                [plain[dim] for dim in each.dims],
+                [plain[str(dim)] for dim in each.dims],
                 each.values,
-                each.attrs | {"result_name": name, "result_dims": json.dumps(each.dims)},
+                each.attrs
+                | {"result_name": name, "result_dims": json.dumps(each.dims), "position": position},
             )
-            for name, each in chunk.items()
+            for position, (name, each) in enumerate(listed.items())
         }
-        rows = np.arange(start, start + len(chunk["converged"]))
+        rows = np.arange(start, start + len(chunk[CONVERGED].values))
         marks = {"format": FORMAT, "version": VERSION, "sweep": self.manifest["id"]}
         dataset = xr.Dataset(variables, {"scenario": rows}, marks)
         with _writing(self.folder):
@@ -106,92 +106,56 @@ class Store:
             raise ValueError("another sweep wrote it")
         if not np.array_equal(dataset["scenario"], rows):
             raise ValueError("it holds other rows")
-        chunk = {}
-        for each in (dataset.variables[name] for name in dataset.data_vars):
-            attrs = dict(each.attrs)
-            name, dims = attrs.pop("result_name"), json.loads(attrs.pop("result_dims"))
-            chunk[name] = xr.Variable(dims, each.values, attrs)
-        return chunk
-
-
-def _check_manifest(manifest: Mapping[str, Any]) -> None:
-    design = manifest["design"]
-    for count in (manifest["chunk_size"], design["scenarios"]):
-        if not isinstance(count, int) or count < 1:
-            raise ValueError(f"{count!r} is not a count")
-    kinds = {"id": str, "problem": dict, "options": dict, "libraries": dict}
-    for key in (key for key, kind in kinds.items() if not isinstance(manifest[key], kind)):
-        raise TypeError(key)
-    needed = {"problem": ("title", "groups", "file", "sha256"), "options": ("mode",)}
-    needed["design"] = ("kind", "varied", *(["axes"] if design["kind"] == "grid" else []))
-    for section, keys in needed.items():
-        for key in set(keys) - set(manifest[section]):
-            raise KeyError(key)
+        variables = {}
+        stored = (dataset.variables[name] for name in dataset.data_vars)
+        for each in sorted(stored, key=lambda each: each.attrs["position"]):
+            dims = json.loads(each.attrs["result_dims"])
+            variables[each.attrs["result_name"]] = xr.Variable(dims, each.values, each.attrs)
+        return unnamed(variables, axes_of(self.manifest))
 
 
 @contextmanager
-def writable(folder: Path, manifest: dict[str, Any]) -> Iterator[Store]:
-    """The store for this sweep, new or to be resumed, locked against a second writer."""
-    with _writing(folder):
-        # Checked first so that a refusal leaves not even a lock file behind.
-        _existing(folder, manifest)
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(folder / ".lock", blocking=False)
-        try:
-            lock.acquire()
-        except filelock.Timeout:
-            raise InputError(
-                "another sweep is writing to this folder",
-                "Wait for it to end, or choose another folder.",
-                str(folder),
-            ) from None
-    fresh = False
-    try:
+def writable(
+    folder: Path, manifest: Manifest, require_same: Callable[[Store], None]
+) -> Iterator[Store]:
+    """The store for this sweep, new or to be resumed, locked against a second writer.
+
+    `require_same` refuses a store that holds another sweep.
+    """
+    with ExitStack() as stack:
         with _writing(folder):
-            if (store := _existing(folder, manifest)) is None:
-                fresh = True
+            # Checked first so that a refusal leaves not even a lock file behind.
+            if checked := _existing(folder):
+                require_same(checked)
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(locked(folder))
+            store = _existing(folder)
+            fresh = store is None
+            if store is None:
                 _write_atomically(folder / MANIFEST, (strict_json(manifest) + "\n").encode())
-                store = Store(folder, manifest)
+            elif checked is None or store.manifest != checked.manifest:
+                require_same(store)
             for leftover in folder.glob("chunks/.*.partial"):
                 leftover.unlink()
-        if store.manifest["libraries"] != manifest["libraries"]:
-            message = f"{folder} was begun with other library versions; {MANIFEST} lists them."
-            warnings.warn(message, JaxfluWarning, stacklevel=2)
-        yield store
-    except InputError:
-        # A call that was refused before its first chunk must not bar the corrected one.
-        if fresh and not (folder / "chunks").exists():
-            (folder / MANIFEST).unlink(missing_ok=True)
-        raise
-    finally:
-        lock.release()
+        try:
+            yield store or Store(folder, manifest)
+        except InputError:
+            # A call that was refused before its first chunk must not bar the corrected one.
+            if fresh and not (folder / "chunks").exists():
+                (folder / MANIFEST).unlink(missing_ok=True)
+            raise
 
 
-def _existing(folder: Path, manifest: Mapping[str, Any]) -> Store | None:
-    if not (folder / MANIFEST).exists():
-        for name in (name for name in _OWN_FILES if (folder / name).exists()):
-            raise InputError(
-                f"it holds {name}, which is not from a stored sweep and would be overwritten",
-                "Choose another folder.",
-                str(folder),
-            )
-        return None
-    store = Store.open(folder)
-    stored = store.manifest
-    differences = {
-        "another problem": stored["problem"]["sha256"] != manifest["problem"]["sha256"],
-        "other scenarios": stored["design"].get("sha256") != manifest["design"]["sha256"]
-        or stored["design"]["kind"] != manifest["design"]["kind"],
-    }
-    for option, value in manifest["options"].items():
-        differences[f"another choice of {option}"] = stored["options"].get(option) != value
-    if listed := [what for what, differs in differences.items() if differs]:
+def _existing(folder: Path) -> Store | None:
+    if (folder / MANIFEST).exists():
+        return Store.open(folder)
+    for name in (name for name in _OWN_FILES if (folder / name).exists()):
         raise InputError(
-            f"it holds a different sweep, with {' and '.join(listed)}",
-            "Choose another folder, or repeat the first command to resume that sweep.",
+            f"it holds {name}, which is not from a stored sweep and would be overwritten",
+            "Choose another folder.",
             str(folder),
         )
-    return store
+    return None
 
 
 @contextmanager
@@ -220,8 +184,8 @@ def _write_atomically(path: Path, content: bytes) -> None:
         partial.unlink(missing_ok=True)
 
 
-def _plain_names(chunk: Chunk) -> dict[Any, str]:
-    names = dict.fromkeys([*chunk, *(dim for each in chunk.values() for dim in each.dims)])
+def _plain_names(variables: Mapping[str, xr.Variable]) -> dict[str, str]:
+    names = dict.fromkeys([*variables, *(dim for each in variables.values() for dim in each.dims)])
     # xarray calls the dimension of a text's characters string1, string2 and so on.
     return {
         name: name

@@ -2,28 +2,29 @@
 
 import functools
 import logging
-import os
 import pickle
 import queue
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import jax
-import numpy as np
 
 from .. import __version__
 from ..errors import InputError, JaxfluWarning, shorten
 from ..model.entries import expected
+from ..resources import usable_cores
+from .chunk import Columns, Values
 from .job import Job
-from .naming import Columns
 
-Values = Mapping[str, np.ndarray]
+if TYPE_CHECKING:
+    import distributed
 
 _CONNECT_SECONDS = 10
 _UNPACKING = threading.Lock()
@@ -35,24 +36,36 @@ class Workers:
     # A function, since workers join and leave a cluster.
     count: Callable[[], int]
 
-    def run(self, chunks: Iterable[tuple[int, Values]]) -> Iterator[tuple[int, Columns]]:
-        """Results as they finish. Few chunks wait at a time, so memory does not grow."""
+    def run(
+        self, chunks: Iterable[tuple[int, Values]], keep: Callable[[int, Columns], None]
+    ) -> None:
+        """Pass each result to `keep`. Few chunks wait at a time, so memory does not grow."""
         waiting = iter(chunks)
         running: dict[Future[Columns], int] = {}
-        while True:
-            room = max(0, 2 * max(self.count(), 1) - len(running))
-            running |= {self.submit(values): start for start, values in islice(waiting, room)}
-            if not running:
-                return
-            # The timeout lets new workers be noticed, and Ctrl-C through on Windows.
-            finished = wait(running, timeout=1, return_when=FIRST_COMPLETED).done
-            # Results come before failures, so that they are stored.
-            for future in sorted(finished, key=lambda f: f.cancelled() or bool(f.exception())):
-                yield running.pop(future), future.result()
+
+        def keep_finished() -> None:
+            for future in [each for each in running if _succeeded(each)]:
+                keep(running[future], future.result())
+                del running[future]
+
+        try:
+            while True:
+                room = max(0, 2 * max(self.count(), 1) - len(running))
+                running |= {self.submit(values): start for start, values in islice(waiting, room)}
+                if not running:
+                    return
+                # The timeout lets new workers be noticed, and Ctrl-C through on Windows.
+                finished = wait(running, timeout=1, return_when=FIRST_COMPLETED).done
+                keep_finished()
+                for failed in finished & running.keys():
+                    failed.result()
+        except KeyboardInterrupt:
+            keep_finished()
+            raise
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _succeeded(future: "Future[Columns]") -> bool:
+    return future.done() and not future.cancelled() and future.exception() is None
 
 
 @contextmanager
@@ -60,15 +73,16 @@ def local_workers(job: Job, count: int | None) -> Iterator[Workers]:
     devices = jax.local_devices()
     if count is None:
         # One compiled loop uses one core, whereas an accelerator is filled by one chunk.
-        count = max(_cores(), len(devices)) if devices[0].platform == "cpu" else len(devices)
-    idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        count = max(usable_cores(), len(devices)) if devices[0].platform == "cpu" else len(devices)
+    idle: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
+    ended = threading.Event()
     for index in range(count):
         idle.put(devices[index % len(devices)])
 
     def run(values: Values) -> Columns:
         device = idle.get()
         try:
-            return job.run(values, device)
+            return job.run(values, device, ended.is_set)
         finally:
             idle.put(device)
 
@@ -76,11 +90,13 @@ def local_workers(job: Job, count: int | None) -> Iterator[Workers]:
     try:
         yield Workers(lambda values: pool.submit(run, values), lambda: count)
     finally:
+        # Python waits for its threads before it exits, so chunks under way must give up.
+        ended.set()
         pool.shutdown(wait=False, cancel_futures=True)
 
 
 @contextmanager
-def cluster_workers(job: Job, client: Any) -> Iterator[Workers]:
+def cluster_workers(job: Job, client: "distributed.Client | str") -> Iterator[Workers]:
     """Workers of a Dask client, or of the scheduler at an address."""
     try:
         import cloudpickle
@@ -126,9 +142,9 @@ def _has_no_traceback(record: logging.LogRecord) -> bool:
     return not record.exc_info
 
 
-def _connect(distributed: Any, address: str) -> Any:
+def _connect(dask: ModuleType, address: str) -> "distributed.Client":
     try:
-        return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        return dask.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(
             f"cannot reach a Dask scheduler at '{shorten(address)}': {shorten(error, 120)}",
@@ -137,7 +153,7 @@ def _connect(distributed: Any, address: str) -> Any:
 
 
 def _runtime() -> str:
-    return f"jaxflu {__version__} in {jax.dtypes.canonicalize_dtype(float)}"
+    return f"jaxflu {__version__}"
 
 
 def run_chunk(packed: bytes, runtime: str, values: Values) -> Columns:
@@ -149,7 +165,7 @@ def run_chunk(packed: bytes, runtime: str, values: Values) -> Columns:
         )
     with _UNPACKING:
         job = _unpacked(packed)
-    return job.run(values, jax.local_devices()[0])
+    return job.run(values, jax.local_devices()[0], lambda: False)
 
 
 # Functions are compared by identity, so a job that is unpacked anew would be compiled anew.

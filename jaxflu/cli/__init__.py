@@ -2,17 +2,19 @@
 
 import atexit
 import gc
+import os
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from .. import __version__
 from ..errors import InputError
-from .terminal import note
+from .terminal import INTERRUPTED, note
 
 # Each command's module, which has a function `command`.
 _COMMANDS = {
@@ -42,7 +44,7 @@ def _root(
     """Optimal control of epidemic models. Exit status: 0 done, 2 bad input, 3 not converged."""
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     note(f"warning: {message}")
 
 
@@ -71,3 +73,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except InputError as error:
             note(f"error: {error}")
             sys.exit(2)
+        except SystemExit as ended:
+            if ended.code == INTERRUPTED and arguments is None and threading.active_count() > 1:
+                # Python would wait for threads inside the compiler, which cannot be stopped.
+                sys.stdout.flush()
+                sys.stderr.flush()
+                os._exit(INTERRUPTED)
+            raise

@@ -1,12 +1,14 @@
 """How a command ends: the files in `--out`, the summary, and the exit status."""
 
+import errno
 import json
 import os
+import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import typer
@@ -40,21 +42,65 @@ def check_folder(out: Path | None, *, for_sweep: bool = False) -> None:
 
 @contextmanager
 def staged(out: Path) -> Iterator[Path]:
-    """A scratch folder whose files move into `out` only once all of them are written."""
+    """A scratch folder whose files move into `out` once all are written: all of them, or none."""
     try:
         out.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".partial-", dir=out) as scratch:
             yield Path(scratch)
             files = sorted(Path(scratch).iterdir(), key=lambda file: file.name == "summary.json")
-            for file in files:
-                if (out / file.name).is_dir():
-                    raise IsADirectoryError(0, f"{file.name} is a folder")
+            _replace_all(files, out)
+    except OSError as error:
+        culprit = Path(error.filename2 or error.filename or out)
+        raise InputError(
+            f"cannot write to {out}: {error.strerror or error}"
+            + (f" ({culprit.name})" if culprit.parent == out else ""),
+            "Earlier results are unchanged. Close any program that has one of them open, free "
+            "some space, or choose another folder.",
+            "--out",
+        ) from None
+
+
+def _replace_all(files: list[Path], out: Path) -> None:
+    earlier = Path(tempfile.mkdtemp(prefix="earlier-", dir=out))
+    restored = True
+    try:
+        for target in (out / file.name for file in files):
+            if target.is_dir():
+                raise IsADirectoryError(errno.EISDIR, "a folder is in the way", str(target))
+            if os.path.lexists(target):
+                _duplicate(target, earlier / target.name)
+        try:
             for file in files:
                 file.replace(out / file.name)
-    except OSError as error:
+        except BaseException as error:
+            restored = False
+            _restore([file.name for file in files if not file.exists()], earlier, error)
+            restored = True
+            raise
+    finally:
+        if restored:
+            shutil.rmtree(earlier, ignore_errors=True)
+
+
+def _duplicate(file: Path, copy: Path) -> None:
+    try:
+        os.link(file, copy, follow_symlinks=False)
+    except (OSError, NotImplementedError):
+        shutil.copy2(file, copy, follow_symlinks=False)
+
+
+def _restore(names: list[str], earlier: Path, cause: BaseException) -> None:
+    out = earlier.parent
+    try:
+        for name in names:
+            if os.path.lexists(earlier / name):
+                (earlier / name).replace(out / name)
+            else:
+                (out / name).unlink()
+    except OSError:
         raise InputError(
-            f"cannot write to {out}: {error.strerror or error}",
-            "Free some space, or choose another folder.",
+            f"cannot write to {out}, nor undo what was written: {cause}",
+            f"To get the earlier results back, move the files of {earlier} into it.",
             "--out",
         ) from None
 
@@ -75,25 +121,25 @@ def write_trajectory(
 ) -> None:
     from ..control.figures import figure_kinds
 
-    write_csv(folder / "trajectory.csv", result._columns())
+    for name, table in result._tables().items():
+        write_csv(folder / f"{name}.csv", table)
     for kind in figure_kinds(result):
         save_figures(folder, {kind: plot(kind)}, formats)
 
 
 def result_rows(result: "AbstractTrajectory") -> list[tuple[str, float]]:
     """The objective and each entry of each outcome, under their labels."""
-    from ..model.spec import entry_names
-
     spec = spec_of(result.problem)
     rows = [] if result.objective is None else [("objective", float(result.objective))]
     for name, value in result.outcomes.items():
-        names = entry_names(spec.labels.get(name, name), value.shape, spec.groups)
+        label = spec.labels.get(name, name)
+        names = [label + each.removeprefix(name) for each in spec.entry_names(name, value.shape)]
         rows += zip(names, np.ravel(np.asarray(value)), strict=True)
     return rows
 
 
 def finish(
-    summary: Mapping[str, Any],
+    summary: Mapping[str, object],
     *,
     converged: bool,
     out: Path | None,

@@ -1,9 +1,10 @@
 """jaxflu sweep"""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
+from typer.models import OptionInfo
 
 from ..errors import InputError, located
 from .options import (
@@ -18,12 +19,10 @@ from .options import (
     names,
 )
 from .output import NOT_CONVERGED, check_folder, finish
-from .terminal import note
-
-_INTERRUPTED = 130
+from .terminal import INTERRUPTED, note
 
 
-def _option(flag: str, metavar: str, text: str) -> Any:
+def _option(flag: str, metavar: str, text: str) -> OptionInfo:
     return typer.Option(flag, metavar=metavar, help=text)
 
 
@@ -123,7 +122,7 @@ def command(
         )
     except KeyboardInterrupt:
         note(f"Interrupted. {'The same command resumes.' if out else 'Nothing was stored.'}")
-        raise typer.Exit(_INTERRUPTED) from None
+        raise typer.Exit(INTERRUPTED) from None
     report = sweep_report.Report(result, outcome or [])
     summary = report.summary()
     # The tables belong beside the chunks even if some scenarios failed, so the status is set here.

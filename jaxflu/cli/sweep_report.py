@@ -4,13 +4,13 @@ import collections
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..batch import result as results
+from ..batch import quantities
 from ..batch.design import SAMPLING_METHODS
 from ..batch.sensitivity import global_sensitivity
 from ..data.writing import write_csv, write_rows
@@ -25,6 +25,23 @@ _MOST_FAILURES = 5
 _MOST_ROWS_SHOWN = 20
 
 
+class Failure(TypedDict):
+    status: str
+    scenarios: int
+
+
+class Summary(TypedDict):
+    """The content of summary.json."""
+
+    scenarios: int
+    converged: int
+    mode: str
+    design: str
+    results: dict[str, dict[str, float]]
+    failures: list[Failure]
+    sensitivity: dict[str, dict[str, dict[str, float]]]
+
+
 def check_outcomes(problem: Problem, mode: str, outcomes: Sequence[str]) -> None:
     """Refuse a misspelt outcome before the sweep rather than after it."""
     spec = spec_of(problem)
@@ -37,7 +54,7 @@ def check_outcomes(problem: Problem, mode: str, outcomes: Sequence[str]) -> None
 class Report:
     def __init__(self, result: xr.Dataset, outcomes: Sequence[str]) -> None:
         self.result = result
-        self.values = results.entries(result, results.outcome_names(result))
+        self.values = quantities.entries(result, quantities.outcome_names(result))
         chosen = [entry for name in outcomes for entry in self._entries_of(name)]
         self.outcomes = list(dict.fromkeys(chosen)) or list(self.values)[:1]
         self.indices: dict[str, pd.DataFrame] = {}
@@ -52,12 +69,12 @@ class Report:
         """The columns that a word of `--outcome` stands for: several, for a vector."""
         if name in self.values:
             return [name]
-        for variable in results.outcome_names(self.result):
-            if name in (variable, self.result[variable].attrs["given_name"]):
-                return list(results.entries(self.result, [variable]))
+        for variable in quantities.outcome_names(self.result):
+            if name in (variable, self.result[variable].attrs.get("given_name")):
+                return list(quantities.entries(self.result, [variable]))
         raise unknown("outcome", name, self.values)
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Summary:
         converged = self.result["converged"].values
         failures = collections.Counter(self.result["status"].values[~converged].tolist())
         return {
@@ -73,13 +90,13 @@ class Report:
             "sensitivity": {name: frame.to_dict("index") for name, frame in self.indices.items()},
         }
 
-    def show(self, summary: dict[str, Any]) -> None:
+    def show(self, summary: Summary) -> None:
         say(f"{summary['converged']:,} of {summary['scenarios']:,} scenarios converged.")
         for failure in summary["failures"]:
             say(f"  {failure['scenarios']:,} {failure['status']}")
         if summary["scenarios"] <= _MOST_ROWS_SHOWN:
-            inputs = results.names_with_role(self.result, ["label", "varied"])
-            columns = results.entries(self.result, [*inputs, "converged"]) | self.values
+            inputs = quantities.names_with_role(self.result, ["label", "varied"])
+            columns = quantities.entries(self.result, [*inputs, "converged"]) | self.values
             rows = zip(*(each.values.ravel() for each in columns.values()), strict=True)
             print_table(list(columns), rows)
         elif self.values:
@@ -89,7 +106,7 @@ class Report:
             print_table(("input", *frame), frame.itertuples(), f"Sensitivity of {name}")
 
     def write(self, folder: Path, formats: list[FigureFormat] | None) -> None:
-        columns = results.table(self.result)
+        columns = quantities.table(self.result)
         with (folder / "summary.csv").open("w", encoding="utf-8", newline="") as file:
             for start in range(0, self.result["converged"].size, _ROWS_A_WRITE):
                 part = {name: each[start : start + _ROWS_A_WRITE] for name, each in columns.items()}
@@ -101,16 +118,16 @@ class Report:
             self._draw(folder, formats)
 
     def _draw(self, folder: Path, formats: list[FigureFormat] | None) -> None:
-        from ..plots.sweep import natural_kind, plot_sweep, tornado
+        from ..batch.figures import natural_kind, plot_sweep, tornado
 
         figures = {}
-        for number, name in enumerate(self.outcomes if results.varied(self.result) else (), 1):
+        for number, name in enumerate(self.outcomes if quantities.varied(self.result) else (), 1):
             # An outcome's name is any text, and file systems differ in what they allow.
             stem = name if re.fullmatch(r"[a-z]\w{0,60}", name, re.ASCII) else _stem(name, number)
             figures[f"{natural_kind(self.result)}-{stem}"] = plot_sweep(self.result, outcome=name)
             if name in self.indices:
                 figures[f"tornado-{stem}"] = tornado(self.result, self.indices[name])
-        if results.names_with_role(self.result, ["control"]):
+        if quantities.names_with_role(self.result, ["control"]):
             figures["band"] = plot_sweep(self.result, "band")
         save_figures(folder, figures, formats)
 

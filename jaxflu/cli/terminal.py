@@ -3,9 +3,11 @@
 import re
 import sys
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
+
+# The exit status after Ctrl-C.
+INTERRUPTED = 130
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -19,7 +21,7 @@ def say(message: str) -> None:
     print(_CONTROL_CHARACTERS.sub("?", message))
 
 
-def cell(value: Any) -> str:
+def cell(value: object) -> str:
     if value is None or isinstance(value, str):
         return _CONTROL_CHARACTERS.sub("?", value or "")
     array = np.asarray(value)
@@ -27,10 +29,11 @@ def cell(value: Any) -> str:
         return ", ".join(map(cell, array))
     if array.dtype == bool:
         return "yes" if array else "no"
-    return f"{float(array):.7g}" if abs(array) >= 1e-3 else f"{float(array):.3g}"
+    number = float(array)
+    return f"{number:.7g}" if abs(number) >= 1e-3 else f"{number:.3g}"
 
 
-def print_table(headings: Sequence[str], rows: Iterable[Sequence[Any]], title: str = "") -> None:
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> None:
     from rich import box
     from rich.console import Console
     from rich.table import Table

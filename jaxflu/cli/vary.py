@@ -1,7 +1,6 @@
 """The design that the words of `--vary` describe."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -45,7 +44,7 @@ def _range(text: str) -> tuple[float, float, str]:
     return checked_range((*map(_number, parts), scale))
 
 
-def _axis(text: str) -> Any:
+def _axis(text: str) -> list[float]:
     if ":" not in text:
         return [_number(part) for part in text.removeprefix("[").removesuffix("]").split(",")]
     parts, scale = _split(text)
@@ -64,4 +63,4 @@ def _axis(text: str) -> Any:
         return [first]
     checked_range((*sorted((first, last)), scale))
     require_room(int(count), 4)
-    return (np.geomspace if scale == "log" else np.linspace)(first, last, int(count))
+    return (np.geomspace if scale == "log" else np.linspace)(first, last, int(count)).tolist()

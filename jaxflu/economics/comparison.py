@@ -1,16 +1,17 @@
 """The result of comparing strategies."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ..control.solution import Solution
 from ..errors import unknown
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
 
+KINDS = ("frontier", "objective")
 _FIELDS = (
     *("controls", "objective", "cost", "averted", "acer", "icer"),
     *("dominated", "dominance", "converged", "status"),
@@ -46,7 +47,7 @@ class Strategy:
     def dominated(self) -> bool:
         return self.dominance is not None
 
-    def _record(self) -> dict[str, Any]:
+    def _record(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in _FIELDS}
 
 
@@ -61,9 +62,9 @@ class Comparison:
     converged: bool
     status: str
 
-    def _columns(self) -> dict[str, list[Any]]:
+    def _columns(self) -> dict[str, list[object]]:
         columns = {name: [getattr(each, name) for each in self.strategies] for name in _FIELDS}
-        return columns | {"controls": list(map(strategy_name, columns["controls"]))}
+        return columns | {"controls": [strategy_name(each.controls) for each in self.strategies]}
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """One row for each strategy."""
@@ -73,9 +74,25 @@ class Comparison:
 
     def plot(self, kind: str = "frontier") -> "Figure":
         """The cost-effectiveness "frontier", or each strategy's "objective"."""
-        from ..plots import comparison
+        from ..plots.comparison import Option, Options, plot_frontier, plot_objectives
+        from ..plots.style import plain_label
 
-        kinds = {"frontier": comparison.plot_frontier, "objective": comparison.plot_objectives}
-        if kind not in kinds:
-            raise unknown("kind of plot", kind, kinds)
-        return kinds[kind](self)
+        if kind not in KINDS:
+            raise unknown("kind of plot", kind, KINDS)
+        spec = spec_of(self.problem)
+        converged = [
+            Option(
+                strategy_name(each.controls),
+                *(each.objective, each.cost, each.averted, each.icer),
+                dominance=each.dominance,
+                is_baseline=not each.controls,
+            )
+            for each in self.strategies
+            if each.converged
+        ]
+        meanings = [f"{name}: {spec.labels[name]}" for name in spec.controls if name in spec.labels]
+        options = Options(spec.title, converged, len(self.strategies), ";  ".join(meanings))
+        if kind == "objective":
+            return plot_objectives(options, spec.maximize)
+        cost, effect = (plain_label(self.problem, name) for name in (self.cost, self.effect))
+        return plot_frontier(options, cost, effect)

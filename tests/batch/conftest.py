@@ -70,9 +70,9 @@ def rows_run(monkeypatch):
 
     counts, run = [], Job.run
 
-    def counting(self, values, device):
+    def counting(self, values, *others):
         counts.append(len(next(iter(values.values()))))
-        return run(self, values, device)
+        return run(self, values, *others)
 
     monkeypatch.setattr(Job, "run", counting)
     return counts

@@ -12,6 +12,8 @@ from jaxflu.batch.store import Store
 
 distributed = pytest.importorskip("distributed")
 
+pytestmark = pytest.mark.slow
+
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 

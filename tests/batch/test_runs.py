@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 import jaxflu as jf
-from jaxflu.batch import result as results
-from jaxflu.batch.blocks import map_scenarios
+from jaxflu.batch import modes, quantities
+from jaxflu.batch.blocks import Worker, map_scenarios
 from jaxflu.batch.simulations import _Impatient, _simulate
 from jaxflu.model.schedule import Schedule
 
@@ -82,6 +82,50 @@ def test_a_sweep_of_only_bad_scenarios_has_every_column(regulator):
     assert np.isnan(result.objective).all() and np.isnan(result.end).all()
 
 
+@pytest.mark.parametrize("error", [ZeroDivisionError("by zero"), jf.InputError("by zero")])
+def test_an_exception_fails_only_its_own_scenario(regulator, monkeypatch, tmp_path, error):
+    simulated = modes.simulated
+
+    def fragile(problem, values, *others):
+        if (values["k"] >= 6).any():
+            raise error
+        return simulated(problem, values, *others)
+
+    monkeypatch.setattr(modes, "simulated", fragile)
+    # The first chunk has no result at all, and so cannot show which results there are.
+    k = np.array([6, 7, 8, 9, 2, 6, 3, np.nan, 4, 5])
+    with pytest.warns(jf.JaxfluWarning, match="6 of 10"):
+        result = jf.sweep(regulator, {"k": k}, mode="simulate", chunk_size=4, out=tmp_path)
+    np.testing.assert_allclose(result.end, np.where(k < 6, np.exp(-k), np.nan), rtol=1e-7)
+    assert ["by zero" in status for status in result.status.values] == (k >= 6).tolist()
+    xr.testing.assert_identical(jf.open_sweep(tmp_path), result)
+    if isinstance(error, jf.InputError):
+        with pytest.raises(jf.InputError, match="by zero"):
+            jf.sweep(regulator.set(k=6), {"k": [7, 8]}, mode="simulate")
+
+
+def test_names_that_netcdf_refuses_are_changed_only_there(tmp_path):
+    names = ["cost/day", "cost_per_day", "% left", "tab\t", "end ", ".", "é" * 200, "é" * 201]
+    problem = jf.Problem(
+        horizon=1,
+        intervals=1,
+        initial={"x": 1},
+        parameters={"k": 1},
+        equations={"x": "0"},
+        outcomes={name: f"{factor}*k*final(x)" for factor, name in enumerate(names, 1)},
+    )
+    with pytest.warns(jf.JaxfluWarning) as notes:
+        result = jf.sweep(problem, {"k": [1, 2], "a/b": ["x", "y"]}, out=tmp_path / "out")
+    assert "outcome cost/day is called outcome_cost_per_day" in str(notes[-1].message)
+    result.to_netcdf(tmp_path / "result.nc")
+    for other in (xr.load_dataset(tmp_path / "result.nc"), jf.open_sweep(tmp_path / "out")):
+        xr.testing.assert_identical(other, result)
+    found = {each.attrs["given_name"]: each.values[0] for each in result.values()}
+    assert [found[name] for name in names] == list(range(1, 9))
+    assert quantities.table(result)["% left"].tolist() == [3, 6]
+    assert quantities.outcome(result, "% left").values.tolist() == [3, 6]
+
+
 def test_r0_under_a_constant_control(sir):
     design = jf.grid({"beta": [0.2, 0.9], "gamma": [0.1, 0, 0.5]})
     with pytest.warns(jf.JaxfluWarning, match="R0 is not defined"):
@@ -114,7 +158,7 @@ def test_vectors_horizons_and_clashing_names(tmp_path):
     np.testing.assert_allclose(result["outcome_t"][:2], [1, 2])
     np.testing.assert_allclose(result.t[:2, -1], [1, 2])
     assert result["state_β"].dims == ("scenario", "t_index", "group")
-    table = results.table(result)
+    table = quantities.table(result)
     assert table["β[young]"].tolist() == [2, 3, 1, -1]
     np.testing.assert_allclose(table["outcome_β[old/frail]"][:2], exact[:, 1])
     assert table["varied_status"].tolist() == [0] * 4 and table["name"][3] == "é"
@@ -162,8 +206,8 @@ def test_new_values_and_sizes_compile_nothing(regulator, rows):
 def test_in_lockstep_a_stiff_scenario_gives_up_and_spoils_no_others(regulator, rows):
     rows["k"][5] = 1e6
     arguments = (Schedule.of(regulator, None), _Impatient())
-    device = jax.devices()[0]
-    runs = map_scenarios(_simulate, regulator, rows, *arguments, device=device, lockstep=True)
+    worker = Worker(jax.devices()[0], lambda: False)
+    runs = map_scenarios(_simulate, regulator, rows, *arguments, worker=worker, lockstep=True)
     exact = np.where(np.arange(100) == 5, np.nan, rows["x"] * np.exp(-rows["k"]))
     np.testing.assert_allclose(runs.outcomes["end"], exact, rtol=1e-7)
 
@@ -172,13 +216,14 @@ SEVERAL_DEVICES = """
 import sys, numpy as np, jaxflu as jf
 from jaxflu.batch.job import Job
 used, run = set(), Job.run
-Job.run = lambda self, values, device: (used.add(device.id), run(self, values, device))[1]
+Job.run = lambda self, values, on, stop: (used.add(on.id), run(self, values, on, stop))[1]
 k = np.linspace(0.5, 3, 100)
 result = jf.sweep(jf.load(sys.argv[1]), {"k": k}, mode="simulate", chunk_size=10, workers=2)
 print(len(used), *result.end.values)
 """
 
 
+@pytest.mark.slow
 def test_every_device_is_used(regulator_file):
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
     command = [sys.executable, "-c", SEVERAL_DEVICES, regulator_file]

@@ -40,6 +40,15 @@ def test_sobol_indices_of_the_ishigami_function(ishigami):
     assert found.equals(jf.global_sensitivity(ishigami))
 
 
+def test_indices_stay_with_their_inputs_when_variables_are_reordered(ishigami):
+    plain = ishigami.reset_coords()
+    found = jf.global_sensitivity(plain[["b", "c", "a", "y", "converged"]])
+    assert list(found.index) == ["b", "c", "a"]
+    np.testing.assert_allclose(found.sort_index(), jf.global_sensitivity(ishigami), atol=1e-12)
+    with pytest.raises(jf.InputError, match="input has been dropped"):
+        jf.global_sensitivity(plain.drop_vars("b"))
+
+
 def test_a_failed_scenario_takes_its_whole_group_out(ishigami):
     spoiled = ishigami.copy(deep=True)
     spoiled.converged[7] = False

@@ -2,8 +2,11 @@ import errno
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
+import threading
+from concurrent.futures import CancelledError
 from pathlib import Path
 
 import jax
@@ -14,6 +17,7 @@ import pytest
 import xarray as xr
 
 import jaxflu as jf
+from jaxflu.batch import lock, modes
 from jaxflu.batch.fingerprint import controls_digest, problem_digest
 from jaxflu.cli import main
 from jaxflu.model.schedule import Schedule
@@ -44,6 +48,7 @@ def run(*words):
     return ended.value.code
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes(regulator_file, tmp_path, rows_run, capsys):
     words = ["sweep", str(regulator_file), "--vary", "k=0.5:3:20", "--vary", "x=1:2:5"]
     words += ["--mode", "simulate", "--chunk-size", "10", "--out"]
@@ -70,6 +75,47 @@ def test_a_killed_sweep_resumes(regulator_file, tmp_path, rows_run, capsys):
     assert run(*words, unbroken) == 0
     xr.testing.assert_identical(jf.open_sweep(out), jf.open_sweep(unbroken))
     pd.testing.assert_frame_equal(*(pd.read_csv(f / "summary.csv") for f in (out, unbroken)))
+
+
+def test_ctrl_c_stops_the_chunks_under_way_and_keeps_the_finished(regulator, tmp_path, monkeypatch):
+    simulated, ended = modes.simulated, threading.Event()
+
+    def endless_third(problem, values, schedule, worker, *others):
+        if values["k"][0] == 3:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            try:
+                for _ in range(600):
+                    simulated(problem, values, schedule, worker, *others)
+                    ended.wait(0.1)
+            except CancelledError:
+                ended.set()
+                raise
+        return simulated(problem, values, schedule, worker, *others)
+
+    monkeypatch.setattr(modes, "simulated", endless_third)
+    options = {"mode": "simulate", "out": tmp_path, "chunk_size": 1, "workers": 1}
+    with pytest.raises(KeyboardInterrupt):
+        jf.sweep(regulator, {"k": [1, 2, 3, 4]}, **options)
+    assert ended.wait(60)
+    with pytest.warns(jf.JaxfluWarning, match="holds 2 of 4"):
+        np.testing.assert_allclose(jf.open_sweep(tmp_path).end[:2], np.exp([-1, -2]), rtol=1e-7)
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_without_flock_only_a_living_writer_blocks(regulator, rows, tmp_path, monkeypatch, code):
+    def unsupported(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", unsupported)
+    monkeypatch.setattr(lock, "_LEASE_SECONDS", 0.6)
+    with lock.locked(tmp_path):
+        claim = (tmp_path / ".lease").read_bytes()
+        with pytest.raises(jf.InputError, match="another sweep is writing"):
+            jf.sweep(regulator, rows, mode="simulate", out=tmp_path)
+    # As after a kill on another machine: the claim stays, and its process seems to live.
+    (tmp_path / ".lease").write_bytes(claim)
+    (tmp_path / ".lock").write_text("4242\nanother-node\n")
+    assert jf.sweep(regulator, rows, mode="simulate", out=tmp_path).converged.all()
 
 
 def test_a_full_disk_loses_no_chunk(regulator, rows, tmp_path, monkeypatch, rows_run):
@@ -117,9 +163,12 @@ def test_another_sweep_is_refused(regulator, rows, tmp_path):
         (regulator, rows, {"mode": "solve"}, "mode"),
         (regulator, rows, {"controls": {"u": lambda t: t}}, "controls"),
         (regulator, rows, {"trajectories": True}, "trajectories"),
+        (regulator, rows, {"tolerance": 1e-4}, "tolerance"),
     ]:
         with pytest.raises(jf.InputError, match=f"different sweep, with .*{message}"):
             jf.sweep(problem, scenarios, **options | changes)
+    with jax.enable_x64(False), pytest.raises(jf.InputError, match="begun in float64"):
+        jf.sweep(regulator, rows, **options)
     assert contents(tmp_path) == before
 
 

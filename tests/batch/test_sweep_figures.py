@@ -27,6 +27,12 @@ def test_lines_follow_the_first_axis(result):
     np.testing.assert_array_equal(line.get_xydata().T, [result.x, result.objective.sel(k=1)])
 
 
+def test_lines_follow_a_transposed_grid(result):
+    axes = jf.plot_sweep(result.transpose("x", "k", ...), "line").axes[0]
+    assert axes.get_xlabel() == "x"
+    np.testing.assert_array_equal(axes.lines[0].get_xydata().T, [result.x, result.objective[1]])
+
+
 def test_a_band_is_centred_on_the_median(result):
     (line,) = jf.plot_sweep(result, "band").axes[0].lines
     np.testing.assert_allclose(line.get_ydata(), result.u.median(["k", "x"]))
