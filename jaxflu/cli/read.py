@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -10,13 +10,19 @@ from ..data.writing import strict_json, write_rows
 from .options import JsonOption, assignments
 from .terminal import note
 
+if TYPE_CHECKING:
+    import numpy as np
 
-def _option(flag: str, metavar: str, text: str) -> Any:
+
+def _option(flag: str, metavar: str, text: str) -> object:
     return typer.Option(flag, metavar=metavar, help=text)
 
 
 ColumnOption = Annotated[
-    list[str] | None, _option("--column", "NAME", "A column of values, by name or number.")
+    list[str] | None,
+    _option(
+        "--column", "NAME", "A column of values, by name or number; 'rows' counts a list's cases."
+    ),
 ]
 TimeOption = Annotated[
     str | None, _option("--time", "NAME", "The column of dates, weeks or time, or YEAR,WEEK.")
@@ -70,12 +76,12 @@ def command(
         write_rows(sys.stdout, columns)
 
 
-def printable(table: Mapping[str, Any]) -> dict[str, list[Any]]:
+def printable(table: Mapping[str, "np.ndarray"]) -> dict[str, list[float | str | None]]:
     """Dates as YYYY-MM-DD, and counts without a decimal point."""
     return {name: list(map(_plain, values.tolist())) for name, values in table.items()}
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> float | str | None:
     if isinstance(value, float):
         return int(value) if value.is_integer() and abs(value) < 1e15 else value
     return None if value is None else str(value)

@@ -2,10 +2,10 @@
 
 import datetime
 import re
-import unicodedata
 from collections.abc import Iterable
 
 from ..errors import InputError, shorten
+from .words import without_accents
 
 DATE_ORDERS = ("day-first", "month-first")
 
@@ -36,6 +36,7 @@ _FILLER = re.compile(
     r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|(?<=\d)(st|nd|rd|th|er)\b|\b(of|de)\b"
 )
 _SEPARATOR = re.compile(r"[-/., 年月日년월일]+")
+_LINK = re.compile(r" (?:to|until|through|bis|au|al|a|tot) | ?[-–—/~] ?", re.I)
 _FIRST_YEAR, _LAST_YEAR = 1500, 2200
 
 
@@ -43,8 +44,7 @@ def _fields(cell: str) -> list[str] | None:
     """The three parts of a date, as they are ordered in the cell."""
     if not 5 <= len(cell) <= 50:
         return None
-    text = "".join(c for c in unicodedata.normalize("NFD", cell) if not unicodedata.combining(c))
-    text = _FILLER.sub(" ", _CLOCK.sub("", unicodedata.normalize("NFKC", text).casefold()))
+    text = _FILLER.sub(" ", _CLOCK.sub("", without_accents(cell).casefold()))
     if packed := re.fullmatch(r"(\d{4})(\d\d)(\d\d)|(\d\d?)([a-z]{3})(\d{4})", text):
         return [part for part in packed.groups() if part]
     parts = [part for part in _SEPARATOR.split(text) if part]
@@ -75,6 +75,28 @@ def parse_date(cell: str, order: str) -> datetime.date | None:
 
 def is_date(cell: str) -> bool:
     return any(parse_date(cell, order) for order in DATE_ORDERS)
+
+
+def split_span(cell: str) -> tuple[str, str] | None:
+    """The two dates of "2024-01-07 to 2024-01-13" and the like."""
+    for link in _LINK.finditer(cell) if 13 <= len(cell) <= 80 else ():
+        first, last = cell[: link.start()], cell[link.end() :]
+        if is_date(first) and is_date(last):
+            return first, last
+    return None
+
+
+def month_number(cell: str) -> int | None:
+    """The number of a month that is given by its name."""
+    return _MONTHS.get(without_accents(cell[:20]).casefold().rstrip("."))
+
+
+def parse_month(cell: str) -> tuple[int, int] | None:
+    """The year and month of "Jan 2024" or "2024-Jan"."""
+    parts = sorted(_SEPARATOR.split(cell)) if len(cell) <= 20 else []
+    if len(parts) == 2 and re.fullmatch(r"(1[89]|2[01])[0-9]{2}", parts[0]):
+        return (int(parts[0]), month) if (month := month_number(parts[1])) else None
+    return None
 
 
 def from_serial(days: float) -> datetime.date | None:

@@ -6,17 +6,20 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 from itertools import groupby, islice
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ..errors import InputError
-from .numbers import is_number
+from .numbers import SPREADSHEET_ERROR, is_number
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 MAX_ROWS = 1_000_000
 MAX_COLUMNS = 5_000
 MAX_CELLS = 20_000_000
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _SAMPLE_LINES = 300
-_COMMENT = re.compile(r"\s*(#(?!N/A|NV|[A-Z/0]+[!?])|//|```)")
+_COMMENT = re.compile(rf"\s*((?!{SPREADSHEET_ERROR})#|//|```)")
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\ufeff\u200b\u200e\u200f\x1a]")
 
 
@@ -100,7 +103,7 @@ def _check_quotes(cells: list[str], separator: str, line: int) -> None:
             )
 
 
-def _reader(lines: Iterable[str], separator: str) -> Any:
+def _reader(lines: Iterable[str], separator: str) -> "Reader":
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     return csv.reader(lines, delimiter=separator or "\x1f", skipinitialspace=True)

@@ -4,7 +4,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,8 +14,17 @@ from jaxtyping import Float
 
 from ..errors import InputError, shorten, unknown
 from .delimited import SEPARATORS, split_text
+from .header import Heading
 from .layout import find_table
-from .numbers import decimal_marks, is_ambiguous, is_missing, is_number, is_percentage, parse_number
+from .numbers import (
+    decimal_marks,
+    is_ambiguous,
+    is_code,
+    is_missing,
+    is_number,
+    is_percentage,
+    parse_number,
+)
 from .text import decode, read_bytes
 from .workbook import cell_text, is_workbook, split_workbook
 
@@ -59,6 +68,14 @@ class Grid:
     separator: str = ","
     decimal: str | None = None
     row_word: str = "line"
+    levels: dict[str, Heading] = field(default_factory=dict)
+    """The parts of each name, under a header of several rows."""
+
+    def has(self, name: str) -> bool:
+        """Whether `match` would find any column."""
+        known = [*self.columns, *(part for parts in self.levels.values() for part in parts)]
+        numbers = map(str, range(1, len(self.columns) + 1))
+        return fold(str(name)) in {*map(fold, known), *numbers}
 
     def match(self, name: str) -> str:
         """The column with this name, or else with this number, counted from 1."""
@@ -66,13 +83,26 @@ class Grid:
         by_number = {str(number): found for number, found in enumerate(names, start=1)}
         if name not in names and str(name) in by_number:
             name = by_number[str(name)]
+        if fold(str(name)) not in map(fold, names):
+            name = self._under(name)
         name = match_name(names, name)
         if f"{name} (2)" in names:
             self.note(f"Several columns are called '{name}'; the first was used.")
         return name
 
+    def _under(self, part: str) -> str:
+        """The one column that has this as a part of its name."""
+        found = [name for name, parts in self.levels.items() if fold(str(part)) in map(fold, parts)]
+        if len(found) > 1:
+            listed = ", ".join(map(shorten, found[:20]))
+            raise InputError(
+                f"'{shorten(part)}' could be any of the columns {listed}",
+                f"Write the whole name, as in '{shorten(found[0])}'.",
+            )
+        return found[0] if found else part
+
     def headed_by_first_row(self) -> "Grid":
-        columns = _with_unique_names([(cells[0], cells[1:]) for cells in self.columns.values()])
+        columns = unique_names([(cells[0], cells[1:]) for cells in self.columns.values()])
         return replace(self, columns=columns, lines=self.lines[1:], has_header=True)
 
     def note(self, text: str) -> None:
@@ -113,6 +143,8 @@ class Grid:
             )
         if decimal == "," and any("," in cell or "." in cell for cell in values):
             self.note("Numbers were read with a decimal comma: 1.234,5 is 1234.5.")
+        if codes := sorted(filter(is_code, values)):
+            self.note(f"Read as missing: {', '.join(codes[:10])}.")
         numbers = np.array([values[cells[row]] for row in rows], dtype=float)
         if not any(map(is_percentage, values)):
             return numbers
@@ -187,7 +219,7 @@ def load_grid(path: FilePath, sheet: str | int | None = None, *, gaps: bool = Fa
             notes.append(f"Columns are separated by {SEPARATORS[separator]}.")
     header, body = find_table(rows, separator, notes)
     columns = zip(*(row.cells for row in body), strict=True)
-    named = list(zip(header or [""] * len(body[0].cells), columns, strict=True))
+    named = list(zip(header or [()] * len(body[0].cells), columns, strict=True))
     numeric = [index for index, cell in enumerate(body[0].cells) if is_number(cell)]
     inner = range(numeric[0], numeric[-1]) if gaps and numeric and not header else range(0)
     kept = [
@@ -196,7 +228,7 @@ def load_grid(path: FilePath, sheet: str | int | None = None, *, gaps: bool = Fa
     if gaps and len(kept) < len(named) and len(body) == 1 and not header:
         notes.append(f"Skipped empty cells in line {body[0].line}. Check that no value is missing.")
     lines = [row.line for row in body]
-    return Grid(_with_unique_names(kept), lines, notes, header is not None, separator)
+    return _with_headings(kept, Grid({}, lines, notes, header is not None, separator))
 
 
 def frame_grid(frame: "pd.DataFrame") -> Grid:
@@ -208,17 +240,26 @@ def frame_grid(frame: "pd.DataFrame") -> Grid:
             values = pd.PeriodIndex(values).end_time.normalize()
         return [cell_text(value) for value in values]
 
+    def heading(name: object) -> Heading:
+        return tuple(filter(None, map(cell_text, name if isinstance(name, tuple) else [name])))
+
     if frame.empty:
         raise InputError("the table has no rows of data", "Check how it was selected.")
-    columns = [(str(name).strip(), texts(values)) for name, values in frame.items()]
+    columns = [(heading(name), texts(values)) for name, values in frame.items()]
     for level, name in reversed(list(enumerate(frame.index.names))):
         index = frame.index.get_level_values(level)
         if name not in frame.columns and (name or not pd.api.types.is_integer_dtype(index)):
-            columns.insert(0, (str(name or "index"), texts(index)))
-    return Grid(_with_unique_names(columns), range(1, len(frame) + 1), [], row_word="row")
+            columns.insert(0, (heading(name or "index"), texts(index)))
+    return _with_headings(columns, Grid({}, range(1, len(frame) + 1), [], row_word="row"))
 
 
-def _with_unique_names(columns: Sequence[tuple[str, Sequence[str]]]) -> dict[str, Sequence[str]]:
+def _with_headings(columns: Sequence[tuple[Heading, Sequence[str]]], grid: Grid) -> Grid:
+    named = unique_names([(" ".join(parts), cells) for parts, cells in columns])
+    levels = {name: parts for name, (parts, _) in zip(named, columns, strict=True) if parts[1:]}
+    return replace(grid, columns=named, levels=levels)
+
+
+def unique_names(columns: Sequence[tuple[str, Sequence[str]]]) -> dict[str, Sequence[str]]:
     unique: dict[str, Sequence[str]] = {}
     copies: dict[str, int] = {}
     for number, (name, cells) in enumerate(columns, start=1):

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -82,7 +81,9 @@ def _begins_with_labels(grid: Grid, known: Sequence[frozenset[object]]) -> bool:
     if not top or len(first) < 2:
         return False
     if not is_number(first[0]):
-        return _keys(top) == _keys(first[1:]) or (not first[0] and all(first[1:]) and all(top))
+        return _keys(top) in (_keys(first[1:]), *known) or (
+            not first[0] and all(first[1:]) and all(top)
+        )
     # Rows that are as many as an axis has labels are all needed as values.
     return _keys([first[0], *top]) in known and all(len(first) != len(axis) for axis in known)
 
@@ -116,7 +117,7 @@ def _is_label(grid: Grid, name: str, known: Sequence[frozenset[object]]) -> bool
     if len(keys) < len(cells) or any(_keys(grid.columns) == axis for axis in known):
         return False
     if grid.has_header:
-        return keys in known or bool(_LABEL_NAME.fullmatch(fold(name)))
+        return keys in known or grid.has_codes(name) or bool(_LABEL_NAME.fullmatch(fold(name)))
     # Columns that are as many as an axis has labels are all needed as values.
     fits = any(len(grid.columns) == len(axis) for axis in known)
     return grid.has_codes(name) or (keys in known and not fits)
@@ -133,18 +134,10 @@ def _values(grid: Grid, names: Sequence[str]) -> Float[np.ndarray, "rows columns
             "A parameter needs a number in every cell.",
             grid.place(names[index], row),
         )
-    if len(grid.columns) == 1:
-        _check_single_column(grid, names[0])
-    return values
-
-
-def _check_single_column(grid: Grid, name: str) -> None:
-    """With nothing beside it, a missing value looks like an empty line or a header."""
-    if grid.has_header and is_missing(name) and name.casefold() != "x":
+    # With nothing beside it, a missing value looks like a header. X may well be a name.
+    if len(grid.columns) == 1 and is_missing(names[0]) and names[0].casefold() != "x":
         raise InputError(
-            f"the first value is missing: it is '{name}'",
+            f"the first value is missing: it is '{names[0]}'",
             "A parameter needs a number in every cell.",
         )
-    if skipped := [early + 1 for early, late in pairwise(grid.lines) if late > early + 1]:
-        listed = ", ".join(map(str, skipped[:10]))
-        grid.note(f"Skipped line {listed}, which holds no value. Check that none is missing.")
+    return values

@@ -1,32 +1,21 @@
 """Where the header and the body lie among titles, comments, units and footnotes."""
 
-import re
 import statistics
+from itertools import pairwise
 
 from ..errors import InputError, shorten
-from .dates import is_date
+from .cells import filled, is_remark, is_units, is_value, is_word
 from .delimited import Row
+from .footer import footer_start
+from .header import HEADER_SEARCH, Heading, header_rows, headings, times_position
 from .numbers import is_missing, is_number
-from .weeks import parse_week
-
-_HEADER_SEARCH = 200
-_TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt|insgesamt|totale|totaal", re.I)
-_SPOILT = re.compile(r"^#[A-Z]|^[^a-zA-Z]*\d|\s\d[\d.,]*$")
-_UNIT = re.compile(r"[(\[].*[)\]]|[%#-]|units?|(1?/|per ).*|[ymd]{2,4}([-/.][ymd]{2,4}){2}", re.I)
-
-
-def is_value(cell: str) -> bool:
-    return is_number(cell) or parse_week(cell) is not None or is_date(cell)
-
-
-def _is_word(cell: str) -> bool:
-    return not is_missing(cell) and not is_value(cell)
+from .words import DAY, TIME, WEEK, says_only
 
 
 def find_table(
     rows: list[Row], separator: str, notes: list[str]
-) -> tuple[list[str] | None, list[Row]]:
-    """The column names, if there are any, and the rows of data, all of one width."""
+) -> tuple[list[Heading] | None, list[Row]]:
+    """The columns' names, if there are any, and the rows of data, all of one width."""
     comment = rows[0] if rows and rows[0].comment else None
     rows = rows[1:] if comment else rows
     if not rows:
@@ -34,35 +23,53 @@ def find_table(
     if separator == " ":
         rows = _with_prose_joined(rows)
     typed = _typed_columns(rows)
-    position = _header_position(rows, typed)
-    if position is None:
-        header = None
-        start = next((i for i, row in enumerate(rows) if not _is_remark(row, typed)), 0)
-        skipped, body = rows[:start], rows[start:]
+    if span := header_rows(rows, typed):
+        start, header, body = span.start, rows[span.start : span.stop], rows[span.stop :]
+    else:
+        start = next((i for i, row in enumerate(rows) if not is_remark(row, typed)), 0)
+        header, body = [], rows[start:]
         # NumPy writes its header as a comment.
         if comment and len(comment.cells) == len(body[0].cells) > 1:
-            header = None if any(map(is_value, comment.cells)) else comment
-    else:
-        skipped, header, body = rows[:position], rows[position], rows[position + 1 :]
-    if skipped:
-        notes.append(f"Skipped the text above line {(header or body[0]).line}.")
+            header = [] if any(map(is_value, comment.cells)) else [comment]
+    if start:
+        notes.append(f"Skipped the text above line {(header or body)[0].line}.")
+    if len(header) > 1:
+        notes.append(f"Lines {header[0].line} to {header[-1].line} together name the columns.")
     if header:
-        body = [row for row in body if row.cells != header.cells]
-        if body and _is_units(body[0]):
+        repeats = [row.cells for row in header]
+        body = [row for row in body if row.cells not in repeats]
+        if body and is_units(body[0]):
             notes.append(f"Skipped line {body.pop(0).line}, which holds units.")
-    _drop_footer(body, typed, notes)
     if not body:
         raise InputError("the table has no rows of data", "Check that it was saved in full.")
-    return _rectangle(header, body, separator, notes)
+    # Where the time runs across, a row of totals is a series like any other.
+    end = footer_start(body, typed, totals=times_position(rows) is None)
+    for row in body[end : end + 10]:
+        notes.append(f"Skipped line {row.line} below the table: '{shorten(filled(row)[0], 30)}'.")
+    if len(body) > end + 10:
+        notes.append(f"Skipped {len(body) - end - 10} more lines below it.")
+    if all(len(filled(row)) == 1 for row in body[:end]):
+        _note_empty_lines([*header[-1:], *body[:end]], notes)
+    return _rectangle(header, body[:end], separator, notes)
+
+
+def _note_empty_lines(rows: list[Row], notes: list[str]) -> None:
+    """In a single column, an empty line cannot be told from a missing value."""
+    if skipped := [early.line + 1 for early, late in pairwise(rows) if late.line > early.line + 1]:
+        listed = ", ".join(map(str, skipped[:10]))
+        notes.append(f"Skipped line {listed}, which holds no value. Check that none is missing.")
 
 
 def _with_prose_joined(rows: list[Row]) -> list[Row]:
     """Between spaces a title falls into words, which their number tells from a header."""
-    sample = rows[:_HEADER_SEARCH]
+    sample = rows[:HEADER_SEARCH]
+    values = [row for row in sample if not any(map(is_word, row.cells))]
+    sample = values if len(values) > 1 else sample
     width = statistics.mode(len(row.cells) for row in sample[len(sample) // 2 :])
     joined = list(rows)
     for index, (line, cells, _) in enumerate(rows):
-        if len(cells) != width and 2 * sum(map(_is_word, cells)) > len(cells):
+        annotated = len(cells) > width > 1 and all(map(is_value, cells[:width]))
+        if len(cells) != width and not annotated and 2 * sum(map(is_word, cells)) > len(cells):
             # R leaves the column of row numbers without a name.
             below = [row.cells[0] for row in rows[index + 1 : index + 3]]
             if not (len(cells) == width - 1 and below == ["1", "2"]):
@@ -72,7 +79,14 @@ def _with_prose_joined(rows: list[Row]) -> list[Row]:
 
 def _typed_columns(rows: list[Row]) -> list[int]:
     """The columns that hold mostly numbers or dates."""
-    sample = [row.cells for row in rows[:_HEADER_SEARCH] if any(map(is_value, row.cells))]
+    counted = [(row.cells, sum(map(is_value, row.cells))) for row in rows[:HEADER_SEARCH]]
+    most = max(count for _, count in counted)
+    # A footnote may hold a number or a date, but fewer than a row of data.
+    sample = [
+        cells
+        for cells, count in counted
+        if count and (2 * count > most or not any(map(is_word, cells)))
+    ]
     # The lower half is clear of the lines above the header.
     sample = sample[len(sample) // 2 :][-40:]
     typed = []
@@ -83,104 +97,51 @@ def _typed_columns(rows: list[Row]) -> list[int]:
     return typed
 
 
-def _typed_cells(row: Row, typed: list[int]) -> list[str]:
-    return [row.cells[index] for index in typed if index < len(row.cells)]
-
-
-def _header_position(rows: list[Row], typed: list[int]) -> int | None:
-    """The row with the most names above the values; the lowest, if neighbours tie."""
-    if not typed:
-        return max(range(len(rows[:_HEADER_SEARCH])), key=lambda i: len(_filled(rows[i])))
-    best, best_score, seen_data = None, (False, 0), 0
-    for position, row in enumerate(rows[:_HEADER_SEARCH]):
-        cells = _typed_cells(row, typed)
-        values = sum(map(is_value, cells))
-        # X, NA and the like are names here: a compartment may well be called X.
-        words = sum(cell[:1].isalpha() or _is_word(cell) for cell in cells if not is_value(cell))
-        named = any(map(_is_word, row.cells)) or (position == 0 and len(cells) == words)
-        if values and is_value(_filled(row)[0]) and not _is_remark(row, typed):
-            break
-        if (
-            not words
-            or not named
-            or _is_remark(row, typed)
-            or (best is not None and _is_units(row))
-        ):
-            seen_data += bool(values)
-            continue
-        if words <= values and (seen_data or not _is_word(row.cells[typed[0]])):
-            continue
-        # A spoilt number in the first row of data must give an error, not become the header.
-        if (values or best is not None) and all(map(_SPOILT.search, filter(_is_word, cells))):
-            continue
-        score = (words > values, len(set(_filled(row))))
-        if score > best_score or (score == best_score and best == position - 1):
-            best, best_score = position, score
-    return best
-
-
-def _filled(row: Row) -> list[str]:
-    return [cell for cell in row.cells if cell]
-
-
-def _is_remark(row: Row, typed: list[int]) -> bool:
-    """Whether the row is a line of prose in a table of several columns."""
-    filled = _filled(row)
-    if len(filled) == 1:
-        return _is_word(filled[0]) and (len(typed) > 1 or row.cells.index(filled[0]) not in typed)
-    return False
-
-
-def _is_units(row: Row) -> bool:
-    filled = [cell for cell in row.cells if cell == "-" or not is_missing(cell)]
-    units = sum(bool(_UNIT.fullmatch(cell)) for cell in filled)
-    return units > 0 and 2 * units >= len(filled) and not any(map(is_value, filled))
-
-
-def _drop_footer(body: list[Row], typed: list[int], notes: list[str]) -> None:
-    while len(body) > 1:
-        row = body[-1]
-        first = _filled(row)[0]
-        index = row.cells.index(first)
-        # A region called Total comes back on every date, a row of totals only once.
-        total = _TOTAL.fullmatch(first) and not any(
-            other.cells[index : index + 1] == [first] for other in body[:-1]
-        )
-        prose = len(typed) > 1 and _is_word(first) and not any(map(is_value, row.cells))
-        if not (total or _is_remark(row, typed) or (prose and index in typed)):
-            return
-        if len(notes) > 50:
-            return
-        notes.append(f"Skipped line {body.pop().line} below the table: '{shorten(first, 30)}'.")
-
-
 def _rectangle(
-    header: Row | None, body: list[Row], separator: str, notes: list[str]
-) -> tuple[list[str] | None, list[Row]]:
-    names = list(header.cells) if header else None
-    if names is not None and all(
-        len(row.cells) == len(names) + 1 and row.cells[0] == str(number) and row.cells[-1]
-        for number, row in enumerate(body, start=1)
+    header: list[Row], body: list[Row], separator: str, notes: list[str]
+) -> tuple[list[Heading] | None, list[Row]]:
+    names = headings(header) if header else None
+    if (
+        names is not None
+        and all(
+            len(row.cells) == len(names) + 1 and row.cells[0] == str(number) and row.cells[-1]
+            for number, row in enumerate(body, start=1)
+        )
+        and not _ends_in_note(names, body)
     ):
         notes.append("The first column has no name and was taken for row numbers, as R writes.")
-        names.insert(0, "")
+        names.insert(0, ())
     width = len(names or body[0].cells)
-    short = []
+    short, annotated = [], []
     for line, cells, _ in body:
         if len(cells) == width:
             continue
+        # A number just past the end may be the rest of 1,234, or pushed there by a split label.
         # Between spaces an empty cell leaves no trace, so its column cannot be told.
-        if any(cells[width:]) or separator == " ":
+        pushed = any(map(is_number, cells[width : width + 1]))
+        if pushed or (separator == " " and len(cells) < width):
             raise InputError(
-                f"the row has {len(cells)} cells, but line {(header or body[0]).line} has {width}",
+                f"the row has {len(cells)} cells, but line {(header or body)[0].line} has {width}",
                 "Put quotes around cells that contain the separator, and write NA in empty ones.",
                 f"line {line}",
             )
+        if any(cells[width:]):
+            annotated.append(f"line {line} ('{shorten(' '.join(cells[width:]), 30)}')")
         if len(cells) < width and (names is None or any(names[len(cells) :])):
             short.append(line)
         cells[:] = (cells + [""] * width)[:width]
+    if annotated:
+        more = f" and {len(annotated) - 5} more" if len(annotated) > 5 else ""
+        notes.append(f"Skipped the text beside the table in {', '.join(annotated[:5])}{more}.")
     if short:
         notes.append(
             f"Rows that end early: {len(short)}, from line {short[0]}. The rest is missing."
         )
     return names, body
+
+
+def _ends_in_note(names: list[Heading], body: list[Row]) -> bool:
+    """Whether days 1, 2, ... with a remark on each only look like R's row numbers."""
+    return says_only(" ".join(names[0]), TIME | DAY | WEEK) and all(
+        is_word(row.cells[-1]) for row in body
+    )

@@ -6,7 +6,19 @@ from collections.abc import Iterable
 
 _MISSING = frozenset(
     ["", "x", "na", "n/a", "n.a.", "nan", "null", "none", "missing", "<na>", "nat", "#n/a"]
-    + ["#nv", "-", "--", "–", "—", ".", "..", "...", "?", "*"]
+    + ["#nv", "-", "--", "–", "—", ".", "..", "...", "…", "?", "*", "**", "***", ":"]
+    + ["n.a", "n.d.", "n/d", "n.c.", "n.r.", "k.a.", "k. a.", "s/d", "unknown", "suppressed"]
+    + ["not available", "not reported", "no data"]
+)
+# #REF!, #DIV/0! and #N/A in any language, and the #### of a column that is too narrow.
+SPREADSHEET_ERROR = (
+    r"#[¡¿]?[^\W\d][\w/.]{1,15}[!?]|#[NnНн]/[^\W\d]\b|#NV\b|#GETTING_DATA|#{3,}(?=$|[,;\t|])"
+)
+_LETTERS = r"[^\W\d_]"
+_CODE = re.compile(
+    rf"\[ ?{_LETTERS}(?:{_LETTERS}|[ ./]){{0,24}}\]"
+    rf"|[(<{{]{_LETTERS}(?:[./]?{_LETTERS}){{0,3}}\.?[)>}}]"
+    rf"|{SPREADSHEET_ERROR}|Err:\d{{3}}"
 )
 _SIGNS = str.maketrans({"−": "-", "，": ",", "．": ".", "％": "%"})
 _SPACING = " \u00a0\u202f\u2009'’"
@@ -29,7 +41,12 @@ _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def is_missing(cell: str) -> bool:
-    return cell.casefold() in _MISSING
+    return cell.casefold() in _MISSING or is_code(cell)
+
+
+def is_code(cell: str) -> bool:
+    """Whether the cell holds letters in brackets, such as [x], or a spreadsheet's error value."""
+    return cell.startswith(("[", "(", "<", "{", "#", "Err:")) and bool(_CODE.fullmatch(cell))
 
 
 def parse_number(cell: str, decimal: str = ".") -> float | None:

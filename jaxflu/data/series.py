@@ -1,34 +1,41 @@
 """Surveillance series: one row for each time, in order, on the model's clock."""
 
 import datetime
-import math
 import numbers
 import os
-import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
 from ..errors import InputError, located, shorten, unknown
+from .clock.across import VALUE, lengthen, time_headings, with_spans_split
+from .clock.column import TimeColumn, find_time_column
+from .clock.periods import reporting_periods
+from .clock.stamps import as_days, parse_limit, read_stamps
 from .dates import DATE_ORDERS, is_date
 from .grid import FilePath, Grid, fold, frame_grid, load_grid
-from .numbers import is_missing
-from .selection import check_one_row_per_time, select_rows
-from .time_column import TimeColumn, find_time_column
-from .timeline import Stamps, as_days, parse_limit, read_stamps, reporting_periods
+from .line_list import HOW_TO_COUNT, ROWS, count_cases, is_line_list
+from .selection import (
+    Limit,
+    check_one_row_per_time,
+    read_values,
+    select_rows,
+    shared_labels,
+    value_columns,
+    with_times,
+    within,
+)  # fmt: skip
 from .weeks import CALENDARS
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Limit = str | float | datetime.date | None
 _BUILT_IN = Path(__file__).parent.parent / "problems"
 _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
-_CALENDAR_NAME = re.compile(r"(iso|mmwr|epi)?(year|week|yw|month|day)")
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,8 @@ class Series:
     notes: list[str]
     shift: float = 0.0
     """What `shifted` has added: a time as it was read, plus this, is model time."""
+    labels: dict[str, str] = field(default_factory=dict)
+    """The columns that have one value in all the selected rows, such as a region's code."""
 
     def table(self) -> dict[str, np.ndarray]:
         days = (
@@ -81,6 +90,7 @@ def read(
     Args:
         data: a CSV, TSV, space-separated or Excel file, a DataFrame, or "boarding-school".
         column: the columns of values, by name or number; by default all that hold numbers.
+            "rows" counts the rows of a list of cases.
         time: the column of dates, weeks or model time, or a pair such as "YEAR,WEEK".
         where: the labels that pick one series from a table in long form.
         since, until: the first and last date, week or time to keep.
@@ -125,7 +135,7 @@ def read_series(
 ) -> Series:
     """The series that `read` describes.
 
-    With `stand_in`, the one nameless column of a file without a header serves for `column`.
+    With `stand_in`, a file's one nameless column of values serves for `column`.
     """
     dates = _choice("order of dates", dates, DATE_ORDERS)
     weeks = _choice("calendar", weeks, CALENDARS)
@@ -140,22 +150,33 @@ def read_series(
         grid.decimal = _DECIMALS[decimal] if decimal else grid.decimal
         period = period or _remembered_period(data)
         wanted = [column] if isinstance(column, str | int) else list(column or [])
-        if stand_in and not grid.has_header and len(grid.columns) == 2 and len(wanted) == 1:
-            wanted = []
-        names = list(dict.fromkeys(map(grid.match, wanted)))
+        grid, time, where, wanted = _running_down(grid, time, where or {}, wanted, stand_in)
+        # The one name asked for may be that of the counts, which a line list does not have.
+        absent = wanted[0] if len(wanted) == 1 and not grid.has(wanted[0]) else None
+        names = [] if absent is not None else list(dict.fromkeys(map(grid.match, wanted)))
         dated = start is not None or any(is_date(str(limit)) for limit in (since, until))
         clock = find_time_column(grid, time, names, prefer_dates=dated)
-        rows = _with_times(grid, clock, select_rows(grid, where or {}))
-        stamps = read_stamps(grid, clock, rows, dates, weeks)
-        periods = reporting_periods(stamps, period, grid.notes)
+        rows = with_times(grid, clock, select_rows(grid, where))
+        labels = shared_labels(grid, rows, [*names, *clock.all_names])
 
-        kept = _within(stamps, since, until)
-        rows, periods = [rows[index] for index in kept], periods.take(kept)
-        stamps = replace(stamps, values=stamps.values[kept])
-        check_one_row_per_time(grid, rows, stamps, names)
-        chosen = bool(names)
-        names = names or _value_columns(grid, clock, [*map(grid.match, where or {})])
-        values = {name: _values(grid, name, rows, chosen or len(names) == 1) for name in names}
+        if absent == ROWS or (not names and is_line_list(grid, clock)):
+            listed = with_times(grid, clock, list(range(len(grid.lines))))
+            stamps = read_stamps(grid, clock, listed, dates, weeks)
+            stamps, periods, counts = count_cases(stamps, np.isin(listed, rows), period, grid.notes)
+            kept = within(stamps, since, until)
+            values, rows = {str(absent or "cases"): counts[kept]}, []
+        else:
+            if absent is not None:
+                raise _no_column(grid, clock, rows, absent)
+            stamps = read_stamps(grid, clock, rows, dates, weeks)
+            periods = reporting_periods(stamps, period, grid.notes)
+            kept = within(stamps, since, until)
+            rows = [rows[index] for index in kept]
+            check_one_row_per_time(grid, rows, stamps.take(kept), names)
+            found = names or value_columns(grid, clock, [*map(grid.match, where)])
+            chosen = bool(names) or len(found) == 1
+            values = {name: read_values(grid, name, rows, chosen) for name in found}
+        stamps, periods = stamps.take(kept), periods.take(kept)
 
         with located("--start"):
             zero = None if start is None else parse_limit(start, stamps, last=False, as_date=True)
@@ -165,12 +186,14 @@ def read_series(
             times, days = periods.ends - zero, as_days(stamps.values)
         else:
             times = stamps.values
-            zero = _origin_beside(grid, clock, rows, times) if zero is None else zero
+            zero = _origin_beside(grid, clock, rows, times) if zero is None and rows else zero
             on_calendar = zero is not None and np.abs(times).max() < 1e5
             zero = zero if on_calendar else None
             days = None if zero is None else as_days(zero + np.ceil(times) - 1)
         origin = None if zero is None else as_days(np.array([zero]))[0]
-    series = Series(times, periods.lengths, periods.known, values, days, origin, grid.notes)
+    series = Series(
+        times, periods.lengths, periods.known, values, days, origin, grid.notes, labels=labels
+    )
     _describe(series, clock)
     return series
 
@@ -198,80 +221,40 @@ def _grid(data: "FilePath | pd.DataFrame", sheet: str | int | None) -> Grid:
     return frame_grid(frame)
 
 
-def _remembered_period(data: Any) -> float | None:
+def _running_down(
+    grid: Grid, time: str | None, where: Mapping[str, object], wanted: list[str], stand_in: bool
+) -> tuple[Grid, str | None, Mapping[str, object], list[str]]:
+    """The table with its time running down a column, and the options as they apply to that."""
+    headed, times = time_headings(grid)
+    if times and not (time is not None and grid.has(time) and grid.is_numeric(grid.match(time))):
+        grid, time, names = lengthen(headed, times, select_rows(headed, where), [*map(str, wanted)])
+        nameless, where = names == [VALUE], {}
+    else:
+        nameless, names = not grid.has_header and len(grid.columns) == 2, []
+    if not wanted or (stand_in and nameless and len(wanted) == 1):
+        wanted = names
+    return with_spans_split(grid), time, where, wanted
+
+
+def _no_column(grid: Grid, clock: TimeColumn, rows: Sequence[int], name: str) -> InputError:
+    cells = clock.cells(grid)
+    repeated = len({cells[row] for row in rows}) < len(rows)
+    remedy = unknown("column", name, map(shorten, grid.columns)).remedy
+    return InputError(
+        f"there is no column '{shorten(name)}'", f"{remedy} {HOW_TO_COUNT}" if repeated else remedy
+    )
+
+
+def _remembered_period(data: "FilePath | pd.DataFrame") -> float | None:
     """The period that `read` found, unless the rows have changed: pandas keeps it on resampling."""
     period, times = getattr(data, "attrs", {}).get("_period", (None, None))
-    return period if period and "time" in data and times == _fingerprint(data["time"]) else None
+    if period is None or isinstance(data, str | os.PathLike) or "time" not in data:
+        return None
+    return float(period) if times == _fingerprint(data["time"]) else None
 
 
-def _fingerprint(times: Any) -> int:
+def _fingerprint(times: Iterable[float]) -> int:
     return hash(tuple(times))
-
-
-def _with_times(grid: Grid, clock: TimeColumn, rows: list[int]) -> list[int]:
-    cells = clock.cells(grid)
-    timed = [row for row in rows if not is_missing(cells[row])]
-    if not timed:
-        raise InputError("the selection is empty: no row has a time", "Check --time and --where.")
-    if len(timed) < len(rows):
-        first = grid.lines[min(set(rows) - set(timed))]
-        grid.note(
-            f"Skipped {len(rows) - len(timed)} rows with no time, from {grid.row_word} {first}."
-        )
-    return timed
-
-
-def _within(stamps: Stamps, since: Limit, until: Limit) -> np.ndarray:
-    """The positions of the rows between the limits, in order of time."""
-    values = stamps.values
-    with located("--from"):
-        low = -math.inf if since is None else parse_limit(since, stamps, last=False)
-    with located("--to"):
-        high = math.inf if until is None else parse_limit(until, stamps, last=True)
-    kept = np.flatnonzero((low <= values) & (values <= high))
-    if not kept.size:
-        raise InputError(
-            "the selection is empty: no row lies between --from and --to",
-            f"The rows run from {stamps.label(values.min())} to {stamps.label(values.max())}.",
-        )
-    return kept[np.argsort(values[kept], kind="stable")]
-
-
-def _value_columns(grid: Grid, clock: TimeColumn, labels: Sequence[str]) -> list[str]:
-    others = [name for name in grid.columns if name not in (*clock.names, *labels)]
-    names = [
-        name
-        for name in others
-        if grid.is_numeric(name)
-        and not grid.has_codes(name)
-        and not _CALENDAR_NAME.fullmatch(fold(name))
-    ]
-    if not names:
-        raise InputError(
-            "no column holds numbers, apart from the time",
-            f"Name one with --column, from: {', '.join(map(shorten, list(grid.columns)[:40]))}.",
-        )
-    return names
-
-
-def _values(grid: Grid, name: str, rows: Sequence[int], chosen: bool) -> Float[np.ndarray, " rows"]:
-    values = grid.numbers(name, rows)
-    present = values[~np.isnan(values)]
-    if chosen and not present.size:
-        raise InputError(
-            f"the selection is empty: '{shorten(name)}' is missing in every selected row",
-            "Choose another column or other rows.",
-        )
-    # Fractions below zero are measurements with noise, but whole numbers are counts.
-    negative = (values < 0) & (present == np.round(present)).all()
-    for index in np.flatnonzero(np.isinf(values) | negative)[:1]:
-        raise InputError(
-            "the value is infinite" if np.isinf(values[index]) else
-            f"the count {values[index]:g} is negative",
-            "Correct it, leave the cell empty if it is missing, or choose others with --column.",
-            grid.place(name, rows[index]),
-        )  # fmt: skip
-    return values
 
 
 def _origin_beside(
@@ -291,7 +274,7 @@ def _origin_beside(
 
 
 def _describe(series: Series, clock: TimeColumn) -> None:
-    source = " and ".join(f"'{shorten(name)}'" for name in clock.names)
+    source = " and ".join(f"'{shorten(name)}'" for name in clock.all_names)
     if clock.kind == "number":
         series.notes.append(f"Model time is the column {source}, so rates are in its units.")
     else:

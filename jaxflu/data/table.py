@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Float
 
 from ..errors import InputError, located, shorten
+from .clock.column import classify
+from .clock.stamps import as_days, read_stamps
 from .grid import FilePath, frame_grid, load_grid, match_name
 from .labelled import Labelled as Labelled
 from .labelled import read_labelled as read_labelled
 from .numbers import is_missing
-from .time_column import classify
-from .timeline import as_days, read_stamps
 
 if TYPE_CHECKING:
     import pandas as pd

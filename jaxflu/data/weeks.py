@@ -6,19 +6,23 @@ from collections.abc import Iterable
 from itertools import pairwise
 
 from ..errors import InputError
+from .words import WEEK
 
 CALENDARS = ("iso", "mmwr")
 YearWeek = tuple[int, int]
 
 _YEAR = r"(?P<year>(?:1[89]|2[01])\d\d)"
-_MARK = r"(?:week|wk|kw|ew|w|s)"
+_MARK = rf"(?:{'|'.join(sorted(WEEK))}|epi ?week|ew|cw|sem|se|w|s)"
 _SPELLINGS = (
-    re.compile(rf"{_YEAR}[-/_ ]?{_MARK}[- ]?(?P<week>\d\d?)", re.I),
-    re.compile(rf"{_MARK}[- ]?(?P<week>\d\d?)[-/_, ]+{_YEAR}", re.I),
+    re.compile(rf"{_YEAR}[-/_., ]{{0,2}}{_MARK}[-_. ]?(?P<week>\d\d?)", re.I),
+    re.compile(rf"{_MARK}[-_. ]?(?P<week>\d\d?)[-/_., ]+{_YEAR}", re.I),
     re.compile(rf"{_YEAR}[-/_ ](?P<week>\d\d?)"),
     re.compile(rf"(?P<week>\d\d?)[-/]{_YEAR}"),
     re.compile(rf"{_YEAR}(?P<week>\d\d)(?:\.0+)?"),
 )
+# S1 is more often a site or a sample than a French week.
+_WITHOUT_YEAR = re.compile(rf"(?!s\d$){_MARK}[-_. ]{{0,2}}(\d\d?)", re.I)
+_SEASON = re.compile(r"\D{0,20}((?:1[89]|2[01])?\d\d) ?(?:[-/–_]|to) ?(\d\d|\d{4})\D{0,20}")
 
 
 def parse_week(cell: str) -> YearWeek | None:
@@ -26,6 +30,21 @@ def parse_week(cell: str) -> YearWeek | None:
     for spelling in _SPELLINGS:
         if (match := spelling.fullmatch(cell)) and 1 <= int(match["week"]) <= 53:
             return int(match["year"]), int(match["week"])
+    return None
+
+
+def week_number(cell: str) -> int | None:
+    """The week of W05, KW 5 and the like, which name no year."""
+    match = _WITHOUT_YEAR.fullmatch(cell)
+    return int(match[1]) if match and 1 <= int(match[1]) <= 53 else None
+
+
+def parse_season(cell: str) -> int | None:
+    """The first year of 2018/19, 2018-2019, 18/19 and the like."""
+    if match := _SEASON.fullmatch(cell):
+        first, second = int(match[1]), int(match[2])
+        if (first + 1) % 10 ** len(match[2]) == second:
+            return first if first > 99 else first + (2000 if first < 69 else 1900)
     return None
 
 

@@ -5,17 +5,17 @@ import json
 import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
 import numpy as np
 
 
-def strict_json(value: Any) -> str:
+def strict_json(value: object) -> str:
     """JSON with null for NaN and infinity, which the standard lacks."""
     return json.dumps(_plain(value), indent=2, allow_nan=False)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if hasattr(value, "__array__"):
         value = np.asarray(value).tolist()
     if isinstance(value, Mapping):
@@ -25,7 +25,7 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     if isinstance(value, str):
         # A spreadsheet would run such text as a formula.
         runs = value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
@@ -33,7 +33,9 @@ def _cell(value: Any) -> Any:
     return "" if isinstance(value, float) and math.isnan(value) else value
 
 
-def write_rows(file: TextIO, columns: Mapping[str, Iterable[Any]], *, header: bool = True) -> None:
+def write_rows(
+    file: TextIO, columns: Mapping[str, Iterable[object]], *, header: bool = True
+) -> None:
     """Columns as CSV, with every digit kept, NaN left empty, and text that stays text."""
     writer = csv.writer(file, lineterminator="\n")
     if header:
@@ -42,6 +44,6 @@ def write_rows(file: TextIO, columns: Mapping[str, Iterable[Any]], *, header: bo
     writer.writerows(map(_cell, row) for row in zip(*cells, strict=True))
 
 
-def write_csv(path: Path, columns: Mapping[str, Iterable[Any]]) -> None:
+def write_csv(path: Path, columns: Mapping[str, Iterable[object]]) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         write_rows(file, columns)

@@ -7,6 +7,7 @@ import pytest
 
 import jaxflu as jf
 from jaxflu.cli import main
+from jaxflu.data.series import read_series
 
 LONG = """\
 "date","location","location_name","value"
@@ -17,15 +18,6 @@ LONG = """\
 2024-01-06,"06","California",10
 2024-01-06,"US","US",100
 """
-
-
-@pytest.fixture
-def read(tmp_path):
-    def run(text, **options):
-        (tmp_path / "data.csv").write_text(text, encoding="utf-8")
-        return jf.read(tmp_path / "data.csv", **options)
-
-    return run
 
 
 def days(frame):
@@ -126,6 +118,13 @@ def test_long_form(read):
     assert frame[["time", "value"]].values.tolist() == [[7, 300]]
 
 
+def test_a_series_knows_its_labels_and_its_shift(save):
+    series = read_series(save(LONG), where={"location": 6})
+    assert series.labels == {"location": "06", "location_name": "California"}
+    moved = series.shifted(3).shifted(4)
+    assert (moved.shift, str(series.origin), str(moved.origin)) == (7, "2023-12-31", "2023-12-24")
+
+
 def test_numeric_time_is_model_time(read):
     frame = read("   2.0e+00   5.0e+00\n   0.0e+00   4.0e+00\n")
     assert frame[["time", "column2"]].values.tolist() == [[0, 4], [2, 5]]
@@ -152,9 +151,6 @@ def test_the_decimal_mark_can_be_given(read):
         ("date,n\n13/01/2024,1\n01/14/2024,1\n", {}, "month first.*day first"),
         ("date,n\n23-01-15,1\n23-01-16,1\n", {}, "four digits"),
         ("week,n\n2023-W52,1\n2023-W53,1\n", {}, "no week 53"),
-        ("week,n\n51,1\n52,1\n1,1\n2,1\n", {}, "new year"),
-        ("season,week,n\n2022-23,52,1\n2022-23,1,1\n", {}, "new year"),
-        ("year,day,n\n2022,364,1\n2022,365,1\n2023,1,1\n2023,2,1\n", {}, "new year"),
         ("when,n\n2023-01,1\n2023-02,1\n", {}, "week or a month"),
         ("cases,deaths\n1,0\n5,1\n7,1\n", {}, "no column tells the time"),
     ],

@@ -6,18 +6,9 @@ import openpyxl
 import pytest
 
 from jaxflu import InputError
-from jaxflu.data.table import match_column, read_array, read_table
+from jaxflu.data.labelled import read_labelled
+from jaxflu.data.table import column_dates, match_column, read_table
 from jaxflu.data.text import decode
-
-
-@pytest.fixture
-def save(tmp_path):
-    def write(content, encoding="utf-8"):
-        path = tmp_path / "table.csv"
-        path.write_bytes(content.encode(encoding) if isinstance(content, str) else content)
-        return path
-
-    return write
 
 
 def workbook(**sheets):
@@ -116,32 +107,23 @@ def test_refusals(save, content, message):
         read_table(save(content))
 
 
+def test_percentages_are_fractions(save):
+    assert read_table(save("t,u\n0,0\n5,50%\n9,12.5 %\n"))["u"].tolist() == [0, 0.5, 0.125]
+
+
 @pytest.mark.parametrize(
-    "text",
+    ("cell", "day"),
     [
-        "1.5,2\n3,4\n",
-        "young,old\n1.5,2\n3,4\n",
-        ",0-4,5+\n0-4,1.5,2\n5+,3,4\n",
-        "age;0;5\n0;1,5;2\n5;3;4\n",
-        ",0,1\n0,1.5,2\n1,3,4\n",
-        '"V1" "V2"\n"1" 1.5 2\n"2" 3 4\n',
+        *((cell, "2024-01-29") for cell in ("2024-01-29", "29/01/2024", "20240129", "45320")),
+        ("2024-W05", "2024-01-29"),
+        ("Jan 2024", "2024-01-01"),
+        ("14", None),
+        ("soon", None),
     ],
 )
-def test_matrices(save, text):
-    assert read_array(save(text)).tolist() == [[1.5, 2], [3, 4]]
-
-
-@pytest.mark.parametrize("text", ["10\n20\n", "10,20\n", "age,n\n0-4,10\n5+,20\nTotal,30\n"])
-def test_vectors(save, text):
-    assert read_array(save(text)).tolist() == [10, 20]
-
-
-@pytest.mark.parametrize(
-    "text", ["1,2\n3,\n", "about 1,2,3\n4,5,6\n7,8,9\n", "age,n\n0-4,#REF!\n5-9,1\n10+,2\n"]
-)
-def test_a_spoilt_cell_of_a_parameter_is_refused(save, text):
-    with pytest.raises(InputError, match="line"):
-        read_array(save(text))
+def test_a_column_of_dates(save, cell, day):
+    days = column_dates(read_table(save(f"date,u\n{cell},0.5\n")), "date")
+    assert (None if days is None else str(days[0])) == day
 
 
 def test_sheets(save):
@@ -149,7 +131,7 @@ def test_sheets(save):
     table = read_table(path)
     assert table.to_dict("list") == {"n": [1.125]}
     assert "'A'" in table.attrs["notes"][0]
-    assert read_array(path, sheet="b", column="N").tolist() == [7]
+    assert read_labelled(path, "N", "b").values.tolist() == [7]
     with pytest.raises(InputError, match="Notes, A, B"):
         read_table(path, sheet="C")
 

@@ -1,0 +1,1 @@
+"""The time of a table: where it stands, what it says, and the period that each row covers."""
