@@ -1,6 +1,6 @@
 """Damage tables at random and read them: python experiments/fuzz_tables.py
 
-A reader may succeed or raise InputError. Any other exception, a warning, a slow case or a rise
+A reader may succeed or raise InputError. object other exception, a warning, a slow case or a rise
 in memory is a failure: its file is kept in experiments/output/fuzz-tables, and the status is 1.
 """
 
@@ -18,12 +18,12 @@ import zipfile
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import openpyxl
 
 import jaxflu as jf
-from jaxflu.data.table import read_array, read_table
+from jaxflu.data.labelled import read_labelled
+from jaxflu.data.table import read_table
 
 OUTPUT = Path(__file__).resolve().parent / "output" / "fuzz-tables"
 SLOW_SECONDS, HUNG_SECONDS, MEMORY_MB = 5, 60, 1500
@@ -39,6 +39,16 @@ TABLES = [
     "month,n\n2024-01,1\n2024-02,2\n",
     "  0.0e+00  4.0e+00\n  1.0e+00  5.0e+00\n  2.0e+00  7.0e+00\n",
     ",0-4,5+\n0-4,1.5,2\n5+,3,4\n",
+    "season,week,n\n2018/19,51,1\n2018/19,52,[x]\n2018/19,1,3\n\nNote 1,Counts may change\n",
+    "Region,week,n\nSüd,51,1\nSüd,52,2,closed at noon\nSüd,1,5%\n",
+    "From,To,n\n2024-01-07,2024-01-13,1\n2024-01-14,2024-01-20,2\n",
+    "from,to,n\n1,7,1\n8,14,2\n",
+    "period,n\n2024-01-07 to 2024-01-13,1\n2024-01-14 to 2024-01-20,2\n",
+    "date,A,,B,\n,n,m,n,m\n2024-01-30,1,2,3,4\n2024-01-31,1,2,3,4\n",
+    "Region,2024-01-30,2024-01-31\nSüd,1,2\nn,3,4\n",
+    ",2023,,2024\nRegion,51,52,1\nSüd,1,2,3\n",
+    "id,date,Region\nA1,2024-01-31,Süd\nA2,2024-01-31,Nord\nA3,2024-02-02,Süd\n",
+    "id,month\nA1,2024-01\nA2,2024-01\nA3,2024-03\n",
 ]
 PIECES = [
     *("", " ", "\n", "\r", "\t", ",", ";", "|", '"', "#", "-", ".", "%", "\0", "\ufeff", "sep=;\n"),
@@ -46,8 +56,8 @@ PIECES = [
     *("0001-01-01", "9999-12-31", "1500-01-01", "2199-W53", "02/03/04", "May", "date", "week"),
     *("year", "t", "9" * 400, "1," * 3000, " " * 9000, "1 000" * 2000, "x" * 140_000),
 ]
-OPTIONS: dict[str, list[Any]] = {
-    "column": ["n", "2", "", ["n", "n"], "date"],
+OPTIONS: dict[str, list[object]] = {
+    "column": ["n", "2", "", ["n", "n"], "date", "rows"],
     "time": ["1", "n", "YEAR,WEEK", "1,2,3", ",", "date"],
     "where": [{"Region": "süd"}, {"n": 1}, {"1": ""}],
     "since": ["2024-01-31", "2020-W53", "1", "01/02/03", "inf", "2024-02"],
@@ -89,7 +99,7 @@ def damaged_workbook(rng: random.Random, table: str) -> bytes:
     return damaged.getvalue()
 
 
-def make_case(rng: random.Random) -> tuple[bytes, dict[str, Any]]:
+def make_case(rng: random.Random) -> tuple[bytes, dict[str, object]]:
     table = rng.choice(TABLES)
     if rng.random() < 0.15:
         content = damaged_workbook(rng, table)
@@ -102,7 +112,7 @@ def make_case(rng: random.Random) -> tuple[bytes, dict[str, Any]]:
     return content, {name: rng.choice(OPTIONS[name]) for name in names}
 
 
-def outcome(reader: Callable[..., Any], path: Path, options: dict[str, Any]) -> str:
+def outcome(reader: Callable[..., object], path: Path, options: dict[str, object]) -> str:
     began = time.process_time()
     try:
         reader(path, **options)
@@ -123,7 +133,7 @@ def main(cases: int = 10_000, seed: int = 0) -> bool:
         content, options = make_case(random.Random(f"{seed}-{index}"))
         path.write_bytes(content)
         faulthandler.dump_traceback_later(HUNG_SECONDS, exit=True)
-        for reader, given in ((jf.read, options), (read_table, {}), (read_array, {})):
+        for reader, given in ((jf.read, options), (read_table, {}), (read_labelled, {})):
             result = outcome(reader, path, given)
             if result.startswith("FAILED") and result not in counts:
                 (OUTPUT / f"case-{seed}-{index}").write_bytes(content)

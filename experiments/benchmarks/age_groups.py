@@ -12,7 +12,7 @@ import numpy as np
 from harness import ROOT, timed
 
 import jaxflu as jf
-from jaxflu.data.table import read_array
+from jaxflu.data.labelled import read_labelled
 
 
 def model(contacts: np.ndarray, population: np.ndarray) -> jf.Problem:
@@ -45,7 +45,7 @@ def model(contacts: np.ndarray, population: np.ndarray) -> jf.Problem:
 
 def main() -> None:
     if len(sys.argv) == 3:
-        problem = model(read_array(sys.argv[1]), read_array(sys.argv[2]))
+        problem = model(read_labelled(sys.argv[1]).values, read_labelled(sys.argv[2]).values)
     else:
         ages = np.arange(16)
         contacts = (0.3 + 4 * np.exp(-np.abs(ages[:, None] - ages))) * np.linspace(1.5, 0.5, 16)[

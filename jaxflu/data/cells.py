@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 from .dates import is_date, parse_month, split_span
 from .delimited import Row
@@ -11,6 +12,7 @@ from .weeks import parse_week
 UNIT = re.compile(r"[(\[].*[)\]]|[%#-]|units?|(1?/|per ).*|[ymd]{2,4}([-/.][ymd]{2,4}){2}", re.I)
 
 
+@lru_cache(maxsize=2**12)
 def is_time(cell: str) -> bool:
     """Whether the cell is a date, a week or a month, and could not be a number."""
     if is_number(cell):

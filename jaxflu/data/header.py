@@ -7,6 +7,7 @@ from itertools import pairwise, zip_longest
 from .cells import UNIT, cells_at, filled, is_remark, is_time, is_units, is_value, is_word
 from .delimited import Row
 from .numbers import is_missing, is_number
+from .weeks import week_number
 from .words import DATE, DAY, MONTH, TIME, WEEK, YEAR, says
 
 HEADER_SEARCH = 200
@@ -17,8 +18,8 @@ _SPOILT = re.compile(r"^#[A-Z]|^[^a-zA-Z]*\d|\s\d[\d.,]*$")
 
 def header_rows(rows: Sequence[Row], typed: Sequence[int]) -> range:
     """The positions of the rows of names: none, one, or several such as region above measure."""
-    if (position := times_position(rows)) is not None:
-        return range(position, position + 1)
+    if across := rows_of_times(rows):
+        return across
     if (position := _names_position(rows, typed)) is None:
         return range(0)
     first, stop = position, position + 1
@@ -33,16 +34,32 @@ def header_rows(rows: Sequence[Row], typed: Sequence[int]) -> range:
     return range(first, stop)
 
 
-def times_position(rows: Sequence[Row]) -> int | None:
-    """The first row with several dates or weeks, if numbers stand under them."""
-    for position, (row, below) in enumerate(pairwise(rows[:HEADER_SEARCH])):
+def rows_of_times(rows: Sequence[Row]) -> range:
+    """The position of a header of dates or weeks, with numbers under them."""
+    for position, row in enumerate(rows[:HEADER_SEARCH][:-1]):
         times = [index for index, cell in enumerate(row.cells[:50]) if is_time(cell)]
-        under = cells_at(below, times)
-        if len(times) > 1 and any(map(is_number, under)) and not any(map(is_time, under)):
-            return position
+        under = cells_at(rows[position + 1], times)
         if any(map(is_time, under)):
             break
-    return None
+        if len(times) > 1 and not any(map(is_word, under)):
+            under = [
+                c for below in rows[position + 1 : position + 50] for c in cells_at(below, times)
+            ]
+            if any(map(is_number, under)) and not any(map(is_time, under[: 2 * len(times)])):
+                return range(position, position + 1)
+        if _years_above_weeks(row, rows[position + 1]):
+            return range(position, position + 2)
+    return range(0)
+
+
+def _years_above_weeks(upper: Row, lower: Row) -> bool:
+    years = [cell for cell in upper.cells[1:] if cell]
+    if not years or not all(re.fullmatch(r"(19|20)\d\d", cell) for cell in years):
+        return False
+    cells = lower.cells[upper.cells.index(years[0], 1) :]
+    weeks = [week_number(cell) or week_number(f"W{cell}") or 0 for cell in cells]
+    steps = {late - early for early, late in pairwise(weeks)}
+    return len(weeks) > 2 and all(weeks) and steps <= {1, -11, -51, -52}
 
 
 def _names_position(rows: Sequence[Row], typed: Sequence[int]) -> int | None:

@@ -7,7 +7,7 @@ from ..errors import InputError, shorten
 from .cells import filled, is_remark, is_units, is_value, is_word
 from .delimited import Row
 from .footer import footer_start
-from .header import HEADER_SEARCH, Heading, header_rows, headings, times_position
+from .header import HEADER_SEARCH, Heading, header_rows, headings, rows_of_times
 from .numbers import is_missing, is_number
 from .words import DAY, TIME, WEEK, says_only
 
@@ -43,7 +43,7 @@ def find_table(
     if not body:
         raise InputError("the table has no rows of data", "Check that it was saved in full.")
     # Where the time runs across, a row of totals is a series like any other.
-    end = footer_start(body, typed, totals=times_position(rows) is None)
+    end = footer_start(body, typed, totals=not rows_of_times(rows))
     for row in body[end : end + 10]:
         notes.append(f"Skipped line {row.line} below the table: '{shorten(filled(row)[0], 30)}'.")
     if len(body) > end + 10:

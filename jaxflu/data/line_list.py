@@ -20,6 +20,7 @@ from .words import AGE, DAY, MONTH, WEEK, says, says_only, words
 ROWS = "rows"
 HOW_TO_COUNT = f"If each row is one case, count the rows with --column {ROWS}."
 _IDENTIFIER = frozenset(["id", "identifier", "uid", "uuid"])
+_PERSON = frozenset(["name", "case", "patient", "person", "record", "fall", "caso", "paciente"])
 _PLACE_CODE = frozenset(["code", "zip", "zipcode", "postcode", "plz", "fips"])
 _TIME_OF_DAY = re.compile(r"[T ]\d\d?:\d\d.*")
 _AGE_BAND = re.compile(r"\d+ ?(\+|(-|–|to) ?\d+)\D*")
@@ -28,23 +29,43 @@ _AGE_BAND = re.compile(r"\d+ ?(\+|(-|–|to) ?\d+)\D*")
 def is_line_list(grid: Grid, clock: TimeColumn) -> bool:
     """Whether no column could hold counts, and the rows look like cases."""
     others = [name for name in grid.columns if name not in clock.all_names]
-    identifiers = [name for name in others if _identifies(grid, name)]
-    if clock.begins or any(_may_count(grid, name) for name in others if name not in identifiers):
+    times = clock.cells(grid)
+    repeated = len(set(times)) < len(times)
+    identifiers = [name for name in others if _identifies(grid, name, repeated)]
+    attributes = [name for name in others if name not in identifiers]
+    if clock.begins or any(_may_count(grid, name) for name in attributes):
         return False
-    # A table of levels by region and week has as many rows at one time as at any other.
-    days = Counter(_TIME_OF_DAY.sub("", cell) for cell in clock.cells(grid) if not is_missing(cell))
-    uneven = len(set(days.values())) > 1
-    return uneven or (bool(identifiers) and clock.kind != "number")
+    days = [_TIME_OF_DAY.sub("", cell) for cell in times]
+    sizes = set(Counter(day for day in days if not is_missing(day)).values())
+    columns = [grid.columns[name] for name in attributes]
+    if sizes == {1}:
+        # With one row a day, an empty column may be that of the counts.
+        empty = any(all(map(is_missing, cells)) for cells in columns)
+        return bool(identifiers) and clock.kind != "number" and not empty
+    if identifiers or len(set(zip(days, *columns, strict=True))) < len(days):
+        return True
+    # A table of levels has each region once in a week, and most often all regions in each.
+    keyed = any(
+        len(set(zip(days, cells, strict=True))) == len(days) >= 2 * len(set(cells))
+        for cells in columns
+    )
+    return len(sizes) > 1 and not keyed
 
 
-def _identifies(grid: Grid, name: str) -> bool:
+def _identifies(grid: Grid, name: str, repeated: bool) -> bool:
+    """Whether a column gives each case a code, a name or, if times are `repeated`, a number."""
     cells = grid.columns[name]
     if len(set(cells)) < max(len(cells), 2):
         return False
-    if says(name, _IDENTIFIER) or all(re.fullmatch(r"[A-Za-z]+[-_ /]?\d[-\w/]*", c) for c in cells):
-        return classify(grid, name, False) is None or grid.is_numeric(name)
-    numbered = name == next(iter(grid.columns)) and all(re.fullmatch(r"\d{1,18}", c) for c in cells)
-    return numbered and len(cells) > 3 and all(int(b) - int(a) == 1 for a, b in pairwise(cells))
+    if says(name, _IDENTIFIER):
+        return True
+    if not grid.is_numeric(name):
+        coded = all(re.fullmatch(r"[A-Za-z]+[-_ /]?\d[-\w/]*", cell) for cell in cells)
+        return (coded or says_only(name, _PERSON)) and classify(grid, name, False) is None
+    if not repeated or not all(re.fullmatch(r"\d{1,18}", cell) for cell in cells):
+        return False
+    in_turn = len(cells) > 3 and all(int(b) - int(a) == 1 for a, b in pairwise(cells))
+    return name == next(iter(grid.columns)) and (in_turn or says_only(name, _PERSON))
 
 
 def _may_count(grid: Grid, name: str) -> bool:
@@ -57,7 +78,7 @@ def _may_count(grid: Grid, name: str) -> bool:
         return False
     if (column := classify(grid, name, False)) and column.kind != "number":
         return False
-    cells = {cell for cell in grid.columns[name] if not is_missing(cell)}
+    cells = (cell for cell in grid.columns[name] if not is_missing(cell))
     return any(re.match(r"\W*\d", cell) and not _AGE_BAND.fullmatch(cell) for cell in cells)
 
 
@@ -65,6 +86,7 @@ def count_cases(
     stamps: Stamps, selected: Bool[np.ndarray, " rows"], period: float | None, notes: list[str]
 ) -> tuple[Stamps, Periods, Float[np.ndarray, " periods"]]:
     """The selected cases in each period, from the list's first case to its last."""
+    stamps = replace(stamps, begins=None)
     values, kind = stamps.values, stamps.column.kind
     if kind == "month":
         days = np.arange(values.min(), values.max() + 1)

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 
 _MISSING = frozenset(
     ["", "x", "na", "n/a", "n.a.", "nan", "null", "none", "missing", "<na>", "nat", "#n/a"]
@@ -59,6 +60,7 @@ def parse_number(cell: str, decimal: str = ".") -> float | None:
     return float(text.translate(_TO_PYTHON[decimal]))
 
 
+@lru_cache(maxsize=2**12)
 def is_number(cell: str) -> bool:
     return not is_missing(cell) and any(parse_number(cell, mark) is not None for mark in ".,")
 

@@ -71,12 +71,13 @@ def check_one_row_per_time(
         and len(labels := list(dict.fromkeys(cells[row] for row in clash))) > 1
     }
     keys = [name for name in differing if not grid.is_numeric(name)] or list(differing)
+    counting = "" if measured else f" {HOW_TO_COUNT}"
     cause = f"there are several rows for one time: {len(clash)} for {stamps.label(time)}"
     if not keys:
         lines = ", ".join(str(grid.lines[row]) for row in clash[:5])
         raise InputError(
             f"{cause} ({grid.row_word}s {lines})",
-            f"Remove the repeated rows, or name another column with --time. {HOW_TO_COUNT}",
+            f"Remove the repeated rows, or name another column with --time.{counting}",
         )
     listed = "; ".join(
         f"{shorten(name)} ({', '.join(shorten(label, 25) for label in differing[name][:6])}"
@@ -86,7 +87,7 @@ def check_one_row_per_time(
     example = f"{shorten(keys[0])}={shorten(differing[keys[0]][0])}"
     raise InputError(
         f"{cause}, which differ in {listed}",
-        f"Pick one series with --where, as in '{example}'. {HOW_TO_COUNT}",
+        f"Pick one series with --where, as in '{example}'.{counting}",
     )
 
 

@@ -1,16 +1,13 @@
-"""General tables and parameter files."""
+"""General tables, such as scenarios and schedules."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float
 
 from ..errors import InputError, located, shorten
 from .clock.column import classify
 from .clock.stamps import as_days, read_stamps
 from .grid import FilePath, frame_grid, load_grid, match_name
-from .labelled import Labelled as Labelled
-from .labelled import read_labelled as read_labelled
 from .numbers import is_missing
 
 if TYPE_CHECKING:
@@ -20,7 +17,7 @@ if TYPE_CHECKING:
 def read_table(path: FilePath, *, sheet: str | int | None = None) -> "pd.DataFrame":
     """A table with a header: numbers as floats, NaN where missing, and other columns as text.
 
-    `frame.attrs["notes"]` lists what was assumed.
+    5% is 0.05. `frame.attrs["notes"]` lists what was assumed.
     """
     import pandas as pd
 
@@ -46,12 +43,6 @@ def read_table(path: FilePath, *, sheet: str | int | None = None) -> "pd.DataFra
 def match_column(frame: "pd.DataFrame", name: str) -> str:
     """The column called `name`, or else the only one that differs just in case and spacing."""
     return match_name([str(column) for column in frame.columns], name)
-
-
-def read_array(
-    path: FilePath, *, column: str | None = None, sheet: str | int | None = None
-) -> Float[np.ndarray, "..."]:
-    return read_labelled(path, column, sheet).values
 
 
 def column_dates(

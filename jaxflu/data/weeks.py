@@ -23,6 +23,7 @@ _SPELLINGS = (
 # S1 is more often a site or a sample than a French week.
 _WITHOUT_YEAR = re.compile(rf"(?!s\d$){_MARK}[-_. ]{{0,2}}(\d\d?)", re.I)
 _SEASON = re.compile(r"\D{0,20}((?:1[89]|2[01])?\d\d) ?(?:[-/–_]|to) ?(\d\d|\d{4})\D{0,20}")
+_PACKED_SEASON = re.compile(r"((?:19|20)\d\d|\d\d)(\d{4}|\d\d)")
 
 
 def parse_week(cell: str) -> YearWeek | None:
@@ -39,9 +40,9 @@ def week_number(cell: str) -> int | None:
     return int(match[1]) if match and 1 <= int(match[1]) <= 53 else None
 
 
-def parse_season(cell: str) -> int | None:
-    """The first year of 2018/19, 2018-2019, 18/19 and the like."""
-    if match := _SEASON.fullmatch(cell):
+def parse_season(cell: str, *, packed: bool = False) -> int | None:
+    """The first year of 2018/19, 2018-2019, 18/19 and the like; if `packed`, also of 1819."""
+    if match := _SEASON.fullmatch(cell) or (_PACKED_SEASON.fullmatch(cell) if packed else None):
         first, second = int(match[1]), int(match[2])
         if (first + 1) % 10 ** len(match[2]) == second:
             return first if first > 99 else first + (2000 if first < 69 else 1900)

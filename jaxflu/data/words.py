@@ -39,7 +39,7 @@ _PLAIN = (
 # Words that are written together with others, as in "isoweekstartdate" and "Meldewoche".
 _JOINED = re.compile(
     r"((?:date|week|month)(?:s$)?|datum|wochen?|monat|year|jahr|season|saison|period(?:e$)?"
-    r"|mmwr|yw$|^(?:cdc|iso)(?=epi|wk)|epi(?=week|wk|year)|wk)"
+    r"|^(?:day|tag|time)(?=n(?:o|r|um|umber|ummer)?$)|mmwr|yw$|^(?:cdc|iso)(?=epi|wk)|epi(?=week|wk|year)|wk)"
 )
 _WHOLE = re.compile(r"(up|candi|man|vali|se|accommo)date[sd]?|.*(ly|weekdays?|wochentag|years)")
 

@@ -120,6 +120,8 @@ def test_periods_of_any_length(save, rows, times, periods, time):
         ("season,week", "2018/19,{}"),
         ("Saison,Woche", "2018/2019,KW {}"),
         ("temporada,semana", "2018-19,{}"),
+        ("season,week", "1819,{}"),
+        ("season,week", "20182019,{}"),
         ("flu_year,wk", "18/19,W{:02}"),
         ("winter,report week", "Season 2018–19,{}"),
     ],
@@ -128,6 +130,12 @@ def test_a_season_runs_past_the_new_year(read, header, row, order):
     frame = read(order(table(header, map(row.format, SEASON))), weeks="iso")
     assert frame.drop(columns="date").values.tolist() == [[7 * n, n] for n in range(1, 34)]
     assert last_day(frame) == "2019-05-19"
+
+
+@pytest.mark.parametrize("years", [["2018/19", "", "", ""], ["2018", "", "2019", ""]])
+def test_a_year_is_written_only_where_it_changes(read, years):
+    frame = read(table("year,week", map("{},{}".format, years, [51, 52, 1, 2])), weeks="iso")
+    assert (frame["time"].tolist(), last_day(frame)) == ([7, 14, 21, 28], "2019-01-13")
 
 
 def test_several_seasons_in_any_order(read):

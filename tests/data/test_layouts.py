@@ -160,6 +160,7 @@ def test_a_spoilt_last_row_is_no_note(read, row):
         ("Jan 2024,Feb 2024,Mar 2024,Apr 2024", [31, 60, 91, 121]),
         ("Week 1,Week 2,Week 3,Week 4", [1, 2, 3, 4]),
         ("KW51,KW52,KW01,KW02", [51, 52, 53, 54]),
+        ("45292,45293,45294,45295", [1, 2, 3, 4]),
         ("day_0,day_1,day_2,day_3", [0, 1, 2, 3]),
         ("51,52,1,2", [51, 52, 53, 54]),
     ],
@@ -190,6 +191,8 @@ def test_other_tables_in_wide_form(read, save):
     ]
     seasons = read("season,51,52,1\n2017/18,1,2,3\n2018/19,4,5,6\n")
     assert pairs(seasons) == [[7, 1], [14, 2], [21, 3], [371, 4], [378, 5], [385, 6]]
+    stacked = ",2023,,2024,\nregion,51,52,1,2\nA,[x],[x],[x],[x]\nB,1,2,3,4\n"
+    assert pairs(read(stacked, where={"region": "B"})) == [[7, 1], [14, 2], [21, 3], [28, 4]]
     totals = "region,2024-W01,2024-W02\nA,1,2\nB,3,4\nTotal,4,6\n"
     assert pairs(read(totals, where={"region": "total"})) == [[7, 4], [14, 6]]
 
@@ -241,7 +244,21 @@ def test_a_list_with_numbers_is_counted_only_if_asked(read, cell):
     assert read(text, column="rows")["rows"].tolist() == [1, 3, 0, 2]
 
 
-def test_levels_by_region_are_no_line_list(read):
-    rows = "".join(f"2024-01-0{day},{region},low\n" for day in (1, 2) for region in "AB")
-    with pytest.raises(jf.InputError, match="several rows"):
-        read("date,region,level\n" + rows)
+@pytest.mark.parametrize(
+    "text",
+    [
+        "date,region,level\n2024-01-01,A,low\n2024-01-01,B,low\n2024-01-02,A,low\n2024-01-02,B,low",
+        "day,region,level\n1,A,low\n1,B,low\n2,A,low\n2,B,high\n3,A,high\n",
+        "id,date,cases\nA1,2024-01-01,NA\nA2,2024-01-02,NA\n",
+        "date,cases\n2024-01-01,<5\n2024-01-02,<5\n",
+    ],
+)
+def test_tables_without_counts_are_no_line_lists(read, text):
+    with pytest.raises(jf.InputError, match="several rows|no column holds numbers"):
+        read(text)
+
+
+def test_values_that_look_like_row_numbers_or_weeks_are_kept(read):
+    frame = read("cases,date\n" + "".join(f"{n},2024-01-0{n}\n" for n in range(1, 6)))
+    assert frame["cases"].tolist() == [1, 2, 3, 4, 5]
+    assert pairs(read("x,W1,W2\n0,1,2\n1,2,3\n")) == [[0, 1, 2], [1, 2, 3]]

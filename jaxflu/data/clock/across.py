@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 from ...errors import InputError, shorten
-from ..dates import is_date, month_number, parse_month, split_span
+from ..dates import from_serial, is_date, month_number, parse_month, split_span
 from ..grid import Grid, fold, unique_names
 from ..numbers import is_missing, is_number
 from ..weeks import parse_week, week_number
@@ -21,9 +21,9 @@ def time_headings(grid: Grid) -> tuple[Grid, dict[str, str]]:
     """The grid with its header, and the time that each heading names; none if time runs down."""
     headed = grid if grid.has_header or len(grid.lines) < 2 else grid.headed_by_first_row()
     found = {name: time for name in headed.columns if (time := _time_in(name))}
-    counted = [time for time in found.values() if time.isdigit() and len(time) < 6]
-    if len(counted) < len(found):
-        found = {name: time for name, time in found.items() if time not in counted}
+    counted = {time for time in found.values() if time.isdigit() and len(time) < 6}
+    if dated := {name: time for name, time in found.items() if time not in counted}:
+        found = dated
     labels = [name for name in headed.columns if name not in found]
     if len(found) < 2 or len(set(found.values())) < len(found):
         return grid, {}
@@ -32,10 +32,14 @@ def time_headings(grid: Grid) -> tuple[Grid, dict[str, str]]:
     cells = [cell for name in found for cell in headed.columns[name][:20] if not is_missing(cell)]
     if 2 * sum(map(is_number, cells)) <= len(cells):
         return grid, {}
-    # Bare numbers may be values, ages or codes: only even steps beside a label make them times.
-    if all(map(is_number, found)) and not (_steps_evenly(list(found)) and _led(headed, labels)):
-        return grid, {}
-    return headed, found
+    # Numbers may be values, ages or codes: only even steps beside a label make them times.
+    if all(map(is_number, found)):
+        across = _steps_evenly(list(found)) and _is_labelled(headed, labels[:1])
+        across = across and next(iter(headed.columns)) in labels
+    else:
+        with_year = any(re.search(r"\d{4}|\d\D\d", time) for time in found.values())
+        across = with_year or not labels or _is_labelled(headed, labels)
+    return (headed, found) if across else (grid, {})
 
 
 def _time_in(heading: str) -> str | None:
@@ -46,7 +50,7 @@ def _time_in(heading: str) -> str | None:
     for text in (heading, re.sub(r"^\D+", "", heading)):
         if is_date(text) or parse_week(text) or parse_month(text) or split_span(text):
             return text
-    named = week_number(heading) or month_number(heading) or re.fullmatch(r"\d{1,4}", heading)
+    named = week_number(heading) or month_number(heading) or re.fullmatch(r"\d{1,5}", heading)
     return heading if named else None
 
 
@@ -65,11 +69,11 @@ def _steps_evenly(headings: Sequence[str]) -> bool:
     return dated or (len(headings) > 2 and len(steps - {-11, -51, -52}) == 1)
 
 
-def _led(grid: Grid, labels: Sequence[str]) -> bool:
-    first = next(iter(grid.columns))
-    if first not in labels:
-        return False
-    return not grid.is_numeric(first) or grid.has_codes(first) or holds_years(grid, first)
+def _is_labelled(grid: Grid, names: Sequence[str]) -> bool:
+    return any(
+        not grid.is_numeric(name) or grid.has_codes(name) or holds_years(grid, name)
+        for name in names
+    )
 
 
 def lengthen(
@@ -125,7 +129,7 @@ def _clock_name(grid: Grid, times: Mapping[str, str]) -> str:
         return corner
     if says(prefix := heading.removesuffix(time), _CLOCK_WORDS):
         return prefix.strip(" _.-")
-    if is_date(time) or split_span(time):
+    if is_date(time) or split_span(time) or (time.isdecimal() and from_serial(int(time))):
         return "date"
     if month_number(time) or (parse_month(time) and not parse_week(time)):
         return "month"

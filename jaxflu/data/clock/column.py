@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise, permutations
+from itertools import accumulate, filterfalse, pairwise, permutations
 from typing import Literal
 
 from ...errors import InputError, shorten
@@ -48,11 +48,21 @@ class TimeColumn:
             return grid.columns[self.names[0]]
         columns = [grid.columns[name] for name in self.names]
         if len(columns) > 1:
-            years = {cell: str(parse_season(cell) or cell) for cell in set(columns[0])}
-            columns[0] = [years[cell] for cell in columns[0]]
+            seasons = first_years(grid, self.names[0])
+            columns[0] = [seasons.get(cell, cell) for cell in _filled_down(columns[0])]
         rows = list(zip(*columns, strict=True))
-        joined = {row: "-".join(map(whole, row)) for row in set(rows)}
-        return ["" if any(map(is_missing, row)) else joined[row] for row in rows]
+        joined = {
+            row: "" if any(map(is_missing, row)) else "-".join(map(whole, row)) for row in set(rows)
+        }
+        return [joined[row] for row in rows]
+
+
+def _filled_down(cells: Sequence[str]) -> Sequence[str]:
+    """Years that are written only where they change, as merged cells leave them."""
+    written = [cell for cell in cells if cell]
+    if any(early == late for early, late in pairwise(written)):
+        return cells
+    return list(accumulate(cells, lambda above, cell: cell or above))
 
 
 def whole(cell: str) -> str:
@@ -71,10 +81,21 @@ def _most(flags: Sequence[object]) -> bool:
     return 2 * sum(map(bool, flags)) > len(flags)
 
 
+def first_years(grid: Grid, name: str) -> dict[str, str]:
+    """The year in which each cell's season begins; nothing, if the column holds no seasons."""
+    if says(name, WEEK | MONTH):  # 2011-12 is also how these are spelled.
+        return {}
+    years = {}
+    for cell in filterfalse(is_missing, set(grid.columns[name])):
+        if (year := parse_season(cell, packed=says(name, SEASON))) is None:
+            return {}
+        years[cell] = str(year)
+    # Alone, 2021 is more likely a year than the season 20/21.
+    return {} if list(years) == ["2021"] else years
+
+
 def holds_seasons(grid: Grid, name: str) -> bool:
-    """Whether the cells are like 2022-23, which is also how a week or a month can be spelled."""
-    cells = _sample(grid.columns[name])
-    return bool(cells) and all(map(parse_season, cells)) and not says(name, WEEK | MONTH)
+    return bool(first_years(grid, name))
 
 
 def classify(grid: Grid, name: str, chosen: bool) -> TimeColumn | None:
@@ -84,7 +105,7 @@ def classify(grid: Grid, name: str, chosen: bool) -> TimeColumn | None:
     trusted = not numeric or chosen or name == next(iter(grid.columns))
     if numeric and says(name, WEEK):
         cells = list(map(whole, cells))  # A spreadsheet may have made 202305 into 202,305.
-    if _most([is_date(cell) for cell in cells]) and (trusted or says(name, DATE)):
+    if (trusted or says(name, DATE)) and _most([is_date(cell) for cell in cells]):
         return TimeColumn("date", (name,))
     if holds_seasons(grid, name) or (says(name, SEASON) and not says(name, WEEK | MONTH | DAY)):
         return TimeColumn("number", (name,)) if numeric and chosen else None
@@ -104,7 +125,7 @@ def classify(grid: Grid, name: str, chosen: bool) -> TimeColumn | None:
 
 def counted_unit(grid: Grid, name: str) -> Literal["week", "month"] | None:
     """Whether a column counts weeks or months, by its name or by cells such as W05 and May."""
-    cells = _sample(grid.columns[name])
+    cells = _sample(grid.columns[name])[:20]
     if says(name, WEEK) or _most([week_number(cell) for cell in cells]):
         return "week"
     return "month" if says(name, MONTH) or _most([month_number(cell) for cell in cells]) else None
@@ -186,8 +207,10 @@ def find_time_column(
 
 def _counts_weeks(grid: Grid, name: str) -> bool:
     """Whether a column such as "report week" steps through weeks, unlike "cases this week"."""
-    numbers = dict.fromkeys(whole(cell) for cell in grid.columns[name] if not is_missing(cell))
-    if counted_unit(grid, name) is None or not all(re.fullmatch(r"\d\d?", n) for n in numbers):
+    if counted_unit(grid, name) is None:
+        return False
+    numbers = [whole(cell) for cell in dict.fromkeys(grid.columns[name]) if not is_missing(cell)]
+    if not all(re.fullmatch(r"\d\d?", number) for number in numbers):
         return False
     return _most([abs(late - early) == 1 for early, late in pairwise(map(int, numbers))])
 
