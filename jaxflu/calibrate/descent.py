@@ -1,10 +1,12 @@
 """Levenberg-Marquardt steps on the Fisher information, within bounds, from many points at once.
 
+The damping follows the gain ratio, as in Marquardt (1963) and Moré (1978).
+
 The model and its derivatives are compiled. The few small matrices of a step stay in NumPy, where
 they cost less than compiling them would, and where a lane that has finished can drop out.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -34,7 +36,7 @@ class Descent(NamedTuple):
     score: Score
     remaining: Float[np.ndarray, "*lanes"]
 
-    def take(self, index: Any) -> "Descent":
+    def take(self, index: int | np.integer | np.ndarray) -> "Descent":
         return jax.tree.map(lambda leaf: leaf[index], self)
 
 
@@ -88,7 +90,7 @@ def descend(
     return Descent(at, score, remaining)
 
 
-def _tethered(at: Points, score: Score, tether: Tether, lanes: Any) -> _Quadratic:
+def _tethered(at: Points, score: Score, tether: Tether, lanes: slice | np.ndarray) -> _Quadratic:
     direction = tether.direction[lanes]
     stretch = np.vecdot(direction, at[lanes]) - tether.target[lanes]
     return _Quadratic(

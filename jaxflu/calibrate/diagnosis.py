@@ -5,6 +5,8 @@ import numpy as np
 from . import curvature
 from .intervals import Uncertainty
 from .likelihood import Likelihood
+from .observations import has_trials
+from .posterior import LARGEST_RHAT, TOLERABLE_ERROR, WANTED_SIZE, Posterior
 from .profile import THRESHOLD
 
 CONVERGED = "converged"
@@ -13,15 +15,19 @@ _SETTLED = 5e-5
 _TOLERABLE_ERROR = 1e-2
 # Both in standard errors.
 _PROBE, _TOLERABLE_SHIFT = 0.05, 0.02
+_INACCURATE = (
+    "not converged: the fitted model could not be integrated accurately. Look for a rate far "
+    "faster than the reports, or one that jumps with a compartment's value."
+)
+
+Summaries = dict[str, dict[str, float]]
 
 
 def status(likelihood: Likelihood, found: Uncertainty) -> str:
+    """Of the best fit and its intervals."""
     best, error = found.optimum.best, found.optimum.integration_error
     if not error <= _TOLERABLE_ERROR:
-        return (
-            "not converged: the fitted model could not be integrated accurately. Look for a rate "
-            "far faster than the reports, or one that jumps with a compartment's value."
-        )
+        return _INACCURATE
     if _gradient_misleads(likelihood, found):
         return (
             "not converged: the gradient misses a jump in the model, such as that of "
@@ -32,8 +38,67 @@ def status(likelihood: Likelihood, found: Uncertainty) -> str:
             "not converged: the likelihood was still rising when the search ended. Estimate "
             "fewer values, narrow their bounds or give priors."
         )
-    floors = likelihood.floored(np.full_like(best.score.means, -np.inf))
-    impossible = (best.score.means <= floors) & (likelihood.observed > 0)
+    return _about_means(likelihood, best.score.means)
+
+
+def posterior_status(
+    likelihood: Likelihood, found: Uncertainty, posterior: Posterior, summaries: Summaries
+) -> str:
+    """Of the draws, by the measures of Vehtari and others (2021) and Betancourt (2017)."""
+    accurate = found.optimum.integration_error <= _TOLERABLE_ERROR
+    if not (accurate and posterior.integration_error <= TOLERABLE_ERROR):
+        return _INACCURATE
+    if (impossible := _about_means(likelihood, found.optimum.best.score.means)) != CONVERGED:
+        return impossible
+    worst = max(summaries, key=lambda name: summaries[name]["rhat"])
+    fewest = min(summaries, key=lambda name: summaries[name]["ess"])
+    faults = []
+    if count := int(posterior.run.diverging.sum()):
+        faults.append(f"the sampler had {count} divergence{'s' * (count > 1)}")
+    if not summaries[worst]["rhat"] <= LARGEST_RHAT:
+        faults.append(f"the chains disagree: rhat of {worst} is {summaries[worst]['rhat']:.3g}")
+    elif not summaries[fewest]["ess"] >= 0.4 * WANTED_SIZE:
+        faults.append(f"the ess of {fewest} is only {summaries[fewest]['ess']:.0f}")
+    if not faults:
+        return CONVERGED
+    return (
+        f"not converged: {', and '.join(faults)}. The pair plot shows where the posterior has a "
+        "narrow ridge, a cliff or several modes. Give priors or narrower bounds to the values "
+        "involved, or hold one of them fixed."
+    )
+
+
+def posterior_cautions(
+    likelihood: Likelihood, found: Uncertainty, posterior: Posterior, summaries: Summaries
+) -> list[str]:
+    unknowns, best = likelihood.unknowns, found.optimum.best
+    messages = _about_flat(likelihood, found)
+    if (size := min(each["ess"] for each in summaries.values())) < WANTED_SIZE:
+        messages.append(f"The draws are worth only {size:.0f} independent ones.")
+    if not best.remaining <= _SETTLED:
+        messages.append("The search for the mode had not settled: rely on the draws instead.")
+    values = unknowns.values(best.coordinates)
+    for row in range(unknowns.layout.size):
+        if values[row] in (unknowns.lower[row], unknowns.upper[row]) and values[row] != 0:
+            messages.append(
+                f"The posterior of {unknowns.names[row]} is cut off by its bound, {values[row]:g}. "
+                "Widen the bound if it is not a true limit."
+            )
+    if posterior.r0 is not None and (undefined := np.isnan(posterior.r0).mean()):
+        messages.append(f"R0 is not defined for {undefined:.1%} of the draws, so it is left out.")
+    return messages
+
+
+def _about_means(likelihood: Likelihood, means: np.ndarray) -> str:
+    ceilings = likelihood.floored(np.full_like(means, np.inf))
+    for entry in filter(has_trials, likelihood.entries):
+        if ((means >= ceilings) & (likelihood.observed < 1))[entry.series].any():
+            return (
+                f"not converged: the model gives '{entry.name}' a share of 1 or more. With "
+                "binomial noise the mean is the chance of success in one trial, not a count."
+            )
+    floors = likelihood.floored(np.full_like(means, -np.inf))
+    impossible = (means <= floors) & (likelihood.observed > 0)
     for name, rows in zip(likelihood.names, impossible, strict=True):
         if rows.any():
             return (
@@ -61,15 +126,8 @@ def _gradient_misleads(likelihood: Likelihood, found: Uncertainty) -> bool:
 def cautions(likelihood: Likelihood, found: Uncertainty) -> list[str]:
     unknowns, optimum = likelihood.unknowns, found.optimum
     values = unknowns.values(optimum.best.coordinates)
-    flat = curvature.unidentified(optimum)
+    flat, messages = curvature.unidentified(optimum), _about_flat(likelihood, found)
     flat[unknowns.layout.size :] = False
-    messages = []
-    if flat.any():
-        names = ", ".join(np.array(unknowns.names)[flat])
-        messages.append(
-            f"The data cannot identify {names}: other values fit just as well. Hold "
-            f"{'one of them' if flat.sum() > 1 else 'it'} fixed, or give a prior."
-        )
     for row, name in enumerate(unknowns.names):
         bounds = (unknowns.lower[row], unknowns.upper[row])
         if row >= unknowns.layout.size:
@@ -94,6 +152,17 @@ def cautions(likelihood: Likelihood, found: Uncertainty) -> list[str]:
         if unsure.any():
             messages.append(f"The profile of {name} broke off, so its interval may be too narrow.")
     return messages + ([] if flat.any() else _about_rivals(likelihood, found))
+
+
+def _about_flat(likelihood: Likelihood, found: Uncertainty) -> list[str]:
+    unknowns = likelihood.unknowns
+    flat = curvature.unidentified(found.optimum)[: unknowns.layout.size]
+    if not (names := [unknowns.names[row] for row in np.flatnonzero(flat)]):
+        return []
+    return [
+        f"The data cannot identify {', '.join(names)}: other values fit just as well. Hold "
+        f"{'one of them' if len(names) > 1 else 'it'} fixed, or give a prior."
+    ]
 
 
 def _about_spread(name: str, value: float, bounds: tuple[float, float]) -> list[str]:

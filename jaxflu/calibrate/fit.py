@@ -1,23 +1,26 @@
 """Estimate a model's values from data."""
 
+import inspect
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from ..data.grid import FilePath
-from ..data.series import Series
+from ..data.series import read
 from ..errors import InputError, JaxfluWarning, shorten, unknown
-from ..model.problem import Problem, spec_of
-from ..model.schedule import Schedule
-from . import diagnosis, intervals
+from ..model.fitting import Observation, Prior
+from ..model.problem import Problem, restructured, spec_of
+from . import diagnosis, intervals, posterior
+from .clock import schedule_for
 from .likelihood import Likelihood
 from .means import ObservedModel, Timetable
-from .noise import NOISE_MODELS, SpreadNoise
-from .observations import fractional_counts, observed_series, with_noise
-from .priors import read_priors
+from .noise import SpreadNoise
+from .observations import Observations, read_observations, with_noise
+from .priors import read_priors, with_default_dispersions
 from .result import Fit
 from .search import search, starting_points
 from .unknowns import Unknowns
@@ -25,6 +28,7 @@ from .unknowns import Unknowns
 if TYPE_CHECKING:
     import pandas as pd
 
+METHODS = ("profile", "curvature", "posterior")
 MAX_UNKNOWNS = 100
 MAX_ROWS = 20_000
 
@@ -34,8 +38,8 @@ def fit(
     data: "FilePath | pd.DataFrame",
     *,
     noise: str | None = None,
-    priors: Mapping[str, str | Callable[[Array], Array]] | None = None,
-    controls: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Prior] | None = None,
+    controls: Mapping[str, object] | None = None,
     uncertainty: str = "profile",
     starts: int | Mapping[str, ArrayLike] | None = None,
     seed: int = 0,
@@ -45,63 +49,83 @@ def fit(
 
     - `data`: a file or a DataFrame. The options of `read`, such as `where` and `since`, apply;
       `column` replaces the columns that `[observe]` names, in order.
-    - `noise`: "normal", "poisson", "negbin" or "lognormal" for every series.
+    - `noise`: "normal", "poisson", "negbin" or "lognormal" for every series without trials.
     - `priors`: by name, a text such as "normal(2, 0.5)" or a function that gives the
-      log-density. The estimate is then the mode of the posterior.
+      log-density. They override `[priors]`. With priors, the estimate is the posterior's mode.
     - `controls`: the known course of the controls, as for `simulate`; by default they are off.
-    - `uncertainty`: intervals by "profile" likelihood, or by the quicker "curvature".
+      Times are on the clock of the data, and may be dates.
+    - `uncertainty`: intervals by "profile" likelihood, by the quicker "curvature", or from draws
+      of the "posterior".
     - `starts`: how many points to start from, or lists of starting values by name.
-    - `seed`: for the starting points.
+    - `seed`: for the starting points and the sampler.
     """
-    if uncertainty not in intervals.METHODS:
-        raise unknown("kind of uncertainty", uncertainty, intervals.METHODS)
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise InputError(f"the seed cannot be {shorten(seed)}", "Give a whole number from 0.")
+    _check_options(uncertainty, seed, reading)
     problem = with_noise(problem, noise)
-    series = observed_series(problem, data, reading)
-    likelihood = _likelihood(problem, series, priors, controls)
+    observations = read_observations(problem, data, reading)
+    likelihood = _likelihood(problem, observations, priors, controls)
+    if uncertainty == "posterior":
+        completed, names = with_default_dispersions(likelihood.priors, likelihood.unknowns)
+        likelihood = replace(likelihood, priors=completed)
+        observations.series.notes.extend(
+            f"{name} has no prior, so 1/sqrt(k) was taken to be half-normal with scale 1."
+            for name in names
+        )
     optimum = search(likelihood, starting_points(likelihood.unknowns, starts, seed))
-    found = intervals.uncertainty(likelihood, optimum, uncertainty)
-    cautions = [
-        f"'{name}' is not in whole numbers, as its noise assumes. For rates use lognormal noise."
-        for name in fractional_counts(problem, series)
-    ]
-    result = Fit._of(problem, likelihood, series, found, uncertainty, cautions)
+    found = intervals.uncertainty(likelihood, optimum, by_profile=uncertainty == "profile")
+    chains = posterior.sample(likelihood, found, seed) if uncertainty == "posterior" else None
+    result = Fit._of(problem, likelihood, observations, found, chains, uncertainty)
     for message in [result.status] * (result.status != diagnosis.CONVERGED) + result.warnings:
         warnings.warn(message, JaxfluWarning, stacklevel=2)
     return result
 
 
+def _check_options(uncertainty: str, seed: int, reading: Mapping[str, object]) -> None:
+    named = (*inspect.signature(fit).parameters, *inspect.signature(read).parameters)
+    known = [name for name in named if name not in ("problem", "data", "reading")]
+    for name in reading:
+        if name not in known:
+            raise unknown("argument of fit", name, known)
+    if uncertainty not in METHODS:
+        raise unknown("kind of uncertainty", uncertainty, METHODS)
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"the seed cannot be {shorten(seed)}", "Give a whole number from 0.")
+
+
 def _likelihood(
     problem: Problem,
-    series: Series,
-    priors: Mapping[str, Any] | None,
-    controls: Mapping[str, Any] | None,
+    observations: Observations,
+    priors: Mapping[str, Prior] | None,
+    controls: Mapping[str, object] | None,
 ) -> Likelihood:
-    observed = np.array(list(series.values.values()))
-    spreads = {}
-    for (name, observation), values in zip(spec_of(problem).observe.items(), observed, strict=True):
-        if isinstance(noise := NOISE_MODELS[observation.noise], SpreadNoise):
-            spreads[f"{name}.{noise.spread}"] = noise.spread_range(np.nanmax(np.abs(values)) or 1)
+    spec, series, observed = spec_of(problem), observations.series, observations.values
+    spreads = {
+        f"{entry.name}.{entry.noise.spread}": entry.noise.spread_range(
+            np.nanmax(np.abs(observed[entry.series])) or 1
+        )
+        for entry in observations.entries
+        if isinstance(entry.noise, SpreadNoise)
+    }
     unknowns = Unknowns.of(problem, spreads)
-    points, count = int(np.isfinite(observed).sum()), len(unknowns.names)
+    count = len(unknowns.names)
     if count > MAX_UNKNOWNS or len(series.time) > MAX_ROWS:
         raise InputError(
             f"a fit is limited to {MAX_UNKNOWNS} estimated values and {MAX_ROWS:,} rows, but has "
             f"{count} and {len(series.time):,}",
             "Hold some values fixed, or select rows with --from and --to.",
         )
-    if points < count:
+    densities = read_priors(spec.priors, priors, unknowns)
+    free = [name for at, name in enumerate(unknowns.names) if not densities.covers(at)]
+    if (points := int(np.isfinite(observed).sum())) < len(free):
         raise InputError(
             f"there are fewer data points ({points}) than parameters to estimate "
-            f"({count}: {shorten(', '.join(unknowns.names), 200)})",
-            "Select more rows, or estimate fewer parameters.",
+            f"({len(free)}: {shorten(', '.join(free), 200)})",
+            "Select more rows, estimate fewer parameters, or give priors.",
         )
-    schedule = Schedule.of(problem, controls)
-    schedule.require_within_bounds(problem)
+    schedule = schedule_for(problem, controls, series)
     timetable = Timetable.of(problem, schedule, series.time, series.period)
-    # The means do not depend on the noise, so neither should their compilation.
-    model = ObservedModel(with_noise(problem, "normal"), schedule, timetable, unknowns.layout)
-    noises = tuple(NOISE_MODELS[each.noise] for each in spec_of(problem).observe.values())
-    densities = read_priors(priors, unknowns)
-    return Likelihood(model, unknowns, densities, observed, noises, tuple(series.values))
+    # The means depend on neither the noise, the columns nor the priors, so nor should their code.
+    plain = {name: Observation(each.mean, "normal", None) for name, each in spec.observe.items()}
+    bare = restructured(problem, observe=plain, priors={})
+    model = ObservedModel(bare, schedule, timetable, unknowns.layout)
+    trials, entries = observations.trials, observations.entries
+    return Likelihood(model, unknowns, densities, observed, trials, entries)

@@ -7,11 +7,10 @@ from jaxtyping import Bool, Float
 
 from . import curvature
 from .likelihood import Likelihood
-from .profile import THRESHOLD, Derived, Side, profile
-from .reproduction import log_r0
+from .profile import THRESHOLD, Side, profile
+from .reproduction import Derived, log_r0
 from .search import Optimum, can_refine, polish
 
-METHODS = ("profile", "curvature")
 _RESTARTS = 8
 
 
@@ -29,9 +28,9 @@ class Uncertainty(NamedTuple):
     improvable: bool = False
 
 
-def uncertainty(likelihood: Likelihood, optimum: Optimum, method: str) -> Uncertainty:
+def uncertainty(likelihood: Likelihood, optimum: Optimum, *, by_profile: bool) -> Uncertainty:
     """The intervals. A profile may come upon a better fit, which then replaces the optimum."""
-    for _ in range(_RESTARTS if method == "profile" else 0):
+    for _ in range(_RESTARTS if by_profile else 0):
         covariance = curvature.covariance(likelihood, optimum)
         derived = log_r0(likelihood, optimum.best.coordinates)
         sides, better = profile(likelihood, optimum, covariance, derived)
@@ -44,7 +43,7 @@ def uncertainty(likelihood: Likelihood, optimum: Optimum, method: str) -> Uncert
             better, substeps = optimum.best.coordinates, 2 * substeps
         starts = np.vstack([better, optimum.rivals.coordinates[:-1]])
         optimum = polish(likelihood, starts, substeps)
-    return _by_curvature(likelihood, optimum)._replace(improvable=method == "profile")
+    return _by_curvature(likelihood, optimum)._replace(improvable=by_profile)
 
 
 def _ends_are_accurate(likelihood: Likelihood, sides: list[Side], substeps: int) -> bool:

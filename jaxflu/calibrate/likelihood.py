@@ -1,24 +1,29 @@
 """The probability of the data under the model, and its derivatives."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..model.formula import library
-from .means import LANES, ObservedModel
-from .noise import Noise, SpreadNoise
+from .lanes import LANES
+from .means import ObservedModel
+from .noise import Numbers, SpreadNoise
+from .observations import Entry, has_trials
 from .priors import Priors
 from .unknowns import Unknowns
 
 # Counts cannot have a mean of 0 or less, so such a mean is raised to this share of the data.
 _FLOOR = 1e-14
 _SLOPES_A_BLOCK = 2**22
+
+Means = Float[np.ndarray, "*batch series rows"]
+Values = Float[np.ndarray, "*batch p"]
 
 
 class Score(NamedTuple):
@@ -31,61 +36,77 @@ class Score(NamedTuple):
 
 
 # Not an Equinox module: binding its methods would take longer than running them.
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Likelihood:
+    """The data, the model that predicts them, and the priors."""
+
     model: ObservedModel
     unknowns: Unknowns
     priors: Priors
     observed: Float[np.ndarray, "series rows"]  # NaN where missing
-    noises: tuple[Noise, ...]
-    names: tuple[str, ...]
+    trials: Float[np.ndarray, "series rows"]
+    entries: tuple[Entry, ...] = field(metadata={"static": True})
 
-    def spreads(self, values: Float[Any, "*batch p"]) -> list[Float[Any, "*batch 1"]]:
-        """Each series' spread; 1 if its noise has none."""
+    @property
+    def names(self) -> list[str]:
+        """Of the series."""
+        return [name for entry in self.entries for name in entry.names]
+
+    def spreads(self, values: Float[Numbers, "*batch p"]) -> Iterator[tuple[Entry, Numbers]]:
+        """Each entry with its spread, which broadcasts against its series and rows."""
         following = iter(range(self.unknowns.layout.size, values.shape[-1]))
-        return [values[..., next(following), None] if n.spread else 1.0 for n in self.noises]
+        for entry in self.entries:
+            if entry.noise.spread:
+                yield entry, values[..., next(following), None, None]
+            else:
+                yield entry, self.trials[entry.series]
 
-    def floored(self, means: Float[Any, "*batch series rows"]) -> Float[Any, "*batch series rows"]:
+    def floored(self, means: Float[Numbers, "*batch series rows"]) -> Means:
+        """The means, kept where the noise is defined: above 0 for counts, below 1 for shares."""
         xp = library(means, self.observed)
         floors = _FLOOR * xp.nanmax(xp.abs(self.observed), axis=1, keepdims=True) + 1e-100
-        positive = np.array([[noise.positive] for noise in self.noises])
-        return xp.where(positive & (means < floors), floors, means)
+        kinds = [(e.noise.positive, has_trials(e)) for e in self.entries for _ in e.names]
+        positive, share = np.transpose(kinds)[:, :, None]
+        means = xp.where(positive & (means < floors), floors, means)
+        return xp.where(share & (means > 1 - _FLOOR), 1 - _FLOOR, means) if share.any() else means
 
-    def each_series(self, method: str, values: Any, means: Any, missing: float) -> Any:
+    def each_series(self, method: str, values: Numbers, means: Numbers, missing: float) -> Means:
         """A method of each series' noise at every row, and `missing` where the data are."""
         xp = library(values, means, self.observed)
         present = ~xp.isnan(self.observed)
         # A NaN that is merely masked would still spoil the gradient.
         observed = xp.where(present, self.observed, 1.0)
         results = [
-            getattr(noise, method)(observed[index], means[..., index, :], spread)
-            for index, (noise, spread) in enumerate(
-                zip(self.noises, self.spreads(values), strict=True)
-            )
+            getattr(entry.noise, method)(observed[entry.series], means[..., entry.series, :], spread)
+            for entry, spread in self.spreads(values)
         ]
-        return xp.where(present, xp.stack(results, axis=-2), missing)
+        return xp.where(present, xp.concatenate(results, axis=-2), missing)
 
-    def weights(self, values: np.ndarray, means: np.ndarray) -> Float[np.ndarray, "*b series rows"]:
+    def variances(self, values: Values, means: Means) -> Means:
+        parts = [
+            entry.noise.variance(means[..., entry.series, :], np.asarray(spread))
+            for entry, spread in self.spreads(values)
+        ]
+        return np.concatenate(parts, axis=-2)
+
+    def weights(self, values: Values, means: Means) -> Means:
         """The inverse variance of each observation; 0 where it is missing."""
-        series = zip(self.noises, np.moveaxis(means, -2, 0), self.spreads(values), strict=True)
-        variances = np.stack([noise.variance(*rest) for noise, *rest in series], axis=-2)
-        return np.where(np.isnan(self.observed), 0.0, 1 / variances)
+        return np.where(np.isnan(self.observed), 0.0, 1 / self.variances(values, means))
 
-    def log_likelihood(self, values: Float[Any, "*batch p"], means: Any) -> Float[Any, "*batch"]:
+    def log_likelihood(self, values: Numbers, means: Numbers) -> Float[np.ndarray, "*batch"]:
         return self.each_series("log_density", values, means, 0.0).sum(axis=(-2, -1))
 
-    @cached_property
-    def log_density(self) -> Callable[[Float[Array, " p"], int], Float[Array, ""]]:
-        """Of values and substeps. These are static, so both modes can differentiate it."""
-        return jax.jit(self._log_density, static_argnums=1)
-
-    def _log_density(self, values: Float[Array, " p"], substeps: int) -> Float[Array, ""]:
-        allowed = jnp.clip(values, self.unknowns.lower, self.unknowns.upper)
-        inside = (values == allowed).all()
-        values = jnp.where(inside, values, allowed)
+    def log_density(self, values: Float[Array, " p"], substeps: int) -> Float[Array, ""]:
+        """With the priors, inside the bounds. Reverse mode needs `substeps` to be static."""
         means = self.floored(self.model(values, substeps)[:, : self.observed.shape[1]])
-        density = self.log_likelihood(values, means) + self.priors.log_density(values)
-        return jnp.where(inside & ~jnp.isnan(density), density, -jnp.inf)
+        return self.log_likelihood(values, means) + self.priors.log_density(values)
+
+    def padded(self) -> "Likelihood":
+        """With missing rows added, so that series of nearly one length share a compilation."""
+        widths = (0, 0), (0, len(self.model.timetable.ends) - self.observed.shape[1])
+        observed = np.pad(self.observed, widths, constant_values=np.nan)
+        return replace(self, observed=observed, trials=np.pad(self.trials, widths, "edge"))
 
     def score(self, coordinates: Float[np.ndarray, "lanes p"], substeps: int) -> Score:
         """The exact gradient, and the Fisher information in place of the second derivatives."""
@@ -106,21 +127,20 @@ class Likelihood:
         slopes *= stretch[:, None, :size]
 
         prior, first, second = self.priors.expanded(values)
-        gradient, own = -first * stretch, np.abs(second) * stretch**2
+        gradient, information = -first * stretch, second * stretch[:, None] * stretch[:, :, None]
         by_mean = self.each_series("by_mean", values, means, 0.0).reshape(lanes, 1, -1)
         gradient[:, :size] -= (by_mean @ slopes)[:, 0]
         positions = iter(range(size, count))
-        for series, (noise, spread) in enumerate(
-            zip(self.noises, self.spreads(values), strict=True)
-        ):
-            if isinstance(noise, SpreadNoise):
-                rows, position = ~np.isnan(self.observed[series]), next(positions)
-                terms = noise.by_spread(self.observed[series, rows], means[:, series, rows], spread)
-                slope, curvature = np.sum(terms, axis=-1)
-                gradient[:, position] -= slope
+        for entry in self.entries:
+            if isinstance(entry.noise, SpreadNoise):
+                observed, at = self.observed[entry.series], next(positions)
+                present = ~np.isnan(observed)
+                slope, curvature = entry.noise.by_spread(
+                    observed[present], means[:, entry.series][:, present], values[:, at, None]
+                ).sum(axis=-1)
+                gradient[:, at] -= slope
                 # No less than the slope, so that one step changes a spread at most e-fold.
-                own[:, position] += np.maximum(np.abs(curvature), np.abs(slope))
-        information = own[:, None] * np.eye(count)
+                information[:, at, at] += np.maximum(np.abs(curvature), np.abs(slope))
         weighted = slopes * self.weights(values, means).reshape(lanes, -1, 1)
         information[:, :size, :size] += weighted.mT @ slopes
 
@@ -128,3 +148,14 @@ class Likelihood:
         usable = np.abs(cost) + np.abs(gradient).sum(1) + np.abs(information).sum((1, 2)) < 1e100
         gradient[~usable], information[~usable] = 0.0, 0.0
         return Score(np.where(usable, cost, np.inf), gradient, information, means)
+
+
+@eqx.filter_jit
+def bounded_log_density(
+    likelihood: Likelihood, values: Float[Array, " p"], substeps: int
+) -> Float[Array, ""]:
+    """Minus infinity outside the bounds, and where the model is undefined."""
+    allowed = jnp.clip(values, likelihood.unknowns.lower, likelihood.unknowns.upper)
+    inside = (values == allowed).all()
+    density = likelihood.log_density(jnp.where(inside, values, allowed), substeps)
+    return jnp.where(inside & ~jnp.isnan(density), density, -jnp.inf)

@@ -1,7 +1,7 @@
 """What the model predicts for each row of the data."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,8 +19,8 @@ from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
 from ..model.spec import Layout
 from ..model.switches import switch_times
+from .lanes import in_lanes
 
-LANES = 16
 _PADDING = 8
 _FEWEST_SEGMENTS = 12
 _MOST_SEGMENTS = 500
@@ -70,6 +70,13 @@ class ObservedModel(NamedTuple):
         problem = self.problem.set(self.layout.unpack(values))
         return _predicted_means(problem, self.schedule, self.timetable, substeps)
 
+    def at(
+        self, values: Float[np.ndarray, "n p"], substeps: int
+    ) -> Float[np.ndarray, "n series padded"]:
+        """The means at many points."""
+        steps = np.asarray(substeps)
+        return in_lanes(lambda chunk: _at(self, chunk, steps), values[:, : self.layout.size])[0]
+
     def linearised(
         self, values: Float[np.ndarray, "n size"], substeps: int, rows: int
     ) -> tuple[Float[np.ndarray, "n series rows"], Float[np.ndarray, "n series rows size"]]:
@@ -84,15 +91,9 @@ class ObservedModel(NamedTuple):
         return np.asarray(_adaptive(self, values[: self.layout.size]))[:, :rows]
 
 
-def in_lanes(
-    function: Callable[[np.ndarray], Sequence[Array]], points: Float[np.ndarray, "n size"]
-) -> tuple[np.ndarray, ...]:
-    """Run a function of LANES points on any number of them, so that it compiles once."""
-    padded = points[np.minimum(np.arange(len(points) + -len(points) % LANES), len(points) - 1)]
-    chunks = [function(padded[first : first + LANES]) for first in range(0, len(padded), LANES)]
-    return tuple(
-        np.concatenate(parts, dtype=float)[: len(points)] for parts in zip(*chunks, strict=True)
-    )
+@eqx.filter_jit
+def _at(model: ObservedModel, values: Array, substeps: Array) -> tuple[Array]:
+    return (jax.vmap(lambda each: model(each, substeps))(values),)
 
 
 @eqx.filter_jit
@@ -138,7 +139,7 @@ def _predicted_means(
         control = schedule.at(problem, t, schedule.held(problem, t))
         scope = dynamics.scope_at(problem, t, end, control)
         totals = functionals.totalled(scope, end[size:] - begin[size:])
-        return jnp.stack([jnp.asarray(formula(totals), float) for formula in formulas])
+        return jnp.concatenate([jnp.ravel(jnp.asarray(each(totals), float)) for each in formulas])
 
     means = jax.vmap(row, out_axes=1)(times, ys[begins], ys[ends])
     impossible = (ys[0, :size] < 0) & dynamics.drained(spec)

@@ -5,55 +5,62 @@ one compiled model serves every noise: compiling the gamma function's takes long
 """
 
 import abc
-from typing import Any
+from typing import TypeAlias
 
 import jax.scipy.special
 import numpy as np
 import scipy.special
+from jaxtyping import Array
 
 from ..model.formula import library
+
+Numbers: TypeAlias = np.ndarray | Array
 
 _HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 
 
-def _log_gamma(x: Any) -> Any:
+def _log_gamma(x: Numbers) -> Numbers:
     return (scipy.special if library(x) is np else jax.scipy.special).gammaln(x)
 
 
 class Noise(abc.ABC):
     """A distribution of observations, given their mean and at most one spread."""
 
-    spread: str | None = None
+    spread: str | None = None  # the name of the spread, if it is estimated
     positive: bool = True
 
     @abc.abstractmethod
-    def log_density(self, y: Any, mean: Any, spread: Any) -> Any:
+    def log_density(self, y: Numbers, mean: Numbers, spread: Numbers) -> Numbers:
         """With every constant, so that different noises can be compared."""
 
     @abc.abstractmethod
-    def variance(self, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def variance(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """The inverse of the Fisher information about the mean."""
 
     @abc.abstractmethod
-    def sample(self, rng: np.random.Generator, mean: np.ndarray, spread: Any) -> np.ndarray: ...
+    def sample(
+        self, rng: np.random.Generator, mean: np.ndarray, spread: np.ndarray
+    ) -> np.ndarray: ...
 
-    def residual(self, y: np.ndarray, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def residual(self, y: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """In standard deviations."""
         return (y - mean) / np.sqrt(self.variance(mean, spread))
 
-    def by_mean(self, y: np.ndarray, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def by_mean(self, y: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """The derivative of the log-density by the mean."""
         return self.residual(y, mean, spread) / np.sqrt(self.variance(mean, spread))
 
 
 class SpreadNoise(Noise):
+    """A noise whose spread is estimated with the model's values."""
+
     @abc.abstractmethod
     def spread_range(self, scale: float) -> tuple[float, float, float]:
         """The lower bound, first guess and upper bound of the spread, for data of this size."""
 
     @abc.abstractmethod
-    def by_spread(self, y: np.ndarray, mean: np.ndarray, spread: Any) -> tuple[Any, Any]:
-        """The first and second derivative of the log-density by the spread's logarithm."""
+    def by_spread(self, y: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """The first and second derivative of the log-density by the spread's logarithm, stacked."""
 
 
 class Normal(SpreadNoise):
@@ -63,17 +70,17 @@ class Normal(SpreadNoise):
     def spread_range(self, scale: float) -> tuple[float, float, float]:
         return 1e-7 * scale, 0.3 * scale, 1e3 * scale
 
-    def log_density(self, y: Any, mean: Any, spread: Any) -> Any:
+    def log_density(self, y: Numbers, mean: Numbers, spread: Numbers) -> Numbers:
         return -0.5 * ((y - mean) / spread) ** 2 - library(spread).log(spread) - _HALF_LOG_2PI
 
-    def variance(self, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def variance(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return spread**2 + np.zeros_like(mean)
 
-    def by_spread(self, y: np.ndarray, mean: np.ndarray, spread: Any) -> tuple[Any, Any]:
+    def by_spread(self, y: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         squares = self.residual(y, mean, spread) ** 2
-        return squares - 1, -2 * squares
+        return np.stack([squares - 1, -2 * squares])
 
-    def sample(self, rng: np.random.Generator, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return rng.normal(mean, spread)
 
 
@@ -85,28 +92,28 @@ class LogNormal(Normal):
     def spread_range(self, scale: float) -> tuple[float, float, float]:
         return 1e-7, 1.0, 100.0
 
-    def log_density(self, y: Any, mean: Any, spread: Any) -> Any:
+    def log_density(self, y: Numbers, mean: Numbers, spread: Numbers) -> Numbers:
         log = library(y, mean).log
         return super().log_density(log(y), log(mean), spread) - log(y)
 
-    def variance(self, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def variance(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return (spread * mean) ** 2
 
-    def residual(self, y: np.ndarray, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def residual(self, y: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return np.log(y / mean) / spread
 
-    def sample(self, rng: np.random.Generator, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return rng.lognormal(np.log(mean), spread)
 
 
 class Poisson(Noise):
-    def log_density(self, y: Any, mean: Any, spread: Any) -> Any:
+    def log_density(self, y: Numbers, mean: Numbers, spread: Numbers) -> Numbers:
         return y * library(mean).log(mean) - mean - _log_gamma(y + 1.0)
 
-    def variance(self, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def variance(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return mean
 
-    def sample(self, rng: np.random.Generator, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return rng.poisson(np.minimum(mean, 1e18))
 
 
@@ -116,22 +123,38 @@ class NegativeBinomial(Poisson, SpreadNoise):
     def spread_range(self, scale: float) -> tuple[float, float, float]:
         return 1e-3, 2.0, 1e6
 
-    def log_density(self, y: Any, mean: Any, spread: Any) -> Any:
+    def log_density(self, y: Numbers, mean: Numbers, spread: Numbers) -> Numbers:
         log1p = library(mean, spread).log1p
         ways = _log_gamma(y + spread) - _log_gamma(spread) - _log_gamma(y + 1.0)
         return ways - spread * log1p(mean / spread) - y * log1p(spread / mean)
 
-    def variance(self, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def variance(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return mean + mean**2 / spread
 
-    def by_spread(self, y: np.ndarray, mean: np.ndarray, spread: Any) -> tuple[Any, Any]:
+    def by_spread(self, y: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         k, psi, zeta = spread, scipy.special.digamma, scipy.special.zeta
         first = psi(y + k) - psi(k) - np.log1p(mean / k) + (mean - y) / (mean + k)
         second = zeta(2, y + k) - zeta(2, k) + mean / k / (mean + k) - (mean - y) / (mean + k) ** 2
-        return k * first, k * first + k**2 * second
+        return np.stack([k * first, k * first + k**2 * second])
 
-    def sample(self, rng: np.random.Generator, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return super().sample(rng, rng.gamma(spread, mean / spread), spread)
+
+
+class Binomial(Noise):
+    """The observation is the share of successes, and the spread is the known number of trials."""
+
+    def log_density(self, y: Numbers, mean: Numbers, spread: Numbers) -> Numbers:
+        xp, yes, no = library(mean), y * spread, (1 - y) * spread
+        ways = _log_gamma(spread + 1.0) - _log_gamma(yes + 1.0) - _log_gamma(no + 1.0)
+        return ways + yes * xp.log(mean) + no * xp.log1p(-mean)
+
+    def variance(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        return mean * (1 - mean) / spread
+
+    def sample(self, rng: np.random.Generator, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        trials = np.maximum(np.round(spread), 1).astype(np.int64)
+        return rng.binomial(trials, mean) / trials
 
 
 NOISE_MODELS: dict[str, Noise] = {
@@ -139,4 +162,5 @@ NOISE_MODELS: dict[str, Noise] = {
     "poisson": Poisson(),
     "negbin": NegativeBinomial(),
     "lognormal": LogNormal(),
+    "binomial": Binomial(),
 }

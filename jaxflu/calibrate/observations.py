@@ -1,18 +1,53 @@
 """The data that `[observe]` asks for, checked and put on the model's clock."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from ..data.grid import FilePath, fold
 from ..data.series import Series, read_series
 from ..errors import InputError, located, shorten, unknown
 from ..model import dynamics
 from ..model.formula import describe
 from ..model.functionals import operand_list
 from ..model.problem import Problem, require_problem, restructured, spec_of
-from .noise import NOISE_MODELS, Poisson
+from .noise import NOISE_MODELS, Binomial, Noise, Poisson
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PERCENT = re.compile(r"%|per ?cent|\bpct\b", re.IGNORECASE)
+
+
+class Entry(NamedTuple):
+    """One entry of `[observe]`. A vector has several series, which share their noise."""
+
+    name: str
+    noise: Noise
+    first: int
+    names: tuple[str, ...]  # of its series
+    incidence: bool
+
+    @property
+    def series(self) -> slice:
+        return slice(self.first, self.first + len(self.names))
+
+
+class Observations(NamedTuple):
+    """A series with trials holds the share of successes."""
+
+    entries: tuple[Entry, ...]
+    series: Series
+    trials: Float[np.ndarray, "series rows"]  # 1 in a series that has none
+
+    @property
+    def values(self) -> Float[np.ndarray, "series rows"]:
+        return np.array(list(self.series.values.values()))
 
 
 def with_noise(problem: Problem, noise: str | None) -> Problem:
@@ -32,34 +67,34 @@ def with_noise(problem: Problem, noise: str | None) -> Problem:
         return problem
     if noise not in NOISE_MODELS:
         raise unknown("noise", noise, NOISE_MODELS)
-    return restructured(
-        problem, observe={name: each._replace(noise=noise) for name, each in spec.observe.items()}
-    )
+    observe = dict(spec.observe)
+    for name, each in observe.items():
+        if each.trials is None and noise == "binomial":
+            raise InputError(
+                "binomial noise needs the number of trials",
+                'Write noise = "binomial" in the entry, with the column of totals as its trials.',
+                f"observe.{name}",
+            )
+        # The mean of an entry with trials is a share, which no other noise would compare rightly.
+        observe[name] = each if each.trials else each._replace(noise=noise)
+    if noise != "binomial" and all(each.trials for each in observe.values()):
+        raise InputError(f"{noise} noise has no trials", "Change the entries of [observe] instead.")
+    return restructured(problem, observe=observe)
 
 
-def observed_series(problem: Problem, data: Any, reading: Mapping[str, Any]) -> Series:
-    """The series with one column for each entry of `[observe]`, under that entry's name."""
-    observe, options = spec_of(problem).observe, dict(reading)
-    incidence = any([_is_incidence(problem, name) for name in observe])  # noqa: C419, checks all
-    given = options.pop("column", None)
-    columns: list[Any] = [each.column or name for name, each in observe.items()]
-    if given:
-        columns = [given] if isinstance(given, str | int) else list(given)
-    series = read_series(data, column=columns, stand_in=True, **options)
-    if len(series.values) != len(observe):
-        raise InputError(
-            f"[observe] has {len(observe)} entries, but the columns are {', '.join(series.values)}",
-            f"Give one column of its own for each of: {', '.join(observe)}.",
-        )
-    series.notes.extend(
-        f"'{name}' is the column '{shorten(column)}'."
-        for name, column in zip(observe, series.values, strict=True)
-        if name != column
-    )
-    series = series.renamed(list(observe))
-    for name, observation in observe.items():
-        with located(f"observe.{name}"):
-            _check_values(series, name, observation.noise)
+def read_observations(
+    problem: Problem, data: "FilePath | pd.DataFrame", reading: Mapping[str, Any]
+) -> Observations:
+    """One series for each number that `[observe]` gives, named as in `cases[children]`."""
+    entries: list[Entry] = []
+    for name in spec_of(problem).observe:
+        entries.append(_entry(problem, name, sum(len(entry.names) for entry in entries)))
+    series, trials = _read(problem, entries, data, dict(reading))
+    for entry in entries:
+        with located(f"observe.{entry.name}"):
+            for name in entry.names:
+                _check_values(series, name, spec_of(problem).observe[entry.name].noise)
+    incidence = any(entry.incidence for entry in entries)
     if incidence and not series.period_known:
         raise InputError(
             "the rows are not evenly spaced, so the period that integral(...) covers is unknown",
@@ -69,16 +104,18 @@ def observed_series(problem: Problem, data: Any, reading: Mapping[str, Any]) -> 
     if earliest < -1e-9:
         what = "period would begin" if incidence else "row would fall"
         series.notes.append(
-            f"The first {what} at t = {earliest:g}, so all times were shifted by {-earliest:g}."
+            f"The first {what} at t = {earliest:g}, so all times were shifted by {-earliest:g}. "
+            "The t of the problem's formulas, and every time in the results, is the shifted one."
         )
         series = series.shifted(-earliest)
     if series.time[-1] <= 0:
         raise InputError("all the data lie at t = 0", "A fit needs later times too.")
-    return series
+    return Observations(tuple(entries), series, trials)
 
 
-def _is_incidence(problem: Problem, name: str) -> bool:
-    mean = spec_of(problem).observe[name].mean
+def _entry(problem: Problem, name: str, first: int) -> Entry:
+    spec = spec_of(problem)
+    mean = spec.observe[name].mean
     with located(f"observe.{name}"), np.errstate(all="ignore"):
         off = dynamics.control_box(problem)[2]
         scope = dynamics.scope_at(problem, np.float64(0), dynamics.initial_state(problem), off)
@@ -86,20 +123,147 @@ def _is_incidence(problem: Problem, name: str) -> bool:
             raise InputError(
                 "peak(...) cannot be observed", "Use a plain formula or integral(...)."
             )
-        if shape := np.shape(mean(scope.reducing(lambda _, operand: operand))):
+        shape = np.shape(mean(scope.reducing(lambda _, operand: operand)))
+        listed = spec.observe[name].column
+        if listed and len(_as_list(listed)) != math.prod(shape):
             raise InputError(
-                f"the mean is {describe(shape)}",
-                "Add it up with sum(...), or observe each entry on its own, as in I[0].",
+                f"the mean is {describe(shape)}, but the columns are {shorten(_as_list(listed))}",
+                "List one column for each of its entries, or add them up with sum(...).",
             )
-        return bool(operand_list([mean], scope, "integral"))
+        incidence = bool(operand_list([mean], scope, "integral"))
+    names = tuple(spec.entry_names(name, shape))
+    return Entry(name, NOISE_MODELS[spec.observe[name].noise], first, names, incidence)
+
+
+def _as_list(columns: str | int | Sequence[str]) -> list[str]:
+    return [str(columns)] if isinstance(columns, str | int) else list(columns)
+
+
+def _labels(entry: Entry) -> list[str]:
+    """The group of each series of a vector, or else the entry's name."""
+    return [name.removeprefix(f"{entry.name}[").removesuffix("]") for name in entry.names]
+
+
+def _in_order(entry: Entry, columns: list[str]) -> list[str]:
+    """Columns that are named after the groups follow their names, however they are listed."""
+    by_label = {fold(str(column)): column for column in columns}
+    labels = [fold(label) for label in _labels(entry)]
+    named = sorted(by_label) == sorted(labels) and not all(map(str.isdigit, labels))
+    return [by_label[label] for label in labels] if named else columns
+
+
+def _read(
+    problem: Problem,
+    entries: Sequence[Entry],
+    data: "FilePath | pd.DataFrame",
+    options: dict[str, Any],
+) -> tuple[Series, Float[np.ndarray, "series rows"]]:
+    observe, names = spec_of(problem).observe, [name for entry in entries for name in entry.names]
+    totals = _trial_columns(problem, entries)
+    given = _as_list(options.pop("column", None) or [])
+
+    def read(by_group: bool) -> tuple[Series, list[str]]:
+        columns = []
+        for entry in entries:
+            own = _labels(entry) if by_group else entry.names
+            listed = given[entry.series] if given else _as_list(observe[entry.name].column or own)
+            columns += _in_order(entry, listed)
+        wanted = list(dict.fromkeys([*columns, *given, *totals.values()]))
+        series = read_series(data, column=wanted, stand_in=True, **options)
+        if len(series.values) != len(names) + len(set(totals.values())):
+            raise InputError(
+                f"[observe] has {len(names)} series, but the columns are "
+                f"{shorten(', '.join(series.values), 200)}",
+                f"Give one column of its own for each of: {shorten(', '.join(names), 200)}.",
+            )
+        return series, wanted
+
+    try:
+        series, wanted = read(by_group=False)
+    except InputError as error:
+        # Without `column`, the columns of a vector may also be headed by the groups alone.
+        vectors = [e for e in entries if len(e.names) > 1 and not observe[e.name].column]
+        labels = [label for entry in vectors for label in _labels(entry)]
+        if given or not labels or any(map(str.isdigit, labels)) or "no column" not in error.cause:
+            raise
+        try:
+            series, wanted = read(by_group=True)
+        except InputError as second:
+            raise (error if "no column" in second.cause else second) from None
+    headings, found = list(series.values), list(series.values.values())
+    series.notes.extend(
+        f"'{name}' is the column '{shorten(column)}'."
+        for name, column in zip(names, headings, strict=False)
+        if name != column
+    )
+    values, trials = dict(zip(names, found, strict=False)), np.ones((len(names), len(series.time)))
+    for name, column in totals.items():
+        row, total = names.index(name), found[wanted.index(column)]
+        with located(f"observe.{name}"):
+            values[name] = _shares(series, headings[row], total)
+        trials[row] = np.where(total > 0, total, 1.0)
+    return replace(series, values=values), trials
+
+
+def _trial_columns(problem: Problem, entries: Sequence[Entry]) -> dict[str, str]:
+    """The column of trials for each series that has one."""
+    columns: dict[str, str] = {}
+    for entry in entries:
+        if listed := _as_list(spec_of(problem).observe[entry.name].trials or []):
+            if len(listed) not in (1, len(entry.names)):
+                raise InputError(
+                    f"there are {len(listed)} columns of trials for {len(entry.names)} series",
+                    "List one for each, or one for all.",
+                    f"observe.{entry.name}",
+                )
+            columns |= zip(entry.names, listed * (len(entry.names) // len(listed)), strict=True)
+    return columns
+
+
+def _shares(series: Series, heading: str, trials: np.ndarray) -> Float[np.ndarray, " rows"]:
+    """The share of successes, from a column of counts, shares or per cent."""
+    values = series.values[heading]
+    for row in np.flatnonzero((trials < 0) | (trials % 1 > 0))[:1]:
+        raise InputError(
+            f"the number of trials is {trials[row]:g} at {_when(series, row)}",
+            "Name a column of counts.",
+        )
+    fractional, largest = (values % 1 > 0).any(), np.nanmax(values)
+    # The reader has already divided cells such as 12% by 100.
+    if fractional and largest <= 1 and not _PERCENT.search(heading):
+        series.notes.append(f"'{shorten(heading)}' was read as the share of the trials.")
+        shares = values
+    elif _PERCENT.search(heading) and largest > 1:
+        series.notes.append(f"'{shorten(heading)}' was read as per cent of the trials.")
+        shares = values / 100
+    elif fractional:
+        raise InputError(
+            f"'{shorten(heading)}' is not in whole numbers, and could be shares or per cent",
+            "Give a column with the number of successes.",
+        )
+    else:
+        with np.errstate(all="ignore"):
+            shares = values / trials
+    for row in np.flatnonzero(shares > 1)[:1]:
+        raise InputError(
+            f"'{shorten(heading)}' is {values[row]:g} at {_when(series, row)}, which is more than "
+            f"all the {trials[row]:g} trials",
+            "Check which column holds the trials.",
+        )
+    if not np.isfinite(shares[trials > 0]).any():
+        raise InputError("no row has both a value and trials", "Choose other columns or rows.")
+    return np.where(trials > 0, shares, np.nan)
+
+
+def _when(series: Series, row: int) -> str:
+    return f"t = {series.time[row]:g}" if series.dates is None else str(series.dates[row])
 
 
 def _check_values(series: Series, name: str, noise: str) -> None:
     values = series.values[name]
     smallest = math.ulp(0) if noise == "lognormal" else 0 if NOISE_MODELS[noise].positive else None
     if smallest is not None and (bad := np.flatnonzero(values < smallest)).size:
-        value = values[bad[0]]
-        when = f"t = {series.time[bad[0]]:g}" if series.dates is None else series.dates[bad[0]]
+        value, when = values[bad[0]], _when(series, bad[0])
         if value == 0:
             raise InputError(f"{noise} noise cannot give the 0 at {when}", "Use negbin noise.")
         raise InputError(
@@ -108,10 +272,15 @@ def _check_values(series: Series, name: str, noise: str) -> None:
         )
 
 
-def fractional_counts(problem: Problem, series: Series) -> list[str]:
+def fractional_counts(observations: Observations) -> list[str]:
     """The series that have a noise for counts, but are not whole numbers."""
     return [
         name
-        for name, each in spec_of(problem).observe.items()
-        if isinstance(NOISE_MODELS[each.noise], Poisson) and (series.values[name] % 1 > 0).any()
+        for entry in observations.entries
+        for name in entry.names
+        if isinstance(entry.noise, Poisson) and (observations.series.values[name] % 1 > 0).any()
     ]
+
+
+def has_trials(entry: Entry) -> bool:
+    return isinstance(entry.noise, Binomial)

@@ -1,55 +1,146 @@
-"""The fitted curve between the rows of the data, and the range of a new observation."""
+"""What the fitted model predicts between and after the rows of the data."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from .means import ObservedModel, Timetable
+from ..data.series import Series
+from ..errors import InputError, shorten
+from .likelihood import Likelihood
+from .means import Timetable
+from .search import can_refine
 
-if TYPE_CHECKING:
-    from .result import Fit
-
-_TIMES = 120
-_DRAWS = 200
-_SAMPLES_A_DRAW = 100
+# The quantiles that the CDC's and the ECDC's forecast hubs ask for.
+LEVELS = np.array([0.01, 0.025, *np.arange(5, 96, 5) / 100, 0.975, 0.99])
+MAX_FORECAST_ROWS = 1000
+_SAMPLES = 40_000
+_TOLERANCE = 1e-3
+_RECENT_ROWS = 4
 
 
 class Prediction(NamedTuple):
-    """The mean at the estimate, and the 95% band for parameters and noise together."""
+    """The mean at the estimate, and quantiles for the values' uncertainty and the noise together."""
 
     time: Float[np.ndarray, " times"]
     mean: Float[np.ndarray, "series times"]
-    low: Float[np.ndarray, "series times"]
-    high: Float[np.ndarray, "series times"]
+    quantiles: Float[np.ndarray, "levels series times"]
 
 
-@eqx.filter_jit
-def _means(model: ObservedModel, values: Float[Any, "n size"], substeps: Any) -> Array:
-    return jax.vmap(lambda each: model(each, substeps))(values)
-
-
-def predict(fit: "Fit") -> Prediction:
-    likelihood, series, optimum = fit._likelihood, fit._series, fit._found.optimum
-    time = np.linspace(series.time[0], series.time[-1], max(_TIMES, min(len(series.time), 1000)))
-    period = np.interp(time, series.time, series.period)
+def predict(
+    likelihood: Likelihood,
+    series: Series,
+    estimate: Float[np.ndarray, " p"],
+    draws: Float[np.ndarray, "draws p"],
+    rows: tuple[Float[np.ndarray, " times"], Float[np.ndarray, " times"]],
+    rng: np.random.Generator,
+) -> Prediction:
+    """New observations for rows with these times and periods, at each of LEVELS."""
+    time, period = rows
+    # The data's own rows come first, so that a forecast mostly reuses the fit's compilation.
+    known = len(series.time) * (time[0] > series.time[-1])
+    times, periods = np.append(series.time[:known], time), np.append(series.period[:known], period)
     model = likelihood.model
-    timetable = Timetable.of(model.problem, model.schedule, time, period)
-    dense = ObservedModel(model.problem, model.schedule, timetable, model.layout)
-    rng = np.random.default_rng(0)
-    draws = fit._draw(_DRAWS, rng)[0]
-    values = np.vstack([likelihood.unknowns.values(optimum.best.coordinates), draws])
-    # The shorter segments need fewer steps each for the same accuracy.
-    share = np.diff(timetable.edges).max() / np.diff(likelihood.model.timetable.edges).max()
-    substeps = np.asarray(int(np.ceil(optimum.substeps * share)))
-    means = np.asarray(_means(dense, values[:, : model.layout.size], substeps))
-    means = likelihood.floored(means[..., : len(time)])
-    bands = []
-    spreads = likelihood.spreads(draws)
-    for index, (noise, spread) in enumerate(zip(likelihood.noises, spreads, strict=True)):
-        repeated = np.tile(means[1:, index], (_SAMPLES_A_DRAW, 1, 1))
-        samples = noise.sample(rng, repeated, spread)
-        bands.append(np.quantile(samples, [0.025, 0.975], axis=(0, 1)))
-    return Prediction(time, means[0], *np.swapaxes(bands, 0, 1))
+    model = model._replace(timetable=Timetable.of(model.problem, model.schedule, times, periods))
+    extended = replace(likelihood, model=model, trials=_trials(likelihood, series, time))
+    means = _accurate_means(extended, np.vstack([estimate, draws]), slice(known, len(times)))
+    quantiles = np.empty((len(LEVELS), *means.shape[1:]))
+    repeats = -(-_SAMPLES // len(draws))
+    for entry, spread in extended.spreads(draws):
+        spreads = np.broadcast_to(spread, means[1:, entry.series].shape)
+        for index, row in np.ndindex(spreads.shape[1:]):
+            repeated = np.tile(means[1:, entry.first + index, row], (repeats, 1))
+            samples = entry.noise.sample(rng, repeated, spreads[:, index, row])
+            # This method gives a sample itself, so the quantiles of counts are whole numbers.
+            found = np.quantile(samples, LEVELS, method="inverted_cdf")
+            quantiles[:, entry.first + index, row] = found
+    return Prediction(time, means[0], quantiles)
+
+
+def _trials(likelihood: Likelihood, series: Series, time: np.ndarray) -> np.ndarray:
+    """Between rows the trials are interpolated. Later ones are the median of the last rows."""
+    found = []
+    for observed, trials in zip(likelihood.observed, likelihood.trials, strict=True):
+        known = ~np.isnan(observed)
+        recent = np.median(trials[known][-_RECENT_ROWS:])
+        found.append(np.interp(time, series.time[known], trials[known], right=recent))
+    return np.array(found)
+
+
+def _accurate_means(likelihood: Likelihood, values: np.ndarray, rows: slice) -> np.ndarray:
+    """With steps short enough for every draw, at times where the fit has not checked them."""
+    model, substeps = likelihood.model, 1
+    coarse = likelihood.floored(model.at(values, substeps))[..., rows]
+    scale = 1e-3 * np.nanmax(np.abs(likelihood.observed), axis=1, keepdims=True)
+    while True:
+        substeps *= 2
+        fine = likelihood.floored(model.at(values, substeps))[..., rows]
+        with np.errstate(invalid="ignore"):
+            agree = (np.abs(fine - coarse) <= _TOLERANCE * (np.abs(fine) + scale)).all(axis=(1, 2))
+        if np.isfinite(fine).all() and agree.mean() >= 0.995:
+            return fine
+        if not can_refine(likelihood, substeps):
+            if np.isfinite(fine).all() and np.allclose(fine, coarse, 0.02, 10 * scale.max()):
+                return fine
+            raise InputError(
+                "the fitted model cannot be integrated accurately over the time asked for",
+                "Forecast fewer rows, or check the model with simulate.",
+            )
+        coarse = fine
+
+
+def dense_rows(series: Series) -> tuple[np.ndarray, np.ndarray]:
+    """Times and periods for a smooth curve through the data."""
+    time = np.linspace(series.time[0], series.time[-1], max(120, min(len(series.time), 1000)))
+    return time, np.interp(time, series.time, series.period)
+
+
+def require_row_count(count: int) -> None:
+    if isinstance(count, bool) or not (
+        isinstance(count, int | np.integer) and 1 <= count <= MAX_FORECAST_ROWS
+    ):
+        raise InputError(
+            f"cannot forecast {shorten(count)} rows", f"Ask for 1 to {MAX_FORECAST_ROWS:,}."
+        )
+
+
+def next_rows(series: Series, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The times and periods of the rows that would follow the data."""
+    require_row_count(count)
+    last, period, gaps = series.time[-1], series.period[-1], np.diff(series.time)
+    if series.origin is not None and period >= 28:
+        after = series.origin + np.ceil(series.time).astype("timedelta64[D]")
+        months = after.astype("datetime64[M]")
+        if (months == after).all():
+            span = max(1, round(period / 30.4)) * np.arange(count + 1)
+            ends = (months[-1] + span - series.origin) / np.timedelta64(1, "D")
+            return ends[1:], np.diff(ends)
+    # With --period, rows can overlap or leave gaps.
+    adjacent = series.period_known and np.isclose(gaps, period, rtol=0.02).any()
+    step = period if adjacent or not gaps.size else np.median(gaps)
+    return last + step * np.arange(1, count + 1), np.full(count, period)
+
+
+def hub_table(series: Series, prediction: Prediction) -> dict[str, np.ndarray]:
+    """The forecast in the hubs' columns. Data without dates have model times in their place."""
+    ends = prediction.time
+    if series.origin is not None:
+        ends = series.origin + (np.ceil(ends) - 1).astype("timedelta64[D]")
+    target, horizon, level = np.indices(np.roll(prediction.quantiles.shape, -1)).reshape(3, -1)
+    return {
+        "reference_date": np.full(len(level), ends[0]),
+        "target": np.array(list(series.values))[target],
+        "horizon": horizon,
+        "target_end_date": ends[horizon],
+        "location": np.full(len(level), _location(series)),
+        "output_type": np.full(len(level), "quantile"),
+        "output_type_id": LEVELS[level],
+        "value": prediction.quantiles[level, target, horizon],
+    }
+
+
+def _location(series: Series) -> str:
+    labels = {name.casefold(): label for name, label in series.labels.items()}
+    places = ("location", "location_name", "state", "region", "country")
+    return next((labels[name] for name in places if name in labels), "")

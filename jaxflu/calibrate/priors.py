@@ -1,97 +1,251 @@
-"""Prior distributions of estimated values."""
+"""Prior distributions of estimated values. Each is a density of the value itself."""
 
 import re
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
+from scipy import special
 
 from ..errors import InputError, located, shorten, unknown
 from ..model.build import numeric
-from .means import in_lanes
+from ..model.fitting import Prior
+from .lanes import in_lanes
+from .noise import Numbers
 from .unknowns import Unknowns
 
 LogDensity = Callable[[Array], Array]
+# The tail of a normal distribution beyond six standard deviations.
+_NO_MASS = 1e-9
 
-# The names of each distribution's arguments, and its log-density.
-_DISTRIBUTIONS: dict[str, tuple[tuple[str, ...], Callable[..., Array]]] = {
-    "normal": (("mean", "sd"), stats.norm.logpdf),
-    "lognormal": (
-        ("meanlog", "sdlog"),
-        lambda x, mean, sd: stats.norm.logpdf(jnp.log(x), mean, sd) - jnp.log(x),
+
+class _Family(NamedTuple):
+    arguments: tuple[str, ...]
+    support: tuple[float, float]
+    log_density: Callable[..., Array]
+    cdf: Callable[..., float]
+
+
+_FAMILIES = {
+    "normal": _Family(
+        ("mean", "sd"),
+        (-np.inf, np.inf),
+        stats.norm.logpdf,
+        lambda x, mean, sd: special.ndtr((x - mean) / sd),
     ),
-    "gamma": (("shape", "rate"), lambda x, a, rate: stats.gamma.logpdf(x, a, scale=1 / rate)),
-    "exponential": (("rate",), lambda x, rate: stats.expon.logpdf(x, scale=1 / rate)),
-    "beta": (("a", "b"), stats.beta.logpdf),
+    "lognormal": _Family(
+        ("meanlog", "sdlog"),
+        (0, np.inf),
+        lambda x, mean, sd: stats.norm.logpdf(jnp.log(x), mean, sd) - jnp.log(x),
+        lambda x, mean, sd: special.ndtr((np.log(x) - mean) / sd),
+    ),
+    "gamma": _Family(
+        ("shape", "rate"),
+        (0, np.inf),
+        lambda x, a, rate: stats.gamma.logpdf(x, a, scale=1 / rate),
+        lambda x, a, rate: special.gammainc(a, rate * x),
+    ),
+    "exponential": _Family(
+        ("rate",),
+        (0, np.inf),
+        lambda x, rate: stats.expon.logpdf(x, scale=1 / rate),
+        lambda x, rate: -np.expm1(-rate * x),
+    ),
+    "beta": _Family(("a", "b"), (0, 1), stats.beta.logpdf, lambda x, a, b: special.betainc(a, b, x)),
 }
+_WALKS = ("random_walk", "log_random_walk")
 
 
 class _Named(eqx.Module):
     name: str = eqx.field(static=True)
-    arguments: Float[Array, " arguments"]
+    arguments: Float[np.ndarray, " arguments"]
 
     def __call__(self, value: Array) -> Array:
-        return _DISTRIBUTIONS[self.name][1](value, *self.arguments)
+        return _FAMILIES[self.name].log_density(value, *self.arguments)
+
+
+class _Independent(NamedTuple):
+    """One density for each of some unknowns."""
+
+    positions: Int[np.ndarray, " entries"]
+    density: LogDensity
+
+
+class _Walk(eqx.Module):
+    """Each row of a table is normal around the row before, or its logarithm is."""
+
+    positions: Int[np.ndarray, "rows columns"]
+    sd: Float[np.ndarray, ""]
+    logarithmic: bool = eqx.field(static=True)
+
+    def log_density(self, values: Float[Array, " p"]) -> Float[Array, ""]:
+        table = values[self.positions]
+        levels = jnp.log(table) if self.logarithmic else table
+        steps = stats.norm.logpdf(levels[1:], levels[:-1], self.sd)
+        return jnp.sum(steps - levels[1:] if self.logarithmic else steps)
+
+    def information(self, values: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "n p p"]:
+        """The Gauss-Newton matrix of the steps."""
+        identity = np.eye(values.shape[1])
+        steps = (identity[self.positions[1:].ravel()] - identity[self.positions[:-1].ravel()]) / self.sd
+        slopes = 1 / np.where(steps.any(axis=0) & self.logarithmic, values, 1.0)
+        return steps.T @ steps * slopes[:, None] * slopes[:, :, None]
 
 
 class Priors(NamedTuple):
-    """The log-density for each position among the unknowns that has a prior."""
+    """The joint prior of the unknowns. One that has none is flat between its bounds."""
 
-    densities: dict[int, LogDensity]
+    independent: tuple[_Independent, ...] = ()
+    walks: tuple[_Walk, ...] = ()
 
     def log_density(self, values: Float[Array, " p"]) -> Float[Array, ""]:
-        return sum((prior(values[index]) for index, prior in self.densities.items()), jnp.zeros(()))
+        return sum((walk.log_density(values) for walk in self.walks), self._separable(values))
+
+    def _separable(self, values: Float[Array, " p"]) -> Float[Array, ""]:
+        terms = (jax.vmap(density)(values[at]).sum() for at, density in self.independent)
+        return sum(terms, jnp.zeros(()))
 
     def expanded(self, values: Float[np.ndarray, "n p"]) -> tuple[np.ndarray, ...]:
-        """The log-density at many points, and its first and second derivative by each value."""
-        if not self.densities:
-            return np.zeros(len(values)), np.zeros_like(values), np.zeros_like(values)
-        return in_lanes(lambda chunk: _expanded(self, chunk), values)
+        """The log-density at many points, its gradient, and a positive stand-in for its Hessian."""
+        if not (self.independent or self.walks):
+            return np.zeros(len(values)), np.zeros_like(values), np.zeros((1, 1, 1))
+        density, first, second = in_lanes(lambda chunk: _expanded(self, chunk), values)
+        information = np.abs(second)[:, None] * np.eye(values.shape[1])
+        return density, first, sum((walk.information(values) for walk in self.walks), information)
+
+    def covers(self, position: int) -> bool:
+        return any(position in each.positions for each in (*self.independent, *self.walks))
+
+    def support(self, unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds, narrowed to where the density is above 0."""
+        lower, upper = unknowns.lower.copy(), unknowns.upper.copy()
+        for at, density in self.independent:
+            if isinstance(density, _Named):
+                ends = np.clip([lower[at], upper[at]], *_FAMILIES[density.name].support)
+                lower[at], upper[at] = ends
+        return lower, upper
 
 
 @eqx.filter_jit
-def _expanded(priors: Priors, values: Float[Any, "lanes p"]) -> tuple[Array, ...]:
+def _expanded(priors: Priors, values: Float[Numbers, "lanes p"]) -> tuple[Array, ...]:
     def expand(point: Array) -> tuple[Array, ...]:
-        # The priors are independent, so the Hessian times ones is its diagonal.
-        slope = jax.value_and_grad(priors.log_density)
-        (density, first), (_, second) = jax.jvp(slope, (point,), (jnp.ones_like(point),))
-        return density, first, second
+        # Of independent priors, the Hessian times ones is its diagonal.
+        second = jax.jvp(jax.grad(priors._separable), (point,), (jnp.ones_like(point),))[1]
+        return *jax.value_and_grad(priors.log_density)(point), second
 
     return jax.vmap(expand)(values)
 
 
-def read_priors(priors: Mapping[str, Any] | None, unknowns: Unknowns) -> Priors:
-    if not isinstance(priors, Mapping | None):
+def read_priors(
+    written: Mapping[str, Prior], given: Mapping[str, Prior] | None, unknowns: Unknowns
+) -> Priors:
+    """The problem's priors, and the `given` ones, which override them."""
+    if not isinstance(given, Mapping | None):
         raise InputError("priors must be given by name", 'Write priors={"beta": "normal(2, 1)"}.')
-    found = {}
-    for name, prior in (priors or {}).items():
+    given = given or {}
+    kept = [(name, prior) for name, prior in written.items() if name not in given]
+    densities: dict[int, tuple[str, LogDensity]] = {}
+    walks = []
+    for source in (kept, list(given.items())):
+        # The prior of a single entry overrides that of its vector.
+        for name, prior in sorted(source, key=lambda item: "[" in str(item[0])):
+            with located(f"prior of {shorten(name)}"):
+                positions = unknowns.positions(name)
+                density = _checked(prior) if callable(prior) else _parse(str(prior))
+                if isinstance(density, _Named) and density.name in _WALKS:
+                    walks.append(_walk(name, density, unknowns))
+                else:
+                    densities |= dict.fromkeys(positions, (name, density))
+    independent = []
+    for name, density in dict(densities.values()).items():
+        at = np.array([position for position, each in densities.items() if each[0] == name])
         with located(f"prior of {shorten(name)}"):
-            density = _checked(prior) if callable(prior) else _parse(str(prior))
-            found.update(dict.fromkeys(unknowns.positions(name), density))
-    return Priors(found)
+            for lower, upper in dict.fromkeys(zip(unknowns.lower[at], unknowns.upper[at], strict=True)):
+                _require_mass(density, lower, upper, unknowns.guess[at[0]])
+        independent.append(_Independent(at, density))
+    return Priors(tuple(independent), tuple(walks))
 
 
-def _parse(text: str) -> LogDensity:
+def with_default_dispersions(priors: Priors, unknowns: Unknowns) -> tuple[Priors, list[str]]:
+    """A prior for each k that has none, and their names.
+
+    All large k fit alike, so under a flat prior they would hold most of the posterior.
+    """
+    spreads = list(enumerate(unknowns.names))[unknowns.layout.size :]
+    bare = {at: name for at, name in spreads if name.endswith(".k") and not priors.covers(at)}
+    if bare:
+        default = _Independent(np.array(list(bare)), _dispersion)
+        priors = priors._replace(independent=(*priors.independent, default))
+    return priors, list(bare.values())
+
+
+def _dispersion(k: Array) -> Array:
+    """The density of k if 1/sqrt(k), the relative scatter beyond Poisson's, is half-normal."""
+    return stats.norm.logpdf(k**-0.5) - 1.5 * jnp.log(k)
+
+
+def _parse(text: str) -> _Named:
     call = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
     if not call:
         raise InputError(f"cannot read '{shorten(text)}'", "Write normal(2, 0.5), or the like.")
     name = call[1].lower()
-    if name not in _DISTRIBUTIONS:
-        raise unknown("distribution", name, _DISTRIBUTIONS)
-    expected = _DISTRIBUTIONS[name][0]
+    if name == "uniform":
+        raise InputError(
+            "a value without a prior is already uniform",
+            "Leave the prior out, and give its ends as the bounds in [estimate].",
+        )
+    if name not in (*_FAMILIES, *_WALKS):
+        raise unknown("distribution", name, [*_FAMILIES, *_WALKS])
+    expected = ("sd",) if name in _WALKS else _FAMILIES[name].arguments
     arguments = numeric(f"[{call[2]}]")
     usage = f"Write {name}({', '.join(expected)})."
     if arguments.shape != (len(expected),):
-        raise InputError(f"{name} takes {len(expected)} numbers", usage)
+        raise InputError(f"{name} takes {len(expected)} number{'s' * (len(expected) > 1)}", usage)
     for role, value in zip(expected, arguments, strict=True):
         if not np.isfinite(value) or (value <= 0 and not role.startswith("mean")):
             raise InputError(f"{role} cannot be {value:g}", usage)
     return _Named(name, arguments)
+
+
+def _walk(name: str, written: _Named, unknowns: Unknowns) -> _Walk:
+    shape = unknowns.layout.shape(name) if name in unknowns.layout.names else ()
+    if not shape or shape[0] < 2:
+        raise InputError(
+            f"{written.name} joins the entries of a table, but this is one number",
+            "Name the whole vector, or use a distribution such as normal(mean, sd).",
+        )
+    positions = np.reshape(unknowns.positions(name), (shape[0], -1))
+    logarithmic = written.name == "log_random_walk"
+    if logarithmic and (unknowns.lower[positions] <= 0).any():
+        raise InputError(
+            "log_random_walk needs values above 0",
+            "Raise the lower bound in [estimate] above 0, or use random_walk.",
+        )
+    return _Walk(positions, np.asarray(written.arguments[0]), logarithmic)
+
+
+def _require_mass(density: LogDensity, lower: float, upper: float, guess: float) -> None:
+    if isinstance(density, _Named):
+        family = _FAMILIES[density.name]
+        with np.errstate(divide="ignore"):
+            below, up_to = family.cdf(np.clip([lower, upper], *family.support), *density.arguments)
+        # Not their difference: a vague prior has little mass between any bounds.
+        empty = min(up_to, 1 - below) < _NO_MASS
+    else:
+        ends = np.clip([lower, upper], guess - 1e6 * (1 + abs(guess)), guess + 1e6 * (1 + abs(guess)))
+        around = guess + np.outer([-1, 1], np.geomspace(1e-9, 1, 2000) * np.ptp(ends)).ravel()
+        points = np.clip(np.concatenate([[guess], around, np.linspace(*ends, 4000)]), *ends)
+        empty = not np.isfinite(jax.vmap(density)(points)).any()
+    if empty:
+        raise InputError(
+            f"it has no mass inside the bounds, {lower:g} to {upper:g}",
+            "Correct the prior, or widen the bounds in [estimate].",
+        )
 
 
 def _checked(function: LogDensity) -> LogDensity:

@@ -1,10 +1,9 @@
-"""Intervals by profile likelihood.
+"""Intervals by profile likelihood (Venzon and Moolgavkar 1988).
 
 Each end of each interval is one lane. A spring pulls the quantity outward while everything else
 is fitted again, until the cost has risen by the 95% threshold. R0 is pulled along its gradient.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from jaxtyping import Float
 
 from .descent import Tether, descend
 from .likelihood import Likelihood
+from .reproduction import Derived
 from .search import Optimum
 
 # The 97.5% point of the normal distribution: the root of twice the rise in cost at an end.
@@ -23,8 +23,6 @@ _ROOT_TOLERANCE = 2e-4
 _FURTHEST = 30.0
 _STIFFNESS = 1e3
 
-# The value and gradient of a function of the coordinates.
-Derived = Callable[[Float[np.ndarray, " p"]], tuple[float, Float[np.ndarray, " p"]]]
 
 
 class Point(NamedTuple):

@@ -1,24 +1,44 @@
 """R0 as a function of what is estimated."""
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..analysis.r0 import r0
 from ..errors import InputError
 from ..model.problem import Problem
 from ..model.spec import Layout
 from .likelihood import Likelihood
-from .profile import Derived
 
 _DIFFERENCE = 1e-6
+_BLOCK = 512
+
+# The value and gradient of a function of the coordinates.
+Derived = Callable[[Float[np.ndarray, " p"]], tuple[float, Float[np.ndarray, " p"]]]
 
 
 @eqx.filter_jit
-def _r0(problem: Problem, layout: Layout, values: Float[Any, " size"]) -> Float[Array, ""]:
-    return r0(problem.set(layout.unpack(values)))
+def _r0(
+    problem: Problem, layout: Layout, values: Float[Array, "block size"], count: Int[Array, ""]
+) -> Float[Array, " block"]:
+    def fill(index: Array, found: Array) -> Array:
+        return found.at[index].set(r0(problem.set(layout.unpack(values[index]))))
+
+    return jax.lax.fori_loop(0, count, fill, jnp.zeros(len(values)))
+
+
+def r0_at(likelihood: Likelihood, values: Float[np.ndarray, "n p"]) -> Float[np.ndarray, " n"]:
+    """NaN where it is not defined."""
+    problem, layout, found = likelihood.model.problem, likelihood.unknowns.layout, []
+    for first in range(0, len(values), _BLOCK):
+        part, block = values[first : first + _BLOCK, : layout.size], np.zeros((_BLOCK, layout.size))
+        block[: len(part)] = part
+        found.append(np.asarray(_r0(problem, layout, block, np.asarray(len(part))))[: len(part)])
+    return np.concatenate(found, dtype=float)
 
 
 def log_r0(likelihood: Likelihood, at: Float[np.ndarray, " p"]) -> Derived | None:
@@ -27,19 +47,16 @@ def log_r0(likelihood: Likelihood, at: Float[np.ndarray, " p"]) -> Derived | Non
     The gradient only steers a profile or scales an interval. Differences are exact enough for
     that, and save compiling the derivative of the whole next-generation analysis.
     """
-    problem, unknowns = likelihood.model.problem, likelihood.unknowns
-    layout, upper = unknowns.layout, unknowns.box[1]
-
-    def value(point: Float[np.ndarray, " p"]) -> float:
-        number = float(_r0(problem, layout, unknowns.values(point)[: layout.size]))
-        return np.log(number) if number > 0 else np.nan
+    unknowns = likelihood.unknowns
+    size, upper = unknowns.layout.size, unknowns.box[1]
 
     def derived(point: Float[np.ndarray, " p"]) -> tuple[float, Float[np.ndarray, " p"]]:
-        centre, gradient = value(point), np.zeros_like(point)
-        for index in range(unknowns.layout.size):
-            step = _DIFFERENCE if point[index] + _DIFFERENCE < upper[index] else -_DIFFERENCE
-            gradient[index] = (value(point + step * np.eye(len(point))[index]) - centre) / step
-        return centre, gradient
+        steps = np.where(point + _DIFFERENCE < upper, _DIFFERENCE, -_DIFFERENCE)
+        points = np.vstack([point, point + np.diag(steps)[:size]])
+        numbers = r0_at(likelihood, unknowns.values(points))
+        logarithms, gradient = np.log(np.where(numbers > 0, numbers, np.nan)), np.zeros_like(point)
+        gradient[:size] = (logarithms[1:] - logarithms[0]) / steps[:size]
+        return logarithms[0], gradient
 
     try:
         centre, gradient = derived(at)

@@ -10,17 +10,24 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..data.series import Series
-from ..errors import InputError, JaxfluWarning, shorten
+from ..errors import InputError, JaxfluWarning, shorten, unknown
 from ..model.problem import Problem
-from . import curvature, diagnosis
+from . import curvature, diagnosis, inference_data, prediction
+from .figures import Figures
 from .intervals import Uncertainty
-from .likelihood import Likelihood
+from .likelihood import Likelihood, bounded_log_density
+from .misfit import misfit
+from .observations import Observations, fractional_counts, has_trials
+from .posterior import Posterior, summary
 
 if TYPE_CHECKING:
+    import arviz
     import pandas as pd
     from matplotlib.figure import Figure
 
 MAX_DRAWS = 100_000
+_KINDS = ("fit", "residuals", "profiles", "pairs", "forecast")
+_DRAWS_A_BAND, _DRAWS_A_FORECAST = 255, 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +39,10 @@ class Fit:
     - `spreads`: of the noise, as `cases.sigma` or `cases.k`.
     - `intervals`: 95% intervals of both, found as `uncertainty` says.
     - `r0`, `r0_interval`: None if the model has no R0.
+    - `posterior`: if it was sampled, the `mean`, `sd`, `rhat` and `ess` of each value and of `r0`.
     - `log_likelihood`, `aic`: with all constants, and without the priors.
-    - `warnings`: values on a bound or not identified. `notes`: what was assumed about the data.
+    - `warnings`: a misfit, or values on a bound or not identified.
+    - `notes`: what was assumed about the data.
     """
 
     problem: Problem
@@ -44,6 +53,7 @@ class Fit:
     correlations: dict[str, dict[str, float]] = field(repr=False)
     r0: float | None
     r0_interval: tuple[float, float] | None
+    posterior: dict[str, dict[str, float]] | None
     log_likelihood: float
     aic: float
     converged: bool
@@ -53,70 +63,110 @@ class Fit:
     _likelihood: Likelihood = field(repr=False)
     _series: Series = field(repr=False)
     _found: Uncertainty = field(repr=False)
+    _chains: Posterior | None = field(repr=False)
 
     @classmethod
     def _of(
         cls,
         problem: Problem,
         likelihood: Likelihood,
-        series: Series,
+        observations: Observations,
         found: Uncertainty,
+        chains: Posterior | None,
         method: str,
-        cautions: list[str],
     ) -> "Fit":
-        unknowns, best = likelihood.unknowns, found.optimum.best
+        unknowns, best, series = likelihood.unknowns, found.optimum.best, observations.series
         names, size = unknowns.names, unknowns.layout.size
         values = unknowns.values(best.coordinates)
         log_likelihood = float(likelihood.log_likelihood(values, best.score.means))
-        errors = np.sqrt(np.diag(found.covariance))
-        correlations = (found.covariance / np.outer(errors, errors)).clip(-1, 1).tolist()
-        ends = [(low, high) for low, high in found.ends.tolist()]
-        status = diagnosis.status(likelihood, found)
+        if chains is None:
+            covariance, ends, summaries = found.covariance, found.ends.tolist(), None
+            status = diagnosis.status(likelihood, found)
+            cautions = diagnosis.cautions(likelihood, found)
+        else:
+            draws = chains.by_name(names)
+            covariance = np.atleast_2d(np.cov(chains.pooled.T))
+            ends = [np.quantile(each, [0.025, 0.975]).tolist() for each in draws.values()]
+            summaries = {name: summary(each) for name, each in draws.items()}
+            status = diagnosis.posterior_status(likelihood, found, chains, summaries)
+            cautions = diagnosis.posterior_cautions(likelihood, found, chains, summaries)
+        errors = np.sqrt(np.diag(covariance)) + 1e-150
+        correlations = (covariance / np.outer(errors, errors)).clip(-1, 1).tolist()
+        fractional = [
+            f"'{name}' is not in whole numbers, as its noise assumes. For rates use lognormal noise."
+            for name in fractional_counts(observations)
+        ]
+        signs = misfit(likelihood, found.optimum, series.time)
         return cls(
             problem=problem.set(unknowns.by_name(values)),
             estimates=dict(zip(names[:size], values[:size].tolist(), strict=True)),
             spreads=dict(zip(names[size:], values[size:].tolist(), strict=True)),
-            intervals=dict(zip(names, ends, strict=False)),
+            intervals=dict(zip(names, map(tuple, ends), strict=False)),
             uncertainty=method,
             correlations={
                 name: dict(zip(names, row, strict=True))
                 for name, row in zip(names, correlations, strict=True)
             },
             r0=found.r0,
-            r0_interval=None if found.r0 is None else ends[-1],
+            r0_interval=tuple(ends[-1]) if len(ends) > len(names) else None,
+            posterior=summaries,
             log_likelihood=log_likelihood,
             aic=2 * len(names) - 2 * log_likelihood,
             converged=status == diagnosis.CONVERGED,
             status=status,
-            warnings=cautions + diagnosis.cautions(likelihood, found),
-            notes=series.notes,
+            warnings=fractional + signs.warnings + cautions,
+            notes=series.notes + signs.notes,
             _likelihood=likelihood,
             _series=series,
             _found=found,
+            _chains=chains,
         )
 
     def draws(self, count: int = 200, *, seed: int = 0) -> dict[str, Float[np.ndarray, " count"]]:
-        """Random values of the estimates, by name, as `sweep` takes them.
+        """Random values of the estimates, by name, as scenarios for `sweep` and `solve`.
 
-        They come from the normal approximation at the estimate, in the logarithm of each value
-        that cannot be negative, and lie within the bounds.
+        They are draws of the posterior if that was sampled, and repeat if you ask for more than it
+        has. Otherwise they come from the normal approximation at the estimate, in the logarithm of
+        each value that cannot be negative, and lie within the bounds.
         """
-        if not isinstance(count, int | np.integer) or not 1 <= count <= MAX_DRAWS:
-            raise InputError(f"cannot make {shorten(count)} draws", f"Ask for 1 to {MAX_DRAWS:,}.")
-        values, rejected = self._draw(count, np.random.default_rng(seed))
-        if rejected > 0.1:
-            warnings.warn(
-                f"The data rule out {rejected:.0%} of the normal draws, so the rest understate "
-                "the uncertainty. Give priors, or run a sampler on log_density.",
-                JaxfluWarning,
-                stacklevel=2,
-            )
+        require_draw_count(count)
+        values = self._draw(count, np.random.default_rng(seed), warn=True)
         return dict(zip(self.estimates, values.T, strict=False))
 
-    def _draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+    def _draw(self, count: int, rng: np.random.Generator, *, warn: bool = False) -> np.ndarray:
+        if self._chains is not None:
+            return self._chains.thinned(count, rng)
         likelihood, found = self._likelihood, self._found
         points, rejected = curvature.draw(likelihood, found.optimum, found.covariance, count, rng)
-        return likelihood.unknowns.values(points), rejected
+        if warn and rejected > 0.1:
+            warnings.warn(
+                f"The data rule out {rejected:.0%} of the normal draws, so the rest understate "
+                "the uncertainty. Give priors, or use --uncertainty posterior.",
+                JaxfluWarning,
+                stacklevel=3,
+            )
+        return likelihood.unknowns.values(points)
+
+    def forecast(self, rows: int = 4, *, seed: int = 0) -> "pd.DataFrame":
+        """Quantiles of the next rows of each series, in the forecast hubs' columns and 23 levels.
+
+        They include both the uncertainty of the values and the noise of the observations.
+        """
+        import pandas as pd
+
+        ahead = self._predict(prediction.next_rows(self._series, rows), _DRAWS_A_FORECAST, seed)
+        return pd.DataFrame(prediction.hub_table(self._series, ahead))
+
+    def _predict(
+        self, rows: tuple[np.ndarray, np.ndarray], count: int, seed: int
+    ) -> prediction.Prediction:
+        rng = np.random.default_rng(seed)
+        draws = self._draw(count, rng, warn=count == _DRAWS_A_FORECAST)
+        return prediction.predict(self._likelihood, self._series, self._values, draws, rows, rng)
+
+    @property
+    def _values(self) -> Float[np.ndarray, " p"]:
+        return self._likelihood.unknowns.values(self._found.optimum.best.coordinates)
 
     def log_density(self, values: Mapping[str, ArrayLike]) -> Float[Array, ""]:
         """The log-likelihood plus the log-priors: a pure function, for `jit`, `vmap` and `grad`.
@@ -124,35 +174,64 @@ class Fit:
         `values` has the names of `estimates` and `spreads`; those left out stay at their
         estimates. The result is minus infinity outside the bounds.
         """
-        likelihood, optimum = self._likelihood, self._found.optimum
-        unknowns = likelihood.unknowns
-        point = jnp.asarray(unknowns.values(optimum.best.coordinates))
+        point = jnp.asarray(self._values)
         for name, value in values.items():
-            point = point.at[np.array(unknowns.positions(name))].set(value)
+            point = point.at[np.array(self._likelihood.unknowns.positions(name))].set(value)
         # A sampler roams beyond the intervals, where the steps were checked.
-        return likelihood.log_density(point, 2 * optimum.substeps)
+        return bounded_log_density(self._likelihood, point, 2 * self._found.optimum.substeps)
+
+    def to_arviz(self) -> "arviz.InferenceData":
+        """Every chain of the posterior, with the pointwise log-likelihood. It needs ArviZ."""
+        if self._chains is None:
+            raise InputError("this fit has no chains", 'Fit with uncertainty="posterior".')
+        return inference_data.to_arviz(self._likelihood, self._series, self._chains)
 
     def to_dataframe(self) -> "pd.DataFrame":
-        """`time`, `date`, and for each series the data, the fitted mean and the residual."""
+        """`time`, `date`, and for each series the data, the fitted mean and the residual.
+
+        A series with trials is given as the share of successes, beside its trials.
+        """
         import pandas as pd
 
-        return pd.DataFrame(self._table())
+        table, means = self._series.table(), self._found.optimum.best.score.means
+        residuals = self._residuals()
+        for entry in self._likelihood.entries:
+            for row, name in enumerate(entry.names, entry.first):
+                table |= {f"{name}_fitted": means[row], f"{name}_residual": residuals[row]}
+                if has_trials(entry):
+                    known = ~np.isnan(residuals[row])
+                    table[f"{name}_trials"] = np.where(known, self._likelihood.trials[row], np.nan)
+        return pd.DataFrame(table)
 
-    def _table(self) -> dict[str, np.ndarray]:
-        table = self._series.table()
-        for name, (means, residuals) in self._fitted().items():
-            table |= {f"{name}_fitted": means, f"{name}_residual": residuals}
-        return table
+    def _residuals(self) -> Float[np.ndarray, "series rows"]:
+        """In standard deviations."""
+        means = self._found.optimum.best.score.means
+        return self._likelihood.each_series("residual", self._values, means, np.nan)
 
-    def _fitted(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """Each series' means, and its residuals in standard deviations."""
-        likelihood, best = self._likelihood, self._found.optimum.best
-        values, means = likelihood.unknowns.values(best.coordinates), best.score.means
-        residuals = likelihood.each_series("residual", values, means, np.nan)
-        return dict(zip(likelihood.names, zip(means, residuals, strict=True), strict=True))
+    def plot(self, kind: str = "fit", *, rows: int = 4, seed: int = 0) -> "Figure":
+        """A figure of the "fit" with its predictive band, the "residuals", the "profiles", the
+        draws in "pairs", or the fan of a "forecast" of so many `rows`."""
+        if kind not in _KINDS:
+            raise unknown("kind of plot", kind, _KINDS)
+        figures = Figures(self.problem, self._likelihood.entries, self._series, self.converged)
+        names, chains = self._likelihood.unknowns.names, self._chains
+        if kind == "residuals":
+            return figures.residuals(self._residuals())
+        if kind == "profiles":
+            method = "profile" if self.uncertainty == "profile" else "curvature"
+            return figures.profiles(self.estimates | self.spreads, self._found, method)
+        if kind == "pairs" and chains is not None:
+            return figures.pairs(chains.by_name(names), chains.run.diverging)
+        if kind == "pairs":
+            draws = self._draw(1000, np.random.default_rng(seed))
+            return figures.pairs(dict(zip(names, draws.T, strict=True)), None)
+        fitted = self._predict(prediction.dense_rows(self._series), _DRAWS_A_BAND, seed)
+        if kind == "fit":
+            return figures.curve(fitted)
+        ahead = self._predict(prediction.next_rows(self._series, rows), _DRAWS_A_FORECAST, seed)
+        return figures.forecast(fitted, ahead)
 
-    def plot(self, kind: str = "fit") -> "Figure":
-        """A figure of the "fit" with its predictive band, the "residuals" or the "profiles"."""
-        from ..plots.fit import plot_fit
 
-        return plot_fit(self, kind)
+def require_draw_count(count: int) -> None:
+    if not isinstance(count, int | np.integer) or not 1 <= count <= MAX_DRAWS:
+        raise InputError(f"cannot make {shorten(count)} draws", f"Ask for 1 to {MAX_DRAWS:,}.")

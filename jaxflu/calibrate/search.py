@@ -1,16 +1,16 @@
 """The search for the best fit: starting points, step sizes, and the check of the integration."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from ..errors import InputError, located, shorten
 from ..model.build import numeric
 from .descent import Descent, descend
+from .lanes import LANES
 from .likelihood import Likelihood
-from .means import LANES
 from .unknowns import Unknowns
 
 MAX_STARTS = 4096
@@ -28,7 +28,7 @@ class Optimum(NamedTuple):
     integration_error: float
 
 
-def starting_points(unknowns: Unknowns, starts: Any, seed: int) -> Float[np.ndarray, "n tries p"]:
+def starting_points(unknowns: Unknowns, starts: int | Mapping[str, ArrayLike] | None, seed: int) -> Float[np.ndarray, "n tries p"]:
     """For each start, the candidates of which the most likely is taken."""
     if isinstance(starts, Mapping):
         return _given_points(unknowns, starts)[:, None]
@@ -57,7 +57,7 @@ def starting_points(unknowns: Unknowns, starts: Any, seed: int) -> Float[np.ndar
     return points
 
 
-def _given_points(unknowns: Unknowns, starts: Mapping[str, Any]) -> Float[np.ndarray, "n p"]:
+def _given_points(unknowns: Unknowns, starts: Mapping[str, ArrayLike]) -> Float[np.ndarray, "n p"]:
     with located("starts"):
         columns = {name: np.atleast_1d(numeric(values)) for name, values in starts.items()}
         shapes = {column.shape for column in columns.values()}

@@ -1,12 +1,12 @@
 """What a fit estimates, and the coordinates in which it searches."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from ..errors import InputError, located, unknown
 from ..model import dynamics
@@ -18,6 +18,7 @@ from ..model.spec import Layout
 _LINEAR_BELOW = 1e-4
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Unknowns:
     """The entries of `[estimate]`, then the spreads of the noise, as one flat vector.
@@ -27,8 +28,8 @@ class Unknowns:
     the coordinate value / offset.
     """
 
-    layout: Layout
-    names: tuple[str, ...]
+    layout: Layout = field(metadata={"static": True})
+    names: tuple[str, ...] = field(metadata={"static": True})
     lower: Float[np.ndarray, " p"]
     upper: Float[np.ndarray, " p"]
     guess: Float[np.ndarray, " p"]
@@ -85,7 +86,7 @@ class Unknowns:
         values = np.where(coordinates <= low, self.lower, np.maximum(values, self.lower))
         return np.where(coordinates >= high, self.upper, np.minimum(values, self.upper))
 
-    def by_name(self, values: Any) -> dict[str, Any]:
+    def by_name(self, values: Float[np.ndarray, " p"]) -> dict[str, Array]:
         """The values for `Problem.set`, without the spreads."""
         return self.layout.unpack(values)
 
@@ -95,4 +96,9 @@ class Unknowns:
             return range(self.names.index(name), self.names.index(name) + 1)
         if name in self.layout.names:
             return range(len(self.names))[self.layout.slices[name]]
+        for whole, shape in zip(self.layout.names, self.layout.shapes, strict=True):
+            # An entry may be given by its number, even if the groups have labels.
+            numbered = [f"{whole}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
+            if shape and name in numbered:
+                return self.positions(self.names[self.positions(whole)[numbered.index(name)]])
         raise unknown("estimated value", name, self.names)

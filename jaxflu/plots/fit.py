@@ -1,102 +1,94 @@
-"""Figures of a fit: the curve among the data, the residuals and the profiles."""
+"""Figures of observed series: the fitted curve, a forecast's fan, and the residuals."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib import dates, ticker
+from jaxtyping import Float
+from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.interpolate import PchipInterpolator
 
-from ..calibrate.prediction import predict
-from ..calibrate.profile import THRESHOLD
-from ..errors import unknown
-from .style import GREY, PALETTE, label, literal, panels, styled
+from .style import GREY, PALETTE, literal, panels, styled
 
-if TYPE_CHECKING:
-    from ..calibrate.result import Fit
+
+class SeriesPanels(NamedTuple):
+    """One panel for each series, over the times of the data's rows."""
+
+    title: str
+    labels: Sequence[str]
+    time: Float[np.ndarray, " rows"]
+    origin: np.datetime64 | None  # the day that begins at t = 0
+    time_unit: str
+
+    def when(self, time: np.ndarray) -> np.ndarray:
+        """The date of the day that ends at each time, if the data have a calendar."""
+        return time if self.origin is None else dates.date2num(self.origin) + time - 1
+
+    def make(self) -> tuple[Figure, list[Axes]]:
+        count = len(self.labels)
+        figure, axes = panels(count, self.title, size=None if count == 1 else (4.2, 3.0))
+        for ax in axes:
+            if self.origin is None:
+                ax.set_xlabel(literal(f"Time ({self.time_unit})" if self.time_unit else "Time"))
+            else:
+                locator = dates.AutoDateLocator(minticks=3, maxticks=9)
+                ax.xaxis.set_major_locator(locator)
+                ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        return figure, axes
+
+
+class Curves(NamedTuple):
+    """A line for each series, and its bands by the share that they hold, widest first."""
+
+    time: Float[np.ndarray, " times"]
+    centre: Float[np.ndarray, "series times"]
+    bands: dict[float, Float[np.ndarray, "2 series times"]]
 
 
 @styled
-def plot_fit(fit: "Fit", kind: str) -> Figure:
-    if kind not in KINDS:
-        raise unknown("kind of plot", kind, KINDS)
-    return KINDS[kind](fit)
-
-
-def _title(fit: "Fit") -> str:
-    return fit.problem.title if fit.converged else f"Not converged. {fit.problem.title}"
-
-
-def _when(fit: "Fit", time: np.ndarray) -> np.ndarray:
-    """The date of the day that ends at each time, if the data have a calendar."""
-    origin = fit._series.origin
-    return time if origin is None else dates.date2num(origin) + time - 1
-
-
-def _series_panels(fit: "Fit") -> tuple[Figure, list[Axes]]:
-    count = len(fit._series.values)
-    figure, axes = panels(count, _title(fit), size=None if count == 1 else (4.2, 3.0))
-    for ax in axes:
-        if fit._series.origin is None:
-            ax.set_xlabel("Time")
-        else:
-            locator = dates.AutoDateLocator(minticks=3, maxticks=9)
-            ax.xaxis.set_major_locator(locator)
-            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    return figure, axes
-
-
-def _curve(fit: "Fit") -> Figure:
-    figure, axes = _series_panels(fit)
-    series, prediction = fit._series, predict(fit)
-    when = _when(fit, prediction.time)
-    for index, (ax, (name, observed)) in enumerate(zip(axes, series.values.items(), strict=True)):
-        ax.plot(
-            _when(fit, series.time), observed, "o", color="black", ms=3.5, label="Data", zorder=3
-        )
-        ax.plot(when, prediction.mean[index], color=PALETTE[0], label="Fitted")
-        band = prediction.low[index], prediction.high[index]
-        ax.fill_between(when, *band, color=PALETTE[0], alpha=0.2, lw=0, label="95% predictive band")
-        ax.set_ylabel(label(fit.problem, name))
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+def plot_curves(
+    layout: SeriesPanels,
+    observed: Sequence[Float[np.ndarray, " rows"]],
+    fitted: Curves,
+    forecast: Curves | None = None,
+) -> Figure:
+    figure, axes = layout.make()
+    rows, when = layout.when(layout.time), layout.when(fitted.time)
+    for index, ax in enumerate(axes):
+        ax.plot(rows, observed[index], "o", color="black", ms=3.5, label="Data", zorder=3)
+        ax.plot(when, fitted.centre[index], color=PALETTE[0], label="Fitted")
+        for share, band in fitted.bands.items():
+            name = f"{share:.0%} predictive band"
+            ax.fill_between(when, *band[:, index], color=PALETTE[0], alpha=0.2, lw=0, label=name)
+        if forecast is not None:
+            _fan(ax, layout.when(forecast.time), rows[-1], forecast, index)
+        ax.set_ylabel(literal(layout.labels[index]))
+    handles, names = axes[0].get_legend_handles_labels()
+    figure.legend(handles, names, loc="outside lower center", ncols=min(len(names), 4))
     return figure
 
 
-def _residuals(fit: "Fit") -> Figure:
-    figure, axes = _series_panels(fit)
-    for ax, (name, (_, residuals)) in zip(axes, fit._fitted().items(), strict=True):
-        ax.axhspan(-THRESHOLD, THRESHOLD, color=PALETTE[0], alpha=0.1, lw=0)
+def _fan(ax: Axes, when: np.ndarray, last: float, forecast: Curves, index: int) -> None:
+    # A single row has no width of its own.
+    span = when if len(when) > 1 else when + (when - last) * np.array([-0.3, 0.3])
+    for depth, (share, band) in enumerate(forecast.bands.items()):
+        low, high = np.broadcast_to(band[:, index], (2, len(span)))
+        shade = {"color": PALETTE[1], "alpha": 0.15 * (depth + 1), "lw": 0}
+        ax.fill_between(span, low, high, label=f"{share:.0%} forecast interval", **shade)
+    ax.plot(when, forecast.centre[index], ".-", color=PALETTE[1], label="Median forecast")
+    ax.axvline(last, color=GREY, lw=0.8, ls=":")
+
+
+@styled
+def plot_residuals(
+    layout: SeriesPanels, residuals: Float[np.ndarray, "series rows"], usual: float
+) -> Figure:
+    """Residuals in standard deviations, over a band as wide as the `usual` ones."""
+    figure, axes = layout.make()
+    for ax, label, values in zip(axes, layout.labels, residuals, strict=True):
+        ax.axhspan(-usual, usual, color=PALETTE[0], alpha=0.1, lw=0)
         ax.axhline(0, color=GREY, lw=0.8)
-        ax.plot(_when(fit, fit._series.time), residuals, "o", color="black", ms=3.5)
-        ax.set_ylabel(f"{label(fit.problem, name)}:\nresidual in standard deviations")
+        ax.plot(layout.when(layout.time), values, "o", color="black", ms=3.5)
+        ax.set_ylabel(f"{literal(label)}:\nresidual in standard deviations")
     return figure
-
-
-def _profiles(fit: "Fit") -> Figure:
-    names = [label(fit.problem, name) for name in fit.intervals] + [literal("R0")]
-    estimates = [*fit.estimates.values(), *fit.spreads.values(), fit.r0 or np.nan]
-    curves = fit._found.curves
-    figure, axes = panels(len(curves), _title(fit))
-    for ax, name, estimate, ends, (values, roots) in zip(
-        axes, names, estimates, fit._found.ends, curves, strict=False
-    ):
-        logarithmic = values[0] > 0 and values[-1] > 30 * values[0]
-        scale = np.log if logarithmic else np.asarray
-        # Points that nearly coincide would make the curve wiggle.
-        apart = np.diff(scale(values), prepend=-np.inf) > 1e-3 * np.ptp(scale(values))
-        if apart.sum() > 1:
-            smooth = PchipInterpolator(scale(values[apart]), roots[apart])
-            at = (np.geomspace if logarithmic else np.linspace)(values[0], values[apart][-1], 200)
-            ax.plot(at, smooth(scale(at)) ** 2 / 2)
-        ax.plot(estimate, 0, "o", color=PALETTE[0], ms=4, clip_on=False)
-        ax.axhline(THRESHOLD**2 / 2, color=GREY, lw=0.8, ls="--")
-        ax.axvspan(*np.clip(ends, values[0], values[-1]), color=PALETTE[0], alpha=0.1, lw=0)
-        ax.set(xlabel=name, ylim=(0, 3), xscale="log" if logarithmic else "linear")
-        if not logarithmic:
-            ax.xaxis.set_major_locator(ticker.MaxNLocator(5))
-    figure.supylabel(f"Fall in log-likelihood, by {fit.uncertainty}", fontsize="medium")
-    return figure
-
-
-KINDS = {"fit": _curve, "residuals": _residuals, "profiles": _profiles}

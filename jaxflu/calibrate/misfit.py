@@ -1,0 +1,154 @@
+"""Signs that the model does not describe the data."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import chdtrc, ndtri
+
+from .descent import descend
+from .lanes import LANES
+from .likelihood import Likelihood
+from .noise import Poisson
+from .observations import Entry, has_trials
+from .search import Optimum, starting_points
+
+# The chance that a good fit gets a warning from one of the tests.
+_FALSE_ALARM = 3e-3
+# Of chi-square per degree of freedom: worth a note, and three times the noise's own scatter.
+_MORE_SCATTER, _FAR_MORE_SCATTER = 2.0, 9.0
+_FEWEST_ROWS = 5
+_SHORTEST_RUN, _RUN_SIZE = 8, 4.5
+# The gain in log-likelihood by which differences must fit better than the series itself.
+_DECISIVE = 5.0
+_TOO_NARROW = "The intervals are too narrow, and the estimates may be biased."
+
+
+class Misfit(NamedTuple):
+    warnings: list[str]
+    notes: list[str]
+
+
+def misfit(likelihood: Likelihood, optimum: Optimum, time: Float[np.ndarray, " rows"]) -> Misfit:
+    values, means = likelihood.unknowns.values(optimum.best.coordinates), optimum.best.score.means
+    residuals = likelihood.each_series("residual", values, means, np.nan)
+    present = ~np.isnan(likelihood.observed)
+    free = max(1 - likelihood.unknowns.layout.size / present.sum(), 0.0)
+    found = Misfit(_about_cumulative(likelihood, optimum), [])
+    for entry in likelihood.entries:
+        own = residuals[entry.series][present[entry.series]]
+        ratio = 1.0 if entry.noise.spread else _scatter(likelihood, entry, means, free * own.size)
+        scatter = f"the {'binomial' if has_trials(entry) else 'Poisson'} noise allows"
+        remedy = "Check the model." if has_trials(entry) else "Try negbin noise, or another model."
+        if ratio > _FAR_MORE_SCATTER:
+            found.warnings.append(
+                f"Misfit: '{entry.name}' scatters far more than {scatter}: chi-square/df is "
+                f"{ratio:,.0f}, where a good fit has about 1. {_TOO_NARROW} {remedy}"
+            )
+        elif ratio > _MORE_SCATTER:
+            found.notes.append(
+                f"'{entry.name}' scatters more than {scatter} (chi-square/df is {ratio:.1f}), so "
+                f"the intervals should be about {ratio**0.5:.1f} times as wide. {remedy}"
+            )
+    for row, name in enumerate(likelihood.names):
+        rows, observed = present[row], likelihood.observed[row]
+        # Errors that are invisible beside the data may have any pattern.
+        if np.nanmax(np.abs(observed - means[row])) < 1e-3 * np.nanmax(np.abs(observed)):
+            continue
+        if run := one_sided_run(residuals[row, rows], _FALSE_ALARM / len(present)):
+            first, last = time[rows][[run[0], run[-1]]]
+            side = "above" if residuals[row, rows][run[0]] > 0 else "below"
+            found.warnings.append(
+                f"Misfit: the residuals of '{name}' come in long runs on one side. The data lie "
+                f"{side} the fit in {len(run)} rows in a row, from t = {first:g} to {last:g}. "
+                f"{_TOO_NARROW} Let a rate vary with time, or add what the model lacks."
+            )
+    return found
+
+
+def _scatter(likelihood: Likelihood, entry: Entry, means: np.ndarray, freedom: float) -> float:
+    """Pearson's chi-square per degree of freedom, or 1 if chance explains it."""
+    observed, means = likelihood.observed[entry.series], means[entry.series]
+    trials = likelihood.trials[entry.series]
+    # One stray case where hardly any is expected is no evidence of a general misfit.
+    variances = np.maximum(entry.noise.variance(means, trials), 1 / trials**2)
+    statistic = np.nansum((observed - means) ** 2 / variances)
+    significant = freedom >= 1 and chdtrc(freedom, statistic) < _FALSE_ALARM / 10
+    return float(statistic / freedom) if significant else 1.0
+
+
+def one_sided_run(residuals: Float[np.ndarray, " rows"], chance: float) -> range | None:
+    """The weightiest run of one sign, if independent errors would hardly give such runs.
+
+    Signs alone would not do: small counts are 0, and so below their mean, for weeks on end. So
+    neighbouring residuals are multiplied, and their products are tested for a mean of 0.
+    """
+    if len(residuals) < _SHORTEST_RUN:
+        return None
+    scaled = residuals / max(1.0, np.sqrt(np.mean(residuals**2)))
+    ends = [0, *np.flatnonzero(np.diff(scaled > 0)) + 1, len(scaled)]
+    runs = list(map(range, ends, ends[1:]))
+    sizes = [abs(scaled[run].sum()) / len(run) ** 0.5 * (len(run) >= _SHORTEST_RUN) for run in runs]
+    # A few large residuals must not decide, nor hide the rest when the noise is far too small.
+    limit = 0.5 * min(max(1.0, np.median(np.abs(residuals))), np.sqrt(np.mean(residuals**2)))
+    clipped = np.clip(residuals, -2 * limit, 2 * limit)
+    clipped -= clipped.mean() * (abs(clipped.mean()) < 0.5 * limit)
+    products = clipped[1:] * clipped[:-1]
+    correlated = products.sum() > max(
+        -ndtri(chance) * np.sqrt(np.sum(products**2)), 0.25 * np.sum(clipped**2)
+    )
+    if max(sizes) > _RUN_SIZE:
+        return runs[int(np.argmax(sizes))]
+    visible = np.mean(residuals**2) > 0.25
+    return max(runs, key=lambda run: abs(scaled[run].sum())) if correlated and visible else None
+
+
+def _about_cumulative(likelihood: Likelihood, optimum: Optimum) -> list[str]:
+    """Warn of each series that hardly ever falls, and whose differences the model fits better.
+
+    A series that only rises proves nothing by itself: so do the new cases of a growing epidemic.
+    """
+    best, unknowns, observed = optimum.best, likelihood.unknowns, likelihood.observed
+    differences = np.diff(observed, axis=1, prepend=np.nan)
+    changed, suspects = observed.copy(), []
+    for entry in likelihood.entries:
+        for row in range(len(observed))[entry.series]:
+            steps = differences[row]
+            if _may_be_cumulative(entry, observed[row], steps, best.score.means[row]):
+                counts = isinstance(entry.noise, Poisson)
+                changed[row] = np.where(steps >= 0 if counts else steps > 0, steps, np.nan)
+                suspects.append(row)
+    if not suspects:
+        return []
+    other = replace(likelihood, observed=changed)
+    candidates = starting_points(unknowns, 2 * LANES, 0)[:, 0]
+    starts = np.vstack([best.coordinates, candidates[:-1]])
+    ends = descend(other, starts, optimum.substeps, iterations=100, tolerance=1e-3)
+    refit = ends.take(ends.score.cost.argmin())
+    with np.errstate(all="ignore"):
+        before, after = (
+            each.each_series("log_density", unknowns.values(end.coordinates), end.score.means, 0.0)
+            for each, end in ((likelihood, best), (other, refit))
+        )
+        gains = np.where(np.isnan(changed), 0.0, after - before).sum(axis=1)
+    return [
+        f"Misfit: '{likelihood.names[row]}' looks cumulative: it hardly ever falls, and the model "
+        "fits its differences far better. Fit the differences, or observe a compartment that adds "
+        "up the cases."
+        for row in suspects
+        if gains[row] > _DECISIVE
+    ]
+
+
+def _may_be_cumulative(
+    entry: Entry, observed: np.ndarray, steps: np.ndarray, means: np.ndarray
+) -> bool:
+    rising, falling = np.sum(steps > 0), np.sum(steps < 0)
+    # Corrections make a real total fall now and then.
+    if has_trials(entry) or rising < _FEWEST_ROWS or falling > 0.1 * rising:
+        return False
+    if not entry.incidence and (np.diff(means) >= -1e-9 * np.abs(means).max()).all():
+        return False  # the model observes a total itself
+    floor = np.maximum(means, 1.0) if isinstance(entry.noise, Poisson) else (1e-3 * means) ** 2
+    return bool(np.nanmean((observed - means) ** 2 / np.maximum(floor, 1e-100)) > _MORE_SCATTER)

@@ -1,0 +1,121 @@
+"""The No-U-Turn Sampler of Hoffman and Gelman (2014), from BlackJAX, on a likelihood.
+
+One compiled program serves the warm-up and the draws of every chain. The chains move in
+coordinates that have no bounds, and that are whitened by the posterior's covariance.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..model.formula import library
+from .likelihood import Likelihood
+from .noise import Numbers
+
+LONGEST_RUN = 250
+MOST_DOUBLINGS = 10
+
+
+class Unbounded(NamedTuple):
+    """A map from all real numbers to the values within their bounds.
+
+    Away from the bounds a position is the search coordinate itself, so the ridges of the posterior
+    stay as straight as they are there, which a logit would bend. Near a bound, a softplus of the
+    posterior's own `width` turns aside.
+    """
+
+    lower: Float[np.ndarray, " p"]
+    upper: Float[np.ndarray, " p"]
+    low: Float[np.ndarray, " p"]  # the bounds of the coordinates
+    high: Float[np.ndarray, " p"]
+    width: Float[np.ndarray, " p"]
+    offset: Float[np.ndarray, " p"]
+    logarithmic: Bool[np.ndarray, " p"]
+
+    def __call__(self, position: Float[Numbers, "*batch p"]) -> tuple[Numbers, Numbers]:
+        """The values, and the logarithm of the map's Jacobian up to a constant."""
+        xp = library(position, self.low)
+        floor, ceiling = xp.isfinite(self.low), xp.isfinite(self.high)
+        low, high = xp.where(floor, self.low, 0.0), xp.where(ceiling, self.high, 0.0)
+        above, beyond = (position - low) / self.width, (position - high) / self.width
+        rise, excess = xp.logaddexp(0.0, above), xp.where(ceiling, xp.logaddexp(0.0, beyond), 0.0)
+        # Measured from the lower bound, a value near it keeps its digits.
+        distance = xp.where(floor, self.width * rise, position) - self.width * excess
+        exponent = xp.where(self.logarithmic, distance, 0.0)
+        lower = xp.where(floor, self.lower, 0.0)
+        values = lower + xp.where(
+            self.logarithmic, (lower + self.offset) * xp.expm1(exponent), self.offset * distance
+        )
+        slopes = xp.where(floor, above - rise, 0.0) - excess + exponent
+        return xp.clip(values, self.lower, self.upper), slopes.sum(axis=-1)
+
+
+class Tuning(NamedTuple):
+    root: Float[np.ndarray, "p p"]  # of the covariance of the positions
+    step_size: Float[np.ndarray, ""]
+    acceptance: Float[np.ndarray, ""]  # the rate that the step size adapts to; 0 keeps it fixed
+
+
+class Run(NamedTuple):
+    """Each iteration of one chain, or of several along a first axis."""
+
+    positions: Float[np.ndarray, "*chains draws p"]
+    diverging: Bool[np.ndarray, "*chains draws"]
+    steps: Int[np.ndarray, "*chains draws"]
+    energy: Float[np.ndarray, "*chains draws"]
+    step_size: Float[np.ndarray, "*chains draws"]
+
+
+@eqx.filter_jit
+def run_chain(
+    likelihood: Likelihood,
+    unbounded: Unbounded,
+    substeps: int,
+    tuning: Tuning,
+    start: Float[Array, " p"],
+    seed: Int[Array, ""],
+    count: Int[Array, ""],
+) -> Run:
+    """`count` iterations, at the head of arrays of LONGEST_RUN."""
+    from blackjax.adaptation.step_size import dual_averaging_adaptation
+    from blackjax.mcmc import hmc, nuts
+
+    def place(whitened: Array) -> Array:
+        return start + (tuning.root * whitened).sum(axis=1)
+
+    def log_density(whitened: Array) -> Array:
+        values, jacobian = unbounded(place(whitened))
+        density = likelihood.log_density(values, substeps) + jacobian
+        return jnp.where(jnp.isfinite(density), density, -jnp.inf)
+
+    kernel, origin = nuts.build_kernel(), jnp.zeros_like(start)
+    begin, update, average = dual_averaging_adaptation(tuning.acceptance)
+    key: PRNGKeyArray = jax.random.key(seed)
+
+    def iterate(index: Array, carry: tuple) -> tuple:
+        state, adaptation, run = carry
+        adapting = tuning.acceptance > 0
+        size = jnp.where(adapting, jnp.exp(adaptation.log_step_size), tuning.step_size)
+        state, info = kernel(
+            jax.random.fold_in(key, index), state, log_density, size, origin + 1, MOST_DOUBLINGS
+        )
+        adaptation = update(adaptation, jnp.nan_to_num(info.acceptance_rate))
+        row = Run(
+            place(state.position),
+            info.is_divergent,
+            info.num_integration_steps,
+            info.energy,
+            jnp.where(adapting, average(adaptation), size),
+        )
+        return state, adaptation, jax.tree.map(lambda a, b: a.at[index].set(b), run, row)
+
+    empty = Run(
+        jnp.zeros((LONGEST_RUN, len(start))),
+        *(jnp.zeros(LONGEST_RUN, kind) for kind in (bool, int, float, float)),
+    )
+    state = hmc.init(origin, log_density)
+    return jax.lax.fori_loop(0, count, iterate, (state, begin(tuning.step_size), empty))[2]

@@ -1,0 +1,221 @@
+"""Draws from the posterior: the start of the chains, their warm-up, and when to stop."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from . import mixing
+from .intervals import Uncertainty
+from .likelihood import Likelihood
+from .nuts import LONGEST_RUN, Run, Tuning, Unbounded, run_chain
+from .reproduction import r0_at
+from .search import Optimum, can_refine
+
+CHAINS = 4
+WANTED_SIZE = 1000
+LARGEST_RHAT = 1.02
+# The standard deviation, over the draws, of the error in the log-density. Reweighting by so small
+# an error would move no mean by more than this share of a standard deviation.
+TOLERABLE_ERROR = 0.02
+# The covariance is estimated again after each of these runs but the last.
+_WARM_UP = (50, 100, 200, 75)
+# After divergences the chains go on with the next rate, and so with shorter steps.
+_ACCEPTANCES = (0.85, 0.96, 0.995)
+_FEWEST_DRAWS, _MOST_DRAWS = 500, 5000  # in each chain
+_MOST_GRADIENTS = 3_000_000
+_CHECKED_DRAWS = 128
+
+
+class Posterior(NamedTuple):
+    """The chains after their warm-up."""
+
+    values: Float[np.ndarray, "chains draws p"]
+    r0: Float[np.ndarray, "chains draws"] | None
+    run: Run
+    substeps: int
+    integration_error: float
+
+    @property
+    def pooled(self) -> Float[np.ndarray, "n p"]:
+        return self.values.reshape(-1, self.values.shape[-1])
+
+    def by_name(self, names: tuple[str, ...]) -> dict[str, mixing.Chains]:
+        """The chains of every unknown and of R0, which yields to an unknown called r0."""
+        chains = dict(zip(names, np.moveaxis(self.values, -1, 0), strict=True))
+        if self.r0 is not None and np.isfinite(self.r0).all():
+            chains.setdefault("R0" if "r0" in chains else "r0", self.r0)
+        return chains
+
+    def thinned(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, "count p"]:
+        """Draws that are evenly spaced along the chains, and so nearly independent."""
+        places = (np.arange(count) + rng.random()) * len(self.pooled) / count
+        return self.pooled[rng.permutation(places.astype(int))]
+
+
+def summary(chains: mixing.Chains) -> dict[str, float]:
+    return {
+        "mean": float(chains.mean()),
+        "sd": float(chains.std(ddof=1)),
+        "rhat": mixing.rhat(chains),
+        "ess": mixing.effective_size(chains),
+    }
+
+
+class _Sampler:
+    """Chains that go on from where they are."""
+
+    def __init__(self, likelihood: Likelihood, found: Uncertainty, rng: np.random.Generator):
+        unknowns, self.likelihood, self.rng = likelihood.unknowns, likelihood.padded(), rng
+        lower, upper = likelihood.priors.support(unknowns)
+        low, high = unknowns.coordinates(lower), unknowns.coordinates(upper)
+        errors = np.sqrt(np.diag(found.covariance))
+        # A flat direction gets a cautious first scale, which the warm-up widens.
+        widths = np.minimum(errors, np.minimum((high - low) / 4, 1.0))
+        self.unbounded = Unbounded(
+            lower, upper, low, high, widths, unknowns.offset, unknowns.logarithmic
+        )
+        self.root = (widths / errors)[:, None] * _root(found.covariance)
+        self.step_size = 0.3
+        self.positions = self._starts(likelihood, found.optimum)
+        self.gradients = 0
+
+    def _starts(self, likelihood: Likelihood, optimum: Optimum) -> Float[np.ndarray, "chains p"]:
+        """Scattered around the mode, and around any other mode that holds a share of the mass."""
+        modes = _modes(likelihood, optimum)
+        centres = modes[np.arange(CHAINS) % len(modes)]
+        offsets = self.rng.standard_normal(centres.shape) @ self.root.T
+        plausible = optimum.best.score.cost + 20 + 2 * centres.shape[1]
+        for _ in range(8):
+            coordinates = likelihood.unknowns.coordinates(self.values(centres + offsets))
+            far = ~(likelihood.score(coordinates, optimum.substeps).cost < plausible)
+            if not far.any():
+                break
+            offsets[far] /= 3
+        return centres + offsets
+
+    def values(self, positions: Float[np.ndarray, "*batch p"]) -> Float[np.ndarray, "*batch p"]:
+        with np.errstate(over="ignore"):
+            return np.asarray(self.unbounded(positions)[0])
+
+    def advance(self, count: int, substeps: int, acceptance: float = 0.0) -> Run:
+        tuning = Tuning(self.root, np.asarray(self.step_size), np.asarray(acceptance))
+
+        def chain(start: np.ndarray, seed: np.ndarray) -> Run:
+            arguments = tuning, start, np.asarray(seed), np.asarray(count)
+            run = run_chain(self.likelihood, self.unbounded, substeps, *arguments)
+            return Run(*(np.asarray(part)[:count] for part in run))
+
+        seeds = self.rng.integers(2**31, size=CHAINS)
+        # Threads would each compile the program, so the very first chain runs alone.
+        runs = [] if self.gradients else [chain(self.positions[0], seeds[0])]
+        with ThreadPoolExecutor(CHAINS) as threads:
+            runs += threads.map(chain, self.positions[len(runs) :], seeds[len(runs) :])
+        run = Run(*map(np.stack, zip(*runs, strict=True)))
+        self.positions, self.gradients = run.positions[:, -1], self.gradients + run.steps.sum()
+        self.step_size = float(np.median(run.step_size[:, -1]))
+        return run
+
+    def warm_up(self, substeps: int, acceptance: float) -> Run:
+        """Windows of adaptation as in Stan, with the covariance pooled over the chains."""
+        for count in _WARM_UP[:-1]:
+            positions = self.advance(count, substeps, acceptance).positions[:, count // 5 :]
+            # Each chain about its own mean: two modes must not look like one wide one.
+            centred = np.concatenate(positions - positions.mean(axis=1, keepdims=True))
+            whitened = np.linalg.solve(self.root, centred.T)
+            covariance = whitened @ whitened.T / len(centred)
+            trust = len(centred) / (len(centred) + 3 * len(covariance))
+            diagonal = np.diag(np.diag(covariance) + 1e-4)
+            self.root = self.root @ _root(trust * covariance + (1 - trust) * diagonal)
+        return self.advance(_WARM_UP[-1], substeps, acceptance)
+
+    def draw(self, substeps: int, *, stop_at_divergence: bool) -> Run:
+        """Until the draws are worth WANTED_SIZE independent ones, or there is no hope of it."""
+        runs = []
+        while True:
+            runs.append(self.advance(LONGEST_RUN, substeps))
+            run = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *runs)
+            length = run.steps.shape[1]
+            if stop_at_divergence and run.diverging.any():
+                return run
+            if length < _FEWEST_DRAWS:
+                continue
+            each = np.moveaxis(run.positions, -1, 0)
+            size = min(map(mixing.effective_size, each))
+            # The margin is for R0, which is found only afterwards.
+            enough = size >= 1.1 * WANTED_SIZE and max(map(mixing.rhat, each)) <= 1.01
+            hopeless = size * _MOST_DRAWS / length < 0.1 * WANTED_SIZE
+            spent = length >= _MOST_DRAWS or self.gradients > _MOST_GRADIENTS
+            if enough or hopeless or spent or run.diverging.any():
+                return run
+
+
+def sample(likelihood: Likelihood, found: Uncertainty, seed: int) -> Posterior:
+    """Draw from the posterior, starting around the mode that the search has found."""
+    optimum = found.optimum
+    sampler = _Sampler(likelihood, found, np.random.default_rng([seed, 1]))
+
+    def error(positions: np.ndarray, substeps: int) -> float:
+        values = sampler.values(positions.reshape(-1, positions.shape[-1]))
+        return _integration_error(likelihood, values, substeps, optimum.substeps)
+
+    # The mode needed far shorter steps than draws do.
+    offsets = sampler.rng.standard_normal((8, CHAINS, len(sampler.root))) @ sampler.root.T
+    substeps, trial = 1, sampler.positions + offsets / 2
+    while substeps < optimum.substeps and not error(trial, substeps) < TOLERABLE_ERROR / 4:
+        substeps *= 2
+    acceptances = list(_ACCEPTANCES)
+    while True:
+        sampler.warm_up(substeps, acceptances[0])
+        may_repeat = sampler.gradients < _MOST_GRADIENTS / 2
+        run = sampler.draw(substeps, stop_at_divergence=may_repeat and len(acceptances) > 1)
+        inaccuracy = error(run.positions, substeps)
+        if not inaccuracy <= TOLERABLE_ERROR and may_repeat and can_refine(likelihood, substeps):
+            substeps *= 2
+        elif run.diverging.any() and may_repeat and len(acceptances) > 1:
+            del acceptances[0]
+        else:
+            break
+    values = sampler.values(run.positions)
+    pooled = values.reshape(-1, values.shape[-1])
+    r0 = None if found.r0 is None else r0_at(likelihood, pooled).reshape(CHAINS, -1)
+    return Posterior(values, r0, run, substeps, inaccuracy)
+
+
+def _root(covariance: Float[np.ndarray, "p p"]) -> Float[np.ndarray, "p p"]:
+    variances, axes = np.linalg.eigh(covariance)
+    return axes * np.sqrt(np.maximum(variances, 1e-16 * variances.max())) @ axes.T
+
+
+def _modes(likelihood: Likelihood, optimum: Optimum) -> Float[np.ndarray, "modes p"]:
+    """The best fit, then distant optima with over 1% of its mass by Laplace's approximation."""
+    best, rivals, unknowns = optimum.best, optimum.rivals, likelihood.unknowns
+    # No direction is wider than the bounds allow.
+    bounded = np.diag(12 / np.minimum(np.diff(unknowns.box, axis=0)[0], 20.0) ** 2)
+
+    def log_mass(coordinates: np.ndarray, cost: np.ndarray, information: np.ndarray) -> np.ndarray:
+        volume = np.log(unknowns.slopes(coordinates)).sum(axis=-1)
+        return volume - cost - np.linalg.slogdet(information + bounded)[1] / 2
+
+    masses = log_mass(rivals.coordinates, rivals.score.cost, rivals.score.information)
+    least = log_mass(best.coordinates, best.score.cost, best.score.information) + np.log(0.01)
+    modes = [best.coordinates]
+    for lane in np.argsort(-masses):
+        offsets = rivals.coordinates[lane] - np.array(modes)
+        distances = np.vecdot(offsets @ (best.score.information + bounded), offsets)
+        if masses[lane] > least and rivals.remaining[lane] < 0.1 and distances.min() > 9:
+            modes.append(rivals.coordinates[lane])
+    return np.array(modes)
+
+
+def _integration_error(
+    likelihood: Likelihood, values: Float[np.ndarray, "n p"], substeps: int, finest: int
+) -> float:
+    """How much shorter steps would change the weights of these draws."""
+    points = likelihood.unknowns.coordinates(values[:: max(1, len(values) // _CHECKED_DRAWS)])
+    coarse, fine = (likelihood.score(points, n).cost for n in (substeps, max(2 * substeps, finest)))
+    defined = np.isfinite(coarse) | np.isfinite(fine)
+    with np.errstate(invalid="ignore"):
+        return float(np.std(coarse[defined] - fine[defined])) if defined.any() else np.inf
