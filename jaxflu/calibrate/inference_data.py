@@ -40,7 +40,9 @@ def to_arviz(likelihood: Likelihood, series: Series, posterior: Posterior) -> "a
     stats = {"diverging": run.diverging, "n_steps": run.steps, "energy": run.energy}
 
     rows = likelihood.observed.shape[1]
-    means = likelihood.floored(likelihood.model.at(posterior.pooled, posterior.substeps)[..., :rows])
+    means = likelihood.floored(
+        likelihood.model.at(posterior.pooled, posterior.substeps)[..., :rows]
+    )
     pointwise = likelihood.each_series("log_density", posterior.pooled, means, np.nan)
     observed, log_likelihood = xr.Dataset(), xr.Dataset(coords=coords)
     for index, (name, values) in enumerate(series.values.items()):

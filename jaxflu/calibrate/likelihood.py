@@ -78,7 +78,9 @@ class Likelihood:
         # A NaN that is merely masked would still spoil the gradient.
         observed = xp.where(present, self.observed, 1.0)
         results = [
-            getattr(entry.noise, method)(observed[entry.series], means[..., entry.series, :], spread)
+            getattr(entry.noise, method)(
+                observed[entry.series], means[..., entry.series, :], spread
+            )
             for entry, spread in self.spreads(values)
         ]
         return xp.where(present, xp.concatenate(results, axis=-2), missing)

@@ -56,7 +56,9 @@ _FAMILIES = {
         lambda x, rate: stats.expon.logpdf(x, scale=1 / rate),
         lambda x, rate: -np.expm1(-rate * x),
     ),
-    "beta": _Family(("a", "b"), (0, 1), stats.beta.logpdf, lambda x, a, b: special.betainc(a, b, x)),
+    "beta": _Family(
+        ("a", "b"), (0, 1), stats.beta.logpdf, lambda x, a, b: special.betainc(a, b, x)
+    ),
 }
 _WALKS = ("random_walk", "log_random_walk")
 
@@ -92,7 +94,9 @@ class _Walk(eqx.Module):
     def information(self, values: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "n p p"]:
         """The Gauss-Newton matrix of the steps."""
         identity = np.eye(values.shape[1])
-        steps = (identity[self.positions[1:].ravel()] - identity[self.positions[:-1].ravel()]) / self.sd
+        steps = (
+            identity[self.positions[1:].ravel()] - identity[self.positions[:-1].ravel()]
+        ) / self.sd
         slopes = 1 / np.where(steps.any(axis=0) & self.logarithmic, values, 1.0)
         return steps.T @ steps * slopes[:, None] * slopes[:, :, None]
 
@@ -165,7 +169,9 @@ def read_priors(
     for name, density in dict(densities.values()).items():
         at = np.array([position for position, each in densities.items() if each[0] == name])
         with located(f"prior of {shorten(name)}"):
-            for lower, upper in dict.fromkeys(zip(unknowns.lower[at], unknowns.upper[at], strict=True)):
+            for lower, upper in dict.fromkeys(
+                zip(unknowns.lower[at], unknowns.upper[at], strict=True)
+            ):
                 _require_mass(density, lower, upper, unknowns.guess[at[0]])
         independent.append(_Independent(at, density))
     return Priors(tuple(independent), tuple(walks))
@@ -237,7 +243,9 @@ def _require_mass(density: LogDensity, lower: float, upper: float, guess: float)
         # Not their difference: a vague prior has little mass between any bounds.
         empty = min(up_to, 1 - below) < _NO_MASS
     else:
-        ends = np.clip([lower, upper], guess - 1e6 * (1 + abs(guess)), guess + 1e6 * (1 + abs(guess)))
+        ends = np.clip(
+            [lower, upper], guess - 1e6 * (1 + abs(guess)), guess + 1e6 * (1 + abs(guess))
+        )
         around = guess + np.outer([-1, 1], np.geomspace(1e-9, 1, 2000) * np.ptp(ends)).ravel()
         points = np.clip(np.concatenate([[guess], around, np.linspace(*ends, 4000)]), *ends)
         empty = not np.isfinite(jax.vmap(density)(points)).any()

@@ -24,7 +24,6 @@ _FURTHEST = 30.0
 _STIFFNESS = 1e3
 
 
-
 class Point(NamedTuple):
     distance: float  # of the quantity from its estimate, outward
     root: float  # the root of twice the rise in cost

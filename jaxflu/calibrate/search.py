@@ -28,7 +28,9 @@ class Optimum(NamedTuple):
     integration_error: float
 
 
-def starting_points(unknowns: Unknowns, starts: int | Mapping[str, ArrayLike] | None, seed: int) -> Float[np.ndarray, "n tries p"]:
+def starting_points(
+    unknowns: Unknowns, starts: int | Mapping[str, ArrayLike] | None, seed: int
+) -> Float[np.ndarray, "n tries p"]:
     """For each start, the candidates of which the most likely is taken."""
     if isinstance(starts, Mapping):
         return _given_points(unknowns, starts)[:, None]

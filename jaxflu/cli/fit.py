@@ -1,25 +1,33 @@
 """`jaxflu fit`."""
 
+from itertools import combinations
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ..data.writing import write_csv
-from ..errors import InputError
+from ..errors import InputError, located
 from . import options, output, read
-from .schedule import ControlOption, ScheduleOption, given_controls
+from .schedule import Calendar, ControlOption, ScheduleOption, given_controls
 from .terminal import note, print_table, say
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from ..calibrate.result import Fit
 
 _SUMMARY = (
     *("estimates", "spreads", "intervals", "uncertainty", "correlations", "r0", "r0_interval"),
     *("log_likelihood", "aic", "converged", "status", "warnings", "notes"),
 )
-_METHODS = {"profile": "profile likelihood", "curvature": "the curvature of the likelihood"}
+_METHODS = {
+    "profile": "by profile likelihood",
+    "curvature": "by the curvature of the likelihood",
+    "posterior": "of the posterior",
+}
 _STRONG_CORRELATION = 0.9
+_MOST_CORRELATIONS = 10
 
 
 def command(
@@ -48,8 +56,12 @@ def command(
     control: ControlOption = None,
     schedule: ScheduleOption = None,
     uncertainty: Annotated[
-        str, typer.Option(metavar="METHOD", help="Intervals by profile or curvature.")
+        str, typer.Option(metavar="METHOD", help="profile, curvature or posterior.")
     ] = "profile",
+    forecast: Annotated[
+        int | None, typer.Option(metavar="N", help="Forecast the next N rows of the data.")
+    ] = None,
+    draws: Annotated[int, typer.Option(metavar="N", help="The rows of draws.csv.")] = 200,
     starts: Annotated[
         int | None, typer.Option(metavar="N", help="Start the search from N points.")
     ] = None,
@@ -61,14 +73,21 @@ def command(
 ) -> None:
     """Estimate a model's parameters from surveillance data."""
     from ..calibrate.fit import fit
+    from ..calibrate.prediction import require_row_count
+    from ..calibrate.result import require_draw_count
 
     output.check_folder(out)
+    with located("--draws"):
+        require_draw_count(draws)
+    if forecast is not None:
+        with located("--forecast"):
+            require_row_count(forecast)
     loaded = options.load_problem(problem, settings)
     data = data or _own_data(problem)
     note(f"Fitting {loaded.title or problem}")
     result = fit(
         loaded, data, noise=noise, priors=options.assignments("--prior", prior),
-        controls=given_controls(loaded, control, schedule),
+        controls=given_controls(loaded, control, schedule, Calendar(dates, weeks)),
         uncertainty=uncertainty, starts=starts, seed=seed, column=column, time=time,
         where=options.assignments("--where", where), since=since, until=until, start=start,
         period=period, sheet=sheet, dates=dates, weeks=weeks, decimal=decimal,
@@ -76,22 +95,50 @@ def command(
     for text in result.notes:
         note(text)
 
-    def write(folder: Path) -> None:
-        from ..plots.fit import KINDS
+    summary = {key: getattr(result, key) for key in _SUMMARY}
+    kinds = ["fit", "residuals", "profiles" if result.posterior is None else "pairs"]
+    if result.posterior is not None:
+        summary["posterior"] = result.posterior
+    ahead = None if forecast is None else _printable(result.forecast(forecast, seed=seed))
+    if ahead is not None:
+        summary["forecast"] = _central(ahead)
+        kinds.append("forecast")
 
+    def write(folder: Path) -> None:
         result.problem.save(folder / "fitted.toml")
-        write_csv(folder / "fit.csv", read.printable(result._table()))
-        write_csv(folder / "draws.csv", result.draws(seed=seed))
-        output.save_figures(folder, {kind: result.plot(kind) for kind in KINDS}, formats)
+        write_csv(folder / "fit.csv", _printable(result.to_dataframe()))
+        write_csv(folder / "draws.csv", result.draws(draws, seed=seed))
+        if ahead is not None:
+            write_csv(folder / "forecast.csv", ahead)
+        figures = {kind: result.plot(kind, rows=forecast or 1, seed=seed) for kind in kinds}
+        output.save_figures(folder, figures, formats)
 
     output.finish(
-        {key: getattr(result, key) for key in _SUMMARY},
+        summary,
         converged=result.converged,
         out=out,
         as_json=as_json,
         write=write,
-        show=lambda: _show(result),
+        show=lambda: _show(result, summary.get("forecast")),
     )
+
+
+def _printable(frame: "pd.DataFrame") -> dict[str, list]:
+    columns = {str(name): column.to_numpy() for name, column in frame.items()}
+    return read.printable(
+        {k: v.astype("datetime64[D]") if v.dtype.kind == "M" else v for k, v in columns.items()}
+    )
+
+
+def _central(forecast: dict[str, list]) -> list[dict[str, object]]:
+    """The median and the 95% interval of each forecast row."""
+    rows: dict[tuple[str, int], dict[str, object]] = {}
+    columns = ("target", "horizon", "target_end_date", "output_type_id", "value")
+    for target, horizon, end, level, value in zip(*map(forecast.__getitem__, columns), strict=True):
+        row = rows.setdefault((target, horizon), {"target": target, "target_end_date": end})
+        if key := {0.025: "low", 0.5: "median", 0.975: "high"}.get(level):
+            row[key] = value
+    return list(rows.values())
 
 
 def _own_data(problem: str) -> str:
@@ -103,18 +150,30 @@ def _own_data(problem: str) -> str:
     return str(counts)
 
 
-def _show(result: "Fit") -> None:
-    rows: list[tuple[Any, ...]] = [
+def _show(result: "Fit", forecast: list[dict[str, object]] | None) -> None:
+    rows: list[tuple[object, ...]] = [
         (name, value, *result.intervals[name])
         for name, value in (result.estimates | result.spreads).items()
     ]
     if result.r0_interval:
         rows.append(("R0", result.r0, *result.r0_interval))
-    title = f"Estimates, with 95% intervals by {_METHODS[result.uncertainty]}"
+    title = f"Estimates, with 95% intervals {_METHODS[result.uncertainty]}"
     print_table(("", "estimate", "low", "high"), rows, title)
-    names = list(result.correlations)
-    for index, name in enumerate(names):
-        for other in names[index + 1 :]:
-            if abs(value := result.correlations[name][other]) > _STRONG_CORRELATION:
-                say(f"{name} and {other} are strongly correlated: {value:.3f}")
+    if result.posterior is not None:
+        rows = [
+            (name, each["mean"], each["sd"], f"{each['rhat']:.3f}", f"{each['ess']:.0f}")
+            for name, each in result.posterior.items()
+        ]
+        print_table(("", "mean", "sd", "rhat", "ess"), rows, "Posterior")
+    if forecast is not None:
+        keys = ("target", "target_end_date", "median", "low", "high")
+        rows = [tuple(row[key] for key in keys) for row in forecast]
+        print_table(("", "up to", *keys[2:]), rows, "Forecast, with 95% intervals")
+    pairs = [
+        (*pair, result.correlations[pair[0]][pair[1]])
+        for pair in combinations(result.correlations, 2)
+    ]
+    for name, other, value in sorted(pairs, key=lambda pair: -abs(pair[2]))[:_MOST_CORRELATIONS]:
+        if abs(value) > _STRONG_CORRELATION:
+            say(f"{name} and {other} are strongly correlated: {value:.3f}")
     say(f"Log-likelihood {result.log_likelihood:.4f}, AIC {result.aic:.4f}: {result.status}")

@@ -1,18 +1,20 @@
 """The controls that `--control` and `--schedule` prescribe."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import numpy as np
 import typer
 
-from ..errors import InputError, located, unknown
-from ..model.problem import spec_of
+from ..errors import InputError, located, shorten, unknown
 from . import options
 from .terminal import note
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from ..model.problem import Problem
+    from ..model.spec import Spec
 
 ControlOption = Annotated[
     list[str] | None,
@@ -28,67 +30,126 @@ ScheduleOption = Annotated[
 _TIME_COLUMNS = ("t", "time", "day", "days")
 
 
+class Calendar(NamedTuple):
+    """The options `--dates` and `--weeks`, of a command whose data can tie dates to times."""
+
+    dates: str | None
+    weeks: str | None
+
+
 def given_controls(
-    problem: "Problem", constants: list[str] | None, schedule: Path | None
-) -> dict[str, Any]:
+    problem: "Problem",
+    constants: list[str] | None,
+    schedule: Path | None,
+    calendar: Calendar | None = None,
+) -> dict[str, object]:
     controls = options.assignments("--control", constants)
-    tables = {} if schedule is None else _read(problem, schedule)
+    tables = {} if schedule is None else _read(problem, schedule, calendar)
     for name in tables.keys() & controls.keys():
         raise InputError(f"'{name}' is in both --control and --schedule", "Keep one.")
-    return controls | tables
+    return {**controls, **tables}
 
 
-def _read(problem: "Problem", path: Path) -> dict[str, Any]:
+def _read(
+    problem: "Problem", path: Path, calendar: Calendar | None
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     from ..data.table import read_table
-    from ..model.spec import entry_names
+    from ..model.problem import spec_of
 
     spec, table = spec_of(problem), read_table(path)
-    for assumed in table.attrs["notes"]:
-        note(f"{path}: {assumed}")
-    # A solution's trajectory.csv is a schedule too, with compartments and costates beside it.
-    states, entries = spec.columns(spec.state_layout), spec.columns(spec.control_layout)
-    known = list(dict.fromkeys([*entries, *spec.controls, *states, *_TIME_COLUMNS]))
     with located(str(path)):
+        names = _names(spec, table)
+        times, heading = _times(spec, table, names, calendar)
         columns: dict[str, np.ndarray] = {}
-        for heading in map(str, table.columns):
-            alike = [name for name in known if name.casefold() == heading.casefold()]
-            name = heading if heading in known else alike[0] if len(alike) == 1 else None
-            if heading == table.columns[0] == "T" and "t" not in table.columns:
-                # The time in capitals, though the model may have a compartment T.
-                name = "t"
-            if name is None and table[heading].dtype.kind != "f":
-                note(f"{path}: the text in column '{heading}' is ignored")
+        for other, name in names.items():
+            if other == heading or name in spec.columns(spec.state_layout):
                 continue
-            if name is None and not heading.startswith("costate_"):
-                raise unknown("column", heading, ["t", *entries])
-            if name in columns:
-                raise InputError(f"two columns stand for '{name}'", "Keep one.")
-            if name is not None and name not in states:
-                columns[name] = _numbers(table[heading], heading)
-        times = [name for name in _TIME_COLUMNS if name in columns and name not in spec.controls]
-        if len(times) != 1 or len(columns) < 2:
+            if name is not None:
+                columns[name] = _numbers(table[other])
+            elif table[other].dtype.kind != "f":
+                table.attrs["notes"].append(f"the text in column '{other}' is ignored")
+            elif not other.startswith("costate_"):
+                raise unknown("column", other, ["t", *spec.columns(spec.control_layout)])
+        if times is None or not columns:
+            entries = ", ".join(spec.columns(spec.control_layout))
             raise InputError(
                 "expected one column of times, and at least one of a control",
-                f"Head them t, and {', '.join(entries) or 'add [controls] to the problem'}.",
+                f"Head them t, and {shorten(entries, 200) or 'add [controls] to the problem'}.",
             )
-        tables = {}
-        for name in spec.controls:
-            parts = entry_names(name, spec.control_layout.shape(name), spec.groups)
-            if name in columns:
-                tables[name] = (columns[times[0]], columns[name])
-            elif all(part in columns for part in parts):
-                tables[name] = (columns[times[0]], np.column_stack([columns[p] for p in parts]))
-            elif any(part in columns for part in parts):
-                raise InputError(
-                    f"some entries of {name} lack a column", f"Give {', '.join(parts)}."
-                )
+        tables = {name: (times, values) for name, values in _by_control(spec, columns).items()}
+    for assumed in table.attrs["notes"]:
+        note(f"{path}: {assumed}")
     return tables
 
 
-def _numbers(column: Any, heading: str) -> np.ndarray:
+def _names(spec: "Spec", table: "pd.DataFrame") -> dict[str, str | None]:
+    """What each heading stands for."""
+    # A solution's trajectory.csv is a schedule too, with compartments and costates beside it.
+    states, entries = spec.columns(spec.state_layout), spec.columns(spec.control_layout)
+    known = list(dict.fromkeys([*entries, *spec.controls, *states, *_TIME_COLUMNS]))
+    names: dict[str, str | None] = {}
+    for heading in map(str, table.columns):
+        alike = [name for name in known if name.casefold() == heading.casefold()]
+        name = heading if heading in known else alike[0] if len(alike) == 1 else None
+        if heading == table.columns[0] == "T" and "t" not in table.columns:
+            # The time in capitals, though the model may have a compartment T.
+            name = "t"
+        if name is not None and name in names.values() and name not in states:
+            raise InputError(f"two columns stand for '{name}'", "Keep one.")
+        names[heading] = name
+    return names
+
+
+def _times(
+    spec: "Spec", table: "pd.DataFrame", names: dict[str, str | None], calendar: Calendar | None
+) -> tuple[np.ndarray | None, str | None]:
+    """The times, or failing these the dates, and the heading of their column."""
+    from ..data.table import column_dates
+
+    timed = [h for h, name in names.items() if name in _TIME_COLUMNS and name not in spec.controls]
+    if len(timed) > 1:
+        raise InputError(f"both {' and '.join(timed[:2])} could be the time", "Keep one.")
+    if timed and table[timed[0]].dtype.kind == "f":
+        return _numbers(table[timed[0]]), timed[0]
+    reading = (calendar or Calendar(None, None))._asdict()
+    candidates = timed or [heading for heading, name in names.items() if name is None]
+    parsed = {heading: column_dates(table, heading, **reading) for heading in candidates}
+    dated = {heading: days for heading, days in parsed.items() if days is not None}
+    if len(dated) > 1:
+        raise InputError(
+            f"the columns {shorten(' and '.join(dated))} all hold dates",
+            "Keep the dates on which values begin, and add a row where a measure ends.",
+        )
+    for heading, days in dated.items():
+        if calendar is None:
+            raise InputError(
+                "the schedule has dates, but a simulation has no calendar",
+                "Give a column t of times in the model's units, counted from 0.",
+            )
+        table.attrs["notes"].append(f"Each value holds from the start of its day in '{heading}'.")
+        return days, heading
+    return (_numbers(table[timed[0]]), timed[0]) if timed else (None, None)
+
+
+def _by_control(spec: "Spec", columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    tables = {}
+    for name in spec.controls:
+        shape = spec.control_layout.shape(name)
+        parts = spec.entry_names(name, shape)
+        if name in columns:
+            tables[name] = columns[name]
+        elif all(part in columns for part in parts):
+            tables[name] = np.column_stack([columns[part] for part in parts]).reshape(-1, *shape)
+        elif any(part in columns for part in parts):
+            listed = shorten(", ".join(parts), 200)
+            raise InputError(f"some entries of {name} lack a column", f"Give {listed}.")
+    return tables
+
+
+def _numbers(column: "pd.Series") -> np.ndarray:
     if column.dtype.kind != "f" or not np.isfinite(column).all():
         raise InputError(
-            f"column '{heading}' has a cell that is empty or not a number",
+            f"column '{column.name}' has a cell that is empty or not a number",
             "Fill every cell, and give times in the model's units, counted from 0.",
         )
     return column.to_numpy()
