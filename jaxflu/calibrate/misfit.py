@@ -19,7 +19,7 @@ _FALSE_ALARM = 3e-3
 # Of chi-square per degree of freedom: worth a note, and three times the noise's own scatter.
 _MORE_SCATTER, _FAR_MORE_SCATTER = 2.0, 9.0
 _FEWEST_ROWS = 5
-_SHORTEST_RUN, _RUN_SIZE = 8, 4.5
+_RUN_SIZE = 4.3  # in standard errors of its mean
 # The gain in log-likelihood by which differences must fit better than the series itself.
 _DECISIVE = 5.0
 _TOO_NARROW = "The intervals are too narrow, and the estimates may be biased."
@@ -32,13 +32,13 @@ class Misfit(NamedTuple):
 
 def misfit(likelihood: Likelihood, optimum: Optimum, time: Float[np.ndarray, " rows"]) -> Misfit:
     values, means = likelihood.unknowns.values(optimum.best.coordinates), optimum.best.score.means
-    residuals = likelihood.each_series("residual", values, means, np.nan)
+    ranks = likelihood.each_series("rank", values, means, np.nan)
     present = ~np.isnan(likelihood.observed)
     free = max(1 - likelihood.unknowns.layout.size / present.sum(), 0.0)
     found = Misfit(_about_cumulative(likelihood, optimum), [])
     for entry in likelihood.entries:
-        own = residuals[entry.series][present[entry.series]]
-        ratio = 1.0 if entry.noise.spread else _scatter(likelihood, entry, means, free * own.size)
+        freedom = free * present[entry.series].sum()
+        ratio = 1.0 if entry.noise.spread else _scatter(likelihood, entry, means, freedom)
         scatter = f"the {'binomial' if has_trials(entry) else 'Poisson'} noise allows"
         remedy = "Check the model." if has_trials(entry) else "Try negbin noise, or another model."
         if ratio > _FAR_MORE_SCATTER:
@@ -56,9 +56,9 @@ def misfit(likelihood: Likelihood, optimum: Optimum, time: Float[np.ndarray, " r
         # Errors that are invisible beside the data may have any pattern.
         if np.nanmax(np.abs(observed - means[row])) < 1e-3 * np.nanmax(np.abs(observed)):
             continue
-        if run := one_sided_run(residuals[row, rows], _FALSE_ALARM / len(present)):
+        if run := one_sided_run(ranks[row, rows], _FALSE_ALARM / len(present)):
             first, last = time[rows][[run[0], run[-1]]]
-            side = "above" if residuals[row, rows][run[0]] > 0 else "below"
+            side = "above" if ranks[row, rows][run[0]] > 0.5 else "below"
             found.warnings.append(
                 f"Misfit: the residuals of '{name}' come in long runs on one side. The data lie "
                 f"{side} the fit in {len(run)} rows in a row, from t = {first:g} to {last:g}. "
@@ -78,30 +78,23 @@ def _scatter(likelihood: Likelihood, entry: Entry, means: np.ndarray, freedom: f
     return float(statistic / freedom) if significant else 1.0
 
 
-def one_sided_run(residuals: Float[np.ndarray, " rows"], chance: float) -> range | None:
-    """The weightiest run of one sign, if independent errors would hardly give such runs.
+def one_sided_run(ranks: Float[np.ndarray, " rows"], chance: float) -> range | None:
+    """The weightiest run on one side, if independent errors would hardly give such runs.
 
-    Signs alone would not do: small counts are 0, and so below their mean, for weeks on end. So
-    neighbouring residuals are multiplied, and their products are tested for a mean of 0.
+    Signs alone would not do: small counts are 0, and so below their mean, for weeks on end. The
+    ranks of such zeros are near 1/2.
     """
-    if len(residuals) < _SHORTEST_RUN:
-        return None
-    scaled = residuals / max(1.0, np.sqrt(np.mean(residuals**2)))
-    ends = [0, *np.flatnonzero(np.diff(scaled > 0)) + 1, len(scaled)]
+    scores = (ranks - 0.5) * np.sqrt(12)
+    size = np.sqrt(np.mean(scores**2))
+    scores /= max(1.0, size)
+    ends = [0, *np.flatnonzero(np.diff(scores > 0)) + 1, len(scores)]
     runs = list(map(range, ends, ends[1:]))
-    sizes = [abs(scaled[run].sum()) / len(run) ** 0.5 * (len(run) >= _SHORTEST_RUN) for run in runs]
-    # A few large residuals must not decide, nor hide the rest when the noise is far too small.
-    limit = 0.5 * min(max(1.0, np.median(np.abs(residuals))), np.sqrt(np.mean(residuals**2)))
-    clipped = np.clip(residuals, -2 * limit, 2 * limit)
-    clipped -= clipped.mean() * (abs(clipped.mean()) < 0.5 * limit)
-    products = clipped[1:] * clipped[:-1]
-    correlated = products.sum() > max(
-        -ndtri(chance) * np.sqrt(np.sum(products**2)), 0.25 * np.sum(clipped**2)
-    )
-    if max(sizes) > _RUN_SIZE:
-        return runs[int(np.argmax(sizes))]
-    visible = np.mean(residuals**2) > 0.25
-    return max(runs, key=lambda run: abs(scaled[run].sum())) if correlated and visible else None
+    weightiest = max(runs, key=lambda run: abs(scores[run].sum()))
+    products = scores[1:] * scores[:-1]
+    # Under independence the products have a mean of 0. A weak correlation does no harm.
+    least = max(-ndtri(chance) * np.sqrt(np.sum(products**2)), 0.25 * np.sum(scores**2))
+    lone = abs(scores[weightiest].sum()) > _RUN_SIZE * np.sqrt(len(weightiest))
+    return weightiest if lone or (products.sum() > least and size > 0.4) else None
 
 
 def _about_cumulative(likelihood: Likelihood, optimum: Optimum) -> list[str]:

@@ -5,6 +5,7 @@ one compiled model serves every noise: compiling the gamma function's takes long
 """
 
 import abc
+from collections.abc import Callable
 from typing import TypeAlias
 
 import jax.scipy.special
@@ -21,6 +22,11 @@ _HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 
 def _log_gamma(x: Numbers) -> Numbers:
     return (scipy.special if library(x) is np else jax.scipy.special).gammaln(x)
+
+
+def _mid_rank(below: Callable[[np.ndarray], np.ndarray], count: np.ndarray) -> np.ndarray:
+    """`below` gives the chance of fewer than a count that is above 0."""
+    return (np.where(count > 0, below(np.maximum(count, 1e-9)), 0.0) + below(count + 1)) / 2
 
 
 class Noise(abc.ABC):
@@ -41,6 +47,10 @@ class Noise(abc.ABC):
     def sample(
         self, rng: np.random.Generator, mean: np.ndarray, spread: np.ndarray
     ) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def rank(self, y: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """The chance of a smaller observation, plus half that of an equal one. Its mean is 1/2."""
 
     def residual(self, y: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """In standard deviations."""
@@ -83,6 +93,9 @@ class Normal(SpreadNoise):
     def sample(self, rng: np.random.Generator, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return rng.normal(mean, spread)
 
+    def rank(self, y: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        return scipy.special.ndtr(self.residual(y, mean, spread))
+
 
 class LogNormal(Normal):
     """The logarithm is normal around the logarithm of the formula, which is thus the median."""
@@ -116,6 +129,9 @@ class Poisson(Noise):
     def sample(self, rng: np.random.Generator, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return rng.poisson(np.minimum(mean, 1e18))
 
+    def rank(self, y: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        return _mid_rank(lambda count: scipy.special.gammaincc(count, mean), y)
+
 
 class NegativeBinomial(Poisson, SpreadNoise):
     spread = "k"
@@ -140,6 +156,10 @@ class NegativeBinomial(Poisson, SpreadNoise):
     def sample(self, rng: np.random.Generator, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return super().sample(rng, rng.gamma(spread, mean / spread), spread)
 
+    def rank(self, y: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        share = mean / (mean + spread)
+        return _mid_rank(lambda count: 1 - scipy.special.betainc(count, spread, share), y)
+
 
 class Binomial(Noise):
     """The observation is the share of successes, and the spread is the known number of trials."""
@@ -155,6 +175,12 @@ class Binomial(Noise):
     def sample(self, rng: np.random.Generator, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         trials = np.maximum(np.round(spread), 1).astype(np.int64)
         return rng.binomial(trials, mean) / trials
+
+    def rank(self, y: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        def below(count: np.ndarray) -> np.ndarray:
+            return 1 - scipy.special.betainc(count, np.maximum(spread + 1 - count, 1e-300), mean)
+
+        return _mid_rank(below, y * spread)
 
 
 NOISE_MODELS: dict[str, Noise] = {

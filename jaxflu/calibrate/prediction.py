@@ -21,7 +21,7 @@ _RECENT_ROWS = 4
 
 
 class Prediction(NamedTuple):
-    """The mean at the estimate, and quantiles for the values' uncertainty and the noise together."""
+    """The mean at the estimate, and quantiles that take in both the uncertainty and the noise."""
 
     time: Float[np.ndarray, " times"]
     mean: Float[np.ndarray, "series times"]

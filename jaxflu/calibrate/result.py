@@ -93,7 +93,8 @@ class Fit:
         errors = np.sqrt(np.diag(covariance)) + 1e-150
         correlations = (covariance / np.outer(errors, errors)).clip(-1, 1).tolist()
         fractional = [
-            f"'{name}' is not in whole numbers, as its noise assumes. For rates use lognormal noise."
+            f"'{name}' is not in whole numbers, as its noise assumes. For rates use lognormal "
+            "noise."
             for name in fractional_counts(observations)
         ]
         signs = misfit(likelihood, found.optimum, series.time)

@@ -64,8 +64,7 @@ def plot_curves(
         if forecast is not None:
             _fan(ax, layout.when(forecast.time), rows[-1], forecast, index)
         ax.set_ylabel(literal(layout.labels[index]))
-    handles, names = axes[0].get_legend_handles_labels()
-    figure.legend(handles, names, loc="outside lower center", ncols=min(len(names), 4))
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure
 
 
