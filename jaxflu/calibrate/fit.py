@@ -123,9 +123,9 @@ def _likelihood(
         )
     schedule = schedule_for(problem, controls, series)
     timetable = Timetable.of(problem, schedule, series.time, series.period)
-    # The means depend on neither the noise, the columns nor the priors, so nor should their code.
+    # What the means do not depend on must not make them compile again.
     plain = {name: Observation(each.mean, "normal", None) for name, each in spec.observe.items()}
-    bare = restructured(problem, observe=plain, priors={})
+    bare = restructured(problem, observe=plain, priors={}, title="", source="", labels={})
     model = ObservedModel(bare, schedule, timetable, unknowns.layout)
     trials, entries = observations.trials, observations.entries
     return Likelihood(model, unknowns, densities, observed, trials, entries)

@@ -67,7 +67,9 @@ def summary(chains: mixing.Chains) -> dict[str, float]:
 class _Sampler:
     """Chains that go on from where they are."""
 
-    def __init__(self, likelihood: Likelihood, found: Uncertainty, rng: np.random.Generator) -> None:
+    def __init__(
+        self, likelihood: Likelihood, found: Uncertainty, rng: np.random.Generator
+    ) -> None:
         unknowns, self.likelihood, self.rng = likelihood.unknowns, likelihood.padded(), rng
         lower, upper = likelihood.priors.support(unknowns)
         low, high = unknowns.coordinates(lower), unknowns.coordinates(upper)

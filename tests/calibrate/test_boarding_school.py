@@ -2,6 +2,7 @@
 
 import functools
 import json
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -129,6 +130,8 @@ def test_counts_that_the_model_cannot_give_are_not_converged():
         ([3, 8, None, None], {}, r"fewer data points \(2\) than parameters"),
         ([3, 8, 26, 76], {"priors": {"beta": "normal(1, -1)"}}, "sd cannot be -1"),
         ([3, 8, 26, 76], {"priors": {"N": "normal(1, 1)"}}, "unknown estimated value 'N'"),
+        ([3, 8, 26, 76], {"prior": {}}, "argument of fit 'prior'. Did you mean 'priors'"),
+        ([3, 8, 26, 76], {"noise": "binomial"}, "number of trials"),
         ([3, 8, 26, 76], {"noise": "gauss"}, "unknown noise"),
         ([3, 8, 26, 76], {"controls": {"u": 2}}, "outside the bounds"),
     ],
@@ -148,6 +151,22 @@ def test_the_command_writes_a_problem_that_loads(tmp_path, capsys, monkeypatch):
     assert jf.load(tmp_path / "fitted.toml").parameters["beta"] == summary["estimates"]["beta"]
     assert {path.stem for path in tmp_path.glob("*.png")} == {"fit", "residuals", "profiles"}
     assert pd.read_csv(tmp_path / "fit.csv")["in_bed"].tolist() == COUNTS.tolist()
+
+
+def test_a_fitted_problem_of_the_first_release_opens_and_is_its_own_fit():
+    stored = Path(__file__).parent / "stored"
+    problem = jf.load(stored / "fitted.toml")
+    assert problem.parameters["beta"] == 1.7266412631965327
+    again = jf.fit(problem, "boarding-school", uncertainty="curvature")
+    assert again.estimates == pytest.approx(fitted("negbin").estimates, rel=1e-6)
+    assert again.log_likelihood == pytest.approx(-60.8350, abs=1e-4)
+    written = pd.read_csv(stored / "draws.csv")
+    pd.testing.assert_frame_equal(pd.DataFrame(again.draws()).head(), written, rtol=1e-3)
+
+
+def test_scatter_a_little_beyond_the_noise_gets_a_note():
+    assert "chi-square/df is 5.2" in fitted("poisson").notes[-1]
+    assert "chi-square" not in str(fitted("negbin").notes)
 
 
 def test_the_figure_has_the_data_on_their_dates_inside_the_band():

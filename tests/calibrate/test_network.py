@@ -2,10 +2,12 @@ import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
+import pytest
 
 import jaxflu as jf
 
 
+@pytest.mark.slow
 def test_the_weights_of_a_module_are_fitted_and_swept():
     problem = jf.Problem(
         horizon=5,
