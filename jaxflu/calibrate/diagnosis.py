@@ -15,6 +15,7 @@ _SETTLED = 5e-5
 _TOLERABLE_ERROR = 1e-2
 # Both in standard errors.
 _PROBE, _TOLERABLE_SHIFT = 0.05, 0.02
+_FEWEST = 400  # effective draws, below which rhat itself cannot be trusted
 _INACCURATE = (
     "not converged: the fitted model could not be integrated accurately. Look for a rate far "
     "faster than the reports, or one that jumps with a compartment's value."
@@ -57,7 +58,7 @@ def posterior_status(
         faults.append(f"the sampler had {count} divergence{'s' * (count > 1)}")
     if not summaries[worst]["rhat"] <= LARGEST_RHAT:
         faults.append(f"the chains disagree: rhat of {worst} is {summaries[worst]['rhat']:.3g}")
-    elif not summaries[fewest]["ess"] >= 0.4 * WANTED_SIZE:
+    elif not summaries[fewest]["ess"] >= _FEWEST:
         faults.append(f"the ess of {fewest} is only {summaries[fewest]['ess']:.0f}")
     if not faults:
         return CONVERGED
@@ -73,7 +74,7 @@ def posterior_cautions(
 ) -> list[str]:
     unknowns, best = likelihood.unknowns, found.optimum.best
     messages = _about_flat(likelihood, found)
-    if (size := min(each["ess"] for each in summaries.values())) < WANTED_SIZE:
+    if _FEWEST <= (size := min(each["ess"] for each in summaries.values())) < WANTED_SIZE:
         messages.append(f"The draws are worth only {size:.0f} independent ones.")
     if not best.remaining <= _SETTLED:
         messages.append("The search for the mode had not settled: rely on the draws instead.")

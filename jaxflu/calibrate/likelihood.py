@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..model.formula import library
+from ..model.arrays import library
 from .lanes import LANES
 from .means import ObservedModel
 from .noise import Numbers, SpreadNoise

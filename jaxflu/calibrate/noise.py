@@ -13,7 +13,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array
 
-from ..model.formula import library
+from ..model.arrays import library
 
 Numbers: TypeAlias = np.ndarray | Array
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..model.formula import library
+from ..model.arrays import library
 from .likelihood import Likelihood
 from .noise import Numbers
 
@@ -60,6 +60,19 @@ class Tuning(NamedTuple):
     acceptance: Float[np.ndarray, ""]  # the rate that the step size adapts to; 0 keeps it fixed
 
 
+class Place(NamedTuple):
+    """Where a chain stands. It brings its density along, so that this is compiled only once."""
+
+    position: Float[np.ndarray, " p"]
+    log_density: Float[np.ndarray, ""]
+    gradient: Float[np.ndarray, " p"]
+
+    @classmethod
+    def first(cls, position: Float[np.ndarray, " p"]) -> "Place":
+        """So unlikely that the first step of the warm-up leaves it."""
+        return cls(position, np.asarray(-1e10), np.zeros_like(position))
+
+
 class Run(NamedTuple):
     """Each iteration of one chain, or of several along a first axis."""
 
@@ -70,29 +83,46 @@ class Run(NamedTuple):
     step_size: Float[np.ndarray, "*chains draws"]
 
 
-@eqx.filter_jit
 def run_chain(
     likelihood: Likelihood,
     unbounded: Unbounded,
     substeps: int,
     tuning: Tuning,
-    start: Float[Array, " p"],
+    start: Place,
+    seed: int,
+    count: int,
+) -> tuple[Run, Place]:
+    """Up to LONGEST_RUN iterations."""
+    whitened = start._replace(gradient=tuning.root.T @ start.gradient)
+    numbers = np.asarray(seed), np.asarray(count)
+    run, density, gradient = _run(likelihood, unbounded, substeps, tuning, whitened, *numbers)
+    run = Run(*(np.asarray(part)[:count] for part in run))
+    gradient = np.linalg.solve(tuning.root.T, gradient)
+    return run, Place(run.positions[-1], np.asarray(density), gradient)
+
+
+@eqx.filter_jit
+def _run(
+    likelihood: Likelihood,
+    unbounded: Unbounded,
+    substeps: int,
+    tuning: Tuning,
+    start: Place,
     seed: Int[Array, ""],
     count: Int[Array, ""],
-) -> Run:
-    """`count` iterations, at the head of arrays of LONGEST_RUN."""
+) -> tuple[Run, Array, Array]:
     from blackjax.adaptation.step_size import dual_averaging_adaptation
     from blackjax.mcmc import hmc, nuts
 
     def place(whitened: Array) -> Array:
-        return start + (tuning.root * whitened).sum(axis=1)
+        return start.position + (tuning.root * whitened).sum(axis=1)
 
     def log_density(whitened: Array) -> Array:
         values, jacobian = unbounded(place(whitened))
         density = likelihood.log_density(values, substeps) + jacobian
         return jnp.where(jnp.isfinite(density), density, -jnp.inf)
 
-    kernel, origin = nuts.build_kernel(), jnp.zeros_like(start)
+    kernel, origin = nuts.build_kernel(), jnp.zeros_like(start.position)
     begin, update, average = dual_averaging_adaptation(tuning.acceptance)
     key: PRNGKeyArray = jax.random.key(seed)
 
@@ -114,8 +144,9 @@ def run_chain(
         return state, adaptation, jax.tree.map(lambda a, b: a.at[index].set(b), run, row)
 
     empty = Run(
-        jnp.zeros((LONGEST_RUN, len(start))),
+        jnp.zeros((LONGEST_RUN, len(origin))),
         *(jnp.zeros(LONGEST_RUN, kind) for kind in (bool, int, float, float)),
     )
-    state = hmc.init(origin, log_density)
-    return jax.lax.fori_loop(0, count, iterate, (state, begin(tuning.step_size), empty))[2]
+    state = hmc.HMCState(origin, start.log_density, start.gradient)
+    state, _, run = jax.lax.fori_loop(0, count, iterate, (state, begin(tuning.step_size), empty))
+    return run, state.logdensity, state.logdensity_grad

@@ -13,7 +13,7 @@ from ..data.grid import FilePath, fold
 from ..data.series import Series, read_series
 from ..errors import InputError, located, shorten, unknown
 from ..model import dynamics
-from ..model.formula import describe
+from ..model.arrays import describe
 from ..model.functionals import operand_list
 from ..model.problem import Problem, require_problem, restructured, spec_of
 from .noise import NOISE_MODELS, Binomial, Noise, Poisson

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from . import mixing
 from .intervals import Uncertainty
 from .likelihood import Likelihood
-from .nuts import LONGEST_RUN, Run, Tuning, Unbounded, run_chain
+from .nuts import LONGEST_RUN, Place, Run, Tuning, Unbounded, run_chain
 from .reproduction import r0_at
 from .search import Optimum, can_refine
 
@@ -81,8 +81,9 @@ class _Sampler:
         )
         self.root = (widths / errors)[:, None] * _root(found.covariance)
         self.step_size = 0.3
-        self.positions = self._starts(likelihood, found.optimum)
-        self.gradients = 0
+        self.starts = self._starts(likelihood, found.optimum)
+        self.places = list(map(Place.first, self.starts))
+        self.gradients, self.compiled = 0, 0
 
     def _starts(self, likelihood: Likelihood, optimum: Optimum) -> Float[np.ndarray, "chains p"]:
         """Scattered around the mode, and around any other mode that holds a share of the mass."""
@@ -105,23 +106,24 @@ class _Sampler:
     def advance(self, count: int, substeps: int, acceptance: float = 0.0) -> Run:
         tuning = Tuning(self.root, np.asarray(self.step_size), np.asarray(acceptance))
 
-        def chain(start: np.ndarray, seed: np.ndarray) -> Run:
-            arguments = tuning, start, np.asarray(seed), np.asarray(count)
-            run = run_chain(self.likelihood, self.unbounded, substeps, *arguments)
-            return Run(*(np.asarray(part)[:count] for part in run))
+        def chain(start: Place, seed: int) -> tuple[Run, Place]:
+            return run_chain(self.likelihood, self.unbounded, substeps, tuning, start, seed, count)
 
-        seeds = self.rng.integers(2**31, size=CHAINS)
-        # Threads would each compile the program, so the very first chain runs alone.
-        runs = [] if self.gradients else [chain(self.positions[0], seeds[0])]
+        seeds = self.rng.integers(2**31, size=CHAINS).tolist()
+        # Threads would each compile the program, so the first chain of a new one runs alone.
+        ends = [] if substeps == self.compiled else [chain(self.places[0], seeds[0])]
         with ThreadPoolExecutor(CHAINS) as threads:
-            runs += threads.map(chain, self.positions[len(runs) :], seeds[len(runs) :])
-        run = Run(*map(np.stack, zip(*runs, strict=True)))
-        self.positions, self.gradients = run.positions[:, -1], self.gradients + run.steps.sum()
+            ends += threads.map(chain, self.places[len(ends) :], seeds[len(ends) :])
+        run = Run(*map(np.stack, zip(*(run for run, _ in ends), strict=True)))
+        self.places, self.compiled = [place for _, place in ends], substeps
+        self.gradients += run.steps.sum()
         self.step_size = float(np.median(run.step_size[:, -1]))
         return run
 
     def warm_up(self, substeps: int, acceptance: float) -> Run:
         """Windows of adaptation as in Stan, with the covariance pooled over the chains."""
+        # With other steps of the integration, the chains' densities no longer hold.
+        self.places = [Place.first(place.position) for place in self.places]
         for count in _WARM_UP[:-1]:
             positions = self.advance(count, substeps, acceptance).positions[:, count // 5 :]
             # Each chain about its own mean: two modes must not look like one wide one.
@@ -165,7 +167,7 @@ def sample(likelihood: Likelihood, found: Uncertainty, seed: int) -> Posterior:
 
     # The mode needed far shorter steps than draws do.
     offsets = sampler.rng.standard_normal((8, CHAINS, len(sampler.root))) @ sampler.root.T
-    substeps, trial = 1, sampler.positions + offsets / 2
+    substeps, trial = 1, sampler.starts + offsets / 2
     while substeps < optimum.substeps and not error(trial, substeps) < TOLERABLE_ERROR / 4:
         substeps *= 2
     acceptances = list(_ACCEPTANCES)

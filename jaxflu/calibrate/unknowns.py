@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..errors import InputError, located, unknown
 from ..model import dynamics
-from ..model.formula import aligned
+from ..model.arrays import aligned
 from ..model.problem import Problem, spec_of, value_of
 from ..model.spec import Layout
 
@@ -43,11 +43,12 @@ class Unknowns:
         ranges, values = {}, {name: value_of(problem, name) for name in spec.estimate}
         for name, estimate in spec.estimate.items():
             with located(f"estimate.{name}"):
-                estimate.check(scope)
                 sides = (estimate.lower(scope), values[name], estimate.upper(scope))
                 ranges[name] = aligned("the bounds and the value", sides)
                 if max(map(np.ndim, sides)) > np.ndim(values[name]):
                     raise InputError("the bounds have more entries than the value", "Give two.")
+                if np.any(np.asarray(sides[0]) >= np.asarray(sides[2])):
+                    raise InputError("the bounds are reversed or equal", "Write [lower, upper].")
         layout = Layout.of(values)
         lower, guess, upper = (
             np.append(

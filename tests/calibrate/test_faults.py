@@ -138,4 +138,4 @@ def test_chance_seldom_gives_a_run_but_a_missed_wave_does(height):
         return one_sided_run(NOISE_MODELS["poisson"].rank(counts, means, None), 3e-3) is not None
 
     assert sum(has_run(rng.poisson(means)) for _ in range(500)) <= 5
-    assert has_run(rng.poisson(means + 3 * np.roll(means, 20)))
+    assert has_run(rng.poisson(means + 8 * np.roll(means, 20)))

@@ -113,9 +113,9 @@ KNOTS = np.arange(0.0, 17, 2)
 GROWTH = jf.Problem(
     horizon=1,
     initial={"X": 100},
-    parameters={"rate": np.ones(9), "knots": KNOTS},
+    parameters={"rate": np.ones(9), "knots": KNOTS, "low": -3},
     equations={"X": "(interp(t, knots, rate) - 1)*X"},
-    estimate={"rate": [0.1, 3]},
+    estimate={"rate": ["low", 3]},
     observe={"x": {"mean": "X", "noise": "lognormal"}},
     priors={"rate": "random_walk(0.1)", "x.sigma": "lognormal(-3, 0.001)"},
 )
@@ -145,13 +145,13 @@ def test_a_smooth_table_and_its_forecast_match_the_linear_gaussian_answer():
     assert forecast["target_end_date"].unique().tolist() == [13, 14, 15]
     levels = forecast["output_type_id"].unique()
     found = (np.log(forecast["value"].to_numpy() / 100).reshape(3, 23).T - later @ mean) / sd
-    np.testing.assert_allclose(stats.norm.cdf(found), np.tile(levels, (3, 1)).T, atol=0.04)
+    np.testing.assert_allclose(stats.norm.cdf(found), np.tile(levels, (3, 1)).T, atol=0.03)
 
 
 @pytest.mark.slow
 def test_a_walk_in_the_logarithm_overrides_the_file_and_joins_a_prior_on_one_entry():
     priors = {"rate": "log_random_walk(0.2)", "rate[0]": "normal(1, 0.1)"}
-    fit = jf.fit(GROWTH, GROWN, priors=priors, uncertainty="curvature")
+    fit = jf.fit(GROWTH.set(low=0.1), GROWN, priors=priors, uncertainty="curvature")
     rate, sigma = np.array(list(fit.estimates.values())), fit.spreads["x.sigma"]
     expected = stats.lognorm.logpdf(rate[1:], 0.2, scale=rate[:-1]).sum()
     expected += stats.norm.logpdf(rate[0], 1, 0.1)
