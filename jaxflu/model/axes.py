@@ -144,7 +144,7 @@ def inferred(node: Node, dims_of: Callable[[str], Dims]) -> Dims:
     if node.kind == "sum":
         dims = args[0]
         index = dims.index(node.value if node.value in dims else None)
-        return dims[:index] + dims[index + 1 :]
+        return certain(dims[:index] + dims[index + 1 :], assume=True)
     if node.kind == "chain":
         dims = args[0]
         for symbol, operand in zip(node.value, args[1:], strict=True):
@@ -186,7 +186,7 @@ def entry_index(grouping: Grouping, dims: Dims, shape: Shape, subscript: str) ->
     candidates = [
         [dim] if dim else grouping.of_length(n) for dim, n in zip(dims, shape, strict=True)
     ]
-    order = list(grouping.axes)
+    order: list[str | None] = list(grouping.axes)
     choices = [
         choice
         for choice in itertools.product(*([*axes, None] for axes in candidates))

@@ -1,6 +1,7 @@
 """What a problem holds: its numbers, which JAX may trace, and its structure, which it may not."""
 
-from typing import Any, Self
+import dataclasses
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,17 +19,28 @@ class ProblemData(eqx.Module):
     _horizon: Value | None
     _spec: Spec = eqx.field(static=True)
 
-    def _replaced(self, **fields: object) -> Self:
-        """A copy with other fields, unchecked."""
-        copy = object.__new__(type(self))
-        vars(copy).update(vars(self), **fields)
-        return copy
 
-    def _parameter_values(self) -> dict[str, Any]:
-        """Each parameter's array or module, not copied."""
-        arrays, statics = self._parameters, self._spec.parameters
-        values = {name: arrays[name] for name in statics}
-        for name, static in statics.items():
-            if static is not None:
-                values[name] = eqx.combine(values[name], jax.tree.unflatten(static[1], static[0]))
-        return values
+P = TypeVar("P", bound=ProblemData)
+
+
+# These are not methods, because Equinox builds a module at each lookup of one, which is slow.
+def replaced(problem: P, **fields: object) -> P:
+    """A copy with other fields, unchecked."""
+    copy = object.__new__(type(problem))
+    vars(copy).update(vars(problem), **fields)
+    return copy
+
+
+def restructured(problem: P, **changes: Any) -> P:
+    """The problem with other fields in its Spec. The caller answers for their validity."""
+    return replaced(problem, _spec=dataclasses.replace(problem._spec, **changes))
+
+
+def parameter_values(problem: ProblemData) -> dict[str, Any]:
+    """Each parameter's array or module, not copied."""
+    arrays, statics = problem._parameters, problem._spec.parameters
+    values = {name: arrays[name] for name in statics}
+    for name, static in statics.items():
+        if static is not None:
+            values[name] = eqx.combine(values[name], jax.tree.unflatten(static[1], static[0]))
+    return values

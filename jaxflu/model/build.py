@@ -168,7 +168,7 @@ def _on_axes(keys: Mapping[str, Any], grouping: Grouping) -> tuple[dict[str, Any
             if dims != grouping.refined(None, values.shape):
                 declared[name] = dims
     labelling.require_one_order(tables, grouping.axes)
-    return plain, declared
+    return plain, dict(sorted(declared.items()))
 
 
 def _placed(name: str, entry: object, grouping: Grouping) -> tuple[Value, Dims]:

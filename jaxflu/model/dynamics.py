@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .arrays import Value, aligned, library
-from .base import ProblemData
+from .base import ProblemData, parameter_values
 from .formula import Lag
 from .scope import Scope
 from .spec import Control, Spec
@@ -17,14 +17,14 @@ def parameter_scope(problem: ProblemData) -> Scope:
     """For formulas of the parameters alone."""
     spec = problem._spec
     hidden = ("t", *spec.initial, *spec.controls)
-    return spec.scope(problem._parameter_values(), spec.formulas, hidden)
+    return spec.scope(parameter_values(problem), spec.formulas, hidden)
 
 
 def initial_scope(problem: ProblemData) -> Scope:
     """Where a compartment's name is its initial value, so that S may be "N - I"."""
     spec = problem._spec
     formulas = spec.formulas | {name: formula for name, formula in spec.initial.items() if formula}
-    values = problem._parameter_values() | problem._initial
+    values = parameter_values(problem) | problem._initial
     return spec.scope(values, formulas, ("t", *spec.controls), past={})
 
 
@@ -39,7 +39,7 @@ def named_scope(
     `past` holds the value of each lag. Without it, a lag reads the present value.
     """
     spec = problem._spec
-    return spec.scope({**problem._parameter_values(), **values, "t": t}, spec.formulas, past=past)
+    return spec.scope({**parameter_values(problem), **values, "t": t}, spec.formulas, past=past)
 
 
 def scope_at(
@@ -85,7 +85,8 @@ def control_values(control: Control, scope: Scope) -> tuple[Value, Value, Value]
     if control.off:
         off = control.off(scope)
     elif control.levels:
-        off = library(levels).where(abs(levels) == abs(levels).min(), levels, -np.inf).max()
+        xp = library(levels)
+        off = xp.where(xp.abs(levels) == xp.abs(levels).min(), levels, -np.inf).max()
     else:
         off = library(lower, upper).clip(0.0, lower, upper)
     return lower, upper, aligned("off", (off, lower, upper))[0]

@@ -9,7 +9,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from ..data.grid import load_grid
+from ..data.grid import fold, load_grid
 from ..data.labelled import read_labelled
 from ..data.text import decode, read_bytes
 from ..errors import InputError, JaxfluWarning, located, shorten, unknown
@@ -25,6 +25,7 @@ MAX_BYTES = 2 * 2**20
 MAX_BYTES_WITH_TABLES = 64 * 2**20
 _NUMBER_LINE = re.compile(r"^ +[-+\d.e]+,\n", re.MULTILINE)
 _MAX_REPAIRS = 200
+_HEADERS = ("name", "names", "label", "labels", "group", "groups", "state", "region", "code", "x")
 BUILT_IN = Path(__file__).parent.parent / "problems"
 
 # What word processors and PDF files make of TOML's punctuation.
@@ -69,10 +70,11 @@ def loads(text: str, folder: Path = Path()) -> Problem:
     """The problem in TOML text, with the tables that it names found in `folder`."""
     keys = _parse(unicodedata.normalize("NFC", text))
     if isinstance(groups := keys.get("groups"), dict):
-        for axis, labels in groups.items():
+        keys["groups"] = {}
+        for axis in groups:
             with located(f"groups.{shorten(axis)}"):
-                groups[axis] = _labels(labels, folder)
-    axes = build.axes_of(groups)
+                keys["groups"][axis] = _labels(axis, groups, folder)
+    axes = build.axes_of(keys.get("groups"))
     for section in ("parameters", "initial"):
         if isinstance(table := keys.get(section), dict):
             for name, value in table.items():
@@ -138,23 +140,37 @@ def _numbers(name: str, value: object, folder: Path, axes: Axes) -> object:
     return table if stated is None else {"values": table, "axes": stated}
 
 
-def _labels(value: object, folder: Path) -> object:
-    """An axis's labels: for `{ file = ... }` its first or its named column, or else its header."""
-    if not isinstance(value, dict):
+def _labels(axis: str, groups: dict[str, object], folder: Path) -> object:
+    """An axis's labels, which for `{ file = ... }` are a column of that file or its header."""
+    if not isinstance(value := groups[axis], dict):
         return value
     entry = dict(entries.record(value, ("file", "column", "sheet", "header"), required=("file",)))
     if not isinstance(header := entry.pop("header", False), bool):
         raise entries.expected("true or false", header, "header = true")
     path, column, sheet = _source(entry, folder)
-    if header:
-        if columns := read_labelled(path, column, sheet).columns:
-            return columns
-        raise InputError(f"{path.name} has no header above a matrix", "List the labels here.")
     with located(str(path)):
         grid = load_grid(path, sheet)
-        labels = grid.columns[next(iter(grid.columns)) if column is None else grid.match(column)]
-        if not all(labels):
-            raise InputError("a label is missing", "Fill in the cell, or name another column.")
+        own = [name for name in grid.columns if fold(name) == fold(axis)]
+        texts = [name for name in grid.columns if not grid.is_numeric(name)]
+        name = grid.match(column) if column else [*own, *texts, *grid.columns][0]
+        labels = grid.columns[name]
+    # A first column called "place" says that the ages are in the header.
+    if header or (not column and not own and fold(name) in map(fold, groups)):
+        if columns := read_labelled(path, None, sheet).columns:
+            return columns
+        raise InputError(f"{path.name} has no header above a matrix", "List the labels here.")
+    if not column and not own and list(groups.values()).count(value) > 1:
+        raise InputError(
+            "two axes would take their labels from one column",
+            "Add header = true to the one whose labels are in the first row.",
+        )
+    is_header = column or fold(axis) in fold(name) or fold(name) in _HEADERS
+    if len(grid.columns) == 1 and grid.has_header and not is_header:
+        message = f'{path.name}: "{name}" was taken for a label. If it is a header, add column.'
+        warnings.warn(message, JaxfluWarning, stacklevel=2)
+        labels = (name, *labels)
+    if not all(labels):
+        raise InputError("a label is missing", "Fill in the cell, or name another column.")
     return list(dict.fromkeys(labels))
 
 

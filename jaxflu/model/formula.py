@@ -39,7 +39,7 @@ class FunctionView:
     def __getitem__(self, name: str) -> Any:
         if name not in self._scope:
             if name in REDUCTIONS:
-                return functools.partial(self._scope.reduce, name)
+                return lambda operand: jnp.asarray(self._scope.reduce(name, operand))
             if name in TABLES:
                 return lambda *table: jnp.asarray(self._scope.table(name, *table))
             if name == "lag":

@@ -51,7 +51,7 @@ def arranged(name: str, table: Labelled, axes: Axes, stated: Dims = ()) -> tuple
         bare = labels.index(None)
         own, axis = labels[1 - bare], dims[1 - bare]
         lengths = [len(each) for each in choices.values()]
-        if own and axis and lengths.count(len(own)) == 1:
+        if own and axis and lengths.count(len(own)) == 1 and None not in stated:
             order = _order(own, axes[axis])
             if order != sorted(order):
                 side = ("rows", "columns")[bare]
@@ -104,11 +104,7 @@ def _mended(own: Sequence[str], wanted: Sequence[str]) -> Sequence[str]:
     originals = {re.sub(r"^(?=\d)", "X", re.sub(r"[^\w.]", ".", label)): label for label in wanted}
     if len(originals) < len(wanted):
         return own
-    return (
-        [label if label in wanted else originals.get(label, label) for label in own]
-        if (originals.keys() & set(own))
-        else own
-    )
+    return [originals.get(label, label) for label in own]
 
 
 def _fitting(name: str, own: Sequence[str], axes: Axes) -> list[str]:

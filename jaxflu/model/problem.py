@@ -1,12 +1,12 @@
 """A model, its controls and what to optimise."""
 
-import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any, Never, TypeAlias
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
@@ -15,13 +15,15 @@ from .._compat import is_traced
 from ..errors import InputError, located, unknown
 from . import axes, build, dynamics, entries, labelling, validate, writing
 from .arrays import Shape, Value, describe, library
-from .base import ProblemData
+from .base import ProblemData, parameter_values, replaced, restructured
 from .fitting import Prior
 from .formula import FormulaLike
 from .spec import Flow, Spec
 
 Numbers: TypeAlias = ArrayLike | str | Sequence["Numbers"]
 Table: TypeAlias = Mapping[str, FormulaLike | None]
+
+__all__ = ["Problem", "require_problem", "restructured", "spec_of", "value_of"]
 
 _ENTRY = re.compile(r"(\w+)\[(.+)\]")
 
@@ -112,7 +114,7 @@ class Problem(ProblemData):
     @property
     def parameters(self) -> dict[str, Any]:
         """Each parameter's value."""
-        return {name: build.copied(value) for name, value in self._parameter_values().items()}
+        return {name: build.copied(value) for name, value in parameter_values(self).items()}
 
     @property
     def initial(self) -> dict[str, Array]:
@@ -166,11 +168,6 @@ def require_problem(problem: object) -> None:
         raise entries.expected("a Problem", problem, 'jaxflu.load("name or path") first')
 
 
-def restructured(problem: Problem, **changes: Any) -> Problem:
-    """The problem with other fields in its Spec. The caller answers for their validity."""
-    return problem._replaced(_spec=dataclasses.replace(problem._spec, **changes))
-
-
 def _with(problem: Problem, name: str, value: object) -> Problem:
     spec = problem._spec
     if entry := _ENTRY.fullmatch(str(name)):
@@ -184,7 +181,7 @@ def _with(problem: Problem, name: str, value: object) -> Problem:
             return change(problem, name, value)
     if name == "horizon":
         with located(name):
-            problem = problem._replaced(_horizon=_shaped(build.numeric(value), ()))
+            problem = replaced(problem, _horizon=_shaped(build.numeric(value), ()))
         return restructured(problem, horizon=None) if spec.horizon else problem
     if name == "intervals":
         with located(name):
@@ -204,14 +201,14 @@ def _with_parameter(problem: Problem, name: str, value: object) -> Problem:
     statics, old = problem._spec.parameters, problem._parameters[name]
     if statics[name] is not None and not isinstance(value, eqx.Module):
         weights, unravel = ravel_pytree(old)
-        arrays = unravel(_shaped(build.numeric(value), weights.shape))
+        arrays = unravel(jnp.asarray(_shaped(build.numeric(value), weights.shape)))
     else:
         static, arrays = build.parameter(value)
         if static != statics[name]:
             problem = restructured(problem, parameters=statics | {name: static})
         elif static is None:
             arrays = _shaped(arrays, np.shape(old))
-    return problem._replaced(_parameters=problem._parameters | {name: arrays})
+    return replaced(problem, _parameters=problem._parameters | {name: arrays})
 
 
 def _with_initial(problem: Problem, name: str, value: object) -> Problem:
@@ -221,9 +218,11 @@ def _with_initial(problem: Problem, name: str, value: object) -> Problem:
         # The formula that showed the axes is gone, so a saved file must state them.
         axes_now = {name: spec.inferred[name]} if name in spec.inferred else {}
         problem = restructured(
-            problem, initial=spec.initial | {name: None}, declared=spec.declared | axes_now
+            problem,
+            initial=spec.initial | {name: None},
+            declared=dict(sorted((spec.declared | axes_now).items())),
         )
-    return problem._replaced(_initial=problem._initial | {name: array})
+    return replaced(problem, _initial=problem._initial | {name: array})
 
 
 def _shaped(value: Value, shape: Shape) -> Value:

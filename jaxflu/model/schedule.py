@@ -1,7 +1,7 @@
 """Controls that the user prescribes: numbers, arrays, timetables or functions of time."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -9,21 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._compat import is_traced
 from ..errors import InputError, located, shorten, unknown
 from . import dynamics
-from .arrays import describe, library
+from .arrays import Shape, Value, describe, library
 from .build import numeric
 from .problem import Problem
+
+OfTime: TypeAlias = Callable[[ArrayLike], ArrayLike]
 
 
 class Schedule(eqx.Module):
     """Every control's value at every time. Controls that are not named are off."""
 
     # One value for each of some equal intervals of the horizon; a constant has one interval.
-    equal: dict[str, Array]
+    equal: dict[str, Value]
     # Times, and the value that holds from each until the next.
-    timetables: dict[str, tuple[Array, Array]]
-    functions: dict[str, Callable[[Any], Any]]
+    timetables: dict[str, tuple[Value, Value]]
+    functions: dict[str, OfTime]
 
     @classmethod
     def of(cls, problem: Problem, controls: Mapping[str, Any] | None) -> "Schedule":
@@ -39,7 +42,7 @@ class Schedule(eqx.Module):
                 if callable(given):
                     functions[name] = _checked_function(given, shape)
                 elif _is_timetable(given, shape):
-                    timetables[name] = _timetable(given[0], given[1], shape)
+                    timetables[name] = _timetable(given, shape)
                 else:
                     equal[name] = _by_interval(numeric(given), shape, problem.intervals)
         return cls(equal, timetables, functions)
@@ -49,7 +52,7 @@ class Schedule(eqx.Module):
         require_within_bounds(problem, tabled)
 
     @property
-    def jumps(self) -> list[Array]:
+    def jumps(self) -> list[Value]:
         """The times of the timetables. Other jumps are at the ends of the control intervals."""
         return [times for times, _ in self.timetables.values()]
 
@@ -80,28 +83,29 @@ class Schedule(eqx.Module):
         return layout.pack(layout.unpack(held) | called)
 
 
-def require_within_bounds(problem: Problem, controls: Mapping[str, Any]) -> None:
+def require_within_bounds(problem: Problem, controls: Mapping[str, ArrayLike]) -> None:
     for name, values in controls.items():
         bounds = problem.controls[name]
-        if any(isinstance(each, jax.core.Tracer) for each in (values, *bounds)):
+        if is_traced(values, bounds):
             continue
         values, lower, upper = map(np.asarray, (values, *bounds))
         outside = ~np.isclose(values, np.clip(values, lower, upper), rtol=1e-9, atol=1e-12)
         if (outside := outside & ~np.isnan(values)).any():
             raise InputError(
-                f"the value {values[outside][0]:g} is outside the bounds, {lower} to {upper}",
+                f"the value {values[outside][0]:g} is outside the bounds, "
+                f"{shorten(lower)} to {shorten(upper)}",
                 "Change the value, or widen the bounds under [controls].",
                 f"control {name}",
             )
 
 
-def _is_timetable(given: Any, shape: tuple[int, ...]) -> bool:
+def _is_timetable(given: Any, shape: Shape) -> bool:
     # For a vector control, a list of two lists could as well be two intervals.
     paired = isinstance(given, tuple) or (isinstance(given, list) and not shape)
     return paired and len(given) == 2 and np.ndim(given[0]) == 1
 
 
-def _rows(values: Any, shape: tuple[int, ...]) -> Any:
+def _rows(values: Value, shape: Shape) -> Value:
     """One row for each time, with a single number spread over all entries of the control."""
     if values.ndim == 1 and shape:
         values = values.reshape(-1, *[1] * len(shape))
@@ -114,7 +118,7 @@ def _rows(values: Any, shape: tuple[int, ...]) -> Any:
     return library(values).broadcast_to(values, (len(values), *shape))
 
 
-def _by_interval(values: Any, shape: tuple[int, ...], intervals: int) -> Any:
+def _by_interval(values: Value, shape: Shape, intervals: int) -> Value:
     if values.shape in ((), shape):
         return _rows(values[None], shape)
     if len(values) not in (intervals, intervals + 1):
@@ -126,8 +130,8 @@ def _by_interval(values: Any, shape: tuple[int, ...], intervals: int) -> Any:
     return _rows(values[:intervals], shape)
 
 
-def _timetable(times: Any, values: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
-    times, values = numeric(times), numeric(values)
+def _timetable(pair: Sequence[object], shape: Shape) -> tuple[Value, Value]:
+    times, values = map(numeric, pair)
     if values.shape[:1] != times.shape:
         raise InputError("times and values differ in number", "Give one value for each time.")
     if isinstance(times, np.ndarray):
@@ -138,7 +142,7 @@ def _timetable(times: Any, values: Any, shape: tuple[int, ...]) -> tuple[Any, An
     return times, _rows(values, shape)
 
 
-def _checked_function(function: Callable[[Any], Any], shape: tuple[int, ...]) -> Any:
+def _checked_function(function: OfTime, shape: Shape) -> OfTime:
     try:
         result = jax.eval_shape(lambda t: jnp.asarray(function(t), float), 0.0)
     except Exception as error:

@@ -4,6 +4,7 @@ Both compare `t` with every time and sum under a mask. The integrator finds the 
 comparisons, and a gather would differentiate to a scatter, which XLA does not fuse into a loop.
 """
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
@@ -16,45 +17,35 @@ def steps(t: ArrayLike, times: ArrayLike, values: ArrayLike) -> Value:
     """Each value from its time until the next. The first also holds before its time."""
     with located("steps"):
         x, knots, rows = _checked(t, times, values)
-    return _pick(x[..., None] >= knots[1:], rows)
+    return _pick(x, knots[1:], rows[(None,) * x.ndim])
 
 
 def interp(t: ArrayLike, times: ArrayLike, values: ArrayLike) -> Value:
     """Straight lines between the values, which are level beyond the first and the last time."""
     with located("interp"):
         x, knots, rows = _checked(t, times, values)
-    xp = library(x, knots, rows)
-    per_row = (..., *[None] * (rows.ndim - 1))
-    table = library(knots, rows)
+    per_row, per_x = (..., *[None] * (rows.ndim - 1)), (None,) * x.ndim
     widths = knots[1:] - knots[:-1]
     # Times that are being estimated can meet. No t then falls between them.
     slopes = (rows[1:] - rows[:-1]) / library(widths).where(widths > 0, widths, 1.0)[per_row]
     level = np.zeros((1, *rows.shape[1:]))
-    slopes = table.concatenate([level, slopes, level])
+    slopes = library(slopes).concatenate([level, slopes, level])
     starts, origins = (library(each).concatenate([each[:1], each]) for each in (rows, knots))
-    lines = xp.multiply(*xp.broadcast_arrays(*_ranked(slopes, (x[..., None] - origins)[per_row])))
-    return _pick(x[..., None] >= knots, xp.add(*_ranked(starts, lines)), rows.ndim - 1)
+    since = x[..., None] - origins[per_x]
+    return _pick(x, knots, starts[per_x] + slopes[per_x] * since[per_row])
 
 
-def _ranked(*arrays: Value) -> list[Value]:
-    rank = max(array.ndim for array in arrays)
-    return [array.reshape((1,) * (rank - array.ndim) + array.shape) for array in arrays]
-
-
-def _pick(passed: Value, pieces: Value, trailing: int | None = None) -> Value:
-    """The piece that follows the last boundary passed. There is one more piece than boundaries."""
-    trailing = pieces.ndim - 1 if trailing is None else trailing
-    xp, end = library(passed), np.ones((*passed.shape[:-1], 1), bool)
-    inside = xp.concatenate([end, passed], -1) & xp.concatenate([~passed, end], -1)
-    mask, pieces = _ranked(inside.reshape(inside.shape + (1,) * trailing), pieces)
-    return library(mask, pieces).where(mask, pieces, 0.0).sum(passed.ndim - 1)
+def _pick(x: Value, boundaries: Value, pieces: Value) -> Value:
+    """The piece after the last boundary that x has reached. The pieces follow x's dimensions."""
+    reached = x[..., None] >= boundaries[(None,) * x.ndim]
+    xp, end = library(reached), np.ones((*x.shape, 1), bool)
+    inside = xp.concatenate([end, reached], -1) & xp.concatenate([~reached, end], -1)
+    inside = inside.reshape(inside.shape + (1,) * (pieces.ndim - inside.ndim))
+    return library(inside, pieces).where(inside, pieces, 0.0).sum(x.ndim)
 
 
 def _checked(*arguments: ArrayLike) -> tuple[Value, Value, Value]:
-    x, times, values = (
-        library(*(each if isinstance(each, list | tuple) else [each])).asarray(each, dtype=float)
-        for each in arguments
-    )
+    x, times, values = (library(*jax.tree.leaves(a)).asarray(a, dtype=float) for a in arguments)
     if times.ndim != 1 or not times.size or values.shape[:1] != times.shape:
         raise InputError(
             f"mismatched shapes: the times are {describe(times.shape)} and the values "

@@ -1,17 +1,15 @@
 """Evaluate every formula once, at the start, to find shapes and to refuse what cannot work."""
 
-import dataclasses
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import jax
 import numpy as np
 
 from ..errors import InputError
 from . import dynamics
-from .base import ProblemData
+from .base import ProblemData, restructured
 from .checks import groups, meaning, peaks, policy, results, start
 from .checks.common import evaluating
 from .scope import Scope
@@ -26,7 +24,7 @@ def completed(problem: ProblemData) -> Spec:
     """The problem's structure with its layouts, lags and kinds of constraint, all checked."""
     with _probing():
         if problem._spec.grouping.ambiguous:
-            problem = _with(problem, inferred=groups.moving_dims(problem))
+            problem = restructured(problem, inferred=groups.moving_dims(problem))
         states, controls, scope = _first_scope(problem)
         if states.size + controls.size > MAX_ENTRIES:
             raise InputError(
@@ -34,7 +32,7 @@ def completed(problem: ProblemData) -> Spec:
                 "Merge some groups.",
             )
         decisions = Layout.of(policy.decision_values(problem))
-        problem = _with(
+        problem = restructured(
             problem, state_layout=states, control_layout=controls, decision_layout=decisions
         )
         spec = problem._spec
@@ -46,7 +44,7 @@ def completed(problem: ProblemData) -> Spec:
             with evaluating(f"constraints.{name}", spec, scope):
                 constraints[name] = results.classified(constraint.formula, problem, scope)
         formula_dims = groups.formula_dims(spec, scope) if spec.grouping.ambiguous else {}
-        problem = _with(
+        problem = restructured(
             problem,
             constraints=constraints,
             lags=tuple(scope.usage.lags),
@@ -89,10 +87,6 @@ def _probing() -> Iterator[None]:
     """The checks try formulas on NaN on purpose, and report what is not finite themselves."""
     with np.errstate(all="ignore"), jax.debug_nans(False), jax.debug_infs(False):
         yield
-
-
-def _with(problem: ProblemData, **changes: Any) -> ProblemData:
-    return problem._replaced(_spec=dataclasses.replace(problem._spec, **changes))
 
 
 def _first_scope(problem: ProblemData) -> tuple[Layout, Layout, Scope]:

@@ -9,7 +9,7 @@ import tomli_w
 
 from ..errors import InputError, located
 from .axes import GROUP
-from .base import ProblemData
+from .base import ProblemData, parameter_values
 from .build import DEFAULT_INTERVALS, KEYS
 from .formula import Formula
 
@@ -20,7 +20,7 @@ _AS_THEY_ARE = (
 
 
 def save(problem: ProblemData, path: str | os.PathLike[str]) -> None:
-    text, target = dumps(problem, defaults=False), Path(path)
+    text, target = file_text(problem), Path(path)
     partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
     try:
         partial.write_text(text, encoding="utf-8")
@@ -29,12 +29,38 @@ def save(problem: ProblemData, path: str | os.PathLike[str]) -> None:
         partial.unlink(missing_ok=True)
 
 
-def dumps(problem: ProblemData, *, defaults: bool = True) -> str:
-    """The problem as TOML. Tables that it was loaded from are written out in full.
+def file_text(problem: ProblemData) -> str:
+    """The problem as TOML, with the tables that it was loaded from written out in full."""
+    keys, spec = _keys(problem), problem._spec
+    if not spec.intervals_chosen and spec.intervals == DEFAULT_INTERVALS:
+        del keys["intervals"]
+    # tomli_w puts a section's tables last, which would reorder compartments and controls.
+    mixed = {
+        key: section
+        for key, section in keys.items()
+        if isinstance(section, dict) and len({isinstance(v, dict) for v in section.values()}) > 1
+    }
+    rest = tomli_w.dumps({key: value for key, value in keys.items() if key not in mixed})
+    return rest + "".join(f"\n[{key}]\n{_dotted(section)}" for key, section in mixed.items())
 
-    A stored sweep is recognised by this text, so it must not change for an unchanged problem.
-    Without `defaults`, a number of intervals that the user did not choose is left out.
-    """
+
+def dumps(problem: ProblemData) -> str:
+    """The TOML by which a stored sweep is recognised. It must stay the same between releases."""
+    return tomli_w.dumps(_keys(problem))
+
+
+def _dotted(section: Mapping[str, object]) -> str:
+    lines = []
+    for name, entry in section.items():
+        if isinstance(entry, dict):
+            quoted = tomli_w.dumps({name: 0}).removesuffix(" = 0\n")
+            lines += [f"{quoted}.{tomli_w.dumps({key: value})}" for key, value in entry.items()]
+        else:
+            lines.append(tomli_w.dumps({name: entry}))
+    return "".join(lines)
+
+
+def _keys(problem: ProblemData) -> dict[str, object]:
     spec = problem._spec
 
     def numbers(name: str, values: object) -> object:
@@ -47,7 +73,7 @@ def dumps(problem: ProblemData, *, defaults: bool = True) -> str:
         "maximize" if spec.maximize else "minimize": spec.objective,
         "groups": spec.axes[GROUP] if list(spec.axes) == [GROUP] else spec.axes,
         "initial": {n: f or numbers(n, problem._initial[n]) for n, f in spec.initial.items()},
-        "parameters": {n: numbers(n, value) for n, value in problem._parameter_values().items()},
+        "parameters": {n: numbers(n, value) for n, value in parameter_values(problem).items()},
         "flows": {
             name: {"from": f.from_, "to": f.to, "rate": f.rate, "infection": f.infection or None}
             for name, f in spec.flows.items()
@@ -57,10 +83,8 @@ def dumps(problem: ProblemData, *, defaults: bool = True) -> str:
     for key in ("controls", "events", "decisions", "estimate", "observe"):
         keys[key] = {name: each.entry() for name, each in getattr(spec, key).items()}
     keys |= {key: getattr(spec, key) for key in _AS_THEY_ARE}
-    if not defaults and not spec.intervals_chosen and spec.intervals == DEFAULT_INTERVALS:
-        del keys["intervals"]
     plain = _table({key: keys.get(key) for key in KEYS})
-    return tomli_w.dumps({key: value for key, value in plain.items() if value not in ("", [], {})})
+    return {key: value for key, value in plain.items() if value not in ("", [], {})}
 
 
 def _table(entries: Mapping[str, object]) -> dict[str, object]:

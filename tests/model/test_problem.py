@@ -1,12 +1,19 @@
+import hashlib
+import inspect
 import pickle
 import random
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
 import jaxflu as jf
-from jaxflu.model.file import built_in_names, dumps
+from jaxflu.model.build import KEYS
+from jaxflu.model.file import built_in_names, dumps, loads, locate
+from jaxflu.model.problem import spec_of, value_of
+
+FIRST_RELEASE = Path(__file__).parent / "first-release"
 
 SIR = """title = "Grippe à l'école"
 horizon = 10
@@ -135,7 +142,8 @@ def test_a_long_chain_of_definitions_loads():
 
 def test_a_parameter_comes_from_a_table_beside_the_file(load, tmp_path):
     (tmp_path / "contacts.csv").write_text("1;2,5\n3;4\n")
-    problem = load(SIR.replace("N = 100", 'N = 100\nC = { file = "contacts.csv" }'))
+    with pytest.warns(jf.JaxfluWarning, match="contacts.csv.*decimal comma"):
+        problem = load(SIR.replace("N = 100", 'N = 100\nC = { file = "contacts.csv" }'))
     assert problem.parameters["C"].tolist() == [[1, 2.5], [3, 4]]
 
 
@@ -168,6 +176,19 @@ def test_saving_then_loading_changes_nothing(tmp_path):
             assert jax.tree.all(jax.tree.map(np.array_equal, copy, problem))
 
 
+def test_saving_keeps_the_order_of_entries_that_are_written_in_different_forms(tmp_path):
+    problem = jf.Problem(
+        horizon=1,
+        groups={"place": ["a", "b"], "age": ["young", "old"]},
+        initial={"β": {"values": 1, "axes": ["age"]}, "y": 2},
+        controls={"u": {"bounds": [0, 1], "off": 1}, "w": [0, 1]},
+        equations={"y": "u - w"},
+    )
+    problem.save(tmp_path / "saved.toml")
+    copy = jf.load(tmp_path / "saved.toml")
+    assert (list(copy.initial), list(copy.controls)) == (["β", "y"], ["u", "w"])
+
+
 def test_a_function_cannot_be_saved_and_the_old_file_stays(tmp_path):
     path = tmp_path / "kept.toml"
     path.write_text("earlier")
@@ -185,3 +206,87 @@ def test_a_function_is_checked_as_text_is():
         jf.Problem(**keys, minimize=lambda v: v.x**2)
     with pytest.raises(jf.InputError, match="does not end in a comparison"):
         jf.Problem(**keys, constraints={"c": lambda v: v.x - 1})
+
+
+@pytest.mark.parametrize(
+    ("name", "digest"),
+    [("groups", "1afffb8f89d530c2"), ("words", "e92a5fc4b307ac3f")],
+)
+def test_files_of_the_first_release_open_and_keep_what_identifies_their_sweeps(name, digest):
+    path = FIRST_RELEASE / f"{name}.toml"
+    problem = jf.load(path)
+    assert dumps(problem) == path.read_text("utf-8")
+    assert hashlib.sha256(repr(spec_of(problem).key).encode()).hexdigest().startswith(digest)
+
+
+def test_every_key_is_a_named_argument_and_a_slip_gets_the_nearest():
+    assert set(inspect.signature(jf.Problem.__init__).parameters) >= set(KEYS)
+    with pytest.raises(jf.InputError, match="unknown key 'minimise'. Did you mean 'minimize'"):
+        jf.Problem(horizon=1, initial={"x": 1}, equations={"x": "-x"}, minimise="final(x)")
+
+
+def test_no_array_that_goes_in_or_comes_out_can_change_a_problem():
+    given = {name: np.ones(2) for name in ("N", "x", "upper", "later")}
+    problem = jf.Problem(
+        horizon=np.array(3.0),
+        initial={"x": given["x"], "y": "N"},
+        parameters={"N": given["N"], "k": [1, 1]},
+        controls={"u": [0, given["upper"]]},
+        equations={"x": "-u*k*x"},
+    ).set(k=given["later"])
+    before = dumps(problem)
+    problem.parameters["N"] *= 2
+    taken = [problem.horizon, value_of(problem, "k"), *problem.controls["u"]]
+    for array in [*given.values(), *problem.initial.values(), *taken]:
+        array += 5
+    assert dumps(problem) == before
+    assert problem.controls["u"][1].tolist() == [1, 1]
+
+
+def test_curly_quotes_in_a_title_hide_no_other_mistake(load):
+    text = SIR.replace("l'école", "l'“école”")
+    with pytest.raises(jf.InputError, match="line 9.*beta = 0,5"):
+        load(text.replace("0.5", "0,5"))
+    pasted = load(text.replace('"0.2*I"', "“0.2*I”").replace('"N - I"', "“N - I”"))
+    assert dumps(pasted) == dumps(load(text))
+
+
+def test_priors_and_binomial_noise_are_read_and_saved(load):
+    fitting = """[observe]
+    positive = { mean = "[I, R]/N", noise = "binomial", column = ["a", "b"], trials = "tests" }
+    [priors]
+    beta = "normal(2, 1)"
+    cases.k = "gamma(2, 0.1)"
+    "deaths.k" = "exponential(1)"
+    """
+    spec = spec_of(loads(dumps(load('time_unit = "weeks"\n' + SIR + fitting))))
+    assert list(spec.priors) == ["beta", "cases.k", "deaths.k"]
+    assert spec.observe["positive"][1:] == ("binomial", ("a", "b"), "tests")
+    assert spec.time_unit == "weeks"
+    with pytest.raises(jf.InputError, match="needs the number of trials"):
+        load(SIR + fitting.replace(', trials = "tests"', ""))
+
+
+def test_the_choice_of_intervals_is_remembered_but_compiles_nothing(load, tmp_path):
+    default, chosen = load(SIR), load(SIR).set(intervals=300)
+    assert jax.tree.structure(default) == jax.tree.structure(chosen)
+    for problem, expected in ((default, False), (chosen, True)):
+        problem.save(tmp_path / "saved.toml")
+        assert spec_of(jf.load(tmp_path / "saved.toml")).intervals_chosen is expected
+
+
+@pytest.mark.parametrize("name", built_in_names())
+def test_a_built_in_problem_is_labelled_and_loads_when_copied(name, load):
+    spec = spec_of(load(locate(name).read_text("utf-8")))
+    assert spec.time_unit and {*spec.initial, *spec.controls} <= set(spec.labels)
+
+
+def test_checks_that_probe_with_nan_pass_under_debug_nans():
+    with jax.debug_nans():
+        problem = jf.Problem(
+            horizon=1,
+            initial={"x": 1},
+            equations={"x": lambda v: -v.x},
+            constraints={"low": lambda v: 2 * v.x >= 0.25},
+        )
+    assert not spec_of(problem).constraints["low"].once

@@ -17,7 +17,7 @@ TIME, STATE = "<time>", "<state>"
 _STEPS = ("floor", "ceil", "round", "sign")
 _CHOICES = ("max", "min", "clamp", "select_n", "cond")
 _COPIES = ("convert_element_type", "broadcast_in_dim", "reshape", "copy")
-_EQUALITIES = ("eq", "ne", "isclose", "isin", "_isin")
+_EQUALITIES = ("eq", "ne", "isclose", "isin", "_in1d")
 
 
 class Dependence(NamedTuple):
@@ -78,8 +78,8 @@ def _apply(
     name = step.params.get("name", "") if primitive in ("jit", "pjit") else primitive
     inner = step.params.get("jaxpr", step.params.get("call_jaxpr"))
     inner = getattr(inner, "jaxpr", inner)
-    called = primitive != "scan" and inner is not None and len(inner.invars) == len(args)
-    if called and name not in _EQUALITIES:
+    call = primitive != "scan" and name not in _EQUALITIES
+    if call and inner is not None and len(inner.invars) == len(args):
         own = name == "custom_jvp_call" or name.startswith("_")
         own = own or hasattr(jnp, name) or hasattr(jax.nn, name)
         return propagate(inner, args, timings, library or own)

@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import InputError
 from .. import dynamics
 from ..arrays import Value
-from ..base import ProblemData
+from ..base import ProblemData, replaced
 from ..functionals import operand_list, sides
 from ..parser import walk
 from ..spec import Layout, Spec
@@ -96,14 +96,16 @@ def _may_test_equality(spec: Spec) -> bool:
 
 def _dependences(problem: ProblemData) -> list[tuple[_Use, Dependence]] | None:
     """How each formula depends on time, the state, and each control and decision."""
-    spec, uses = problem._spec, []
+    spec = problem._spec
+    uses: list[_Use] = []
     layouts: list[Layout] = [spec.state_layout, spec.control_layout, spec.decision_layout]
     states, controls, decisions = (layout.names for layout in layouts)
 
     def everything(t: Value, *arrays: Value) -> list[Value]:
         moving = dict(zip([*states, *controls], arrays, strict=False))
         chosen = dict(zip(decisions, arrays[len(moving) :], strict=True))
-        trial = problem._replaced(
+        trial = replaced(
+            problem,
             _parameters=problem._parameters
             | {n: chosen[n] for n in chosen if n in spec.parameters},
             _initial=problem._initial | {n: chosen[n] for n in chosen if n in spec.initial},

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..._compat import is_traced
+from ..._compat import is_transforming
 from ...errors import InputError
 from .. import dynamics
 from ..arrays import Value
@@ -35,7 +35,7 @@ def optimises_peak(spec: Spec, scope: Scope) -> bool:
 def check_peaks(problem: ProblemData, scope: Scope, *, thorough: bool) -> None:
     """`scope` is that of t = 0. Without `thorough` only a few heights are tried, for speed."""
     spec = problem._spec
-    if is_traced(problem):
+    if is_transforming():
         return
     if objective := spec.objective:
         sign = -1 if spec.maximize else 1
@@ -76,7 +76,7 @@ def _require_rising(
     thorough: bool,
 ) -> None:
     calls = _calls(formula, scope)
-    if all(kind != "peak" for kind, _ in calls) or is_traced(calls):
+    if all(kind != "peak" for kind, _ in calls):
         return
     uncontrolled = _calls(formula, blinded(scope, problem._spec.controls))
     horizon, scope = float(dynamics.horizon(problem)), scope.with_totals(1e-3)

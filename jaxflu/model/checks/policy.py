@@ -8,7 +8,7 @@ from ..._compat import is_traced
 from ...errors import InputError, JaxfluWarning, shorten
 from .. import dynamics
 from ..arrays import Value, aligned, describe
-from ..base import ProblemData
+from ..base import ProblemData, replaced
 from ..scope import Scope
 from .common import anywhere, evaluating, require_finite, require_shape
 
@@ -88,7 +88,7 @@ def check_decision_ranges(problem: ProblemData) -> None:
     for corner in dynamics.decision_box(problem)[:2]:
         chosen = spec.decision_layout.unpack(corner)
         for name in chosen.keys() & spec.parameters.keys():
-            trial = problem._replaced(_parameters=problem._parameters | {name: chosen[name]})
+            trial = replaced(problem, _parameters=problem._parameters | {name: chosen[name]})
             spans = {"the horizon": [dynamics.horizon(trial)], "a delay": dynamics.delays(trial)}
             for what, values in spans.items():
                 if any(anywhere(value, lambda v: v < 0) for value in values):
