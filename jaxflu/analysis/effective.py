@@ -83,12 +83,15 @@ def _at_state(model: Frozen, state: Float[Array, " n"]) -> Float[Array, ""]:
     floor = trace_amount() ** 0.5
     state = jnp.where(infected, jnp.maximum(state, floor), state)
     now, cases = model.scope(state), state[infected]
+    per_case = {
+        name: (flow.from_, now[name] / now[flow.from_])
+        for name, flow in spec.flows.items()
+        if flow.from_ and flow.from_ in spec.infected and not flow.infection
+    }
 
     def with_rates_per_case(x: Array) -> Scope:
         scope = model.scope(x)
-        for name, flow in spec.flows.items():
-            if flow.from_ and flow.from_ in spec.infected and not flow.infection:
-                scope.values[name] = now[name] / now[flow.from_] * scope[flow.from_]
+        scope.values |= {name: rate * scope[source] for name, (source, rate) in per_case.items()}
         return scope
 
     slopes = linearised(problem, with_rates_per_case, state)

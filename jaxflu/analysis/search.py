@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from ..errors import JaxfluWarning
 from ..model import dynamics
 from ..model.problem import Problem, spec_of
+from ..model.spec import Layout
 from . import dense
 from .frozen import Frozen, trace_amount
 from .structure import infected_entries
@@ -77,7 +78,23 @@ def starting_points(model: Frozen, disease_free: np.ndarray) -> np.ndarray:
         draws[::2, part] = 0.98 * draws[::2, part][:, :1] + 0.02 * draws[::2, part]
     depth = random.uniform(1, 6 + np.log10(sizes.max() / sizes.min()), (count, 1))
     unknown = sizes.sum() * 10 ** (-depth * (0.3 + 0.7 * draws) + 0.3)
-    return np.where(own > 0, 2 * own * 100.0**-draws, unknown)
+    starts = np.where(own > 0, 2 * own * 100.0**-draws, unknown)
+    if len(own) > _FULLY_SEARCHED:
+        # Only the first few will be followed, and with many groups a random one rarely arrives.
+        starts[:_FEWEST_STARTS] = _proportional_starts(layout, own, sizes.min())
+    return starts
+
+
+def _proportional_starts(layout: Layout, own: np.ndarray, smallest: float) -> np.ndarray:
+    """States in which every group is as far into an epidemic, from a little to a long way."""
+    parts = {name: own[part].reshape(layout.shape(name)) for name, part in layout.slices.items()}
+    people = {
+        name: sum(other for other in parts.values() if other.shape == values.shape)
+        for name, values in parts.items()
+    }
+    left = np.linspace(0.3, 0.99, _FEWEST_STARTS)[:, None]
+    shares = (1 - left) * np.resize([0.1, 0.01], _FEWEST_STARTS)[:, None]
+    return np.where(own > 0, own * left, shares * np.maximum(layout.pack(people), 1e-6 * smallest))
 
 
 def coordinates(model: Frozen, samples: np.ndarray, tallies: np.ndarray) -> Coordinates:
@@ -157,20 +174,20 @@ def _search(
     # since a start that landed on it would stay without infection for good.
     infected, eps = infected_entries(spec_of(model.problem)), jnp.finfo(starts.dtype).eps
 
-    def residual(x: Array) -> Array:
+    def rates(x: Array) -> Array:
         # Dividing by the number infected removes the disease-free roots.
-        rates = model(x) / jnp.where(infected, jnp.sum(x, where=infected), 1.0)
-        return jnp.where(frame.tied, frame.totals @ (x - initial), rates)
+        return model(x) / jnp.where(infected, jnp.sum(x, where=infected), 1.0)
 
     def iterate(now: _Newton) -> _Newton:
         x = now.x
-        jacobian = dense.jacobian(residual, x)
-        rows = jnp.abs(jacobian) @ x + jnp.abs(residual(x))
+        residual = jnp.where(frame.tied, frame.totals @ (x - initial), rates(x))
+        jacobian = jnp.where(frame.tied[:, None], frame.totals, dense.jacobian(rates, x))
+        rows = jnp.abs(jacobian) @ x + jnp.abs(residual)
         rows = jnp.where(frame.tallies, jnp.inf, jnp.where(rows > 0, rows, 1.0))
         # The small shift keeps the step finite where the steady states form a family.
         shift = jnp.diag(jnp.where(frame.tallies, 1.0, -16 * eps))
         factors = lu_factor(jacobian * x / rows[:, None] + shift)
-        change = -lu_solve(factors, residual(x) / rows)
+        change = -lu_solve(factors, residual / rows)
         shares = infected * x / jnp.sum(x, where=infected)
         doubt = jnp.abs(shares @ change) + eps * jnp.abs(lu_solve(factors, shares, trans=1)).sum()
         return _Newton(x * jnp.clip(1 + change, 0.02, 1e3), change, doubt, now.iterations + 1)
