@@ -16,8 +16,9 @@ from ..model.spec import entry_names
 from .equilibria import Columns, Equilibria, find_equilibria, joined, table_of
 from .frozen import Constants, constant_controls, require_concrete, warn_if_timed
 from .r0 import r0_and_fault
-from .search import warn_if_few_starts
-from .structure import has_r0, infected_entries
+from .search import warn_if_large
+from .structure import has_r0
+from .supported import require_equilibria
 
 if TYPE_CHECKING:
     import pandas
@@ -89,7 +90,7 @@ def bifurcation(
     """
     schedule = constant_controls(problem, controls)
     require_concrete("bifurcation", problem, schedule, values)
-    infected_entries(spec_of(problem))
+    require_equilibria(problem)
     current = _current_value(problem, parameter)
 
     def r0_at(value: float) -> float:
@@ -121,7 +122,7 @@ def bifurcation(
         status = f"not converged at {len(failures)} of {len(grid)} values, such as {failures[0]}"
         warnings.warn(status, JaxfluWarning, stacklevel=2)
     warn_if_timed(problem)
-    warn_if_few_starts(problem)
+    warn_if_large(problem)
     numbers = np.array([r0_at(value) for value in grid])
     return Bifurcation(problem, parameter, grid, numbers, tuple(found), not failures, status)
 

@@ -12,7 +12,6 @@ from ..errors import InputError
 from ..model import dynamics
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
-from .dense import require_room
 from .frozen import Frozen
 from .settle import settle
 from .structure import feeding_flow, infected_entries, tally_entries
@@ -101,7 +100,6 @@ def without_infection(
     problem: Problem, schedule: Schedule
 ) -> tuple[Frozen, Float[Array, " n"], Int[Array, ""]]:
     """The model at t = 0, its disease-free state and any Fault; compiled once for all analyses."""
-    require_room(spec_of(problem).state_layout.size)
     model = Frozen.at_start(problem, schedule)
     return model, *_disease_free_state(model)
 

@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Float
 from ..errors import InputError
 from ..model.problem import Problem, spec_of
 from ..model.scope import Scope
-from .dense import require_room
 from .frozen import Frozen, barely_infected, trace_amount
 from .r0 import infection_terms, linearised, next_generation
-from .structure import arrival_entries, infected_entries
+from .structure import infected_entries
+from .supported import require_effective
 
 # Entries of Jacobians, over all times. Beyond this the times take turns, to save memory.
 _MOST_AT_ONCE = 1_000_000
@@ -59,15 +59,14 @@ def reproduction_along(
     problem: Problem, ts: Array, states: Mapping[str, Array], controls: Mapping[str, Array]
 ) -> Float[Array, " times"]:
     spec = spec_of(problem)
-    arrival_entries(spec)
-    require_room(infected := int(infected_entries(spec).sum()))
+    require_effective(problem)
 
     def at(moment: tuple[Array, Mapping[str, Array], Mapping[str, Array]]) -> Array:
         t, state, control = moment
         model = Frozen(problem, jnp.asarray(spec.control_layout.pack(control)), t)
         return _at_state(model, spec.state_layout.pack(state))
 
-    if len(ts) * infected * spec.state_layout.size < _MOST_AT_ONCE:
+    if len(ts) * infected_entries(spec).sum() * spec.state_layout.size < _MOST_AT_ONCE:
         return jax.vmap(at)((ts, states, controls))
     return jax.lax.map(at, (ts, states, controls))
 

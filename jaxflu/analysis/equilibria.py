@@ -15,6 +15,7 @@ from . import search
 from .disease_free import raise_for, without_infection
 from .frozen import Constants, Frozen, constant_controls, require_concrete, warn_if_timed
 from .structure import infected_entries, tally_entries
+from .supported import require_equilibria
 
 if TYPE_CHECKING:
     import pandas
@@ -91,9 +92,10 @@ def equilibria(problem: Problem, controls: Constants | None = None) -> Equilibri
     """
     schedule = constant_controls(problem, controls)
     require_concrete("equilibria", problem, schedule)
+    require_equilibria(problem)
     result = find_equilibria(problem, schedule)
     warn_if_timed(problem)
-    search.warn_if_few_starts(problem)
+    search.warn_if_large(problem)
     return result
 
 
@@ -103,7 +105,7 @@ def find_equilibria(problem: Problem, schedule: Schedule) -> Equilibria:
     raise_for(fault)
     starts = search.starting_points(model, free)
     frame = search.coordinates(model, starts, tally_entries(problem))
-    states = search.endemic_states(model, starts, frame)
+    states = search.endemic_states(model, free, starts, frame)
     endemic, families = [], set()
     for state in sorted(states, key=lambda state: state[infected].sum()):
         found = _examined(model, state, frame, endemic=True)

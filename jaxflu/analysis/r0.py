@@ -26,6 +26,7 @@ from .frozen import (
     warn_if_timed,
 )
 from .structure import arrival_entries, infected_entries
+from .supported import require_r0
 
 Matrix: TypeAlias = Float[Array, "k k"]
 
@@ -44,7 +45,7 @@ def r0(problem: Problem, controls: Constants | None = None) -> Float[Array, ""]:
 
 
 def r0_and_fault(problem: Problem, schedule: Schedule) -> tuple[Float[Array, ""], Int[Array, ""]]:
-    arrival_entries(spec_of(problem))
+    require_r0(problem)
     return _at_disease_free(*without_infection(problem, schedule))
 
 

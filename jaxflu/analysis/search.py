@@ -13,18 +13,17 @@ from jaxtyping import Array, Float
 from ..errors import JaxfluWarning
 from ..model import dynamics
 from ..model.problem import Problem, spec_of
-from ..model.spec import Layout
 from . import dense
 from .frozen import Frozen, trace_amount
+from .long_run import long_run_starts
 from .structure import infected_entries
 
 Points: TypeAlias = Float[Array | np.ndarray, "*starts n"]
 
 STARTS = 256
 _MAX_ITERATIONS = 80
-# A start costs the cube of the entries. Up to this many, a model gets all its starts.
+# A start costs the cube of the entries. Beyond this many, `long_run` supplies a few good ones.
 _FULLY_SEARCHED = 300
-_FEWEST_STARTS = 8
 _PROBES = 4
 
 
@@ -48,18 +47,16 @@ def slope_and_jacobian(model: Frozen, state: Points) -> tuple[Array, Array]:
     return model(jnp.asarray(state)), dense.jacobian(model, nudged)
 
 
-def _affordable_starts(size: int) -> int:
-    if size <= _FULLY_SEARCHED:
-        return max(STARTS, 2 * size)
-    return max(_FEWEST_STARTS, int(STARTS * (_FULLY_SEARCHED / size) ** 3))
+def is_large(problem: Problem) -> bool:
+    """Whether the model is too large for the search from many starts."""
+    return spec_of(problem).state_layout.size > _FULLY_SEARCHED
 
 
-def warn_if_few_starts(problem: Problem) -> None:
-    size = spec_of(problem).state_layout.size
-    if (count := _affordable_starts(size)) < STARTS:
+def warn_if_large(problem: Problem) -> None:
+    if is_large(problem):
         warnings.warn(
-            f"with {size:,} entries in the state, endemic states were sought from only {count} "
-            "starts, so some may have been missed.",
+            f"with {spec_of(problem).state_layout.size:,} entries in the state, endemic states "
+            "were sought from a few starts only. Some may have been missed, unstable ones above all.",
             JaxfluWarning,
             stacklevel=3,
         )
@@ -78,23 +75,7 @@ def starting_points(model: Frozen, disease_free: np.ndarray) -> np.ndarray:
         draws[::2, part] = 0.98 * draws[::2, part][:, :1] + 0.02 * draws[::2, part]
     depth = random.uniform(1, 6 + np.log10(sizes.max() / sizes.min()), (count, 1))
     unknown = sizes.sum() * 10 ** (-depth * (0.3 + 0.7 * draws) + 0.3)
-    starts = np.where(own > 0, 2 * own * 100.0**-draws, unknown)
-    if len(own) > _FULLY_SEARCHED:
-        # Only the first few will be followed, and with many groups a random one rarely arrives.
-        starts[:_FEWEST_STARTS] = _proportional_starts(layout, own, sizes.min())
-    return starts
-
-
-def _proportional_starts(layout: Layout, own: np.ndarray, smallest: float) -> np.ndarray:
-    """States in which every group is as far into an epidemic, from a little to a long way."""
-    parts = {name: own[part].reshape(layout.shape(name)) for name, part in layout.slices.items()}
-    people = {
-        name: sum(other for other in parts.values() if other.shape == values.shape)
-        for name, values in parts.items()
-    }
-    left = np.linspace(0.3, 0.99, _FEWEST_STARTS)[:, None]
-    shares = (1 - left) * np.resize([0.1, 0.01], _FEWEST_STARTS)[:, None]
-    return np.where(own > 0, own * left, shares * np.maximum(layout.pack(people), 1e-6 * smallest))
+    return np.where(own > 0, 2 * own * 100.0**-draws, unknown)
 
 
 def coordinates(model: Frozen, samples: np.ndarray, tallies: np.ndarray) -> Coordinates:
@@ -143,12 +124,17 @@ def _sampled(model: Frozen, samples: Points, probes: Points) -> tuple[Array, Arr
     return jax.lax.map(one, samples)
 
 
-def endemic_states(model: Frozen, starts: np.ndarray, frame: Coordinates) -> list[np.ndarray]:
+def endemic_states(
+    model: Frozen, free: np.ndarray, starts: np.ndarray, frame: Coordinates
+) -> list[np.ndarray]:
     """The distinct steady states with infection that Newton's method reaches from `starts`."""
     initial = np.asarray(dynamics.initial_state(model.problem))
-    starts = starts[: _affordable_starts(len(initial))]
     # Some starts fail, however sound the model.
     with jax.debug_nans(False):
+        if is_large(model.problem):
+            starts = np.array(long_run_starts(model, free, frame.tallies))
+        if not len(starts):
+            return []
         states, found = jax.device_get(_search(model, starts, frame, initial))
     distinct: list[np.ndarray] = []
     tolerance = 100 * np.sqrt(np.finfo(states.dtype).eps)

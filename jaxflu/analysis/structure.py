@@ -58,20 +58,27 @@ class _Recorder(Scope):
         return self.scope[name]
 
 
+def _first_scope(problem: Problem) -> Scope:
+    state, off = dynamics.initial_state(problem), dynamics.control_box(problem)[2]
+    return dynamics.scope_at(problem, np.float64(0), state, off)
+
+
 def _names_in(problem: Problem, formula: Formula) -> Iterable[str]:
     if formula.tree:
         return formula.names
-    state, off = dynamics.initial_state(problem), dynamics.control_box(problem)[2]
-    recorder = _Recorder(dynamics.scope_at(problem, np.float64(0), state, off))
+    recorder = _Recorder(_first_scope(problem))
     formula(recorder)
     return recorder.asked
+
+
+def _rates(spec: Spec) -> list[Formula]:
+    return [*(flow.rate for flow in spec.flows.values()), *spec.equations.values()]
 
 
 def names_read(problem: Problem, formulas: Iterable[Formula] | None = None) -> set[str]:
     """Every name on which the formulas depend; by default, those of the rates of change."""
     spec = spec_of(problem)
-    if formulas is None:
-        formulas = [*(flow.rate for flow in spec.flows.values()), *spec.equations.values()]
+    formulas = _rates(spec) if formulas is None else formulas
     found: set[str] = set()
     waiting = list(formulas)
     while waiting:
@@ -79,6 +86,23 @@ def names_read(problem: Problem, formulas: Iterable[Formula] | None = None) -> s
         found |= new
         waiting += [spec.formulas[name] for name in new if name in spec.formulas]
     return found
+
+
+def lagged_names(
+    problem: Problem, formulas: Iterable[Formula] | None = None, *, known: Iterable[str] = ()
+) -> list[str]:
+    """The names whose past the formulas read, other than through the `known` flows.
+
+    By default the formulas are the rates of change.
+    """
+    spec = spec_of(problem)
+    if not spec.lags:
+        return []
+    first, scope = _first_scope(problem), _first_scope(problem)
+    scope.values |= {name: first[name] for name in known}
+    for formula in _rates(spec) if formulas is None else formulas:
+        formula(scope)
+    return [lag.name for lag in scope.usage.lags]
 
 
 def tally_entries(problem: Problem) -> np.ndarray:

@@ -1,13 +1,14 @@
 """jaxflu analyze"""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 import typer
 
 from ..data.writing import write_csv
-from ..errors import located
+from ..errors import InputError, located
+from ..model.problem import Problem, spec_of
 from .options import (
     FormatOption,
     JsonOption,
@@ -18,14 +19,17 @@ from .options import (
     load_problem,
 )
 from .output import check_folder, finish, save_figures
-from .terminal import cell, print_table, say
+from .terminal import cell, note, print_table, say
+from .vary import _axis
 
 if TYPE_CHECKING:
     from ..analysis.bifurcation import Bifurcation
     from ..analysis.equilibria import Equilibria, Equilibrium
+    from ..analysis.frozen import Constants
     from ..analysis.sensitivity import R0Sensitivity
 
 _MOST_INDICES = 40
+_MOST_ENTRIES = 100
 _BIFURCATION = (
     "The parameter of the bifurcation diagram: beta, or with its values, beta=0.1:2:50. With --out "
     "the default is the one that most raises R0."
@@ -48,7 +52,7 @@ def command(
 ) -> None:
     """Find R0, its sensitivity to each parameter, and the equilibria."""
     from ..analysis.bifurcation import bifurcation
-    from ..analysis.equilibria import equilibria
+    from ..analysis.search import is_large
     from ..analysis.sensitivity import r0_sensitivity
 
     check_folder(out)
@@ -59,24 +63,27 @@ def command(
         with located("--bifurcation"):
             diagram = bifurcation(problem, name, values, controls=controls)
     with located(source):
-        sensitivity, states = r0_sensitivity(problem, controls), equilibria(problem, controls)
+        sensitivity, states = r0_sensitivity(problem, controls), _equilibria(problem, controls)
     converged = diagram is None or diagram.converged
-    if diagram is None and out is not None and (leading := sensitivity._leading()):
+    # For a large model the diagram takes minutes, so it must be asked for.
+    unasked = diagram is None and out is not None and states is not None and not is_large(problem)
+    if unasked and (leading := sensitivity._leading()):
         diagram = bifurcation(problem, leading, controls=controls)
 
     def write(folder: Path) -> None:
-        results: dict[str, Any] = {"sensitivity": sensitivity, "equilibria": states}
-        results |= {"bifurcation": diagram} if diagram else {}
+        results = {"sensitivity": sensitivity, "equilibria": states, "bifurcation": diagram}
         for name, result in results.items():
-            write_csv(folder / f"{name}.csv", result._columns())
-        figures = {name: result.plot() for name, result in results.items()}
-        save_figures(folder, figures | {"eigenvalues": states.plot("eigenvalues")}, formats)
+            if result is not None:
+                write_csv(folder / f"{name}.csv", result._columns())
+                save_figures(folder, {name: result.plot()}, formats)
+        if states is not None:
+            save_figures(folder, {"eigenvalues": states.plot("eigenvalues")}, formats)
 
     summary = {
         "r0": sensitivity.r0,
         "sensitivity": sensitivity.indices,
-        "disease_free": _record(states.disease_free),
-        "endemic": list(map(_record, states.endemic)),
+        "disease_free": states and _record(states.disease_free),
+        "endemic": states and list(map(_record, states.endemic)),
         "converged": converged,
     }
     if diagram is not None:
@@ -96,17 +103,28 @@ def command(
     )
 
 
-def _parameter_and_values(word: str) -> tuple[str, Any]:
+def _equilibria(problem: Problem, controls: "Constants") -> "Equilibria | None":
+    """None, with a note, for a model that has an R0 but whose equilibria cannot be analysed."""
+    from ..analysis.equilibria import equilibria
+    from ..analysis.supported import require_equilibria
+
+    try:
+        require_equilibria(problem)
+    except InputError as refusal:
+        note(f"Left out: {refusal}")
+        return None
+    return equilibria(problem, controls)
+
+
+def _parameter_and_values(word: str) -> tuple[str, np.ndarray | None]:
     if "=" not in word:
         return word.strip(), None
-    from .vary import _axis
-
     ((name, text),) = assignments("--bifurcation", [word]).items()
     with located("--bifurcation"):
         return name, _axis(text)
 
 
-def _record(equilibrium: "Equilibrium") -> dict[str, Any]:
+def _record(equilibrium: "Equilibrium") -> dict[str, object]:
     return {
         "state": equilibrium.state,
         "stable": equilibrium.stable,
@@ -115,20 +133,32 @@ def _record(equilibrium: "Equilibrium") -> dict[str, Any]:
     }
 
 
-def _show(
-    sensitivity: "R0Sensitivity", states: "Equilibria", diagram: "Bifurcation | None"
-) -> None:
-    if states.problem.title:
-        say(states.problem.title)
-    say(f"R0 = {cell(sensitivity.r0)}\n")
-    columns, named = states._columns(), states._named()
-    rows = [(name, *values) for name, values in columns.items()]
+def _show_equilibria(states: "Equilibria") -> None:
+    named = states._named()
+    if spec_of(states.problem).state_layout.size <= _MOST_ENTRIES:
+        rows = [(name, *values) for name, values in states._columns().items()][2:]
+    else:
+        rows = [
+            (f"{name}, all groups", *(np.sum(each.state[name]) for each in named.values()))
+            for name in states.disease_free.state
+        ]
     rates = [each.eigenvalues.real.max(initial=-np.inf) for each in named.values()]
-    print_table(("", *named), [*rows[2:], rows[1], ("largest growth rate", *rates)], "Equilibria")
+    rows += [("stable", *(each.stable for each in named.values())), ("largest growth rate", *rates)]
+    print_table(("", *named), rows, "Equilibria")
     if not states.endemic:
         say("No endemic state was found.\n")
     if not all(each.isolated for each in states.endemic):
         say("The endemic states form a continuous family, of which one member is shown.\n")
+
+
+def _show(
+    sensitivity: "R0Sensitivity", states: "Equilibria | None", diagram: "Bifurcation | None"
+) -> None:
+    if sensitivity.problem.title:
+        say(sensitivity.problem.title)
+    say(f"R0 = {cell(sensitivity.r0)}\n")
+    if states is not None:
+        _show_equilibria(states)
     ranked = sensitivity._ranked()
     shown = [(name, f"{index:+.4f}") for name, index in ranked.items() if abs(index) >= 5e-5]
     if shown := shown[:_MOST_INDICES]:
@@ -143,9 +173,9 @@ def _show(
         )
 
 
-def _regimes(diagram: "Bifurcation") -> list[list[Any]]:
+def _regimes(diagram: "Bifurcation") -> list[list[float | str]]:
     """The runs of values over which the equilibria keep their number and stability."""
-    runs: list[list[Any]] = []
+    runs: list[list[float | str]] = []
     for value, found in zip(diagram.values, diagram.equilibria, strict=True):
         kinds = ["not found", ""]
         if found:

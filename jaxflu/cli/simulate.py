@@ -1,10 +1,22 @@
 """jaxflu simulate"""
 
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
 from ..errors import located
-from ..model.problem import spec_of
+from ..model.problem import spec_of, value_of
 from . import options, output
 from .schedule import ControlOption, ScheduleOption, given_controls
 from .terminal import print_table
+
+if TYPE_CHECKING:
+    from ..integrate.simulation import Simulation
+
+# With fewer intervals, their ends are too far apart to draw a curve through.
+_FEWEST_INTERVALS = 100
+_MOST_ENTRIES = 24
 
 
 def command(
@@ -25,14 +37,48 @@ def command(
     controls = given_controls(problem, control, schedule)
     with located(source):
         result = simulate(problem, controls)
+
+    def write(folder: Path) -> None:
+        from ..integrate.figures import curve_times
+
+        drawn = result
+        if result.converged and problem.intervals < _FEWEST_INTERVALS:
+            drawn = simulate(problem, controls, ts=curve_times(problem))
+        output.write_trajectory(folder, result, drawn.plot, formats)
+
     summary = {"title": problem.title, "objective": result.objective, "outcomes": result.outcomes}
-    finals = [(f"final {name}", values[-1]) for name, values in result._columns().items()]
-    rows = output.result_rows(result) or finals[1 : 1 + spec_of(problem).state_layout.size]
+    decisions = {name: value_of(problem, name) for name in spec_of(problem).decisions}
+    summary |= {"decisions": decisions} if decisions else {}
     output.finish(
         summary | {"converged": result.converged, "status": result.status},
         converged=bool(result.converged),
         out=out,
         as_json=as_json,
-        write=lambda folder: output.write_trajectory(folder, result, result.plot, formats),
-        show=lambda: print_table(("", "value"), rows, problem.title),
+        write=write,
+        show=lambda: _show(result),
     )
+
+
+def _show(result: "Simulation") -> None:
+    problem, spec = result.problem, spec_of(result.problem)
+    print_table(("", "value"), output.result_rows(result) or _final_rows(result), problem.title)
+    decisions = {name: np.asarray(value_of(problem, name)) for name in spec.decisions}
+    rows = [
+        row
+        for name, value in decisions.items()
+        for row in zip(spec.entry_names(name, value.shape), value.flat, strict=True)
+    ]
+    if rows:
+        print_table(("decision", "value used"), rows)
+
+
+def _final_rows(result: "Simulation") -> list[tuple[str, float]]:
+    rows = []
+    for name, series in result.states.items():
+        final = np.asarray(series[-1])
+        if final.size > _MOST_ENTRIES:
+            rows.append((f"final {name}, all groups", final.sum()))
+        else:
+            names = spec_of(result.problem).entry_names(name, final.shape)
+            rows += zip((f"final {each}" for each in names), final.flat, strict=True)
+    return rows

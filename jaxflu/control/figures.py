@@ -67,13 +67,26 @@ def plot_solution(solution: Optimum, kind: str) -> Figure:
     without = None if kind == "heatmap" else _uncontrolled(solution)
     if kind != "overview":
         return figures.plot_run(kind, page, run, without)
+    return figures.plot_grid(page, "Optimal policy", _overview_panels(solution, run, without))
+
+
+def _overview_panels(
+    solution: Optimum, run: Trajectory, without: Trajectory | None
+) -> list[Curves | Bars]:
     problem = solution.problem
-    panels = figures.compartment_panels(run, without, figures.main_compartments(problem))
-    panels += figures.control_panels(solution)
+    panels: list[Curves | Bars] = [
+        *figures.compartment_panels(run, without, figures.main_compartments(problem)),
+        *figures.control_panels(solution),
+        *figures.timetable_panels(run),
+    ]
     # A control's mean over many groups says little of where the effort goes; its flow does.
     if figures.is_crowded(problem) and (flows := figures.controlled_flows(problem)):
         panels += figures.flow_panels(run, None, flows)
-    return figures.plot_grid(page, "Optimal policy", panels)
+    for name, value in figures.decided(problem).items():
+        if value.size > figures.MOST_LISTED:
+            groups = figures.groups_of(problem, name, value.shape)
+            panels.append(Bars(plain_label(problem, name), value, None, groups, "decision"))
+    return panels
 
 
 def _rerun(solution: Optimum, controls: Mapping[str, Array]) -> Trajectory:

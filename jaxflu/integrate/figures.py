@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -10,21 +11,26 @@ from jaxtyping import Array, ArrayLike
 from matplotlib.figure import Figure
 
 from ..analysis.effective import Trajectory, reproduction_along
-from ..analysis.structure import has_r0, infected_entries, names_read
+from ..analysis.structure import has_r0, infected_entries, lagged_names, names_read
 from ..errors import InputError, unknown
 from ..model import dynamics, functionals
-from ..model.problem import Problem, spec_of
+from ..model.problem import Problem, spec_of, value_of
 from ..model.scope import Scope
+from ..model.switches import switch_times
 from ..plots.series import MOST_LINES, Groups, Series
 from ..plots.style import plain_label, time_label
 from ..plots.trajectory import Bars, Curves, Page, plot_heat_maps, plot_panels, plot_reproduction
 
 KINDS = ("states", "controls", "flows", "heatmap", "reproduction")
+# A decision with more entries gets a panel, not a place under the title.
+MOST_LISTED = 4
 _FEWEST_TIMES = 300
 _FEWEST_REPRODUCTIONS = 40
 # Beyond this many infected entries, the reproduction number is drawn only when asked for.
 _MOST_INFECTED = 1000
 _MOST_VALUES = 5_000_000
+
+_Evaluate: TypeAlias = Callable[[Problem, Scope], dict[str, Array]]
 
 
 def plot_simulation(run: Trajectory, kind: str) -> Figure:
@@ -64,7 +70,9 @@ def simulation_kinds(problem: Problem) -> list[str]:
         "controls": spec.controls,
         "flows": large and spec.flows,
         "heatmap": large,
-        "reproduction": has_r0(spec) and infected_entries(spec).sum() <= _MOST_INFECTED,
+        "reproduction": has_r0(spec)
+        and not lagged_names(problem)
+        and infected_entries(spec).sum() <= _MOST_INFECTED,
     }
     return [kind for kind, useful in wanted.items() if useful]
 
@@ -80,11 +88,31 @@ def curve_times(problem: Problem, substeps: int = 1) -> np.ndarray:
     affordable = min(3000, _MOST_VALUES // spec_of(problem).state_layout.size)
     wanted = max(substeps, -(-_FEWEST_TIMES // problem.intervals))
     per_interval = max(1, min(wanted, affordable // problem.intervals))
-    return np.linspace(0, float(problem.horizon), problem.intervals * per_interval + 1)
+    horizon = float(problem.horizon)
+    regular = np.linspace(0, horizon, problem.intervals * per_interval + 1)
+    # A time on either side of a jump makes it upright.
+    jumps = np.hstack([[], *dynamics.event_times(problem).values(), *switch_times(problem)])
+    beside = np.add.outer(jumps, [-1e-9 * horizon, 1e-9 * horizon]).ravel()
+    return np.sort(np.concatenate([regular, beside[(beside > 0) & (beside < horizon)]]))
 
 
 def page_of(run: Trajectory) -> Page:
-    return Page(run.problem.title, time_label(run.problem), bool(run.converged))
+    problem = run.problem
+    values = {name: value for name, value in decided(problem).items() if value.size <= MOST_LISTED}
+    listed = [f"{n} = {', '.join(f'{v:.4g}' for v in each.flat)}" for n, each in values.items()]
+    events = dynamics.event_times(problem).items()
+    return Page(
+        problem.title,
+        time_label(problem),
+        bool(run.converged),
+        note=f"Decisions: {'; '.join(listed)}" if listed else "",
+        marks={plain_label(problem, name): np.asarray(times) for name, times in events},
+    )
+
+
+def decided(problem: Problem) -> dict[str, np.ndarray]:
+    """The present value of each decision."""
+    return {name: np.asarray(value_of(problem, name)) for name in spec_of(problem).decisions}
 
 
 def headed(page: Page, heading: str) -> Page:
@@ -144,9 +172,10 @@ def compartment_panels(
 
 
 def control_panels(run: Trajectory) -> list[Curves]:
-    panels = []
+    panels, scope = [], dynamics.parameter_scope(run.problem)
     for name, values in run.controls.items():
         bounds = np.unique(run.problem.controls[name]).tolist()
+        levels = spec_of(run.problem).controls[name].levels
         panels.append(
             Curves(
                 plain_label(run.problem, name),
@@ -155,6 +184,7 @@ def control_panels(run: Trajectory) -> list[Curves]:
                 steps=True,
                 limits=_limits(run, name),
                 bounds=bounds if len(bounds) <= 8 else (),
+                levels=np.unique(levels(scope)).tolist() if levels else (),
             )
         )
     return panels
@@ -169,6 +199,29 @@ def flow_panels(run: Trajectory, without: Trajectory | None, names: Sequence[str
             without and series_of(without, name, theirs[name]),
         )
         for name in names
+    ]
+
+
+def timetable_panels(run: Trajectory) -> list[Curves]:
+    """The definitions through which decisions act over time, such as a lockdown's strength."""
+    names = _decided_timetables(run.problem)
+    values = _along(run, _timetables) if names else {}
+    return [
+        Curves(plain_label(run.problem, name), series_of(run, name, values[name]), pool="mean")
+        for name in names
+    ]
+
+
+def _decided_timetables(problem: Problem) -> list[str]:
+    spec = spec_of(problem)
+    if not spec.decisions:
+        return []
+    reads = {name: names_read(problem, [formula]) for name, formula in spec.definitions.items()}
+    moving = {*spec.initial, *spec.controls}
+    return [
+        name
+        for name, read in reads.items()
+        if "t" in read and read & {*spec.decisions} and not read & moving
     ]
 
 
@@ -218,20 +271,44 @@ def _running_constraints(problem: Problem, scope: Scope) -> dict[str, Array]:
     return {name: jax.numpy.stack(functionals.sides(each, scope)) for name, each in running.items()}
 
 
-def _along(
-    run: Trajectory, evaluate: Callable[[Problem, Scope], dict[str, Array]]
-) -> dict[str, np.ndarray]:
-    return jax.device_get(_evaluated(evaluate, run.problem, run.ts, {**run.states, **run.controls}))
+def _timetables(problem: Problem, scope: Scope) -> dict[str, Array]:
+    return {name: scope[name] for name in _decided_timetables(problem)}
+
+
+def _along(run: Trajectory, evaluate: _Evaluate) -> dict[str, np.ndarray]:
+    series = {**run.states, **run.controls}
+    return jax.device_get(_evaluated(evaluate, run.problem, run.ts, series, _past(run)))
+
+
+def _past(run: Trajectory) -> list[np.ndarray]:
+    """The value of each lag at each time, read from the run itself."""
+    problem, past = run.problem, []
+    history = dynamics.history(problem)
+    for lag, delay in zip(spec_of(problem).lags, dynamics.delays(problem), strict=True):
+        held = lag.name in run.controls
+        known = series_of(run, lag.name, (run.controls if held else run.states)[lag.name])
+        # Rounding must not put a time that is on a jump just before it.
+        then = np.asarray(run.ts) - np.asarray(delay) + 1e-12 * known.ts[-1]
+        if held:
+            values = known.values[np.maximum(np.searchsorted(known.ts, then, "right") - 1, 0)]
+        else:
+            columns = [np.interp(then, known.ts, column) for column in known.columns]
+            values = np.transpose(columns).reshape(known.values.shape)
+        values[then < 0] = history[lag.name]
+        past.append(values)
+    return past
 
 
 @eqx.filter_jit
 def _evaluated(
-    evaluate: Callable[[Problem, Scope], dict[str, Array]],
+    evaluate: _Evaluate,
     problem: Problem,
     ts: Array,
     series: Mapping[str, Array],
+    past: Sequence[np.ndarray],
 ) -> dict[str, Array]:
-    def at(t: Array, values: Mapping[str, Array]) -> dict[str, Array]:
-        return evaluate(problem, dynamics.named_scope(problem, t, values))
+    def at(t: Array, values: Mapping[str, Array], lagged: Sequence[Array]) -> dict[str, Array]:
+        lags = dict(zip(spec_of(problem).lags, lagged, strict=True))
+        return evaluate(problem, dynamics.named_scope(problem, t, values, lags))
 
-    return jax.vmap(at)(ts, series)
+    return jax.vmap(at)(ts, series, past)

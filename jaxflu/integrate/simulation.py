@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._compat import is_traced
 from ..errors import InputError, JaxfluWarning
 from ..model.axes import labelled_entries
-from ..model.problem import Problem, spec_of
+from ..model.problem import Problem, spec_of, value_of
 from . import tables
 
 if TYPE_CHECKING:
@@ -112,11 +112,14 @@ class AbstractTrajectory(eqx.Module):
     def to_xarray(self) -> "xarray.Dataset":
         """The series on the dimension `t` and the axes of the groups.
 
-        The objective and the outcomes are attributes, or variables if they run over named axes.
+        The objective, outcomes and decisions are attributes, or variables if on named axes.
         A name that NetCDF refuses is changed a little: `cost/day` becomes `cost_per_day`.
         """
         spec, series = spec_of(self.problem), self._quantities()
-        results = {n: self._quantity(n, v, timed=False) for n, v in self._results().items()}
+        decisions = {name: value_of(self.problem, name) for name in spec.decisions}
+        values = self._results()
+        values |= {f"{n}_" if n in values else n: value for n, value in decisions.items()}
+        results = {n: self._quantity(n, v, timed=False) for n, v in values.items()}
         facts: dict[str, str | int] = {"title": spec.title, "converged": int(self.converged)}
         return tables.dataset(
             np.asarray(self.ts), series, results, spec.axes, facts, spec.time_unit

@@ -57,11 +57,11 @@ class Curves:
 
 @dataclass(frozen=True, eq=False)
 class Bars:
-    """A panel with values that hold once, against their limits."""
+    """A panel with values that hold once, and any limits on them."""
 
     title: str
     values: np.ndarray
-    limits: np.ndarray
+    limits: np.ndarray | None
     groups: tuple[Groups, ...] = ()
     subtitle: str = ""
 
@@ -165,6 +165,7 @@ def _pooled(panel: Curves, axis: int) -> Curves:
         series=panel.series.pooled(axis, pool),
         without=panel.without and panel.without.pooled(axis, pool),
         limits={name: limit.pooled(axis, pool) for name, limit in panel.limits.items()},
+        levels=(),
         subtitle=words,
     )
 
@@ -231,12 +232,13 @@ def _draw_bars(axes: Axes, panel: Bars) -> None:
     values, places = panel.values.ravel(), np.arange(panel.values.size)
     distinct = len(panel.groups) == 1 and len(values) <= MOST_LINES
     axes.bar(places, values, 0.5, color=colours(len(values)) if distinct else PALETTE[0])
-    limits = panel.limits.ravel()
-    axes.hlines(limits, places - 0.45, places + 0.45, "black", "-.", lw=1.0, label="Limit")
     axes.set(xticks=[], xlim=(-1, len(values)))
     axes.set_xlabel(literal(" and ".join(each.name for each in panel.groups)))
-    axes.margins(y=0.2)
-    axes.legend()
+    if panel.limits is not None:
+        limits = panel.limits.ravel()
+        axes.hlines(limits, places - 0.45, places + 0.45, "black", "-.", lw=1.0, label="Limit")
+        axes.margins(y=0.2)
+        axes.legend()
 
 
 def _draw_time(axes: Axes, page: Page) -> None:
