@@ -56,7 +56,8 @@ def warn_if_large(problem: Problem) -> None:
     if is_large(problem):
         warnings.warn(
             f"with {spec_of(problem).state_layout.size:,} entries in the state, endemic states "
-            "were sought from a few starts only. Some may have been missed, unstable ones above all.",
+            "were sought from a few starts only. Some may have been missed, above all unstable "
+            "ones.",
             JaxfluWarning,
             stacklevel=3,
         )

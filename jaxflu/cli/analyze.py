@@ -20,7 +20,6 @@ from .options import (
 )
 from .output import check_folder, finish, save_figures
 from .terminal import cell, note, print_table, say
-from .vary import _axis
 
 if TYPE_CHECKING:
     from ..analysis.bifurcation import Bifurcation
@@ -119,6 +118,9 @@ def _equilibria(problem: Problem, controls: "Constants") -> "Equilibria | None":
 def _parameter_and_values(word: str) -> tuple[str, np.ndarray | None]:
     if "=" not in word:
         return word.strip(), None
+    # Only here, since it loads the libraries of sweeps.
+    from .vary import _axis
+
     ((name, text),) = assignments("--bifurcation", [word]).items()
     with located("--bifurcation"):
         return name, _axis(text)

@@ -25,7 +25,7 @@ KINDS = ("states", "controls", "flows", "heatmap", "reproduction")
 # A decision with more entries gets a panel, not a place under the title.
 MOST_LISTED = 4
 _FEWEST_TIMES = 300
-_FEWEST_REPRODUCTIONS = 40
+_FEWEST_REPRODUCTIONS = 27
 # Beyond this many infected entries, the reproduction number is drawn only when asked for.
 _MOST_INFECTED = 1000
 _MOST_VALUES = 5_000_000

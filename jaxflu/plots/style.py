@@ -100,10 +100,15 @@ def colours(count: int) -> list[str]:
 
 
 def panels(
-    count: int = 1, title: str = "", *, size: tuple[float, float] | None = None
+    count: int = 1,
+    title: str = "",
+    *,
+    size: tuple[float, float] | None = None,
+    columns: int | None = None,
 ) -> tuple[Figure, list[Axes]]:
     """A figure with `count` panels in a grid, each `size` inches wide and high."""
-    columns = count if count <= 3 else 2 if count == 4 else 4 if count in (7, 8) or count > 9 else 3
+    if columns is None:
+        columns = {1: 1, 2: 2, 3: 3, 4: 2, 5: 3, 6: 3, 9: 3}.get(count, 4)
     rows = math.ceil(count / columns)
     width, height = size or ((6.0, 3.8) if count == 1 else (3.2, 2.5))
     figure = _Figure(figsize=(columns * width, rows * height + 0.5), layout="constrained")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -23,6 +23,8 @@ from .style import GREY, PALETTE, colours, literal, panels, styled
 _MOST_PANELS = 36
 _MOST_SLICES = 8
 _MARKERS = "vDs^o*"
+
+_Size: TypeAlias = tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,14 +89,22 @@ def plot_heat_maps(page: Page, content: Sequence[Curves], *, sliced: bool = Fals
     maps = [pair for panel in content for pair in _as_vectors(panel, sliced)]
     rows = max(len(panel.series.columns) for panel, _ in maps)
     size = (6.0 if len(maps) == 1 else 3.4, heat_map_height(rows))
-    figure, grid = _grid(page, [panel for panel, _ in maps], size)
+    # Tall panels stand side by side, where they can share their labels.
+    columns = len(maps) if rows > MOST_LINES and len(maps) <= 6 else None
+    size = (2.4, size[1]) if columns and columns > 3 else size
+    figure, grid = _grid(page, [panel for panel, _ in maps], size, columns)
+    on_the_left = None
     for axes, (panel, whole) in zip(grid, maps, strict=False):
         if panel.series.groups:
             scale = colour_scale(whole, may_be_log=not panel.steps)
             draw_heat_map(axes, panel.series, scale, steps=panel.steps)
+            place = axes.get_subplotspec()
+            if panel.series.groups == on_the_left and place and not place.is_first_col():
+                axes.set(yticks=[], ylabel="")
         else:
             _draw_curves(axes, replace(panel, without=None))
         _draw_time(axes, page)
+        on_the_left = panel.series.groups
     _add_legend(figure, page, [])
     return figure
 
@@ -131,9 +141,9 @@ def plot_convergence(
 
 
 def _titled(
-    page: Page, count: int, size: tuple[float, float] | None = None
+    page: Page, count: int, size: _Size | None = None, columns: int | None = None
 ) -> tuple[Figure, list[Axes]]:
-    figure, grid = panels(count, page.title, size=size)
+    figure, grid = panels(count, page.title, size=size, columns=columns)
     note = literal(page.note, int(11 * figure.get_figwidth()))
     lines = ["" if page.converged else "NOT CONVERGED", figure.get_suptitle(), note]
     if text := "\n".join(filter(None, lines)):
@@ -143,12 +153,15 @@ def _titled(
 
 
 def _grid(
-    page: Page, content: Sequence[Curves | Bars], size: tuple[float, float] | None = None
+    page: Page,
+    content: Sequence[Curves | Bars],
+    size: _Size | None = None,
+    columns: int | None = None,
 ) -> tuple[Figure, list[Axes]]:
     if len(content) > _MOST_PANELS:
         page = replace(page, title=f"{page.title} (the first {_MOST_PANELS} of {len(content)})")
-    figure, grid = _titled(page, min(len(content), _MOST_PANELS), size)
-    width = 34 if len(grid) > 1 else 64
+    figure, grid = _titled(page, min(len(content), _MOST_PANELS), size, columns)
+    width = int(10.7 * size[0]) if size else 34 if len(grid) > 1 else 64
     for axes, panel in zip(grid, content, strict=False):
         lines = (literal(text, width) for text in (panel.title, panel.subtitle) if text)
         axes.set_title("\n".join(lines))
