@@ -29,7 +29,7 @@ class Quantity(NamedTuple):
 
 
 def netcdf_name(name: str) -> str:
-    """The name itself if every NetCDF format takes it, or else a similar one that they do."""
+    """The name itself if both NetCDF 3 and 4 allow it, or else a similar one that they do."""
     name = re.sub(r" ?/ ?", "_per_", unicodedata.normalize("NFC", name))
     name = name.encode(errors="replace")[:_LONGEST_NAME].decode(errors="ignore")
     name = re.sub(r"[\x00-\x1f\x7f']| $", "_", name)

@@ -38,7 +38,9 @@ def test_any_name_can_be_written_to_netcdf(engine, tmp_path):
         equations={"group": "-group", "int": "-int"},
     )
     states = {"group": np.ones((3, 2)), "int": np.arange(3.0)}
-    outcomes = {name: np.float64(100 + index) for index, name in enumerate(AWKWARD)}
+    # SciPy's writer knows only Latin-1, though the format allows more.
+    names = [name for name in AWKWARD if engine != "scipy" or "€" not in name]
+    outcomes = {name: np.float64(100 + index) for index, name in enumerate(names)}
     simulation(problem, states, outcomes).to_xarray().to_netcdf(tmp_path / "run.nc", engine=engine)
     stored = xarray.load_dataset(tmp_path / "run.nc", engine=engine)
     assert set(stored.attrs.values()) >= set(outcomes.values())
