@@ -240,6 +240,7 @@ def test_a_rate_at_one_instant_is_refused(rate):
         ("floor(t % 7) == 3", 1),
         ("(t % 7 < 5)*(day == 30)", 1),
         ("min(t, 5) == 5", 1),
+        ("t - t % 7 == 7", 1),
         ("steps(t, days, [1, 2, 3]) == 2", 1),
         ("where(t == 0, 1, 10*t/t^2)", 1),
         ("where(I == 0, 0, 1)", 1),

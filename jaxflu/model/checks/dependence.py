@@ -24,7 +24,7 @@ class Dependence(NamedTuple):
     """How a value depends on the inputs.
 
     `smooth` holds those of `reads` by which it has a slope. `sloping` means that it is level on
-    no stretch of time, `singular` that it divides by such a value or takes its logarithm, and
+    no stretch of time, `singular` that it divides by such a value or takes its log or root, and
     `instant` that it differs at single instants, as `t == 10` does.
     """
 
@@ -96,8 +96,13 @@ def _apply(
             result = result._replace(instant=any(case.instant for case in cases))
     elif name == "mul" and any(TIME in arg.reads and not arg.sloping for arg in args):
         result = result._replace(sloping=False)
-    elif (name == "div" and args[1].sloping) or (name in ("log", "pow") and args[0].sloping):
-        result = result._replace(singular=True)
+    elif name == "sub" and all(arg.sloping for arg in args):
+        # The slopes can cancel, as in t - t % 7, the first day of the week.
+        result = result._replace(sloping=False)
+    elif name == "div":
+        result = result._replace(singular=result.singular or args[1].sloping)
+    elif name in ("log", "pow", "sqrt", "rsqrt") or step.params.get("y", 0) < 0:
+        result = result._replace(singular=result.singular or args[0].sloping)
     stepped = result._replace(
         smooth=result.smooth & timings if result.smooth & {TIME, STATE} else frozenset(),
         sloping=False,
