@@ -3,14 +3,13 @@
 import tomllib
 
 from ..data.writing import strict_json
+from ..model.built_in import BUILT_IN, built_in_names
 from .options import JsonOption
 from .terminal import print_table
 
 
 def command(as_json: JsonOption = False) -> None:
     """List the built-in problems."""
-    from ..model.file import BUILT_IN, built_in_names
-
     texts = {name: (BUILT_IN / f"{name}.toml").read_text("utf-8") for name in built_in_names()}
     titles = {name: tomllib.loads(text)["title"] for name, text in texts.items()}
     if as_json:

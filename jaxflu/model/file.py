@@ -1,4 +1,4 @@
-"""Reading a problem file, and the built-in problems."""
+"""Reading a problem file."""
 
 import contextlib
 import os
@@ -12,9 +12,10 @@ from typing import Any
 from ..data.grid import fold, load_grid
 from ..data.labelled import read_labelled
 from ..data.text import decode, read_bytes
-from ..errors import InputError, JaxfluWarning, located, shorten, unknown
+from ..errors import InputError, JaxfluWarning, located, shorten
 from . import build, entries
 from .axes import Axes
+from .built_in import BUILT_IN, built_in_names, locate
 from .problem import Problem
 from .writing import dumps, save
 
@@ -26,28 +27,10 @@ MAX_BYTES_WITH_TABLES = 64 * 2**20
 _NUMBER_LINE = re.compile(r"^ +[-+\d.e]+,\n", re.MULTILINE)
 _MAX_REPAIRS = 200
 _HEADERS = ("name", "names", "label", "labels", "group", "groups", "state", "region", "code", "x")
-BUILT_IN = Path(__file__).parent.parent / "problems"
 
 # What word processors and PDF files make of TOML's punctuation.
 _PASTED = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u200b": ""})
 _QUOTES = str.maketrans({"“": '"', "”": '"', "„": '"'})
-
-
-def built_in_names() -> list[str]:
-    return sorted(path.stem for path in BUILT_IN.glob("*.toml"))
-
-
-def locate(source: str | os.PathLike[str]) -> Path:
-    """The file for a path or a built-in name. A file of that name comes first."""
-    path = Path(source)
-    if os.path.isfile(path):
-        return path
-    if str(source) in built_in_names():
-        return BUILT_IN / f"{source}.toml"
-    if path.suffix or len(path.parts) > 1:
-        return path
-    error = unknown("problem", str(source), built_in_names())
-    raise InputError(error.cause, f"{error.remedy} Or give the path of a problem file.")
 
 
 def load(source: str | os.PathLike[str]) -> Problem:
