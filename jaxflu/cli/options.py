@@ -1,6 +1,7 @@
 """The options that the commands share, and their parsing."""
 
 import enum
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -46,8 +47,10 @@ def assignments(option: str, given: Iterable[str] | None) -> dict[str, str]:
     """The NAME=VALUE words of a repeatable option."""
     values: dict[str, str] = {}
     for word in given or ():
-        name, equals, value = (part.strip() for part in word.partition("="))
-        if not (name and equals and value):
+        # A label can hold an equals sign, as in N[>=65]=1e5.
+        found = re.fullmatch(r"([^=\[]*\[.*?\]\s*|[^=]*)=(.*)", word, re.DOTALL)
+        name, value = (found[1].strip(), found[2].strip()) if found else ("", "")
+        if not (name and value):
             raise InputError(f"cannot read '{shorten(word)}'", "Write NAME=VALUE.", option)
         if name in values:
             raise InputError(f"'{shorten(name)}' is given twice", "Keep one.", option)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxflu as jf
+from jaxflu.cli.options import assignments
 from jaxflu.model import dynamics
 from jaxflu.model.file import loads
 from jaxflu.model.problem import spec_of, value_of
@@ -104,6 +105,11 @@ def test_entries_of_a_matrix_are_named_and_set_by_their_labels(places):
         problem.set({"N[old,a]": 1})
     changed = problem.set({"S[a,old]": 0})
     assert spec_of(loads(file_text(changed))) == spec_of(changed)
+
+
+def test_the_command_line_takes_labels_with_commas_and_equals_signs():
+    words = ["N[Texas,>=65] = 5e6", "k=[1, 2]", "C[0,1]=4"]
+    assert assignments("--set", words) == {"N[Texas,>=65]": "5e6", "k": "[1, 2]", "C[0,1]": "4"}
 
 
 def test_a_schedule_spreads_numbers_over_a_matrix_control():
