@@ -1,15 +1,17 @@
 """Every use of JAX that is private, or that depends on its version."""
 
 import contextlib
+import hashlib
 import math
 import os
 import time
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
 import jax
+import numpy as np
 from jax._src import compilation_cache, config, core, xla_bridge
-from jaxtyping import PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .errors import JaxfluWarning
 
@@ -92,3 +94,42 @@ def offer_persistent_cache(
     compilation_cache._cache = _FallbackCache(read, write)  # type: ignore[assignment]
     if _LEAST_SECONDS.upper() not in os.environ and jax.config.values[_LEAST_SECONDS] == 1:
         jax.config.update(_LEAST_SECONDS, least_seconds)
+
+
+def apply_equation(equation: core.JaxprEqn, inputs: Sequence[ArrayLike]) -> list[Array]:
+    """The outputs of one line of a traced program."""
+    program = core.Jaxpr(
+        (),
+        variables := [core.Var(each.aval) for each in equation.invars],
+        equation.outvars,
+        [equation.replace(invars=variables)],
+        equation.effects,
+        core.DebugInfo("equation", equation.primitive.name, None, None),
+    )
+    return core.eval_jaxpr(program, (), *inputs)
+
+
+def computation_digest(function: Callable[..., PyTree], *arguments: PyTree) -> str:
+    """What the function computes, with the arrays that it captures."""
+    traced = jax.jit(function).trace(*arguments)
+    digest = hashlib.sha256(traced.lower().as_text().encode())
+    # Newer versions of JAX leave the arrays that a function captures out of the text.
+    for constant in _constants(traced.jaxpr):
+        digest.update(repr(np.shape(constant)).encode() + _bytes(constant))
+    return digest.hexdigest()
+
+
+def _bytes(array: ArrayLike) -> bytes:
+    keyed = isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(array) if keyed else array).tobytes()
+
+
+def _constants(program: core.Jaxpr | core.ClosedJaxpr) -> Iterator[ArrayLike]:
+    yield from getattr(program, "consts", ())
+    program = getattr(program, "jaxpr", program)
+    operands = [*(var for step in program.eqns for var in step.invars), *program.outvars]
+    yield from (var.val for var in operands if isinstance(var, core.Literal))
+    for step in program.eqns:
+        for inner in jax.tree.leaves(step.params):
+            if hasattr(inner, "eqns"):
+                yield from _constants(inner)

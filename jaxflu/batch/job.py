@@ -12,7 +12,7 @@ import numpy as np
 
 from ..analysis.frozen import constant_controls, warn_if_timed
 from ..analysis.structure import arrival_entries
-from ..control.request import prepare
+from ..control.options import prepare
 from ..errors import InputError, located, shorten, unknown
 from ..model.entries import texts
 from ..model.problem import Problem, spec_of, value_of

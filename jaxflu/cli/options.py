@@ -70,7 +70,7 @@ def load_problem(
     from ..model.build import interval_count
     from ..model.file import load
     from ..model.problem import restructured
-    from . import cache
+    from .. import cache
 
     cache.enable()
     problem = load(source)

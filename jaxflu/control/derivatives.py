@@ -1,89 +1,131 @@
 """Derivatives of an optimum, by differentiating its optimality conditions.
 
-The objective needs only the envelope theorem. Everything else needs the move of the controls,
-which is one Newton system with the active bounds and constraints held active.
+The objective needs only the envelope theorem. Everything else needs the move of the unknown, which
+is one Newton system with the active bounds and constraints held active: Fiacco (1976), "Sensitivity
+analysis for nonlinear programming using penalty methods", Math. Program. 10.
 """
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
-from ..integrate.undefined import nan_if
+from ..integrate.march import march
+from ..integrate.peaks import parabola_peak
+from ..integrate.undefined import nan_if, unseen
 from ..model.problem import Problem
-from . import optimality, report, riccati
-from .constraints import Constraints, Flat
-from .kernel import for_hessians, transcribe
-from .request import Plan
+from .checks.report import Report
+from .checks.thresholds import jumping_entries
+from .execution.setup import linear_controls, transcribe
+from .linear.choice import affordable, linear_solver
+from .methods import optimality
+from .options import Plan
 from .solution import Solution, Solved
-from .structure import linear_controls
-from .transcription import Controls, Transcription
+from .transcription.program import Flat, Unknown, Vector
+from .transcription.shooting import Transcription
 
 # An active constraint is held by this stiffness, in units of the cost per size of the limit:
 # the error that its give leaves is then as small as the rounding error that it causes.
 _STIFFNESS = 1e9
-_FIELDS = ("ts", "states", "controls", "costates", "objective", "outcomes", "constraints")
+_FIELDS = (
+    "ts",
+    "states",
+    "controls",
+    "costates",
+    "decisions",
+    "objective",
+    "outcomes",
+    "constraints",
+)
 
 
 class _ActiveSet(NamedTuple):
-    at_lower: Bool[Array, "intervals m"]
-    at_upper: Bool[Array, "intervals m"]
+    at_lower: Bool[Array, " unknowns"]
+    at_upper: Bool[Array, " unknowns"]
     # Zero for a constraint that is slack.
     stiffness: Flat
-    # A trace of curvature, for a control that has no effect at all.
-    damping: Controls
-    degenerate: Bool[Array, ""]
+    # A trace of curvature, for an unknown that has no effect at all.
+    damping: Vector
+    # Whether a switch from one bound to the other lies on a node, where nothing shows it moving.
+    stuck: Bool[Array, ""]
+    # Whether a control with a linear cost leaves or changes its bound. The optimum's curvature then
+    # comes from switches that move across nodes, which no derivative on one grid can see.
+    switching: Bool[Array, ""]
+
+
+class _Optimum(NamedTuple):
+    """What is held fixed while the problem moves."""
+
+    solved: Solved
+    used: Array
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def differentiable(plan: Plan, problem: Problem, used: Array, solved: Solved) -> Solution:
     """The same solution, with derivatives with respect to the problem."""
-    fields = _figures_of(problem, jax.lax.stop_gradient(solved), used, plan=for_hessians(plan))
-    return dataclasses.replace(solved.solution, **fields)
+    fields = _figures_of(problem, jax.lax.stop_gradient(_Optimum(solved, used)), plan=plan)
+    # The checks, and the other optima, have no derivatives worth the name.
+    void = sum(unseen(jnp.asarray(leaf, float), True) for leaf in jax.tree.leaves(problem))
+    solution = solved.solution
+    return dataclasses.replace(solution, **fields, _optima=solution._optima + void)
+
+
+def _model(plan: Plan, problem: Problem, optimum: _Optimum) -> Transcription:
+    model = transcribe(plan, problem, optimum.used, hessians=True)
+    return model.with_calibration(optimum.solved.calibration)
 
 
 @eqx.filter_custom_jvp
-def _figures_of(problem: Problem, solved: Solved, used: Array, *, plan: Plan) -> dict[str, Any]:
-    return {name: getattr(solved.solution, name) for name in _FIELDS}
+def _figures_of(problem: Problem, optimum: _Optimum, *, plan: Plan) -> dict[str, PyTree]:
+    return {name: getattr(optimum.solved.solution, name) for name in _FIELDS}
 
 
 @_figures_of.def_jvp
-def _figures_jvp(primals: Any, tangents: Any, *, plan: Plan) -> tuple[Any, Any]:
-    problem, solved, used = primals
-    active = _active_set(transcribe(plan, jax.lax.stop_gradient(problem), used), solved)
-    point = _optimum(problem, solved, used, active, plan=plan)
+def _figures_jvp(primals: PyTree, tangents: PyTree, *, plan: Plan) -> tuple[PyTree, PyTree]:
+    problem, optimum = primals
+    solved, fixed = optimum.solved, _model(plan, jax.lax.stop_gradient(problem), optimum)
+    active, large = _active_set(fixed, solved), not affordable(fixed)
+    x, multipliers = _point(problem, optimum, active, plan=plan)
+    # This has no effect on first derivatives.
+    x += unseen(x, active.switching)
 
     def lagrangian(problem: Problem) -> Array:
-        model = transcribe(plan, problem, used)
-        us = _placed(model, active, point[0])
-        ys = model.rollout(us)
-        return model.sign * (model.cost(ys[-1]) + point[1] @ Constraints(model).excess(ys, us))
+        model = _model(plan, problem, optimum)
+        z = _placed(model, active, solved.unknown, x)
+        course = model.rollout(z)
+        value = model.cost(course, z) + multipliers @ model.excess(course, z)
+        return -value if model.spec.maximize else value
 
-    def figures(problem: Problem) -> dict[str, Any]:
-        model = transcribe(plan, problem, used)
-        us, multipliers = _optimum(problem, solved, used, active, plan=plan)
-        return _on_grid(model, _placed(model, active, us), multipliers, solved)
+    def figures(problem: Problem) -> dict[str, PyTree]:
+        model = _model(plan, problem, optimum)
+        x, multipliers = _point(problem, optimum, active, plan=plan)
+        return _on_mesh(model, _placed(model, active, solved.unknown, x), multipliers, solved)
 
     # Unequal weights, so that no two tangents cancel.
     leaves = jax.tree.leaves(tangents[0])
     moved = jnp.concatenate([leaf.reshape(-1) for leaf in leaves] or [jnp.zeros(0)])
     stir = moved @ np.sqrt(np.pi + np.arange(len(moved)))
     failed = ~solved.solution.converged
-    change = eqx.filter_jvp(figures, (problem,), tangents[:1])[1]
+    change = {} if large else eqx.filter_jvp(figures, (problem,), tangents[:1])[1]
     change["objective"] = eqx.filter_jvp(lagrangian, (problem,), tangents[:1])[1]
-    values = _figures_of(problem, solved, used, plan=plan)
+    values = _figures_of(problem, optimum, plan=plan)
 
-    def tangent(path: tuple[Any, ...], value: Array) -> Any:
+    def tangent(path: PyTree, value: Array) -> PyTree:
         if value.dtype == bool:
             return np.zeros(value.shape, jax.dtypes.float0)
-        known = functools.reduce(lambda tree, key: tree[key.key], path, change)
-        undefined = failed if path[0].key in ("objective", "ts") else failed | active.degenerate
+        field, undefined, known = path[0].key, failed, None
+        if field in change:
+            known = functools.reduce(lambda tree, key: tree[key.key], path, change)
+        if field != "objective" and (field != "ts" or large or fixed.spec.decisions):
+            undefined |= large | active.stuck
+        if field == "costates" or (field == "constraints" and path[-1].key == "shadow_price"):
+            undefined |= active.switching
         void = nan_if(undefined, jnp.broadcast_to(stir, value.shape))
         return void if known is None else known + void
 
@@ -91,67 +133,72 @@ def _figures_jvp(primals: Any, tangents: Any, *, plan: Plan) -> tuple[Any, Any]:
 
 
 def _active_set(model: Transcription, solved: Solved) -> _ActiveSet:
-    limits, us, cost_scale = Constraints(model), solved.controls, solved.cost_scale
-    ys = model.rollout(us)
-    gradient = limits.evaluate(ys, us, solved.multipliers).gradient
-    scale = optimality.control_scale(us, model.lower, model.upper)
-    unit = jnp.broadcast_to(cost_scale / model.intervals / scale**2, us.shape)
-    # At the optimum either the distance to a bound or the push against it is zero.
-    at_lower = (us - model.lower < gradient / unit) | (
-        (model.lower == model.upper) & (gradient >= 0)
+    z, cost_scale, scales = solved.unknown, solved.cost_scale, model.scales
+    course = model.rollout(z)
+    gradient = model.evaluate(course, z, solved.multipliers).gradient.vector()
+    scale = optimality.scale_of(z, model.lower, model.upper)
+    unit = Unknown(
+        cost_scale / model.intervals / scale.controls**2, cost_scale / scale.decisions**2
     )
-    at_upper = (model.upper - us < -gradient / unit) & ~at_lower
-    scales = solved.scales
-    pressed = solved.multipliers * scales / cost_scale > -limits.excess(ys, us) / scales
-    held = limits.imposed(ys, us) & (limits.equality | pressed)
+    x, lower, upper, unit = (each.vector(z) for each in (z, model.lower, model.upper, unit))
+    # At the optimum either the distance to a bound or the push against it is zero.
+    at_lower = (x - lower < gradient / unit) | ((lower == upper) & (gradient >= 0))
+    at_upper = (upper - x < -gradient / unit) & ~at_lower
+    pressed = solved.multipliers * scales / cost_scale > -model.excess(course, z) / scales
+    stiffness = jnp.where(
+        model.imposed & (model.equality | pressed), _STIFFNESS * cost_scale / scales**2, 0.0
+    )
 
-    # Where a bang-bang switch falls on a node, no control is free to show the switch moving.
-    jumps = (at_lower[1:] & at_upper[:-1]) | (at_upper[1:] & at_lower[:-1])
-    degenerate = (jumps & model.spec.control_layout.mask(linear_controls(model))).any()
-    stiffness = jnp.where(held, _STIFFNESS * cost_scale / scales**2, 0.0)
-    return _ActiveSet(at_lower, at_upper, stiffness, 1e-12 * unit, degenerate)
+    linear = model.spec.control_layout.mask(linear_controls(model.problem))
+    linear &= (model.lower.controls < model.upper.controls).any(axis=0)
+    low, high = z.holding(at_lower).controls, z.holding(at_upper).controls
+    stuck = (((low[1:] & high[:-1]) | (high[1:] & low[:-1])) & linear).any()
+    switching = (linear & ~low.all(axis=0) & ~high.all(axis=0)).any()
+    return _ActiveSet(at_lower, at_upper, stiffness, 1e-12 * unit, stuck, switching)
 
 
-def _placed(model: Transcription, active: _ActiveSet, us: Controls) -> Controls:
-    """The controls, with those on a bound following it as it moves."""
-    bound = jnp.where(active.at_lower, model.lower, jnp.where(active.at_upper, model.upper, 0.0))
-    return us + (bound - jax.lax.stop_gradient(bound))
+def _placed(model: Transcription, active: _ActiveSet, like: Unknown, x: Vector) -> Unknown:
+    """The unknown, with the entries on a bound following it as it moves."""
+    lower, upper = model.lower.vector(like), model.upper.vector(like)
+    bound = jnp.where(active.at_lower, lower, jnp.where(active.at_upper, upper, 0.0))
+    return like.holding(x + (bound - jax.lax.stop_gradient(bound)))
 
 
 @eqx.filter_custom_jvp
-def _optimum(
-    problem: Problem, solved: Solved, used: Array, active: _ActiveSet, *, plan: Plan
-) -> tuple[Controls, Flat]:
-    return solved.controls, solved.multipliers
+def _point(
+    problem: Problem, optimum: _Optimum, active: _ActiveSet, *, plan: Plan
+) -> tuple[Vector, Flat]:
+    return optimum.solved.unknown.vector(), optimum.solved.multipliers
 
 
-@_optimum.def_jvp
-def _optimum_jvp(primals: Any, tangents: Any, *, plan: Plan) -> tuple[Any, Any]:
-    problem, _, used, active = primals
-    point = _optimum(*primals, plan=plan)
+@_point.def_jvp
+def _point_jvp(primals: PyTree, tangents: PyTree, *, plan: Plan) -> tuple[PyTree, PyTree]:
+    problem, optimum, active = primals
+    point, like = _point(*primals, plan=plan), optimum.solved.unknown
     free, held = ~(active.at_lower | active.at_upper), active.stiffness > 0
 
-    def conditions(problem: Problem, us: Controls, multipliers: Flat) -> tuple[Controls, Flat]:
-        limits = Constraints(transcribe(plan, problem, used))
-        us = _placed(limits.model, active, us)
-        ys = limits.model.rollout(us)
-        gradient = limits.evaluate(ys, us, multipliers).gradient
-        return jnp.where(free, gradient, 0.0), jnp.where(held, limits.excess(ys, us), 0.0)
+    def conditions(problem: Problem, x: Vector, multipliers: Flat) -> tuple[Vector, Flat]:
+        model = _model(plan, problem, optimum)
+        z = _placed(model, active, like, x)
+        course = model.rollout(z)
+        gradient = model.evaluate(course, z, multipliers).gradient.vector()
+        return jnp.where(free, gradient, 0.0), jnp.where(held, model.excess(course, z), 0.0)
 
-    def matvec(move: tuple[Controls, Flat]) -> tuple[Controls, Flat]:
+    def matvec(move: tuple[Vector, Flat]) -> tuple[Vector, Flat]:
         masked = jnp.where(free, move[0], 0.0), jnp.where(held, move[1], 0.0)
         return jax.jvp(functools.partial(conditions, problem), point, masked)[1]
 
-    def solve(b: tuple[Controls, Flat]) -> tuple[Controls, Flat]:
-        limits = Constraints(transcribe(plan, problem, used))
-        us, multipliers = point
-        here = limits.evaluate(limits.model.rollout(us), us, multipliers)
-        local = riccati.expand(limits, us, here, multipliers)
-        factors = riccati.factor(limits, local, active.stiffness, active.damping, free)
-        step = riccati.newton_step(limits, local, factors, -b[0], -active.stiffness * b[1])
+    def solve(b: tuple[Vector, Flat]) -> tuple[Vector, Flat]:
         # Without positive curvature the optimum is not isolated, and has no derivative.
         void = jnp.where((b[0] != 0).any() | (b[1] != 0).any(), jnp.nan, 0.0)
-        move = step.controls, active.stiffness * (step.constraints - b[1])
+        model, z = _model(plan, problem, optimum), like.holding(point[0])
+        if not affordable(model):
+            return b[0] + void, b[1] + void
+        solver = linear_solver(model)
+        local = solver.expand(z, model.evaluate(model.rollout(z), z, point[1]), point[1])
+        factors = solver.factor(local, active.stiffness, active.damping, free)
+        direction = solver.solve(local, factors, -b[0], -active.stiffness * b[1])
+        move = direction.step, active.stiffness * (direction.constraints - b[1])
         return jax.tree.map(lambda part: jnp.where(factors.positive, part, void), move)
 
     shift = eqx.filter_jvp(lambda problem: conditions(problem, *point), (problem,), tangents[:1])[1]
@@ -168,19 +215,24 @@ def _optimum_jvp(primals: Any, tangents: Any, *, plan: Plan) -> tuple[Any, Any]:
     return point, unravel(move)
 
 
-def _on_grid(
-    model: Transcription, us: Controls, multipliers: Flat, solved: Solved
-) -> dict[str, Any]:
+def _on_mesh(
+    model: Transcription, z: Unknown, multipliers: Flat, solved: Solved
+) -> dict[str, PyTree]:
     """The solution's figures by the fixed steps, which can be differentiated in both modes."""
-    limits = Constraints(model)
-    ys = model.rollout(us, report.reported_formulas(model))
-    own = ys[:, : len(model.start())]
-    samples = report.sampled(model, ys, us, functools.partial(report.peak_operands, model))
-    peaks = report.highest(samples).max(axis=0)
-    costates = limits.evaluate(own, us, multipliers).costates
-    return report.series(model, ys, us, costates) | {
-        "outcomes": report.outcomes(model, ys[-1], us[-1], peaks),
-        "constraints": report.constraint_table(
-            limits, own, us, multipliers, solved.scales, solved.cost_scale
-        ),
+    report = Report(model, z)
+    course = march(report.system, model.stepper, report.steps)
+    tops = jax.tree.map(parabola_peak, *report.sampled(course, report.peaks))
+    # An outcome such as the days above a threshold moves with the times of its jumps.
+    jumping = jumping_entries(report.system, jax.lax.stop_gradient(course))
+    end = jnp.asarray(course.end)
+    if report.system.may_switch:
+        leaves = [jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves((model.problem, z))]
+        everything = jnp.concatenate(leaves)
+        stir = everything @ np.sqrt(np.pi + np.arange(len(everything)))
+        end += jax.vmap(unseen, (None, 0))(stir, jumping)
+    ending = report.ending(end, course.last_step, [top.max(axis=0) for top in tops])
+    sides = report.path_sides(course), ending.once
+    return report.series(course, model.evaluate(model.rollout(z), z, multipliers)) | {
+        "outcomes": ending.outcomes,
+        "constraints": report.constraints(*sides, multipliers, model.scales, solved.cost_scale),
     }

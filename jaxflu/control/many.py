@@ -3,190 +3,216 @@
 import dataclasses
 import functools
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import CancelledError
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
 from ..errors import InputError
-from ..model.problem import Problem, spec_of, value_of
-from . import kernel, lanes
-from .lanes import Progress, Scenarios
-from .request import Inputs, Plan, prepare
-from .solution import Solution
-from .solve import attached, next_plan, persevere, worth_resuming
+from ..integrate.simulation import with_problem
+from ..model.problem import Problem, spec_of
+from .execution import lockstep
+from .execution.candidates import Candidates, Scenarios, better, on_intervals, with_spread
+from .execution.programs import call
+from .optimum import find_optimum, searches, with_spare_steps
+from .options import Inputs, Plan, prepare
+from .retries import next_plan
+from .solution import Solution, Solved
+from .transcription.program import Unknown
 
 LANES = 64
+# Each scenario's search takes several lanes.
+_SEARCHES = 8
 # Past this many numbers in a pass, lanes spill from the cache and gain nothing.
 _LANE_ENTRIES = 60_000
 
 
 def solve_many(
     problem: Problem,
-    values: Mapping[str, Any],
+    values: Mapping[str, ArrayLike],
     *,
-    used: Any = None,
-    guess: Any = None,
-    device: Any = None,
-    **options: Any,
+    used: np.ndarray | None = None,
+    device: jax.Device | None = None,  # type: ignore[name-defined]
+    cancelled: Callable[[], bool] | None = None,
+    **options: PyTree,
 ) -> Solution:
-    """A Solution of NumPy arrays, with one row for each scenario. It never raises for one.
+    """A Solution of NumPy arrays, with one row for each scenario. No row depends on the others.
 
-    `values` has one row a scenario for each name that `Problem.set` takes, `used` a mask over the
-    entries of the control, and `guess` an (intervals, entries) array. Without a guess, sweeps
-    start from the optimum of `problem` itself, so that no row depends on its neighbours.
-    `options` are those of `solve`.
+    `values` has one row a scenario for each name that `Problem.set` takes, and `used` a mask over
+    the entries of the control. `options` are those of `solve`. `cancelled` is asked between
+    compiled calls, and raises `CancelledError` by saying yes.
     """
     plan, inputs = prepare(problem, **options)
     columns = {name: np.asarray(column, float) for name, column in values.items()}
     count = len(used) if used is not None else len(next(iter(columns.values()), [None]))
     masks = np.broadcast_to(inputs.used if used is None else used, (count, len(inputs.used)))
-    scenarios = Scenarios(columns, masks)
-    with jax.default_device(device):
-        sweeps = _fits_lanes(plan, problem) and _method(plan, problem) == "pontryagin"
-        if guess is None:
-            # Only scenarios that differ in their values lie near the problem's own optimum.
-            near = sweeps and used is None and _start(plan, problem, inputs, scenarios)
-            guess = near[0] if near else inputs.guess
-        inputs = inputs._replace(guess=np.broadcast_to(guess, (count, *inputs.guess.shape)))
-        return _solve(plan, plan, problem, inputs, scenarios, sweeps)
+    with jax.default_device(device), jax.debug_nans(False):
+        batch = _Batch(plan, problem, jax.device_get(inputs), Scenarios(columns, masks), cancelled)
+        solution = batch.solved().solution
+        chosen = jax.device_get(
+            _with_values(problem, columns | solution.decisions, np.zeros(count))
+        )
+    return with_problem(solution, chosen)
 
 
-def _rows(tree: Any, index: Any) -> Any:
+@dataclasses.dataclass(frozen=True)
+class _Batch:
+    asked: Plan
+    problem: Problem
+    inputs: Inputs
+    scenarios: Scenarios
+    cancelled: Callable[[], bool] | None
+
+    def solved(self) -> Solved:
+        plan, rows = with_spare_steps(self.asked, self.problem), np.arange(len(self.scenarios.used))
+        if not _fits_lanes(plan, self.problem):
+            return _stacked([self._single(row) for row in rows])
+        return self._in_lanes(plan, rows)
+
+    def _poll(self) -> None:
+        if self.cancelled and self.cancelled():
+            raise CancelledError
+
+    def _in_lanes(self, plan: Plan, rows: np.ndarray) -> Solved:
+        """Each candidate of each row takes a lane. Rows that fail are solved again together, with
+        more steps, or else one at a time."""
+        owners, guesses = self._guesses(plan, rows)
+        every = self._finished(plan._replace(starts=None), rows[owners], guesses)
+        best, sign = _rows(every, slice(len(rows))), -1.0 if spec_of(self.problem).maximize else 1.0
+        doubtful = {int(owner) for owner in owners[~every.solution.converged]}
+        for job in range(len(rows), len(owners)):
+            _store(best, owners[job], better(_rows(best, owners[job]), _rows(every, job), sign))
+        if (plan.starts or 1) > 1:
+            best = _stacked([with_spread(_rows(best, index)) for index in range(len(rows))])
+
+        retries = defaultdict(list)
+        for index in sorted(doubtful):
+            failed = np.flatnonzero((owners == index) & ~every.solution.converged)[0]
+            retry = next_plan(self.asked, plan, self.problem, _rows(every, failed))
+            if retry and self._is_valid(rows[index]):
+                retries[retry].append(index)
+        for retry, members in retries.items():
+            if _fits_lanes(retry, self.problem):
+                _store(best, members, self._in_lanes(retry, rows[members]))
+            else:
+                _store(best, members, _stacked([self._single(row) for row in rows[members]]))
+        return best
+
+    def _guesses(self, plan: Plan, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each guess to finish, its place in `rows` and its controls. Each row's first comes
+        first."""
+        own, places = self.inputs.guess.controls, np.arange(len(rows))
+        given = np.broadcast_to(own, (len(rows), *own.shape))
+        if not searches(plan, self.problem):
+            return places, given
+        parts = []
+        for group, padded in _groups(rows, _SEARCHES):
+            self._poll()
+            found = call(
+                "search.search", plan, self.problem, self.inputs, _rows(self.scenarios, padded)
+            )
+            parts.append(_rows(jax.device_get(found), slice(len(group))))
+        found: Candidates = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        ranks, owners = np.nonzero(np.arange(found.count.max())[:, None] < found.count)
+        guesses = on_intervals(found.unknown.controls[owners, ranks], self.problem.intervals)
+        if np.isfinite(own).any():
+            return np.concatenate([places, owners]), np.concatenate([given, guesses])
+        return owners, np.asarray(guesses)
+
+    def _finished(self, plan: Plan, rows: np.ndarray, guesses: np.ndarray) -> Solved:
+        """The slowest of each group are regrouped, so that they hold up no others."""
+        zeros = (np.zeros(len(rows), kind) for kind in (float, float, int, bool))
+        progress, scenarios = (
+            lockstep.Progress(np.array(guesses), *zeros),
+            _rows(self.scenarios, rows),
+        )
+        while (waiting := np.flatnonzero(~progress.done)).size:
+            stragglers = np.asarray(LANES // 8 if len(waiting) > LANES else 0)
+            for group, padded in _groups(waiting, LANES):
+                self._poll()
+                guess = Unknown(progress.controls[padded], np.zeros((LANES, 0)))  # type: ignore[arg-type]
+                arguments = self.inputs._replace(guess=guess), _rows(scenarios, padded), stragglers
+                end = call("lockstep.iterate", plan, self.problem, *arguments)
+                end = _rows(jax.device_get(end), slice(len(group)))
+                _store(
+                    progress,
+                    group,
+                    end._replace(iterations=end.iterations + progress.iterations[group]),
+                )
+        parts = []
+        for _, padded in _groups(np.arange(len(rows)), LANES):
+            self._poll()
+            ends = _rows((scenarios, progress), padded)
+            parts.append(
+                jax.device_get(call("lockstep.finish", plan, self.problem, self.inputs, *ends))
+            )
+        return _bare(jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(rows)], *parts))
+
+    def _is_valid(self, row: int) -> bool:
+        """No amount of care mends values that the problem refuses."""
+        try:
+            self.problem.set(_rows(self.scenarios.values, row))
+        except InputError:
+            return False
+        return True
+
+    def _single(self, row: int) -> Solved:
+        self._poll()
+        values = _rows(self.scenarios.values, [row])
+        scenario = _rows(jax.device_get(_with_values(self.problem, values, np.zeros(1))), 0)
+        inputs = self.inputs._replace(used=self.scenarios.used[row])
+        if self._is_valid(row):
+            return _bare(jax.device_get(find_optimum(self.asked, scenario, inputs)[1]))
+        # No residual is within a tolerance of NaN.
+        refused = inputs._replace(tolerance=np.asarray(np.nan), max_iterations=np.asarray(0))
+        plan = with_spare_steps(self.asked, self.problem)._replace(starts=None)
+        solved = jax.device_get(call("kernel.solve_once", plan, scenario, refused))
+        return _bare(with_spread(solved) if (self.asked.starts or 1) > 1 else solved)
+
+
+def _bare(solved: Solved) -> Solved:
+    """Without the parts whose shapes depend on the plan."""
+    solution = dataclasses.replace(solved.solution, _history=None)
+    return solved._replace(solution=solution, unknown=None, multipliers=None, calibration=None)  # type: ignore[arg-type]
+
+
+def _rows(tree: PyTree, index: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def _store(tree: Any, index: Any, rows: Any) -> None:
+def _stacked(trees: list[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *rows: np.stack(rows), *trees)
+
+
+def _store(tree: PyTree, index: PyTree, rows: PyTree) -> None:
     for leaf, new in zip(jax.tree.leaves(tree), jax.tree.leaves(rows), strict=True):
         leaf[index] = new
 
 
+def _groups(rows: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The rows in groups, each also padded to the full size."""
+    for first in range(0, len(rows), size):
+        group = rows[first : first + size]
+        yield group, np.resize(group, size)
+
+
 def _fits_lanes(plan: Plan, problem: Problem) -> bool:
-    entries = problem.intervals * (plan.substeps or 1) * spec_of(problem).state_layout.size
-    return plan.starts == 1 and not plan.textbook and entries <= _LANE_ENTRIES
+    spec = spec_of(problem)
+    entries = problem.intervals * (plan.substeps or 1) * spec.state_layout.size
+    slot = _slot((plan.method, plan.optimizer, plan.relaxation, spec))
+    if entries <= _LANE_ENTRIES and not slot:
+        slot.append(lockstep.suits(plan, problem))
+    return entries <= _LANE_ENTRIES and slot[0]
 
 
-_methods: dict[Any, str] = {}
-
-
-def _method(plan: Plan, problem: Problem) -> str:
-    key = (plan.method, spec_of(problem))
-    if key not in _methods:
-
-        def choose(problem: Problem) -> None:
-            _methods[key] = kernel.chosen_method(
-                plan, kernel.transcribe(plan, problem, jax.numpy.array(True))
-            )
-
-        jax.eval_shape(choose, problem)
-    return _methods[key]
-
-
-def _start(plan: Plan, problem: Problem, inputs: Inputs, scenarios: Scenarios) -> tuple[Any, ...]:
-    """The problem's own optimal controls, if the sweep finds them."""
-    own = {name: value_of(problem, name) for name in scenarios.values}
-    if any(np.shape(own[name]) not in (c.shape[1:], ()) for name, c in scenarios.values.items()):
-        return ()
-    leaves = tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves((problem, inputs)))
-
-    def compute() -> tuple[Any, ...]:
-        shaped = {
-            n: np.broadcast_to(own[n], (1, *c.shape[1:])) for n, c in scenarios.values.items()
-        }
-        one = Scenarios(shaped, inputs.used[None])
-        end = _iterate(plan, problem, inputs._replace(guess=inputs.guess[None]), one)
-        return (end.controls[0],) if end.residual[0] <= inputs.tolerance else ()
-
-    slot = _slot((plan, spec_of(problem), leaves))
-    if not slot:
-        slot.append(compute())
-    return slot[0]
-
-
-@functools.lru_cache(maxsize=8)
-def _slot(key: Any) -> list[Any]:
+@functools.lru_cache(maxsize=64)
+def _slot(key: PyTree) -> list[bool]:
     return []
 
 
-def _groups(rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The rows in groups, each also padded to fill the lanes."""
-    for first in range(0, len(rows), LANES):
-        group = rows[first : first + LANES]
-        yield group, np.resize(group, LANES)
-
-
-def _iterate(plan: Plan, problem: Problem, inputs: Inputs, scenarios: Scenarios) -> Progress:
-    """Sweep every row. The slowest of each group are regrouped, so that they hold up no others."""
-    count = len(scenarios.used)
-    zeros = (np.zeros(count, kind) for kind in (float, float, int, bool))
-    progress = Progress(np.array(inputs.guess), *zeros)
-    while (waiting := np.flatnonzero(~progress.done)).size:
-        stragglers = np.asarray(LANES // 8 if len(waiting) > LANES else 0)
-        for group, padded in _groups(waiting):
-            start = inputs._replace(guess=progress.controls[padded])
-            end = lanes.iterate(plan, problem, start, _rows(scenarios, padded), stragglers)
-            end = _rows(jax.device_get(end), slice(len(group)))
-            _store(
-                progress,
-                group,
-                end._replace(iterations=end.iterations + progress.iterations[group]),
-            )
-    return progress
-
-
-def _solve(
-    asked: Plan, plan: Plan, problem: Problem, inputs: Inputs, scenarios: Scenarios, sweeps: bool
-) -> Solution:
-    count = len(scenarios.used)
-    if not sweeps:
-        singles = [_single(asked, plan, problem, inputs, scenarios, row) for row in range(count)]
-        return jax.tree.map(lambda *rows: np.stack(rows), *singles)
-
-    progress, parts = _iterate(plan, problem, inputs, scenarios), []
-    for _, padded in _groups(np.arange(count)):
-        rows = _rows((scenarios, progress), padded)
-        parts.append(jax.tree.map(np.asarray, lanes.finish(plan, problem, inputs.tolerance, *rows)))
-    solution = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
-
-    retries = defaultdict(list)
-    for row in np.flatnonzero(~solution.converged):
-        retry = next_plan(asked, plan, _rows(solution, row))
-        if retry and _is_valid(problem, scenarios, row):
-            retries[retry].append(row)
-    for retry, members in retries.items():
-        resumes = worth_resuming(solution)[members, None, None]
-        again = inputs._replace(guess=np.where(resumes, progress.controls[members], np.nan))
-        sweeps = retry.method != "direct" and _fits_lanes(retry, problem)
-        _store(
-            solution,
-            members,
-            _solve(asked, retry, problem, again, _rows(scenarios, members), sweeps),
-        )
-    return solution
-
-
-def _is_valid(problem: Problem, scenarios: Scenarios, row: Any) -> bool:
-    """No amount of care mends values that the problem refuses."""
-    try:
-        problem.set(_rows(scenarios.values, row))
-    except InputError:
-        return False
-    return True
-
-
-_with_values = jax.jit(lambda problem, values: problem.set(values))
-
-
-def _single(
-    asked: Plan, plan: Plan, problem: Problem, inputs: Inputs, scenarios: Scenarios, row: int
-) -> Solution:
-    scenario = jax.device_get(_with_values(problem, _rows(scenarios.values, row)))
-    inputs = inputs._replace(guess=inputs.guess[row], used=scenarios.used[row])
-    if _is_valid(problem, scenarios, row):
-        solved = persevere(plan, scenario, inputs, asked=asked)[1]
-    else:
-        # No residual is within a tolerance of NaN.
-        refused = inputs._replace(tolerance=np.asarray(np.nan), max_iterations=np.asarray(0))
-        solved = kernel.run(plan, scenario, refused)
-    return jax.device_get(dataclasses.replace(attached(solved.solution, scenario), _history=None))
+@jax.jit
+def _with_values(problem: Problem, values: Mapping[str, ArrayLike], rows: ArrayLike) -> Problem:
+    """One problem for each of the rows. Traced values pass the problem's checks."""
+    return jax.vmap(lambda values, _: problem.set(values))(values, rows)

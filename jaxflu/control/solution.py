@@ -1,20 +1,23 @@
 """An optimal policy, with the evidence that it is one."""
 
 import enum
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
+import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from .._compat import is_traced
 from ..integrate.simulation import AbstractTrajectory
+from ..model import dynamics
 from ..model.problem import spec_of
-from ..model.spec import entry_names
+from .transcription.program import Unknown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-METHODS = ("pontryagin", "direct")
-HISTORY = 512
+METHODS = ("pontryagin", "direct", "gradient")
+MOST_OPTIMA = 8
 
 INTEGRATION_TOLERANCE = 1e-3
 CONSTRAINT_TOLERANCE = 1e-4
@@ -32,6 +35,10 @@ class Code(enum.IntEnum):
     NOT_OPTIMAL = 5
     CONSTRAINT_ESCAPES = 6
     RATE_JUMPS = 7
+    CROWDED = 8
+    RESTLESS = 9
+    OVERDRAWN = 10
+    NO_DERIVATIVE = 11
 
 
 class Solution(AbstractTrajectory):
@@ -41,29 +48,47 @@ class Solution(AbstractTrajectory):
     holds from its time until the next, and the last row repeats the one before. A costate is the
     derivative of the objective with respect to its compartment.
 
-    `checks` has the `optimality` residual and the `integration` error; with constraints, their
-    largest relative violation; with several starts, the `spread` of their objectives.
+    `decisions` has the value chosen for each decision, and `problem` holds those values too.
+
+    `checks` has the `optimality` residual, the `integration` error, and under `grid` an estimate of
+    the share of the objective that more intervals would gain. With constraints it has their largest
+    relative violation; with `starts`, the `spread` of the optima; and with decisions, the number of
+    `decisions_on_bounds`.
     `constraints` has each one's `value`, `limit`, `violation`, `binding` and `shadow_price`, the
     derivative of the objective with respect to the limit.
     """
 
     costates: dict[str, Array]
+    decisions: dict[str, Array]
     constraints: dict[str, dict[str, Array]]
     checks: dict[str, Array]
     iterations: Int[Array, ""]
     substeps: Int[Array, ""]
     _method: Int[Array, ""]
     _code: Int[Array, ""]
-    # Iteration, cost and residual, padded with NaN.
+    # Iteration, cost and residual. This and the next are padded with infinity.
     _history: Float[Array, "samples 3"] | None
+    _optima: Float[Array, " optima"]
+    _methods: tuple[str, ...] = eqx.field(static=True, default=METHODS)
+
+    @property
+    def optima(self) -> Float[Array, " optima"]:
+        """The objective of each distinct local optimum that was found, the best first.
+
+        Under `jit`, or for a batch, the length is fixed and the unused entries are infinite.
+        """
+        if is_traced(self._optima) or np.ndim(self._optima) > 1:
+            return self._optima
+        values = np.asarray(self._optima)
+        return values[np.isfinite(values)]  # type: ignore[return-value]
 
     @property
     def method(self) -> str:
         """The method that found the controls."""
         return (
-            np.array(METHODS)[np.asarray(self._method)]
+            np.array(self._methods)[np.asarray(self._method)]
             if np.ndim(self._method)
-            else METHODS[int(self._method)]
+            else self._methods[int(self._method)]
         )
 
     @property
@@ -72,8 +97,8 @@ class Solution(AbstractTrajectory):
         return self._each(Solution._explain, unremarkable="spread" not in self.checks)
 
     def plot(self, kind: str = "overview") -> "Figure":
-        """A figure: "overview", "states", "controls", "costates", "constraints", "convergence"
-        or "reproduction"."""
+        """A figure: "overview", "states", "controls", "costates", "constraints", "convergence",
+        "reproduction", "flows" or "heatmap"."""
         from .figures import plot_solution
 
         return plot_solution(self, kind)
@@ -102,7 +127,7 @@ class Solution(AbstractTrajectory):
             return (
                 "the integration gave values that are not finite. The model may be too fast for "
                 f"the step: try {finer}. Otherwise look for NaN in the input, reversed bounds, or "
-                "a rate or cost that grows without limit or has no derivative."
+                "a rate or cost that grows without limit."
             )
         if code == Code.INACCURATE:
             return (
@@ -116,6 +141,20 @@ class Solution(AbstractTrajectory):
                 "gradients cannot see that. Smooth it: write (1 + tanh((I - limit)/width))/2 in "
                 "place of I > limit."
             )
+        if code == Code.NO_DERIVATIVE:
+            return (
+                "a derivative is not finite, though the states are. Look for a root, a logarithm "
+                "or a power below 1 of something that reaches zero."
+            )
+        if code == Code.CROWDED:
+            return (
+                "an interval holds more jumps and events than it has steps to spare. Solve outside "
+                f"jit and vmap, where they are counted, or try {finer}."
+            )
+        if code == Code.RESTLESS:
+            return self._restless_message()
+        if code == Code.OVERDRAWN:
+            return self._overdrawn_message()
         if code == Code.NEGATIVE:
             return self._negative_message()
         if code == Code.NOT_OPTIMAL:
@@ -125,7 +164,11 @@ class Solution(AbstractTrajectory):
                 f"{int(self.iterations)} iterations. Try {other} or a larger max_iterations, and "
                 "check that the objective is bounded and smooth."
             )
-        name, value, limit = self._worst_constraint()
+        rows = self._constraint_rows()
+        name, row = max(rows.items(), key=lambda item: item[1]["violation"], default=("", {}))
+        if row.get("violation", 0.0) <= CONSTRAINT_TOLERANCE / 10:
+            return "a control's rate, or a peak, could not be kept. Try a larger max_iterations."
+        value, limit = row["value"], row["limit"]
         nearest = f"it came to {value:.6g}, against a limit of {limit:.6g}"
         if code == Code.CONSTRAINT_UNMET:
             return (
@@ -137,25 +180,35 @@ class Solution(AbstractTrajectory):
             f"Try {finer}, or more intervals."
         )
 
-    def _constraint_rows(self) -> dict[str, dict[str, Any]]:
+    def _decision_rows(self) -> list[tuple[str, float, float, float]]:
+        """Each entry's name, value and bounds."""
+        spec = spec_of(self.problem)
+        lower, upper, _ = (
+            np.asarray(side).tolist() for side in dynamics.decision_box(self.problem)
+        )
+        values = np.asarray(spec.decision_layout.pack(self.decisions)).tolist()
+        return list(zip(spec.columns(spec.decision_layout), values, lower, upper, strict=True))
+
+    def _constraint_rows(self) -> dict[str, dict[str, ArrayLike]]:
         """One row for each entry of each constraint."""
         rows = {}
         for name, row in self.constraints.items():
-            names = entry_names(name, row["value"].shape, spec_of(self.problem).groups)
+            names = spec_of(self.problem).entry_names(name, row["value"].shape)
+            columns = {key: np.ravel(np.asarray(values)) for key, values in row.items()}
             for index, entry in enumerate(names):
-                rows[entry] = {key: np.ravel(values)[index] for key, values in row.items()}
+                rows[entry] = {key: column[index] for key, column in columns.items()}
         return rows
-
-    def _worst_constraint(self) -> tuple[str, float, float]:
-        name, row = max(self._constraint_rows().items(), key=lambda item: item[1]["violation"])
-        return name, row["value"], row["limit"]
 
 
 class Solved(NamedTuple):
-    """The solution, without its problem, and what differentiating it needs."""
+    """The solution, without its problem, and what retrying and differentiating it need."""
 
     solution: Solution
-    controls: Float[Array, "intervals m"]
+    unknown: Unknown
     multipliers: Array
-    scales: Array
+    calibration: PyTree
     cost_scale: Array
+    # The cost by which to rank it among others; infinite if it is no candidate for the best.
+    merit: Array
+    # The spare steps that its mesh should have had.
+    spare: Array

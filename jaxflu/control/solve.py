@@ -1,27 +1,32 @@
-"""Find the optimal controls, refining the grid or changing method until the checks pass."""
+"""Find the optimal policy."""
 
+import contextlib
 import math
 import warnings
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Literal
 
 import jax
 import numpy as np
 
-from ..errors import JaxfluWarning
-from ..integrate.simulation import warn_unless_converged
+from .._compat import is_traced
+from ..errors import InputError, JaxfluWarning, shorten
+from ..integrate.simulate import simulate_unchecked
+from ..integrate.simulation import warn_unless_converged, with_problem
+from ..model.build import MAX_INTERVALS
 from ..model.problem import Problem, spec_of
-from .request import MAX_STEPS, Inputs, Plan, prepare, with_intervals
-from .solution import INTEGRATION_TOLERANCE, METHODS, SPREAD_TOLERANCE, Code, Solution, Solved
+from .optimum import find_optimum
+from .options import prepare, with_intervals
+from .solution import SPREAD_TOLERANCE, Code, Solution
 
 if TYPE_CHECKING:
     import diffrax
     import optax
 
-Kernel = Callable[[Plan, Problem, Inputs], Solved]
-
-# Automatic refinement stops at this many steps times compartments.
-_MAX_REFINED_ENTRIES = 4_000_000
+# What a finer grid may gain, as a share of the objective: before a solve warns of a grid that the
+# user did not choose, and once `intervals="auto"` has finished.
+_COARSE_GRID = 1e-2
+_FINE_GRID = 1e-3
 
 
 def solve(
@@ -29,24 +34,27 @@ def solve(
     *,
     method: str = "auto",
     only: Iterable[str] | None = None,
-    guess: Any = None,
-    intervals: int | None = None,
-    starts: int = 1,
-    tolerance: float = 1e-6,
+    guess: object = None,
+    intervals: int | Literal["auto"] | None = None,
+    starts: int | None = None,
+    tolerance: float | None = None,
     max_iterations: int | None = None,
     solver: "diffrax.AbstractSolver | None" = None,
     substeps: int | None = None,
     relaxation: float | None = None,
     optimizer: "optax.GradientTransformation | None" = None,
 ) -> Solution:
-    """The controls that optimise the problem's objective.
+    """The controls and decisions that optimise the problem's objective.
 
-    - `method`: "pontryagin", "direct", or "auto" for the one that suits the problem.
+    - `method`: "pontryagin", "direct", "gradient", or "auto" for the one that suits the problem.
     - `only`: the controls to optimise; the rest are off.
-    - `guess`: where to start: a Solution, a number, or controls as `simulate` takes them.
-    - `intervals`: in place of the problem's own.
-    - `starts`: solve from this many guesses in one batch, and keep the best.
-    - `tolerance`: the largest optimality residual that counts as converged.
+    - `guess`: where to start: a Solution, a number, or by name decisions and controls, these as
+      `simulate` takes them.
+    - `intervals`: in place of the problem's own. "auto" takes more until a finer grid would gain
+      less than 0.1%.
+    - `starts`: how many varied starts to try in the search for other local optima. By default
+      there are a few; 1 turns the search off.
+    - `tolerance`: the largest optimality residual that counts as converged; by default 1e-6.
     - `solver`, `substeps`: the Diffrax solver, RK4 by default, and its steps to an interval.
       Unless `substeps` is given, it is raised as needed, outside `jit` and `vmap`.
     - `relaxation`: run the textbook sweep, moving this share of the way in each round.
@@ -54,125 +62,103 @@ def solve(
 
     Derivatives of the result are those of the optimum, by implicit differentiation.
     """
-    problem = with_intervals(problem, intervals)
-    plan, inputs = prepare(
-        problem,
-        method=method,
-        only=only,
-        guess=guess,
-        starts=starts,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
-        solver=solver,
-        substeps=substeps,
-        relaxation=relaxation,
-        optimizer=optimizer,
+    automatic = isinstance(intervals, str) and intervals == "auto"
+    problem = with_intervals(problem, None if automatic else intervals)  # type: ignore[arg-type]
+    only = (
+        only
+        if only is None or isinstance(only, str) or not isinstance(only, Iterable)
+        else tuple(only)
     )
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(problem)):
+
+    def attempt(problem: Problem, guess: object, differentiated: bool) -> Solution:
+        plan, inputs = prepare(
+            problem,
+            method=method,
+            only=only,
+            guess=guess,
+            starts=starts,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+            solver=solver,
+            substeps=substeps,
+            relaxation=relaxation,
+            optimizer=optimizer,
+        )
+        if not differentiated:
+            return find_optimum(plan, problem, inputs)[1].solution
+        # This loads Diffrax, which a stored solve does without.
         from .derivatives import differentiable
 
-        # Under a plain grad this leaves numbers, so that the grid can still be refined.
-        fixed = jax.lax.stop_gradient(problem)
-        plan, solved = persevere(plan, fixed, inputs)
-        warn(attached(solved.solution, fixed))
-        return attached(differentiable(plan, problem, inputs.used, solved), problem)
-    solution = attached(persevere(plan, problem, inputs)[1].solution, problem)
-    warn(solution)
+        # Under a plain grad this leaves numbers, so that the solve can still be retried.
+        plan, solved = find_optimum(
+            plan._replace(moving=True), jax.lax.stop_gradient(problem), inputs
+        )
+        _review(with_decisions(solved.solution, jax.lax.stop_gradient(problem)), automatic)
+        return differentiable(plan._replace(starts=None), problem, inputs.used, solved)
+
+    if automatic:
+        fixed = jax.lax.stop_gradient(problem) if is_traced(problem) else problem
+        if is_traced(fixed):
+            raise InputError(
+                'intervals="auto" cannot run under jit or vmap, where shapes are fixed',
+                "Solve once outside, and pass that solution's problem.intervals.",
+            )
+        solution = with_decisions(attempt(fixed, guess, False), fixed)
+        while count := _finer_grid(solution):
+            fixed = with_intervals(fixed, count)
+            solution = with_decisions(attempt(fixed, solution, False), fixed)
+        problem, guess = with_intervals(problem, fixed.intervals), solution
+    if is_traced(problem):
+        return with_decisions(attempt(problem, guess, True), problem)
+    solution = solution if automatic else with_decisions(attempt(problem, guess, False), problem)
+    _review(solution, automatic)
     return solution
 
 
-def attached(solution: Solution, problem: Problem) -> Solution:
-    """Compiled code returns a solution without its problem, which saves copying that."""
-    whole = object.__new__(Solution)
-    vars(whole).update(vars(solution), problem=problem)
-    return whole
+def with_decisions(solution: Solution, problem: Problem) -> Solution:
+    """The solution with its problem, which takes the decisions as its values."""
+    decisions = solution.decisions
+    if decisions and not is_traced(decisions, problem):
+        finite = all(np.isfinite(value).all() for value in jax.device_get(decisions).values())
+        decisions = decisions if finite else {}
+    with warnings.catch_warnings(action="ignore") if decisions else contextlib.nullcontext():
+        return with_problem(solution, problem.set(decisions) if decisions else problem)
 
 
-def warn(solution: Solution) -> None:
-    warn_unless_converged(solution, stacklevel=4)
-    spread = solution.checks.get("spread", 0.0)
-    if not isinstance(spread, jax.core.Tracer) and spread > SPREAD_TOLERANCE and solution.converged:
-        warnings.warn(solution.status, JaxfluWarning, stacklevel=3)
-
-
-def _run(plan: Plan, problem: Problem, inputs: Inputs) -> Solved:
-    from .kernel import run
-
-    return run(plan, problem, inputs)
-
-
-def persevere(
-    plan: Plan, problem: Problem, inputs: Inputs, kernel: Kernel = _run, asked: Plan | None = None
-) -> tuple[Plan, Solved]:
-    """Solve, and try again for as long as a finer grid or the other method could help."""
-    asked = asked or plan
-    while True:
-        solved = kernel(plan, problem, inputs)
-        solution = solved.solution
-        if isinstance(solution._code, jax.core.Tracer) or int(solution._code) == Code.CONVERGED:
-            return plan, solved
-        retry = next_plan(asked, plan, attached(solution, problem))
-        if retry is None or (retry.method != plan.method and inputs.max_iterations >= 0):
-            return plan, solved
-        plan = retry
-        if worth_resuming(solution):
-            inputs = inputs._replace(guess=np.asarray(solved.controls))
-
-
-def worth_resuming(solution: Solution) -> Any:
-    """Whether a sweep's controls are near enough to start again from. An interior-point method
-    gains little by that, and is surer to find the best optimum afresh."""
-    swept = np.asarray(solution._method) == METHODS.index("pontryagin")
-    return (
-        swept
-        & (np.asarray(solution.checks["integration"]) < 0.1)
-        & (np.asarray(solution._code) == Code.INACCURATE)
-    )
-
-
-def next_plan(asked: Plan, plan: Plan, solution: Solution) -> Plan | None:
-    """What to try after `solution` failed, or None. `asked` is what the user fixed."""
-    code, substeps = Code(int(solution._code)), int(solution.substeps)
-    swept = METHODS[int(solution._method)] == "pontryagin"
-    if code == Code.NOT_OPTIMAL and swept and asked.method == "auto":
-        return plan._replace(method="direct")
-    if asked.substeps or code not in (Code.NOT_FINITE, Code.INACCURATE, Code.CONSTRAINT_ESCAPES):
+def _finer_grid(solution: Solution) -> int | None:
+    """The intervals to take next, if any. The gain falls at least in proportion to them."""
+    gain, count = float(solution.checks["grid"]), solution.problem.intervals
+    if not solution.converged or gain < _FINE_GRID or 2 * count > MAX_INTERVALS:
         return None
-    spec = spec_of(solution.problem)
-    if code == Code.NOT_FINITE and np.isfinite(np.asarray(solution.objective)):
-        # The states are sound, so a derivative is not: at a bound, say, which the direct
-        # method keeps away from.
-        return plan._replace(method="direct") if swept and asked.method == "auto" else None
-    factor = 8
-    if code == Code.CONSTRAINT_ESCAPES:
-        factor = 4
-        if substeps * spec.intervals > 10_000:
-            return None
-    elif (error := float(solution.checks["integration"])) < 0.1:
-        order = 4 if plan.solver is None else _order(plan.solver)
-        factor = 2 ** math.ceil(math.log2(2 * error / INTEGRATION_TOLERANCE) / order)
-    most = min(MAX_STEPS // 4, _MAX_REFINED_ENTRIES // spec.state_layout.size) // spec.intervals
-    finer = min(substeps * factor, most)
-    return plan._replace(substeps=finer) if finer >= 2 * substeps else None
+    return min(count * min(max(math.ceil(math.sqrt(2 * gain / _FINE_GRID)), 2), 8), MAX_INTERVALS)
 
 
-def _order(solver: Any) -> int:
-    import diffrax
-
-    return solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
-
-
-def uncontrolled(solution: Solution, plan: Plan | None = None, kernel: Kernel = _run) -> Solution:
-    """The same problem with every control off, by the program that `plan` has compiled already.
-
-    The figures come from the adaptive run, so only a grid that ruins them needs refining.
-    """
-    problem = solution.problem
-    default, inputs = prepare(problem, only=(), max_iterations=0)
-    result = kernel(plan or default, problem, inputs).solution
-    for _ in range(2):
-        finer = 8 * max(int(result.substeps), int(solution.substeps))
-        if np.isfinite(np.asarray(result.objective)) or finer * problem.intervals > MAX_STEPS // 4:
-            break
-        result = kernel(default._replace(substeps=finer), problem, inputs).solution
-    return attached(result, problem)
+def _review(solution: Solution, automatic: bool) -> None:
+    """Warn of whatever needs a second look."""
+    if is_traced(solution.converged):
+        return
+    if int(solution._code) == Code.NOT_FINITE and jax.debug_nans.value:
+        # Let JAX find the operation at fault.
+        simulate_unchecked(solution.problem, {})
+    warn_unless_converged(solution, stacklevel=4)
+    if not solution.converged:
+        return
+    messages, spec, gain = [], spec_of(solution.problem), float(solution.checks["grid"])
+    if solution.checks.get("spread", 0.0) > SPREAD_TOLERANCE:
+        messages.append(solution.status)
+    if gain > (_FINE_GRID if automatic else math.inf if spec.intervals_chosen else _COARSE_GRID):
+        messages.append(
+            f"the {spec.intervals} intervals are too long for this policy: more would improve the "
+            f'objective by roughly {gain:.1%}. Raise intervals, or pass intervals="auto".'
+        )
+    if solution.checks.get("decisions_on_bounds", 0):
+        rows = solution._decision_rows()
+        held = [
+            f"{name} = {x:g}" for name, x, low, high in rows if low < high and not low < x < high
+        ]
+        messages.append(
+            f"a decision lies on its bound: {shorten(', '.join(held), 200)}. Wider "
+            "bounds under [decisions] may give a better optimum."
+        )
+    for message in messages:
+        warnings.warn(message, JaxfluWarning, stacklevel=3)

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 
 from ..control.many import solve_many
-from ..control.request import prepare, with_intervals
+from ..control.optimum import find_optimum
+from ..control.options import prepare, with_intervals
 from ..control.solution import SPREAD_TOLERANCE, Code, Solution
-from ..control.solve import attached, persevere
+from ..control.solve import with_decisions
 from ..errors import InputError, JaxfluWarning, located, unknown
 from ..model import dynamics, entries
 from ..model.problem import Problem, spec_of
@@ -96,7 +97,7 @@ def _optima(
     used = np.stack([spec_of(problem).control_layout.mask(subset) for subset in subsets])
     batch = solve_many(problem, {}, used=used, method=method)
     solutions = {
-        subset: attached(jax.tree.map(lambda leaf, row=row: leaf[row], batch), problem)
+        subset: with_decisions(jax.tree.map(lambda leaf, row=row: leaf[row], batch), problem)
         for row, subset in enumerate(subsets)
     }
     failures: dict[Subset, str | None] = {}
@@ -105,7 +106,7 @@ def _optima(
         better = _better_part(subset, solutions)
         if better is not None:
             plan, inputs = prepare(problem, method=method, only=subset, guess=solutions[better])
-            retried = attached(persevere(plan, problem, inputs)[1].solution, problem)
+            retried = with_decisions(find_optimum(plan, problem, inputs)[1].solution, problem)
             solutions[subset] = retried if retried.converged else solutions[subset]
             better = _better_part(subset, solutions)
         failures[subset] = None if solutions[subset].converged else solutions[subset].status

@@ -1,7 +1,7 @@
 """The semi-implicit step of Gumel, Shivakumar and Sahai, for any model."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax
 import jax
@@ -21,14 +21,23 @@ class SemiImplicit(AbstractStateless):
     not conserve the population.
     """
 
-    interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
+    interpolation_cls: ClassVar[Callable[..., diffrax.AbstractLocalInterpolation]] = (
+        diffrax.LocalLinearInterpolation
+    )
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: PyTree) -> int:
         return 1
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[PyTree, None, dict[str, PyTree], None, Any]:
+        self,
+        terms: PyTree,
+        t0: PyTree,
+        t1: PyTree,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: PyTree,
+        made_jump: PyTree,
+    ) -> tuple[PyTree, None, dict[str, PyTree], None, diffrax.RESULTS]:
         h = terms.contr(t0, t1)
         start, unravel = ravel_pytree(y0)
 

@@ -6,7 +6,7 @@ import operator
 import re
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 # A compartment counts as negative below this share of its largest value.
 NEGATIVE_TOLERANCE = 1e-6
+
+Result = TypeVar("Result", bound="AbstractTrajectory")
 
 
 class Fault(enum.IntEnum):
@@ -167,6 +169,13 @@ class AbstractTrajectory(eqx.Module):
             "for growth without limit, lasting cycles or rates that keep changing with time, or "
             "use final(...) with a longer horizon."
         )
+
+
+def with_problem(result: Result, problem: Problem) -> Result:
+    """Compiled code returns a result without its problem, which saves copying that."""
+    whole = object.__new__(type(result))
+    vars(whole).update(vars(result), problem=problem)
+    return whole
 
 
 def warn_unless_converged(result: AbstractTrajectory, stacklevel: int = 3) -> None:

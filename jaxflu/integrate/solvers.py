@@ -5,18 +5,22 @@ compartments, straight-line code runs several times faster.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
+
+from ..errors import InputError
 
 
-def _combine(start: PyTree, h: Any, weights: Sequence[float], slopes: Sequence[PyTree]) -> PyTree:
+def _combine(
+    start: PyTree, h: ArrayLike, weights: Sequence[float], slopes: Sequence[PyTree]
+) -> PyTree:
     used = [(float(w), slope) for w, slope in zip(weights, slopes, strict=False) if w]
 
-    def leaf(y: Any, *ks: Any) -> Any:
+    def leaf(y: PyTree, *ks: PyTree) -> PyTree:
         for (weight, _), k in zip(used, ks, strict=True):
             y = y + (weight * h) * k
         return y
@@ -29,15 +33,15 @@ class AbstractStateless(diffrax.AbstractSolver):
 
     term_structure: ClassVar = diffrax.AbstractTerm
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any) -> None:
+    def init(self, terms: PyTree, t0: PyTree, t1: PyTree, y0: PyTree, args: PyTree) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: PyTree, args: Any) -> PyTree:
+    def func(self, terms: PyTree, t0: PyTree, y0: PyTree, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)
 
 
 class _Unrolled(AbstractStateless):
-    interpolation_cls: ClassVar[Callable[..., Any]] = (
+    interpolation_cls: ClassVar[Callable[..., diffrax.AbstractLocalInterpolation]] = (
         diffrax.ThirdOrderHermitePolynomialInterpolation
     )
 
@@ -48,8 +52,15 @@ class _Unrolled(AbstractStateless):
     error_weights: ClassVar[Sequence[float]] = ()
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, Any]:
+        self,
+        terms: PyTree,
+        t0: PyTree,
+        t1: PyTree,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: PyTree,
+        made_jump: PyTree,
+    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, diffrax.RESULTS]:
         h = terms.contr(t0, t1)
         slopes = [terms.vf(t0, y0, args)]
         for row, time in zip(self.rows, self.times, strict=True):
@@ -72,7 +83,7 @@ class RK4(_Unrolled):
     times: ClassVar = (1 / 2, 1 / 2, 1)
     weights: ClassVar = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: PyTree) -> int:
         return 4
 
 
@@ -80,11 +91,20 @@ class LoopedRK4(RK4):
     """RK4 with a loop over its stages, whose higher derivatives compile several times faster."""
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, Any]:
+        self,
+        terms: PyTree,
+        t0: PyTree,
+        t1: PyTree,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: PyTree,
+        made_jump: PyTree,
+    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, diffrax.RESULTS]:
         h = terms.contr(t0, t1)
 
-        def stage(carry: tuple[PyTree, PyTree], shares: Any) -> tuple[tuple[PyTree, PyTree], None]:
+        def stage(
+            carry: tuple[PyTree, PyTree], shares: PyTree
+        ) -> tuple[tuple[PyTree, PyTree], None]:
             time, ahead, weight = shares
             slope = terms.vf(t0 + time * (t1 - t0), carry[0], args)
             point = jax.tree.map(lambda y, k: y + (ahead * h) * k, y0, slope)
@@ -96,23 +116,75 @@ class LoopedRK4(RK4):
 
 
 class UnrolledTsit5(_Unrolled, diffrax.AbstractAdaptiveSolver):
-    """Diffrax's Tsit5 pair of orders 5 and 4."""
+    """The pair of orders 5 and 4 of Tsitouras (2011), Comput. Math. Appl. 62, as in Diffrax."""
 
     rows: ClassVar = tuple(tuple(row) for row in diffrax.Tsit5.tableau.a_lower)
     times: ClassVar = tuple(diffrax.Tsit5.tableau.c)
     error_weights: ClassVar = tuple(diffrax.Tsit5.tableau.b_error)
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: PyTree) -> int:
         return 5
 
 
-def advance(
-    solver: diffrax.AbstractSolver, field: Callable[..., PyTree], t0: Any, t1: Any, y: PyTree
+def take_step(
+    solver: diffrax.AbstractSolver,
+    field: Callable[..., PyTree],
+    t0: ArrayLike,
+    t1: ArrayLike,
+    y: PyTree,
+    length: ArrayLike | None = None,
 ) -> tuple[PyTree, PyTree, dict[str, PyTree]]:
     """One step of dy/dt = field(t, y), its error estimate if it has one, and its dense output.
 
-    The solver starts afresh, since a control may have jumped since the step before.
+    The solver starts afresh, since a control may have jumped since the step before. `length` is
+    t1 - t0 without its rounding error, which matters in the tiny steps around a jump.
     """
-    term = diffrax.ODETerm(lambda t, y, _: field(t, y))
+    origin, t0, t1 = (0.0, t0, t1) if length is None else (t0, 0.0, length)
+    term = diffrax.ODETerm(lambda t, y, _: field(t if length is None else origin + t, y))
     state = solver.init(term, t0, t1, y, None)
     return solver.step(term, t0, t1, y, None, state, False)[:3]
+
+
+def require_one_step_solver(solver: object) -> diffrax.AbstractSolver:
+    """Refuse by name a solver that cannot start afresh at each step of a mesh."""
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise InputError("solver is not a Diffrax solver", "Write solver=diffrax.Dopri5(), say.")
+    inner = solver
+    while isinstance(inner, diffrax.AbstractWrappedSolver):
+        inner = inner.solver
+    cause = ""
+    if inner.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
+        cause = "is for equations with noise, or with their terms split in two"
+    elif isinstance(inner, diffrax.LeapfrogMidpoint | diffrax.ReversibleHeun):
+        cause = "carries earlier steps along, but controls and events make each step start afresh"
+    if cause:
+        remedy = "Use a Runge-Kutta solver, such as diffrax.Tsit5() or diffrax.Kvaerno5()."
+        raise InputError(f"{type(inner).__name__} {cause}", remedy, "solver")
+    return solver
+
+
+def require_explicit_solver(solver: object) -> None:
+    if isinstance(require_one_step_solver(solver), diffrax.AbstractImplicitSolver):
+        raise InputError(
+            f"solve takes no solver that needs a root finder, as {type(solver).__name__} does",
+            "Leave it out: the steps are refined to suit a fast model.",
+            "solver",
+        )
+
+
+def require_stepwise_adjoint(adjoint: object) -> None:
+    kinds = (diffrax.RecursiveCheckpointAdjoint, diffrax.ForwardMode, diffrax.DirectAdjoint)
+    if adjoint is not None and not isinstance(adjoint, kinds):
+        raise InputError(
+            f"{type(adjoint).__name__} cannot differentiate the steps themselves, which peaks and "
+            "jumps need",
+            "Use diffrax.RecursiveCheckpointAdjoint(), ForwardMode() or DirectAdjoint().",
+            "adjoint",
+        )
+
+
+def is_adaptive(solver: diffrax.AbstractSolver) -> bool:
+    return isinstance(solver, diffrax.AbstractAdaptiveSolver)
+
+
+advance = take_step

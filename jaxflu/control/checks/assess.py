@@ -1,0 +1,156 @@
+"""The checks that turn what a method found into a Solution."""
+
+from collections import OrderedDict
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ...integrate.adaptive import AdaptiveSteps
+from ...integrate.march import Course, march
+from ...integrate.runs import negative_entry
+from ..methods.interface import Found
+from ..solution import (
+    BETWEEN_NODES_TOLERANCE,
+    CONSTRAINT_TOLERANCE,
+    INTEGRATION_TOLERANCE,
+    METHODS,
+    MOST_OPTIMA,
+    Code,
+    Solution,
+    Solved,
+)
+from ..transcription.program import violation
+from ..transcription.shooting import Transcription
+from .grid_gain import grid_gain
+from .report import Report
+from .thresholds import jumping_entries
+
+_REFERENCE_TOLERANCE = 1e-7
+# A step of the mesh that needs more than this is far too long, and refining it is the remedy.
+_MOST_ATTEMPTS = 200
+# A policy that lacks only some last check counts as the best if it is better by this share.
+_HANDICAP = 1e-4
+
+
+def reference_run(report: Report) -> Course:
+    """The independent run behind every solution: adaptive Tsit5 under the policy that was found."""
+    stepper = AdaptiveSteps(_REFERENCE_TOLERANCE, _MOST_ATTEMPTS, report.peaks)
+    if not report.spec.lags:
+        return march(report.system, stepper, report.steps)
+    # Lagged values are interpolated between the edges, so they are checked on a finer mesh.
+    controls = jax.tree.map(lambda us: jnp.repeat(us, 2, axis=0), report.steps.control)
+    fine = march(report.system, stepper, report.mesh.halved().steps(controls))
+    return fine._replace(states=jax.tree.map(lambda leaf: leaf[::2], fine.states))
+
+
+def assess(
+    model: Transcription, found: Found, tolerance: Array, method: str, history: Array | None = None
+) -> Solved:
+    """States, objective and outcomes come from the reference run: they are what this policy really
+    gives. The mesh's own error then only makes the policy less than the best, by its square."""
+    spec, z, point = model.spec, found.unknown, found.point
+    report = Report(model, z)
+    reference = reference_run(report)
+    ending = report.ending(reference.end, reference.last_step, reference.memory.peaks)
+    course = Course(reference.states, point.course.steps if spec.lags else reference.steps)
+    xs, cost = report.system.compartments(course.states), ending.objective
+    cost = -cost if spec.maximize else cost
+    lowest, highest = xs.min(axis=0), xs.max(axis=0)
+    negative, overdrawn = negative_entry(report.system, course, lowest, highest)
+
+    table: dict[str, dict[str, Array]] = OrderedDict()
+    unmet = escapes = jnp.array(False)
+    at_stake, worst, more_checks = found.cost_scale, jnp.zeros(()), {}
+    if len(model.equality):
+        # The terms under a limit of zero shrink to nothing as it is met.
+        scales = jnp.maximum(model.scales_at(point.course, z), 1e-2 * model.scales)
+        on_mesh = violation(model, model.excess(point.course, z)) / scales
+        # A limit that the initial state breaks is unmet, though no method is asked to meet it.
+        counted = model.imposed | ~model.equality
+        unmet = jnp.max(jnp.where(counted, on_mesh, 0.0)) > CONSTRAINT_TOLERANCE
+        at_stake += jnp.abs(found.multipliers) @ scales
+    if spec.constraints:
+        path = report.path_sides(course)
+        table = report.constraints(path, ending.once, found.multipliers, scales, found.cost_scale)
+        (path_sizes, once_sizes), imposed = (
+            report.own_rows(scales),
+            report.own_rows(model.imposed)[0],
+        )
+        at_edges = jnp.where(imposed, report.path.unsigned_excess(path[:, ::2]) / path_sizes, 0.0)
+        at_edges = jnp.append(at_edges, report.once.unsigned_excess(ending.once) / once_sizes)
+        worst = more_checks["constraints"] = jnp.array(
+            [r["violation"].max() for r in table.values()]
+        ).max()
+        escapes = ~((at_edges.max() <= CONSTRAINT_TOLERANCE) & (worst <= BETWEEN_NODES_TOLERANCE))
+    if spec.decisions:
+        chosen = slice(spec.decision_layout.size)
+        lower, upper, own = (each.decisions[chosen] for each in (model.lower, model.upper, z))
+        more_checks["decisions_on_bounds"] = jnp.sum(
+            ((own <= lower) | (own >= upper)) & (lower < upper)
+        )
+
+    error = _integration_error(model, found, xs, cost, jnp.maximum(highest, -lowest), at_stake)
+    ends = (point.course.end, reference.end)
+    sound = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(ends)]).all()
+    finite = sound & jnp.isfinite(error) & jnp.isfinite(found.residual)
+    error = jnp.where(finite, error, jnp.nan)
+    spare, (needed, wanted, _) = model.resolution.spare, report.demand
+    causes = {
+        Code.CROWDED: (needed > spare) | (bool(spec.decisions) & ~finite & (wanted > spare)),
+        Code.RESTLESS: sound & ending.restless & ~jnp.isfinite(cost + ending.once.sum()),
+        Code.NO_DERIVATIVE: ~finite & (jnp.abs(point.cost - cost) < 0.1 * jnp.abs(cost)),
+        Code.NOT_FINITE: ~finite,
+        Code.RATE_JUMPS: jumping_entries(model.system(z.decisions), point.course).any(),
+        Code.INACCURATE: error > INTEGRATION_TOLERANCE,
+        Code.CONSTRAINT_UNMET: unmet,
+        Code.OVERDRAWN: overdrawn,
+        Code.NEGATIVE: negative >= 0,
+        Code.NOT_OPTIMAL: ~(found.residual <= tolerance),
+        Code.CONSTRAINT_ESCAPES: escapes,
+    }
+    code = jnp.where(ending.restless, Code.RESTLESS.value, Code.CONVERGED.value)
+    for cause, applies in reversed(causes.items()):
+        code = jnp.where(applies, cause.value, code)
+    converged = code == Code.CONVERGED.value
+    allowed = finite & ~unmet & (negative < 0) & (worst <= 10 * BETWEEN_NODES_TOLERANCE)
+    merit = jnp.where(
+        converged, cost, jnp.where(allowed, cost + _HANDICAP * found.cost_scale, jnp.inf)
+    )
+
+    names = METHODS if method in METHODS else (*METHODS, method)
+    checks: PyTree = {"optimality": found.residual, "integration": error, **more_checks}
+    solution = Solution(
+        problem=None,  # type: ignore[arg-type]
+        **report.series(course, point),
+        objective=ending.objective,
+        outcomes=ending.outcomes,
+        constraints=table,
+        converged=converged,
+        iterations=found.iterations,
+        checks=OrderedDict(checks, grid=grid_gain(model, found)),
+        substeps=jnp.array(model.resolution.substeps),
+        _method=jnp.array(names.index(method)),
+        _methods=names,
+        _code=code,
+        _negative=negative,
+        _history=history,
+        _optima=jnp.where(converged & (jnp.arange(MOST_OPTIMA) == 0), ending.objective, jnp.inf),
+    )
+    demand = wanted if spec.decisions else needed
+    return Solved(
+        solution, z, found.multipliers, model.calibration, found.cost_scale, merit, demand
+    )
+
+
+def _integration_error(
+    model: Transcription, found: Found, xs: Array, cost: Array, extent: Array, at_stake: Array
+) -> Array:
+    """The largest of three relative errors: in the cost; in a compartment, averaged over time;
+    and in the state at the worst moment, priced by the costates."""
+    point, system = found.point, model.system(found.unknown.decisions)
+    errors = jnp.abs(system.compartments(point.course.states) - xs)
+    extent = jnp.maximum(extent, 1e-6 * jnp.min(jnp.where(xs[0] != 0, jnp.abs(xs[0]), 1.0)))
+    priced = jnp.sum(errors * jnp.abs(system.compartments(point.costates)), axis=1)
+    in_cost = jnp.maximum(jnp.abs(point.cost - cost) / found.cost_scale, priced.max() / at_stake)
+    return jnp.maximum(in_cost, jnp.max(errors.mean(axis=0) / extent))

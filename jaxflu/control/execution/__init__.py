@@ -1,0 +1,1 @@
+"""The compiled programs of a solve, for one scenario and for many."""

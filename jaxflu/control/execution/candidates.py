@@ -1,0 +1,72 @@
+"""The guesses that a search hands on, and the choice among the solves that finish them."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ...model.arrays import library
+from ..options import HostOrDevice
+from ..solution import MOST_OPTIMA, Solved
+from ..transcription.program import Unknown
+
+# Optima whose objectives differ by less than this share of the cost count as one.
+_SAME_OPTIMUM = 1e-4
+# A later solve must be better by this share, so that a guess that was the optimum is kept.
+_BETTER = 1e-7
+
+
+class Scenarios(NamedTuple):
+    """One row for each scenario."""
+
+    values: dict[str, HostOrDevice]
+    used: Bool[HostOrDevice, "scenarios m"]
+
+
+class Candidates(NamedTuple):
+    """For each scenario, guesses on a coarse grid with the most promising first."""
+
+    unknown: Unknown
+    count: Int[Array, " scenarios"]
+    # Whether the coarse steps were too long to tell anything.
+    blind: Bool[Array, " scenarios"]
+
+
+def on_intervals(controls: Float[Array, "*rows coarse m"], intervals: int) -> Array:
+    """Controls on another grid, joined by lines between the middles of their intervals."""
+    coarse = controls.shape[-2]
+    position = np.clip((np.arange(intervals) + 0.5) * coarse / intervals - 0.5, 0, coarse - 1)
+    left = position.astype(int)
+    right, share = np.minimum(left + 1, coarse - 1), (position - left)[:, None]
+    return controls[..., left, :] + share * (controls[..., right, :] - controls[..., left, :])
+
+
+def better(first: Solved, second: Solved, sign: float) -> Solved:
+    """The better of two solves of one problem, with the optima of both. It takes single solves, on
+    the host or traced. `sign` is -1 for an objective that is maximised."""
+    xp = library(first.merit, second.merit)
+    wins = second.merit < first.merit - _BETTER * second.cost_scale
+    if xp is np:
+        best = second if wins else first
+    else:
+        best = jax.tree.map(lambda a, b: xp.where(wins, b, a), first, second)
+    known = xp.concatenate([first.solution._optima, second.solution._optima])
+    costs = xp.sort(xp.where(xp.isfinite(known), sign * known, np.inf))
+    finite = xp.where(xp.isfinite(costs), costs, 0.0)
+    again = xp.diff(finite, prepend=-np.inf) <= _SAME_OPTIMUM * xp.maximum(
+        best.cost_scale, xp.abs(finite)
+    )
+    costs = xp.sort(xp.where(again, np.inf, costs))[:MOST_OPTIMA]
+    optima = xp.where(xp.isfinite(costs), sign * costs, np.inf)
+    return best._replace(solution=dataclasses.replace(best.solution, _optima=optima))
+
+
+def with_spread(solved: Solved) -> Solved:
+    """With the check that a solve with `starts` reports: how far its optima differ."""
+    optima = solved.solution._optima
+    xp = library(optima)
+    known = xp.where(xp.isfinite(optima), optima, xp.where(xp.isfinite(optima[0]), optima[0], 0.0))
+    checks = solved.solution.checks | {"spread": xp.ptp(known) / solved.cost_scale}
+    return solved._replace(solution=dataclasses.replace(solved.solution, checks=checks))

@@ -1,0 +1,1 @@
+"""Solvers for the linear system of a Newton step."""

@@ -1,0 +1,49 @@
+"""The linear system of a Newton step, and what a solver for it offers.
+
+With H the Hessian of the Lagrangian and C the Jacobian of the constraints, both by the unknown,
+the system is (H + C' stiffness C + diagonal) step = -(gradient + C' pull).
+"""
+
+from typing import NamedTuple, Protocol
+
+from jaxtyping import Array, Bool, PyTree
+
+from ..transcription.program import Evaluation, Flat, Unknown, Vector
+
+
+class Factors(NamedTuple):
+    parts: PyTree
+    # Whether the matrix is positive definite.
+    positive: Bool[Array, ""]
+
+
+class Direction(NamedTuple):
+    step: Vector
+    # C times the step.
+    constraints: Flat
+    states: PyTree = None
+
+
+class LinearSolver(Protocol):
+    """Made from one program, as `Solver(program)`."""
+
+    def expand(self, z: Unknown, point: Evaluation, multipliers: Flat) -> PyTree:
+        """H and C, in whatever form suits the solver."""
+
+    def factor(
+        self, local: PyTree, stiffness: Flat, diagonal: Vector, free: Bool[Array, " unknowns"]
+    ) -> Factors:
+        """The unknowns that are not `free` stay where they are."""
+
+    def solve(self, local: PyTree, factors: Factors, gradient: Vector, pull: Flat) -> Direction: ...
+
+    def follow(
+        self,
+        z: Unknown,
+        course: PyTree,
+        factors: Factors,
+        direction: Direction,
+        length: Array,
+        reach: tuple[Vector, Vector],
+    ) -> tuple[Unknown, PyTree]:
+        """The point `length` along the direction, kept within `reach`, and its course."""

@@ -1,0 +1,188 @@
+"""Newton systems solved in time proportional to the number of intervals.
+
+The Hessian by all the controls is dense, but each interval touches only its own state and control.
+A Riccati recursion eliminates the intervals from the last to the first, and then the decisions:
+Rao, Wright and Rawlings (1998), "Application of interior-point methods to model predictive
+control", J. Optim. Theory Appl. 99.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from ...integrate.march import Course
+from ..transcription.program import Evaluation, Flat, Unknown, Vector
+from ..transcription.shooting import Transcription
+from ..transcription.stages import Stage, Stages
+from .elimination import eliminate
+from .interface import Direction, Factors
+
+# How many numbers' worth of Hessians to differentiate at once, which bounds the memory.
+_BATCH_ENTRIES = 400_000
+
+
+class Expansion(NamedTuple):
+    """Derivatives of the first state by the decisions, of each interval by w = (s, u), and of the
+    end by the last state."""
+
+    first: Float[Array, "s d"]
+    first_hessian: Float[Array, "d d"]
+    dynamics: Float[Array, "intervals s w"]
+    path: Float[Array, "intervals entries w"]
+    hessian: Float[Array, "intervals w w"]
+    once: Float[Array, "entries s"]
+    final_hessian: Float[Array, "s s"]
+
+
+class _Parts(NamedTuple):
+    feedback: Float[Array, "intervals m s"]
+    inverse: Float[Array, "intervals m m"]
+    of_decisions: Float[Array, "d d"]
+
+
+def product(a: Array, b: Array) -> Array:
+    """a @ b. Small products are left to XLA's loop emitter, which fuses them."""
+    if a.size * (b.shape[-1] if b.ndim > 1 else 1) > 8000:
+        return a @ b
+    return jnp.sum(a * b[None], axis=1) if b.ndim == 1 else jnp.sum(a[:, :, None] * b[None], axis=1)
+
+
+class Riccati:
+    def __init__(self, model: Transcription) -> None:
+        self.model, self.stages = model, Stages(model)
+        self._shape = Unknown(jnp.zeros((model.intervals, len(model.off))), model.first_decisions)
+
+    def _by_interval(self, flat: Flat) -> tuple[Float[Array, "intervals entries"], Array]:
+        path, once = self.model.rows.split(flat)
+        return path.reshape(self.model.intervals, path.size // self.model.intervals), once
+
+    def expand(self, z: Unknown, point: Evaluation, multipliers: Flat) -> Expansion:
+        stages, at = self.stages, z.decisions
+        states, costates = stages.states(z, point.course), stages.costates(point)
+        size, every = states.shape[1], stages.all(z, point.course)
+        path_weights, once_weights = self._by_interval(multipliers)
+
+        def derivatives(inputs: tuple[Array, Stage, Array, Array]) -> tuple[Array, ...]:
+            w, stage, costate, weights = inputs
+
+            def values_and_gradient(w: Array) -> tuple[Array, ...]:
+                values, pull = jax.vjp(lambda w: stages.step(*jnp.split(w, [size]), stage, at), w)
+                return *values, *pull((costate, weights))
+
+            return jax.jacfwd(values_and_gradient)(w)
+
+        def of_end(state: Array) -> tuple[Array, Array]:
+            last = jax.tree.map(lambda leaf: leaf[-1], every)
+            (cost, once), pull = jax.vjp(lambda state: stages.end(state, last, at), state)
+            return once, pull((jnp.ones_like(cost), once_weights))[0]
+
+        ws = jnp.concatenate([states[:-1], z.controls], axis=1)
+        inputs = (ws, every, costates[1:], path_weights)
+        batch = _BATCH_ENTRIES // (ws.shape[1] ** 2 * self.model.per_interval) + 1
+        if batch >= len(ws):
+            of_intervals = jax.vmap(derivatives)(inputs)
+        else:
+            # A divisor leaves no remainder to compile as well. Mapping over whole batches spares
+            # lax.map's own batching, which fails on arrays without entries.
+            batch = next(count for count in range(batch, 0, -1) if len(ws) % count == 0)
+            inputs = jax.tree.map(lambda x: x.reshape(len(x) // batch, batch, *x.shape[1:]), inputs)
+            parts = jax.lax.map(jax.vmap(derivatives), inputs)
+            of_intervals = tuple(x.reshape(len(ws), *x.shape[2:]) for x in parts)
+        first, bend = jnp.zeros((size, 0)), jnp.zeros((0, 0))
+        if len(at):
+            first = jax.jacfwd(stages.first)(at)
+            bend = jax.hessian(lambda d: stages.first(d) @ costates[0])(at)
+        return Expansion(first, bend, *of_intervals, *jax.jacfwd(of_end)(states[-1]))
+
+    def factor(self, local: Expansion, stiffness: Flat, diagonal: Vector, free: Array) -> Factors:
+        size = len(local.final_hessian)
+        path_stiffness, once_stiffness = self._by_interval(stiffness)
+        added, moves = self._shape.holding(diagonal), self._shape.holding(free)
+
+        def back(value: Array, inputs: tuple[Array, ...]) -> tuple[Array, PyTree]:
+            dynamics, path, hessian, weights, added, moves = inputs
+            q = hessian + product(dynamics.T, product(value, dynamics))
+            if len(weights):
+                q += product(path.T * weights[None], path)
+            q, inverse, positive = _eliminated(q, added, moves)
+            return q[:size, :size], (-q[size:, :size], inverse, positive)
+
+        final = local.final_hessian + product(local.once.T * once_stiffness[None], local.once)
+        inputs = (*local[2:5], path_stiffness, added.controls, moves.controls)
+        value, (feedback, inverse, positive) = jax.lax.scan(back, final, inputs, reverse=True)
+        q, positive = local.first_hessian, positive.all()
+        if len(q):
+            q += product(local.first.T, product(value, local.first))
+            _, q, also = _eliminated(q, added.decisions, moves.decisions)
+            positive &= also
+        return Factors(_Parts(feedback, inverse, q), positive)
+
+    def solve(self, local: Expansion, factors: Factors, gradient: Vector, pull: Flat) -> Direction:
+        size, parts, own = len(local.final_hessian), factors.parts, self._shape.holding(gradient)
+        path_pull, once_pull = self._by_interval(pull)
+
+        def back(slope: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+            dynamics, forcing, own, feedback, inverse = inputs
+            q = product(dynamics.T, slope) + forcing
+            control = q[size:] + own
+            return q[:size] + product(feedback.T, control), -product(inverse, control)
+
+        def forward(ds: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+            dynamics, feedback, offset = inputs
+            dw = jnp.concatenate([ds, offset + product(feedback, ds)])
+            return product(dynamics, dw), dw
+
+        forcing = jnp.sum(local.path * path_pull[:, :, None], axis=1)
+        inputs = (local.dynamics, forcing, own.controls, parts.feedback, parts.inverse)
+        slope, offsets = jax.lax.scan(back, product(local.once.T, once_pull), inputs, reverse=True)
+        decisions = -product(parts.of_decisions, product(local.first.T, slope) + own.decisions)
+        inputs = (local.dynamics, parts.feedback, offsets)
+        final, dws = jax.lax.scan(forward, product(local.first, decisions), inputs)
+        path = jnp.sum(local.path * dws[:, None], axis=2).reshape(-1)
+        constraints = jnp.concatenate([path, product(local.once, final)])
+        return Direction(Unknown(dws[:, size:], decisions).vector(), constraints, dws[:, :size])
+
+    def follow(
+        self,
+        z: Unknown,
+        course: Course,
+        factors: Factors,
+        direction: Direction,
+        length: Array,
+        reach: tuple[Vector, Vector],
+    ) -> tuple[Unknown, Course]:
+        """With feedback, which keeps the nonlinear model near the linear prediction: Jacobson and
+        Mayne (1970), Differential Dynamic Programming."""
+        model, stages = self.model, self.stages
+        aim, lower, upper = map(z.holding, (z.vector() + length * direction.step, *reach))
+        decisions = jnp.clip(aim.decisions, lower.decisions, upper.decisions)
+        system = model.system(decisions)
+        steps = model.mesh(system)[0].steps(course.steps.control)
+
+        def forward(state: Array, inputs: PyTree) -> tuple[Array, PyTree]:
+            u, predicted, feedback, lower, upper, steps = inputs
+            u = jnp.clip(u + product(feedback, state - predicted), lower, upper)
+            inner = stages.through(system, state[: stages.size], u, steps)
+            return stages.state(inner.end, decisions, u), (inner.states[:-1], u)
+
+        predicted = stages.states(z, course)[:-1] + length * direction.states
+        inputs = (aim.controls, predicted, factors.parts.feedback, lower.controls, upper.controls)
+        last, (earlier, controls) = jax.lax.scan(
+            forward, stages.first(decisions), (*inputs, stages.grouped(steps))
+        )
+        states = jnp.concatenate([earlier.reshape(-1, stages.size), last[None, : stages.size]])
+        steps = steps._replace(control=model.by_step(controls))
+        return Unknown(controls, decisions), Course(states, steps)
+
+
+def _eliminated(q: Array, added: Array, moves: Array) -> tuple[Array, Array, Array]:
+    """Eliminate the last unknowns, with `added` on their diagonal. Also returns the inverse of
+    their block, and whether that is positive definite."""
+    size = len(q) - len(moves)
+    kept = jnp.concatenate([jnp.ones(size, bool), moves])
+    added = jnp.concatenate([jnp.zeros(size), jnp.where(moves, added, 1.0)])
+    q = jnp.where(kept[:, None] & kept[None], (q + q.T) / 2, 0.0) + jnp.diag(added)
+    q, positive = eliminate(q, size)
+    return q, jnp.where(moves[None], -q[size:, size:], 0.0), positive

@@ -1,0 +1,34 @@
+"""A control's `rate` becomes two limits on its change from the interval before."""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from ...integrate.system import Moment
+from ...model import dynamics
+from ...model.problem import spec_of
+from .form import Form, Limit, Sides, previous
+
+
+def lower(form: Form, example: Moment) -> Form:
+    controls = spec_of(example.problem).controls
+    rates = {name: control.rate for name, control in controls.items() if control.rate}
+    if not rates:
+        return form
+
+    def path(moment: Moment) -> list[Sides]:
+        problem, sides = moment.problem, form.path(moment)
+        for name, rate in rates.items():
+            change = moment.values[name] - moment.extras[previous(name)]
+            most = rate(dynamics.parameter_scope(problem)) * problem.horizon / problem.intervals
+            most = jnp.broadcast_to(most, change.shape)
+            sides += [(change, most), (-change, most)]
+        return sides
+
+    limits = [Limit(f"{way} of {name}", opening=True) for name in rates for way in ("rise", "fall")]
+    return dataclasses.replace(
+        form,
+        path=path,
+        path_limits=(*form.path_limits, *limits),
+        remembered=(*form.remembered, *rates),
+    )

@@ -1,0 +1,70 @@
+"""The one loop that runs every method."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from ..transcription.program import Program, Unknown
+from .interface import Found, Method, Settings
+
+HISTORY = 512
+# A method may look at its last point again after its last iteration.
+_GRACE = 3
+
+
+class Run(NamedTuple):
+    state: PyTree
+    steps: Array
+    # Iteration, cost and residual. Unused rows are infinite, and a long run keeps every nth row.
+    history: Float[Array, "samples 3"] | None
+
+
+def begin(method: Method, program: Program, guess: Unknown, settings: Settings) -> Run:
+    history = jnp.full((HISTORY, 3), jnp.inf, float) if guess.controls.ndim == 2 else None
+    return Run(method.init(program, guess, settings), jnp.array(0), history)
+
+
+def proceed(
+    method: Method,
+    program: Program,
+    run: Run,
+    settings: Settings,
+    enough: Callable[[Run], Bool[Array, ""]] | None = None,
+) -> Run:
+    """Step until the method terminates in every lane, or until the caller has had `enough`."""
+    most = settings.max_iterations + _GRACE
+
+    def going(run: Run) -> Array:
+        over = method.terminate(run.state).all() | (run.steps >= most)
+        return ~over if enough is None else ~(over | enough(run))
+
+    def step(run: Run) -> Run:
+        state, history = method.step(program, run.state, settings), run.history
+        if history is not None:
+            found = method.postprocess(program, state)
+            row = jnp.stack([run.steps.astype(history.dtype), found.point.cost, found.residual])
+            place = run.steps // (most // HISTORY + 1)
+            history = jax.lax.dynamic_update_index_in_dim(history, row, place, 0)
+        return Run(state, run.steps + 1, history)
+
+    return jax.lax.while_loop(going, step, run)
+
+
+def run(
+    method: Method,
+    program: Program,
+    guess: Unknown,
+    settings: Settings,
+    enough: Callable[[Run], Bool[Array, ""]] | None = None,
+) -> tuple[Found, Run]:
+    end = proceed(method, program, begin(method, program, guess, settings), settings, enough)
+    return method.postprocess(program, end.state), end
+
+
+def blank(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """Zeros in the form of the function's result, to start a loop with."""
+    shapes = jax.eval_shape(function, *arguments)
+    return jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), shapes)

@@ -1,0 +1,62 @@
+"""What a method is. One file that defines such a class is a whole method."""
+
+import abc
+from typing import ClassVar, Generic, NamedTuple, TypeVar
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, Int
+
+from ..transcription.program import Evaluation, Flat, Program, Unknown
+
+State = TypeVar("State")
+
+
+class Settings(NamedTuple):
+    """What may change without a new compilation."""
+
+    # The optimality residual to reach.
+    tolerance: Float[Array, ""]
+    max_iterations: Int[Array, ""]
+    # Whether the guess is expected to be near an optimum.
+    warm: Bool[Array, ""]
+
+
+class Found(NamedTuple):
+    """What a method hands to the checks."""
+
+    unknown: Unknown
+    point: Evaluation
+    multipliers: Flat
+    # As in `optimality.py`.
+    residual: Array
+    cost_scale: Array
+    iterations: Array
+
+
+class Method(eqx.Module, Generic[State]):
+    """Pure functions of a state, which `driver.run` calls in turn. The fields key a compilation."""
+
+    # What `Solution.method` says.
+    name: ClassVar[str]
+    # For a solve that gives none of its own.
+    tolerance: ClassVar[float] = 1e-6
+    max_iterations: ClassVar[int] = 500
+
+    @abc.abstractmethod
+    def init(self, program: Program, guess: Unknown, settings: Settings) -> State: ...
+
+    @abc.abstractmethod
+    def step(self, program: Program, state: State, settings: Settings) -> State:
+        """One iteration. The driver stops a method that takes too many."""
+
+    @abc.abstractmethod
+    def terminate(self, state: State) -> Bool[Array, "*lanes"]: ...
+
+    @abc.abstractmethod
+    def postprocess(self, program: Program, state: State) -> Found:
+        """The best point so far. It is read after every step too, so it should only pick from
+        the state."""
+
+    def start(self, program: Program, guess: Unknown, warm: Bool[Array, ""]) -> Unknown:
+        """Where to begin, given a guess within the bounds. The program is not yet calibrated."""
+        return guess

@@ -1,0 +1,249 @@
+"""A primal-dual interior-point Newton method.
+
+The barrier, the steps of the multipliers and the correction of the Hessian follow Wächter and
+Biegler (2006), "On the implementation of an interior-point filter line-search algorithm for
+large-scale nonlinear programming", Math. Program. 106. Constraints are elastic, as in Gould, Orban
+and Toint (2015), "An interior-point l1-penalty method for nonlinear optimization".
+"""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..linear.choice import linear_solver
+from ..linear.interface import Factors, LinearSolver
+from ..transcription.program import Flat, Program, Unknown, Vector
+from . import optimality
+from .barriers import BoundBarrier, Penalty, Sides
+from .driver import blank
+from .interface import Found, Method, Settings
+
+# The barrier's weight as a share of the cost: at first for all the unknowns together, at last
+# for each one.
+_FIRST_BARRIER = 1e-1
+_FIRST_BARRIER_WHEN_WARM = 1e-3
+_LAST_BARRIER = 1e-13
+# Multipliers and stiffness are in units of the cost, per size of the limit.
+_FIRST_CEILING = 1e2
+_LAST_CEILING = 1e7
+_STIFFEST = 1e9
+# An inequality is eased by this share of its size. A budget of zero then still has an interior,
+# and its multiplier is the worth of the first unit rather than any larger number.
+_GIVE = 1e-8
+# At the end, an unknown this near a bound, for its size, is put on it.
+_LANDING = 2e-8
+
+
+class _State(NamedTuple):
+    # The last point that was measured, and the next with its course.
+    found: Found
+    z: Unknown
+    course: PyTree
+    iteration: Array
+    first_scale: Array
+    barrier: Array
+    ceiling: Array
+    multipliers: Flat
+    bound_multipliers: Sides
+    damping: Array
+    # Line searches that have failed in a row.
+    failures: Array
+    # Once `finished`, the last point is measured, and the method is `done`.
+    finished: Array
+    done: Array
+
+
+class InteriorPoint(Method[_State]):
+    name: ClassVar[str] = "direct"
+
+    def start(self, program: Program, guess: Unknown, warm: Array) -> Unknown:
+        def inside(x: Array, lower: Array, upper: Array) -> Array:
+            def margin(bound: Array) -> Array:
+                size = jnp.minimum(upper - lower, jnp.maximum(1.0, jnp.abs(bound)))
+                return jnp.where(jnp.isfinite(bound), 1e-2 * size, 0.0)
+
+            return jnp.clip(x, lower + margin(lower), upper - margin(upper))
+
+        return jax.tree.map(inside, guess, program.lower, program.upper)
+
+    def init(self, program: Program, guess: Unknown, settings: Settings) -> _State:
+        zero, none, no = jnp.zeros(()), jnp.zeros(program.equality.shape), jnp.array(False)
+        course, count = program.first_course, jnp.array(0)
+        found = Found(guess, blank(program.evaluate, course, guess, none), none, zero, zero, count)
+        sides = jnp.zeros((2, len(guess.vector())))
+        return _State(
+            found, guess, course, count, zero, zero, zero, none, sides, zero, count, no, no
+        )
+
+    def step(self, program: Program, state: _State, settings: Settings) -> _State:
+        z, first = state.z, state.iteration == 0
+        share = state.barrier * len(z.vector()) / jnp.where(first, 1.0, state.found.cost_scale)
+        looseness = jnp.where(first, _first_share(settings), share)
+        program, course = program.sharpened(state.course, z, looseness)
+        excess = program.excess(course, z)
+        multipliers = jnp.where(program.imposed, state.multipliers, 0.0)
+        point = program.evaluate(course, z, multipliers)
+        cost_scale = optimality.cost_scale(point.magnitude, state.first_scale)
+        residual = optimality.residual(program, z, point, excess, multipliers, cost_scale)
+        done = state.finished | (state.iteration >= settings.max_iterations)
+        state = state._replace(
+            found=Found(z, point, multipliers, residual, cost_scale, state.iteration),
+            course=course,
+            first_scale=jnp.where(first, cost_scale, state.first_scale),
+            done=done | (first & ~jnp.isfinite(residual)),
+        )
+        state = jax.lax.cond(
+            state.done, lambda: state, lambda: _Newton(program, state, settings).step(excess)
+        )
+        return state._replace(iteration=state.iteration + 1)
+
+    def terminate(self, state: _State) -> Array:
+        return state.done
+
+    def postprocess(self, program: Program, state: _State) -> Found:
+        return state.found
+
+
+def _first_share(settings: Settings) -> Array:
+    return jnp.where(settings.warm, _FIRST_BARRIER_WHEN_WARM, _FIRST_BARRIER)
+
+
+class _Newton:
+    """One step from the point that was just measured."""
+
+    def __init__(self, program: Program, state: _State, settings: Settings) -> None:
+        self.program, self.state, self.settings, self.found = program, state, settings, state.found
+        self.x = state.z.vector()
+        self.box = BoundBarrier(program.lower.vector(state.z), program.upper.vector(state.z))
+        self.count, self.eps = len(self.x), jnp.finfo(self.x.dtype).eps
+
+    def step(self, excess: Flat) -> _State:
+        program, box, x, scales = self.program, self.box, self.x, self.program.scales
+        z, point, priced, residual, cost_scale, _ = self.found
+        give = jnp.where(program.equality, 0.0, _GIVE * scales)
+        excess -= give
+        state = self._started(excess)
+        mu, y, ceiling = state.barrier, state.multipliers, state.ceiling / scales
+        penalty = Penalty(mu, jnp.where(program.equality, -ceiling, 0.0), ceiling, program.imposed)
+
+        # The Newton system, with the slacks and multipliers eliminated.
+        stiffest = _STIFFEST * jnp.maximum(cost_scale, jnp.abs(y) * scales) / scales**2
+        pull, stiffness = penalty.linearised(excess, y, 1 / stiffest)
+        unpriced = y + pull - priced
+        gradient = jnp.where(box.free, point.gradient.vector() + box.gradient(x, mu), 0.0)
+        diagonal = jnp.sum(state.bound_multipliers / box.distances(x), axis=0)
+        solver, scale = linear_solver(program), self._scale()
+        local = solver.expand(z, point, priced)
+        # One decision weighs as much as a control does over all the intervals.
+        shares = Unknown(jnp.full((1, 1), 1 / self.count), jnp.ones_like(z.decisions)).vector(z)
+        unit = cost_scale * shares / scale**2
+        factors, damping = _convexified(
+            solver, local, stiffness, diagonal, unit, box.free, state.damping
+        )
+        direction = solver.solve(local, factors, gradient, unpriced)
+        decrease = -gradient @ direction.step - unpriced @ direction.constraints
+
+        before = point.cost + penalty.value(excess) + box.value(x, mu)
+        at_stake = jnp.abs(y) @ scales + state.ceiling * program.equality.sum()
+        noise = 20 * self.eps * (cost_scale + jnp.abs(before) + at_stake)
+        reach = box.reach(x)
+
+        def attempt(carry: PyTree) -> PyTree:
+            length = carry[0] / 2
+            moved, course = solver.follow(
+                z, state.course, factors, direction, length, (reach[0], reach[1])
+            )
+            after = program.cost(course, moved) + box.value(moved.vector(), mu)
+            after += penalty.value(program.excess(course, moved) - give)
+            return length, (moved, course), after <= before - 1e-4 * length * decrease + noise
+
+        length, there, accepted = jax.lax.while_loop(
+            lambda carry: ~carry[2] & (carry[0] > 1e-8),
+            attempt,
+            (2.0, (z, state.course), jnp.array(False)),
+        )
+        moved = jnp.where(accepted, there[0].vector(), x)
+        state = state._replace(
+            multipliers=penalty.next_multipliers(y, pull + stiffness * direction.constraints),
+            bound_multipliers=box.next_multipliers(
+                state.bound_multipliers, x, direction.step, moved, mu
+            ),
+            damping=jnp.where(length < 0.1, jnp.maximum(30 * damping, 1e-4), damping),
+            failures=jnp.where(accepted, 0, state.failures + 1),
+        )
+        state = self._tightened(state, decrease - noise, damping)
+        # A last step could only add rounding error to a point that has passed its check.
+        passed = state.finished & (residual <= self.settings.tolerance / 10)
+        z, course = jax.tree.map(
+            lambda new, old: jnp.where(accepted & ~passed, new, old), there, (z, state.course)
+        )
+        landed = jnp.where(state.finished, box.landed(z.vector(), _LANDING * scale), z.vector())
+        multipliers = jnp.where(passed, y, state.multipliers)
+        return state._replace(z=z.holding(landed), course=course, multipliers=multipliers)
+
+    def _scale(self) -> Vector:
+        """An unknown that is on its way to zero must not shrink its own scale with it."""
+        width = self.box.bounds[1] - self.box.bounds[0]
+        least = jnp.where(jnp.isfinite(width), jnp.minimum(width, 1.0), 0.0)
+        scale = optimality.scale_of(self.state.z, self.program.lower, self.program.upper)
+        return jnp.maximum(scale.vector(self.state.z), least)
+
+    def _started(self, excess: Flat) -> _State:
+        """The first barrier and ceiling, which need the size of the cost."""
+        program, state, cost_scale = self.program, self.state, self.found.cost_scale
+        mu = _first_share(self.settings) * cost_scale / self.count
+        slack = jnp.maximum(jnp.abs(excess), 1e-2 * program.scales)
+        fresh = {
+            "barrier": mu,
+            "ceiling": _FIRST_CEILING * cost_scale,
+            "multipliers": jnp.where(program.equality | ~program.imposed, 0.0, mu / slack),
+            "bound_multipliers": self.box.central_multipliers(self.x, mu),
+        }
+        first = state.iteration == 0
+        return state._replace(
+            **{k: jnp.where(first, v, getattr(state, k)) for k, v in fresh.items()}
+        )
+
+    def _tightened(self, state: _State, gain: Array, damping: Array) -> _State:
+        """Once the step had little to `gain`, raise the ceiling, lower the barrier, or stop."""
+        mu, cost_scale, stuck = state.barrier, self.found.cost_scale, state.failures > 2
+        settled = ((gain <= 0.3 * self.count * mu) & (damping < 1e3)) | stuck
+        pressed = (jnp.abs(state.multipliers) * self.program.scales > state.ceiling / 2).any()
+        raising = settled & pressed & (state.ceiling < _LAST_CEILING * cost_scale)
+        share = max(_LAST_BARRIER, self.eps / 10) * min(1, 1000 / self.count)
+        least = share * jnp.where(pressed, state.ceiling, cost_scale)
+        lowered = jnp.maximum(
+            mu * jnp.clip(jnp.sqrt(mu * self.count / cost_scale), 0.02, 0.2), least
+        )
+        passes = self.found.residual <= self.settings.tolerance / 10
+        solved = settled & (passes | (gain <= 0) | stuck)
+        hopeless = ~jnp.isfinite(gain) | (state.failures > 12)
+        return state._replace(
+            barrier=jnp.where(settled & ~raising, lowered, mu),
+            ceiling=state.ceiling * jnp.where(raising, 30.0, 1.0),
+            finished=(solved & (mu <= 2 * least) & ~raising) | hopeless,
+        )
+
+
+def _convexified(
+    solver: LinearSolver,
+    local: PyTree,
+    stiffness: Flat,
+    diagonal: Vector,
+    unit: Vector,
+    free: Array,
+    damping: Array,
+) -> tuple[Factors, Array]:
+    """Factors with just enough added to the diagonal to make the Hessian positive definite."""
+    factor = jax.jit(
+        lambda damping: solver.factor(local, stiffness, diagonal + damping * unit, free)
+    )
+    first = jnp.where(damping > 1e-9, damping / 5, 0.0)
+    factors, damping, _ = jax.lax.while_loop(
+        lambda carry: ~carry[0].positive & (carry[2] < 1e20),
+        lambda carry: (factor(carry[2]), carry[2], jnp.maximum(8 * carry[2], 1e-7)),
+        (blank(factor, first), first, first),
+    )
+    return factors, damping

@@ -1,0 +1,76 @@
+"""What to try when a solve has failed: more steps, or another method."""
+
+import math
+
+import numpy as np
+
+from ..model.problem import Problem, spec_of
+from .execution.programs import call
+from .options import MAX_STEPS, Inputs, Plan
+from .solution import INTEGRATION_TOLERANCE, Code, Solved
+from .transcription.program import Unknown
+
+# Automatic refinement stops at this many steps times compartments.
+_MAX_REFINED_ENTRIES = 4_000_000
+
+
+def solve_with_retries(
+    asked: Plan, plan: Plan, problem: Problem, inputs: Inputs
+) -> tuple[Plan, Solved]:
+    """Solve from one guess, and again for as long as that could help. `asked` is what the user
+    fixed, and the plan that is returned is the last one used."""
+    while True:
+        solved = call("kernel.solve_once", plan._replace(starts=None), problem, inputs)
+        if int(solved.solution._code) == Code.CONVERGED:
+            return plan, solved
+        retry = next_plan(asked, plan, problem, solved)
+        if retry is None or (retry.method != plan.method and inputs.max_iterations >= 0):
+            return plan, solved
+        plan = retry
+        if worth_resuming(solved):
+            inputs = inputs._replace(guess=as_guess(problem, solved.unknown))
+
+
+def as_guess(problem: Problem, z: Unknown) -> Unknown:
+    controls, decisions = map(np.asarray, z)
+    return Unknown(controls, decisions[..., : spec_of(problem).decision_layout.size])  # type: ignore[arg-type]
+
+
+def worth_resuming(solved: Solved) -> np.ndarray:
+    """Whether the last unknown is near enough to start again from."""
+    code, error = (
+        np.asarray(solved.solution._code),
+        np.asarray(solved.solution.checks["integration"]),
+    )
+    return np.isin(code, (Code.INACCURATE, Code.CONSTRAINT_ESCAPES)) & (error < 0.1)
+
+
+def next_plan(asked: Plan, plan: Plan, problem: Problem, solved: Solved) -> Plan | None:
+    """What to try after `solved` failed, or None."""
+    solution = solved.solution
+    code, substeps = Code(int(solution._code)), int(solution.substeps)
+    if code == Code.CROWDED:
+        return plan._replace(spare=max(int(solved.spare), (plan.spare or 0) + 1))
+    other = plan._replace(method="direct")
+    swept = solution.method == "pontryagin" and asked.method == "auto"
+    if code == Code.NOT_OPTIMAL and swept:
+        return other
+    if code == Code.NO_DERIVATIVE:
+        # Perhaps only at a bound, which the direct method keeps away from.
+        return other if swept else None
+    if asked.substeps or code not in (Code.NOT_FINITE, Code.INACCURATE, Code.CONSTRAINT_ESCAPES):
+        return None
+    factor = 8
+    if code == Code.CONSTRAINT_ESCAPES:
+        factor = 4
+        if substeps * problem.intervals > 10_000:
+            return None
+    elif (error := float(solution.checks["integration"])) < 0.1:
+        factor = 2 ** math.ceil(math.log2(2 * error / INTEGRATION_TOLERANCE) / _order(plan))
+    steps = min(MAX_STEPS // 4, _MAX_REFINED_ENTRIES // spec_of(problem).state_layout.size)
+    finer = min(substeps * factor, steps // problem.intervals)
+    return plan._replace(substeps=finer) if finer >= 2 * substeps else None
+
+
+def _order(plan: Plan) -> int:
+    return 4 if plan.solver is None else plan.solver.order(None) or 1  # type: ignore[arg-type]

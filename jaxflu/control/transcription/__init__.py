@@ -1,0 +1,1 @@
+"""A problem on a mesh, as a function of finitely many unknowns."""

@@ -1,0 +1,79 @@
+"""What a method sees of a problem: finitely many unknowns, a cost, and a vector of constraints."""
+
+from typing import NamedTuple, Protocol, Self, TypeAlias
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+# One entry for each constraint. An excess must be <= 0, or == 0 for an equality.
+Flat: TypeAlias = Float[Array, " constraints"]
+Controls: TypeAlias = Float[Array, "intervals m"]
+# The unknown as one vector.
+Vector: TypeAlias = Float[Array, " unknowns"]
+
+
+class Unknown(NamedTuple):
+    """Controls on intervals, and decisions made once. Bounds may give one row for all intervals."""
+
+    controls: Controls
+    decisions: Float[Array, " d"]
+
+    def vector(self, like: "Unknown | None" = None) -> Vector:
+        controls = jnp.broadcast_to(self.controls, (like or self).controls.shape)
+        return jnp.concatenate([controls.ravel(), self.decisions])
+
+    def holding(self, vector: Vector) -> "Unknown":
+        """An Unknown of this shape."""
+        controls, decisions = jnp.split(vector, [self.controls.size])
+        return Unknown(controls.reshape(self.controls.shape), decisions)
+
+
+class Evaluation(NamedTuple):
+    """One forward and one backward pass."""
+
+    cost: Array
+    # The size of the cost's terms, which may cancel.
+    magnitude: Array
+    # Of the Lagrangian. For a control it is dH/du integrated over each interval.
+    gradient: Unknown
+    course: PyTree
+    # At each edge: with the pull of the limits as the next step opens, but not as the last closes.
+    costates: PyTree
+
+
+class Program(Protocol):
+    """A course is whatever `rollout` returns. Methods only hand it back."""
+
+    lower: Unknown
+    upper: Unknown
+    equality: Bool[Array, " constraints"]
+    # False for a constraint that no unknown can affect, or that another repeats.
+    imposed: Bool[Array, " constraints"]
+    scales: Flat
+    # The part of its limit that each entry stands for: one at all times has many entries.
+    shares: Flat
+    # The course of the guess at which `imposed` and `scales` were found.
+    first_course: PyTree
+
+    def rollout(self, z: Unknown) -> PyTree: ...
+
+    def cost(self, course: PyTree, z: Unknown) -> Float[Array, ""]: ...
+
+    def excess(self, course: PyTree, z: Unknown) -> Flat: ...
+
+    def evaluate(self, course: PyTree, z: Unknown, multipliers: Flat) -> Evaluation:
+        """The backward pass of the Lagrangian."""
+
+    def sweep_once(self, z: Unknown) -> tuple[Evaluation, Controls]:
+        """Both passes without constraints, and the Hamiltonian's curvature in each control."""
+
+    def sharpened(self, course: PyTree, z: Unknown, looseness: Array) -> tuple[Self, PyTree]:
+        """The program to take the next step in, and the course of `z` in it.
+
+        It may be easier than the true one for as long as the method is far from done, which the
+        method says by a `looseness` that falls from 1 to 0.
+        """
+
+
+def violation(program: Program, excess: Flat) -> Flat:
+    return jnp.where(program.equality, jnp.abs(excess), jnp.maximum(excess, 0.0))

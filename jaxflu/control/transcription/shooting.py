@@ -1,0 +1,384 @@
+"""A problem on a fixed mesh, by single shooting: its cost and constraints given the unknown."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Self
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from ...integrate.fixed import FixedSteps
+from ...integrate.jumps import find_jumps, may_read_time
+from ...integrate.march import Course, advance, march
+from ...integrate.mesh import Demand, Mesh, nodes
+from ...integrate.system import Moment, Named, Operands, Step, System, Values
+from ...integrate.totals import final_totals
+from ...model import dynamics
+from ...model.problem import Problem, spec_of
+from ...model.spec import Layout
+from ..lowering.form import LOOSENESS, Form, Measure, as_written, previous
+from .program import Controls, Evaluation, Flat, Unknown
+from .rows import Group, Rows
+from .scaling import limit_scales, reaches
+
+
+class Resolution(NamedTuple):
+    solver: diffrax.AbstractSolver
+    # Regular steps to an interval, and spare ones for the jumps in it.
+    substeps: int
+    spare: int = 0
+    # Whether the jumps' times will be differentiated.
+    moving: bool = False
+
+
+class Calibration(NamedTuple):
+    """What a transcription has learned from the iterates."""
+
+    scales: Flat
+    imposed: Bool[Array, " constraints"]
+    sizes: Named
+
+
+def watched_for_jumps(moment: Moment) -> list[PyTree]:
+    """All that a solution reads between its nodes."""
+    spec = spec_of(moment.problem)
+    form = as_written(spec)
+    formulas = (*form.formulas, *spec.outcomes.values())
+    return [form.path(moment), Operands(formulas)(moment), Operands(formulas, "peak")(moment)]
+
+
+class Transcription:
+    """A `Program`. `used` marks the entries of the control that may move; the rest are off.
+
+    Unless the system is `flat`, the unknown's controls have an array for each name.
+    """
+
+    def __init__(
+        self,
+        form: Form,
+        problem: Problem,
+        resolution: Resolution,
+        used: Bool[Array, " m"],
+        flat: bool = True,
+    ) -> None:
+        self.form, self.problem, self.spec = form, problem, spec_of(problem)
+        self.resolution, self.stepper = resolution, FixedSteps(resolution.solver)
+        self.intervals, self.per_interval = (
+            problem.intervals,
+            resolution.substeps + resolution.spare,
+        )
+        self._system = System.of(problem, form.integrands, flat=flat)
+        self.sizes: Named = {}
+
+        own = self.spec.decision_layout
+        added = jax.eval_shape(
+            lambda: {n: m.along(self._system.example_moment()) for n, m in form.added.items()}  # type: ignore[misc]
+        )
+        shapes = (*own.shapes, *(added[name].shape for name in form.added))
+        self.decision_layout = Layout((*own.names, *form.added), shapes)
+        unbounded = np.full(self.decision_layout.size - own.size, np.inf)
+        least, most, guess = dynamics.decision_box(problem)
+        self.first_decisions = jnp.concatenate([guess, np.zeros(len(unbounded))])
+        lower, upper, off = dynamics.control_box(problem)
+        self.off = jnp.asarray(off)
+        self.lower = Unknown(
+            jnp.where(used, lower, off)[None], jnp.concatenate([least, -unbounded])
+        )
+        self.upper = Unknown(jnp.where(used, upper, off)[None], jnp.concatenate([most, unbounded]))
+
+        self._mesh = None if own.size else self._mesh_of(self._system)
+        self.rows = self._rows()
+        self.equality = self.rows.equality
+        self.shares = self.rows.join(
+            1 / self.rows.path_shape[0], jnp.ones(self.rows.once.layout.size)
+        )
+        self.scales, self.imposed = jnp.ones(self.equality.shape), jnp.ones_like(self.equality)
+        self.first_course: Course | None = None
+        # A method traces this twice: for its shapes, and for its loop.
+        self.sweep_once = jax.jit(self._sweep_once)
+
+    def system(self, decisions: Float[Array, " d"]) -> System:
+        """The system once the decisions are made."""
+        if not self.decision_layout.size and not self.sizes:
+            return self._system
+        named = self.decision_layout.unpack(decisions)
+        problem = self.problem.set({name: named[name] for name in self.spec.decisions})
+        return dataclasses.replace(self._system, problem=problem, extras={**named, **self.sizes})
+
+    def mesh(self, system: System) -> tuple[Mesh, Demand]:
+        return self._mesh or self._mesh_of(system)
+
+    def _mesh_of(self, system: System) -> tuple[Mesh, Demand]:
+        _, substeps, spare, moving = self.resolution
+        return mesh_by_interval(system, substeps, spare, moving)
+
+    def by_step(self, controls: Values) -> Values:
+        if self.per_interval == 1:
+            return controls
+        return jax.tree.map(lambda us: jnp.repeat(us, self.per_interval, axis=0), controls)
+
+    def by_interval(self, values: Array) -> Array:
+        """The sum over the steps of each interval."""
+        if self.per_interval == 1:
+            return values
+        return values.reshape(self.intervals, self.per_interval, *values.shape[1:]).sum(axis=1)
+
+    def rollout(self, z: Unknown, nudges: Values | None = None) -> Course:
+        system = self.system(z.decisions)
+        steps = self.mesh(system)[0].steps(self.by_step(z.controls))
+        return march(system, self.stepper, steps, nudges=nudges)
+
+    def along(
+        self,
+        read: Callable[[Moment], Array],
+        system: System,
+        sides: tuple[Values, Values],
+        steps: Step,
+        before: Named | None = None,
+    ) -> Float[Array, "steps 2 ..."]:
+        """A reading at the start and the end of each step. `before` has the remembered controls'
+        values on the step before the first."""
+        earlier = {}
+        for name in self.form.remembered:
+            values = system.named_controls(steps.control)[name]
+            first = values[0] if before is None else before[name]
+            earlier[previous(name)] = jnp.concatenate([first[None], values[:-1]])
+
+        def both(start: Values, end: Values, step: Step, earlier: Named) -> Array:
+            here = dataclasses.replace(system, extras={**system.extras, **earlier})
+            pairs = ((step.start, start), (step.end, end))
+            return jnp.stack([read(here.moment(step.inside(t), y, step)) for t, y in pairs])
+
+        return jax.vmap(both)(*sides, steps, earlier)
+
+    def path_sides(self, moment: Moment) -> Float[Array, "2 entries"]:
+        return self.rows.path.packed(self.form.path(moment))
+
+    def path_excess(self, moment: Moment) -> Float[Array, " entries"]:
+        return self.rows.path.excess(self.path_sides(moment))
+
+    def end_sides(self, system: System, y: Values, step: Step) -> tuple[Array, Array]:
+        """The cost, and the sides of the limits that hold once, from the final state."""
+        step = step._replace(control=system.off())
+        cost, sides = self.form.end(*final_totals(system, self.form.formulas, y, step))
+        return cost, self.rows.once.packed(sides)
+
+    def end(self, system: System, y: Values, step: Step) -> tuple[Array, Array]:
+        cost, sides = self.end_sides(system, y, step)
+        return cost, self.rows.once.excess(sides)
+
+    def cost(self, course: Course, z: Unknown) -> Float[Array, ""]:
+        return self.end(self.system(z.decisions), course.end, course.last_step)[0]
+
+    def excess(self, course: Course, z: Unknown) -> Flat:
+        if not len(self.equality):
+            return jnp.zeros(0)
+        system = self.system(z.decisions)
+        path = self.along(self.path_excess, system, course.sides, course.steps)
+        return self.rows.join(path, self.end(system, course.end, course.last_step)[1])
+
+    def path_pull(self, course: Course, z: Unknown, multipliers: Flat) -> PyTree:
+        """The gradient of the limits at all times, weighted by their multipliers: by the states as
+        steps open and close, by the steps' controls, and by the decisions."""
+
+        def weighted(sides: tuple[Values, Values], controls: Values, decisions: Array) -> Array:
+            steps = course.steps._replace(control=controls)
+            excess = self.along(self.path_excess, self.system(decisions), sides, steps)
+            return jnp.sum(excess * self.rows.split(multipliers)[0])
+
+        return jax.grad(weighted, (0, 1, 2))(course.sides, course.steps.control, z.decisions)
+
+    def evaluate(self, course: Course, z: Unknown, multipliers: Flat) -> Evaluation:
+        system, step = self.system(z.decisions), course.last_step
+        (cost, _), pull = jax.vjp(
+            lambda y, d: self.end(self.system(d), y, step), course.end, z.decisions
+        )
+        weights = self.rows.split(multipliers)[1]
+        final, by_decisions = pull((jnp.ones_like(cost), weights))
+        own = pull((jnp.ones_like(cost), jnp.zeros_like(weights)))[0] if len(weights) else final
+        terms = jnp.abs(system.joined(own) * system.joined(course.end))
+        magnitude = jnp.maximum(jnp.abs(cost), terms.max())
+        if self.spec.decisions or self.spec.lags:
+            gradient, costates = self._by_reverse_mode(course, z, multipliers)
+        else:
+            gradient, costates = self._step_by_step(course, z, multipliers, final)
+            gradient = gradient._replace(decisions=gradient.decisions + by_decisions)
+        costates = jax.tree.map(
+            lambda rows, row: jnp.concatenate([rows, row[None]]), costates, final
+        )
+        return Evaluation(cost, magnitude, gradient, course, costates)
+
+    def _step_by_step(
+        self, course: Course, z: Unknown, multipliers: Flat, final: Values
+    ) -> tuple[Unknown, Values]:
+        """The adjoint of each step in turn, which needs no second forward pass."""
+        system, pulls, direct, by_decisions = self.system(z.decisions), None, None, 0 * z.decisions
+        if self.form.path_limits:
+            pulls, direct, by_decisions = self.path_pull(course, z, multipliers)
+
+        def back(costate: Values, inputs: PyTree) -> tuple[Values, PyTree]:
+            y, step, pulls = inputs
+
+            def forward(y: Values, control: Values) -> Values:
+                return advance(system, self.stepper, y, step._replace(control=control))[0]
+
+            costate = _added(costate, pulls and pulls[1])
+            costate, gradient = jax.vjp(forward, y, step.control)[1](costate)
+            costate = _added(costate, pulls and pulls[0])
+            if isinstance(costate, Mapping) and isinstance(final, Mapping):
+                # The integrals' costates are constant, and so need not be carried.
+                kept = (*self.spec.initial, *self.spec.events)
+                costate = type(costate)((n, costate[n] if n in kept else final[n]) for n in final)  # type: ignore[call-arg]
+            return costate, (costate, gradient)
+
+        inputs = (course.sides[0], course.steps, pulls)
+        costates, gradients = jax.lax.scan(back, final, inputs, reverse=True)[1]
+        controls = jax.tree.map(self.by_interval, _added(gradients, direct))
+        return Unknown(controls, by_decisions), costates
+
+    def _by_reverse_mode(
+        self, course: Course, z: Unknown, multipliers: Flat
+    ) -> tuple[Unknown, Values]:
+        """For a step that also reads the decisions, or the steps before it."""
+        path_weights, once_weights = self.rows.split(multipliers)
+
+        def lagrangian(z: Unknown, nudges: Values) -> Array:
+            system, course = self.system(z.decisions), self.rollout(z, nudges)
+            cost, once = self.end(system, course.end, course.last_step)
+            starts, ends = course.sides
+            ends = jax.tree.map(lambda y, x: y - jnp.concatenate([x[1:], 0 * x[:1]]), ends, nudges)
+            path = self.along(self.path_excess, system, (starts, ends), course.steps)
+            return cost + once @ once_weights + jnp.sum(path * path_weights)
+
+        return jax.grad(lagrangian, (0, 1))(z, jax.tree.map(jnp.zeros_like, course.sides[0]))
+
+    def _sweep_once(self, z: Unknown) -> tuple[Evaluation, Controls]:
+        point = self.evaluate(self.rollout(z), z, jnp.zeros(0))
+        system, each = self.system(z.decisions), self.per_interval
+        weights = system.integrals(jax.tree.map(lambda leaf: leaf[-1], point.costates))
+        layout = self.spec.control_layout
+
+        def diagonal(y: Values, costate: Values, step: Step) -> Array:
+            def hamiltonian(u: Array) -> Array:
+                t, prices = (step.start + step.end) / 2, system.named(costate)
+                rates, running = system.change(t, system.moving(t, y, step._replace(control=u)))
+                terms = [prices[name] * rate for name, rate in rates.items()]
+                return jnp.asarray(
+                    sum(map(jnp.sum, [*map(jnp.multiply, weights, running), *terms]))
+                )
+
+            u = step.control if system.flat else layout.pack(step.control)
+            return jnp.sum(jax.hessian(hamiltonian)(u) * np.eye(layout.size), axis=0)
+
+        rows = (point.course.states, point.costates, point.course.steps)
+        rows = jax.tree.map(lambda leaf: leaf[: self.intervals * each : each], rows)
+        try:
+            # A quadratic cost has the same curvature throughout, and one row then serves.
+            values = jax.vmap(diagonal, out_axes=None)(*rows)[None]
+        except ValueError:
+            values = jax.vmap(diagonal)(*rows)
+        return point, values * (system.problem.horizon / self.intervals)
+
+    def calibrated(self, z: Unknown) -> tuple[Self, Unknown]:
+        """The program with its sizes taken from the guess `z`, and that guess with first values
+        for the decisions that lowerings added."""
+        course = self.rollout(z)
+        if self.form.added:
+            found = self._measured(self.form.added, course, z)
+            named = self.decision_layout.unpack(z.decisions)
+            named |= {name: value + 0.05 * jnp.abs(value) for name, value in found.items()}
+            z = z._replace(decisions=self.decision_layout.pack(named))
+        model = copy.copy(self)
+        model.first_course = course
+        if len(self.equality):
+            model.scales, model.imposed = self.scales_at(course, z), self._imposed(course, z)
+        return model, z
+
+    def sharpened(self, course: Course, z: Unknown, looseness: Array) -> tuple[Self, Course]:
+        if not self.form.sizes:
+            return self, course
+        sizes = jax.lax.stop_gradient(self._measured(self.form.sizes, course, z))
+        model = self.with_calibration(
+            Calibration(self.scales, self.imposed, {**sizes, LOOSENESS: looseness})
+        )
+        return model, model.rollout(z)
+
+    @property
+    def calibration(self) -> Calibration:
+        return Calibration(self.scales, self.imposed, self.sizes)
+
+    def with_calibration(self, calibration: Calibration) -> Self:
+        model = copy.copy(self)
+        model.scales, model.imposed, model.sizes = calibration
+        return model
+
+    def scales_at(self, course: Course, z: Unknown) -> Flat:
+        """The size of each limit; where that is zero, the size of the terms that it limits."""
+        system, last = self.system(z.decisions), course.last_step
+        largest = jax.tree.map(lambda x: jnp.abs(x).max(axis=0), (course.states, z.controls))
+        limits = jnp.abs(self.along(self.path_sides, system, course.sides, course.steps)[..., 1, :])
+        first = functools.partial(self._first_excess, course, z.decisions)
+        path = limit_scales(limits, limits.max(axis=(0, 1)), first, largest)
+        limits = jnp.abs(self.end_sides(system, course.end, last)[1][1])
+        once = limit_scales(limits, limits, lambda y: self.end(system, y, last)[1], (course.end,))
+        return self.rows.join(path, once)
+
+    def _first_excess(self, course: Course, decisions: Array, y: Values | None, u: Values) -> Array:
+        system = self.system(decisions)
+        ys = jax.tree.map(lambda leaf: leaf[None], system.initial() if y is None else y)
+        step = jax.tree.map(lambda leaf: leaf[:1], course.steps)
+        step = step._replace(control=jax.tree.map(lambda leaf: leaf[None], u))
+        return self.along(self.path_excess, system, (ys, ys), step)[0, 0]
+
+    def _imposed(self, course: Course, z: Unknown) -> Bool[Array, " constraints"]:
+        u = jax.tree.map(lambda leaf: leaf[0], z.controls)
+        by_control = reaches(lambda u: self._first_excess(course, z.decisions, None, u), u)
+        by_decision = reaches(lambda d: self._first_excess(course, d, None, u), z.decisions)
+        return self.rows.imposed(by_control, by_decision)
+
+    def _measured(self, measures: Mapping[str, Measure], course: Course, z: Unknown) -> Named:
+        system, found = self.system(z.decisions), {}
+        for name, (along, at_end) in measures.items():
+            if along:
+                found[name] = self.along(along, system, course.sides, course.steps).max(axis=(0, 1))
+            elif at_end:
+                step = course.last_step._replace(control=system.off())
+                found[name] = at_end(*final_totals(system, self.form.formulas, course.end, step))
+        return found
+
+    def _rows(self) -> Rows:
+        form = self.form
+
+        def example() -> PyTree:
+            system = self.system(self.first_decisions)
+            moment = system.example_moment()
+            earlier = {previous(name): moment.values[name] for name in form.remembered}
+            moment = dataclasses.replace(moment, extras={**system.extras, **earlier})
+            totals = {
+                kind: Operands(form.formulas, kind)(moment) for kind in ("integral", "eventual")
+            }
+            return form.path(moment), form.end(moment, totals)[1]
+
+        path, once = jax.eval_shape(example) if form.path_limits or form.once_limits else ([], [])
+        pairs = (form.path_limits, path), (form.once_limits, once)
+        groups = (Group(limits, [value.shape for value, _ in sides]) for limits, sides in pairs)
+        return Rows(*groups, self.intervals, self.intervals * self.per_interval)
+
+
+def mesh_by_interval(
+    system: System, substeps: int, spare: int, moving: bool
+) -> tuple[Mesh, Demand]:
+    problem = system.problem
+    regular = nodes(problem, problem.intervals * substeps)
+    watched = watched_for_jumps if may_read_time(system.spec) else None
+    jumps = find_jumps(system, regular, [regular[substeps::substeps]], watched)
+    return Mesh.by_interval(regular, problem.intervals, jumps, spare, moving)
+
+
+def _added(first: Values, second: Values | None) -> Values:
+    return first if second is None else jax.tree.map(jnp.add, first, second)

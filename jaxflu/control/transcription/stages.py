@@ -1,0 +1,108 @@
+"""A transcription as a chain of stages, each of which reads only its own state and control.
+
+A stage is one interval. Its state is that of the system, then the decisions, then the remembered
+controls' values on the interval before.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from ...integrate.march import Course, advance, march
+from ...integrate.system import Step, System
+from .program import Evaluation, Unknown
+from .shooting import Transcription
+
+State = Float[Array, " s"]
+
+
+class Stage(NamedTuple):
+    steps: Step
+    # The first and second derivatives of its edges by the decisions, if they have any.
+    movement: tuple[Float[Array, "edges d"], Float[Array, "edges d d"]] | None
+
+
+class Stages:
+    def __init__(self, model: Transcription) -> None:
+        self.model, self.decisions = model, model.decision_layout.size
+        self.size = model.system(model.first_decisions).layout.size
+        layout = model.spec.control_layout
+        self._remembered = {name: layout.slices[name] for name in model.form.remembered}
+
+    def grouped(self, steps: PyTree) -> PyTree:
+        """Rows for each step, as rows for each interval."""
+        shape = (self.model.intervals, self.model.per_interval)
+        return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), steps)
+
+    def all(self, z: Unknown, course: Course) -> Stage:
+        model, movement = self.model, None
+        if model.spec.decisions:
+
+            def edges(decisions: Array) -> Array:
+                every = model.mesh(model.system(decisions))[0].edges
+                ends = every[model.per_interval :: model.per_interval, None]
+                return jnp.concatenate([self.grouped(every[:-1]), ends], axis=1)
+
+            second, first = jax.jacfwd(lambda d: (jax.jacfwd(edges)(d),) * 2, has_aux=True)(
+                z.decisions
+            )
+            movement = first, second
+        return Stage(self.grouped(course.steps), movement)
+
+    def state(self, y: Array, decisions: Array, control: Array) -> State:
+        """From the system's state, and the control on the interval before. Rows are allowed."""
+        carried = jnp.broadcast_to(decisions, (*y.shape[:-1], self.decisions))
+        earlier = [control[..., part] for part in self._remembered.values()]
+        return jnp.concatenate([y, carried, *earlier], axis=-1)
+
+    def states(self, z: Unknown, course: Course) -> Float[Array, "nodes s"]:
+        before = jnp.concatenate([jnp.zeros_like(z.controls[:1]), z.controls])
+        return self.state(course.states[:: self.model.per_interval], z.decisions, before)
+
+    def costates(self, point: Evaluation) -> Float[Array, "nodes s"]:
+        """What is carried passes on unchanged, so its costate adds no curvature."""
+        own = point.costates[:: self.model.per_interval]
+        return self.state(own, jnp.zeros(self.decisions), np.zeros((len(own), len(self.model.off))))
+
+    def first(self, decisions: Array) -> State:
+        y = self.model.system(decisions).initial()
+        return self.state(y, decisions, jnp.zeros_like(self.model.off))
+
+    def through(self, system: System, y: Array, control: Array, steps: Step) -> Course:
+        steps = steps._replace(control=jnp.broadcast_to(control, steps.control.shape))
+        if self.model.per_interval > 1:
+            return march(system, self.model.stepper, steps, y)
+        end = advance(system, self.model.stepper, y, jax.tree.map(lambda leaf: leaf[0], steps))[0]
+        return Course(jnp.stack([y, end]), steps)
+
+    def step(self, state: State, control: Array, stage: Stage, at: Array) -> tuple[State, Array]:
+        """The next state, and the excess of the limits at all times. The decisions are near `at`."""
+        y, decisions, rest = jnp.split(state, [self.size, self.size + self.decisions])
+        system, before, layout = self.model.system(decisions), {}, self.model.spec.control_layout
+        for name, part in self._remembered.items():
+            own, rest = jnp.split(rest, [part.stop - part.start])
+            before[name] = own.reshape(layout.shape(name))
+        course = self.through(system, y, control, _moved(stage, decisions - at))
+        excess = self.model.along(
+            self.model.path_excess, system, course.sides, course.steps, before
+        )
+        return self.state(course.end, decisions, control), excess.ravel()
+
+    def end(self, state: State, stage: Stage, at: Array) -> tuple[Array, Array]:
+        """The cost, and the excess of the limits that hold once. `stage` is the last."""
+        y, decisions, _ = jnp.split(state, [self.size, self.size + self.decisions])
+        last = jax.tree.map(lambda leaf: leaf[-1], _moved(stage, decisions - at))
+        return self.model.end(self.model.system(decisions), y, last)
+
+
+def _moved(stage: Stage, change: Array) -> Step:
+    if stage.movement is None:
+        return stage.steps
+    first, second = stage.movement
+    shift = jnp.sum((first + jnp.sum(second * change, axis=-1) / 2) * change, axis=-1)
+    return stage.steps._replace(
+        start=stage.steps.start + shift[:-1], end=stage.steps.end + shift[1:]
+    )

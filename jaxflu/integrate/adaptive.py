@@ -1,0 +1,87 @@
+"""Adaptive steps of Tsit5, in a loop of our own.
+
+`diffrax.diffeqsolve` would do the same, but takes longer to trace than a whole solve takes to
+compile, and its error callbacks keep a program out of the compilation cache. This loop suits
+`vmap`, but can be differentiated in forward mode only.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from . import troughs
+from .peaks import midpoint, parabola_peak
+from .solvers import UnrolledTsit5, take_step
+from .system import Moment, Step, System, Values
+
+
+class Memory(NamedTuple):
+    # The largest values so far of what is watched.
+    peaks: PyTree
+    length: Array
+    smallest: Array
+
+
+class AdaptiveSteps(eqx.Module):
+    """The state is NaN from the first step of the mesh that needs more than `most_attempts`."""
+
+    tolerance: ArrayLike
+    most_attempts: int = eqx.field(static=True)
+    watch: Callable[[Moment], PyTree] = eqx.field(static=True, default=lambda moment: ())
+
+    def init(self, system: System, y: Values, step: Step) -> Memory:
+        shapes = jax.eval_shape(lambda: self.watch(system.moment(step.start, y, step)))
+        lowest = jax.tree.map(lambda each: jnp.full(each.shape, -jnp.inf, float), shapes)
+        return Memory(lowest, jnp.full((), jnp.inf, float), troughs.smallest_size(system))
+
+    def cross(self, system: System, y: Values, step: Step, memory: Memory) -> tuple[Values, Memory]:
+        relative = jnp.maximum(self.tolerance, 100 * jnp.finfo(memory.length.dtype).eps)
+        absolute = troughs.absolute_tolerance(system, y, step, memory.smallest, relative)
+        # Time runs from 0 to 1 across the step, which makes its ends differentiable.
+        span = step.end - step.start
+
+        def error_ratio(y: Array, moved: Array, error: Array, floor: Array) -> Array:
+            allowed = floor + relative * jnp.maximum(jnp.abs(y), jnp.abs(moved))
+            return jnp.max(jnp.abs(error) / allowed, initial=0.0)
+
+        def attempt(state: PyTree) -> PyTree:
+            y, peaks, length, left, attempts = state
+            # Equal parts of what is left, so that no sliver remains.
+            parts = jnp.maximum(jnp.ceil(left * jax.lax.stop_gradient(span) / length), 1.0)
+            start, taken = step.end - left * span, left / parts * span
+            moved, error, dense = take_step(
+                UnrolledTsit5(),
+                lambda t, y: system.field(t, y, step),
+                start,
+                start + taken,
+                y,
+                taken,
+            )
+            ratios = jax.tree.leaves(jax.tree.map(error_ratio, y, moved, error, absolute))
+            ratio, tried = jax.lax.stop_gradient((sum(ratios[1:], ratios[0]), taken))
+            good = ratio <= 1
+            # The eighth root is cheap, and cautious beside the usual fifth.
+            growth = jnp.clip(0.9 / jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio))), 0.1, 10.0)
+            proposed = tried * jnp.where(ratio >= 0, growth, 0.1)
+            length = jnp.where(good & (parts == 1), jnp.maximum(length, proposed), proposed)
+            middle = jax.tree.map(midpoint, y, moved, dense["k0"], dense["k1"])
+            samples = (
+                self.watch(system.moment(step.inside(start + share * taken), at, step))
+                for share, at in ((0.0, y), (0.5, middle), (1.0, moved))
+            )
+            higher = jax.tree.map(jnp.maximum, peaks, jax.tree.map(parabola_peak, *samples))
+            y, peaks = jax.tree.map(lambda a, b: jnp.where(good, a, b), (moved, higher), (y, peaks))
+            return y, peaks, length, jnp.where(good, left - left / parts, left), attempts + 1
+
+        alive = sum(jnp.sum(~jnp.isfinite(leaf)) for leaf in jax.tree.leaves(y)) == 0
+        y, peaks, length, left, _ = jax.lax.while_loop(
+            lambda state: (state[3] > 0) & (state[4] < self.most_attempts),
+            attempt,
+            (y, memory.peaks, memory.length, alive.astype(float), 0),
+        )
+        y, peaks = jax.tree.map(lambda x: jnp.where(alive & (left <= 0), x, jnp.nan), (y, peaks))
+        return y, Memory(peaks, length, memory.smallest)

@@ -1,0 +1,113 @@
+"""Lagged values, read from a record of the steps so far.
+
+This is the method of steps with Hermite interpolation: Oberle and Pesch (1981), "Numerical
+treatment of delay differential equations by Hermite interpolation", Numer. Math. 37.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..model import dynamics
+from .system import Delayed, Step, System, Values
+
+_SHARES = np.linspace(0, 1, 4)
+
+
+class Record(NamedTuple):
+    # For each lagged compartment and step: the values at both ends, then the slopes there.
+    pieces: dict[str, Float[Array, "steps 4 *shape"]]
+    # The slopes at the end of the last step.
+    slopes: dict[str, Array]
+
+
+class Lookup(NamedTuple):
+    """Where one step finds one of its lagged values. This is known before the integration."""
+
+    times: Float[Array, " 4"]
+    steps: Int[Array, " 4"]
+    starts: Float[Array, " 4"]
+    lengths: Float[Array, " 4"]
+
+
+def empty_record(system: System, count: int) -> Record:
+    layout = system.spec.state_layout
+    shapes = {
+        lag.name: layout.shape(lag.name) for lag in system.spec.lags if lag.name in layout.names
+    }
+    return Record(
+        {name: jnp.zeros((count, 4, *shape)) for name, shape in shapes.items()},
+        {name: jnp.zeros(shape) for name, shape in shapes.items()},
+    )
+
+
+def lookups(system: System, steps: Step) -> tuple[Lookup | Array, ...]:
+    """For each lag and every step: a Lookup of a compartment, or the value of a control."""
+    history, controls = dynamics.history(system.problem), system.named_controls(steps.control)
+    lengths = steps.end - steps.start
+    found: list[Lookup | Array] = []
+    for lag, delay in zip(system.spec.lags, dynamics.delays(system.problem), strict=True):
+        shares = np.array([0.5]) if lag.name in controls else _SHARES
+        times = jax.vmap(Step.inside, (None, 0), 1)(steps, steps.start + shares[:, None] * lengths)
+        times = times - delay
+        index = jnp.searchsorted(steps.start, times, side="right") - 1
+        if lag.name in controls:
+            values = controls[lag.name][index[:, 0]]
+            begun = (index >= 0).reshape(-1, *[1] * (values.ndim - 1))
+            found.append(jnp.where(begun, values, history[lag.name]))
+        else:
+            found.append(Lookup(times, index, steps.start[index], lengths[index]))
+    return tuple(found)
+
+
+def with_past(
+    system: System,
+    record: Record,
+    index: Array,
+    found: tuple[Lookup | Array, ...],
+    y: Values,
+    step: Step,
+) -> Step:
+    """Step number `index`, which starts from `y`, with its lagged values."""
+    history, length = dynamics.history(system.problem), step.end - step.start
+
+    def of_compartment(name: str, delay: Array, lookup: Lookup) -> Delayed:
+        def foreseen(t: Array) -> Array:
+            return system.named(y)[name] + (t - step.start) * record.slopes[name]
+
+        short = jnp.asarray(delay < length * (1 - 1e-9), float)
+        samples = []
+        for t, earlier, start, span in zip(*lookup, strict=True):
+            y0, y1, k0, k1 = jax.lax.dynamic_index_in_dim(record.pieces[name], earlier, 0, False)
+            s = (t - start) / jnp.where(span > 0, span, 1.0)
+            bend = (1 - 2 * s) * (y1 - y0) + span * ((s - 1) * k0 + s * k1)
+            value = y0 + s * (y1 - y0 + (s - 1) * bend)
+            value = jnp.where(earlier < index, value, foreseen(t))
+            value = jnp.where(earlier < 0, history[name], value)
+            samples.append(value - short * foreseen(t + delay))
+        return Delayed(jnp.stack(samples), short)
+
+    parts = zip(system.spec.lags, dynamics.delays(system.problem), found, strict=True)
+    past = tuple(
+        of_compartment(lag.name, delay, each)
+        if isinstance(each, Lookup)
+        else Delayed(jnp.stack([each] * 4), jnp.zeros(()))
+        for lag, delay, each in parts
+    )
+    return step._replace(past=past)
+
+
+def recorded(
+    system: System, record: Record, index: Array, y0: Values, y1: Values, step: Step
+) -> Record:
+    if not record.pieces:
+        return record
+    ends = y0, y1, system.field(step.start, y0, step), system.field(step.end, y1, step)
+    new = {name: jnp.stack([system.named(each)[name] for each in ends]) for name in record.pieces}
+    return Record(
+        {n: jax.lax.dynamic_update_index_in_dim(record.pieces[n], new[n], index, 0) for n in new},
+        {name: piece[3] for name, piece in new.items()},
+    )

@@ -1,0 +1,48 @@
+"""Steps without error control, which can be differentiated in any mode and to any order."""
+
+import diffrax
+import equinox as eqx
+import jax
+from jaxtyping import ArrayLike
+
+from .solvers import take_step
+from .system import Step, System, Values
+
+
+class FixedSteps(eqx.Module):
+    """Crosses each step of the mesh in `count` equal steps of the solver.
+
+    A traced `count` lets one compilation serve every step size, but only in forward mode.
+    """
+
+    solver: diffrax.AbstractSolver = eqx.field(static=True)
+    count: ArrayLike | None = None
+
+    def init(self, system: System, y: Values, step: Step) -> None:
+        return None
+
+    def cross(self, system: System, y: Values, step: Step, memory: None) -> tuple[Values, None]:
+        between = _between if system.functions else _traced_once
+        if self.count is None:
+            return between(self.solver, system, y, step, step.start, step.end), None
+        length = (step.end - step.start) / self.count
+
+        def part(index: ArrayLike, y: Values) -> Values:
+            start = step.start + index * length
+            return between(self.solver, system, y, step, start, start + length)
+
+        return jax.lax.fori_loop(0, self.count, part, y), None
+
+
+def _between(
+    solver: diffrax.AbstractSolver,
+    system: System,
+    y: Values,
+    step: Step,
+    start: ArrayLike,
+    end: ArrayLike,
+) -> Values:
+    return take_step(solver, lambda t, y: system.field(t, y, step), start, end, y)[0]
+
+
+_traced_once = jax.jit(_between, static_argnums=0)

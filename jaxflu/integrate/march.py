@@ -1,0 +1,87 @@
+"""Take a system along a mesh. A stepper crosses each step; events and delays are handled here."""
+
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from . import delays
+from .system import Step, System, Values
+
+
+class Stepper(Protocol):
+    def init(self, system: System, y: Values, step: Step) -> PyTree:
+        """What the stepper remembers from one step to the next."""
+
+    def cross(self, system: System, y: Values, step: Step, memory: PyTree) -> tuple[Values, PyTree]:
+        """The state at the end of the step."""
+
+
+class Course(NamedTuple):
+    """The state at every edge, the steps between them, and what the stepper remembered."""
+
+    states: Values
+    steps: Step
+    memory: PyTree = None
+
+    @property
+    def end(self) -> Values:
+        return jax.tree.map(lambda leaf: leaf[-1], self.states)
+
+    @property
+    def last_step(self) -> Step:
+        return jax.tree.map(lambda leaf: leaf[-1], self.steps)
+
+    @property
+    def sides(self) -> tuple[Values, Values]:
+        """The state at the start of each step, and at its end."""
+        return (
+            jax.tree.map(lambda leaf: leaf[:-1], self.states),
+            jax.tree.map(lambda leaf: leaf[1:], self.states),
+        )
+
+
+def advance(
+    system: System, stepper: Stepper, y: Values, step: Step, memory: PyTree = None
+) -> tuple[Values, PyTree]:
+    y, memory = stepper.cross(system, y, step, memory)
+    return system.after_event(y, step), memory
+
+
+def march(
+    system: System,
+    stepper: Stepper,
+    steps: Step,
+    start: Values | None = None,
+    nudges: Values | None = None,
+) -> Course:
+    """Integrate through the stacked `steps`, from the initial state or from `start`.
+
+    `nudges` are added to the state as each step begins. The derivatives by them are the costates.
+    """
+    y = system.initial() if start is None else start
+    count, lagged = len(steps.start), bool(system.spec.lags)
+    record = delays.empty_record(system, count)
+    lookups = (jnp.arange(count), delays.lookups(system, steps)) if lagged else None
+
+    def forward(carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
+        (y, memory, record), (step, lookup, nudge) = carry, inputs
+        if nudge is not None:
+            y = jax.tree.map(jnp.add, y, nudge)
+        if lagged:
+            step = delays.with_past(system, record, *lookup, y, step)
+        moved, memory = advance(system, stepper, y, step, memory)
+        if lagged:
+            record = delays.recorded(system, record, lookup[0], y, moved, step)
+        return (moved, memory, record), (y, step.past)
+
+    memory = stepper.init(system, y, jax.tree.map(lambda leaf: leaf[0], steps))
+    (last, memory, _), (earlier, past) = jax.lax.scan(
+        forward, (y, memory, record), (steps, lookups, nudges)
+    )
+
+    def appended(rows: Array, row: Array) -> Array:
+        return jnp.concatenate([rows, row[None]])
+
+    return Course(jax.tree.map(appended, earlier, last), steps._replace(past=past), memory)

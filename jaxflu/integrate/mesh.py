@@ -1,0 +1,154 @@
+"""The times at which steps begin and end: regular ones, and one for each jump."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ..model.problem import Problem
+from .jumps import Jumps
+from .system import Step, Values
+from .undefined import unseen
+
+# Few intervals must not mean coarse integration.
+MIN_STEPS = 300
+
+
+def nodes(problem: Problem, count: int | None = None) -> Float[Array, " nodes"]:
+    """The ends of the control intervals, or of `count` equal steps."""
+    count = count or problem.intervals
+    return problem.horizon * jnp.arange(count + 1.0) / count
+
+
+def fewest_substeps(problem: Problem) -> int:
+    return -(-MIN_STEPS // problem.intervals)
+
+
+class Demand(NamedTuple):
+    """The most spare steps that an interval needs for right values, and for all derivatives."""
+
+    needed: Int[Array, ""]
+    wanted: Int[Array, ""]
+    # In the whole horizon, at most.
+    possible: int
+
+
+class Mesh(NamedTuple):
+    """A jump comes after a regular edge at the same time. The step between them has no length, is
+    taken before the jump, and gives the jump's time its derivative."""
+
+    edges: Float[Array, " edges"]
+    # For each step, as in `Step`.
+    events: Int[Array, " steps"] | None = None
+    sides: Float[Array, "steps switches"] | None = None
+
+    def steps(self, controls: Values) -> Step:
+        """All the steps, stacked, from a control for each."""
+        return Step(self.edges[:-1], self.edges[1:], controls, self.events, self.sides)
+
+    @classmethod
+    def through(
+        cls, times: Float[Array, " times"], jumps: Jumps, *, moving: bool = True
+    ) -> tuple["Mesh", Int[Array, " times"]]:
+        """A mesh from 0 to the last of `times`, which is the greatest, and the edge of each.
+
+        `moving` says that the jumps' times may be differentiated.
+        """
+        end = times[-1]
+        happens = _happening(jumps, end)
+        pool = jnp.concatenate([times, jnp.where(happens, jumps.times, end)])
+        keys = jax.lax.stop_gradient(pool * (1 + _slack() * (np.arange(len(pool)) >= len(times))))
+        # The end comes after any event at that very time.
+        order = jnp.argsort(jnp.where(np.arange(len(pool)) == len(times) - 1, jnp.inf, keys))
+        jump = jnp.where(jnp.concatenate([times < 0, happens])[order], order - len(times), -1)
+        return _mesh(pool[order], jump, jumps, moving), jnp.argsort(order)[: len(times)]
+
+    @classmethod
+    def by_interval(
+        cls, regular: Float[Array, " edges"], intervals: int, jumps: Jumps, spare: int, moving: bool
+    ) -> tuple["Mesh", Demand]:
+        """A mesh with `spare` more steps in each interval.
+
+        A jump that falls on an edge already needs a step only for the derivative of its time. It
+        gets one if the jumps are `moving` and one is left, and that derivative is otherwise NaN.
+        """
+        if not len(jumps.times):
+            return cls(regular), Demand(jnp.array(0), jnp.array(0), 0)
+        substeps, end = (len(regular) - 1) // intervals, regular[-1]
+        happens = _happening(jumps, end)
+        fixed = jax.lax.stop_gradient(jnp.where(happens, jumps.times, 0.0))
+        position = fixed / jax.lax.stop_gradient(end) * (len(regular) - 1)
+        on_edge = jnp.abs(position - jnp.round(position)) <= _slack() * position
+        needed = happens & (_is_event(jumps) | ~(on_edge | _repeated(fixed)))
+        wanted = happens if moving else needed
+        home = jnp.minimum(jnp.floor(position * (1 + _slack()) / substeps), intervals - 1)
+        queue = jnp.where(wanted, 2 * home + ~needed, 2 * intervals)
+        order = jnp.argsort(queue)
+        places = jnp.searchsorted(queue[order], np.arange(2 * intervals + 1.0))
+        firsts = places[::2]
+        demand = Demand((places[1::2] - firsts[:-1]).max(), jnp.diff(firsts).max(), len(order))
+        if not spare:
+            return cls(regular + unseen(jumps.times, happens)), demand
+
+        # A spare step that no jump needs has no length, at the end of its interval.
+        slots = firsts[:-1, None] + np.arange(spare)
+        chosen = order[jnp.minimum(slots, len(order) - 1)]
+        chosen = jnp.where(slots < firsts[1:, None], chosen, -1)
+        extra = jnp.where(chosen >= 0, jumps.times[chosen], regular[substeps::substeps, None])
+        own = regular[:-1].reshape(intervals, substeps)
+        keys = jnp.where(chosen >= 0, extra * (1 + 2 * _slack()), jnp.inf)
+        within = jnp.argsort(jax.lax.stop_gradient(jnp.concatenate([own, keys], axis=1)), axis=1)
+
+        def merged(of_regular: ArrayLike, of_jumps: Array, last: ArrayLike) -> Array:
+            rows = jnp.concatenate([jnp.broadcast_to(of_regular, own.shape), of_jumps], axis=1)
+            return jnp.append(jnp.take_along_axis(rows, within, axis=1), last)
+
+        ranks = jnp.argsort(order) - firsts[home.astype(int)]
+        edges = merged(own, extra, end) + unseen(jumps.times, happens & ~(wanted & (ranks < spare)))
+        return _mesh(edges, merged(-1, chosen, -1), jumps, moving), demand
+
+    def halved(self) -> "Mesh":
+        """Each step as two."""
+        middles = (self.edges[:-1] + self.edges[1:]) / 2
+        edges = jnp.append(jnp.stack([self.edges[:-1], middles], axis=1), self.edges[-1])
+        events = sides = None
+        if self.events is not None:
+            events = jnp.stack([self.events, jnp.full_like(self.events, -1)], axis=1).ravel()
+        if self.sides is not None:
+            sides = jnp.repeat(self.sides, 2, axis=0)
+        return Mesh(edges, events, sides)
+
+
+def _slack() -> float:
+    """Times that differ by less than this share count as one. It is less than a step's nudge."""
+    return 200 * float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def _is_event(jumps: Jumps) -> Bool[np.ndarray, " jumps"]:
+    return (jumps.events >= 0) | (np.roll(jumps.events, 1) >= 0)
+
+
+def _happening(jumps: Jumps, end: Array) -> Bool[Array, " jumps"]:
+    last = end * jnp.where(_is_event(jumps), 1 + _slack(), 1 - _slack())
+    return (jumps.times >= 0) & (jumps.times <= last)
+
+
+def _repeated(times: Array) -> Bool[Array, " jumps"]:
+    order = jnp.argsort(times)
+    again = jnp.diff(times[order], prepend=-1.0) <= _slack() * times[order]
+    return again[jnp.argsort(order)]
+
+
+def _mesh(edges: Array, jump: Int[Array, " edges"], jumps: Jumps, moving: bool) -> Mesh:
+    """`jump` says which of the jumps each edge is, or -1."""
+    events = sides = None
+    if (jumps.events >= 0).any():
+        events = jnp.where(jump >= 0, jnp.asarray(jumps.events)[jump], -1)[:-1]
+    if moving and len(jumps.before) > 1:
+        # Time cannot tell on which side of two simultaneous jumps the step between them lies.
+        here = jump[:-1, None] == np.arange(len(jumps.before))
+        held = jnp.where(jnp.cumsum(here, axis=0) > 0, jumps.after, jumps.before)
+        sides = jnp.where(here.any(axis=0), held, jnp.inf)
+    return Mesh(edges, events, sides)

@@ -1,0 +1,134 @@
+"""Run a function again, operation by operation, knowing what each operand depends on.
+
+Working on the traced program treats formulas in text and Python functions alike.
+"""
+
+import enum
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .._compat import apply_equation
+
+
+class Dependence(enum.IntEnum):
+    CONSTANT = 0
+    # Constant between the times at which it jumps.
+    STEPPED = 1
+    LINEAR = 2
+    TIMED = 3
+    # On the compartments or controls.
+    MOVING = 4
+
+
+# Given an operation's name, inputs and their dependence: its one output, or None to leave it be.
+Rule = Callable[[str, Sequence[Array], Dependence], Array | None]
+
+_LINEAR = (
+    *("add", "add_any", "sub", "neg", "broadcast_in_dim", "reshape", "squeeze", "slice", "split"),
+    *("concatenate", "stack", "transpose", "reduce_sum", "convert_element_type", "copy"),
+)
+_ROUNDING = ("floor", "ceil", "round", "sign", "floor_divide")
+# Library functions that are taken whole, since their inner comparisons only mend signs.
+_WHOLE = ("remainder", "floor_divide")
+
+
+def rerun(function: Callable[..., PyTree], t: ArrayLike, moving: PyTree, rule: Rule) -> PyTree:
+    """`function(t, moving)`, with `rule` offered every operation that is not constant."""
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(t, moving)
+    leaves = jax.tree.leaves(moving)
+    kinds = [Dependence.LINEAR, *[Dependence.MOVING] * len(leaves)]
+    outputs, _ = _run(program, [t, *leaves], kinds, rule)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def operations(program: ClosedJaxpr) -> set[str]:
+    """The names under which `rerun` would offer the program's operations."""
+    names: set[str] = set()
+    for equation in program.jaxpr.eqns:
+        name = _name(equation)
+        names |= operations(equation.params["jaxpr"]) if name == "jit" else {name}
+    return names
+
+
+def depends(function: Callable[[Array], Array], example: ArrayLike) -> bool:
+    """Whether the function's program reads its argument."""
+    program = jax.make_jaxpr(function)(example).jaxpr
+    reached = set(program.invars)
+    for equation in program.eqns:
+        if any(not isinstance(v, Literal) and v in reached for v in equation.invars):
+            reached.update(equation.outvars)
+    return any(not isinstance(v, Literal) and v in reached for v in program.outvars)
+
+
+def _is_float(variable: object) -> bool:
+    return jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.floating)  # type: ignore[attr-defined]
+
+
+def _name(equation: JaxprEqn) -> str:
+    name, reads_floats = equation.primitive.name, any(map(_is_float, equation.invars))
+    if name == "jit":
+        return equation.params["name"] if equation.params["name"] in _WHOLE else name
+    if name in ("lt", "le", "gt", "ge", "eq", "ne", "is_finite") or not reads_floats:
+        return name
+    if name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.integer):
+        return "truncate"
+    loops = name in ("scan", "while", "argmax", "argmin")
+    return "search" if loops and not all(map(_is_float, equation.outvars)) else name
+
+
+def _dependence(name: str, kinds: Sequence[Dependence], gives_floats: bool) -> Dependence:
+    highest = max(kinds, default=Dependence.CONSTANT)
+    if highest not in (Dependence.LINEAR, Dependence.TIMED):
+        return highest
+    if name in _ROUNDING or not gives_floats:
+        return Dependence.STEPPED
+    varying = [index for index, kind in enumerate(kinds) if kind]
+    scaled = len(varying) == 1 and (name == "mul" or (name == "div" and varying == [0]))
+    linear = scaled or (name in _LINEAR and Dependence.STEPPED not in kinds)
+    return highest if linear else Dependence.TIMED
+
+
+def _run(
+    program: ClosedJaxpr, inputs: Sequence[ArrayLike], kinds: Sequence[Dependence], rule: Rule
+) -> tuple[list[Array], list[Dependence]]:
+    jaxpr = program.jaxpr
+    known = {
+        v: (c, Dependence.CONSTANT) for v, c in zip(jaxpr.constvars, program.consts, strict=True)
+    }
+    known |= zip(jaxpr.invars, zip(inputs, kinds, strict=True), strict=True)
+
+    def read(variables: Sequence[object]) -> tuple[list[Array], list[Dependence]]:
+        pairs = [
+            (v.val, Dependence.CONSTANT) if isinstance(v, Literal) else known[v]  # type: ignore[index]
+            for v in variables
+        ]
+        return [value for value, _ in pairs], [kind for _, kind in pairs]
+
+    for equation in jaxpr.eqns:
+        name, (values, given) = _name(equation), read(equation.invars)
+        highest = max(given, default=Dependence.CONSTANT)
+        if name == "jit" and highest:
+            outputs, results = _run(equation.params["jaxpr"], values, given, rule)
+        else:
+            outputs = apply_equation(equation, values)
+            if highest > Dependence.STEPPED and any(map(_is_float, equation.invars)):
+                # Linear in time, but against a threshold that itself jumps.
+                mixed = highest == Dependence.LINEAR and Dependence.STEPPED in given
+                kind = Dependence.TIMED if mixed else highest
+                if name == "search":
+                    found = [
+                        o
+                        for o, v in zip(outputs, equation.outvars, strict=True)
+                        if not _is_float(v)
+                    ]
+                    rule(name, [*found, *values], kind)
+                elif (replaced := rule(name, values, kind)) is not None:
+                    aval = equation.outvars[0].aval
+                    outputs = [jnp.broadcast_to(replaced, aval.shape).astype(aval.dtype)]  # type: ignore[attr-defined]
+            results = [_dependence(name, given, _is_float(v)) for v in equation.outvars]
+        known |= zip(equation.outvars, zip(outputs, results, strict=True), strict=True)
+    return read(jaxpr.outvars)

@@ -1,0 +1,200 @@
+"""One simulation, as a program that JAX can trace."""
+
+import dataclasses
+from collections import OrderedDict
+from typing import NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ..model import dynamics
+from ..model.formula import Formula
+from ..model.problem import Problem, spec_of
+from ..model.schedule import Schedule
+from .adaptive import AdaptiveSteps
+from .diffrax_steps import DiffraxSteps
+from .jumps import find_jumps
+from .march import Course, Stepper, march
+from .mesh import Mesh, fewest_substeps, nodes
+from .simulation import Fault, Simulation, first_negative
+from .solvers import UnrolledTsit5
+from .system import Moment, Operands, Reading, Step, System
+from .totals import final_totals, totalled
+
+MOST_ATTEMPTS = 20_000
+# Fixed steps, and the steps that resolve a delay, must come this near to the truth.
+_FIXED_STEPS_TOLERANCE = 1e-3
+_DELAY_TOLERANCE = 1e-5
+_CHECK_TOLERANCE = 1e-7
+
+
+class Integration(NamedTuple):
+    """How to integrate. It keys a compilation."""
+
+    solver: diffrax.AbstractSolver | None = None
+    # Take this many steps an interval, with no error control.
+    substeps: int | None = None
+    adjoint: diffrax.AbstractAdjoint | None = None
+    # False takes the lighter loop, which is faster to compile and to batch.
+    differentiable: bool = True
+    # False keeps an array for each compartment, which suits `vmap`.
+    flat: bool = True
+    most_attempts: int = MOST_ATTEMPTS
+    # A mesh this many times finer, for delays.
+    refinement: int = 1
+
+
+class Extremes(NamedTuple):
+    """Watches the peaks of some formulas, and how high and low the compartments go."""
+
+    formulas: tuple[Formula, ...]
+
+    def __call__(self, moment: Moment) -> tuple[list[Array], list[Array], list[Array]]:
+        compartments = [moment.values[name] for name in spec_of(moment.problem).initial]
+        return Operands(self.formulas, "peak")(moment), compartments, [-x for x in compartments]
+
+
+def scheduled_mesh(
+    system: System,
+    schedule: Schedule,
+    times: Float[Array, " times"],
+    watched: Reading | None = None,
+    moving: bool = True,
+) -> tuple[Mesh, Int[Array, " times"]]:
+    """A mesh through `times`, of which the last is the greatest, and through every jump."""
+    changes = list(schedule.jumps)
+    if any(len(table) > 1 for table in schedule.equal.values()) and system.spec.lags:
+        changes.append(nodes(system.problem))
+    jumps = find_jumps(system, jnp.sort(times), changes, watched)
+    # A timetable's earliest time may be before the start.
+    own = jnp.concatenate([jnp.zeros(0), *schedule.jumps])
+    jumps = jumps._replace(
+        times=jnp.concatenate([jumps.times, own]),
+        events=np.concatenate([jumps.events, np.full(len(own), -1)]),
+    )
+    return Mesh.through(times, jumps, moving=moving)
+
+
+def scheduled_steps(system: System, schedule: Schedule, mesh: Mesh) -> Step:
+    def held(start: Array, end: Array) -> Array:
+        middle = (start + end) / 2
+        return schedule.held(system.problem, middle, Step(start, end, start).inside(middle))
+
+    return mesh.steps(system.control(jax.vmap(held)(mesh.edges[:-1], mesh.edges[1:])))
+
+
+def negative_entry(
+    system: System, course: Course, lowest: Array, highest: Array
+) -> tuple[Array, Array]:
+    """The first entry of the state that went below zero, or -1, and whether an event did that."""
+    drained = dynamics.drained(system.spec)
+    if course.steps.event is None:
+        return first_negative(lowest, highest, drained), jnp.array(False)
+    xs = system.compartments(course.states)
+    emptied = (course.steps.event >= 0)[:, None] & (xs[1:] < xs[:-1]) & (xs[:-1] >= 0)
+    overdrawn = first_negative(jnp.where(emptied, xs[1:], 0.0).min(axis=0), highest, drained)
+    negative = first_negative(lowest, highest, drained)
+    return jnp.where(overdrawn >= 0, overdrawn, negative), overdrawn >= 0
+
+
+def run(
+    how: Integration, problem: Problem, schedule: Schedule, ts: Array | None, tolerance: ArrayLike
+) -> Simulation:
+    spec = spec_of(problem)
+    formulas = (*([spec.objective] if spec.objective else []), *spec.outcomes.values())
+    system = System.of(problem, Operands(formulas), flat=how.flat, functions=schedule.functions)
+    substeps = how.substeps or fewest_substeps(problem) * how.refinement
+    regular = nodes(problem, problem.intervals * substeps)
+    times = regular if ts is None else jnp.concatenate([jnp.minimum(ts, regular[-1]), regular])
+    wanted = np.arange(0, len(regular), substeps) if ts is None else np.arange(len(ts))
+    peaks = Operands(formulas, "peak")
+    mesh, places = scheduled_mesh(system, schedule, times, peaks, how.differentiable)
+    places = jnp.where(times[wanted] >= regular[-1], places[-1], places[wanted])
+
+    def follow(mesh: Mesh, stepper: Stepper, places: Array) -> Simulation:
+        course = march(system, stepper, scheduled_steps(system, schedule, mesh))
+        return _simulation(system, schedule, formulas, course, times[wanted], places)
+
+    watch, rough = Extremes(formulas), None
+    if how.substeps or how.solver or how.differentiable:
+        solver, allowed = how.solver or UnrolledTsit5(), None if how.substeps else tolerance
+        stepper: Stepper = DiffraxSteps(solver, allowed, how.most_attempts, watch, how.adjoint)
+    else:
+        stepper = AdaptiveSteps(tolerance, how.most_attempts, watch)
+    if spec.lags and not how.substeps:
+        result, rough = follow(mesh.halved(), stepper, 2 * places), (mesh, places)
+    else:
+        result = follow(mesh, stepper, places)
+        if how.substeps:
+            rough = (mesh.halved(), 2 * places) if spec.lags else (mesh, places)
+    if rough is None:
+        return result
+    check = AdaptiveSteps(_CHECK_TOLERANCE, how.most_attempts, watch)
+    return _checked(result, jax.lax.stop_gradient(follow(rough[0], check, rough[1])), how)
+
+
+def _simulation(
+    system: System,
+    schedule: Schedule,
+    formulas: tuple[Formula, ...],
+    course: Course,
+    ts: Array,
+    places: Array,
+) -> Simulation:
+    problem, spec = system.problem, system.spec
+
+    def control(t: Array) -> Array:
+        return schedule.at(problem, t, schedule.held(problem, t))
+
+    last = course.last_step._replace(control=system.control(control(problem.horizon)))
+    moment, totals = final_totals(system, formulas, course.end, last)
+    peaks, highest, depths = course.memory.peaks
+    scope = totalled(moment, totals | {"peak": peaks})
+    values = [jnp.asarray(formula(scope)) for formula in formulas]
+    highest, depths = (jnp.concatenate([x.ravel() for x in each]) for each in (highest, depths))
+    final = system.compartments(course.end)
+    negative, overdrawn = negative_entry(system, course, jnp.minimum(-depths, final), highest)
+    restless = jnp.array([~jnp.isfinite(x).all() for x in totals.get("eventual", [])], bool).any()
+    fault = jnp.select(
+        [overdrawn, ~jnp.isfinite(system.joined(course.end)).all(), negative >= 0, restless],
+        [Fault.OVERDRAWN.value, Fault.FAILED.value, Fault.NEGATIVE.value, Fault.RESTLESS.value],
+    )
+    states = system.named(jax.tree.map(lambda leaf: leaf[places], course.states))
+    return Simulation(
+        problem=None,  # type: ignore[arg-type]
+        ts=ts,
+        states=OrderedDict((name, states[name]) for name in spec.initial),
+        controls=spec.control_layout.unpack(jax.vmap(control)(ts)),
+        objective=values.pop(0) if spec.objective else None,
+        outcomes=OrderedDict(zip(spec.outcomes, values, strict=True)),
+        converged=fault == Fault.NONE.value,
+        _negative=negative,
+        _fault=fault,
+        _error=jnp.zeros(()),
+    )
+
+
+def _checked(result: Simulation, other: Simulation, how: Integration) -> Simulation:
+    """The result, judged by a second run: an adaptive one, or for delays one on another mesh."""
+    own = jax.lax.stop_gradient(result)
+    sizes = [jnp.abs(series).max(axis=0) for series in other.states.values()]
+    least = 1e-9 * jnp.max(jnp.array([size.max() for size in sizes]))
+    errors = [
+        jnp.max(jnp.abs(own.states[name] - series).max(axis=0) / jnp.maximum(size, least))
+        for (name, series), size in zip(other.states.items(), sizes, strict=True)
+    ]
+    for name, value in other._results().items():
+        size = jnp.maximum(jnp.abs(value), least)
+        errors.append(jnp.max(jnp.abs(own._results()[name] - value) / size))
+    error = jnp.max(jnp.nan_to_num(jnp.array(errors)))
+    limit = _FIXED_STEPS_TOLERANCE if how.substeps else _DELAY_TOLERANCE
+    cause = Fault.INACCURATE if how.substeps else Fault.DELAY_UNRESOLVED
+    fault = jnp.select(
+        [~result.converged, other._fault == Fault.FAILED.value, error > limit],
+        [jnp.asarray(result._fault), Fault.UNCHECKED.value, cause.value],
+    )
+    converged = (fault == Fault.NONE.value) | (fault == Fault.UNCHECKED.value)
+    return dataclasses.replace(result, converged=converged, _fault=fault, _error=error)

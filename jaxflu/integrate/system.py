@@ -1,0 +1,276 @@
+"""The one differential equation that simulating, solving, sweeping and fitting all step.
+
+Its state is the compartments, then the total that each event has moved, then any integrals.
+"""
+
+import dataclasses
+import functools
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ..model import dynamics, functionals
+from ..model.formula import Formula
+from ..model.problem import Problem, spec_of
+from ..model.scope import Scope
+from ..model.spec import Layout, Spec
+from . import switches
+from .programs import Dependence
+
+Named: TypeAlias = Mapping[str, Array]
+# A state or a control: one flat vector, or an array for each name.
+Values: TypeAlias = Array | Named
+
+
+class Delayed(NamedTuple):
+    """A lagged value at four equally spaced times of a step."""
+
+    samples: Float[Array, " 4 *shape"]
+    # 1 if the delay is shorter than the step. The samples are then counted from the present value.
+    short: Float[Array, ""]
+
+
+class Step(NamedTuple):
+    """What holds from one edge of a mesh to the next."""
+
+    start: Float[Array, ""]
+    end: Float[Array, ""]
+    control: Values
+    # Which occurrence of an event happens in this step, which then has no length; or -1.
+    event: Int[Array, ""] | None = None
+    # The sides on which to hold the switches that are linear in time.
+    sides: Float[Array, " switches"] | None = None
+    past: tuple[Delayed, ...] = ()
+
+    def inside(self, t: ArrayLike) -> Array:
+        """`t`, nudged off the step's ends, where a formula could read the far side of a jump."""
+        margin = 1000 * jnp.finfo(jnp.result_type(float)).eps * jnp.abs(self.end)
+        nudged = jnp.minimum(jnp.maximum(t, self.start + margin), self.end - margin)
+        return t + jax.lax.stop_gradient(nudged - t)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Moment:
+    """Everything that a formula can read at one time."""
+
+    problem: Problem
+    t: ArrayLike
+    values: Named
+    # One value for each of the problem's lags.
+    past: tuple[Array, ...]
+    # Values of a solve that are constant in time, such as its decisions.
+    extras: Named
+
+    @functools.cached_property
+    def scope(self) -> Scope:
+        past = dict(zip(spec_of(self.problem).lags, self.past, strict=False))
+        return dynamics.named_scope(self.problem, self.t, self.values, past or None)
+
+
+Reading: TypeAlias = Callable[[Moment], list[Array]]
+
+
+class Operands(NamedTuple):
+    """Reads the argument of each `integral`, or of each `peak`, in some formulas."""
+
+    formulas: tuple[Formula, ...]
+    kind: str = "integral"
+
+    def __call__(self, moment: Moment) -> list[Array]:
+        return functionals.operand_list(self.formulas, moment.scope, self.kind)
+
+
+class System(eqx.Module):
+    """A problem's dynamics, with `integrands` integrated beside the compartments.
+
+    With `flat`, a state and a control are each one vector, which is fastest for one scenario.
+    Otherwise each name has an array of its own. Under `vmap` that is a contiguous row of
+    scenarios, whose arithmetic XLA turns into vector instructions.
+    """
+
+    problem: Problem
+    extras: Named
+    # Controls that are given as functions of time, in place of a step's own values.
+    functions: Mapping[str, Callable[[Array], ArrayLike]]
+    integrands: Reading = eqx.field(static=True)
+    flat: bool = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
+    may_switch: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        integrands: Reading,
+        *,
+        flat: bool = True,
+        functions: Mapping[str, Callable[[Array], ArrayLike]] | None = None,
+    ) -> "System":
+        bare = dataclasses.replace(cls.bare(problem, integrands), functions=functions or {})
+        program, (_, found) = jax.make_jaxpr(bare.change, return_shape=True)(0.0, bare.example())
+        # No formula can spell these names.
+        names = (*bare.layout.names, *(f"integral {index}" for index in range(len(found))))
+        layout = Layout(names, (*bare.layout.shapes, *(each.shape for each in found)))
+        may_switch = switches.may_switch(program)
+        return dataclasses.replace(bare, flat=flat, layout=layout, may_switch=may_switch)
+
+    @classmethod
+    def bare(cls, problem: Problem, integrands: Reading) -> "System":
+        """One that has not been traced, so that it has no integrals and cannot be stepped."""
+        spec = spec_of(problem)
+        states = spec.state_layout
+        moved = (states.shape(event.from_ or event.to or "") for event in spec.events.values())
+        layout = Layout((*states.names, *spec.events), (*states.shapes, *moved))
+        return cls(problem, {}, {}, integrands, True, layout, False)
+
+    @property
+    def spec(self) -> Spec:
+        return spec_of(self.problem)
+
+    def named(self, y: Values) -> Named:
+        return y if isinstance(y, Mapping) else self.layout.unpack(y)
+
+    def named_controls(self, u: Values) -> Named:
+        return u if isinstance(u, Mapping) else self.spec.control_layout.unpack(u)
+
+    def state(self, values: Mapping[str, ArrayLike]) -> Values:
+        """A state from its parts by name. Those that are missing are zero."""
+        pairs = zip(self.layout.names, self.layout.shapes, strict=True)
+        parts = OrderedDict(
+            (name, jnp.broadcast_to(jnp.asarray(values.get(name, 0.0), float), shape))
+            for name, shape in pairs
+        )
+        return self.layout.pack(parts) if self.flat else parts
+
+    def control(self, flat: Float[Array, "*batch m"]) -> Values:
+        return flat if self.flat else self.spec.control_layout.unpack(flat)
+
+    def initial(self) -> Values:
+        return self.state(self.problem.initial)
+
+    def off(self) -> Values:
+        return self.control(jnp.asarray(dynamics.control_box(self.problem)[2]))
+
+    def joined(self, y: Values) -> Float[Array, "*batch size"]:
+        """States as flat vectors."""
+        if not isinstance(y, Mapping):
+            return y
+        first = y[self.layout.names[0]]
+        batch = first.shape[: first.ndim - len(self.layout.shapes[0])]
+        return jnp.concatenate([y[name].reshape(*batch, -1) for name in self.layout.names], axis=-1)
+
+    def compartments(self, y: Values) -> Float[Array, "*batch n"]:
+        return self.joined(y)[..., : self.spec.state_layout.size]
+
+    def integrals(self, y: Values) -> list[Array]:
+        named = self.named(y)
+        return [named[name] for name in self.layout.names if name.startswith("integral ")]
+
+    def example(self) -> tuple[Named, tuple[Array, ...]]:
+        """Arguments for `change` and `moment_of`, for reading what does not depend on them."""
+        spec = self.spec
+        values = self.layout.unpack(np.ones(self.layout.size))
+        values |= spec.control_layout.unpack(np.ones(spec.control_layout.size))
+        return values, tuple(values[lag.name] for lag in spec.lags)
+
+    def example_moment(self) -> Moment:
+        return self.moment_of(np.float64(0), self.example())
+
+    def moving(self, t: ArrayLike, y: Values, step: Step) -> tuple[Named, tuple[Array, ...]]:
+        """The state and controls by name, and the lagged values."""
+        values = OrderedDict([*self.named(y).items(), *self.named_controls(step.control).items()])
+        pairs = zip(self.spec.lags, step.past, strict=False)
+        past = tuple(_cubic(t, step, each) + each.short * values[lag.name] for lag, each in pairs)
+        return values, past
+
+    def moment_of(self, t: ArrayLike, moving: tuple[Named, tuple[Array, ...]]) -> Moment:
+        values, past = moving
+        if self.functions:
+
+            def called(name: str, t: ArrayLike) -> Array:
+                value = jnp.asarray(self.functions[name](jnp.asarray(t)), float)
+                return jnp.broadcast_to(value, self.spec.control_layout.shape(name))
+
+            values = {**values, **{name: called(name, t) for name in self.functions}}
+            past = tuple(
+                jnp.where(t < delay, value, called(lag.name, jnp.maximum(t - delay, 0.0)))
+                if lag.name in self.functions
+                else value
+                for lag, delay, value in zip(
+                    self.spec.lags, dynamics.delays(self.problem), past, strict=False
+                )
+            )
+        return Moment(self.problem, t, values, past, self.extras)
+
+    def moment(self, t: ArrayLike, y: Values, step: Step) -> Moment:
+        return self.moment_of(t, self.moving(t, y, step))
+
+    def change(
+        self, t: ArrayLike, moving: tuple[Named, tuple[Array, ...]]
+    ) -> tuple[dict[str, Array], list[Array]]:
+        """The rate of each compartment, and the integrands."""
+        moment = self.moment_of(t, moving)
+        return dynamics.rates_of_change(self.spec, moment.scope), self.integrands(moment)
+
+    def field(self, t: ArrayLike, y: Values, step: Step) -> Values:
+        """dy/dt at a time within the step."""
+        return (_field if self.functions else _traced_once)(self, t, y, step)
+
+    def switched(
+        self, t: ArrayLike, y: Values, step: Step, forced: Mapping[Dependence, Array] | None = None
+    ) -> tuple[Values, dict[Dependence, switches.Switches]]:
+        """The field and its switches, of which some may be held on a given side."""
+        t = step.inside(t)
+        held = {**({} if step.sides is None else {switches.LINEAR: step.sides}), **(forced or {})}
+        change, found = switches.with_switches(self.change, t, self.moving(t, y, step), held)
+        return self._as_state(*change), found
+
+    def after_event(self, y: Values, step: Step) -> Values:
+        """The state after the step's event, if it has one."""
+        if step.event is None:
+            return y
+        scope, named, first = self.moment(step.start, y, step).scope, dict(self.named(y)), 0
+        for name, times in dynamics.event_times(self.problem).items():
+            event = self.spec.events[name]
+            now = (first <= step.event) & (step.event < first + len(times))
+            amount = jnp.where(now, event.amount(scope), 0.0)
+            for target, sign in ((event.from_, -1), (event.to, 1), (name, 1)):
+                if target:
+                    named[target] = named[target] + sign * amount
+            first += len(times)
+        return self.state(named)
+
+    def _as_state(self, rates: Mapping[str, Array], integrands: list[Array]) -> Values:
+        return self.state({**rates, **{f"integral {i}": each for i, each in enumerate(integrands)}})
+
+
+def _field(system: System, t: ArrayLike, y: Values, step: Step) -> Values:
+    if step.sides is not None:
+        return system.switched(t, y, step)[0]
+    t = step.inside(t)
+    rates, integrands = system.change(t, system.moving(t, y, step))
+    if not system.flat:
+        # XLA recomputes every earlier stage for each compartment, unless a stage ends in an
+        # operation that it deems dear. Dividing by a 1 that it cannot foresee is exact, and halves
+        # the work. An optimization_barrier is dropped too early to help before JAX 0.12.
+        one = jnp.where(step.end < -1, 2.0, 1.0)
+        rates = {name: rate / one for name, rate in rates.items()}
+    return system._as_state(rates, integrands)
+
+
+# One trace, and one differentiation, serve every stage of every solver.
+_traced_once = jax.jit(_field)
+
+
+def _cubic(t: ArrayLike, step: Step, delayed: Delayed) -> Array:
+    """Lagrange's polynomial through the samples."""
+    length = step.end - step.start
+    x = 3 * jnp.where(length > 0, t - step.start, 0.0) / jnp.where(length > 0, length, 1.0)
+    a, b, c, d = delayed.samples
+    return a + x * ((b - a) + (x - 1) / 2 * ((c - 2 * b + a) + (x - 2) / 3 * (d - 3 * (c - b) - a)))
