@@ -54,6 +54,8 @@ class Inputs(NamedTuple):
     # Both are negative for the method's own.
     tolerance: Float[HostOrDevice, ""]
     max_iterations: Int[HostOrDevice, ""]
+    # Lower and upper bounds for each interval, within the problem's own.
+    narrowed: Float[HostOrDevice, "2 intervals m"] | None = None
 
 
 def prepare(

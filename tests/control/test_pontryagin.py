@@ -7,8 +7,6 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxflu as jf
-from jaxflu.control.kernel import run
-from jaxflu.control.solve import uncontrolled
 
 
 @pytest.mark.parametrize(
@@ -28,7 +26,7 @@ def test_known_optima(known, name, optimum, tolerance, without):
     assert (solution.status, solution.method) == ("converged", "pontryagin")
     assert solution.objective == pytest.approx(optimum, rel=tolerance)
     if without:
-        assert uncontrolled(solution).objective == pytest.approx(without, rel=1e-6)
+        assert jf.simulate(solution.problem).objective == pytest.approx(without, rel=1e-6)
 
 
 def middles(series):

@@ -20,6 +20,8 @@ from .setup import choose_method, first_unknown, settings_for, transcribe
 def solve_once(plan: Plan, problem: Problem, inputs: Inputs) -> Solved:
     method = choose_method(plan, lowered(problem), problem)
     model = transcribe(plan, problem, inputs.used, hessians=isinstance(method, InteriorPoint))
+    if inputs.narrowed is not None:
+        model = model.narrowed(*inputs.narrowed)
     settings = settings_for(method, inputs, jnp.isfinite(inputs.guess.vector()).any())
     guess = first_unknown(model, inputs.guess, nudged=plan.relaxation is None)
     model, guess = model.calibrated(method.start(model, guess, settings.warm))

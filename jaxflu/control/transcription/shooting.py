@@ -284,6 +284,13 @@ class Transcription:
             values = jax.vmap(diagonal)(*rows)
         return point, values * (system.problem.horizon / self.intervals)
 
+    def narrowed(self, lower: Controls, upper: Controls) -> Self:
+        """The program with other bounds on each interval, where they lie within its own."""
+        model, own = copy.copy(self), (self.lower.controls, self.upper.controls)
+        model.lower = self.lower._replace(controls=jnp.clip(lower, *own))
+        model.upper = self.upper._replace(controls=jnp.clip(upper, *own))
+        return model
+
     def calibrated(self, z: Unknown) -> tuple[Self, Unknown]:
         """The program with its sizes taken from the guess `z`, and that guess with first values
         for the decisions that lowerings added."""
