@@ -18,10 +18,10 @@ from jaxtyping import Array, Bool, PyTree
 
 from ..integrate.march import march
 from ..integrate.peaks import parabola_peak
+from ..integrate.thresholds import jumping_entries
 from ..integrate.undefined import nan_if, unseen
 from ..model.problem import Problem
 from .checks.report import Report
-from .checks.thresholds import jumping_entries
 from .execution.setup import linear_controls, transcribe
 from .linear.choice import affordable, linear_solver
 from .methods import optimality

@@ -9,6 +9,7 @@ from jaxtyping import Array, PyTree
 from ...integrate.adaptive import AdaptiveSteps
 from ...integrate.march import Course, march
 from ...integrate.runs import negative_entry
+from ...integrate.thresholds import jumping_entries
 from ..methods.interface import Found
 from ..solution import (
     BETWEEN_NODES_TOLERANCE,
@@ -24,7 +25,6 @@ from ..transcription.program import violation
 from ..transcription.shooting import Transcription
 from .grid_gain import grid_gain
 from .report import Report
-from .thresholds import jumping_entries
 
 _REFERENCE_TOLERANCE = 1e-7
 # A step of the mesh that needs more than this is far too long, and refining it is the remedy.

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ...integrate.march import Course
-from ...integrate.switches import MOVING
-from ...integrate.system import Step, System, Values
+from .march import Course
+from .switches import MOVING
+from .system import Step, System, Values
 
 
 def jumping_entries(system: System, course: Course) -> Bool[Array, " size"]:
