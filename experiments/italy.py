@@ -161,7 +161,9 @@ def main() -> None:
         parser.error(f"the scenarios are numbered from 0 to {every[-1]}")
 
     print("Only the first scenario's time includes compilation.\n")
-    print("| scenario | status | iterations | s | infections | in the authors' scheme | published |")
+    print(
+        "| scenario | status | iterations | s | infections | in the authors' scheme | published |"
+    )
     print("|---|---|---|---|---|---|---|")
     for scenario in arguments.scenarios or every:
         began = time.perf_counter()

@@ -12,12 +12,14 @@ from ...integrate.system import Operands, System
 from ...model.problem import Problem, spec_of
 from ..lowering.form import Form
 from ..lowering.lowered import lowered
+from ..methods.gradient import Gradient
 from ..methods.interface import Method, Settings
 from ..methods.interior import InteriorPoint
 from ..methods.pontryagin import Pontryagin
 from ..options import Inputs, Plan
 from ..transcription.program import Unknown
 from ..transcription.shooting import Resolution, Transcription
+from .size import needs_gradients, suits_sweep
 
 
 def choose_method(plan: Plan, form: Form, problem: Problem) -> Method:
@@ -33,7 +35,12 @@ def choose_method(plan: Plan, form: Form, problem: Problem) -> Method:
         plain = not (
             form.path_limits or form.once_limits or form.sizes or spec_of(problem).decisions
         )
-        name = "pontryagin" if plain and not linear_controls(problem) else "direct"
+        if plain and suits_sweep(problem) and not linear_controls(problem):
+            name = "pontryagin"
+        else:
+            name = "gradient" if needs_gradients(plan, problem) else "direct"
+    if name == "gradient":
+        return Gradient()
     return Pontryagin(plan.relaxation) if name == "pontryagin" else InteriorPoint()
 
 

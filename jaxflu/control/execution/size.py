@@ -1,0 +1,58 @@
+"""What the size of a problem decides: its method, and how that is run."""
+
+from ...integrate.mesh import fewest_substeps
+from ...model.problem import Problem, spec_of
+from ..options import Plan
+
+# A Newton step costs the cube of the width. Beyond this, gradients alone are sooner done.
+_WIDEST_FOR_NEWTON = 32
+# With lags there are no stages, and it costs the cube of all the unknowns.
+_MOST_DENSE_UNKNOWNS = 100
+# The sweep forms the Hessian in the controls on every interval.
+_MOST_SWEPT_CONTROLS = 100
+# Beyond these, one solve takes seconds.
+_LARGE_WIDTH = 200
+_MANY_VALUES = 300_000
+
+
+def width(problem: Problem) -> int:
+    """The compartments, controls and decisions at one moment, counting every entry."""
+    spec = spec_of(problem)
+    return spec.state_layout.size + spec.control_layout.size + spec.decision_layout.size
+
+
+def steps(plan: Plan, problem: Problem) -> int:
+    return problem.intervals * ((plan.substeps or fewest_substeps(problem)) + (plan.spare or 0))
+
+
+def unknowns(problem: Problem) -> int:
+    spec = spec_of(problem)
+    return problem.intervals * spec.control_layout.size + spec.decision_layout.size
+
+
+def has_stages(problem: Problem) -> bool:
+    """Whether a Newton system can be solved one interval at a time."""
+    spec = spec_of(problem)
+    return bool(spec.controls) and not spec.lags
+
+
+def needs_gradients(plan: Plan, problem: Problem) -> bool:
+    """Whether the interior-point method would be slower than the gradient method."""
+    if has_stages(problem):
+        return width(problem) > _WIDEST_FOR_NEWTON
+    return unknowns(problem) > _MOST_DENSE_UNKNOWNS
+
+
+def suits_sweep(problem: Problem) -> bool:
+    return spec_of(problem).control_layout.size <= _MOST_SWEPT_CONTROLS
+
+
+def is_large(plan: Plan, problem: Problem) -> bool:
+    """Whether a search for other optima would cost too much to be made unasked."""
+    forced = plan.method == "direct" and plan.optimizer is None
+    return width(problem) > _LARGE_WIDTH or (forced and needs_gradients(plan, problem))
+
+
+def is_slow(plan: Plan, problem: Problem) -> bool:
+    """Whether one solve is likely to take seconds once it is compiled."""
+    return is_large(plan, problem) or width(problem) * steps(plan, problem) > _MANY_VALUES

@@ -1,0 +1,5 @@
+"""The method for large problems, which needs only gradients."""
+
+from .method import Gradient
+
+__all__ = ["Gradient"]

@@ -1,0 +1,98 @@
+"""When the multipliers change, when the penalty grows, and when the method stops.
+
+A round minimises the augmented Lagrangian for one set of multipliers. The rules follow Birgin and
+Martínez (2014), Practical Augmented Lagrangian Methods for Constrained Optimization.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+# A fifth of what the checks allow, which leaves room for the error of the steps.
+_VIOLATION = 2e-5
+_FIRST_WEIGHT, _LARGEST_WEIGHT = 10.0, 1e6
+# The passes for which the method may go without getting twice as near to its goal.
+_PATIENCE = 1500
+
+
+class Errors(NamedTuple):
+    """How far a point is from done. All are shares of the cost, but for the violation."""
+
+    gap: Array
+    slackness: Array
+    # The largest, as a share of its limit.
+    violation: Array
+    # The limits, priced by their multipliers.
+    at_stake: Array
+
+
+class Round(NamedTuple):
+    # Of the penalty, relative to the curvature of the cost.
+    weight: Array
+    # How much kinks are rounded off; zero if there are none.
+    looseness: Array
+    # As the last round ended: what only new multipliers could mend, and the violation.
+    shortfall: Array
+    violation: Array
+    # The rounds in a row that left the violation as it was.
+    stuck: Array
+    surveyed_at: Array
+    surveyed_cost: Array
+    # The distance from the goal when it last halved, and that pass.
+    nearest: Array
+    nearest_at: Array
+
+
+class Verdict(NamedTuple):
+    ends_round: Array
+    needs_survey: Array
+    done: Array
+
+
+def first(looseness: Array) -> Round:
+    zero, count = jnp.zeros(()), jnp.zeros((), int)
+    far = zero + jnp.inf
+    return Round(zero + _FIRST_WEIGHT, looseness, far, far, count, count, zero, far, count)
+
+
+def review(
+    last: Round, errors: Errors, cost_scale: Array, passes: Array, stepped: Array, tolerance: Array
+) -> tuple[Round, Verdict]:
+    """Judge a new point. It has `stepped` unless it is only the old one under a new penalty."""
+    gap, slackness, violation, at_stake = errors
+    rounded = last.looseness > tolerance
+    shortfall = jnp.maximum(slackness, tolerance * violation / _VIOLATION / 2)
+    # There is no use in minimising more exactly than the multipliers are known. But where they
+    # grow without end, the point should still come as near to the limits as it can.
+    enough = jnp.minimum(shortfall, jnp.maximum(1.0, shortfall / 100))
+    solved = stepped & (gap <= jnp.maximum(enough, rounded * last.looseness))
+    slow = solved & (shortfall > jnp.maximum(last.shortfall, tolerance) / 2)
+    sharper = solved & rounded & (shortfall <= last.looseness)
+
+    # Surveys grow rarer, so that they take a small share of a long run.
+    age = (passes - last.surveyed_at) / jnp.maximum(60, last.surveyed_at / 2)
+    outdated = jnp.abs(jnp.log(cost_scale / last.surveyed_cost)) > 1
+    ends = (passes == 0) | solved | (age > 3) | (outdated & (shortfall == 0))
+    survey = ends & ((age > 1) | outdated | sharper | jnp.isinf(last.shortfall))
+
+    unmoved = violation > jnp.maximum(0.9 * last.violation, _VIOLATION)
+    stuck = jnp.where(solved, jnp.where(unmoved, last.stuck + 1, 0), last.stuck)
+    infeasible = (stuck >= 3) & (at_stake > 1e6)
+    residual = jnp.maximum(gap + slackness, last.looseness)
+    distance = jnp.maximum(residual / tolerance, violation / _VIOLATION)
+    nearer = distance < last.nearest / 2
+    stalled = ~nearer & (passes > last.nearest_at + _PATIENCE)
+    return Round(
+        weight=jnp.minimum(last.weight * jnp.where(slow, 3.0, 1.0), _LARGEST_WEIGHT),
+        looseness=jnp.where(
+            sharper, jnp.maximum(last.looseness / 10, tolerance / 2), last.looseness
+        ),
+        shortfall=jnp.where(solved, shortfall, last.shortfall),
+        violation=jnp.where(solved, violation, last.violation),
+        stuck=stuck,
+        surveyed_at=jnp.where(survey, passes, last.surveyed_at),
+        surveyed_cost=jnp.where(survey, cost_scale, last.surveyed_cost),
+        nearest=jnp.where(nearer, distance, last.nearest),
+        nearest_at=jnp.where(nearer, passes, last.nearest_at),
+    ), Verdict(ends, survey, (distance <= 1) | ~jnp.isfinite(distance) | infeasible | stalled)
