@@ -8,7 +8,7 @@ import abc
 from collections.abc import Callable
 from typing import TypeAlias
 
-import jax.scipy.special
+import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jaxtyping import Array
@@ -21,7 +21,19 @@ _HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 
 
 def _log_gamma(x: Numbers) -> Numbers:
-    return (scipy.special if library(x) is np else jax.scipy.special).gammaln(x)
+    """For x above 0. JAX's own function and its slope would take most of a sampler's time.
+
+    This is Stirling's series at x + 8, which is good to 1e-12 (DLMF 5.11.1).
+    """
+    if library(x) is np:
+        return scipy.special.gammaln(x)
+    z = x + 8
+    w = 1 / z**2
+    series = (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w * (1 / 1680 - w / 1188)))) / z
+    # The product x (x + 1) ... (x + 7), scaled so that it cannot overflow.
+    pair = x * (x + 7) * w
+    product = pair * (pair + 6 * w) * (pair + 10 * w) * (pair + 12 * w)
+    return (x - 0.5) * jnp.log(z) - z + _HALF_LOG_2PI + series - jnp.log(product)
 
 
 def _mid_rank(below: Callable[[np.ndarray], np.ndarray], count: np.ndarray) -> np.ndarray:
