@@ -1,23 +1,23 @@
 """Known controls, moved from the clock of the data to that of the model."""
 
 import datetime
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from ..data.series import Series
 from ..errors import InputError, located
 from ..model.problem import Problem
-from ..model.schedule import Schedule
+from ..model.schedule import OfTime, Schedule
 
 
 class _Delayed(eqx.Module):
-    function: Callable[[ArrayLike], Array]
+    function: OfTime
     shift: Float[np.ndarray, ""]
 
-    def __call__(self, t: ArrayLike) -> Array:
+    def __call__(self, t: ArrayLike) -> ArrayLike:
         return self.function(t - self.shift)
 
 

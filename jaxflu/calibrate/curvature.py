@@ -24,6 +24,8 @@ def covariance(likelihood: Likelihood, optimum: Optimum) -> Float[np.ndarray, "p
     # On a bound or a ridge the Hessian need not be positive, but the information always is.
     on_bound = ((at <= lower) | (at >= upper)).any()
     usable = np.isfinite(score.cost).all() and np.linalg.eigvalsh(hessian).min() > 0
+    # Differences of differences would be mostly rounding.
+    usable = usable and not likelihood.model.by_differences
     curvatures, axes = np.linalg.eigh(hessian if usable and not on_bound else information)
     uniform = 12 / (np.abs(axes).T @ np.minimum(upper - lower, 20.0)) ** 2
     return axes / np.maximum(curvatures, uniform) @ axes.T

@@ -8,6 +8,7 @@ from .likelihood import Likelihood
 from .observations import has_trials
 from .posterior import LARGEST_RHAT, TOLERABLE_ERROR, WANTED_SIZE, Posterior
 from .profile import THRESHOLD
+from .search import WANTED_ERROR, Optimum
 
 CONVERGED = "converged"
 # A step that would gain less than this moves no estimate by 1% of its standard error.
@@ -29,7 +30,7 @@ def status(likelihood: Likelihood, found: Uncertainty) -> str:
     best, error = found.optimum.best, found.optimum.integration_error
     if not error <= _TOLERABLE_ERROR:
         return _INACCURATE
-    if _gradient_misleads(likelihood, found):
+    if _gradient_misleads(likelihood, found.optimum):
         return (
             "not converged: the gradient misses a jump in the model, such as that of "
             "where(I > 100, a, b). Smooth the jump, with tanh((I - 100)/10), say."
@@ -109,16 +110,20 @@ def _about_means(likelihood: Likelihood, means: np.ndarray) -> str:
     return CONVERGED
 
 
-def _gradient_misleads(likelihood: Likelihood, found: Uncertainty) -> bool:
+def misses_a_jump(likelihood: Likelihood, optimum: Optimum) -> bool:
+    return not optimum.integration_error <= WANTED_ERROR or _gradient_misleads(likelihood, optimum)
+
+
+def _gradient_misleads(likelihood: Likelihood, optimum: Optimum) -> bool:
     """Whether the cost beside the estimate has another slope than its gradient says.
 
     Differentiation does not see that a compartment reaches a threshold sooner or later.
     """
-    (at, score, _), (lower, upper) = found.optimum.best, likelihood.unknowns.box
+    (at, score, _), (lower, upper) = optimum.best, likelihood.unknowns.box
     steps = _PROBE / np.sqrt(np.maximum(np.diag(score.information), 1.0))
     steps *= (lower < at - steps) & (at + steps < upper)
     points = np.concatenate([at + np.diag(steps), at - np.diag(steps)])
-    above, below = np.split(likelihood.score(points, found.optimum.substeps).cost, 2)
+    above, below = np.split(likelihood.score(points, optimum.substeps).cost, 2)
     defined = np.isfinite(above + below)
     missed = (above[defined] - below[defined]) / 2 - (score.gradient * steps)[defined]
     return bool((np.abs(missed) > _PROBE * _TOLERABLE_SHIFT).any())

@@ -17,12 +17,12 @@ from ..model.problem import Problem, restructured, spec_of
 from . import diagnosis, intervals, posterior
 from .clock import schedule_for
 from .likelihood import Likelihood
-from .means import ObservedModel, Timetable
+from .means import ObservedModel
 from .noise import SpreadNoise
 from .observations import Observations, read_observations, with_noise
 from .priors import read_priors, with_default_dispersions
 from .result import Fit
-from .search import search, starting_points
+from .search import Optimum, search, starting_points
 from .unknowns import Unknowns
 
 if TYPE_CHECKING:
@@ -70,13 +70,29 @@ def fit(
             f"{name} has no prior, so 1/sqrt(k) was taken to be half-normal with scale 1."
             for name in names
         )
-    optimum = search(likelihood, starting_points(likelihood.unknowns, starts, seed))
+    likelihood, optimum = _best_fit(likelihood, starting_points(likelihood.unknowns, starts, seed))
     found = intervals.uncertainty(likelihood, optimum, by_profile=uncertainty == "profile")
     chains = posterior.sample(likelihood, found, seed) if uncertainty == "posterior" else None
     result = Fit._of(problem, likelihood, observations, found, chains, uncertainty)
     for message in [result.status] * (result.status != diagnosis.CONVERGED) + result.warnings:
         warnings.warn(message, JaxfluWarning, stacklevel=2)
     return result
+
+
+def _best_fit(likelihood: Likelihood, candidates: np.ndarray) -> tuple[Likelihood, Optimum]:
+    """In fixed steps, or by the slower adaptive ones if a rate jumps at a threshold."""
+    optimum, model = search(likelihood, candidates), likelihood.model
+    if not (model.has_thresholds and diagnosis.misses_a_jump(likelihood, optimum)):
+        return likelihood, optimum
+    careful = replace(likelihood, model=model._replace(by_differences=True))
+    # The fixed steps came near the truth. If the adaptive ones cannot, they have met a state that
+    # slides along its threshold, and the first fit stands, to be reported as not converged.
+    near = optimum.best.score.cost + 1
+    if not careful.score(optimum.best.coordinates[None], 1).cost[0] < np.inf:
+        return likelihood, optimum
+    first = np.broadcast_to(optimum.best.coordinates, candidates[:1].shape)
+    again = search(careful, np.concatenate([first, candidates[:-1]]))
+    return (careful, again) if again.best.score.cost < near else (likelihood, optimum)
 
 
 def _check_options(uncertainty: str, seed: int, reading: Mapping[str, object]) -> None:
@@ -122,10 +138,9 @@ def _likelihood(
             "Select more rows, estimate fewer parameters, or give priors.",
         )
     schedule = schedule_for(problem, controls, series)
-    timetable = Timetable.of(problem, schedule, series.time, series.period)
     # What the means do not depend on must not make them compile again.
     plain = {name: Observation(each.mean, "normal", None) for name, each in spec.observe.items()}
     bare = restructured(problem, observe=plain, priors={}, title="", source="", labels={})
-    model = ObservedModel(bare, schedule, timetable, unknowns.layout)
+    model = ObservedModel.of(bare, schedule, unknowns, series.time, series.period)
     trials, entries = observations.trials, observations.entries
     return Likelihood(model, unknowns, densities, observed, trials, entries)

@@ -27,7 +27,7 @@ def to_arviz(likelihood: Likelihood, series: Series, posterior: Posterior) -> "a
     sampled = ("chain", "draw")
     coords = dict(zip(sampled, map(np.arange, run.steps.shape), strict=True))
     draws = xr.Dataset(coords=coords)
-    for name, values in unknowns.layout.unpack(posterior.values).items():
+    for name, values in unknowns.by_name(posterior.values).items():
         axes = spec.dims(name, values.shape[2:])
         dims = [
             axis if axis and axis not in (*axes[:index], *unknowns.names) else f"{name}_dim_{index}"
@@ -45,10 +45,10 @@ def to_arviz(likelihood: Likelihood, series: Series, posterior: Posterior) -> "a
     )
     pointwise = likelihood.each_series("log_density", posterior.pooled, means, np.nan)
     observed, log_likelihood = xr.Dataset(), xr.Dataset(coords=coords)
-    for index, (name, values) in enumerate(series.values.items()):
-        known, dim = ~np.isnan(values), f"{name}_time"
+    for index, (name, data) in enumerate(series.values.items()):
+        known, dim = ~np.isnan(data), f"{name}_time"
         time = {dim: series.time[known]}
-        observed[name] = xr.DataArray(values[known], time, dim)
+        observed[name] = xr.DataArray(data[known], time, dim)
         terms = pointwise[:, index, known].reshape(*run.steps.shape, -1)
         log_likelihood[name] = xr.DataArray(terms, time, (*sampled, dim))
     groups = {
@@ -59,5 +59,5 @@ def to_arviz(likelihood: Likelihood, series: Series, posterior: Posterior) -> "a
     }
     # From version 1, ArviZ works on xarray's own trees.
     if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(**groups)
-    return xr.DataTree.from_dict(groups)
+        return arviz.InferenceData(**groups)  # type: ignore[arg-type]
+    return xr.DataTree.from_dict(groups)  # type: ignore[return-value]

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..model.arrays import library
+from ..model.arrays import Value, library
 from .lanes import LANES
 from .means import ObservedModel
-from .noise import Numbers, SpreadNoise
+from .noise import SpreadNoise
 from .observations import Entry, has_trials
 from .priors import Priors
 from .unknowns import Unknowns
@@ -53,7 +53,7 @@ class Likelihood:
         """Of the series."""
         return [name for entry in self.entries for name in entry.names]
 
-    def spreads(self, values: Float[Numbers, "*batch p"]) -> Iterator[tuple[Entry, Numbers]]:
+    def spreads(self, values: Float[Value, "*batch p"]) -> Iterator[tuple[Entry, Value]]:
         """Each entry with its spread, which broadcasts against its series and rows."""
         following = iter(range(self.unknowns.layout.size, values.shape[-1]))
         for entry in self.entries:
@@ -62,16 +62,20 @@ class Likelihood:
             else:
                 yield entry, self.trials[entry.series]
 
-    def floored(self, means: Float[Numbers, "*batch series rows"]) -> Means:
+    def floored(self, means: Float[Value, "*batch series rows"]) -> Means:
         """The means, kept where the noise is defined: above 0 for counts, below 1 for shares."""
         xp = library(means, self.observed)
-        floors = _FLOOR * xp.nanmax(xp.abs(self.observed), axis=1, keepdims=True) + 1e-100
+        above = self.observed > 0
+        largest = xp.where(above, self.observed, 0.0).max(axis=1, keepdims=True)
+        smallest = xp.where(above, self.observed, np.inf).min(axis=1, keepdims=True)
+        # The data of a trough lie far below the largest.
+        floors = xp.minimum(_FLOOR * largest, _FLOOR**0.5 * smallest) + 1e-150
         kinds = [(e.noise.positive, has_trials(e)) for e in self.entries for _ in e.names]
         positive, share = np.transpose(kinds)[:, :, None]
         means = xp.where(positive & (means < floors), floors, means)
         return xp.where(share & (means > 1 - _FLOOR), 1 - _FLOOR, means) if share.any() else means
 
-    def each_series(self, method: str, values: Numbers, means: Numbers, missing: float) -> Means:
+    def each_series(self, method: str, values: Value, means: Value, missing: float) -> Means:
         """A method of each series' noise at every row, and `missing` where the data are."""
         xp = library(values, means, self.observed)
         present = ~xp.isnan(self.observed)
@@ -96,13 +100,13 @@ class Likelihood:
         """The inverse variance of each observation; 0 where it is missing."""
         return np.where(np.isnan(self.observed), 0.0, 1 / self.variances(values, means))
 
-    def log_likelihood(self, values: Numbers, means: Numbers) -> Float[np.ndarray, "*batch"]:
+    def log_likelihood(self, values: Value, means: Value) -> Float[np.ndarray, "*batch"]:
         return self.each_series("log_density", values, means, 0.0).sum(axis=(-2, -1))
 
-    def log_density(self, values: Float[Array, " p"], substeps: int) -> Float[Array, ""]:
+    def log_density(self, values: Float[Value, " p"], substeps: int) -> Float[Array, ""]:
         """With the priors, inside the bounds. Reverse mode needs `substeps` to be static."""
         means = self.floored(self.model(values, substeps)[:, : self.observed.shape[1]])
-        return self.log_likelihood(values, means) + self.priors.log_density(values)
+        return self.log_likelihood(values, means) + self.priors.log_density(jnp.asarray(values))
 
     def padded(self) -> "Likelihood":
         """With missing rows added, so that series of nearly one length share a compilation."""

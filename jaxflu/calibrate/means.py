@@ -1,59 +1,36 @@
 """What the model predicts for each row of the data."""
 
-import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from ..integrate import grid
-from ..integrate.simulate import integrate_segments
-from ..integrate.solvers import UnrolledTsit5, advance
-from ..model import dynamics, functionals
-from ..model.formula import Formula
+from ..integrate.adaptive import AdaptiveSteps
+from ..integrate.fixed import FixedSteps
+from ..integrate.march import Course, Stepper, march
+from ..integrate.mesh import Mesh
+from ..integrate.runs import MOST_ATTEMPTS, scheduled_mesh, scheduled_steps
+from ..integrate.solvers import UnrolledTsit5
+from ..integrate.switches import MOVING, with_switches
+from ..integrate.system import Operands, Step, System, Values
+from ..integrate.totals import totalled
+from ..model import dynamics
+from ..model.arrays import Value
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
-from ..model.spec import Layout
-from ..model.switches import switch_times
-from .lanes import in_lanes
+from .lanes import in_lanes, picked
+from .timetable import Timetable
+from .unknowns import Unknowns
 
-_PADDING = 8
-_FEWEST_SEGMENTS = 12
-_MOST_SEGMENTS = 500
-_ADAPTIVE_TOLERANCE = 1e-11
-
-
-class Timetable(NamedTuple):
-    """The times at which segments of the integration meet, and those that bound each row."""
-
-    edges: Float[np.ndarray, " edges"]
-    begins: Int[np.ndarray, " padded"]
-    ends: Int[np.ndarray, " padded"]
-
-    @classmethod
-    def of(
-        cls, problem: Problem, schedule: Schedule, time: np.ndarray, period: np.ndarray
-    ) -> "Timetable":
-        begins = np.maximum(time - period, 0.0)
-        jumps = list(schedule.jumps)
-        if any(len(table) > 1 for table in schedule.equal.values()):
-            jumps.append(grid.nodes(problem))
-        last = time.max()
-        fixed = np.unique(np.clip(np.concatenate([[0.0], begins, time, *jumps]), 0, last))
-        # Every segment gets the same number of steps, so a gap in the data is cut into several.
-        longest = np.clip(np.median(period), last / _MOST_SEGMENTS, last / _FEWEST_SEGMENTS)
-        pieces = [
-            np.linspace(start, end, 1 + max(1, math.ceil((end - start) / longest - 0.2)))[1:]
-            for start, end in zip(fixed, fixed[1:], strict=False)
-        ]
-        edges = np.concatenate([[0.0], *pieces])
-        arrays = edges, np.searchsorted(edges, begins), np.searchsorted(edges, time)
-        # Series of nearly the same length then share one compilation.
-        return cls(*(np.pad(array, (0, -len(array) % _PADDING), "edge") for array in arrays))
+_TOLERANCE, _FINEST_TOLERANCE = 1e-11, 1e-13
+_DIFFERENCE = 1e-5
+# A state that slides along a threshold would use up any number of steps.
+_ATTEMPTS_AT_THRESHOLDS = 1000
+_PROBES, _SAMPLES = 8, 2048
 
 
 class ObservedModel(NamedTuple):
@@ -61,122 +38,206 @@ class ObservedModel(NamedTuple):
 
     problem: Problem
     schedule: Schedule
+    unknowns: Unknowns
     timetable: Timetable
-    layout: Layout
+    # Whether some rate compares a compartment with something, and so may jump.
+    has_thresholds: bool = False
+    # Adaptive steps find such a jump, and differences of their results see it move.
+    by_differences: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        schedule: Schedule,
+        unknowns: Unknowns,
+        time: np.ndarray,
+        period: np.ndarray,
+    ) -> "ObservedModel":
+        """For rows with these times and periods.
+
+        Jumps whose times are not estimated are placed here, once, rather than in every run.
+        """
+        timetable = Timetable.of(problem, schedule, time, period)
+        model = cls(problem, schedule, unknowns.without_spreads(), timetable)
+        # Jumps that recur, such as weekends, are sought between more times than the edges.
+        edges, parts = timetable.edges, int(np.clip(_SAMPLES // len(timetable.edges), 1, 16))
+        between = edges[:-1, None] + np.diff(edges)[:, None] * np.arange(1, parts) / parts
+        times = np.append(between[np.diff(edges) > 0], edges)
+        times = np.append(np.zeros(between.size + len(edges) - len(times)), times)
+        found, thresholds = _meshes(model, model.unknowns.scattered(_PROBES), times)
+        if found is None:
+            timetable = timetable._replace(complete=True)
+        elif all((leaf == leaf[0]).all() for leaf in map(np.asarray, jax.tree.leaves(found))):
+            mesh, places = jax.tree.map(lambda leaf: np.asarray(leaf)[0], found)
+            timetable = timetable.through(mesh, places[between.size :], places[: between.size])
+        return model._replace(timetable=timetable, has_thresholds=thresholds)
 
     def __call__(
-        self, values: Float[Array, " p"], substeps: ArrayLike | None
+        self, values: Float[Value, " p"], substeps: ArrayLike
     ) -> Float[Array, "series padded"]:
-        problem = self.problem.set(self.layout.unpack(values))
-        return _predicted_means(problem, self.schedule, self.timetable, substeps)
+        """With `substeps` steps in each segment. Reverse mode needs that to be a plain integer."""
+        if self.by_differences:
+            return _by_differences(self, jnp.asarray(values[: len(self.unknowns.names)]), substeps)
+        lagged = bool(spec_of(self.problem).lags)
+        single = lagged or (isinstance(substeps, int) and substeps == 1)
+        stepper = FixedSteps(UnrolledTsit5(), None if single else substeps)
+        return _means(self, values, stepper, substeps if lagged else 1)  # type: ignore[arg-type]
 
     def at(
         self, values: Float[np.ndarray, "n p"], substeps: int
     ) -> Float[np.ndarray, "n series padded"]:
         """The means at many points."""
-        steps = np.asarray(substeps)
-        return in_lanes(lambda chunk: _at(self, chunk, steps), values[:, : self.layout.size])[0]
+        steps, size = self._counted(substeps), len(self.unknowns.names)
+        return in_lanes(lambda chunk: _at(self, chunk, steps), values[:, :size])[0]
 
     def linearised(
         self, values: Float[np.ndarray, "n size"], substeps: int, rows: int
     ) -> tuple[Float[np.ndarray, "n series rows"], Float[np.ndarray, "n series rows size"]]:
         """The means at many points, and their derivatives."""
-        steps = np.asarray(substeps)
+        steps = self._counted(substeps)
         slopes, means = in_lanes(lambda chunk: _linearised(self, chunk, steps), values)
         return means[:, :, :rows], slopes[:, :, :rows]
 
     def adaptive(
-        self, values: Float[np.ndarray, " p"], rows: int
+        self, values: Float[np.ndarray, " p"], substeps: int, rows: int
     ) -> Float[np.ndarray, "series rows"]:
-        return np.asarray(_adaptive(self, values[: self.layout.size]))[:, :rows]
+        """The means with error control, more accurately than with `substeps`."""
+        tolerance = _FINEST_TOLERANCE if self.by_differences else _TOLERANCE
+        refinement = 2 * substeps if spec_of(self.problem).lags else 1
+        own = values[: len(self.unknowns.names)]
+        return np.asarray(_adaptive(self, own, tolerance, refinement))[:, :rows]
+
+    def _counted(self, substeps: int) -> ArrayLike:
+        """As an array, one compilation serves every count. With lags the count shapes the mesh."""
+        return substeps if spec_of(self.problem).lags else np.asarray(substeps)
+
+    def system(self, values: Float[Value, " p"]) -> System:
+        problem = self.problem.set(self.unknowns.by_name(values))
+        formulas = tuple(each.mean for each in spec_of(problem).observe.values())
+        return System.of(problem, Operands(formulas), flat=False, functions=self.schedule.functions)
 
 
 @eqx.filter_jit
-def _at(model: ObservedModel, values: Array, substeps: Array) -> tuple[Array]:
+def _meshes(
+    model: ObservedModel, values: Value, times: Value
+) -> tuple[tuple[Mesh, Array] | None, bool]:
+    """A mesh at each of the values if the system has jumps, and whether it has thresholds."""
+
+    def mesh_at(point: Value) -> tuple[Mesh, Array]:
+        return scheduled_mesh(model.system(point), model.schedule, jnp.asarray(times), moving=False)
+
+    system = model.system(values[0])
+    if not (system.may_switch or system.spec.events or system.spec.lags):
+        return None, False
+    switches = with_switches(system.change, jnp.zeros(()), system.example())[1]
+    return jax.lax.map(mesh_at, values), switches[MOVING].gaps.size > 0
+
+
+@eqx.filter_jit
+def _at(model: ObservedModel, values: Value, substeps: ArrayLike) -> tuple[Array]:
     return (jax.vmap(lambda each: model(each, substeps))(values),)
 
 
 @eqx.filter_jit
-def _linearised(model: ObservedModel, values: Any, substeps: Any) -> tuple[Array, Array]:
+def _linearised(model: ObservedModel, values: Value, substeps: ArrayLike) -> tuple[Array, Array]:
     return jax.vmap(jax.jacfwd(lambda each: (model(each, substeps),) * 2, has_aux=True))(values)
 
 
 @eqx.filter_jit
-def _adaptive(model: ObservedModel, values: Any) -> Array:
-    return model(values, None)
+def _adaptive(model: ObservedModel, values: Value, tolerance: float, refinement: int) -> Array:
+    return _means(model, values, AdaptiveSteps(tolerance, MOST_ATTEMPTS), refinement)
 
 
-def _predicted_means(
-    problem: Problem, schedule: Schedule, timetable: Timetable, substeps: ArrayLike | None
-) -> Float[Array, "series padded"]:
-    """The mean of each observed series, with `substeps` steps a segment, or adaptive ones.
+def _by_differences(model: ObservedModel, values: Array, substeps: ArrayLike) -> Array:
+    """The adaptive means, whose derivatives are central differences within the bounds."""
+    unknowns, point = model.unknowns, jax.lax.stop_gradient(values)
+    stepper = AdaptiveSteps(_TOLERANCE, _ATTEMPTS_AT_THRESHOLDS)
+    refinement: int = substeps if spec_of(model.problem).lags else 1  # type: ignore[assignment]
+    steps = jnp.diag(_DIFFERENCE * (jnp.abs(point) + unknowns.offset))
+    above, below = (
+        jnp.clip(point + side, unknowns.lower, unknowns.upper) for side in (steps, -steps)
+    )
+    run: Callable[[Array], Array] = jax.vmap(lambda each: _means(model, each, stepper, refinement))
+    means, higher, lower = jnp.split(run(jnp.vstack([point, above, below])), [1, 1 + len(point)])
+    shares = (values - point) / jnp.diag(above - below)
+    return means[0] + (shares[:, None, None] * (higher - lower)).sum(axis=0)
 
-    A traced `substeps` lets one compilation serve every step size, but only in forward mode.
+
+class _RowByRow(eqx.Module):
+    """Starts the integrals from 0 at some steps.
+
+    As the difference of two running totals, the cases of a week in a trough would have no digits.
     """
-    spec, size = spec_of(problem), spec_of(problem).state_layout.size
-    formulas = [observation.mean for observation in spec.observe.values()]
-    edges, begins, ends = map(jnp.asarray, (timetable.edges, timetable.begins, timetable.ends))
-    times = edges[ends]
-    if jumps := switch_times(problem):
-        # These may be estimated, so their place among the edges is not known beforehand.
-        edges = jnp.concatenate([edges, jnp.clip(jnp.stack(jumps), 0.0, edges[-1])])
-        order = jnp.argsort(edges)
-        places = jnp.argsort(order)
-        edges, begins, ends = edges[order], places[begins], places[ends]
-    if substeps is None:
-        ys, _ = integrate_segments(
-            problem,
-            schedule,
-            edges,
-            formulas,
-            solver=UnrolledTsit5(),
-            tolerance=_ADAPTIVE_TOLERANCE,
+
+    stepper: Stepper
+    fresh: Bool[Array, " steps"]
+
+    def init(self, system: System, y: Values, step: Step) -> PyTree:
+        return 0, self.stepper.init(system, y, step)
+
+    def cross(self, system: System, y: Values, step: Step, memory: PyTree) -> tuple[Values, PyTree]:
+        index, inner = memory
+        named, fresh = (
+            dict(system.named(y)),
+            jax.lax.dynamic_index_in_dim(self.fresh, index, 0, False),
         )
-    else:
-        ys = _in_equal_steps(problem, schedule, edges, formulas, substeps)
-
-    def row(t: Array, begin: Array, end: Array) -> Array:
-        control = schedule.at(problem, t, schedule.held(problem, t))
-        scope = dynamics.scope_at(problem, t, end, control)
-        totals = functionals.totalled(scope, end[size:] - begin[size:])
-        return jnp.concatenate([jnp.ravel(jnp.asarray(each(totals), float)) for each in formulas])
-
-    means = jax.vmap(row, out_axes=1)(times, ys[begins], ys[ends])
-    impossible = (ys[0, :size] < 0) & dynamics.drained(spec)
-    return jnp.where(impossible.any(), jnp.nan, means)
+        for name in list(named)[len(named) - len(system.integrals(y)) :]:
+            named[name] = jnp.where(fresh, 0.0, named[name])
+        y, inner = self.stepper.cross(system, system.state(named), step, inner)
+        return y, (index + 1, inner)
 
 
-def _in_equal_steps(
-    problem: Problem, schedule: Schedule, edges: Array, formulas: Sequence[Formula], substeps: Any
-) -> Float[Array, "edges n+q"]:
-    """The compartments and the formulas' integrals at each edge."""
-    spec = spec_of(problem)
+def _means(
+    model: ObservedModel, values: Value, stepper: Stepper, refinement: int
+) -> Float[Array, "series padded"]:
+    system, schedule, timetable = model.system(values), model.schedule, model.timetable
+    problem = system.problem
+    mesh = Mesh(jnp.asarray(timetable.edges), timetable.events)  # type: ignore[arg-type]
+    begins, ends = jnp.asarray(timetable.begins), jnp.asarray(timetable.ends)
+    times = mesh.edges[ends]
+    if not timetable.complete:
+        mesh, places = scheduled_mesh(system, schedule, mesh.edges)
+        begins, ends = places[begins], places[ends]
+    for _ in range(refinement.bit_length() - 1):
+        mesh, begins, ends = mesh.halved(), 2 * begins, 2 * ends
+    count = len(mesh.edges)
+    fresh = _is_among(count, jnp.where(timetable.fresh, begins, count))
+    course = march(system, _RowByRow(stepper, fresh), scheduled_steps(system, schedule, mesh))
 
-    # Compartments stay separate arrays, so that under vmap each is one run of adjacent lanes.
-    def field(t: Any, y: Any, start: Any, end: Any, held: Any) -> Any:
-        t = grid.inside(t, start, end)
-        states = dict(zip(spec.initial, y[0], strict=True))
-        controls = spec.control_layout.unpack(schedule.at(problem, t, held))
-        scope = dynamics.named_scope(problem, t, states | controls)
-        rates = dynamics.rates_of_change(spec, scope)
-        return list(rates.values()), functionals.operand_list(formulas, scope, "integral")
+    def row(t: Array, first: list[Array], restarted: Array, y: Values, step: Step) -> Array:
+        step = step._replace(control=system.control(schedule.held(problem, t)))
+        pairs = zip(first, system.integrals(y), strict=True)
+        integrals = [end - jnp.where(restarted, 0.0, start) for start, end in pairs]
+        scope = totalled(system.moment(t, y, step), {"integral": integrals})
+        means = (each.mean(scope) for each in system.spec.observe.values())
+        return jnp.concatenate([jnp.ravel(jnp.asarray(mean, float)) for mean in means])
 
-    def flat(y: Any) -> Array:
-        return jnp.concatenate([jnp.reshape(leaf, -1) for leaf in jax.tree.leaves(y)])
+    def at(rows: Array, tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: picked(leaf, rows), tree)
 
-    def cross(y: Any, segment: Any) -> tuple[Any, Array]:
-        start, h = segment[0], (segment[1] - segment[0]) / substeps
+    means = jax.vmap(row, out_axes=1)(
+        times,
+        at(begins, system.integrals(course.states)),
+        fresh[begins] & (ends > begins),
+        at(ends, course.states),
+        at(jnp.maximum(ends - 1, 0), course.steps),
+    )
+    return jnp.where(_impossible(system, course), jnp.nan, means)
 
-        def step(index: Any, y: Any) -> Any:
-            t0 = start + index * h
-            return advance(UnrolledTsit5(), lambda t, y: field(t, y, *segment), t0, t0 + h, y)[0]
 
-        y = jax.lax.fori_loop(0, substeps, step, y)
-        return y, flat(y)
+def _is_among(count: int, indices: Int[Array, " rows"]) -> Bool[Array, " count"]:
+    """Which of the numbers below `count` are listed. A scatter would keep loops from fusing."""
+    if count * len(indices) > 2**14:
+        return jnp.zeros(count, bool).at[indices].set(True, mode="drop")
+    return (np.arange(count)[:, None] == indices).any(axis=1)
 
-    held = jax.vmap(lambda t: schedule.held(problem, t))((edges[:-1] + edges[1:]) / 2)
-    states = [jnp.asarray(value, float) for value in problem.initial.values()]
-    integrands = field(edges[0], (states, []), edges[0], edges[1], held[0])[1]
-    y0 = states, [jnp.zeros(np.shape(each)) for each in integrands]
-    _, ys = jax.lax.scan(cross, y0, (edges[:-1], edges[1:], held))
-    return jnp.concatenate([flat(y0)[None], ys])
+
+def _impossible(system: System, course: Course) -> Bool[Array, ""]:
+    """Whether a compartment starts below 0, an event takes it there, or a delay is negative."""
+    xs, drained = system.compartments(course.states), dynamics.drained(system.spec)
+    faults = [((xs[0] < 0) & drained).any(), *(d < 0 for d in dynamics.delays(system.problem))]
+    if course.steps.event is not None:
+        overdrawn = (course.steps.event >= 0)[:, None] & (xs[1:] < -1e-9 * jnp.abs(xs[:-1]))
+        faults.append((overdrawn & (xs[:-1] >= 0) & drained).any())
+    return jnp.array(faults).any()

@@ -6,21 +6,17 @@ one compiled model serves every noise: compiling the gamma function's takes long
 
 import abc
 from collections.abc import Callable
-from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jaxtyping import Array
 
-from ..model.arrays import library
-
-Numbers: TypeAlias = np.ndarray | Array
+from ..model.arrays import Value, library
 
 _HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 
 
-def _log_gamma(x: Numbers) -> Numbers:
+def _log_gamma(x: Value) -> Value:
     """For x above 0. JAX's own function and its slope would take most of a sampler's time.
 
     This is Stirling's series at x + 8, which is good to 1e-12 (DLMF 5.11.1).
@@ -48,7 +44,7 @@ class Noise(abc.ABC):
     positive: bool = True
 
     @abc.abstractmethod
-    def log_density(self, y: Numbers, mean: Numbers, spread: Numbers) -> Numbers:
+    def log_density(self, y: Value, mean: Value, spread: Value) -> Value:
         """With every constant, so that different noises can be compared."""
 
     @abc.abstractmethod
@@ -92,7 +88,7 @@ class Normal(SpreadNoise):
     def spread_range(self, scale: float) -> tuple[float, float, float]:
         return 1e-7 * scale, 0.3 * scale, 1e3 * scale
 
-    def log_density(self, y: Numbers, mean: Numbers, spread: Numbers) -> Numbers:
+    def log_density(self, y: Value, mean: Value, spread: Value) -> Value:
         return -0.5 * ((y - mean) / spread) ** 2 - library(spread).log(spread) - _HALF_LOG_2PI
 
     def variance(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
@@ -117,7 +113,7 @@ class LogNormal(Normal):
     def spread_range(self, scale: float) -> tuple[float, float, float]:
         return 1e-7, 1.0, 100.0
 
-    def log_density(self, y: Numbers, mean: Numbers, spread: Numbers) -> Numbers:
+    def log_density(self, y: Value, mean: Value, spread: Value) -> Value:
         log = library(y, mean).log
         return super().log_density(log(y), log(mean), spread) - log(y)
 
@@ -132,7 +128,7 @@ class LogNormal(Normal):
 
 
 class Poisson(Noise):
-    def log_density(self, y: Numbers, mean: Numbers, spread: Numbers) -> Numbers:
+    def log_density(self, y: Value, mean: Value, spread: Value) -> Value:
         return y * library(mean).log(mean) - mean - _log_gamma(y + 1.0)
 
     def variance(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
@@ -151,7 +147,7 @@ class NegativeBinomial(Poisson, SpreadNoise):
     def spread_range(self, scale: float) -> tuple[float, float, float]:
         return 1e-3, 2.0, 1e6
 
-    def log_density(self, y: Numbers, mean: Numbers, spread: Numbers) -> Numbers:
+    def log_density(self, y: Value, mean: Value, spread: Value) -> Value:
         log1p = library(mean, spread).log1p
         ways = _log_gamma(y + spread) - _log_gamma(spread) - _log_gamma(y + 1.0)
         return ways - spread * log1p(mean / spread) - y * log1p(spread / mean)
@@ -176,7 +172,7 @@ class NegativeBinomial(Poisson, SpreadNoise):
 class Binomial(Noise):
     """The observation is the share of successes, and the spread is the known number of trials."""
 
-    def log_density(self, y: Numbers, mean: Numbers, spread: Numbers) -> Numbers:
+    def log_density(self, y: Value, mean: Value, spread: Value) -> Value:
         xp, yes, no = library(mean), y * spread, (1 - y) * spread
         ways = _log_gamma(spread + 1.0) - _log_gamma(yes + 1.0) - _log_gamma(no + 1.0)
         return ways + yes * xp.log(mean) + no * xp.log1p(-mean)

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..model.arrays import library
+from ..model.arrays import Value, library
 from .likelihood import Likelihood
-from .noise import Numbers
 
 LONGEST_RUN = 250
 MOST_DOUBLINGS = 10
@@ -36,7 +35,7 @@ class Unbounded(NamedTuple):
     offset: Float[np.ndarray, " p"]
     logarithmic: Bool[np.ndarray, " p"]
 
-    def __call__(self, position: Float[Numbers, "*batch p"]) -> tuple[Numbers, Numbers]:
+    def __call__(self, position: Float[Value, "*batch p"]) -> tuple[Value, Value]:
         """The values, and the logarithm of the map's Jacobian up to a constant."""
         xp = library(position, self.low)
         floor, ceiling = xp.isfinite(self.low), xp.isfinite(self.high)
@@ -95,10 +94,10 @@ def run_chain(
     """Up to LONGEST_RUN iterations."""
     whitened = start._replace(gradient=tuning.root.T @ start.gradient)
     numbers = np.asarray(seed), np.asarray(count)
-    run, density, gradient = _run(likelihood, unbounded, substeps, tuning, whitened, *numbers)
-    run = Run(*(np.asarray(part)[:count] for part in run))
-    gradient = np.linalg.solve(tuning.root.T, gradient)
-    return run, Place(run.positions[-1], np.asarray(density), gradient)
+    parts, density, gradient = _run(likelihood, unbounded, substeps, tuning, whitened, *numbers)
+    run = Run(*(np.asarray(part)[:count] for part in parts))
+    slope = np.linalg.solve(tuning.root.T, gradient)
+    return run, Place(run.positions[-1], np.asarray(density), slope)
 
 
 @eqx.filter_jit
@@ -108,9 +107,10 @@ def _run(
     substeps: int,
     tuning: Tuning,
     start: Place,
-    seed: Int[Array, ""],
-    count: Int[Array, ""],
-) -> tuple[Run, Array, Array]:
+    seed: Int[Value, ""],
+    count: Int[Value, ""],
+) -> tuple[tuple[Array, ...], Array, Array]:
+    """The fields of a Run, and the last density and gradient."""
     from blackjax.adaptation.step_size import dual_averaging_adaptation
     from blackjax.mcmc import hmc, nuts
 
@@ -134,7 +134,7 @@ def _run(
             jax.random.fold_in(key, index), state, log_density, size, origin + 1, MOST_DOUBLINGS
         )
         adaptation = update(adaptation, jnp.nan_to_num(info.acceptance_rate))
-        row = Run(
+        row = (
             place(state.position),
             info.is_divergent,
             info.num_integration_steps,
@@ -143,7 +143,7 @@ def _run(
         )
         return state, adaptation, jax.tree.map(lambda a, b: a.at[index].set(b), run, row)
 
-    empty = Run(
+    empty = (
         jnp.zeros((LONGEST_RUN, len(origin))),
         *(jnp.zeros(LONGEST_RUN, kind) for kind in (bool, int, float, float)),
     )

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ..data.series import Series
 from ..errors import InputError, shorten
 from .likelihood import Likelihood
-from .means import Timetable
+from .means import ObservedModel
 from .search import can_refine
 
 # The quantiles that the CDC's and the ECDC's forecast hubs ask for.
@@ -38,11 +38,12 @@ def predict(
 ) -> Prediction:
     """New observations for rows with these times and periods, at each of LEVELS."""
     time, period = rows
-    # The data's own rows come first, so that a forecast mostly reuses the fit's compilation.
+    # Before a forecast, the data's own rows give the steps that the fit has taken.
     known = len(series.time) * (time[0] > series.time[-1])
     times, periods = np.append(series.time[:known], time), np.append(series.period[:known], period)
-    model = likelihood.model
-    model = model._replace(timetable=Timetable.of(model.problem, model.schedule, times, periods))
+    fitted = likelihood.model
+    model = ObservedModel.of(fitted.problem, fitted.schedule, fitted.unknowns, times, periods)
+    model = model._replace(by_differences=fitted.by_differences)
     extended = replace(likelihood, model=model, trials=_trials(likelihood, series, time))
     means = _accurate_means(extended, np.vstack([estimate, draws]), slice(known, len(times)))
     quantiles = np.empty((len(LEVELS), *means.shape[1:]))
@@ -127,7 +128,7 @@ def hub_table(series: Series, prediction: Prediction) -> dict[str, np.ndarray]:
     ends = prediction.time
     if series.origin is not None:
         ends = series.origin + (np.ceil(ends) - 1).astype("timedelta64[D]")
-    target, horizon, level = np.indices(np.roll(prediction.quantiles.shape, -1)).reshape(3, -1)
+    target, horizon, level = np.indices((*prediction.mean.shape, len(LEVELS))).reshape(3, -1)
     return {
         "reference_date": np.full(len(level), ends[0]),
         "target": np.array(list(series.values))[target],

@@ -13,10 +13,10 @@ from jaxtyping import Array, Float, Int
 from scipy import special
 
 from ..errors import InputError, located, shorten, unknown
+from ..model.arrays import Value
 from ..model.build import numeric
 from ..model.fitting import Prior
-from .lanes import in_lanes
-from .noise import Numbers
+from .lanes import in_lanes, picked
 from .unknowns import Unknowns
 
 LogDensity = Callable[[Array], Array]
@@ -28,7 +28,7 @@ class _Family(NamedTuple):
     arguments: tuple[str, ...]
     support: tuple[float, float]
     log_density: Callable[..., Array]
-    cdf: Callable[..., float]
+    cdf: Callable[..., np.ndarray]
 
 
 _FAMILIES = {
@@ -86,7 +86,7 @@ class _Walk(eqx.Module):
     logarithmic: bool = eqx.field(static=True)
 
     def log_density(self, values: Float[Array, " p"]) -> Float[Array, ""]:
-        table = values[self.positions]
+        table = picked(values, self.positions)
         levels = jnp.log(table) if self.logarithmic else table
         steps = stats.norm.logpdf(levels[1:], levels[:-1], self.sd)
         return jnp.sum(steps - levels[1:] if self.logarithmic else steps)
@@ -111,7 +111,7 @@ class Priors(NamedTuple):
         return sum((walk.log_density(values) for walk in self.walks), self._separable(values))
 
     def _separable(self, values: Float[Array, " p"]) -> Float[Array, ""]:
-        terms = (jax.vmap(density)(values[at]).sum() for at, density in self.independent)
+        terms = (jax.vmap(density)(picked(values, at)).sum() for at, density in self.independent)
         return sum(terms, jnp.zeros(()))
 
     def expanded(self, values: Float[np.ndarray, "n p"]) -> tuple[np.ndarray, ...]:
@@ -123,7 +123,8 @@ class Priors(NamedTuple):
         return density, first, sum((walk.information(values) for walk in self.walks), information)
 
     def covers(self, position: int) -> bool:
-        return any(position in each.positions for each in (*self.independent, *self.walks))
+        terms: tuple[_Independent | _Walk, ...] = (*self.independent, *self.walks)
+        return any(position in each.positions for each in terms)
 
     def support(self, unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:
         """The bounds, narrowed to where the density is above 0."""
@@ -136,13 +137,13 @@ class Priors(NamedTuple):
 
 
 @eqx.filter_jit
-def _expanded(priors: Priors, values: Float[Numbers, "lanes p"]) -> tuple[Array, ...]:
+def _expanded(priors: Priors, values: Float[Value, "lanes p"]) -> tuple[Array, ...]:
     def expand(point: Array) -> tuple[Array, ...]:
         # Of independent priors, the Hessian times ones is its diagonal.
         second = jax.jvp(jax.grad(priors._separable), (point,), (jnp.ones_like(point),))[1]
         return *jax.value_and_grad(priors.log_density)(point), second
 
-    return jax.vmap(expand)(values)
+    return jax.vmap(expand)(jnp.asarray(values))
 
 
 def read_priors(
@@ -208,7 +209,7 @@ def _parse(text: str) -> _Named:
     if name not in (*_FAMILIES, *_WALKS):
         raise unknown("distribution", name, [*_FAMILIES, *_WALKS])
     expected = ("sd",) if name in _WALKS else _FAMILIES[name].arguments
-    arguments = numeric(f"[{call[2]}]")
+    arguments = np.asarray(numeric(f"[{call[2]}]"))
     usage = f"Write {name}({', '.join(expected)})."
     if arguments.shape != (len(expected),):
         raise InputError(f"{name} takes {len(expected)} number{'s' * (len(expected) > 1)}", usage)
@@ -247,8 +248,10 @@ def _require_mass(density: LogDensity, lower: float, upper: float, guess: float)
             [lower, upper], guess - 1e6 * (1 + abs(guess)), guess + 1e6 * (1 + abs(guess))
         )
         around = guess + np.outer([-1, 1], np.geomspace(1e-9, 1, 2000) * np.ptp(ends)).ravel()
-        points = np.clip(np.concatenate([[guess], around, np.linspace(*ends, 4000)]), *ends)
-        empty = not np.isfinite(jax.vmap(density)(points)).any()
+        points = np.clip(
+            np.concatenate([[guess], around, np.linspace(ends[0], ends[1], 4000)]), *ends
+        )
+        empty = not np.isfinite(jax.vmap(density)(jnp.asarray(points))).any()
     if empty:
         raise InputError(
             f"it has no mass inside the bounds, {lower:g} to {upper:g}",

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ..analysis.r0 import r0
 from ..errors import InputError
+from ..model.arrays import Value
 from ..model.problem import Problem
 from ..model.spec import Layout
 from .likelihood import Likelihood
@@ -23,10 +24,10 @@ Derived = Callable[[Float[np.ndarray, " p"]], tuple[float, Float[np.ndarray, " p
 
 @eqx.filter_jit
 def _r0(
-    problem: Problem, layout: Layout, values: Float[Array, "block size"], count: Int[Array, ""]
+    problem: Problem, layout: Layout, values: Float[Value, "block size"], count: Int[Value, ""]
 ) -> Float[Array, " block"]:
     def fill(index: Array, found: Array) -> Array:
-        return found.at[index].set(r0(problem.set(layout.unpack(values[index]))))
+        return found.at[index].set(r0(problem.set(layout.unpack(jnp.asarray(values)[index]))))
 
     return jax.lax.fori_loop(0, count, fill, jnp.zeros(len(values)))
 

@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike, Float
 
 from ..errors import InputError, located, shorten
 from ..model.build import numeric
+from ..model.problem import spec_of
 from .descent import Descent, descend
 from .lanes import LANES
 from .likelihood import Likelihood
@@ -18,7 +19,7 @@ _MAX_STEPS = 20_000
 _MAX_SEARCH_STEPS = 2_000
 _CANDIDATES_A_START = 4
 # In standard deviations of the noise, which bounds the estimates' error in standard errors.
-_WANTED_ERROR = 1e-5
+WANTED_ERROR = 1e-5
 
 
 class Optimum(NamedTuple):
@@ -42,8 +43,7 @@ def starting_points(
             f"Give a number from 1 to {MAX_STARTS}, or values by name.",
         )
     rng, size = np.random.default_rng(seed), unknowns.layout.size
-    guess, (low, high) = unknowns.coordinates(unknowns.guess), unknowns.box
-    low, high = np.where(low > -np.inf, low, guess - 5), np.where(high < np.inf, high, guess + 5)
+    guess, (low, high) = unknowns.coordinates(unknowns.guess), unknowns.finite_box
     count = starts * _CANDIDATES_A_START
     # A Latin hypercube. scipy.stats has one too, but takes longer to import than a fit to run.
     strata = rng.permuted(np.tile(np.arange(count), (len(guess), 1)), axis=1).T
@@ -95,16 +95,19 @@ def polish(likelihood: Likelihood, starts: Float[np.ndarray, "n p"], substeps: i
         # Of ends that are equally good, the one that has settled most.
         tied = ends.score.cost <= ends.score.cost.min() + 1e-7
         best = ends.take(np.where(tied, ends.remaining, np.inf).argmin())
-        error = _integration_error(likelihood, best)
-        if error <= _WANTED_ERROR or not can_refine(likelihood, substeps):
+        error = _integration_error(likelihood, best, substeps)
+        if error <= WANTED_ERROR or not can_refine(likelihood, substeps):
             return Optimum(best, ends, substeps, error)
         # The error of the fifth-order steps falls 32-fold when they are halved.
-        factor = 4 if error > 32 * _WANTED_ERROR and can_refine(likelihood, 2 * substeps) else 2
+        factor = 4 if error > 32 * WANTED_ERROR and can_refine(likelihood, 2 * substeps) else 2
         substeps, starts = factor * substeps, ends.coordinates
 
 
 def can_refine(likelihood: Likelihood, substeps: int, limit: int = _MAX_STEPS) -> bool:
-    return substeps < 2 or 2 * substeps * len(likelihood.model.timetable.edges) <= limit
+    model = likelihood.model
+    if model.by_differences and not spec_of(model.problem).lags:
+        return False
+    return substeps < 2 or 2 * substeps * len(model.timetable.edges) <= limit
 
 
 def _search_substeps(likelihood: Likelihood, starts: Float[np.ndarray, "n p"]) -> int:
@@ -125,11 +128,14 @@ def _search_substeps(likelihood: Likelihood, starts: Float[np.ndarray, "n p"]) -
 
 
 @np.errstate(all="ignore")
-def _integration_error(likelihood: Likelihood, point: Descent) -> float:
+def _integration_error(likelihood: Likelihood, point: Descent, substeps: int) -> float:
     values = likelihood.unknowns.values(point.coordinates)
-    exact = likelihood.floored(likelihood.model.adaptive(values, likelihood.observed.shape[1]))
+    rows = likelihood.observed.shape[1]
+    exact = likelihood.floored(likelihood.model.adaptive(values, substeps, rows))
     # With data that are free of noise, the noise is no yardstick.
-    rounding = 1e-9 * np.abs(exact).max(axis=1, keepdims=True)
+    # In a trough, though, a value that is far below the others may still count.
+    sizes = np.minimum(np.abs(exact).max(axis=1, keepdims=True), 1e3 * np.abs(exact))
+    rounding = 1e-9 * sizes
     excess = np.maximum(np.abs(point.score.means - exact) - rounding, 0.0)
     error = np.sqrt(np.sum(excess**2 * likelihood.weights(values, exact)))
     return float(np.nan_to_num(error, nan=np.inf, posinf=np.inf))

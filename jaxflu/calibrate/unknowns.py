@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..errors import InputError, located, unknown
 from ..model import dynamics
-from ..model.arrays import aligned
+from ..model.arrays import Value, aligned
 from ..model.problem import Problem, spec_of, value_of
 from ..model.spec import Layout
 
@@ -87,9 +87,26 @@ class Unknowns:
         values = np.where(coordinates <= low, self.lower, np.maximum(values, self.lower))
         return np.where(coordinates >= high, self.upper, np.minimum(values, self.upper))
 
-    def by_name(self, values: Float[np.ndarray, " p"]) -> dict[str, Array]:
+    def by_name(self, values: Float[Value, "*batch p"]) -> dict[str, Array]:
         """The values for `Problem.set`, without the spreads."""
-        return self.layout.unpack(values)
+        return self.layout.unpack(values)  # type: ignore[arg-type]
+
+    def without_spreads(self) -> "Unknowns":
+        size = self.layout.size
+        arrays = self.lower, self.upper, self.guess, self.offset, self.logarithmic
+        return Unknowns(self.layout, self.names[:size], *(array[:size] for array in arrays))
+
+    @cached_property
+    def finite_box(self) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]:
+        """The bounds of the coordinates, with those at infinity some way from the guess."""
+        guess, (low, high) = self.coordinates(self.guess), self.box
+        return np.where(low > -np.inf, low, guess - 5), np.where(high < np.inf, high, guess + 5)
+
+    def scattered(self, count: int) -> Float[np.ndarray, "count p"]:
+        """Values all over the bounds: the guess, both corners, and points in between."""
+        low, high = self.finite_box
+        between = np.random.default_rng(0).uniform(low, high, (count - 3, len(low)))
+        return np.vstack([self.guess, self.values(np.vstack([low, high, between]))])
 
     def positions(self, name: str) -> range:
         """Where a name stands: one entry, or all those of a vector."""

@@ -73,8 +73,8 @@ def _fan(ax: Axes, when: np.ndarray, last: float, forecast: Curves, index: int) 
     span = when if len(when) > 1 else when + (when - last) * np.array([-0.3, 0.3])
     for depth, (share, band) in enumerate(forecast.bands.items()):
         low, high = np.broadcast_to(band[:, index], (2, len(span)))
-        shade = {"color": PALETTE[1], "alpha": 0.15 * (depth + 1), "lw": 0}
-        ax.fill_between(span, low, high, label=f"{share:.0%} forecast interval", **shade)
+        name, alpha = f"{share:.0%} forecast interval", 0.15 * (depth + 1)
+        ax.fill_between(span, low, high, color=PALETTE[1], alpha=alpha, lw=0, label=name)
     ax.plot(when, forecast.centre[index], ".-", color=PALETTE[1], label="Median forecast")
     ax.axvline(last, color=GREY, lw=0.8, ls=":")
 

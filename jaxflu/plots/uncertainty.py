@@ -58,7 +58,7 @@ def plot_pairs(
     figure, (unused,) = panels(1, title, size=(side + 0.5, side))
     unused.remove()
     grid = figure.add_gridspec(count, count)
-    for row, column in zip(*np.tril_indices(count), strict=True):
+    for row, column in ((row, column) for row in range(count) for column in range(row + 1)):
         ax, x, y = figure.add_subplot(grid[row, column]), draws[names[column]], draws[names[row]]
         wide = _is_wide(x, 100)
         ax.set_xscale("log" if wide else "linear")

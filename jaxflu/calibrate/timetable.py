@@ -1,0 +1,72 @@
+"""The steps of a fit's integration, and where each row of the data begins and ends among them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ..integrate.mesh import Mesh
+from ..model.problem import Problem, spec_of
+from ..model.schedule import Schedule
+
+_PADDING = 8
+_FEWEST_SEGMENTS, _MOST_SEGMENTS = 12, 500
+# A delay is resolved by the mesh itself, and each finer mesh must be compiled.
+_FEWEST_WITH_LAGS = 96
+
+
+class Timetable(NamedTuple):
+    """A row at the time of an event is read just before it."""
+
+    edges: Float[np.ndarray, " edges"]
+    begins: Int[np.ndarray, " padded"]
+    ends: Int[np.ndarray, " padded"]
+    # The rows at whose beginning the integrals can start from 0, since no other row spans it.
+    fresh: Bool[np.ndarray, " padded"]
+    events: Int[np.ndarray, " steps"] | None = None
+    # False if the system has jumps that are not yet among the edges.
+    complete: bool = False
+
+    @classmethod
+    def of(
+        cls, problem: Problem, schedule: Schedule, time: np.ndarray, period: np.ndarray
+    ) -> "Timetable":
+        begins = np.maximum(time - period, 0.0)
+        # Rounding must not make neighbouring periods overlap.
+        before = np.append(0.0, time[:-1])
+        begins = np.where(np.abs(begins - before) < 1e-12 * time, before, begins)
+        jumps = list(schedule.jumps)
+        if any(len(table) > 1 for table in schedule.equal.values()):
+            jumps.append(np.linspace(0, problem.horizon, problem.intervals + 1))
+        last = time.max()
+        fixed = np.unique(np.clip(np.concatenate([[0.0], begins, time, *jumps]), 0, last))
+        # Every segment gets the same number of steps, so a gap in the data is cut into several.
+        fewest = _FEWEST_WITH_LAGS if spec_of(problem).lags else _FEWEST_SEGMENTS
+        longest = np.clip(np.median(period), last / _MOST_SEGMENTS, last / fewest)
+        pieces = [
+            np.linspace(start, end, 1 + max(1, math.ceil((end - start) / longest - 0.2)))[1:]
+            for start, end in zip(fixed, fixed[1:], strict=False)
+        ]
+        edges = np.concatenate([[0.0], *pieces])
+        fresh = (begins >= before) & (begins <= np.minimum.accumulate(begins[::-1])[::-1])
+        rows = np.searchsorted(edges, begins), np.searchsorted(edges, time), fresh
+        # The last edge is repeated, because a mesh ends after any event at its end.
+        return cls(_padded(np.append(edges, last)), *map(_padded, rows))  # type: ignore[arg-type]
+
+    def through(self, mesh: Mesh, places: np.ndarray, spare: np.ndarray) -> "Timetable":
+        """With the jumps of a mesh in which our edges have these `places`, less its `spare` edges."""
+        edges = np.asarray(mesh.edges, float)
+        events = np.full(len(edges) - 1, -1) if mesh.events is None else np.asarray(mesh.events)
+        kept = np.setdiff1d(np.arange(len(edges)), spare)
+        lasting = np.diff(edges[kept]) > 1e-13 * edges[-1]
+        kept = kept[np.append(lasting | (events[kept[:-1]] >= 0), True)]
+        own, moved = _padded(edges[kept]), np.searchsorted(kept, places)
+        events = np.append(events[kept[:-1]], np.full(len(own) - len(kept), -1))
+        rows = moved[self.begins], moved[self.ends], self.fresh
+        return Timetable(own, *rows, None if mesh.events is None else events, complete=True)
+
+
+def _padded(array: np.ndarray) -> np.ndarray:
+    """Series of nearly the same length then share one compilation."""
+    return np.pad(array, (0, -len(array) % _PADDING), "edge")
