@@ -20,11 +20,14 @@ LARGEST_RHAT = 1.02
 # The standard deviation, over the draws, of the error in the log-density. Reweighting by so small
 # an error would move no mean by more than this share of a standard deviation.
 TOLERABLE_ERROR = 0.02
-# The covariance is estimated again after each of these runs but the last.
-_WARM_UP = (50, 100, 200, 75)
+# The covariance is estimated again after each of these runs but the last. If the variances in
+# all directions were already right within this ratio, the warm-up ends there.
+_WARM_UP, _ROUND_ENOUGH = (80, 100, 200, 75), 3.0
 # After divergences the chains go on with the next rate, and so with shorter steps.
 _ACCEPTANCES = (0.85, 0.96, 0.995)
-_FEWEST_DRAWS, _MOST_DRAWS = 500, 5000  # in each chain
+# In each chain. The usual number is left early only by chains whose draws are dear.
+_FEWEST_DRAWS, _USUAL_DRAWS, _MOST_DRAWS = 500, 1000, 5000
+_FEW_GRADIENTS = 40_000
 _MOST_GRADIENTS = 3_000_000
 _CHECKED_DRAWS = 128
 
@@ -120,7 +123,7 @@ class _Sampler:
         self.step_size = float(np.median(run.step_size[:, -1]))
         return run
 
-    def warm_up(self, substeps: int, acceptance: float) -> Run:
+    def warm_up(self, substeps: int, acceptance: float) -> None:
         """Windows of adaptation as in Stan, with the covariance pooled over the chains."""
         # With other steps of the integration, the chains' densities no longer hold.
         self.places = [Place.first(place.position) for place in self.places]
@@ -130,10 +133,13 @@ class _Sampler:
             centred = np.concatenate(positions - positions.mean(axis=1, keepdims=True))
             whitened = np.linalg.solve(self.root, centred.T)
             covariance = whitened @ whitened.T / len(centred)
+            variances = np.append(np.linalg.eigvalsh(covariance), 1.0)
+            if variances.max() < _ROUND_ENOUGH * variances.min():
+                return
             trust = len(centred) / (len(centred) + 3 * len(covariance))
             diagonal = np.diag(np.diag(covariance) + 1e-4)
             self.root = self.root @ _root(trust * covariance + (1 - trust) * diagonal)
-        return self.advance(_WARM_UP[-1], substeps, acceptance)
+        self.advance(_WARM_UP[-1], substeps, acceptance)
 
     def draw(self, substeps: int, *, stop_at_divergence: bool) -> Run:
         """Until the draws are worth WANTED_SIZE independent ones, or there is no hope of it."""
@@ -144,7 +150,7 @@ class _Sampler:
             length = run.steps.shape[1]
             if stop_at_divergence and run.diverging.any():
                 return run
-            if length < _FEWEST_DRAWS:
+            if length < (_USUAL_DRAWS if self.gradients < _FEW_GRADIENTS else _FEWEST_DRAWS):
                 continue
             each = np.moveaxis(run.positions, -1, 0)
             size = min(map(mixing.effective_size, each))

@@ -55,7 +55,7 @@ class Timetable(NamedTuple):
         return cls(_padded(np.append(edges, last)), *map(_padded, rows))  # type: ignore[arg-type]
 
     def through(self, mesh: Mesh, places: np.ndarray, spare: np.ndarray) -> "Timetable":
-        """With the jumps of a mesh in which our edges have these `places`, less its `spare` edges."""
+        """With the jumps of a mesh, less its `spare` edges. Our own edges are at `places`."""
         edges = np.asarray(mesh.edges, float)
         events = np.full(len(edges) - 1, -1) if mesh.events is None else np.asarray(mesh.events)
         kept = np.setdiff1d(np.arange(len(edges)), spare)

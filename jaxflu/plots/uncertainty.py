@@ -1,6 +1,7 @@
 """Figures of how well estimates are known: profiles, and draws in pairs."""
 
 from collections.abc import Mapping, Sequence
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -58,7 +59,7 @@ def plot_pairs(
     figure, (unused,) = panels(1, title, size=(side + 0.5, side))
     unused.remove()
     grid = figure.add_gridspec(count, count)
-    for row, column in ((row, column) for row in range(count) for column in range(row + 1)):
+    for column, row in combinations_with_replacement(range(count), 2):
         ax, x, y = figure.add_subplot(grid[row, column]), draws[names[column]], draws[names[row]]
         wide = _is_wide(x, 100)
         ax.set_xscale("log" if wide else "linear")

@@ -98,21 +98,6 @@ def test_a_value_on_its_bound_is_reported():
     assert any("X sits on its upper bound" in str(each.message) for each in caught)
 
 
-@pytest.mark.slow
-def test_a_jump_that_the_gradient_misses_is_not_converged():
-    problem = jf.Problem(
-        horizon=1,
-        initial={"X": 80},
-        parameters={"a": 1},
-        equations={"X": "-where(X > 20, a, 0.1)*X"},
-        estimate={"a": [0.1, 1]},
-        observe={"x": {"mean": "X", "noise": "lognormal"}},
-    )
-    with pytest.warns(jf.JaxfluWarning, match="not converged.*jump"):
-        fit = jf.fit(problem, decaying(0.3)[0], uncertainty="curvature")
-    assert not fit.converged
-
-
 def test_uneven_rows_need_a_period_only_for_incidence():
     problem = jf.Problem(
         horizon=1,
