@@ -53,7 +53,7 @@ class Likelihood:
         """Of the series."""
         return [name for entry in self.entries for name in entry.names]
 
-    def spreads(self, values: Float[Value, "*batch p"]) -> Iterator[tuple[Entry, Value]]:
+    def spreads(self, values: Value) -> Iterator[tuple[Entry, Value]]:
         """Each entry with its spread, which broadcasts against its series and rows."""
         following = iter(range(self.unknowns.layout.size, values.shape[-1]))
         for entry in self.entries:
@@ -62,7 +62,7 @@ class Likelihood:
             else:
                 yield entry, self.trials[entry.series]
 
-    def floored(self, means: Float[Value, "*batch series rows"]) -> Means:
+    def floored(self, means: Value) -> Means:
         """The means, kept where the noise is defined: above 0 for counts, below 1 for shares."""
         xp = library(means, self.observed)
         above = self.observed > 0
@@ -103,7 +103,7 @@ class Likelihood:
     def log_likelihood(self, values: Value, means: Value) -> Float[np.ndarray, "*batch"]:
         return self.each_series("log_density", values, means, 0.0).sum(axis=(-2, -1))
 
-    def log_density(self, values: Float[Value, " p"], substeps: int) -> Float[Array, ""]:
+    def log_density(self, values: Value, substeps: int) -> Float[Array, ""]:
         """With the priors, inside the bounds. Reverse mode needs `substeps` to be static."""
         means = self.floored(self.model(values, substeps)[:, : self.observed.shape[1]])
         return self.log_likelihood(values, means) + self.priors.log_density(jnp.asarray(values))

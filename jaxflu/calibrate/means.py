@@ -73,9 +73,7 @@ class ObservedModel(NamedTuple):
             timetable = timetable.through(mesh, places[between.size :], places[: between.size])
         return model._replace(timetable=timetable, has_thresholds=thresholds)
 
-    def __call__(
-        self, values: Float[Value, " p"], substeps: ArrayLike
-    ) -> Float[Array, "series padded"]:
+    def __call__(self, values: Value, substeps: ArrayLike) -> Float[Array, "series padded"]:
         """With `substeps` steps in each segment. Reverse mode needs that to be a plain integer."""
         if self.by_differences:
             return _by_differences(self, jnp.asarray(values[: len(self.unknowns.names)]), substeps)
@@ -112,7 +110,7 @@ class ObservedModel(NamedTuple):
         """As an array, one compilation serves every count. With lags the count shapes the mesh."""
         return substeps if spec_of(self.problem).lags else np.asarray(substeps)
 
-    def system(self, values: Float[Value, " p"]) -> System:
+    def system(self, values: Value) -> System:
         problem = self.problem.set(self.unknowns.by_name(values))
         formulas = tuple(each.mean for each in spec_of(problem).observe.values())
         return System.of(problem, Operands(formulas), flat=False, functions=self.schedule.functions)

@@ -35,7 +35,7 @@ class Unbounded(NamedTuple):
     offset: Float[np.ndarray, " p"]
     logarithmic: Bool[np.ndarray, " p"]
 
-    def __call__(self, position: Float[Value, "*batch p"]) -> tuple[Value, Value]:
+    def __call__(self, position: Value) -> tuple[Value, Value]:
         """The values, and the logarithm of the map's Jacobian up to a constant."""
         xp = library(position, self.low)
         floor, ceiling = xp.isfinite(self.low), xp.isfinite(self.high)
@@ -107,8 +107,8 @@ def _run(
     substeps: int,
     tuning: Tuning,
     start: Place,
-    seed: Int[Value, ""],
-    count: Int[Value, ""],
+    seed: Value,
+    count: Value,
 ) -> tuple[tuple[Array, ...], Array, Array]:
     """The fields of a Run, and the last density and gradient."""
     from blackjax.adaptation.step_size import dual_averaging_adaptation

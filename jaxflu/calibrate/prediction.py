@@ -10,13 +10,13 @@ from ..data.series import Series
 from ..errors import InputError, shorten
 from .likelihood import Likelihood
 from .means import ObservedModel
-from .search import can_refine
+from .search import MOST_STEPS, can_refine
 
 # The quantiles that the CDC's and the ECDC's forecast hubs ask for.
 LEVELS = np.array([0.01, 0.025, *np.arange(5, 96, 5) / 100, 0.975, 0.99])
 MAX_FORECAST_ROWS = 1000
 _SAMPLES = 40_000
-_TOLERANCE = 1e-3
+_WANTED_ERROR, _TOLERABLE_ERROR = 1e-3, 2e-2
 _RECENT_ROWS = 4
 
 
@@ -45,13 +45,23 @@ def predict(
     model = ObservedModel.of(fitted.problem, fitted.schedule, fitted.unknowns, times, periods)
     model = model._replace(by_differences=fitted.by_differences)
     extended = replace(likelihood, model=model, trials=_trials(likelihood, series, time))
-    means = _accurate_means(extended, np.vstack([estimate, draws]), slice(known, len(times)))
-    quantiles = np.empty((len(LEVELS), *means.shape[1:]))
-    repeats = -(-_SAMPLES // len(draws))
-    for entry, spread in extended.spreads(draws):
-        spreads = np.broadcast_to(spread, means[1:, entry.series].shape)
+    values = np.vstack([estimate, draws])
+    means, accurate = _accurate_means(extended, values, slice(known, len(times)))
+    # Between the rows, a figure should still show a fit that has not converged.
+    if known and not accurate:
+        raise InputError(
+            "the fitted model cannot be integrated accurately as far as the forecast",
+            "Forecast fewer rows, or check the model with simulate.",
+        )
+    quantiles = np.full((len(LEVELS), *means.shape[1:]), np.nan)
+    defined = 1 + np.flatnonzero(np.isfinite(means[1:]).all(axis=(1, 2)))
+    if not defined.size:
+        return Prediction(time, means[0], quantiles)
+    repeats = -(-_SAMPLES // len(defined))
+    for entry, spread in extended.spreads(values[defined]):
+        spreads = np.broadcast_to(spread, means[defined, entry.series].shape)
         for index, row in np.ndindex(spreads.shape[1:]):
-            repeated = np.tile(means[1:, entry.first + index, row], (repeats, 1))
+            repeated = np.tile(means[defined, entry.first + index, row], (repeats, 1))
             samples = entry.noise.sample(rng, repeated, spreads[:, index, row])
             # This method gives a sample itself, so the quantiles of counts are whole numbers.
             found = np.quantile(samples, LEVELS, method="inverted_cdf")
@@ -69,26 +79,26 @@ def _trials(likelihood: Likelihood, series: Series, time: np.ndarray) -> np.ndar
     return np.array(found)
 
 
-def _accurate_means(likelihood: Likelihood, values: np.ndarray, rows: slice) -> np.ndarray:
-    """With steps short enough for every draw, at times where the fit has not checked them."""
-    model, substeps = likelihood.model, 1
+def _accurate_means(
+    likelihood: Likelihood, values: np.ndarray, rows: slice
+) -> tuple[Float[np.ndarray, "n series rows"], bool]:
+    """With steps short enough for the draws, at times where the fit has not checked them."""
+    model, substeps, earlier = likelihood.model, 1, 0.0
     coarse = likelihood.floored(model.at(values, substeps))[..., rows]
-    scale = 1e-3 * np.nanmax(np.abs(likelihood.observed), axis=1, keepdims=True)
+    scale = 1e-3 * np.nanmax(np.abs(likelihood.observed), axis=1, keepdims=True) + 1e-100
     while True:
         substeps *= 2
         fine = likelihood.floored(model.at(values, substeps))[..., rows]
-        with np.errstate(invalid="ignore"):
-            agree = (np.abs(fine - coarse) <= _TOLERANCE * (np.abs(fine) + scale)).all(axis=(1, 2))
-        if np.isfinite(fine).all() and agree.mean() >= 0.995:
-            return fine
-        if not can_refine(likelihood, substeps):
-            if np.isfinite(fine).all() and np.allclose(fine, coarse, 0.02, 10 * scale.max()):
-                return fine
-            raise InputError(
-                "the fitted model cannot be integrated accurately over the time asked for",
-                "Forecast fewer rows, or check the model with simulate.",
-            )
-        coarse = fine
+        with np.errstate(all="ignore"):
+            changes = (np.abs(fine - coarse) / (np.abs(fine) + scale)).max(axis=(1, 2))
+        # A few stray draws move no quantile.
+        error = np.quantile(np.nan_to_num(changes, nan=np.inf), 0.995, method="lower")
+        more = can_refine(likelihood, substeps) or (
+            error < earlier / 8 and can_refine(likelihood, substeps, MOST_STEPS)
+        )
+        if error <= _WANTED_ERROR or not more:
+            return fine, bool(error <= _TOLERABLE_ERROR)
+        coarse, earlier = fine, error
 
 
 def dense_rows(series: Series) -> tuple[np.ndarray, np.ndarray]:

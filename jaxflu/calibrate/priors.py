@@ -137,7 +137,7 @@ class Priors(NamedTuple):
 
 
 @eqx.filter_jit
-def _expanded(priors: Priors, values: Float[Value, "lanes p"]) -> tuple[Array, ...]:
+def _expanded(priors: Priors, values: Value) -> tuple[Array, ...]:
     def expand(point: Array) -> tuple[Array, ...]:
         # Of independent priors, the Hessian times ones is its diagonal.
         second = jax.jvp(jax.grad(priors._separable), (point,), (jnp.ones_like(point),))[1]

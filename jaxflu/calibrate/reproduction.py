@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..analysis.r0 import r0
 from ..errors import InputError
@@ -23,9 +23,7 @@ Derived = Callable[[Float[np.ndarray, " p"]], tuple[float, Float[np.ndarray, " p
 
 
 @eqx.filter_jit
-def _r0(
-    problem: Problem, layout: Layout, values: Float[Value, "block size"], count: Int[Value, ""]
-) -> Float[Array, " block"]:
+def _r0(problem: Problem, layout: Layout, values: Value, count: Value) -> Float[Array, " block"]:
     def fill(index: Array, found: Array) -> Array:
         return found.at[index].set(r0(problem.set(layout.unpack(jnp.asarray(values)[index]))))
 

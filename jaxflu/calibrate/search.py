@@ -16,6 +16,8 @@ from .unknowns import Unknowns
 
 MAX_STARTS = 4096
 _MAX_STEPS = 20_000
+# Allowed only while shorter steps still pay as they should, as through a long trough.
+MOST_STEPS = 200_000
 _MAX_SEARCH_STEPS = 2_000
 _CANDIDATES_A_START = 4
 # In standard deviations of the noise, which bounds the estimates' error in standard errors.
@@ -90,17 +92,19 @@ def search(likelihood: Likelihood, candidates: Float[np.ndarray, "n tries p"]) -
 
 def polish(likelihood: Likelihood, starts: Float[np.ndarray, "n p"], substeps: int) -> Optimum:
     """Descend to the end, with finer steps until the best fit agrees with an adaptive run."""
+    earlier = 0.0
     while True:
         ends = descend(likelihood, starts, substeps, iterations=600, race=True)
         # Of ends that are equally good, the one that has settled most.
         tied = ends.score.cost <= ends.score.cost.min() + 1e-7
         best = ends.take(np.where(tied, ends.remaining, np.inf).argmin())
         error = _integration_error(likelihood, best, substeps)
-        if error <= WANTED_ERROR or not can_refine(likelihood, substeps):
+        limit = MOST_STEPS if error < earlier / 8 else _MAX_STEPS
+        if error <= WANTED_ERROR or not can_refine(likelihood, substeps, limit):
             return Optimum(best, ends, substeps, error)
         # The error of the fifth-order steps falls 32-fold when they are halved.
         factor = 4 if error > 32 * WANTED_ERROR and can_refine(likelihood, 2 * substeps) else 2
-        substeps, starts = factor * substeps, ends.coordinates
+        substeps, starts, earlier = factor * substeps, ends.coordinates, error
 
 
 def can_refine(likelihood: Likelihood, substeps: int, limit: int = _MAX_STEPS) -> bool:

@@ -87,7 +87,7 @@ class Unknowns:
         values = np.where(coordinates <= low, self.lower, np.maximum(values, self.lower))
         return np.where(coordinates >= high, self.upper, np.minimum(values, self.upper))
 
-    def by_name(self, values: Float[Value, "*batch p"]) -> dict[str, Array]:
+    def by_name(self, values: Value) -> dict[str, Array]:
         """The values for `Problem.set`, without the spreads."""
         return self.layout.unpack(values)  # type: ignore[arg-type]
 

@@ -60,7 +60,7 @@ def test_an_event_at_a_known_time_never_moves_more_than_there_is(day):
     cases = cases_with_a_campaign(1.2, 0.4, day) * NOISE
     fit = jf.fit(campaign().set(day=day), {"t": TIME, "cases": cases}, uncertainty="curvature")
     assert_least_squares(fit, lambda *x: cases_with_a_campaign(*x, day), cases, [1.2, 0.4])
-    assert fit._likelihood.score(np.log([[1.2, 1.5]]), 1).cost == np.inf
+    assert fit._likelihood.score(np.log([[1.2, 1.5, 0.1]]), 1).cost == np.inf
 
 
 def delayed_growth(rate, delay, time=TIME):
@@ -121,9 +121,10 @@ def test_a_threshold_of_a_compartment_is_estimated():
 @pytest.mark.slow
 def test_a_state_that_slides_along_its_threshold_is_not_converged():
     observed = np.maximum(80 * np.exp(-0.3 * TIME), 20) * NOISE
-    with pytest.warns(jf.JaxfluWarning, match="not converged.*jump"):
+    with pytest.warns(jf.JaxfluWarning) as caught:
         fit = jf.fit(threshold(-0.1), {"t": TIME, "x": observed}, uncertainty="curvature")
-    assert not fit.converged
+    assert not fit.converged and "jump" in str(caught[0].message)
+    assert fit.plot().get_suptitle().startswith("Not converged")
 
 
 @pytest.mark.slow
@@ -146,20 +147,20 @@ def test_cases_keep_their_digits_through_a_trough():
     problem = jf.Problem(
         horizon=3650,
         initial={"S": 0.9, "I": 1e-4, "R": "1 - S - I"},
-        parameters={"beta": 1.38, "waning": 0.00061},
+        parameters={"beta": 1.39, "waning": 0.000602},
         flows={
             "infection": jf.Flow("S", "I", "beta*(1 + 0.3*cos(2*pi*t/365))*S*I"),
             "recovery": jf.Flow("I", "R", "0.3333*I"),
             "loss": jf.Flow("R", "S", "waning*R"),
         },
-        estimate={"beta": [1.3, 1.5], "waning": [0.0005, 0.0007]},
+        estimate={"beta": [1.38, 1.42], "waning": [0.00059, 0.00061]},
         observe={"cases": {"mean": "integral(infection)", "noise": "lognormal"}},
     )
     truth = cases(1.4, 0.0006)
     assert truth.min() < 1e-28 and truth.sum() == pytest.approx(2.264408, rel=1e-5)
     observed = truth * np.exp(0.1 * np.random.default_rng(0).standard_normal(50))
     fit = jf.fit(problem, {"t": times, "cases": observed}, uncertainty="curvature")
-    assert fit.converged
+    assert fit.converged and not fit.warnings
     np.testing.assert_allclose(fit.to_dataframe()["cases_fitted"], cases(**fit.estimates), 1e-5)
     assert fit.estimates == pytest.approx({"beta": 1.4, "waning": 0.0006}, rel=5e-3)
 
