@@ -9,7 +9,6 @@ one integral, quadratic in each control.
 """
 
 import functools
-from typing import Any
 
 import diffrax
 import jax
@@ -19,7 +18,9 @@ from jax import Array
 import jaxflu as jf
 
 
-def one_pass(problem: jf.Problem, step: float, solver: Any = None) -> jf.Simulation:
+def one_pass(
+    problem: jf.Problem, step: float, solver: diffrax.AbstractSolver | None = None
+) -> jf.Simulation:
     """The model's true course, and true cost, under the control that the scheme finds.
 
     With `solver=jf.SemiImplicit()` it is the course that the scheme itself computes.
@@ -35,7 +36,7 @@ def _controls(problem: jf.Problem) -> Array:
     start = jnp.array(list(problem.initial.values()))
     lower, upper = jnp.array(list(problem.controls.values())).T
 
-    def advance(solver: Any, length: Any, x: Array, u: Array) -> Array:
+    def advance(solver: diffrax.AbstractSolver, length: float | Array, x: Array, u: Array) -> Array:
         """The state after one step, followed by the cost of that step."""
         here = dict(zip(problem.initial, x, strict=True))
         run = jf.simulate(
@@ -50,7 +51,7 @@ def _controls(problem: jf.Problem) -> Array:
         # One Euler step of unit length reads off dx/dt and the running cost.
         return advance(diffrax.Euler(), 1.0, x, u) - jnp.append(x, 0)
 
-    def one_round(carry: tuple[Array, Array, Array], _: None) -> tuple[Any, Array]:
+    def one_round(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
         x, costates, u = carry
         x = advance(jf.SemiImplicit(), h, x, u)[:-1]
         slopes = functools.partial(jax.jacfwd(rates, (0, 1)), x)
@@ -65,7 +66,7 @@ def _controls(problem: jf.Problem) -> Array:
     return jax.lax.scan(one_round, first, length=problem.intervals)[1]
 
 
-def three_ways(problem: jf.Problem, step: float) -> dict[str, Any]:
+def three_ways(problem: jf.Problem, step: float) -> dict[str, jf.Simulation | jf.Solution]:
     """The course without control, under the one-pass control and under the optimal one."""
     return {
         "No control": jf.simulate(problem),

@@ -98,19 +98,19 @@ def bifurcation(
             varied = problem.set({parameter: value})
         except InputError:
             return np.nan
-        # The range is sought among values at which even a sound model may have no R0.
+        # Even a sound model may have no R0 at some of the values.
         with jax.debug_nans(False):
             return float(r0_and_fault(varied, schedule)[0]) if has_r0(spec_of(problem)) else np.nan
 
     with located("values"):
-        grid = _around_threshold(current, r0_at) if values is None else numeric(values)
+        grid = _around_threshold(current, r0_at) if values is None else np.asarray(numeric(values))
         if grid.ndim != 1 or not np.isfinite(grid).all():
             raise InputError("expected a list of numbers", "Write numpy.linspace(0.1, 2, 50), say.")
     found: list[Equilibria | None] = []
     failures = []
     for value in grid:
         try:
-            with located(f"{parameter} = {value:g}"):
+            with located(f"{parameter} = {value:g}"), jax.debug_nans(False):
                 found.append(find_equilibria(problem.set({parameter: value}), schedule))
         except InputError as error:
             found.append(None)

@@ -17,8 +17,8 @@ from ..model.schedule import Schedule
 from ..model.scope import Scope
 from .structure import infected_entries, names_read
 
-# A constant value for each of some controls.
-Constants: TypeAlias = Mapping[str, ArrayLike | Sequence[float] | Sequence[Sequence[float]]]
+# A constant value for each of some controls. The command line gives it as text.
+Constants: TypeAlias = Mapping[str, ArrayLike | str | Sequence[float] | Sequence[Sequence[float]]]
 
 
 class Frozen(eqx.Module):

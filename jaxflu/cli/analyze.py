@@ -115,7 +115,7 @@ def _equilibria(problem: Problem, controls: "Constants") -> "Equilibria | None":
     return equilibria(problem, controls)
 
 
-def _parameter_and_values(word: str) -> tuple[str, np.ndarray | None]:
+def _parameter_and_values(word: str) -> tuple[str, list[float] | None]:
     if "=" not in word:
         return word.strip(), None
     # Only here, since it loads the libraries of sweeps.

@@ -46,7 +46,11 @@ def command(
             drawn = simulate(problem, controls, ts=curve_times(problem))
         output.write_trajectory(folder, result, drawn.plot, formats)
 
-    summary = {"title": problem.title, "objective": result.objective, "outcomes": result.outcomes}
+    summary: dict[str, object] = {
+        "title": problem.title,
+        "objective": result.objective,
+        "outcomes": result.outcomes,
+    }
     decisions = {name: value_of(problem, name) for name in spec_of(problem).decisions}
     summary |= {"decisions": decisions} if decisions else {}
     output.finish(

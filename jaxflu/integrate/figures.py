@@ -14,6 +14,7 @@ from ..analysis.effective import Trajectory, reproduction_along
 from ..analysis.structure import has_r0, infected_entries, lagged_names, names_read
 from ..errors import InputError, unknown
 from ..model import dynamics, functionals
+from ..model.arrays import Value
 from ..model.problem import Problem, spec_of, value_of
 from ..model.scope import Scope
 from ..model.switches import switch_times
@@ -43,7 +44,9 @@ def plot_run(kind: str, page: Page, run: Trajectory, without: Trajectory | None)
     """One of the `KINDS`. `without` is the course with the controls off, to compare with."""
     problem, spec = run.problem, spec_of(run.problem)
     if kind == "reproduction":
-        return plot_reproduction(page, _reproduction(run), without and _reproduction(without))
+        return plot_reproduction(
+            page, _reproduction(run), _reproduction(without) if without else None
+        )
     if kind == "states":
         return plot_grid(page, "Compartments", compartment_panels(run, without, list(run.states)))
     if kind == "flows":
@@ -164,7 +167,7 @@ def compartment_panels(
         Curves(
             plain_label(run.problem, name),
             series_of(run, name, run.states[name]),
-            without and series_of(without, name, without.states[name]),
+            series_of(without, name, without.states[name]) if without else None,
             limits=_limits(run, name),
         )
         for name in names
@@ -196,7 +199,7 @@ def flow_panels(run: Trajectory, without: Trajectory | None, names: Sequence[str
         Curves(
             plain_label(run.problem, name),
             series_of(run, name, ours[name]),
-            without and series_of(without, name, theirs[name]),
+            series_of(without, name, theirs[name]) if without else None,
         )
         for name in names
     ]
@@ -305,9 +308,9 @@ def _evaluated(
     problem: Problem,
     ts: Array,
     series: Mapping[str, Array],
-    past: Sequence[np.ndarray],
+    past: Sequence[Value],
 ) -> dict[str, Array]:
-    def at(t: Array, values: Mapping[str, Array], lagged: Sequence[Array]) -> dict[str, Array]:
+    def at(t: Array, values: Mapping[str, Array], lagged: Sequence[Value]) -> dict[str, Array]:
         lags = dict(zip(spec_of(problem).lags, lagged, strict=True))
         return evaluate(problem, dynamics.named_scope(problem, t, values, lags))
 

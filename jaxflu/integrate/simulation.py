@@ -119,7 +119,7 @@ class AbstractTrajectory(eqx.Module):
         """
         spec, series = spec_of(self.problem), self._quantities()
         decisions = {name: value_of(self.problem, name) for name in spec.decisions}
-        values = self._results()
+        values: dict[str, ArrayLike] = {**self._results()}
         values |= {f"{n}_" if n in values else n: value for n, value in decisions.items()}
         results = {n: self._quantity(n, v, timed=False) for n, v in values.items()}
         facts: dict[str, str | int] = {"title": spec.title, "converged": int(self.converged)}

@@ -64,6 +64,7 @@ def test_a_delay_in_the_infections_leaves_r0_defined():
     assert jf.r0(sis(LATENT)) == pytest.approx(2 * np.exp(-0.4), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_constant_control_equals_its_own_past_and_an_outcome_changes_no_rate():
     problem = sis("(1 - lag(u, tau))*beta*S*I", outcomes={"late": "integral(lag(I, tau))"})
     assert jf.r0(problem, {"u": 0.25}) == pytest.approx(1.5, rel=1e-12)

@@ -132,6 +132,7 @@ def test_effective_reproduction_follows_time_controls_and_saturation():
         assert jf.r0(problem) == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_sensitivity_follows_the_path_to_the_disease_free_state():
     # Everyone ends in V or W, in the ratio a : b; M starts at its steady state, c / d.
     problem = jf.Problem(
@@ -155,6 +156,7 @@ def test_sensitivity_follows_the_path_to_the_disease_free_state():
     assert list(result.to_dataframe()["parameter"])[-2:] == ["a", "b"]
 
 
+@pytest.mark.slow
 def test_r0_under_jit_vmap_and_grad_with_nan_where_it_is_not_defined():
     def r0(values):
         return jf.r0(STRAINS.set(beta=values[:2], birth=values[2]))
@@ -230,3 +232,11 @@ def test_a_model_is_told_what_to_add():
         jf.r0(jf.Problem(**keys, infected=["I"]))
     with pytest.raises(jf.InputError, match="constant"):
         jf.r0(jf.Problem(**keys), {"u": lambda t: t})
+
+
+def test_a_sound_model_raises_nothing_under_debug_nans():
+    with jax.debug_nans(True):
+        assert jf.r0(STRAINS) == pytest.approx(0.5 / 0.2001)
+        assert len(jf.equilibria(STRAINS).endemic) == 2
+        with pytest.warns(jf.JaxfluWarning, match="not converged at"):
+            assert np.isfinite(jf.bifurcation(STRAINS, "birth", [1e-4, 1e-3]).r0[0])

@@ -40,6 +40,7 @@ def patches(count):
     )
 
 
+@pytest.mark.slow
 def test_r0_of_the_united_states():
     problem = jf.load("us-vaccination")
     p = problem.parameters

@@ -49,7 +49,13 @@ def assert_state(state, expected):
         assert_allclose(value, expected.get(name, 0), rtol=1e-6, err_msg=name)
 
 
-@pytest.mark.parametrize("name", KNOWN)
+# Other tests use the programs that are compiled for these.
+SHARED = ("pandemic-mitigation", "swine-quarantine")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in SHARED else pytest.mark.slow) for name in KNOWN]
+)
 def test_r0_and_equilibria(name):
     problem, (r0, disease_free, endemic) = jf.load(name), KNOWN[name]
     found = jf.equilibria(problem)
@@ -74,6 +80,7 @@ def test_constant_controls_act_on_transmission_and_on_the_disease_free_state():
     assert free.stable
 
 
+@pytest.mark.slow
 def test_analyze_reports_malaria(tmp_path, jaxflu_command):
     words = ["--bifurcation", "sigma_v=0.2:0.4:3", "--out", tmp_path]
     status, printed, _ = jaxflu_command("analyze", MALARIA, *words)
@@ -94,6 +101,7 @@ def test_analyze_reports_malaria(tmp_path, jaxflu_command):
     assert figures == {"sensitivity", "equilibria", "eigenvalues", "bifurcation"}
 
 
+@pytest.mark.slow
 def test_logistic_growth_from_a_few_vectors_reaches_the_carrying_capacity():
     free = jf.equilibria(jf.load(MALARIA).set(Sv=1e-3, Ev=0, Iv=0, mu2_v=1e-10)).disease_free
     assert_state(free.state, {"Sh": 582.7689, "Sv": (0.13 - 0.033) / 1e-10})

@@ -46,6 +46,7 @@ def one_pass():
     return runpy.run_path(str(ONE_PASS))["one_pass"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("weight", "cost", "optimum", "peak"),
     [(1e2, 511, 308, 46), (1e6, 98_375, 17_516, 837), (5.6e11, 3.2e10, 1.048e8, 5.46e5)],
