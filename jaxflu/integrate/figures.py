@@ -297,6 +297,7 @@ def _past(run: Trajectory) -> list[np.ndarray]:
         else:
             columns = [np.interp(then, known.ts, column) for column in known.columns]
             values = np.transpose(columns).reshape(known.values.shape)
+        values[then < known.ts[0]] = np.nan
         values[then < 0] = history[lag.name]
         past.append(values)
     return past

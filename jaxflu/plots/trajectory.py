@@ -23,6 +23,8 @@ from .style import GREY, PALETTE, colours, literal, panels, styled
 _MOST_PANELS = 36
 _MOST_SLICES = 8
 _MARKERS = "vDs^o*"
+# How to speak of the axes that the user did not name.
+_UNNAMED = {"entry": "all entries", "group": "all groups"}
 
 _Size: TypeAlias = tuple[float, float]
 
@@ -170,9 +172,9 @@ def _grid(
 
 def _pooled(panel: Curves, axis: int) -> Curves:
     pool = panel.pool or "mean"
-    words = f"{pool} over {panel.series.groups[axis].name}"
-    if panel.subtitle.startswith(pool):
-        words = f"{panel.subtitle} and {panel.series.groups[axis].name}"
+    name = panel.series.groups[axis].name
+    over = _UNNAMED.get(name, name)
+    words = f"{panel.subtitle} and {over}" if panel.subtitle else f"{pool} over {over}"
     return replace(
         panel,
         series=panel.series.pooled(axis, pool),
