@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ..errors import InputError, JaxfluWarning, located, unknown
+from ..model.axes import labelled_entries
 from ..model.build import numeric
 from ..model.problem import Problem, spec_of
-from ..model.spec import entry_names
 from .equilibria import Columns, Equilibria, find_equilibria, joined, table_of
 from .frozen import Constants, constant_controls, require_concrete, warn_if_timed
 from .r0 import r0_and_fault
@@ -132,7 +132,8 @@ def _current_value(problem: Problem, parameter: str) -> float:
     for name, value in (problem.parameters | problem.initial).items():
         if spec_of(problem).parameters.get(name) is None:
             shape = np.shape(value)
-            for names in (spec_of(problem).entry_names(name, shape), entry_names(name, shape)):
+            numbered = labelled_entries(name, shape, (None,) * len(shape), {})
+            for names in (spec_of(problem).entry_names(name, shape), numbered):
                 known |= zip(names, np.ravel(value).tolist(), strict=True)
     if not isinstance(parameter, str) or parameter not in known:
         raise unknown("single parameter", parameter, known)

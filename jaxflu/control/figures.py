@@ -136,7 +136,8 @@ def _constraint_panel(solution: Optimum, run: Trajectory, name: str) -> Curves |
 def _convergence(page: Page, solution: Optimum) -> Figure:
     if solution._history is None:
         raise InputError("a solution from a batch keeps no history", "Solve that scenario alone.")
-    iterations, cost, residual = np.asarray(solution._history).T
+    history = np.asarray(solution._history)
+    iterations, cost, residual = history[np.isfinite(history[:, 0])].T
     objective = -cost if spec_of(solution.problem).maximize else cost
     page = replace(page, title=f"{solution.method.capitalize()} method: convergence", note="")
     return plot_convergence(page, iterations, objective, residual)

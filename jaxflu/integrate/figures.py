@@ -17,7 +17,6 @@ from ..model import dynamics, functionals
 from ..model.arrays import Value
 from ..model.problem import Problem, spec_of, value_of
 from ..model.scope import Scope
-from ..model.switches import switch_times
 from ..plots.series import MOST_LINES, Groups, Series
 from ..plots.style import plain_label, time_label
 from ..plots.trajectory import Bars, Curves, Page, plot_heat_maps, plot_panels, plot_reproduction
@@ -93,8 +92,8 @@ def curve_times(problem: Problem, substeps: int = 1) -> np.ndarray:
     per_interval = max(1, min(wanted, affordable // problem.intervals))
     horizon = float(problem.horizon)
     regular = np.linspace(0, horizon, problem.intervals * per_interval + 1)
-    # A time on either side of a jump makes it upright.
-    jumps = np.hstack([[], *dynamics.event_times(problem).values(), *switch_times(problem)])
+    # A time on either side of an event makes its jump upright.
+    jumps = np.hstack([[], *dynamics.event_times(problem).values()])
     beside = np.add.outer(jumps, [-1e-9 * horizon, 1e-9 * horizon]).ravel()
     return np.sort(np.concatenate([regular, beside[(beside > 0) & (beside < horizon)]]))
 
