@@ -29,7 +29,7 @@ _STYLE = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.prop_cycle": cycler(color=PALETTE),
-    "axes.formatter.limits": (-3, 6),
+    "axes.formatter.limits": (-4, 6),
     "axes.formatter.useoffset": False,
     "lines.linewidth": 1.6,
     "legend.frameon": False,

@@ -80,7 +80,8 @@ def plot_panels(page: Page, content: Sequence[Curves | Bars]) -> Figure:
             _draw_time(axes, page)
         else:
             _draw_bars(axes, panel)
-    _add_legend(figure, page, shown[: len(grid)])
+    timed = any(isinstance(each, Curves) for each in shown)
+    _add_legend(figure, page if timed else replace(page, marks={}), shown[: len(grid)])
     return figure
 
 
