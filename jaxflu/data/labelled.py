@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..errors import InputError, located
+from ..errors import InputError, located, shorten
 from .grid import FilePath, Grid, fold, load_grid
-from .numbers import is_missing, is_number, parse_number
+from .numbers import is_missing, is_number, is_percentage, parse_number
 
 _LABEL_NAME = re.compile(
     r"(age|alters?|edad|group|gruppe|place|region|state|county|district|patch|location|zone|area)"
@@ -134,6 +134,14 @@ def _values(grid: Grid, names: Sequence[str]) -> Float[np.ndarray, "rows columns
             "A parameter needs a number in every cell.",
             grid.place(names[index], row),
         )
+    if len(values) == 1 and any(is_percentage(grid.columns[name][0]) for name in names):
+        for name, value in zip(names, values[0], strict=True):
+            if abs(value) > 1 and not is_percentage(cell := grid.columns[name][0]):
+                raise InputError(
+                    f"'{shorten(cell)}' has no % sign, but others in its row have",
+                    "Write all as percentages, or all as plain numbers.",
+                    grid.place(name, 0),
+                )
     # With nothing beside it, a missing value looks like a header. X may well be a name.
     if len(grid.columns) == 1 and is_missing(names[0]) and names[0].casefold() != "x":
         raise InputError(

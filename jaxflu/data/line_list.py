@@ -83,9 +83,16 @@ def _may_count(grid: Grid, name: str) -> bool:
 
 
 def count_cases(
-    stamps: Stamps, selected: Bool[np.ndarray, " rows"], period: float | None, notes: list[str]
+    stamps: Stamps,
+    selected: Bool[np.ndarray, " rows"],
+    period: float | None,
+    start: float | None,
+    notes: list[str],
 ) -> tuple[Stamps, Periods, Float[np.ndarray, " periods"]]:
-    """The selected cases in each period, from the list's first case to its last."""
+    """The selected cases in each period, from the list's first case to its last.
+
+    Periods of several days keep step with the day `start`, or else with the first case.
+    """
     stamps = replace(stamps, begins=None)
     values, kind = stamps.values, stamps.column.kind
     if kind == "month":
@@ -105,6 +112,8 @@ def count_cases(
                 f"Give --period a multiple of {unit:g}.",
             )
         before = values.min() - unit if stamps.dated else np.ceil(values.min()) - 1
+        if start is not None and stamps.dated and unit == 1:
+            before -= (values.min() - start) % length
         count = np.ceil((values.max() - before) / length)
         if count > MAX_ROWS:
             raise InputError(f"the cases span over {MAX_ROWS:,} periods", "Give a longer --period.")

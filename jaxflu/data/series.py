@@ -14,8 +14,8 @@ from jaxtyping import Float
 from ..errors import InputError, located, shorten, unknown
 from .clock.across import VALUE, lengthen, time_headings, with_spans_split
 from .clock.column import TimeColumn, find_time_column
-from .clock.periods import reporting_periods
-from .clock.stamps import as_days, parse_limit, read_stamps
+from .clock.periods import Periods, reporting_periods
+from .clock.stamps import Stamps, as_days, parse_limit, read_stamps
 from .dates import DATE_ORDERS, is_date
 from .grid import FilePath, Grid, fold, frame_grid, load_grid
 from .line_list import HOW_TO_COUNT, ROWS, count_cases, is_line_list
@@ -70,6 +70,21 @@ class Series:
         return replace(self, time=self.time + shift, origin=origin, shift=self.shift + shift)
 
 
+@dataclass(frozen=True)
+class _Request:
+    """The options of `read` that apply once the table has been found."""
+
+    columns: list[str]
+    time: str | None
+    where: Mapping[str, object]
+    since: Limit
+    until: Limit
+    start: Limit
+    period: float | None
+    dates: str | None
+    weeks: str | None
+
+
 def read(
     data: "FilePath | pd.DataFrame",
     *,
@@ -112,8 +127,9 @@ def read(
     )  # fmt: skip
     frame = pd.DataFrame(series.table())
     frame.attrs["notes"] = series.notes
-    if series.period_known and np.ptp(series.period) == 0:
-        frame.attrs["_period"] = (float(series.period[0]), _fingerprint(series.time))
+    if series.period_known:
+        periods = series.period if np.ptp(series.period) else series.period[:1]
+        frame.attrs["_period"] = (tuple(periods.tolist()), _fingerprint(series.time))
     return frame
 
 
@@ -144,58 +160,79 @@ def read_series(
         raise InputError(f"the period {period!r} is not a positive number", "Give 7 for weeks.")
     if where is not None and not isinstance(where, Mapping):
         raise InputError("where must map columns to labels", "Write where={'region': 'North'}.")
-    is_file = isinstance(data, str | os.PathLike)
-    with located(str(data) if is_file else "data"):
+    wanted = [column] if isinstance(column, str | int) else list(column or [])
+    request = _Request(
+        [*map(str, wanted)], time, where or {}, since, until, start, period, dates, weeks
+    )
+    with located(str(data) if isinstance(data, str | os.PathLike) else "data"):
         grid = _grid(data, sheet)
         grid.decimal = _DECIMALS[decimal] if decimal else grid.decimal
-        period = period or _remembered_period(data)
-        wanted = [column] if isinstance(column, str | int) else list(column or [])
-        grid, time, where, wanted = _running_down(grid, time, where or {}, wanted, stand_in)
-        # The one name asked for may be that of the counts, which a line list does not have.
-        absent = wanted[0] if len(wanted) == 1 and not grid.has(wanted[0]) else None
-        names = [] if absent is not None else list(dict.fromkeys(map(grid.match, wanted)))
-        dated = start is not None or any(is_date(str(limit)) for limit in (since, until))
-        clock = find_time_column(grid, time, names, prefer_dates=dated)
-        rows = with_times(grid, clock, select_rows(grid, where))
-        labels = shared_labels(grid, rows, [*names, *clock.all_names])
+        remembered = None if period else _remembered_periods(data)
+        if remembered is not None and np.ptp(remembered) == 0:
+            request, remembered = replace(request, period=float(remembered[0])), None
+        return _series(*_running_down(grid, request, stand_in), remembered)
 
-        if absent == ROWS or (not names and is_line_list(grid, clock)):
-            listed = with_times(grid, clock, list(range(len(grid.lines))))
-            stamps = read_stamps(grid, clock, listed, dates, weeks)
-            stamps, periods, counts = count_cases(stamps, np.isin(listed, rows), period, grid.notes)
-            kept = within(stamps, since, until)
-            values, rows = {str(absent or "cases"): counts[kept]}, []
-        else:
-            if absent is not None:
-                raise _no_column(grid, clock, rows, absent)
-            stamps = read_stamps(grid, clock, rows, dates, weeks)
-            periods = reporting_periods(stamps, period, grid.notes)
-            kept = within(stamps, since, until)
-            rows = [rows[index] for index in kept]
-            check_one_row_per_time(grid, rows, stamps.take(kept), names)
-            found = names or value_columns(grid, clock, [*map(grid.match, where)])
-            chosen = bool(names) or len(found) == 1
-            values = {name: read_values(grid, name, rows, chosen) for name in found}
-        stamps, periods = stamps.take(kept), periods.take(kept)
 
+def _series(grid: Grid, request: _Request, remembered: np.ndarray | None) -> Series:
+    wanted, limits = request.columns, (request.since, request.until)
+    # The one name asked for may be that of the counts, which a line list does not have.
+    absent = wanted[0] if len(wanted) == 1 and not grid.has(wanted[0]) else None
+    names = [] if absent is not None else list(dict.fromkeys(map(grid.match, wanted)))
+    dated = request.start is not None or any(is_date(str(limit)) for limit in limits)
+    clock = find_time_column(grid, request.time, names, prefer_dates=dated)
+    rows = with_times(grid, clock, select_rows(grid, request.where))
+    counted = absent == ROWS or (not names and is_line_list(grid, clock))
+    if absent is not None and not counted:
+        raise _no_column(grid, clock, rows, absent)
+    labels = shared_labels(grid, rows, [*names, *clock.all_names])
+
+    # The whole of a line list shows which days have no cases.
+    listed = with_times(grid, clock, list(range(len(grid.lines)))) if counted else rows
+    stamps = read_stamps(grid, clock, listed, request.dates, request.weeks)
+    zero = None
+    if request.start is not None:
         with located("--start"):
-            zero = None if start is None else parse_limit(start, stamps, last=False, as_date=True)
-        days: np.ndarray | None
-        if stamps.dated:
-            zero = float(periods.ends[0] - periods.lengths[0]) if zero is None else zero
-            times, days = periods.ends - zero, as_days(stamps.values)
+            zero = parse_limit(request.start, stamps, last=False, as_date=True)
+    if counted:
+        chosen = np.isin(listed, rows)
+        stamps, periods, counts = count_cases(stamps, chosen, request.period, zero, grid.notes)
+        kept = within(stamps, *limits)
+        values = {absent or "cases": counts[kept]}
+    else:
+        if remembered is not None and not stamps.dated:
+            periods = Periods(stamps.values, remembered[rows])
         else:
-            times = stamps.values
-            zero = _origin_beside(grid, clock, rows, times) if zero is None and rows else zero
-            on_calendar = zero is not None and np.abs(times).max() < 1e5
-            zero = zero if on_calendar else None
-            days = None if zero is None else as_days(zero + np.ceil(times) - 1)
-        origin = None if zero is None else as_days(np.array([zero]))[0]
+            periods = reporting_periods(stamps, request.period, grid.notes)
+        kept = within(stamps, *limits)
+        rows = [rows[index] for index in kept]
+        check_one_row_per_time(grid, rows, stamps.take(kept), names)
+        found = names or value_columns(grid, clock, [*map(grid.match, request.where)])
+        needed = bool(names) or len(found) == 1
+        values = {name: read_values(grid, name, rows, needed) for name in found}
+        if zero is None and not stamps.dated:
+            zero = _origin_beside(grid, clock, rows, stamps.values[kept])
+
+    periods = periods.take(kept)
+    times, days, origin = _on_clock(stamps.take(kept), periods, zero)
     series = Series(
         times, periods.lengths, periods.known, values, days, origin, grid.notes, labels=labels
     )
     _describe(series, clock)
     return series
+
+
+def _on_clock(
+    stamps: Stamps, periods: Periods, zero: float | None
+) -> tuple[Float[np.ndarray, " rows"], np.ndarray | None, np.datetime64 | None]:
+    """Model times, dates, and the day that begins at t = 0, whose ordinal `zero` may give."""
+    if stamps.dated:
+        zero = float(periods.ends[0] - periods.lengths[0]) if zero is None else zero
+        times, days = periods.ends - zero, stamps.values
+    elif zero is not None and np.abs(stamps.values).max() < 1e5:
+        times, days = stamps.values, zero + np.ceil(stamps.values) - 1
+    else:
+        return stamps.values, None, None
+    return times, as_days(days), as_days(np.array([zero]))[0]
 
 
 def _choice(kind: str, value: str | None, choices: Sequence[str]) -> str | None:
@@ -221,19 +258,19 @@ def _grid(data: "FilePath | pd.DataFrame", sheet: str | int | None) -> Grid:
     return frame_grid(frame)
 
 
-def _running_down(
-    grid: Grid, time: str | None, where: Mapping[str, object], wanted: list[str], stand_in: bool
-) -> tuple[Grid, str | None, Mapping[str, object], list[str]]:
-    """The table with its time running down a column, and the options as they apply to that."""
+def _running_down(grid: Grid, request: _Request, stand_in: bool) -> tuple[Grid, _Request]:
+    """The table with its time running down a column, and the request as it applies to that."""
     headed, times = time_headings(grid)
+    time = request.time
     if times and not (time is not None and grid.has(time) and grid.is_numeric(grid.match(time))):
-        grid, time, names = lengthen(headed, times, select_rows(headed, where), [*map(str, wanted)])
-        nameless, where = names == [VALUE], {}
+        rows = select_rows(headed, request.where)
+        grid, time, names = lengthen(headed, times, rows, request.columns)
+        request, nameless = replace(request, time=time, where={}), names == [VALUE]
     else:
         nameless, names = not grid.has_header and len(grid.columns) == 2, []
-    if not wanted or (stand_in and nameless and len(wanted) == 1):
-        wanted = names
-    return with_spans_split(grid), time, where, wanted
+    if not request.columns or (stand_in and nameless and len(request.columns) == 1):
+        request = replace(request, columns=names)
+    return with_spans_split(grid), request
 
 
 def _no_column(grid: Grid, clock: TimeColumn, rows: Sequence[int], name: str) -> InputError:
@@ -245,12 +282,12 @@ def _no_column(grid: Grid, clock: TimeColumn, rows: Sequence[int], name: str) ->
     )
 
 
-def _remembered_period(data: "FilePath | pd.DataFrame") -> float | None:
-    """The period that `read` found, unless the rows have changed: pandas keeps it on resampling."""
-    period, times = getattr(data, "attrs", {}).get("_period", (None, None))
-    if period is None or isinstance(data, str | os.PathLike) or "time" not in data:
+def _remembered_periods(data: "FilePath | pd.DataFrame") -> np.ndarray | None:
+    """The periods that `read` found, unless the rows have changed: resampling keeps `attrs`."""
+    periods, times = getattr(data, "attrs", {}).get("_period", (None, None))
+    if periods is None or isinstance(data, str | os.PathLike) or "time" not in data:
         return None
-    return float(period) if times == _fingerprint(data["time"]) else None
+    return np.atleast_1d(periods) if times == _fingerprint(data["time"]) else None
 
 
 def _fingerprint(times: Iterable[float]) -> int:

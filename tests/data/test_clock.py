@@ -98,6 +98,7 @@ def test_a_period_between_two_dates(read, header, row):
             [3, 4, 5, 6, 7, 8],
             [3] * 6,
         ),
+        (["45292,45298", "45299,45305"], [7, 14], [7, 7]),
         (["1,7", "8,14", "15,17"], [7, 14, 17], [7, 7, 3]),
         (["0,7", "7,14"], [7, 14], [7, 7]),
     ],
@@ -107,6 +108,11 @@ def test_periods_of_any_length(save, rows, times, periods, time):
     series = read_series(save(table("from,to", rows)), time=time)
     assert (series.time.tolist(), series.period.tolist()) == (times, periods)
     assert list(series.values) == ["n"]
+
+
+def test_a_table_that_was_read_keeps_its_unequal_periods(read):
+    frame = read(table("from,to", ["2024-01-01,2024-01-03", "2024-01-04,2024-01-13"]))
+    assert read_series(frame).period.tolist() == [3, 10]
 
 
 @pytest.mark.parametrize("order", [str, newest_first])

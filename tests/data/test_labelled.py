@@ -93,6 +93,7 @@ def test_percentages_are_fractions(save, text):
         ("age,n\nyoung,1\nadult,1\nold,\n", "line 4"),
         ("age,n\nyoung,1\nold,\nadult,1\n", "line 3"),
         ("100%\n60\n5%\n", "line 2.*no % sign"),
+        ("100%,60,5%\n", "'60' has no % sign"),
     ],
 )
 def test_a_spoilt_cell_is_refused(save, text, message):

@@ -226,6 +226,7 @@ def test_parts_of_a_line_list(read):
     assert read(text, where={"sex": "M"})["cases"].tolist() == [0, 1, 0, 1]
     assert pairs(read(text, since="2024-01-03")) == [[1, 0], [2, 2]]
     assert pairs(read(text, period=2)) == [[2, 4], [4, 2]]
+    assert pairs(read(text, period=2, start="2023-12-29")) == [[4, 1], [6, 3], [8, 2]]
     assert read(text, column="flu")["flu"].tolist() == [1, 3, 0, 2]
     assert pairs(read("id,week\na,2024-W03\nb,2024-W01\nc,2024-W03\n")) == [
         [7, 1],

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, filterfalse, pairwise, permutations
+from itertools import filterfalse, pairwise, permutations
 from typing import Literal
 
 from ...errors import InputError, shorten
@@ -62,7 +62,10 @@ def _filled_down(cells: Sequence[str]) -> Sequence[str]:
     written = [cell for cell in cells if cell]
     if any(early == late for early, late in pairwise(written)):
         return cells
-    return list(accumulate(cells, lambda above, cell: cell or above))
+    filled: list[str] = []
+    for cell in cells:
+        filled.append(cell or (filled[-1] if filled else ""))
+    return filled
 
 
 def whole(cell: str) -> str:
@@ -116,7 +119,8 @@ def classify(grid: Grid, name: str, chosen: bool) -> TimeColumn | None:
             return TimeColumn("week", (name,))
     if not numeric and _most([parse_month(cell) for cell in cells]):
         return TimeColumn("month", (name,))
-    if says(name, DATE) and _most([from_serial(parse_number(cell) or 0) for cell in cells]):
+    dated = says(name, DATE) or is_plain_edge(name)
+    if dated and _most([from_serial(parse_number(cell) or 0) for cell in cells]):
         return TimeColumn("serial", (name,))
     if numeric or _most([week_number(cell) or month_number(cell) for cell in cells]):
         return _with_year(grid, name) or TimeColumn("number", (name,))
