@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections import defaultdict
+from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import CancelledError
 
@@ -45,15 +45,13 @@ def solve_many(
     compiled calls, and raises `CancelledError` by saying yes.
     """
     plan, inputs = prepare(problem, **options)
-    columns = {name: np.asarray(column, float) for name, column in values.items()}
+    columns = OrderedDict((name, np.asarray(column, float)) for name, column in values.items())
     count = len(used) if used is not None else len(next(iter(columns.values()), [None]))
     masks = np.broadcast_to(inputs.used if used is None else used, (count, len(inputs.used)))
     with jax.default_device(device), jax.debug_nans(False):
         batch = _Batch(plan, problem, jax.device_get(inputs), Scenarios(columns, masks), cancelled)
         solution = batch.solved().solution
-        chosen = jax.device_get(
-            _with_values(problem, columns | solution.decisions, np.zeros(count))
-        )
+        chosen = with_values(problem, columns | solution.decisions, count)
     return with_problem(solution, chosen)
 
 
@@ -161,7 +159,7 @@ class _Batch:
     def _single(self, row: int) -> Solved:
         self._poll()
         values = _rows(self.scenarios.values, [row])
-        scenario = _rows(jax.device_get(_with_values(self.problem, values, np.zeros(1))), 0)
+        scenario = _rows(with_values(self.problem, values, 1), 0)
         inputs = self.inputs._replace(used=self.scenarios.used[row])
         if self._is_valid(row):
             return _bare(jax.device_get(find_optimum(self.asked, scenario, inputs)[1]))
@@ -212,7 +210,11 @@ def _slot(key: PyTree) -> list[bool]:
     return []
 
 
+def with_values(problem: Problem, values: Mapping[str, ArrayLike], count: int) -> Problem:
+    """A batch of problems, one for each of `count` rows of values. It does not check them."""
+    return jax.device_get(_with_values(problem, OrderedDict(values), np.zeros(count)))
+
+
 @jax.jit
 def _with_values(problem: Problem, values: Mapping[str, ArrayLike], rows: ArrayLike) -> Problem:
-    """One problem for each of the rows. Traced values pass the problem's checks."""
     return jax.vmap(lambda values, _: problem.set(values))(values, rows)

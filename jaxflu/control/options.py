@@ -15,6 +15,7 @@ from ..model.problem import Problem, require_problem, restructured, spec_of
 from ..model.schedule import Schedule
 from ..model.validate import require_steerable
 from .methods.interface import Method
+from .scenarios.risk import Risk
 from .solution import METHODS, Solution
 from .transcription.program import Unknown
 
@@ -43,6 +44,8 @@ class Plan(NamedTuple):
     moving: bool = False
     # The most jumps that the problem can have.
     jumps: int = 0
+    # For one policy in many scenarios.
+    risk: Risk | None = None
 
 
 class Inputs(NamedTuple):
@@ -56,6 +59,8 @@ class Inputs(NamedTuple):
     max_iterations: Int[HostOrDevice, ""]
     # Lower and upper bounds for each interval, within the problem's own.
     narrowed: Float[HostOrDevice, "2 intervals m"] | None = None
+    # With a `risk`, one row a scenario for each name that varies.
+    scenarios: Mapping[str, HostOrDevice] | None = None
 
 
 def prepare(

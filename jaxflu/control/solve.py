@@ -17,11 +17,14 @@ from ..model.build import MAX_INTERVALS
 from ..model.problem import Problem, spec_of
 from .optimum import find_optimum
 from .options import prepare, with_intervals
+from .scenarios.risk import Risk
 from .solution import SPREAD_TOLERANCE, Code, Solution
 
 if TYPE_CHECKING:
     import diffrax
     import optax
+
+    from ..designs.scenarios import Scenarios
 
 # What a finer grid may gain, as a share of the objective: before a solve warns of a grid that the
 # user did not choose, and once `intervals="auto"` has finished.
@@ -43,6 +46,8 @@ def solve(
     substeps: int | None = None,
     relaxation: float | None = None,
     optimizer: "optax.GradientTransformation | None" = None,
+    scenarios: "Scenarios | None" = None,
+    risk: str | None = None,
 ) -> Solution:
     """The controls and decisions that optimise the problem's objective.
 
@@ -59,6 +64,10 @@ def solve(
       Unless `substeps` is given, it is raised as needed, outside `jit` and `vmap`.
     - `relaxation`: run the textbook sweep, moving this share of the way in each round.
     - `optimizer`: any Optax optimiser, for the direct method.
+    - `scenarios`, as `sweep` takes them: find one policy that meets the constraints in all of
+      them. The result is then a RobustSolution.
+    - `risk`: what to optimise over the scenarios: "mean", which is the default, "worst", or
+      "cvar:0.9" for the mean of the worst tenth.
 
     Derivatives of the result are those of the optimum, by implicit differentiation.
     """
@@ -84,6 +93,13 @@ def solve(
             relaxation=relaxation,
             optimizer=optimizer,
         )
+        if scenarios is not None:
+            # This loads pandas.
+            from .scenarios.solve import solve_together
+
+            return solve_together(plan, problem, inputs, scenarios, Risk.of(risk or "mean"))
+        if risk is not None:
+            raise InputError("there are no scenarios to weigh", "Give them, or leave it out.", "risk")
         if not differentiated:
             return find_optimum(plan, problem, inputs)[1].solution
         # This loads Diffrax, which a stored solve does without.

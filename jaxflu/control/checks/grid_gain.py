@@ -5,6 +5,8 @@ grid would follow it: the gain is about its size times how far the control would
 the idea of the dual-weighted residual: Becker, Kapp and Rannacher (2000), SIAM J. Control Optim. 39.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -12,6 +14,7 @@ from jaxtyping import Array, Float
 from ...integrate.system import Step, Values
 from ..methods.interface import Found
 from ..methods.optimality import scale_of
+from ..transcription.program import Controls, Unknown
 from ..transcription.shooting import Transcription
 
 # The move, as a share of the control's change between neighbouring intervals. A smooth policy has
@@ -19,56 +22,72 @@ from ..transcription.shooting import Transcription
 _REACH = 0.25
 
 
+class Slopes(NamedTuple):
+    """The gradient by the control on each half of each step. It adds up to the exact one."""
+
+    # A limit on the control itself pulls at one moment, but would hold it throughout. This has
+    # that pull where it acts, and the next has it spread over the interval.
+    peaked: Float[Array, "intervals halves m"]
+    even: Float[Array, "intervals halves m"]
+
+
 def grid_gain(model: Transcription, found: Found) -> Float[Array, ""]:
     """As a share of the cost."""
-    z, course, layout = found.unknown, found.point.course, model.spec.control_layout
-    if not layout.size:
-        return jnp.zeros(())
+    controls = _flat(model, found.unknown.controls)
+    return gain(slopes(model, found), controls, model.lower, model.upper) / found.cost_scale
+
+
+def slopes(model: Transcription, found: Found) -> Slopes | None:
+    z, course, rows = found.unknown, found.point.course, model.rows
+    if not len(model.off):
+        return None
     system, steps = model.system(z.decisions), course.steps
 
-    def flat(controls: Values) -> Float[Array, "rows m"]:
-        return controls if system.flat else jax.vmap(layout.pack)(controls)  # type: ignore[return-value]
-
     def slope(t: Array, y: Values, costate: Values, step: Step) -> Values:
-        return jax.vjp(lambda u: system.field(t, y, step._replace(control=u)), step.control)[1](
-            costate
-        )[0]
+        _, pull = jax.vjp(lambda u: system.field(t, y, step._replace(control=u)), step.control)
+        return pull(costate)[0]
 
-    before, after = course._replace(states=found.point.costates).sides
-    lengths, direct = (steps.end - steps.start)[:, None], None
+    costates, direct = course._replace(states=found.point.costates).sides, None
     if model.form.path_limits:
-        (opening, closing), direct, _ = model.path_pull(course, z, found.multipliers)
-        before, after = (
-            jax.tree.map(jnp.subtract, before, opening),
-            jax.tree.map(jnp.add, after, closing),
-        )
-    starts = flat(jax.vmap(slope)(steps.start, course.sides[0], before, steps)) * lengths
-    ends = flat(jax.vmap(slope)(steps.end, course.sides[1], after, steps)) * lengths
+        # A limit on a control's rate would move with the grid.
+        lasting = found.multipliers * rows.join(~rows.path.opening, jnp.zeros(rows.once.layout.size))
+        (opening, closing), direct, _ = model.path_pull(course, z, lasting)
+        costates = (costates[0] - opening, costates[1] + closing)  # type: ignore[operator]
+    lengths = (steps.end - steps.start)[:, None]
+    starts, ends = (
+        _flat(model, jax.vmap(slope)(*side, steps)) * lengths
+        for side in zip((steps.start, steps.end), course.sides, costates, strict=True)
+    )
 
     def by_interval(first: Array, second: Array) -> Float[Array, "intervals halves m"]:
-        return jnp.stack([first, second], axis=1).reshape(model.intervals, -1, layout.size)
+        return jnp.stack([first, second], axis=1).reshape(model.intervals, -1, first.shape[1])
 
-    # The gradient by the control on each half of each step, made to add up to the exact one.
-    halves, shares = by_interval(3 * starts + ends, starts + 3 * ends) / 8, lengths + 0 * starts
-    shares = by_interval(shares, shares)
+    halves, shares = by_interval(3 * starts + ends, starts + 3 * ends) / 8, by_interval(lengths, lengths)
     shares /= shares.sum(axis=1, keepdims=True)
-    us, gradient = flat(z.controls), flat(found.point.gradient.controls)
-    even = halves + shares * (gradient - halves.sum(axis=1))[:, None]
-    peaked = even
-    if direct is not None:
-        # A limit on the control itself pulls at one moment, but would hold it throughout.
-        pulls = by_interval(flat(direct), 0 * starts)
-        peaked = even + pulls - shares * pulls.sum(axis=1, keepdims=True)
+    even = halves + shares * (_flat(model, found.point.gradient.controls) - halves.sum(axis=1))[:, None]
+    if direct is None:
+        return Slopes(even, even)
+    pulls = by_interval(_flat(model, direct), 0 * starts)
+    return Slopes(even + pulls - shares * pulls.sum(axis=1, keepdims=True), even)
 
-    lower, upper = model.lower.controls, model.upper.controls
-    scale = scale_of(z._replace(controls=us), model.lower, model.upper).controls
+
+def gain(slopes: Slopes | None, us: Controls, lower: Unknown, upper: Unknown) -> Float[Array, ""]:
+    if slopes is None:
+        return jnp.zeros(())
+    scale = scale_of(lower._replace(controls=us), lower, upper).controls
+    below, above = us - lower.controls, upper.controls - us
     changes = jnp.abs(jnp.diff(us, axis=0, prepend=us[:1], append=us[-1:]))
-    change = jnp.maximum(changes[1:], changes[:-1]) if model.intervals > 2 else scale
+    change = jnp.maximum(changes[1:], changes[:-1]) if len(us) > 2 else scale
 
-    def gain(slopes: Array, move: Array) -> Array:
-        room = jnp.where(slopes > 0, (us - lower)[:, None], (upper - us)[:, None])
+    def gained(slopes: Array, move: Array) -> Array:
+        room = jnp.where(slopes > 0, below[:, None], above[:, None])
         return jnp.abs(slopes) * jnp.minimum(room, _REACH * move[:, None])
 
     # A control that rests on a bound shows no change, however much a brief use of it would gain.
-    resting = jnp.where((us <= lower) | (us >= upper), scale, 0.0)
-    return jnp.maximum(gain(peaked, change), gain(even, resting)).sum() / found.cost_scale
+    resting = jnp.where((below <= 0) | (above <= 0), scale, 0.0)
+    return jnp.maximum(gained(slopes.peaked, change), gained(slopes.even, resting)).sum()
+
+
+def _flat(model: Transcription, controls: Values) -> Float[Array, "rows m"]:
+    flat = isinstance(controls, jax.Array)
+    return controls if flat else jax.vmap(model.spec.control_layout.pack)(controls)  # type: ignore[return-value]

@@ -1,7 +1,10 @@
 """One solve from one guess on one mesh, checks included, as a single program."""
 
+from collections.abc import Mapping
+
+import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from ...integrate.mesh import Demand, fewest_substeps
 from ...integrate.system import Operands, System
@@ -13,6 +16,8 @@ from ..methods import driver
 from ..methods.interface import Method, Settings
 from ..methods.interior import InteriorPoint
 from ..options import Inputs, Plan
+from ..scenarios.checks import assess_together
+from ..scenarios.ensemble import Ensemble
 from ..solution import Solved
 from ..transcription.program import Unknown
 from ..transcription.shooting import Transcription, mesh_by_interval, watched_for_jumps
@@ -24,21 +29,39 @@ def solve_once(plan: Plan, problem: Problem, inputs: Inputs) -> Solved:
     return concluded(method, model, driver.run(method, model, guess, settings)[1], settings)
 
 
+def program_for(
+    plan: Plan, problem: Problem, inputs: Inputs, method: Method
+) -> Transcription | Ensemble:
+    def of(values: Mapping[str, Array]) -> Transcription:
+        hessians = isinstance(method, InteriorPoint)
+        model = transcribe(plan, problem.set(values), inputs.used, hessians=hessians)
+        return model if inputs.narrowed is None else model.narrowed(*inputs.narrowed)
+
+    return of({}) if plan.risk is None else Ensemble(of, inputs.scenarios, plan.risk)  # type: ignore[arg-type]
+
+
 def prepared(
     plan: Plan, problem: Problem, inputs: Inputs
-) -> tuple[Method, Transcription, Unknown, Settings]:
+) -> tuple[Method, Transcription | Ensemble, Unknown, Settings]:
     method = choose_method(plan, lowered(problem), problem)
-    model = transcribe(plan, problem, inputs.used, hessians=isinstance(method, InteriorPoint))
-    if inputs.narrowed is not None:
-        model = model.narrowed(*inputs.narrowed)
+    model = program_for(plan, problem, inputs, method)
     settings = settings_for(method, inputs, jnp.isfinite(inputs.guess.vector()).any())
-    guess = first_unknown(model, inputs.guess, nudged=plan.relaxation is None)
-    return method, *model.calibrated(method.start(model, guess, settings.warm)), settings
+    guess = first_unknown(model, inputs.guess, nudged=plan.relaxation is None)  # type: ignore[arg-type]
+    # With no iterations to take, a guess is checked just as it was given.
+    given = first_unknown(model, inputs.guess, nudged=False)  # type: ignore[arg-type]
+    checking = settings.warm & (settings.max_iterations == 0)
+    start = method.start(model, guess, settings.warm)
+    start = jax.tree.map(lambda a, b: jnp.where(checking, a, b), given, start)
+    return method, *model.calibrated(start), settings
 
 
-def concluded(method: Method, model: Transcription, run: driver.Run, settings: Settings) -> Solved:
+def concluded(
+    method: Method, model: Transcription | Ensemble, run: driver.Run, settings: Settings
+) -> Solved:
     found = method.postprocess(model, run.state)
     model = model.sharpened(found.point.course, found.unknown, jnp.zeros(()))[0]
+    if isinstance(model, Ensemble):
+        return assess_together(model, found, settings.tolerance, method.name, run.history)
     return assess(model, found, settings.tolerance, method.name, run.history)
 
 

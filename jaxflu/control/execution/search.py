@@ -5,26 +5,26 @@ a coarse grid and to a loose tolerance, and only those that end apart are worth 
 multistart with clustering: Rinnooy Kan and Timmer (1987), Math. Program. 39.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array
 
 from ...integrate.mesh import fewest_substeps
 from ...model.problem import Problem, restructured, spec_of
 from ..lowering.lowered import lowered
 from ..methods import driver
 from ..methods.interface import Found, Method, Settings
-from ..methods.interior import InteriorPoint
 from ..methods.pontryagin import Pontryagin
 from ..options import Inputs, Plan
+from ..scenarios.ensemble import Ensemble
 from ..transcription.lanes import Lanes
 from ..transcription.program import Unknown, violation
 from ..transcription.shooting import Transcription
+from . import clusters
 from .candidates import Candidates, Scenarios
+from .clusters import Ends
+from .kernel import program_for
 from .setup import choose_method, first_unknown, transcribe
 from .starts import varied
 
@@ -34,78 +34,70 @@ _COARSENING = 3
 _STARTS_IN_LANES = 8
 _STARTS_IN_TURN = 6
 _TOLERANCE = 1e-3
-_MOST_ITERATIONS = 60
-# Two starts have met if they differ by less than one of these shares: in the unknown, or the cost.
-_NEAR = 0.12
-_AS_DEAR = 2e-4
-
-
-class _Ends(NamedTuple):
-    """Where the starts of one scenario have come to, one a row."""
-
-    unknown: Unknown
-    # Infinite for a start that broke down.
-    merit: Float[Array, " starts"]
-    cost_scale: Float[Array, " starts"]
-    settled: Bool[Array, " starts"]
+# A start may take this share of the iterations that the method allows a solve.
+_PATIENCE = 1 / 8
 
 
 def search(plan: Plan, problem: Problem, inputs: Inputs, scenarios: Scenarios) -> Candidates:
     """For each row of `scenarios`, the guesses that are worth finishing."""
     method = choose_method(plan, lowered(problem), problem)
-    fine, spec = problem.intervals, spec_of(problem)
+    in_lanes = isinstance(method, Pontryagin) and plan.risk is None
+    count = plan.starts or (_STARTS_IN_LANES if in_lanes else _STARTS_IN_TURN)
+    rough, coarse = _coarsened(plan, problem)
+    middles = (np.arange(coarse.intervals) + 0.5) * problem.intervals / coarse.intervals
+    guess = inputs.guess._replace(controls=jnp.asarray(inputs.guess.controls)[middles.astype(int)])
+    most = int(_PATIENCE * method.max_iterations)
+    settings = Settings(jnp.array(_TOLERANCE), jnp.array(most), jnp.array(True))
+
+    def program_of(scenario: Scenarios) -> Transcription | Ensemble:
+        own = inputs._replace(used=scenario.used, narrowed=None)
+        return program_for(rough, coarse.set(scenario.values), own, method)
+
+    def starts_of(model: Transcription | Ensemble) -> tuple[Unknown, Unknown]:
+        """The starts, and the width of each unknown's range."""
+        first = jax.tree.map(lambda leaf: leaf[None], first_unknown(model, guess))  # type: ignore[arg-type]
+        rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), first, varied(model, count - 1))
+        return rows, _chosen(model, jax.tree.map(jnp.subtract, model.upper, model.lower))
+
+    def in_turn(scenario: Scenarios) -> Candidates:
+        model = program_of(scenario)
+        starts, widths = starts_of(model)
+        ends = _in_turn(method, model, starts, widths, settings)
+        return clusters.candidates(_chosen(model, starts), ends, widths)
+
+    if not in_lanes:
+        return jax.lax.map(in_turn, scenarios)
+    lanes = Lanes(
+        lambda scenario: transcribe(rough, coarse.set(scenario.values), scenario.used, flat=False),
+        jax.tree.map(lambda leaf: jnp.repeat(leaf, count, axis=0), scenarios),
+        spec_of(problem).control_layout,
+    )
+    starts, widths = jax.vmap(lambda scenario: starts_of(program_of(scenario)))(scenarios)
+    ends = _side_by_side(method, lanes, starts, widths, settings)
+    return jax.vmap(clusters.candidates)(starts, ends, widths)
+
+
+def _coarsened(plan: Plan, problem: Problem) -> tuple[Plan, Problem]:
+    fine, spare = problem.intervals, plan.spare or 0
     intervals = fine if fine < 1.5 * _INTERVALS else _INTERVALS
     steps = fine * (plan.substeps or fewest_substeps(problem))
-    spare = (plan.spare or 0) * -(-fine // intervals)
-    if not spec.events:
-        spare = min(spare, (plan.spare or 0) + 2)
-    rough = plan._replace(
-        substeps=-(-steps // (_COARSENING * intervals)), spare=min(spare, plan.jumps)
-    )
-    coarse = restructured(problem, intervals=intervals)
-    in_lanes = isinstance(method, Pontryagin)
-    count = plan.starts or (_STARTS_IN_LANES if in_lanes else _STARTS_IN_TURN)
-    settings = Settings(jnp.array(_TOLERANCE), jnp.array(_MOST_ITERATIONS), jnp.array(True))
-    middles = ((np.arange(intervals) + 0.5) * fine / intervals).astype(int)
-    guess = inputs.guess._replace(controls=jnp.asarray(inputs.guess.controls)[middles])
+    # A jump that no step ends at only blurs the search, but an event would be lost.
+    room = spare * -(-fine // intervals)
+    room = room if spec_of(problem).events else min(room, spare + 2)
+    substeps = -(-steps // (_COARSENING * intervals))
+    rough = plan._replace(substeps=substeps, spare=min(room, plan.jumps))
+    return rough, restructured(problem, intervals=intervals)
 
-    def model_of(scenario: Scenarios, flat: bool = True) -> Transcription:
-        hessians = isinstance(method, InteriorPoint)
-        return transcribe(
-            rough, coarse.set(scenario.values), scenario.used, hessians=hessians, flat=flat
-        )
 
-    def starts_of(scenario: Scenarios) -> tuple[Unknown, Unknown]:
-        model = model_of(scenario)
-        first = jax.tree.map(lambda leaf: leaf[None], first_unknown(model, guess))
-        rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), first, varied(model, count - 1))
-        return rows, jax.tree.map(jnp.subtract, model.upper, model.lower)
-
-    starts, widths = jax.vmap(starts_of)(scenarios)
-    if in_lanes:
-        ends = _side_by_side(
-            method, lambda s: model_of(s, False), scenarios, starts, widths, settings, coarse
-        )
-    else:
-        rows = (scenarios, starts, widths)
-        ends = jax.lax.map(lambda row: _in_turn(method, model_of(row[0]), *row[1:], settings), rows)
-    found = jax.vmap(_candidates)(starts, ends, widths)
-    decisions = found.unknown.decisions[..., : spec.decision_layout.size]
-    return found._replace(unknown=found.unknown._replace(decisions=decisions))
+def _chosen(model: Transcription | Ensemble, z: Unknown) -> Unknown:
+    """Without the decisions that lowerings added."""
+    return z._replace(decisions=z.decisions[..., : model.spec.decision_layout.size])
 
 
 def _side_by_side(
-    method: Method,
-    model_of: Callable[[Scenarios], Transcription],
-    scenarios: Scenarios,
-    starts: Unknown,
-    widths: Unknown,
-    settings: Settings,
-    problem: Problem,
-) -> _Ends:
+    method: Method, lanes: Lanes, starts: Unknown, widths: Unknown, settings: Settings
+) -> Ends:
     rows, count = starts.controls.shape[:2]
-    repeated = jax.tree.map(lambda leaf: jnp.repeat(leaf, count, axis=0), scenarios)
-    lanes = Lanes(model_of, repeated, spec_of(problem).control_layout)
 
     def into_lanes(leaf: Array) -> Array:
         return jnp.moveaxis(leaf.reshape(rows * count, *leaf.shape[2:]), 0, -1)
@@ -113,27 +105,30 @@ def _side_by_side(
     def out_of_lanes(leaf: Array) -> Array:
         return jnp.moveaxis(leaf, -1, 0).reshape(rows, count, *leaf.shape[:-1])
 
-    def ends_of(run: driver.Run) -> _Ends:
+    def ends_of(run: driver.Run) -> Ends:
         found = method.postprocess(lanes, run.state)  # type: ignore[arg-type]
-        ends = _Ends(found.unknown, found.point.cost, found.cost_scale, method.terminate(run.state))
+        ends = Ends(found.unknown, found.point.cost, found.cost_scale, method.terminate(run.state))
         return jax.tree.map(out_of_lanes, ends)
 
     def enough(run: driver.Run) -> Array:
-        """Once all the starts have met, the solve can take over from any of them."""
+        """Once all the starts have met, the solve can take over from the best of them."""
         ends = ends_of(run)
-        ahead = jax.vmap(_leading)(ends, widths)
-        return (run.steps > 2) & (
-            (ahead.sum(axis=1) <= 1) | (ends.settled | ~ahead).all(axis=1)
-        ).all()
+        ahead = jax.vmap(clusters.leading)(ends, widths)
+        over = (ahead.sum(axis=1) <= 1) | (ends.settled | ~ahead).all(axis=1)
+        return (run.steps > 2) & over.all()
 
     guess = jax.tree.map(into_lanes, starts)
     return ends_of(driver.run(method, lanes, guess, settings, enough)[1])  # type: ignore[arg-type]
 
 
 def _in_turn(
-    method: Method, model: Transcription, starts: Unknown, widths: Unknown, settings: Settings
-) -> _Ends:
-    def one(ends: _Ends, inputs: tuple[Array, Unknown]) -> tuple[_Ends, None]:
+    method: Method,
+    model: Transcription | Ensemble,
+    starts: Unknown,
+    widths: Unknown,
+    settings: Settings,
+) -> Ends:
+    def one(ends: Ends, inputs: tuple[Array, Unknown]) -> tuple[Ends, None]:
         index, start = inputs
         own = settings._replace(warm=index > 0)
         program, guess = model.calibrated(method.start(model, start, own.warm))
@@ -145,60 +140,23 @@ def _in_turn(
             return jnp.where(jnp.isfinite(value) & jnp.isfinite(found.residual), value, jnp.inf)
 
         def has_met(found: Found) -> Array:
-            apart = _distances(ends.unknown, jax.tree.map(lambda x: x[None], found.unknown), widths)
-            return (ends.settled & (apart[:, 0] < _NEAR)).any()
+            here = jax.tree.map(lambda leaf: leaf[None], _chosen(model, found.unknown))
+            return (ends.settled & clusters.near(ends.unknown, here, widths)[:, 0]).any()
 
         def enough(run: driver.Run) -> Array:
             found = method.postprocess(program, run.state)
-            return (run.steps > 2) & ((found.residual <= _TOLERANCE) | has_met(found))
+            return (run.steps > 2) & has_met(found)
 
-        found, _ = driver.run(method, program, guess, own, enough)
-        # One that stopped on meeting another must not rank before it.
-        value = jnp.where(has_met(found), jnp.finfo(found.cost_scale.dtype).max, merit(found))
-        end = _Ends(found.unknown, value, found.cost_scale, found.residual <= _TOLERANCE)
-        return jax.tree.map(lambda rows, row: rows.at[index].set(row), ends, end), None
+        found, run = driver.run(method, program, guess, own, enough)
+        settled = ~has_met(found) & (found.iterations < own.max_iterations)
+        value = jnp.where(has_met(found), clusters.dropped(), merit(found))
+        end = Ends(_chosen(model, found.unknown), value, found.cost_scale, settled & jnp.isfinite(value))
+
+        def put(rows: Array, row: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0)
+
+        return jax.tree.map(put, ends, end), None
 
     count = len(starts.controls)
-    none = _Ends(starts, jnp.zeros(count), jnp.ones(count), jnp.zeros(count, bool))
+    none = Ends(_chosen(model, starts), jnp.zeros(count), jnp.ones(count), jnp.zeros(count, bool))
     return jax.lax.scan(one, none, (jnp.arange(count), starts))[0]
-
-
-def _distances(first: Unknown, second: Unknown, widths: Unknown) -> Float[Array, "first second"]:
-    """The largest, over the controls and decisions, of the root mean square difference as a share
-    of the size."""
-
-    def apart(a: Array, b: Array, width: Array, least: float) -> Array:
-        sizes = jnp.maximum(jnp.abs(a).max(axis=1)[:, None], jnp.abs(b).max(axis=1)[None])
-        sizes = jnp.where(jnp.isfinite(width), jnp.clip(sizes, least * width, width), sizes)
-        squares = jnp.mean((a[:, None] - b[None]) ** 2, axis=2)
-        return jnp.max(jnp.sqrt(squares) / jnp.where(sizes > 0, sizes, 1.0), axis=2, initial=0.0)
-
-    by_controls = apart(first.controls, second.controls, widths.controls.max(axis=0), 0.02)
-    by_decisions = apart(first.decisions[:, None], second.decisions[:, None], widths.decisions, 0.2)
-    return jnp.maximum(by_controls, 2 * by_decisions)
-
-
-def _leading(ends: _Ends, widths: Unknown) -> Bool[Array, " starts"]:
-    """The starts that have not met a better one."""
-    merit, index = ends.merit, np.arange(len(ends.merit))
-    alike = jnp.abs(merit[:, None] - merit) <= _AS_DEAR * ends.cost_scale
-    met = (_distances(ends.unknown, ends.unknown, widths) < _NEAR) | (
-        alike & ends.settled & ends.settled[:, None]
-    )
-    better = (merit < merit[:, None]) | ((merit == merit[:, None]) & (index < index[:, None]))
-    return (merit < jnp.finfo(merit.dtype).max) & ~(met & better).any(axis=1)
-
-
-def _candidates(starts: Unknown, ends: _Ends, widths: Unknown) -> Candidates:
-    broken = ~jnp.isfinite(ends.merit)
-    # If the coarse steps are too long for the model, the starts are finished as they were.
-    blind = broken[0] | (2 * broken.sum() > len(broken))
-    kept = _leading(ends, widths) | (blind & broken)
-    order: Int[Array, " starts"] = jnp.argsort(
-        jnp.where(kept, jnp.where(broken, jnp.finfo(ends.merit.dtype).max, ends.merit), jnp.inf)
-    )
-
-    def chosen(start: Array, end: Array) -> Array:
-        return jnp.where(broken.reshape(-1, *[1] * (end.ndim - 1)), start, end)[order]
-
-    return Candidates(jax.tree.map(chosen, starts, ends.unknown), jnp.maximum(kept.sum(), 1), blind)

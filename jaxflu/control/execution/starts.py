@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..scenarios.ensemble import Ensemble
 from ..transcription.program import Unknown
 from ..transcription.shooting import Transcription
 
@@ -19,7 +20,7 @@ _POLICIES = (
 )
 
 
-def varied(model: Transcription, count: int) -> Unknown:
+def varied(model: Transcription | Ensemble, count: int) -> Unknown:
     """`count` guesses, one a row: strong, weak, early and late policies, and then seeded ones."""
     random, m = np.random.default_rng(0), len(model.off)
     levels, ends = random.beta(0.5, 0.5, (count, m, 2)), random.uniform(-0.2, 1.2, (count, m, 2))

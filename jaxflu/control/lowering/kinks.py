@@ -21,7 +21,7 @@ from ...model.spec import Spec
 from .form import LOOSENESS, Form, Measure, flattened, previous
 
 # The last width, as a share of the distance from the kink that the course reaches.
-_NARROWEST = 1e-6
+_NARROWEST = 1e-5
 _KINKS = ("abs", "min", "max")
 
 

@@ -88,8 +88,12 @@ class InteriorPoint(Method[_State]):
         cost_scale = optimality.cost_scale(point.magnitude, state.first_scale)
         residual = optimality.residual(program, z, point, excess, multipliers, cost_scale)
         done = state.finished | (state.iteration >= settings.max_iterations)
+        found = Found(z, point, multipliers, residual, cost_scale, state.iteration)
+        # Putting an unknown on its bound is a nicety, which must not cost the check.
+        spoiled = state.finished & (state.found.residual <= settings.tolerance)
+        spoiled &= ~(residual <= settings.tolerance)
         state = state._replace(
-            found=Found(z, point, multipliers, residual, cost_scale, state.iteration),
+            found=jax.tree.map(lambda old, new: jnp.where(spoiled, old, new), state.found, found),
             course=course,
             first_scale=jnp.where(first, cost_scale, state.first_scale),
             done=done | (first & ~jnp.isfinite(residual)),
@@ -213,12 +217,14 @@ class _Newton:
         pressed = (jnp.abs(state.multipliers) * self.program.scales > state.ceiling / 2).any()
         raising = settled & pressed & (state.ceiling < _LAST_CEILING * cost_scale)
         share = max(_LAST_BARRIER, self.eps / 10) * min(1, 1000 / self.count)
-        least = share * jnp.where(pressed, state.ceiling, cost_scale)
+        # A loose tolerance needs no tight barrier.
+        loose = self.settings.tolerance * jnp.where(self.settings.tolerance < 5e-4, 0.0, 0.1 / self.count)
+        least = jnp.maximum(share, loose) * jnp.where(pressed, state.ceiling, cost_scale)
         lowered = jnp.maximum(
             mu * jnp.clip(jnp.sqrt(mu * self.count / cost_scale), 0.02, 0.2), least
         )
         passes = self.found.residual <= self.settings.tolerance / 10
-        solved = settled & (passes | (gain <= 0) | stuck)
+        solved = settled & (passes | (gain <= 0) | stuck | (loose > 0))
         hopeless = ~jnp.isfinite(gain) | (state.failures > 12)
         return state._replace(
             barrier=jnp.where(settled & ~raising, lowered, mu),

@@ -10,7 +10,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ...integrate.fixed import FixedSteps
 from ...integrate.jumps import find_jumps, may_read_time
@@ -193,18 +193,22 @@ class Transcription:
 
         return jax.grad(weighted, (0, 1, 2))(course.sides, course.steps.control, z.decisions)
 
-    def evaluate(self, course: Course, z: Unknown, multipliers: Flat) -> Evaluation:
+    def evaluate(
+        self, course: Course, z: Unknown, multipliers: Flat, weight: ArrayLike = 1.0
+    ) -> Evaluation:
+        """`weight` is that of the cost in the Lagrangian."""
         system, step = self.system(z.decisions), course.last_step
         (cost, _), pull = jax.vjp(
             lambda y, d: self.end(self.system(d), y, step), course.end, z.decisions
         )
-        weights = self.rows.split(multipliers)[1]
-        final, by_decisions = pull((jnp.ones_like(cost), weights))
-        own = pull((jnp.ones_like(cost), jnp.zeros_like(weights)))[0] if len(weights) else final
+        weights, one = self.rows.split(multipliers)[1], jnp.ones_like(cost)
+        final, by_decisions = pull((weight * one, weights))
+        plain = isinstance(weight, float) and not len(weights)
+        own = final if plain else pull((one, jnp.zeros_like(weights)))[0]
         terms = jnp.abs(system.joined(own) * system.joined(course.end))
         magnitude = jnp.maximum(jnp.abs(cost), terms.max())
         if self.spec.decisions or self.spec.lags:
-            gradient, costates = self._by_reverse_mode(course, z, multipliers)
+            gradient, costates = self._by_reverse_mode(course, z, multipliers, weight)
         else:
             gradient, costates = self._step_by_step(course, z, multipliers, final)
             gradient = gradient._replace(decisions=gradient.decisions + by_decisions)
@@ -242,7 +246,7 @@ class Transcription:
         return Unknown(controls, by_decisions), costates
 
     def _by_reverse_mode(
-        self, course: Course, z: Unknown, multipliers: Flat
+        self, course: Course, z: Unknown, multipliers: Flat, weight: ArrayLike
     ) -> tuple[Unknown, Values]:
         """For a step that also reads the decisions, or the steps before it."""
         path_weights, once_weights = self.rows.split(multipliers)
@@ -253,7 +257,7 @@ class Transcription:
             starts, ends = course.sides
             ends = jax.tree.map(lambda y, x: y - jnp.concatenate([x[1:], 0 * x[:1]]), ends, nudges)
             path = self.along(self.path_excess, system, (starts, ends), course.steps)
-            return cost + once @ once_weights + jnp.sum(path * path_weights)
+            return weight * cost + once @ once_weights + jnp.sum(path * path_weights)
 
         return jax.grad(lagrangian, (0, 1))(z, jax.tree.map(jnp.zeros_like, course.sides[0]))
 

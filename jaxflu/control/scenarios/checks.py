@@ -1,0 +1,88 @@
+"""The checks of one policy for many scenarios: each scenario's own, and that of the risk."""
+
+from collections import OrderedDict
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ...integrate.march import Course
+from ..checks import grid_gain
+from ..checks.assess import assess
+from ..methods.interface import Found
+from ..solution import CONSTRAINT_TOLERANCE, MOST_OPTIMA, Code, Solved
+from ..transcription.program import Evaluation, Flat, Unknown
+from ..transcription.shooting import Transcription
+from .ensemble import Ensemble
+from .solution import RobustSolution
+
+# When scenarios fail in different ways, the earliest of these is reported.
+_URGENCY = (Code.CROWDED, Code.NOT_FINITE, Code.INACCURATE, Code.CONSTRAINT_UNMET)
+
+
+def assess_together(
+    program: Ensemble, found: Found, tolerance: Array, method: str, history: Array | None
+) -> Solved:
+    z, course, sign = found.unknown, found.point.course, -1.0 if program.spec.maximize else 1.0
+
+    def one(model: Transcription, z: Unknown, course: Course, costates: Array, multipliers: Flat) -> PyTree:
+        # Each scenario takes an equal part of the gradient, which only the gain of a grid reads.
+        gradient = jax.tree.map(lambda leaf: leaf / program.count, found.point.gradient)
+        point = Evaluation(model.cost(course, z), found.point.magnitude, gradient, course, costates)
+        scale = jnp.maximum(found.cost_scale, jnp.abs(point.cost))
+        own = found._replace(unknown=z, point=point, multipliers=multipliers, cost_scale=scale)
+        return assess(model, own, tolerance, method), grid_gain.slopes(model, own)
+
+    multipliers = program.by_scenario(found.multipliers)[0]
+    every, slopes = program.each(one, z, course, found.point.costates, multipliers)
+    rows = every.solution
+    cost = program.risk.measure(sign * rows.objective)
+
+    urgency = jnp.select([rows._code == code for code in _URGENCY], [5, 4, 3, 2], 1 - rows.converged)
+    violations = rows.checks.get("constraints", jnp.zeros(program.count))
+    culprit = jnp.argmax(urgency + jnp.tanh(jnp.nan_to_num(violations)) / 2)
+    # The threshold and the slacks stand for the risk only if their limits hold.
+    true = program.risk.measure(program.costs(course, z))
+    loose = ~(jnp.abs(true - found.point.cost) <= CONSTRAINT_TOLERANCE * found.cost_scale)
+    code = jnp.where(rows.converged.all() & loose, Code.NOT_OPTIMAL.value, rows._code[culprit])
+    converged = code == Code.CONVERGED.value
+
+    checks = OrderedDict((name, values.max()) for name, values in rows.checks.items())
+    total = jax.tree.map(lambda leaf: leaf.sum(axis=0), slopes)
+    checks["grid"] = grid_gain.gain(total, z.controls, program.lower, program.upper) / found.cost_scale
+    first = jax.tree.map(lambda leaf: leaf[0], rows)
+    solution = RobustSolution(
+        **vars(first)
+        | {
+            "states": rows.states,
+            "costates": rows.costates,
+            "outcomes": rows.outcomes,
+            "objective": sign * cost,
+            "constraints": OrderedDict((n, _tightest(program, n, row)) for n, row in rows.constraints.items()),
+            "converged": converged,
+            "checks": checks,
+            "_code": code,
+            "_negative": rows._negative[culprit],
+            "_history": history,
+            "_optima": jnp.where(converged & (jnp.arange(MOST_OPTIMA) == 0), sign * cost, jnp.inf),
+        },
+        scenarios=rows,
+        _culprit=culprit,
+        _risk=program.risk,
+    )
+    allowed = jnp.isfinite(every.merit).all()
+    merit = jnp.where(allowed, cost + jnp.max(every.merit - sign * rows.objective), jnp.inf)
+    return Solved(solution, z, found.multipliers, None, found.cost_scale, merit, every.spare.max())
+
+
+def _tightest(program: Ensemble, name: str, row: dict[str, Array]) -> dict[str, Array]:
+    """A constraint in the scenario where it is tightest, with the price of moving it in all."""
+    sense, excess = program.spec.constraints[name].sense, row["value"] - row["limit"]
+    worst = jnp.argmax({"<=": excess, ">=": -excess, "==": jnp.abs(excess)}[sense], axis=0)
+    return OrderedDict(
+        value=jnp.take_along_axis(row["value"], worst[None], 0)[0],
+        limit=jnp.take_along_axis(row["limit"], worst[None], 0)[0],
+        violation=row["violation"].max(axis=0),
+        binding=row["binding"].any(axis=0),
+        shadow_price=row["shadow_price"].sum(axis=0),
+    )

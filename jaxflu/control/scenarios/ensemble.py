@@ -1,0 +1,150 @@
+"""Scenarios as copies of the states that share the controls and the decisions.
+
+A tail risk adds a threshold z, and for each scenario a slack s >= 0 with cost <= z + s. The least
+z + sum(s)/tail is then the risk: Rockafellar and Uryasev (2000), "Optimization of conditional
+value-at-risk", J. Risk 2. For the worst case no slack is needed.
+"""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from ...integrate.march import Course
+from ..transcription.program import Controls, Evaluation, Flat, Unknown
+from ..transcription.shooting import Calibration, Transcription
+from .risk import Risk
+
+
+class Ensemble:
+    """A `Program`. Its decisions are the user's, then those that lowerings add to each scenario,
+    then those of the risk. Its constraints are each scenario's in turn, then those of the risk.
+    Courses and costates have one row a scenario."""
+
+    def __init__(
+        self, transcribe: Callable[[Mapping[str, Array]], Transcription], values: Mapping[str, Array], risk: Risk
+    ) -> None:
+        self.transcribe, self.values, self.risk = transcribe, values, risk
+        self.count = len(next(iter(values.values())))
+        self.example = example = transcribe({})
+        self.spec, self.intervals, self.off = example.spec, example.intervals, example.off
+        self._shared, self._tail = self.spec.decision_layout.size, risk.tail(self.count)
+        self._limited = self.count if self._tail < self.count else 0
+        self._slacks = self._limited if self._tail > 1 else 0
+        self.calibration: Calibration | None = None
+        self.first_course: Course | None = None
+
+        # A policy must lie within every scenario's bounds.
+        lower, upper = jax.vmap(lambda row: ((m := transcribe(row)).lower, m.upper))(values)
+        free, none = np.full(min(self._limited, 1), np.inf), np.zeros(self._slacks)
+        self.lower = Unknown(lower.controls.max(axis=0), self._joined(lower.decisions, jnp.max, -free, none))
+        self.upper = Unknown(upper.controls.min(axis=0), self._joined(upper.decisions, jnp.min, free, none + np.inf))
+        first = jnp.tile(example.first_decisions, (self.count, 1))
+        self.first_decisions = self._joined(first, jnp.max, np.zeros(len(free)), none)
+        self.equality = self._rows(example.equality, False)
+        self.shares = self._rows(example.shares, 1.0)
+        self.scales, self.imposed = jnp.ones(self.equality.shape), jnp.ones_like(self.equality)
+        self.sweep_once = jax.jit(self._sweep_once)
+
+    def each(self, function: Callable[..., PyTree], z: Unknown, *rows: PyTree) -> PyTree:
+        """`function(model, z, *row)` for every scenario, with its own part of the unknown."""
+
+        def one(values: Mapping[str, Array], calibration: Calibration | None, decisions: Array, row: PyTree) -> PyTree:
+            model = self.transcribe(values)
+            model = model if calibration is None else model.with_calibration(calibration)
+            return function(model, z._replace(decisions=decisions), *row)
+
+        return jax.vmap(one)(self.values, self.calibration, self._parts(z.decisions)[0], rows)
+
+    def by_scenario(self, flat: Flat) -> tuple[Float[Array, "scenarios constraints"], Array]:
+        own, of_risk = jnp.split(flat, [len(flat) - self._limited])
+        return own.reshape(self.count, len(self.example.equality)), of_risk
+
+    def rollout(self, z: Unknown) -> Course:
+        return self.each(Transcription.rollout, z)
+
+    def costs(self, course: Course, z: Unknown) -> Float[Array, " scenarios"]:
+        return self.each(lambda model, z, course: model.cost(course, z), z, course)
+
+    def cost(self, course: Course, z: Unknown) -> Float[Array, ""]:
+        if not self._limited:
+            return self.costs(course, z).mean()
+        _, threshold, slacks = self._parts(z.decisions)
+        return threshold[0] + slacks.sum() / self._tail
+
+    def excess(self, course: Course, z: Unknown) -> Flat:
+        own = self.each(lambda model, z, course: model.excess(course, z), z, course).ravel()
+        if not self._limited:
+            return own
+        _, threshold, slacks = self._parts(z.decisions)
+        return jnp.append(own, self.costs(course, z) - threshold - (slacks if self._slacks else 0.0))
+
+    def evaluations(self, course: Course, z: Unknown, multipliers: Flat) -> Evaluation:
+        """Each scenario's part of the Lagrangian."""
+        own, weights = self.by_scenario(multipliers)
+        weights = weights if self._limited else jnp.full(self.count, 1 / self.count)
+        return self.each(lambda model, z, course, *rest: model.evaluate(course, z, *rest), z, course, own, weights)
+
+    def evaluate(self, course: Course, z: Unknown, multipliers: Flat) -> Evaluation:
+        points, weights = self.evaluations(course, z, multipliers), self.by_scenario(multipliers)[1]
+        by_threshold = 1 - weights.sum(keepdims=True)[: self._limited]
+        by_slacks = (1 / self._tail - weights)[: self._slacks]
+        decisions = self._joined(points.gradient.decisions, jnp.sum, by_threshold, by_slacks)
+        gradient = Unknown(points.gradient.controls.sum(axis=0), decisions)
+        cost = self.cost(course, z) if self._limited else points.cost.mean()
+        return Evaluation(cost, self.risk.measure(points.magnitude), gradient, course, points.costates)
+
+    def _sweep_once(self, z: Unknown) -> tuple[Evaluation, Controls]:
+        points, curvature = self.each(lambda model, z: model.sweep_once(z), z)
+        means = jax.tree.map(lambda leaf: leaf.mean(axis=0), (*points[:3], curvature))
+        return Evaluation(*means[:3], points.course, points.costates / self.count), means[3]
+
+    def calibrated(self, z: Unknown) -> tuple[Self, Unknown]:
+        def one(model: Transcription, z: Unknown) -> PyTree:
+            model, z = model.calibrated(z)
+            return model.calibration, model.first_course, z.decisions, model.cost(model.first_course, z)  # type: ignore[arg-type]
+
+        program = copy.copy(self)
+        calibration, program.first_course, decisions, costs = self.each(one, z)
+        size = jnp.abs(costs).max()
+        size = jnp.where(size > 0, size, 1.0)
+        program.calibration = calibration
+        program.scales = self._rows(calibration.scales, size)
+        program.imposed = self._rows(calibration.imposed, True)
+        # A little inside the limits that define the risk.
+        threshold = jnp.sort(costs)[-int(np.ceil(self._tail))] + 0.05 * size
+        slacks = jnp.maximum(costs - threshold, 0.0)[: self._slacks] + 0.05 * size
+        decisions = self._joined(decisions, jnp.max, threshold[None][: self._limited], slacks)
+        return program, z._replace(decisions=decisions)
+
+    def sharpened(self, course: Course, z: Unknown, looseness: Array) -> tuple[Self, Course]:
+        if not self.example.form.sizes:
+            return self, course
+
+        def one(model: Transcription, z: Unknown, course: Course) -> PyTree:
+            model, course = model.sharpened(course, z, looseness)
+            return model.calibration, course
+
+        program = copy.copy(self)
+        program.calibration, course = self.each(one, z, course)
+        return program, course
+
+    def _rows(self, own: Array, of_risk: PyTree) -> Array:
+        own = jnp.broadcast_to(own, (self.count, own.shape[-1]))
+        return jnp.append(own, jnp.full(self._limited, of_risk, own.dtype))
+
+    def _joined(self, rows: Array, combine: Callable[..., Array], threshold: PyTree, slacks: PyTree) -> Array:
+        """The decisions, from a row of each scenario's own and those of the risk."""
+        shared, added = jnp.split(rows, [self._shared], axis=1)
+        return jnp.concatenate([combine(shared, axis=0), added.ravel(), threshold, slacks])
+
+    def _parts(self, decisions: Array) -> tuple[Array, Array, Array]:
+        each = self.example.decision_layout.size - self._shared
+        ends = np.cumsum([self._shared, self.count * each, min(self._limited, 1)])
+        shared, added, threshold, slacks = jnp.split(decisions, ends)
+        rows = [jnp.broadcast_to(shared, (self.count, self._shared)), added.reshape(self.count, each)]
+        return jnp.concatenate(rows, axis=1), threshold, slacks
