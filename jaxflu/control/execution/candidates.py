@@ -35,12 +35,9 @@ class Candidates(NamedTuple):
 
 
 def on_intervals(controls: Float[Array, "*rows coarse m"], intervals: int) -> Array:
-    """Controls on another grid, joined by lines between the middles of their intervals."""
-    coarse = controls.shape[-2]
-    position = np.clip((np.arange(intervals) + 0.5) * coarse / intervals - 0.5, 0, coarse - 1)
-    left = position.astype(int)
-    right, share = np.minimum(left + 1, coarse - 1), (position - left)[:, None]
-    return controls[..., left, :] + share * (controls[..., right, :] - controls[..., left, :])
+    """Controls on a finer grid. Smoothing them could tip a policy into another valley."""
+    places = (np.arange(intervals) + 0.5) * controls.shape[-2] / intervals
+    return controls[..., places.astype(int), :]
 
 
 def better(first: Solved, second: Solved, sign: float) -> Solved:

@@ -34,6 +34,7 @@ _COARSENING = 3
 _STARTS_IN_LANES = 8
 _STARTS_IN_TURN = 6
 _TOLERANCE = 1e-3
+_RADIUS = 0.15
 # A start may take this share of the iterations that the method allows a solve.
 _PATIENCE = 1 / 8
 
@@ -73,7 +74,7 @@ def search(plan: Plan, problem: Problem, inputs: Inputs, scenarios: Scenarios) -
         spec_of(problem).control_layout,
     )
     starts, widths = jax.vmap(lambda scenario: starts_of(program_of(scenario)))(scenarios)
-    ends = _side_by_side(method, lanes, starts, widths, settings)
+    ends = _side_by_side(Pontryagin(radius=_RADIUS), lanes, starts, widths, settings)
     return jax.vmap(clusters.candidates)(starts, ends, widths)
 
 

@@ -9,14 +9,14 @@ from ..transcription.program import Unknown
 from ..transcription.shooting import Transcription
 
 # A level inside a stretch of the horizon, the level outside it, and the stretch's two ends.
-_POLICIES = (
-    (0.95, 0.95, 0.0, 1.0),
-    (0.5, 0.5, 0.0, 1.0),
-    (0.95, 0.02, 0.0, 0.3),
-    (0.02, 0.95, 0.0, 0.3),
-    (0.95, 0.02, 0.0, 0.7),
-    (0.02, 0.02, 0.0, 1.0),
-    (0.02, 0.95, 0.0, 0.65),
+_STRONG, _HALF, _WEAK = ((level, level, 0.0, 1.0) for level in (1.0, 0.5, 0.02))
+_EARLY, _LONG = ((1.0, 0.02, 0.0, end) for end in (0.3, 0.7))
+_LATE, _LAST = ((0.02, 1.0, 0.0, end) for end in (0.3, 0.65))
+# For one control; and for several, of which every other takes the second of each pair.
+_ALONE = (_STRONG, _HALF, _EARLY, _LATE, _LONG, _WEAK, _LAST)
+_PAIRED = (
+    *((_STRONG, _STRONG), (_STRONG, _WEAK), (_WEAK, _STRONG), (_EARLY, _EARLY)),
+    *((_LATE, _LATE), (_HALF, _HALF), (_LONG, _WEAK)),
 )
 
 
@@ -25,12 +25,8 @@ def varied(model: Transcription | Ensemble, count: int) -> Unknown:
     random, m = np.random.default_rng(0), len(model.off)
     levels, ends = random.beta(0.5, 0.5, (count, m, 2)), random.uniform(-0.2, 1.2, (count, m, 2))
     policies = np.concatenate([levels, np.sort(ends)], axis=2)
-    # After the first two, each control takes another policy, so that each is once used alone.
-    shift = np.arange(m) * (np.arange(count)[:, None] > 1)
-    order = np.arange(count)[:, None] + 0 * shift
-    order = np.where(order > 1, 2 + (order - 2 + shift) % (len(_POLICIES) - 2), order)
-    listed = min(count, len(_POLICIES))
-    policies[:listed] = np.array(_POLICIES)[order[:listed]]
+    listed = np.array(_ALONE)[:, None] if m == 1 else np.array(_PAIRED)[:, np.arange(m) % 2]
+    policies[: len(listed)] = listed[:count]
     inside, outside, opens, closes = np.moveaxis(policies, 2, 0)[:, :, None]
     times = (np.arange(model.intervals)[:, None] + 0.5) / model.intervals
     controls = np.where((opens <= times) & (times <= closes), inside, outside)

@@ -66,6 +66,9 @@ class Pontryagin(Method[_Round]):
     name: ClassVar[str] = "pontryagin"
 
     relaxation: float | None = eqx.field(static=True, default=None)
+    # The most that a control moves in one round, as a share of its range. Short moves stay in the
+    # valley that they start in.
+    radius: float | None = eqx.field(static=True, default=None)
 
     @property
     def max_iterations(self) -> int:  # type: ignore[override]
@@ -109,7 +112,7 @@ class Pontryagin(Method[_Round]):
         finite = jnp.isfinite(point.cost) & jnp.isfinite(gap)
         converged = finite & (residual <= settings.tolerance)
         noise = 50 * jnp.finfo(us.dtype).eps * point.magnitude
-        downhill = textbook | (point.cost <= last.costs.max(axis=0) + noise)
+        downhill = textbook | (point.cost <= last.costs[: 1 if self.radius else None].max(axis=0) + noise)
         accepted = finite & (downhill | last.leaving | last.done)
         done = last.done | last.leaving | (accepted & converged) | (last.iteration == 0) & ~finite
         best, step = jnp.where(accepted, us, last.best), jnp.where(accepted, step, last.step)
@@ -129,6 +132,10 @@ class Pontryagin(Method[_Round]):
                 memory, last.iteration, weight * step, weight * change, moved, keep
             )
             trial, mixed = best + relaxed * step + added, memory.valid.any(axis=0)
+        if self.radius is not None:
+            most = self.radius * jnp.where(jnp.isfinite(upper - lower), upper - lower, jnp.inf)
+            most *= jnp.minimum(2 * relaxed, 1.0)
+            trial = jnp.clip(trial, best - most, best + most)
         spent = last.iteration >= settings.max_iterations
         done |= spent & accepted
         leaving = spent | (relaxed < _SMALLEST_RELAXATION) | (textbook & ~finite)
