@@ -45,7 +45,7 @@ def test_gradients_reach_rates_and_switch_times():
         assert gradient[name] == pytest.approx(slope * np.exp(-BACKGROUND), rel=1e-6)
 
 
-def test_the_time_of_a_jump_has_a_derivative_or_nan():
+def test_the_time_of_a_jump_has_a_derivative():
     problem = jf.Problem(
         horizon=4,
         initial={"x": 0},
@@ -60,7 +60,8 @@ def test_the_time_of_a_jump_has_a_derivative_or_nan():
 
     gradient, by_opening = jax.grad(end, (0, 1))(problem.parameters, jnp.array([1.0]))
     np.testing.assert_allclose([gradient["middle"], gradient["half"], *by_opening], [0.002, 4, -1])
-    assert np.isnan(gradient["phase"])
+    # Both ends of the half wave move alike.
+    assert gradient["phase"] == pytest.approx(0, abs=1e-9)
 
 
 def test_other_solvers_and_chosen_times():
