@@ -13,9 +13,19 @@ PROBLEMS = Path(__file__).parents[2] / "tests" / "problems"
 
 # Each value is drawn between these multiples of its own.
 RANGES = {
-    "suppress-or-mitigate": {"beta": (0.7, 1.3), "gamma": (0.7, 1.3), "price": (0.4, 2.5), "I": (0.01, 100), "horizon": (0.6, 1.6)},
-    "limited-treatment": dict.fromkeys(("beta", "gamma", "treatment", "half", "price", "I"), (0.6, 1.6)) | {"horizon": (0.5, 2)},
-    "two-waves": dict.fromkeys(("beta", "waning", "price", "dose"), (0.6, 1.6)) | {"E": (0.01, 100)},
+    "suppress-or-mitigate": {
+        "beta": (0.7, 1.3),
+        "gamma": (0.7, 1.3),
+        "price": (0.4, 2.5),
+        "I": (0.01, 100),
+        "horizon": (0.6, 1.6),
+    },
+    "limited-treatment": dict.fromkeys(
+        ("beta", "gamma", "treatment", "half", "price", "I"), (0.6, 1.6)
+    )
+    | {"horizon": (0.5, 2)},
+    "two-waves": dict.fromkeys(("beta", "waning", "price", "dose"), (0.6, 1.6))
+    | {"E": (0.01, 100)},
 }
 
 
@@ -31,17 +41,25 @@ def random_guess(problem: jf.Problem, random: np.random.Generator) -> dict[str, 
 
 def main(seed: int = 0) -> None:
     warnings.simplefilter("ignore", jf.JaxfluWarning)
-    print("| problem | converged | several optima | one start misses | the search misses | worst excess |")
+    print(
+        "| problem | converged | several optima | one start misses | the search misses | worst excess |"
+    )
     print("|---|---|---|---|---|---|")
     for name, ranges in RANGES.items():
         problem, random = jf.load(PROBLEMS / f"{name}.toml"), np.random.default_rng(seed)
         own = problem.parameters | problem.initial | {"horizon": problem.horizon}
-        values = {k: own[k] * np.exp(random.uniform(*np.log(r), SCENARIOS)) for k, r in ranges.items()}
+        values = {
+            k: own[k] * np.exp(random.uniform(*np.log(r), SCENARIOS)) for k, r in ranges.items()
+        }
         guesses = [None, *(random_guess(problem, random) for _ in range(STARTS))]
-        singles = np.array([jf.sweep(problem, values, starts=1, guess=g)["objective"] for g in guesses])
+        singles = np.array(
+            [jf.sweep(problem, values, starts=1, guess=g)["objective"] for g in guesses]
+        )
         found = jf.sweep(problem, values)["objective"].values
         best = np.fmin(np.nanmin(singles, axis=0), found)
-        counts = [np.sum(cost > 1.001 * best) for cost in (np.nanmax(singles, axis=0), singles[0], found)]
+        counts = [
+            np.sum(cost > 1.001 * best) for cost in (np.nanmax(singles, axis=0), singles[0], found)
+        ]
         row = [f"`{name}`", np.isfinite(found).sum(), *counts, f"{np.nanmax(found / best - 1):.1g}"]
         print("|", " | ".join(map(str, row)), "|", flush=True)
 

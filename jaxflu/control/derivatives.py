@@ -20,6 +20,7 @@ from ..integrate.march import march
 from ..integrate.peaks import parabola_peak
 from ..integrate.thresholds import jumping_entries
 from ..integrate.undefined import nan_if, unseen
+from ..model import dynamics
 from ..model.problem import Problem
 from .checks.report import Report
 from .execution.setup import linear_controls, transcribe
@@ -54,6 +55,8 @@ class _ActiveSet(NamedTuple):
     damping: Vector
     # Whether a switch from one bound to the other lies on a node, where nothing shows it moving.
     stuck: Bool[Array, ""]
+    # Whether a decision holds a jump on a node.
+    on_node: Bool[Array, ""]
     # Whether a control with a linear cost leaves or changes its bound. The optimum's curvature then
     # comes from switches that move across nodes, which no derivative on one grid can see.
     switching: Bool[Array, ""]
@@ -78,7 +81,7 @@ def differentiable(plan: Plan, problem: Problem, used: Array, solved: Solved) ->
 
 def _model(plan: Plan, problem: Problem, optimum: _Optimum) -> Transcription:
     model = transcribe(plan, problem, optimum.used, hessians=True)
-    return model.with_calibration(optimum.solved.calibration)
+    return model.with_calibration(optimum.solved.calibration).narrowed(*optimum.solved.narrowed)
 
 
 @eqx.filter_custom_jvp
@@ -100,6 +103,8 @@ def _figures_jvp(primals: PyTree, tangents: PyTree, *, plan: Plan) -> tuple[PyTr
         z = _placed(model, active, solved.unknown, x)
         course = model.rollout(z)
         value = model.cost(course, z) + multipliers @ model.excess(course, z)
+        # A jump that is held on a node would take its decision along if it moved.
+        value += unseen(course.steps.end / course.steps.end[-1], active.on_node)
         return -value if model.spec.maximize else value
 
     def figures(problem: Problem) -> dict[str, PyTree]:
@@ -154,7 +159,12 @@ def _active_set(model: Transcription, solved: Solved) -> _ActiveSet:
     low, high = z.holding(at_lower).controls, z.holding(at_upper).controls
     stuck = (((low[1:] & high[:-1]) | (high[1:] & low[:-1])) & linear).any()
     switching = (linear & ~low.all(axis=0) & ~high.all(axis=0)).any()
-    return _ActiveSet(at_lower, at_upper, stiffness, 1e-12 * unit, stuck, switching)
+    least, most, _ = dynamics.decision_box(model.problem)
+    own, bounded = z.decisions[: len(least)], z.holding(at_lower | at_upper).decisions[: len(least)]
+    on_node = (bounded & (jnp.minimum(own - least, most - own) > 1e-6 * jnp.abs(own))).any()
+    return _ActiveSet(
+        at_lower, at_upper, stiffness, 1e-12 * unit, stuck | on_node, on_node, switching
+    )
 
 
 def _placed(model: Transcription, active: _ActiveSet, like: Unknown, x: Vector) -> Unknown:

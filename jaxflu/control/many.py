@@ -173,7 +173,9 @@ class _Batch:
 def _bare(solved: Solved) -> Solved:
     """Without the parts whose shapes depend on the plan."""
     solution = dataclasses.replace(solved.solution, _history=None)
-    return solved._replace(solution=solution, unknown=None, multipliers=None, calibration=None)  # type: ignore[arg-type]
+    return solved._replace(
+        solution=solution, unknown=None, multipliers=None, calibration=None, narrowed=None
+    )  # type: ignore[arg-type]
 
 
 def _rows(tree: PyTree, index: PyTree) -> PyTree:

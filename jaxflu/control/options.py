@@ -59,6 +59,8 @@ class Inputs(NamedTuple):
     max_iterations: Int[HostOrDevice, ""]
     # Lower and upper bounds for each interval, within the problem's own.
     narrowed: Float[HostOrDevice, "2 intervals m"] | None = None
+    # The same for the decisions, if there are any.
+    cell: Float[HostOrDevice, "2 d"] | None = None
     # With a `risk`, one row a scenario for each name that varies.
     scenarios: Mapping[str, HostOrDevice] | None = None
 
@@ -108,6 +110,9 @@ def prepare(
         guess=_guess(problem, guess),
         tolerance=np.asarray(-1 if tolerance is None else tolerance, float),
         max_iterations=np.asarray(-1 if max_iterations is None else max_iterations),
+        cell=np.outer([-np.inf, np.inf], np.ones(spec.decision_layout.size))
+        if spec.decisions
+        else None,
     )
 
 

@@ -1,10 +1,12 @@
 """What to try when a solve has failed: more steps, or another method."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from ..model.problem import Problem, spec_of
+from . import timing
 from .execution.programs import call
 from .options import MAX_STEPS, Inputs, Plan
 from .solution import INTEGRATION_TOLERANCE, Code, Solved
@@ -12,6 +14,8 @@ from .transcription.program import Unknown
 
 # Automatic refinement stops at this many steps times compartments.
 _MAX_REFINED_ENTRIES = 4_000_000
+# A method that has met a kink would spend all its iterations there.
+_ITERATIONS_BEFORE_CELLS = 50
 
 
 def solve_with_retries(
@@ -19,8 +23,15 @@ def solve_with_retries(
 ) -> tuple[Plan, Solved]:
     """Solve from one guess, and again for as long as that could help. `asked` is what the user
     fixed, and the plan that is returned is the last one used."""
+
+    def solve(inputs: Inputs) -> Solved:
+        return call("kernel.solve_once", plan._replace(starts=None), problem, inputs)
+
     while True:
-        solved = call("kernel.solve_once", plan._replace(starts=None), problem, inputs)
+        if timing.may_have_kinks(plan, problem) and inputs.max_iterations < 0:
+            solved = _across_kinks(solve, plan, problem, inputs)
+        else:
+            solved = solve(inputs)
         if int(solved.solution._code) == Code.CONVERGED:
             return plan, solved
         retry = next_plan(asked, plan, problem, solved)
@@ -29,6 +40,15 @@ def solve_with_retries(
         plan = retry
         if worth_resuming(solved):
             inputs = inputs._replace(guess=as_guess(problem, solved.unknown))
+
+
+def _across_kinks(
+    solve: Callable[[Inputs], Solved], plan: Plan, problem: Problem, inputs: Inputs
+) -> Solved:
+    brief = solve(inputs._replace(max_iterations=np.asarray(_ITERATIONS_BEFORE_CELLS)))
+    if brief.solution.converged or int(brief.solution._code) in (Code.CROWDED, Code.NOT_FINITE):
+        return brief
+    return timing.search_cells(solve, plan, problem, inputs, brief.unknown) or solve(inputs)
 
 
 def as_guess(problem: Problem, z: Unknown) -> Unknown:

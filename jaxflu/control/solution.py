@@ -212,3 +212,5 @@ class Solved(NamedTuple):
     merit: Array
     # The spare steps that its mesh should have had.
     spare: Array
+    # Its own bounds on the controls and the decisions, where they are not the problem's.
+    narrowed: tuple[Array | None, Array | None] = (None, None)

@@ -99,7 +99,9 @@ def solve(
 
             return solve_together(plan, problem, inputs, scenarios, Risk.of(risk or "mean"))
         if risk is not None:
-            raise InputError("there are no scenarios to weigh", "Give them, or leave it out.", "risk")
+            raise InputError(
+                "there are no scenarios to weigh", "Give them, or leave it out.", "risk"
+            )
         if not differentiated:
             return find_optimum(plan, problem, inputs)[1].solution
         # This loads Diffrax, which a stored solve does without.

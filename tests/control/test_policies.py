@@ -114,7 +114,9 @@ def test_kinks_in_a_python_function_with_the_optimum_on_them():
         parameters={"price": 0.1},
         controls={"u": [-1, 1]},
         equations={"x": "u"},
-        minimize=lambda v: v.integral(jnp.abs(v.x) + v.price * jnp.abs(v.u)) + jnp.abs(v.final(v.x)),
+        minimize=lambda v: (
+            v.integral(jnp.abs(v.x) + v.price * jnp.abs(v.u)) + jnp.abs(v.final(v.x))
+        ),
         constraints={"gentle": "max(u, -2*u) <= 1.6"},
     )
     solution = jf.solve(problem, starts=1)

@@ -10,6 +10,7 @@ from ...integrate.adaptive import AdaptiveSteps
 from ...integrate.march import Course, march
 from ...integrate.runs import negative_entry
 from ...integrate.thresholds import jumping_entries
+from ...model import dynamics
 from ..methods.interface import Found
 from ..solution import (
     BETWEEN_NODES_TOLERANCE,
@@ -84,8 +85,8 @@ def assess(
         ).max()
         escapes = ~((at_edges.max() <= CONSTRAINT_TOLERANCE) & (worst <= BETWEEN_NODES_TOLERANCE))
     if spec.decisions:
-        chosen = slice(spec.decision_layout.size)
-        lower, upper, own = (each.decisions[chosen] for each in (model.lower, model.upper, z))
+        lower, upper, _ = dynamics.decision_box(model.problem)
+        own = z.decisions[: spec.decision_layout.size]
         more_checks["decisions_on_bounds"] = jnp.sum(
             ((own <= lower) | (own >= upper)) & (lower < upper)
         )
@@ -95,11 +96,12 @@ def assess(
     sound = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(ends)]).all()
     finite = sound & jnp.isfinite(error) & jnp.isfinite(found.residual)
     error = jnp.where(finite, error, jnp.nan)
+    drift = jnp.abs(report.system.compartments(point.course.end) - xs[-1]).max() / jnp.abs(xs).max()
     spare, (needed, wanted, _) = model.resolution.spare, report.demand
     causes = {
         Code.CROWDED: (needed > spare) | (bool(spec.decisions) & ~finite & (wanted > spare)),
         Code.RESTLESS: sound & ending.restless & ~jnp.isfinite(cost + ending.once.sum()),
-        Code.NO_DERIVATIVE: ~finite & (jnp.abs(point.cost - cost) < 0.1 * jnp.abs(cost)),
+        Code.NO_DERIVATIVE: ~finite & sound & (drift < 0.1),
         Code.NOT_FINITE: ~finite,
         Code.RATE_JUMPS: jumping_entries(model.system(z.decisions), point.course).any(),
         Code.INACCURATE: error > INTEGRATION_TOLERANCE,

@@ -50,7 +50,9 @@ def slopes(model: Transcription, found: Found) -> Slopes | None:
     costates, direct = course._replace(states=found.point.costates).sides, None
     if model.form.path_limits:
         # A limit on a control's rate would move with the grid.
-        lasting = found.multipliers * rows.join(~rows.path.opening, jnp.zeros(rows.once.layout.size))
+        lasting = found.multipliers * rows.join(
+            ~rows.path.opening, jnp.zeros(rows.once.layout.size)
+        )
         (opening, closing), direct, _ = model.path_pull(course, z, lasting)
         costates = (costates[0] - opening, costates[1] + closing)  # type: ignore[operator]
     lengths = (steps.end - steps.start)[:, None]
@@ -62,9 +64,15 @@ def slopes(model: Transcription, found: Found) -> Slopes | None:
     def by_interval(first: Array, second: Array) -> Float[Array, "intervals halves m"]:
         return jnp.stack([first, second], axis=1).reshape(model.intervals, -1, first.shape[1])
 
-    halves, shares = by_interval(3 * starts + ends, starts + 3 * ends) / 8, by_interval(lengths, lengths)
+    halves, shares = (
+        by_interval(3 * starts + ends, starts + 3 * ends) / 8,
+        by_interval(lengths, lengths),
+    )
     shares /= shares.sum(axis=1, keepdims=True)
-    even = halves + shares * (_flat(model, found.point.gradient.controls) - halves.sum(axis=1))[:, None]
+    even = (
+        halves
+        + shares * (_flat(model, found.point.gradient.controls) - halves.sum(axis=1))[:, None]
+    )
     if direct is None:
         return Slopes(even, even)
     pulls = by_interval(_flat(model, direct), 0 * starts)

@@ -8,7 +8,7 @@ from jaxtyping import Array, PyTree
 
 from ...integrate.mesh import Demand, fewest_substeps
 from ...integrate.system import Operands, System
-from ...model.problem import Problem
+from ...model.problem import Problem, spec_of
 from ..checks.assess import assess
 from ..lowering.form import optimised_formulas
 from ..lowering.lowered import lowered
@@ -20,13 +20,19 @@ from ..scenarios.checks import assess_together
 from ..scenarios.ensemble import Ensemble
 from ..solution import Solved
 from ..transcription.program import Unknown
-from ..transcription.shooting import Transcription, mesh_by_interval, watched_for_jumps
+from ..transcription.shooting import (
+    Transcription,
+    jumps_by_interval,
+    mesh_by_interval,
+    watched_for_jumps,
+)
 from .setup import choose_method, first_unknown, settings_for, transcribe
 
 
 def solve_once(plan: Plan, problem: Problem, inputs: Inputs) -> Solved:
     method, model, guess, settings = prepared(plan, problem, inputs)
-    return concluded(method, model, driver.run(method, model, guess, settings)[1], settings)
+    solved = concluded(method, model, driver.run(method, model, guess, settings)[1], settings)
+    return solved._replace(narrowed=(inputs.narrowed, inputs.cell))
 
 
 def program_for(
@@ -35,7 +41,7 @@ def program_for(
     def of(values: Mapping[str, Array]) -> Transcription:
         hessians = isinstance(method, InteriorPoint)
         model = transcribe(plan, problem.set(values), inputs.used, hessians=hessians)
-        return model if inputs.narrowed is None else model.narrowed(*inputs.narrowed)
+        return model.narrowed(inputs.narrowed, inputs.cell)
 
     return of({}) if plan.risk is None else Ensemble(of, inputs.scenarios, plan.risk)  # type: ignore[arg-type]
 
@@ -68,6 +74,18 @@ def concluded(
 def count_jumps(plan: Plan, problem: Problem) -> Demand:
     system = System.of(problem, Operands(()))
     return mesh_by_interval(system, plan.substeps or fewest_substeps(problem), 0, True)[1]
+
+
+def place_jumps(plan: Plan, problem: Problem, decisions: Array) -> tuple[Array, Array]:
+    """The time of each jump, counted in intervals, and its derivatives by the decisions."""
+
+    def places(decisions: Array) -> tuple[Array, Array]:
+        chosen = problem.set(spec_of(problem).decision_layout.unpack(decisions))
+        jumps = jumps_by_interval(System.of(chosen, Operands(())), fewest_substeps(problem))[1]
+        times = jnp.where(jnp.isfinite(jumps.times), jumps.times, -chosen.horizon)
+        return (times / chosen.horizon * problem.intervals,) * 2
+
+    return jax.jacfwd(places, has_aux=True)(decisions)[::-1]
 
 
 def read_everything(problem: Problem) -> PyTree:

@@ -151,7 +151,9 @@ def _in_turn(
         found, run = driver.run(method, program, guess, own, enough)
         settled = ~has_met(found) & (found.iterations < own.max_iterations)
         value = jnp.where(has_met(found), clusters.dropped(), merit(found))
-        end = Ends(_chosen(model, found.unknown), value, found.cost_scale, settled & jnp.isfinite(value))
+        end = Ends(
+            _chosen(model, found.unknown), value, found.cost_scale, settled & jnp.isfinite(value)
+        )
 
         def put(rows: Array, row: Array) -> Array:
             return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0)

@@ -218,7 +218,9 @@ class _Newton:
         raising = settled & pressed & (state.ceiling < _LAST_CEILING * cost_scale)
         share = max(_LAST_BARRIER, self.eps / 10) * min(1, 1000 / self.count)
         # A loose tolerance needs no tight barrier.
-        loose = self.settings.tolerance * jnp.where(self.settings.tolerance < 5e-4, 0.0, 0.1 / self.count)
+        loose = self.settings.tolerance * jnp.where(
+            self.settings.tolerance < 5e-4, 0.0, 0.1 / self.count
+        )
         least = jnp.maximum(share, loose) * jnp.where(pressed, state.ceiling, cost_scale)
         lowered = jnp.maximum(
             mu * jnp.clip(jnp.sqrt(mu * self.count / cost_scale), 0.02, 0.2), least

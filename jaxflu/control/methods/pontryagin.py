@@ -112,7 +112,9 @@ class Pontryagin(Method[_Round]):
         finite = jnp.isfinite(point.cost) & jnp.isfinite(gap)
         converged = finite & (residual <= settings.tolerance)
         noise = 50 * jnp.finfo(us.dtype).eps * point.magnitude
-        downhill = textbook | (point.cost <= last.costs[: 1 if self.radius else None].max(axis=0) + noise)
+        downhill = textbook | (
+            point.cost <= last.costs[: 1 if self.radius else None].max(axis=0) + noise
+        )
         accepted = finite & (downhill | last.leaving | last.done)
         done = last.done | last.leaving | (accepted & converged) | (last.iteration == 0) & ~finite
         best, step = jnp.where(accepted, us, last.best), jnp.where(accepted, step, last.step)

@@ -25,7 +25,9 @@ def assess_together(
 ) -> Solved:
     z, course, sign = found.unknown, found.point.course, -1.0 if program.spec.maximize else 1.0
 
-    def one(model: Transcription, z: Unknown, course: Course, costates: Array, multipliers: Flat) -> PyTree:
+    def one(
+        model: Transcription, z: Unknown, course: Course, costates: Array, multipliers: Flat
+    ) -> PyTree:
         # Each scenario takes an equal part of the gradient, which only the gain of a grid reads.
         gradient = jax.tree.map(lambda leaf: leaf / program.count, found.point.gradient)
         point = Evaluation(model.cost(course, z), found.point.magnitude, gradient, course, costates)
@@ -38,7 +40,9 @@ def assess_together(
     rows = every.solution
     cost = program.risk.measure(sign * rows.objective)
 
-    urgency = jnp.select([rows._code == code for code in _URGENCY], [5, 4, 3, 2], 1 - rows.converged)
+    urgency = jnp.select(
+        [rows._code == code for code in _URGENCY], [5, 4, 3, 2], 1 - rows.converged
+    )
     violations = rows.checks.get("constraints", jnp.zeros(program.count))
     culprit = jnp.argmax(urgency + jnp.tanh(jnp.nan_to_num(violations)) / 2)
     # The threshold and the slacks stand for the risk only if their limits hold.
@@ -49,7 +53,9 @@ def assess_together(
 
     checks = OrderedDict((name, values.max()) for name, values in rows.checks.items())
     total = jax.tree.map(lambda leaf: leaf.sum(axis=0), slopes)
-    checks["grid"] = grid_gain.gain(total, z.controls, program.lower, program.upper) / found.cost_scale
+    checks["grid"] = (
+        grid_gain.gain(total, z.controls, program.lower, program.upper) / found.cost_scale
+    )
     first = jax.tree.map(lambda leaf: leaf[0], rows)
     solution = RobustSolution(
         **vars(first)
@@ -58,7 +64,9 @@ def assess_together(
             "costates": rows.costates,
             "outcomes": rows.outcomes,
             "objective": sign * cost,
-            "constraints": OrderedDict((n, _tightest(program, n, row)) for n, row in rows.constraints.items()),
+            "constraints": OrderedDict(
+                (n, _tightest(program, n, row)) for n, row in rows.constraints.items()
+            ),
             "converged": converged,
             "checks": checks,
             "_code": code,

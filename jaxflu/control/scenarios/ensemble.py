@@ -26,7 +26,10 @@ class Ensemble:
     Courses and costates have one row a scenario."""
 
     def __init__(
-        self, transcribe: Callable[[Mapping[str, Array]], Transcription], values: Mapping[str, Array], risk: Risk
+        self,
+        transcribe: Callable[[Mapping[str, Array]], Transcription],
+        values: Mapping[str, Array],
+        risk: Risk,
     ) -> None:
         self.transcribe, self.values, self.risk = transcribe, values, risk
         self.count = len(next(iter(values.values())))
@@ -41,8 +44,12 @@ class Ensemble:
         # A policy must lie within every scenario's bounds.
         lower, upper = jax.vmap(lambda row: ((m := transcribe(row)).lower, m.upper))(values)
         free, none = np.full(min(self._limited, 1), np.inf), np.zeros(self._slacks)
-        self.lower = Unknown(lower.controls.max(axis=0), self._joined(lower.decisions, jnp.max, -free, none))
-        self.upper = Unknown(upper.controls.min(axis=0), self._joined(upper.decisions, jnp.min, free, none + np.inf))
+        self.lower = Unknown(
+            lower.controls.max(axis=0), self._joined(lower.decisions, jnp.max, -free, none)
+        )
+        self.upper = Unknown(
+            upper.controls.min(axis=0), self._joined(upper.decisions, jnp.min, free, none + np.inf)
+        )
         first = jnp.tile(example.first_decisions, (self.count, 1))
         self.first_decisions = self._joined(first, jnp.max, np.zeros(len(free)), none)
         self.equality = self._rows(example.equality, False)
@@ -53,7 +60,12 @@ class Ensemble:
     def each(self, function: Callable[..., PyTree], z: Unknown, *rows: PyTree) -> PyTree:
         """`function(model, z, *row)` for every scenario, with its own part of the unknown."""
 
-        def one(values: Mapping[str, Array], calibration: Calibration | None, decisions: Array, row: PyTree) -> PyTree:
+        def one(
+            values: Mapping[str, Array],
+            calibration: Calibration | None,
+            decisions: Array,
+            row: PyTree,
+        ) -> PyTree:
             model = self.transcribe(values)
             model = model if calibration is None else model.with_calibration(calibration)
             return function(model, z._replace(decisions=decisions), *row)
@@ -81,13 +93,21 @@ class Ensemble:
         if not self._limited:
             return own
         _, threshold, slacks = self._parts(z.decisions)
-        return jnp.append(own, self.costs(course, z) - threshold - (slacks if self._slacks else 0.0))
+        return jnp.append(
+            own, self.costs(course, z) - threshold - (slacks if self._slacks else 0.0)
+        )
 
     def evaluations(self, course: Course, z: Unknown, multipliers: Flat) -> Evaluation:
         """Each scenario's part of the Lagrangian."""
         own, weights = self.by_scenario(multipliers)
         weights = weights if self._limited else jnp.full(self.count, 1 / self.count)
-        return self.each(lambda model, z, course, *rest: model.evaluate(course, z, *rest), z, course, own, weights)
+        return self.each(
+            lambda model, z, course, *rest: model.evaluate(course, z, *rest),
+            z,
+            course,
+            own,
+            weights,
+        )
 
     def evaluate(self, course: Course, z: Unknown, multipliers: Flat) -> Evaluation:
         points, weights = self.evaluations(course, z, multipliers), self.by_scenario(multipliers)[1]
@@ -96,7 +116,9 @@ class Ensemble:
         decisions = self._joined(points.gradient.decisions, jnp.sum, by_threshold, by_slacks)
         gradient = Unknown(points.gradient.controls.sum(axis=0), decisions)
         cost = self.cost(course, z) if self._limited else points.cost.mean()
-        return Evaluation(cost, self.risk.measure(points.magnitude), gradient, course, points.costates)
+        return Evaluation(
+            cost, self.risk.measure(points.magnitude), gradient, course, points.costates
+        )
 
     def _sweep_once(self, z: Unknown) -> tuple[Evaluation, Controls]:
         points, curvature = self.each(lambda model, z: model.sweep_once(z), z)
@@ -106,7 +128,12 @@ class Ensemble:
     def calibrated(self, z: Unknown) -> tuple[Self, Unknown]:
         def one(model: Transcription, z: Unknown) -> PyTree:
             model, z = model.calibrated(z)
-            return model.calibration, model.first_course, z.decisions, model.cost(model.first_course, z)  # type: ignore[arg-type]
+            return (
+                model.calibration,
+                model.first_course,
+                z.decisions,
+                model.cost(model.first_course, z),
+            )  # type: ignore[arg-type]
 
         program = copy.copy(self)
         calibration, program.first_course, decisions, costs = self.each(one, z)
@@ -137,7 +164,9 @@ class Ensemble:
         own = jnp.broadcast_to(own, (self.count, own.shape[-1]))
         return jnp.append(own, jnp.full(self._limited, of_risk, own.dtype))
 
-    def _joined(self, rows: Array, combine: Callable[..., Array], threshold: PyTree, slacks: PyTree) -> Array:
+    def _joined(
+        self, rows: Array, combine: Callable[..., Array], threshold: PyTree, slacks: PyTree
+    ) -> Array:
         """The decisions, from a row of each scenario's own and those of the risk."""
         shared, added = jnp.split(rows, [self._shared], axis=1)
         return jnp.concatenate([combine(shared, axis=0), added.ravel(), threshold, slacks])
@@ -146,5 +175,8 @@ class Ensemble:
         each = self.example.decision_layout.size - self._shared
         ends = np.cumsum([self._shared, self.count * each, min(self._limited, 1)])
         shared, added, threshold, slacks = jnp.split(decisions, ends)
-        rows = [jnp.broadcast_to(shared, (self.count, self._shared)), added.reshape(self.count, each)]
+        rows = [
+            jnp.broadcast_to(shared, (self.count, self._shared)),
+            added.reshape(self.count, each),
+        ]
         return jnp.concatenate(rows, axis=1), threshold, slacks

@@ -26,7 +26,9 @@ _MOST_PASSES = 12_000
 _MOST_DENSE = 1500
 
 
-def solve_together(plan: Plan, problem: Problem, inputs: Inputs, scenarios: Scenarios, risk: Risk) -> RobustSolution:
+def solve_together(
+    plan: Plan, problem: Problem, inputs: Inputs, scenarios: Scenarios, risk: Risk
+) -> RobustSolution:
     spec = spec_of(problem)
     if is_traced(problem, inputs, scenarios if isinstance(scenarios, dict) else None):
         raise InputError(
@@ -43,7 +45,10 @@ def solve_together(plan: Plan, problem: Problem, inputs: Inputs, scenarios: Scen
         solution = solved.solution
         assert isinstance(solution, RobustSolution)
         each = with_values(problem, values | solution.scenarios.decisions, len(names))
-        chosen = jax.tree.map(lambda leaf: leaf[0], with_values(problem, {n: x[None] for n, x in solution.decisions.items()}, 1))
+        chosen = jax.tree.map(
+            lambda leaf: leaf[0],
+            with_values(problem, {n: x[None] for n, x in solution.decisions.items()}, 1),
+        )
         rows = with_problem(solution.scenarios, each)
         return with_problem(dataclasses.replace(solution, scenarios=rows, _names=names), chosen)
 
@@ -52,7 +57,9 @@ def solve_together(plan: Plan, problem: Problem, inputs: Inputs, scenarios: Scen
     if not single.solution.converged:
         return dressed(solved)
     # With no iterations, the same program only checks the policy that it is given.
-    given = inputs._replace(guess=as_guess(problem, single.unknown), max_iterations=np.asarray(0), scenarios=values)
+    given = inputs._replace(
+        guess=as_guess(problem, single.unknown), max_iterations=np.asarray(0), scenarios=values
+    )
     tried = find_optimum(used._replace(starts=1), problem, given)[1]
     return dataclasses.replace(dressed(solved), mean_policy=dressed(tried))
 
@@ -70,13 +77,19 @@ def _rows(problem: Problem, scenarios: Scenarios) -> tuple[dict[str, np.ndarray]
                 "scenarios",
             )
     labels = next((each for each in design.labels.values() if each.dtype.kind in "OUS"), None)
-    names = [f"{row + 1}" + ("" if labels is None else f" ({labels[row]})") for row in range(len(design))]
+    names = [
+        f"{row + 1}" + ("" if labels is None else f" ({labels[row]})") for row in range(len(design))
+    ]
     horizons = set()
     for row, name in enumerate(names):
         with located(f"scenario {name}"):
-            horizons.add(float(problem.set(OrderedDict((n, c[row]) for n, c in values.items())).horizon))
+            horizons.add(
+                float(problem.set(OrderedDict((n, c[row]) for n, c in values.items())).horizon)
+            )
     if len(horizons) > 1:
-        raise InputError("the scenarios have different horizons", "One policy needs one.", "scenarios")
+        raise InputError(
+            "the scenarios have different horizons", "One policy needs one.", "scenarios"
+        )
     return values, tuple(names)
 
 

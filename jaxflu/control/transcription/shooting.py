@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ...integrate.fixed import FixedSteps
-from ...integrate.jumps import find_jumps, may_read_time
+from ...integrate.jumps import Jumps, find_jumps, may_read_time
 from ...integrate.march import Course, advance, march
 from ...integrate.mesh import Demand, Mesh, nodes
 from ...integrate.system import Moment, Named, Operands, Step, System, Values
@@ -288,11 +288,18 @@ class Transcription:
             values = jax.vmap(diagonal)(*rows)
         return point, values * (system.problem.horizon / self.intervals)
 
-    def narrowed(self, lower: Controls, upper: Controls) -> Self:
-        """The program with other bounds on each interval, where they lie within its own."""
-        model, own = copy.copy(self), (self.lower.controls, self.upper.controls)
-        model.lower = self.lower._replace(controls=jnp.clip(lower, *own))
-        model.upper = self.upper._replace(controls=jnp.clip(upper, *own))
+    def narrowed(self, controls: Array | None, decisions: Array | None) -> Self:
+        """The program with other bounds, a lower and an upper layer, as far as they lie within its
+        own: for the controls on each interval, and for the user's decisions."""
+        model, bounds = copy.copy(self), [self.lower, self.upper]
+        for side, (us, ds) in enumerate(bounds):
+            if controls is not None:
+                us = jnp.clip(controls[side], self.lower.controls, self.upper.controls)
+            if decisions is not None:
+                ds = jnp.concatenate([decisions[side], ds[decisions.shape[1] :]])
+                ds = jnp.clip(ds, self.lower.decisions, self.upper.decisions)
+            bounds[side] = Unknown(us, ds)
+        model.lower, model.upper = bounds
         return model
 
     def calibrated(self, z: Unknown) -> tuple[Self, Unknown]:
@@ -306,6 +313,8 @@ class Transcription:
             z = z._replace(decisions=self.decision_layout.pack(named))
         model = copy.copy(self)
         model.first_course = course
+        model.sizes = jax.lax.stop_gradient(self._measured(self.form.sizes, course, z))
+        model.sizes = {f"least of {name}": 1e-2 * size for name, size in model.sizes.items()}
         if len(self.equality):
             model.scales, model.imposed = self.scales_at(course, z), self._imposed(course, z)
         return model, z
@@ -313,7 +322,10 @@ class Transcription:
     def sharpened(self, course: Course, z: Unknown, looseness: Array) -> tuple[Self, Course]:
         if not self.form.sizes:
             return self, course
-        sizes = jax.lax.stop_gradient(self._measured(self.form.sizes, course, z))
+        sizes = dict(self.sizes)
+        # A size must not vanish along with what it measures.
+        for name, size in jax.lax.stop_gradient(self._measured(self.form.sizes, course, z)).items():
+            sizes[name] = jnp.maximum(size, sizes[f"least of {name}"])
         model = self.with_calibration(
             Calibration(self.scales, self.imposed, {**sizes, LOOSENESS: looseness})
         )
@@ -381,14 +393,18 @@ class Transcription:
         return Rows(*groups, self.intervals, self.intervals * self.per_interval)
 
 
+def jumps_by_interval(system: System, substeps: int) -> tuple[Array, Jumps]:
+    """The regular edges, and the jumps of all that a solve reads."""
+    regular = nodes(system.problem, system.problem.intervals * substeps)
+    watched = watched_for_jumps if may_read_time(system.spec) else None
+    return regular, find_jumps(system, regular, [regular[substeps::substeps]], watched)
+
+
 def mesh_by_interval(
     system: System, substeps: int, spare: int, moving: bool
 ) -> tuple[Mesh, Demand]:
-    problem = system.problem
-    regular = nodes(problem, problem.intervals * substeps)
-    watched = watched_for_jumps if may_read_time(system.spec) else None
-    jumps = find_jumps(system, regular, [regular[substeps::substeps]], watched)
-    return Mesh.by_interval(regular, problem.intervals, jumps, spare, moving)
+    regular, jumps = jumps_by_interval(system, substeps)
+    return Mesh.by_interval(regular, system.problem.intervals, jumps, spare, moving)
 
 
 def _added(first: Values, second: Values | None) -> Values:

@@ -1,0 +1,79 @@
+"""Decisions that time a jump, in a problem that also has controls.
+
+A control can change only at a node, and it often wants to at the jump. The cost then has a kink
+wherever the jump crosses a node, and its minimum may lie on one. Between those kinks it is smooth.
+So each such decision is confined to one cell between them, and the cells are searched by steps
+that double while they pay: Hooke and Jeeves (1961), J. ACM 8.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from ..model import dynamics
+from ..model.problem import Problem, spec_of
+from .execution.programs import call
+from .options import Inputs, Plan
+from .solution import Solved
+from .transcription.program import Unknown
+
+# A cell ends this share of an interval short of its nodes, so that its slopes are its own.
+_MARGIN = 1e-7
+_BETTER = 1e-9
+
+Decisions = Float[np.ndarray, " d"]
+
+
+def may_have_kinks(plan: Plan, problem: Problem) -> bool:
+    spec = spec_of(problem)
+    return bool(spec.decisions and spec.controls and plan.jumps)
+
+
+def search_cells(
+    solve: Callable[[Inputs], Solved], plan: Plan, problem: Problem, inputs: Inputs, start: Unknown
+) -> Solved | None:
+    """The best solve near `start`, or None if the cells cannot be told or none converges."""
+    lower, upper, _ = map(np.asarray, dynamics.decision_box(problem))
+    count = len(lower)
+
+    def placed(decisions: Decisions) -> tuple[np.ndarray, np.ndarray]:
+        """Each moving jump's place, in intervals, and its slope by each decision."""
+        places, slopes = map(np.asarray, call("kernel.place_jumps", plan, problem, decisions))
+        moving = (
+            (places > -1) & (places < problem.intervals + 1) & (np.abs(slopes) > 1e-9).any(axis=1)
+        )
+        return places[moving], np.where(np.abs(slopes) > 1e-9, slopes, 0.0)[moving]
+
+    def within_cell(z: Unknown, decisions: Decisions) -> Solved:
+        places, slopes = placed(decisions)
+        with np.errstate(divide="ignore"):
+            ends = [
+                (np.floor(places) + side - places)[:, None] / slopes
+                for side in (_MARGIN, 1 - _MARGIN)
+            ]
+        least = np.where(slopes != 0, np.minimum(*ends), -np.inf).max(axis=0, initial=-np.inf)
+        most = np.where(slopes != 0, np.maximum(*ends), np.inf).min(axis=0, initial=np.inf)
+        cell = decisions + np.stack([np.minimum(least, most), most])
+        return solve(inputs._replace(guess=Unknown(np.asarray(z.controls), decisions), cell=cell))  # type: ignore[arg-type]
+
+    slopes = placed(np.asarray(start.decisions)[:count])[1]
+    # A jump that two decisions move has its kinks along a diagonal, which no box follows.
+    if not len(slopes) or (np.count_nonzero(slopes, axis=1) > 1).any():
+        return None
+    best = within_cell(start, np.asarray(start.decisions)[:count])
+    paces = np.abs(slopes).max(axis=0)
+    moves = [way * np.eye(count)[j] / paces[j] for j in np.flatnonzero(paces) for way in (1, -1)]
+    failures = turn = 0
+    while failures < len(moves):
+        stride, failures = 1, failures + 1
+        while True:
+            here = np.asarray(best.unknown.decisions)[:count]
+            there = np.clip(here + (stride - 0.01) * moves[turn % len(moves)], lower, upper)
+            tried = best if (there == here).all() else within_cell(best.unknown, there)
+            gain = float(best.merit) - float(tried.merit)
+            if not (tried.solution.converged and gain > _BETTER * float(tried.cost_scale)):
+                break
+            best, stride, failures = tried, 2 * stride, 0
+        turn += 1
+    return best if best.solution.converged else None
