@@ -34,6 +34,7 @@ _HOMES = {
     "SemiImplicit": "integrate.semi_implicit",
     "solve": "control.solve",
     "Solution": "control.solution",
+    "RobustSolution": "control.scenarios.solution",
     "sweep": "batch.sweep",
     "grid": "batch.design",
     "sample": "batch.design",
@@ -64,6 +65,7 @@ if TYPE_CHECKING:
     from .batch.sweep import sweep as sweep
     from .calibrate.fit import fit as fit
     from .calibrate.result import Fit as Fit
+    from .control.scenarios.solution import RobustSolution as RobustSolution
     from .control.solution import Solution as Solution
     from .control.solve import solve as solve
     from .data.series import read as read

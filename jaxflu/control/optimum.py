@@ -83,43 +83,43 @@ def _candidate(found: Candidates, index: int | Array, intervals: int) -> Unknown
 def _with_retries(asked: Plan, plan: Plan, problem: Problem, inputs: Inputs) -> tuple[Plan, Solved]:
     if not searches(plan, problem):
         return solve_with_retries(asked, plan, problem, inputs)
-    sign, first = -1.0 if spec_of(problem).maximize else 1.0, plan
-    best: tuple[Plan, Solved] | None = None
+    found, best = _search(plan, problem, inputs), _Best(asked, plan, problem, inputs)
+    # Where the search saw nothing, a solve first finds the steps that the model needs.
+    own_first = bool(found.blind) or any(np.isfinite(leaf).any() for leaf in inputs.guess)
+    best.finish(inputs.guess if own_first else _candidate(found, 0, problem.intervals))
+    if int(best.solved.solution._code) == Code.NOT_FINITE and own_first:
+        return best.used, best.solved
+    before, after = (each.substeps or fewest_substeps(problem) for each in (plan, best.plan))
+    again = after > (1 if found.blind else 2) * before
+    found = _search(best.plan, problem, inputs) if again else found
+    for index in range(not (own_first or again), int(found.count)):
+        best.finish(_candidate(found, index, problem.intervals))
+    if not best.solved.solution.converged and not own_first and inputs.max_iterations < 0:
+        best.finish(no_guess(problem))
+    return best.used, best.solved
 
-    def finish(guess: Unknown) -> Solved:
-        nonlocal plan, best
-        used, solved = solve_with_retries(asked, plan, problem, inputs._replace(guess=guess))
-        if best is not None:
-            solved = jax.device_get(solved)
-            kept = better(jax.device_get(best[1]), solved, sign)
-            best = (
-                used if kept.unknown is solved.unknown else best[0],
-                jax.tree.map(jnp.asarray, kept),
-            )
-        best = best or (used, solved)
-        plan = used._replace(method=first.method) if solved.solution.converged else plan
-        return best[1]
 
-    guessed = any(np.isfinite(leaf).any() for leaf in map(np.asarray, inputs.guess))
-    found = _search(plan, problem, inputs)
-    if guessed or found.blind:
-        # A solve finds the steps that the model needs, and those tell the search its own.
-        solved = finish(inputs.guess)
-        if not solved.solution.converged and int(solved.solution._code) == Code.NOT_FINITE:
-            return best  # type: ignore[return-value]
-    else:
-        finish(_candidate(found, 0, problem.intervals))
-    again = plan.substeps != first.substeps and (
-        found.blind or plan.substeps > 2 * (first.substeps or fewest_substeps(problem))
-    )  # type: ignore[operator]
-    done = 0 if guessed or found.blind or again else 1
-    found = _search(plan, problem, inputs) if again else found
-    for index in range(done, int(found.count)):
-        finish(_candidate(found, index, problem.intervals))
-    assert best is not None
-    if not best[1].solution.converged and not found.blind and inputs.max_iterations < 0:
-        finish(no_guess(problem))
-    return best
+class _Best:
+    """The best of the solves so far, and the plan that it `used`."""
+
+    solved: Solved
+
+    def __init__(self, asked: Plan, plan: Plan, problem: Problem, inputs: Inputs) -> None:
+        self.asked, self.problem, self.inputs = asked, problem, inputs
+        self.plan = self.used = plan
+
+    def finish(self, guess: Unknown) -> None:
+        inputs = self.inputs._replace(guess=guess)
+        used, solved = solve_with_retries(self.asked, self.plan, self.problem, inputs)
+        if solved.solution.converged:
+            # The next will need as many steps.
+            self.plan = used._replace(method=self.plan.method)
+        if hasattr(self, "solved"):
+            earlier, solved = jax.device_get((self.solved, solved))
+            kept = better(earlier, solved, -1.0 if spec_of(self.problem).maximize else 1.0)
+            used = used if kept.unknown is solved.unknown else self.used
+            solved = jax.device_put(kept)
+        self.used, self.solved = used, solved
 
 
 def _traced(plan: Plan, problem: Problem, inputs: Inputs) -> Solved:

@@ -125,11 +125,3 @@ def _light_program(refinement: int) -> Callable[..., Simulation]:
     from .runs import Integration, run
 
     return functools.partial(run, Integration(differentiable=False, refinement=refinement))
-
-
-def __getattr__(name: str) -> object:
-    if name != "integrate_segments":
-        raise AttributeError(name)
-    from .segments import integrate_segments
-
-    return integrate_segments

@@ -185,6 +185,3 @@ def require_stepwise_adjoint(adjoint: object) -> None:
 
 def is_adaptive(solver: diffrax.AbstractSolver) -> bool:
     return isinstance(solver, diffrax.AbstractAdaptiveSolver)
-
-
-advance = take_step

@@ -107,14 +107,15 @@ def test_the_first_costate_is_the_slope_of_the_optimum():
     assert jf.solve(problem).costates["E"][0] == pytest.approx((above - below) / 0.2, rel=1e-3)
 
 
-def test_subsets_guesses_and_new_values_need_no_compilation():
+def test_subsets_guesses_and_new_values_need_no_compilation(compilations):
     problem = jf.load("pandemic-mitigation")
-    solution, programs = jf.solve(problem), run._cache_size()
+    solution = jf.solve(problem)
+    compilations.clear()
     alone = jf.solve(problem, only=["u3"])
     assert alone.objective == pytest.approx(104492.9, rel=1e-4)
     assert not alone.controls["u1"].any()
     assert jf.solve(jf.load("pandemic-mitigation").set(beta=1, I=50)).converged
-    assert run._cache_size() == programs
+    assert not compilations
     assert jf.solve(problem, guess=solution).iterations == 0
 
 

@@ -38,6 +38,7 @@ class Ensemble:
         self._shared, self._tail = self.spec.decision_layout.size, risk.tail(self.count)
         self._limited = self.count if self._tail < self.count else 0
         self._slacks = self._limited if self._tail > 1 else 0
+        self.rows = example.rows
         self.calibration: Calibration | None = None
         self.first_course: Course | None = None
 
@@ -147,6 +148,10 @@ class Ensemble:
         slacks = jnp.maximum(costs - threshold, 0.0)[: self._slacks] + 0.05 * size
         decisions = self._joined(decisions, jnp.max, threshold[None][: self._limited], slacks)
         return program, z._replace(decisions=decisions)
+
+    def scales_at(self, course: Course, z: Unknown) -> Flat:
+        own = self.each(lambda model, z, course: model.scales_at(course, z), z, course)
+        return jnp.append(own, self.by_scenario(self.scales)[1])
 
     def sharpened(self, course: Course, z: Unknown, looseness: Array) -> tuple[Self, Course]:
         if not self.example.form.sizes:

@@ -41,6 +41,12 @@ class Evaluation(NamedTuple):
     costates: PyTree
 
 
+class RowLayout(Protocol):
+    @property
+    def path_shape(self) -> tuple[int, int, int]:
+        """The limits at all times come first: by step, by its two ends, and by entry."""
+
+
 class Program(Protocol):
     """A course is whatever `rollout` returns. Methods only hand it back."""
 
@@ -52,8 +58,14 @@ class Program(Protocol):
     scales: Flat
     # The part of its limit that each entry stands for: one at all times has many entries.
     shares: Flat
+    # The number of scenarios.
+    count: int
     # The course of the guess at which `imposed` and `scales` were found.
     first_course: PyTree
+
+    @property
+    def rows(self) -> RowLayout:
+        """How the constraints of one scenario line up."""
 
     def rollout(self, z: Unknown) -> PyTree: ...
 
@@ -66,6 +78,9 @@ class Program(Protocol):
 
     def sweep_once(self, z: Unknown) -> tuple[Evaluation, Controls]:
         """Both passes without constraints, and the Hamiltonian's curvature in each control."""
+
+    def scales_at(self, course: PyTree, z: Unknown) -> Flat:
+        """`scales`, as they would be with `z` for the guess."""
 
     def sharpened(self, course: PyTree, z: Unknown, looseness: Array) -> tuple[Self, PyTree]:
         """The program to take the next step in, and the course of `z` in it.

@@ -58,6 +58,8 @@ class Transcription:
     Unless the system is `flat`, the unknown's controls have an array for each name.
     """
 
+    count = 1
+
     def __init__(
         self,
         form: Form,
