@@ -36,8 +36,8 @@ _HOMES = {
     "Solution": "control.solution",
     "RobustSolution": "control.scenarios.solution",
     "sweep": "batch.sweep",
-    "grid": "batch.design",
-    "sample": "batch.design",
+    "grid": "designs.design",
+    "sample": "designs.design",
     "open_sweep": "batch.result",
     "global_sensitivity": "batch.sensitivity",
     "plot_sweep": "batch.figures",
@@ -57,8 +57,6 @@ if TYPE_CHECKING:
     from .analysis.r0 import r0 as r0
     from .analysis.sensitivity import R0Sensitivity as R0Sensitivity
     from .analysis.sensitivity import r0_sensitivity as r0_sensitivity
-    from .batch.design import grid as grid
-    from .batch.design import sample as sample
     from .batch.figures import plot_sweep as plot_sweep
     from .batch.result import open_sweep as open_sweep
     from .batch.sensitivity import global_sensitivity as global_sensitivity
@@ -69,6 +67,8 @@ if TYPE_CHECKING:
     from .control.solution import Solution as Solution
     from .control.solve import solve as solve
     from .data.series import read as read
+    from .designs.design import grid as grid
+    from .designs.design import sample as sample
     from .economics.compare import compare as compare
     from .economics.comparison import Comparison as Comparison
     from .economics.comparison import Strategy as Strategy

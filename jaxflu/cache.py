@@ -36,7 +36,7 @@ _OWN_FILES = ("program-*.bin*", "solve-*.bin", "solve-*.partial", "xla/*-cache*"
 
 Build = Callable[[], Callable[..., PyTree]]
 Program = Callable[[Sequence[ArrayLike]], PyTree]
-CompilerOptions = Mapping[str, str | bool | int]
+CompilerOptions = Mapping[str, str | bool]
 
 _loaded: dict[Hashable, Program] = {}
 _loading = threading.RLock()
@@ -106,18 +106,21 @@ def _program(
     jitted = functools.cache(lambda: jax.jit(function(), compiler_options=dict(options or {})))
 
     def plain(leaves: Sequence[ArrayLike]) -> PyTree:
-        return jitted()(*structure.unflatten(leaves))
+        return jitted()(*jax.tree.unflatten(structure, leaves))
 
     types = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in map(jax.typeof, leaves)]
     name = _entry_name((key, structure, [(t.shape, t.dtype.name) for t in types], options))
     if name is None:
+        if not jax.config.values["jax_disable_jit"]:
+            # Compiled here, under the lock, so that threads do not all compile the same.
+            jitted().lower(*jax.tree.unflatten(structure, leaves)).compile()
         return plain
     executable, outline = _load(name) or _compile(name, function(), structure, types, options)
     result = jax.tree.structure(outline)
 
     def stored(leaves: Sequence[ArrayLike]) -> PyTree:
         try:
-            return result.unflatten(executable(*leaves))
+            return jax.tree.unflatten(result, executable(*leaves))
         except ValueError:
             # An argument is committed to another device than the executable's.
             return plain(leaves)
@@ -246,7 +249,7 @@ def _compile(
     outlines = []
 
     def jaxflu_stored(*leaves: ArrayLike) -> list[jax.Array]:
-        result = function(*structure.unflatten(leaves))
+        result = function(*jax.tree.unflatten(structure, leaves))
         outlines.append(jax.tree.map(lambda _: 0, result))
         return jax.tree.leaves(result)
 

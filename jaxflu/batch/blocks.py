@@ -1,18 +1,24 @@
-"""Run a function of one problem over many scenarios, in blocks of one compiled size."""
+"""Run a function of one problem over many scenarios, side by side in blocks of one size."""
 
+import functools
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable
 from concurrent.futures import CancelledError
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from ..model.problem import Problem
+from ..cache import stored_call
+from ..model.problem import Problem, spec_of
+from .chunk import Values
 
-CPU_BLOCK = 32
-ACCELERATOR_BLOCK = 1024
+# Past this many entries of the state in a block, the arrays are long enough for vector
+# instructions as they are, and more scenarios would only spill from the processor's cache.
+_ENTRIES_A_BLOCK = 4096
+_ACCELERATOR_FACTOR = 16
 
 
 class Worker(NamedTuple):
@@ -26,45 +32,53 @@ class Worker(NamedTuple):
             raise CancelledError
 
 
-def map_scenarios(
-    function: Callable[..., Any],
-    problem: Problem,
-    values: Mapping[str, np.ndarray],
-    *args: Any,
-    worker: Worker,
-    lockstep: bool | None = None,
-    block: int | None = None,
-) -> Any:
-    """`function(problem.set(row), *args)` for each row, as NumPy arrays with a leading axis.
+def block_size(problem: Problem, most: int, entries: int | None = None) -> int:
+    """A power of 2 up to `most`, for scenarios of so many `entries`; by default the state's."""
+    room = max(1, _ENTRIES_A_BLOCK // (entries or spec_of(problem).state_layout.size))
+    size = min(most, 2 ** (room.bit_length() - 1))
+    return size if jax.default_backend() == "cpu" else size * _ACCELERATOR_FACTOR
 
-    In `lockstep` a block runs under `vmap`, which an accelerator needs. On a CPU a compiled loop
-    over adaptive solves is as fast, compiles sooner, and makes no scenario wait for another.
-    """
-    on_cpu = worker.device.platform == "cpu"
-    lockstep = not on_cpu if lockstep is None else lockstep
-    size = block or (CPU_BLOCK if on_cpu else ACCELERATOR_BLOCK)
-    count = len(next(iter(values.values())))
-    parts = []
+
+def map_scenarios(
+    function: Callable[..., PyTree],
+    problem: Problem,
+    values: Values,
+    *arguments: PyTree,
+    worker: Worker,
+    size: int,
+    options: tuple[Hashable, ...] = (),
+) -> PyTree:
+    """`function(problem.set(row), *arguments, *options)` for each row, as NumPy arrays with a
+    leading axis. `function` is one of this package's own, so that its name identifies it."""
+    arrays, others = eqx.partition(arguments, eqx.is_array)
+    static = tuple(jax.tree.leaves(others)), jax.tree.structure(others)
+    key = (function.__module__, function.__name__, options, static)
+    build = functools.partial(block_function, function, others, options)
+    count, parts = len(next(iter(values.values()))), []
     with jax.default_device(worker.device):
         for start in range(0, count, size):
             worker.poll()
-            rows = OrderedDict(
-                (name, _padded(column[start : start + size], size))
-                for name, column in values.items()
+            # The last block is filled with copies of the last row.
+            at = np.minimum(np.arange(start, start + size), count - 1)
+            rows = OrderedDict((name, column[at]) for name, column in values.items())
+            # Waiting here keeps the work on this thread, where it can be stopped.
+            parts.append(
+                jax.tree.flatten(jax.device_get(stored_call(key, build, problem, rows, arrays)))
             )
-            parts.append(jax.device_get(_mapped(function, lockstep, problem, rows, args)))
-    return jax.tree.map(lambda *blocks: np.concatenate(blocks)[:count], *parts)
+    leaves = zip(*(leaves for leaves, _ in parts), strict=True)
+    return jax.tree.unflatten(parts[0][1], [np.concatenate(each)[:count] for each in leaves])
 
 
-def _padded(rows: np.ndarray, size: int) -> np.ndarray:
-    return rows[np.minimum(np.arange(size), len(rows) - 1)]
+def block_function(
+    function: Callable[..., PyTree], others: PyTree, options: tuple[Hashable, ...]
+) -> Callable[[Problem, Values, PyTree], PyTree]:
+    def block(problem: Problem, rows: Values, arrays: PyTree) -> PyTree:
+        def one(row: Values) -> PyTree:
+            return function(problem.set(row), *eqx.combine(arrays, others), *options)
 
+        if len(next(iter(rows.values()))) > 1:
+            return jax.vmap(one)(rows)
+        # Under vmap both sides of a condition would run.
+        return jax.tree.map(lambda leaf: leaf[None], one(jax.tree.map(lambda x: x[0], rows)))
 
-@eqx.filter_jit
-def _mapped(
-    function: Callable[..., Any], lockstep: bool, problem: Problem, rows: Any, args: Any
-) -> Any:
-    def one(row: Any) -> Any:
-        return function(problem.set(row), *args)
-
-    return jax.vmap(one)(rows) if lockstep else jax.lax.map(one, rows)
+    return block

@@ -2,15 +2,14 @@
 
 import hashlib
 import re
-from collections.abc import Callable, Iterator
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array, ArrayLike, PyTree
 
+from .._compat import computation_digest
 from ..errors import InputError
 from ..model import dynamics
 from ..model.file import dumps
@@ -43,7 +42,7 @@ def array_digest(arrays: PyTree) -> str:
 
 def controls_digest(schedule: Schedule) -> str:
     calls = {
-        name: _computation(lambda t, function=function: function(t), 0.0)
+        name: computation_digest(lambda t, function=function: function(t), 0.0)
         for name, function in sorted(schedule.functions.items())
     }
     names = [sorted(schedule.equal), sorted(schedule.timetables)]
@@ -60,35 +59,38 @@ def _program(problem: Problem) -> str:
         *spec.disease_free.values(),
         *(constraint.formula for constraint in spec.constraints.values()),
         *([spec.objective] if spec.objective else []),
+        *(event.amount for event in spec.events.values()),
     ]
 
     def marked(kind: str, operand: ArrayLike) -> Array:
         return jnp.asarray(operand) * (2.0 + _REDUCTIONS.index(kind))
 
     def everything(problem: Problem, t: ArrayLike, state: Array, control: Array) -> PyTree:
-        scope = dynamics.scope_at(problem, t, state, control).reducing(marked)
+        scope = dynamics.scope_at(problem, t, state, control)
+        # With distinct values, a formula shows which lags and totals it reads.
+        past = {lag: (2.0 + index) * scope[lag.name] for index, lag in enumerate(spec.lags)}
+        scope = dynamics.scope_at(problem, t, state, control, past or None)
+        totals = {name: t + index for index, name in enumerate(spec.events)}
+        scope = scope.with_totals().reducing(marked)
+        scope.values |= {name: scope[name] + total for name, total in totals.items()}
         fixed = (problem.horizon, problem.initial, dynamics.control_box(problem))
-        return fixed, [formula(scope) for formula in formulas]
+        return fixed, [formula(scope) for formula in formulas], _policy(problem)
 
     vectors = (np.zeros(layout.size) for layout in (spec.state_layout, spec.control_layout))
-    return _computation(everything, problem, 0.0, *vectors)
+    return computation_digest(everything, problem, 0.0, *vectors)
 
 
-def _computation(function: Callable[..., PyTree], *arguments: PyTree) -> str:
-    traced = jax.jit(function).trace(*arguments)
-    # Newer versions of JAX leave the arrays that a function captures out of the text.
-    return _digest(traced.lower().as_text(), list(_constants(traced.jaxpr)))
-
-
-def _constants(program: ClosedJaxpr | Jaxpr) -> Iterator[ArrayLike]:
-    yield from getattr(program, "consts", ())
-    program = getattr(program, "jaxpr", program)
-    operands = [*(var for step in program.eqns for var in step.invars), *program.outvars]
-    yield from (var.val for var in operands if isinstance(var, Literal))
-    for step in program.eqns:
-        for inner in jax.tree.leaves(step.params):
-            if hasattr(inner, "eqns"):
-                yield from _constants(inner)
+def _policy(problem: Problem) -> PyTree:
+    """The numbers of decisions, events, delays and restricted controls, where there are any."""
+    spec, scope = spec_of(problem), dynamics.parameter_scope(problem)
+    limits = (
+        part for each in spec.controls.values() for part in (each.rate, each.levels, each.hold)
+    )
+    return (
+        [formula(scope) for formula in limits if formula],
+        dynamics.decision_box(problem) if spec.decisions else (),
+        (dynamics.event_times(problem), dynamics.delays(problem), dynamics.history(problem)),
+    )
 
 
 def _digest(text: str, arrays: PyTree = None) -> str:

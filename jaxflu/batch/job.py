@@ -1,19 +1,21 @@
 """What a sweep does with each chunk of scenarios."""
 
 import math
+import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
 from ..analysis.frozen import constant_controls, warn_if_timed
-from ..analysis.structure import arrival_entries
+from ..analysis.supported import require_r0
 from ..control.options import prepare
-from ..errors import InputError, located, shorten, unknown
+from ..designs.scenarios import setting_order
+from ..errors import InputError, JaxfluWarning, located, shorten, unknown
 from ..model.entries import texts
 from ..model.problem import Problem, spec_of, value_of
 from ..model.schedule import Schedule
@@ -21,8 +23,9 @@ from . import modes
 from .blocks import Worker
 from .chunk import CONVERGED, STATUS, Columns, Values, blank
 from .fingerprint import array_digest, controls_digest
-from .scenarios import setting_order
 from .screen import refusals
+
+_SIMULATION_TOLERANCE = 1e-9
 
 MODES = ("auto", "solve", "simulate", "r0")
 
@@ -40,7 +43,7 @@ class Job:
     method: str
     only: tuple[str, ...] | None
     starts: int | None
-    guess: np.ndarray | None
+    guess: object
     tolerance: float | None
     schedule: Schedule
     trajectories: bool
@@ -58,7 +61,7 @@ class Job:
         starts: int | None,
         guess: object,
         tolerance: float | None,
-        controls: Mapping[str, object] | None,
+        controls: Mapping[str, Any] | None,
         trajectories: bool,
     ) -> "Job":
         """Refuses here, before any work, what would fail in every scenario."""
@@ -70,7 +73,7 @@ class Job:
             n for n, v in (for_solves | {"starts": starts, "guess": guess}).items() if v is not None
         ]
         if mode == "auto":
-            solvable = bool(spec.controls and spec.objective)
+            solvable = bool((spec.controls or spec.decisions) and spec.objective)
             mode = "solve" if asked or (solvable and not controls) else "simulate"
         unused = {
             "controls": mode == "solve" and bool(controls),
@@ -84,17 +87,25 @@ class Job:
         schedule.require_within_bounds(problem)
         with located("only"):
             only = None if only is None else texts(only)
-        start = None
         if mode == "solve":
-            given = {"starts": starts, "tolerance": tolerance}
-            given = {name: value for name, value in given.items() if value is not None}
-            inputs = prepare(problem, method=method, only=only, guess=guess, **given)[1]
-            start = None if guess is None else np.asarray(inputs.guess)
+            prepare(
+                problem, method=method, only=only, starts=starts, guess=guess, tolerance=tolerance
+            )
+        elif tolerance is not None and not (isinstance(tolerance, float) and 0 < tolerance < 1):
+            raise InputError(f"got {tolerance!r}", "Give a number between 0 and 1.", "tolerance")
         if mode == "r0":
             constant_controls(problem, controls)
-            arrival_entries(spec)
+            require_r0(problem)
             warn_if_timed(problem)
         names = tuple(setting_order(problem, example))
+        for name in names if mode == "solve" else ():
+            if name.partition("[")[0] in spec.decisions:
+                warnings.warn(
+                    f"{name} is a decision, so varying it changes only the first guess. To try "
+                    'each value, use mode="simulate", or take it out of [decisions].',
+                    JaxfluWarning,
+                    stacklevel=3,
+                )
         jax.eval_shape(problem.set, OrderedDict((name, example[name][0]) for name in names))
         return cls(
             problem,
@@ -103,7 +114,7 @@ class Job:
             method,
             only,
             None if starts is None else int(starts),
-            start,
+            guess,
             None if tolerance is None else float(tolerance),
             schedule,
             bool(trajectories),
@@ -112,13 +123,15 @@ class Job:
 
     def options(self) -> dict[str, object]:
         """The choices that change the results, as plain data."""
-        prescribed = bool(jax.tree.leaves(self.schedule))
+        prescribed, guess = bool(jax.tree.leaves(self.schedule)), None
+        if self.guess is not None:
+            guess = array_digest(prepare(self.problem, guess=self.guess)[1].guess)
         return {
             "mode": self.mode,
             "method": self.method,
             "only": None if self.only is None else sorted(self.only),
             "starts": self.starts,
-            "guess": None if self.guess is None else array_digest(self.guess),
+            "guess": guess,
             "tolerance": self.tolerance,
             "controls": controls_digest(self.schedule) if prescribed else None,
             "trajectories": self.trajectories,
@@ -131,7 +144,11 @@ class Job:
         if self.mode == "r0":
             return 4
         widest = max(map(math.prod, spec.state_layout.shapes))
-        count = 16 + widest * (len(spec.outcomes) + 5 * len(spec.constraints))
+        count = (
+            16
+            + spec.decision_layout.size
+            + widest * (len(spec.outcomes) + 5 * len(spec.constraints))
+        )
         states = spec.state_layout.size * (2 if self.mode == "solve" else 1)
         series = (1 + states + spec.control_layout.size) * (spec.intervals + 1)
         return count + (series if self.trajectories else 0)
@@ -190,7 +207,13 @@ class Job:
     def _attempt(self, values: Values, rows: np.ndarray, worker: Worker) -> list[Part] | Exception:
         worker.poll()
         try:
-            refused = refusals(self.problem, _picked(values, rows), self.schedule, worker)
+            refused = refusals(
+                self.problem,
+                _picked(values, rows),
+                self.schedule,
+                worker,
+                solving=self.mode == "solve",
+            )
             sound = np.delete(rows, list(refused))
             failures = _failures({rows[at]: reason for at, reason in refused.items()})
             # With no sound row, one of NaN still shows which results there are, and their shapes.
@@ -205,12 +228,21 @@ class Job:
 
     def _evaluate(self, values: Values, worker: Worker) -> Columns:
         if self.mode == "solve":
-            options = {"method": self.method, "only": self.only, "guess": self.guess}
-            options |= {"starts": self.starts, "tolerance": self.tolerance}
-            options = {name: value for name, value in options.items() if value is not None}
-            return modes.solved(self.problem, values, worker, options)
+            return modes.solved(
+                self.problem,
+                values,
+                worker,
+                method=self.method,
+                only=self.only,
+                starts=self.starts,
+                guess=self.guess,
+                tolerance=self.tolerance,
+            )
         if self.mode == "simulate":
-            return modes.simulated(self.problem, values, self.schedule, worker)
+            tolerance = self.tolerance or _SIMULATION_TOLERANCE
+            return modes.simulated(
+                self.problem, values, self.schedule, worker, tolerance, self.trajectories
+            )
         return modes.reproduction_numbers(self.problem, values, self.schedule, worker)
 
 

@@ -7,9 +7,9 @@ from importlib import metadata
 from typing import Any, TypeAlias
 
 from .. import __version__
+from ..designs.design import Design
 from ..model.axes import GROUP, Axes
 from ..model.problem import Problem, spec_of
-from .design import Design
 from .fingerprint import problem_digest, problem_text
 
 FORMAT = "jaxflu-sweep"

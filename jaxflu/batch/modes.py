@@ -1,58 +1,76 @@
 """The results of each mode of a sweep, as columns."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, Bool, PyTree
 
 from ..analysis.disease_free import raise_for
 from ..analysis.r0 import r0_and_fault
+from ..control.many import solve_many
+from ..control.solution import Solution
 from ..errors import InputError
-from ..model.problem import Problem
+from ..integrate.simulation import Fault, Simulation, with_problem
+from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
-from .blocks import Worker, map_scenarios
+from .blocks import Worker, block_size, map_scenarios
 from .chunk import CONSTRAINT_FIELDS, Columns, Key, Values
-from .simulations import integration_failed, simulate_many
+from .simulations import can_be_implicit, simulate_many
 
-_CHECKS = ("optimality", "integration")
+Runs = TypeVar("Runs", Simulation, Solution)
+
+_R0_LANES = 256
 _INTEGRATION_FAILED = (
     "not converged: the integration failed, with an implicit solver too. Look for a rate that "
     "grows without limit or is not finite."
 )
 
 
-def solved(problem: Problem, values: Values, worker: Worker, options: Mapping[str, Any]) -> Columns:
-    from ..control.many import solve_many
-
-    runs = solve_many(problem, values, device=worker.device, **options)
-    columns = _shared(runs, _statuses(runs.converged, lambda row: _member(runs, row).status))
-    columns[Key("result", "iterations")] = runs.iterations
+def solved(problem: Problem, values: Values, worker: Worker, **options: PyTree) -> Columns:
+    """`options` are those of `solve`."""
+    runs = solve_many(problem, values, device=worker.device, cancelled=worker.cancelled, **options)
+    columns = _shared(runs, lambda row: _member(runs, row).status)
+    optima = np.where(runs.converged, np.isfinite(runs.optima).sum(axis=1), 0)
+    columns |= _with_role("result", {"iterations": runs.iterations, "optima": optima})
     for name, table in runs.constraints.items():
         # Without an optimum a price means nothing, though the value still shows what went wrong.
         prices = np.where(runs.converged, table["shadow_price"].T, np.nan).T
         fields = table | {"shadow_price": prices}
-        columns |= _with_role(
-            "constraint", {f"{name}_{key}": fields[key] for key in CONSTRAINT_FIELDS}
-        )
-    checks = {name: runs.checks[name] for name in _CHECKS}
-    return columns | _with_role("costate", runs.costates) | _with_role("check", checks)
+        named = {f"{name}_{field}": fields[field] for field in CONSTRAINT_FIELDS}
+        columns |= _with_role("constraint", named)
+    columns |= _with_role("decision", runs.decisions) | _with_role("costate", runs.costates)
+    return columns | _with_role("check", runs.checks)
 
 
-def simulated(problem: Problem, values: Values, schedule: Schedule, worker: Worker) -> Columns:
-    runs = simulate_many(problem, values, schedule, worker)
-    failed = integration_failed(runs)
+def simulated(
+    problem: Problem,
+    values: Values,
+    schedule: Schedule,
+    worker: Worker,
+    tolerance: float,
+    trajectories: bool,
+) -> Columns:
+    runs = simulate_many(
+        problem, values, schedule, worker, tolerance=tolerance, trajectories=trajectories
+    )
 
     def explain(row: int) -> str:
-        return _INTEGRATION_FAILED if failed[row] else _member(runs, row).status
+        # A status needs the problem only for its names.
+        member = with_problem(_member(runs, row), problem)
+        hopeless = member._fault == Fault.FAILED and can_be_implicit(problem)
+        return _INTEGRATION_FAILED if hopeless else member.status
 
-    return _shared(runs, _statuses(runs.converged, explain))
+    return _shared(runs, explain)
 
 
 def reproduction_numbers(
     problem: Problem, values: Values, schedule: Schedule, worker: Worker
 ) -> Columns:
-    r0, faults = map_scenarios(r0_and_fault, problem, values, schedule, worker=worker)
+    # A scenario holds matrices of compartments by compartments.
+    size = block_size(problem, _R0_LANES, spec_of(problem).state_layout.size ** 2 // 4 + 1)
+    r0, faults = map_scenarios(r0_and_fault, problem, values, schedule, worker=worker, size=size)
 
     def explain(row: int) -> str:
         try:
@@ -66,28 +84,29 @@ def reproduction_numbers(
     return _with_role("result", results)
 
 
-def _shared(runs: Any, statuses: np.ndarray) -> Columns:
+def _shared(runs: Simulation | Solution, explain: Callable[[int], str]) -> Columns:
     """What a simulation and a solution both have."""
-    results = {"converged": np.array(runs.converged), "status": statuses}
+    converged = np.array(runs.converged)
+    results = {"converged": converged, "status": _statuses(converged, explain)}
     if runs.objective is not None:
-        results = {"objective": runs.objective} | results
-        undefined = results["converged"] & ~np.isfinite(runs.objective)
+        results["objective"] = np.asarray(runs.objective)
+        undefined = converged & ~np.isfinite(runs.objective)
         results["converged"][undefined] = False
-        statuses[undefined] = "not converged: the objective is not finite."
+        results["status"][undefined] = "not converged: the objective is not finite."
     columns = _with_role("result", results) | _with_role("outcome", runs.outcomes)
-    columns[Key("time", "t")] = runs.ts
+    columns |= _with_role("time", {"t": runs.ts})
     return columns | _with_role("state", runs.states) | _with_role("control", runs.controls)
 
 
-def _with_role(role: str, arrays: Mapping[str, Any]) -> Columns:
-    return {Key(role, name): array for name, array in arrays.items()}
+def _with_role(role: str, arrays: Mapping[str, ArrayLike]) -> Columns:
+    return {Key(role, name): np.asarray(array) for name, array in arrays.items()}
 
 
-def _member(runs: Any, row: int) -> Any:
+def _member(runs: Runs, row: int) -> Runs:
     return jax.tree.map(lambda leaf: leaf[row], runs)
 
 
-def _statuses(converged: Any, explain: Callable[[int], str]) -> np.ndarray:
+def _statuses(converged: Bool[np.ndarray, " rows"], explain: Callable[[int], str]) -> np.ndarray:
     statuses = np.full(len(converged), "converged", object)
     for row in np.flatnonzero(~converged).tolist():
         statuses[row] = explain(row)

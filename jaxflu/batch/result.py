@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..designs.memory import require_room
 from ..errors import InputError, JaxfluWarning
 from .chunk import CONVERGED, STATUS, Chunk, Key, blank
 from .manifest import Manifest, axes_of
-from .memory import require_room
 from .naming import TIME_INDEX, axis_dimensions, named
 from .store import Store
 
@@ -61,7 +61,8 @@ class Collector:
         problem, design = self._manifest["problem"], self._manifest["design"]
         axes, keys = axes_of(self._manifest), sorted(self._whole, key=self._places.__getitem__)
         flat = named({key: self._whole[key] for key in keys}, axes)
-        leading, coordinates, variables = self._leading_axes(flat), {}, {}
+        leading, coordinates = self._leading_axes(flat), {}
+        variables: dict[str, xr.Variable] = {}
         shape = tuple(len(axis) for axis in leading.values())
         times = _shared_times(flat["t"].values) if "t" in flat else None
         if times is not None:

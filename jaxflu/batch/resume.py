@@ -6,11 +6,11 @@ import warnings
 import jax
 import numpy as np
 
+from ..designs.design import Design
 from ..errors import InputError, JaxfluWarning
 from ..model.file import dumps, loads
 from ..model.problem import Problem, restructured
 from .chunk import CONVERGED, Key
-from .design import Design
 from .job import Job
 from .manifest import Manifest
 from .store import MANIFEST, Store

@@ -8,10 +8,10 @@ import xarray as xr
 from jaxtyping import Float
 from scipy import stats
 
+from ..designs.design import unit_cube, whole_number
 from ..errors import InputError, JaxfluWarning, unknown
 from ..model.entries import expected
 from . import quantities
-from .design import unit_cube, whole_number
 
 METHODS = ("auto", "prcc", "sobol")
 

@@ -1,59 +1,100 @@
-"""Many simulations, with the stiff ones handed to an implicit solver."""
+"""Many simulations side by side, with the few that need more care repeated alone."""
 
-from collections.abc import Mapping
-from typing import Any
+import dataclasses
+from collections import OrderedDict, defaultdict
+from typing import NamedTuple
 
-import diffrax
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from ..integrate.simulate import simulate
-from ..integrate.simulation import Simulation
-from ..integrate.solvers import UnrolledTsit5
-from ..model.problem import Problem
+from ..integrate.simulation import Fault, Simulation
+from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
-from .blocks import Worker, map_scenarios
+from .blocks import Worker, block_size, map_scenarios
+from .chunk import Values
 
-# Room for a kink or a jump, yet a stiff scenario gives up long before Diffrax would stop it.
-_STEPS_A_SEGMENT = 200
+LANES = 64
+# Room for a kink or a jump in one step of the mesh, yet a stiff scenario soon frees its block.
+_ATTEMPTS_IN_LANES = 200
+_FINEST = 64
+# An implicit step factorises a matrix of compartments by compartments.
+_MOST_IMPLICIT_ENTRIES = 1_500
 
 
-class _Impatient(UnrolledTsit5):
-    """Counts its steps, and fails when they become too many."""
+class Effort(NamedTuple):
+    """How hard to try. Each one is a program of its own, compiled when first needed."""
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
-        return jnp.zeros((), int)
-
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
-        y1, error, dense, _, result = super().step(terms, t0, t1, y0, args, None, made_jump)
-        exhausted = solver_state >= _STEPS_A_SEGMENT
-        result = diffrax.RESULTS.where(exhausted, diffrax.RESULTS.max_steps_reached, result)
-        return y1, error, dense, solver_state + 1, result
+    in_lanes: bool = True
+    implicit: bool = False
+    # The mesh is this many times finer, for a short delay.
+    refinement: int = 1
 
 
 def simulate_many(
-    problem: Problem, values: Mapping[str, np.ndarray], schedule: Schedule, worker: Worker
+    problem: Problem,
+    values: Values,
+    schedule: Schedule,
+    worker: Worker,
+    *,
+    tolerance: float,
+    trajectories: bool,
 ) -> Simulation:
-    """A Simulation of NumPy arrays with one row for each scenario."""
-    runs = map_scenarios(_simulate, problem, values, schedule, _Impatient(), worker=worker)
-    if (failed := integration_failed(runs)).any():
-        again = {name: column[failed] for name, column in values.items()}
-        retried = map_scenarios(
-            _simulate, problem, again, schedule, diffrax.Kvaerno5(), worker=worker, block=1
+    """A Simulation of NumPy arrays with one row for each scenario, and without its problem."""
+
+    def attempt(effort: Effort, values: Values) -> Simulation:
+        size = block_size(problem, LANES) if effort.in_lanes else 1
+        arguments, options = (schedule, np.asarray(tolerance)), (effort, size > 1, trajectories)
+        runs = map_scenarios(
+            simulate_one, problem, values, *arguments, worker=worker, size=size, options=options
         )
-        for every, some in zip(jax.tree.leaves(runs), jax.tree.leaves(retried), strict=True):
-            every[failed] = some
-    return runs
+        retries = defaultdict(list)
+        for row in np.flatnonzero(~runs.converged):
+            given = not any(np.isnan(column[row]).any() for column in values.values())
+            if given and (more := _more_effort(problem, effort, Fault(runs._fault[row]))):
+                retries[more].append(row)
+        for more, rows in retries.items():
+            again = attempt(more, OrderedDict((name, each[rows]) for name, each in values.items()))
+            for every, some in zip(jax.tree.leaves(runs), jax.tree.leaves(again), strict=True):
+                every[rows] = some
+        return runs
+
+    return attempt(Effort(), values)
 
 
-def integration_failed(runs: Simulation) -> np.ndarray:
-    ends = (np.reshape(series[:, -1], (len(series), -1)) for series in runs.states.values())
-    return ~np.isfinite(np.hstack(list(ends))).all(axis=1)
+def _more_effort(problem: Problem, effort: Effort, fault: Fault) -> Effort | None:
+    if fault == Fault.DELAY_UNRESOLVED and effort.refinement < _FINEST:
+        return effort._replace(in_lanes=False, refinement=8 * effort.refinement)
+    if fault != Fault.FAILED or effort.implicit:
+        return None
+    if effort.in_lanes:
+        return effort._replace(in_lanes=False)
+    return effort._replace(implicit=True) if can_be_implicit(problem) else None
 
 
-def _simulate(problem: Problem, schedule: Schedule, solver: diffrax.AbstractSolver) -> Simulation:
-    equal = {name: rows[0] if len(rows) == 1 else rows for name, rows in schedule.equal.items()}
-    return simulate(problem, equal | schedule.timetables | schedule.functions, solver=solver)
+def can_be_implicit(problem: Problem) -> bool:
+    return spec_of(problem).state_layout.size <= _MOST_IMPLICIT_ENTRIES
+
+
+def simulate_one(
+    problem: Problem,
+    schedule: Schedule,
+    tolerance: Array,
+    effort: Effort,
+    batched: bool,
+    trajectories: bool,
+) -> Simulation:
+    # Diffrax is slow to import, and a stored program does not need it.
+    import diffrax
+
+    from ..integrate.runs import Integration, run
+
+    how = Integration(differentiable=False, flat=not batched, refinement=effort.refinement)
+    if effort.in_lanes:
+        how = how._replace(most_attempts=_ATTEMPTS_IN_LANES)
+    if effort.implicit:
+        how = how._replace(solver=diffrax.Kvaerno5())
+    result = run(how, problem, schedule, None, tolerance)
+    # What is not returned is not stored along the way either.
+    unkept = {} if trajectories else {"ts": result.ts[:0], "states": {}, "controls": {}}
+    return dataclasses.replace(result, **unkept)

@@ -3,9 +3,10 @@
 import functools
 import math
 import os
+import re
 import warnings
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,19 +15,20 @@ import xarray as xr
 
 from .. import cache
 from ..control.many import LANES
+from ..designs.design import whole_number
+from ..designs.memory import require_room
+from ..designs.scenarios import Scenarios, as_design
+from ..economics.compare import COARSE_GRID
 from ..errors import InputError, JaxfluWarning
 from ..model.problem import Problem, require_problem, spec_of
-from . import store
+from . import quantities, store
 from .chunk import Columns, Key, described
-from .design import whole_number
 from .job import Job
 from .manifest import make_manifest
-from .memory import require_room
 from .naming import renamings
 from .progress import progress_report
 from .result import Collector
 from .resume import require_same
-from .scenarios import Scenarios, as_design
 from .workers import cluster_workers, local_workers
 
 if TYPE_CHECKING:
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
 
 _NUMBERS_A_CHUNK = 2**23
 _MAX_WORKERS = 1024
+_MANY_ENTRIES = 200
 
 
 def sweep(
@@ -119,23 +122,66 @@ def sweep(
             collector.add(start, chunk)
             report(collector.rows)
 
-        pool.run(((start, design.rows(start, start + size)) for start in missing), keep)
+        with _each_kind_of_warning_once():
+            pool.run(((start, design.rows(start, start + size)) for start in missing), keep)
     result = collector.dataset()
     if renamed := renamings(result):
         message = f"To keep the result's names apart and fit for NetCDF, {', '.join(renamed)}."
         warnings.warn(message, JaxfluWarning, stacklevel=2)
     _warn_of_failures(result)
+    _warn_of_checks(result, problem)
     return result
 
 
 def _chunk_size(job: Job, count: int, workers: int, width: int) -> int:
     # Several chunks a worker even out their loads. A cluster that is still empty will grow.
-    share = count / (4 * (workers or 16))
-    # The direct method takes scenarios one at a time, and each takes far longer.
-    direct = job.mode == "solve" and (job.method == "direct" or spec_of(job.problem).constraints)
-    step, largest = (1, 64) if direct else (LANES, 1024)
+    share, spec = count / (4 * (workers or 16)), spec_of(job.problem)
+    restricted = any(each.rate or each.levels for each in spec.controls.values())
+    direct = job.method in ("direct", "gradient") or spec.constraints or spec.decisions
+    # The slower a scenario, the smaller a chunk, so that an interruption loses little.
+    if spec.state_layout.size > _MANY_ENTRIES:
+        step, largest = 1, 1 if job.mode == "solve" else 64
+    elif job.mode == "solve":
+        step, largest = (1, 64) if direct or restricted or spec.optimises_peak else (LANES, 1024)
+    else:
+        step, largest = 256, 4096
     size = min(step * math.ceil(share / step), largest)
     return max(1, min(size, _NUMBERS_A_CHUNK // width))
+
+
+@contextmanager
+def _each_kind_of_warning_once() -> Iterator[None]:
+    """Scenarios give the same warnings, with other numbers in them."""
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", JaxfluWarning)
+            yield
+    finally:
+        kinds = {re.sub(r"[-+.\de]*\d", "", str(each.message)): each for each in reversed(caught)}
+        for each in reversed(kinds.values()):
+            warnings.warn(each.message, each.category, stacklevel=4)
+
+
+def _warn_of_checks(result: xr.Dataset, problem: Problem) -> None:
+    converged, spec = result["converged"].values, spec_of(problem)
+    checks = {
+        result[name].attrs["given_name"]: result[name].values[converged]
+        for name in quantities.names_with_role(result, ["check"])
+    }
+    gains, messages = checks.get("grid", np.zeros(0)), []
+    if not spec.intervals_chosen and (count := np.sum(gains > COARSE_GRID)):
+        messages.append(
+            f"In {count:,} scenarios the {spec.intervals} intervals are too long for the policy: "
+            f"more would improve the objective by up to {np.nanmax(gains):.1%}. Raise intervals."
+        )
+    if count := np.sum(checks.get("decisions_on_bounds", 0) > 0):
+        messages.append(
+            f"In {count:,} scenarios a decision lies on its bound; see check_decisions_on_bounds. "
+            "Wider bounds under [decisions] may give a better optimum."
+        )
+    for message in messages:
+        warnings.warn(message, JaxfluWarning, stacklevel=3)
 
 
 def _warn_of_failures(result: xr.Dataset) -> None:

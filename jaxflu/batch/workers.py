@@ -112,7 +112,7 @@ def cluster_workers(job: Job, client: "distributed.Client | str") -> Iterator[Wo
             log.addFilter(_has_no_traceback)
             stack.callback(log.removeFilter, _has_no_traceback)
             client = stack.enter_context(_connect(distributed, client.strip()))
-        elif not isinstance(client, distributed.Client) or client.status != "running":
+        if not isinstance(client, distributed.Client) or client.status != "running":
             raise expected("an open Dask client or an address", client, "tcp://HOST:8786, say")
         executor = client.get_executor(pure=False)
         stack.callback(executor.shutdown, wait=False)

@@ -19,6 +19,7 @@ from .options import (
     names,
 )
 from .output import check_folder, finish, save_figures
+from .search import GuessOption, StartsOption, ToleranceOption, given_guess
 from .terminal import print_table, say
 
 if TYPE_CHECKING:
@@ -38,6 +39,9 @@ def command(
         typer.Option("--strategy", metavar="U1,U3", help="A subset to compare, in place of all."),
     ] = None,
     method: MethodOption = "auto",
+    starts: StartsOption = None,
+    guess: GuessOption = None,
+    tolerance: ToleranceOption = None,
     intervals: IntervalsOption = None,
     settings: SetOption = None,
     out: OutOption = None,
@@ -50,7 +54,16 @@ def command(
     check_folder(out)
     problem = load_problem(source, settings, intervals)
     chosen = [names(each) for each in strategy] if strategy else None
-    result = compare(problem, chosen, cost=cost, effect=effect, method=method)
+    result = compare(
+        problem,
+        chosen,
+        cost=cost,
+        effect=effect,
+        method=method,
+        starts=starts,
+        guess=given_guess(problem, guess),
+        tolerance=tolerance,
+    )
 
     def write(folder: Path) -> None:
         write_csv(folder / "strategies.csv", result._columns())
@@ -87,6 +100,7 @@ def _show(result: "Comparison") -> None:
             (
                 strategy_name(each.controls),
                 *(None if math.isnan(figure) else figure for figure in figures),
+                *each._decision_entries().values(),
                 verdicts[each.dominance] if each.converged else failure,
             )
         )
@@ -97,6 +111,7 @@ def _show(result: "Comparison") -> None:
         f"{result.effect} averted",
         "ACER",
         "ICER",
+        *result.strategies[0]._decision_entries(),
         "",
     )
     print_table(headings, rows, result.problem.title)

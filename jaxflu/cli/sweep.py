@@ -19,6 +19,7 @@ from .options import (
     names,
 )
 from .output import NOT_CONVERGED, check_folder, finish
+from .search import GuessOption, StartsOption, ToleranceOption, given_guess
 from .terminal import INTERRUPTED, note
 
 
@@ -48,6 +49,9 @@ def command(
     mode: Annotated[str, _option("--mode", "MODE", "auto, solve, simulate or r0.")] = "auto",
     method: MethodOption = "auto",
     only: Annotated[str | None, _option("--only", "U1,U3", "Use only these controls.")] = None,
+    starts: StartsOption = None,
+    guess: GuessOption = None,
+    tolerance: ToleranceOption = None,
     control: Annotated[
         list[str] | None, _option("--control", "NAME=VALUE", "Hold a control at this value.")
     ] = None,
@@ -77,8 +81,8 @@ def command(
     formats: FormatOption = None,
 ) -> None:
     """Solve, simulate or find R0 for many scenarios."""
-    from ..batch.scenarios import read_scenarios
     from ..batch.sweep import sweep
+    from ..designs.scenarios import read_scenarios
     from . import sweep_report
     from .vary import parse_design
 
@@ -112,6 +116,9 @@ def command(
             mode=mode,
             method=method,
             only=None if only is None else names(only),
+            starts=starts,
+            guess=given_guess(problem, guess),
+            tolerance=tolerance,
             controls=assignments("--control", control),
             trajectories=trajectories,
             out=out,

@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from ..batch import quantities
-from ..batch.design import SAMPLING_METHODS
 from ..batch.sensitivity import global_sensitivity
 from ..data.writing import write_csv, write_rows
+from ..designs.design import SAMPLING_METHODS
 from ..errors import InputError, unknown
 from ..model.problem import Problem, spec_of
 from .options import FigureFormat
@@ -46,8 +46,9 @@ def check_outcomes(problem: Problem, mode: str, outcomes: Sequence[str]) -> None
     """Refuse a misspelt outcome before the sweep rather than after it."""
     spec = spec_of(problem)
     known = ["r0"] if mode == "r0" else [*(["objective"] if spec.objective else []), *spec.outcomes]
+    known += spec.decisions if mode in ("auto", "solve") else ()
     for name in outcomes:
-        if not {name, re.sub(r"^(outcome_)*|\[.*\]$", "", name)} & set(known):
+        if not {name, re.sub(r"^(outcome_|decision_)*|\[.*\]$", "", name)} & set(known):
             raise unknown("outcome", name, known)
 
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..batch.design import Design, checked_range, grid, sample
-from ..batch.memory import require_room
+from ..designs.design import Design, checked_range, grid, sample
+from ..designs.memory import require_room
 from ..errors import InputError, located, shorten
 from ..model.build import numeric
 

@@ -1,15 +1,17 @@
 """The optimum for each combination of the controls, and what each buys for its cost."""
 
 import itertools
+import operator
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import TypeAlias
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from .._compat import is_traced
 from ..control.many import solve_many
-from ..control.optimum import find_optimum
 from ..control.options import prepare, with_intervals
 from ..control.solution import SPREAD_TOLERANCE, Code, Solution
 from ..control.solve import with_decisions
@@ -22,6 +24,8 @@ from .dominance import average_ratios, rank
 Subset: TypeAlias = tuple[str, ...]
 
 MAX_STRATEGIES = 1024
+# As in `solve`: the share of the objective that a finer grid may gain without a warning.
+COARSE_GRID = 1e-2
 
 
 def compare(
@@ -32,6 +36,9 @@ def compare(
     effect: str = "infections",
     method: str = "auto",
     intervals: int | None = None,
+    starts: int | None = None,
+    guess: object = None,
+    tolerance: float | None = None,
 ) -> Comparison:
     """Solve for every subset of the controls in one batch, and rank them by cost-effectiveness.
 
@@ -39,21 +46,31 @@ def compare(
       control is always among them.
     - `cost`, `effect`: names of outcomes. The effect is a harm, of which less is better. An
       outcome with several entries is summed.
-    - `method`, `intervals`: as for `solve`.
+    - `method`, `intervals`, `starts`, `guess`, `tolerance`: as for `solve`.
+
+    Any decisions are optimised in every strategy, and so without control too.
     """
     problem = with_intervals(problem, intervals)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(problem)):
+    if is_traced(problem):
         raise InputError("compare cannot be traced", "Trace jaxflu.solve(problem, only=...).")
     # This refuses a problem with nothing to optimise, before its outcomes are looked for.
-    prepare(problem, method=method)
+    options: dict[str, PyTree] = {"method": method, "starts": starts, "tolerance": tolerance}
+    prepare(problem, guess=guess, **options)
     with located("strategies"):
         subsets = _subsets(problem, strategies)
     _require_outcome(problem, "cost", cost, "integral(W/2*u^2)")
     _require_outcome(problem, "effect", effect, "integral(infection)")
-    solutions, statuses = _optima(problem, subsets, method)
+    solutions, statuses = _optima(problem, subsets, guess, options)
     result = _ranked(problem, solutions, statuses, cost, effect)
     if not result.converged:
         warnings.warn(result.status, JaxfluWarning, stacklevel=2)
+    gain = max((float(s.checks["grid"]) for s in solutions.values() if s.converged), default=0.0)
+    if gain > COARSE_GRID and not spec_of(problem).intervals_chosen:
+        message = (
+            f"The {problem.intervals} intervals are too long for some strategies: more would "
+            f"improve their objectives by up to {gain:.1%}. Raise intervals."
+        )
+        warnings.warn(message, JaxfluWarning, stacklevel=2)
     return result
 
 
@@ -91,29 +108,30 @@ def _require_outcome(problem: Problem, role: str, name: str, example: str) -> No
 
 
 def _optima(
-    problem: Problem, subsets: list[Subset], method: str
+    problem: Problem, subsets: list[Subset], guess: object, options: Mapping[str, PyTree]
 ) -> tuple[dict[Subset, Solution], dict[Subset, str | None]]:
     """Each subset's solution, and why it cannot be trusted, if it cannot."""
-    used = np.stack([spec_of(problem).control_layout.mask(subset) for subset in subsets])
-    batch = solve_many(problem, {}, used=used, method=method)
-    solutions = {
-        subset: with_decisions(jax.tree.map(lambda leaf, row=row: leaf[row], batch), problem)
-        for row, subset in enumerate(subsets)
-    }
+
+    def solved(subsets: list[Subset], guess: object) -> list[Solution]:
+        used = np.stack([spec_of(problem).control_layout.mask(subset) for subset in subsets])
+        batch = solve_many(problem, {}, used=used, guess=guess, **options)
+        rows = (jax.tree.map(operator.itemgetter(row), batch) for row in range(len(subsets)))
+        return [with_decisions(row, problem) for row in rows]
+
+    solutions = dict(zip(subsets, solved(subsets, guess), strict=True))
     failures: dict[Subset, str | None] = {}
     # A strategy can copy any part of itself, so one that does worse is at a local optimum.
     for subset in sorted(subsets, key=len):
         better = _better_part(subset, solutions)
         if better is not None:
-            plan, inputs = prepare(problem, method=method, only=subset, guess=solutions[better])
-            retried = with_decisions(find_optimum(plan, problem, inputs)[1].solution, problem)
+            (retried,) = solved([subset], solutions[better])
             solutions[subset] = retried if retried.converged else solutions[subset]
             better = _better_part(subset, solutions)
         failures[subset] = None if solutions[subset].converged else solutions[subset].status
         if better is not None and failures[subset] is None:
             failures[subset] = (
                 f"not converged: this is a local optimum, since {strategy_name(better)} does "
-                "better. Try solve with several starts."
+                "better. Try more starts."
             )
     return solutions, failures
 

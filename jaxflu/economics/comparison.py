@@ -48,7 +48,11 @@ class Strategy:
         return self.dominance is not None
 
     def _record(self) -> dict[str, object]:
-        return {name: getattr(self, name) for name in _FIELDS}
+        record = {name: getattr(self, name) for name in _FIELDS}
+        return record | {"optima": len(self.solution.optima), "decisions": self.solution.decisions}
+
+    def _decision_entries(self) -> dict[str, float]:
+        return {name: value for name, value, _, _ in self.solution._decision_rows()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +68,15 @@ class Comparison:
 
     def _columns(self) -> dict[str, list[object]]:
         columns = {name: [getattr(each, name) for each in self.strategies] for name in _FIELDS}
-        return columns | {"controls": [strategy_name(each.controls) for each in self.strategies]}
+        columns["controls"] = [strategy_name(each.controls) for each in self.strategies]
+        columns["optima"] = [len(each.solution.optima) for each in self.strategies]
+        chosen = [each._decision_entries() for each in self.strategies]
+        for name in chosen[0]:
+            heading = name
+            while heading in columns or (heading != name and heading in chosen[0]):
+                heading = f"decision_{heading}"
+            columns[heading] = [each[name] for each in chosen]
+        return columns
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """One row for each strategy."""

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxflu as jf
-from jaxflu.batch.scenarios import as_design, setting_order
+from jaxflu.designs.scenarios import as_design, setting_order
 
 
 def test_a_latin_hypercube_has_one_point_in_each_stratum():
@@ -65,6 +65,10 @@ def test_bad_designs_are_refused(make, message):
         ({"k": [1]}, {"controls": {"u": 9}}, "outside the bounds"),
         ({"k": [1]}, {"method": "newton"}, "newton"),
         ({"k": [1]}, {"only": ["v"]}, "unknown control 'v'"),
+        ({"k": [1]}, {"starts": 0}, "starts"),
+        ({"k": [1]}, {"guess": {"v": 1}}, "guess: unknown control"),
+        ({"k": [1]}, {"mode": "simulate", "starts": 2}, "starts: it has no use"),
+        ({"k": [1]}, {"mode": "simulate", "tolerance": 2.0}, "tolerance"),
         ({"k": [1]}, {"workers": 0}, "workers"),
         ({"k": [1]}, {"chunk_size": 1.5}, "chunk_size"),
         ({"k": [1]}, {"client": 3}, "Dask client"),
@@ -110,6 +114,8 @@ def test_a_file_keeps_its_labels_and_missing_cells(regulator, tmp_path):
     [
         ("k,kay\n1,2\n", "unknown parameter or compartment 'kay'"),
         ("k,K\n1,2\n", "two columns"),
+        ("k,x\n", "no (rows|values|data)"),
+        ("", "empty"),
         ("k,x\n1,2\n2,3\n3,oops\n", "line 4"),
     ],
 )

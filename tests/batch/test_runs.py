@@ -2,15 +2,17 @@ import os
 import subprocess
 import sys
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 import xarray as xr
 
 import jaxflu as jf
+from jaxflu.analysis.r0 import r0_and_fault
 from jaxflu.batch import modes, quantities
-from jaxflu.batch.blocks import Worker, map_scenarios
-from jaxflu.batch.simulations import _Impatient, _simulate
+from jaxflu.batch.blocks import block_function
+from jaxflu.batch.simulations import Effort, simulate_one
 from jaxflu.model.schedule import Schedule
 
 
@@ -52,6 +54,7 @@ def test_chunks_order_and_workers_change_nothing(regulator, rows, mode):
     np.testing.assert_allclose(other.end, plain.end[order], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_bad_simulations_are_retried_or_flagged(regulator):
     k, x = np.array([1, np.nan, 1e9, -1e4, 2, 1]), np.array([1, 1, 1, 1, 3, np.inf])
     with pytest.warns(jf.JaxfluWarning, match="3 of 6 scenarios did not converge"):
@@ -165,6 +168,7 @@ def test_vectors_horizons_and_clashing_names(tmp_path):
     xr.testing.assert_identical(jf.open_sweep(tmp_path), result)
 
 
+@pytest.mark.slow
 def test_constraints_hold_in_every_scenario():
     # The cheapest way from 0 to `goal` in unit time is the constant u = goal.
     problem = jf.Problem(
@@ -203,13 +207,99 @@ def test_new_values_and_sizes_compile_nothing(regulator, rows):
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def test_in_lockstep_a_stiff_scenario_gives_up_and_spoils_no_others(regulator, rows):
-    rows["k"][5] = 1e6
-    arguments = (Schedule.of(regulator, None), _Impatient())
-    worker = Worker(jax.devices()[0], lambda: False)
-    runs = map_scenarios(_simulate, regulator, rows, *arguments, worker=worker, lockstep=True)
-    exact = np.where(np.arange(100) == 5, np.nan, rows["x"] * np.exp(-rows["k"]))
-    np.testing.assert_allclose(runs.outcomes["end"], exact, rtol=1e-7)
+def test_the_lanes_lower_for_a_gpu(regulator, sir, rows):
+    cases = (
+        (simulate_one, regulator, rows, (np.asarray(1e-9),), (Effort(), True, False)),
+        (r0_and_fault, sir, {"beta": rows["k"]}, (), ()),
+    )
+    for function, problem, values, more, options in cases:
+        arrays, others = eqx.partition((Schedule.of(problem, None), *more), eqx.is_array)
+        block = jax.jit(block_function(function, others, options))
+        lowered = block.trace(problem, values, arrays).lower(lowering_platforms=("cuda",))
+        assert "callback" not in lowered.as_text()
+
+
+@pytest.mark.slow
+def test_the_search_for_other_optima_can_be_steered():
+    # Two wells, at u = -1 and u = 1. The sign of `tilt` says which is the deeper.
+    problem = jf.Problem(
+        horizon=1,
+        intervals=1,
+        initial={"x": 0},
+        parameters={"tilt": 0.2},
+        controls={"u": [-2, 2]},
+        equations={"x": "u"},
+        minimize="integral(1 + (u^2 - 1)^2 + tilt*(u^3/3 - u))",
+        outcomes={"end": "final(x)"},
+    )
+    searched = jf.sweep(problem, {"tilt": [-0.3, 0.3]})
+    np.testing.assert_allclose(searched.end, [-1, 1], rtol=1e-5)
+    np.testing.assert_allclose(searched.objective, 0.8, rtol=1e-6)
+    assert (searched.optima >= 2).all()
+    local = jf.sweep(problem, {"tilt": [-0.3, 0.3]}, starts=1, guess=0.95, tolerance=1e-9)
+    np.testing.assert_allclose(local.objective, [1.2, 0.8], rtol=1e-6)
+    assert (local.optima == 1).all() and (local.check_optimality <= 1e-9).all()
+
+
+@pytest.mark.slow
+def test_decisions_are_chosen_in_each_scenario():
+    # final(x) = dose*exp(-k) meets its target at dose = exp(k), where the bounds allow.
+    problem = jf.Problem(
+        horizon=1,
+        intervals=4,
+        initial={"x": "dose"},
+        parameters={"k": 1, "dose": 1},
+        decisions={"dose": [0, 5]},
+        equations={"x": "-k*x"},
+        minimize="1 + (final(x) - 1)^2",
+    )
+    with pytest.warns(jf.JaxfluWarning, match="In 1 scenarios a decision lies on its bound"):
+        result = jf.sweep(problem, jf.grid({"k": [0.5, 1, 2]}))
+    np.testing.assert_allclose(quantities.table(result)["dose"], [np.exp(0.5), np.e, 5], rtol=1e-4)
+
+
+def test_events_delays_and_tables_vary_and_are_checked():
+    problem = jf.Problem(
+        horizon=2,
+        intervals=4,
+        initial={"x": 1, "y": 0, "z": 0},
+        parameters={"day": 0.5, "delay": 0.25, "change": 1, "share": 0.5},
+        events={"pulse": {"at": "day", "from": "x", "amount": "share*x"}},
+        equations={"x": "0", "y": "lag(x, delay)", "z": "steps(t, [0, change], [1, 3])"},
+        outcomes={"y": "final(y)", "z": "final(z)"},
+    )
+    day, delay, change = np.array([[0.3, 1.1, 7, 8], [0.4, 0.05, 1, 1], [0.7, 1.3, 1, 1]])
+    scenarios = {"day": [*day, 1, 1, 1], "delay": [*delay, -1, 1, 1]}
+    scenarios |= {"change": [*change, 1, -1, 1], "share": [0.5] * 6 + [2]}
+    with pytest.warns(jf.JaxfluWarning) as notes:
+        result = jf.sweep(problem, scenarios, chunk_size=3)
+    assert sum("outside the horizon" in str(note.message) for note in notes) == 1
+    np.testing.assert_allclose(result.y[:4], 1 + np.minimum(day + delay, 2) / 2, rtol=1e-7)
+    np.testing.assert_allclose(result.z[:4], 6 - 2 * change, rtol=1e-7)
+    for status, reason in zip(
+        result.status.values[4:], ("negative", "order", "event"), strict=True
+    ):
+        assert reason in status
+
+
+def test_named_axes_are_dimensions(tmp_path):
+    problem = jf.Problem(
+        horizon=1,
+        intervals=1,
+        groups={"place": ["New York", "Utah", "Ohio"], "status": ["young", "old"]},
+        initial={"x": np.ones((3, 2))},
+        parameters={"C": np.eye(2)},
+        equations={"x": "-x @ C"},
+        outcomes={"left": "final(x)"},
+    )
+    scenarios = {"C": np.multiply.outer([1, 2], np.eye(2)), "x[New York, old]": [3, 4]}
+    result = jf.sweep(problem, scenarios, out=tmp_path)
+    assert result.left.dims == ("scenario", "place", "group_status")
+    assert result.C.dims == ("scenario", "group_status", "group_status_2")
+    exact = [3, 4] * np.exp([-1, -2])
+    np.testing.assert_allclose(result.left.sel(place="New York", group_status="old"), exact)
+    np.testing.assert_allclose(quantities.table(result)["left[New York,old]"], exact)
+    xr.testing.assert_identical(jf.open_sweep(tmp_path), result)
 
 
 SEVERAL_DEVICES = """

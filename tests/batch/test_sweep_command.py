@@ -40,6 +40,17 @@ def test_a_sample_reports_sensitivity_under_optimal_control(sweep, tmp_path):
     assert (tmp_path / "tornado-end.png").exists()
 
 
+def test_the_search_options_reach_the_solves(sweep, tmp_path):
+    (tmp_path / "plan.csv").write_text("t,u\n0,-0.3\n0.5,-0.1\n")
+    words = ["--vary", "k=1,2", "--vary", "x=1", "--starts", 1, "--tolerance", 1e-10, "--guess"]
+    assert sweep(*words, tmp_path / "plan.csv", "--out", tmp_path / "out")[0] == 0
+    table = pd.read_csv(tmp_path / "out" / "summary.csv")
+    assert (table.check_optimality <= 1e-10).all() and (table.optima == 1).all()
+    for guess in ("0.1", "u=0.1"):
+        status, _, errors = sweep(*words, guess, "--out", tmp_path / "out")
+        assert status == 2 and "another choice of guess" in errors
+
+
 def test_a_failed_row_stays_and_sets_the_status(sweep, tmp_path):
     (tmp_path / "s.csv").write_text("scenario,k,x\n=1+1,1,1\nblank,,1\nlast,2,1\n")
     # The second run finds the first one's results, and must write to the same place.

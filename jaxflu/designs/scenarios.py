@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from ..data.grid import fold
 from ..data.table import match_column, read_table
 from ..errors import InputError, JaxfluWarning, located, shorten, unknown
-from ..model.axes import labelled_entries
+from ..model.axes import entry_index, labelled_entries
 from ..model.entries import expected
-from ..model.problem import Problem, spec_of
+from ..model.problem import Problem, spec_of, value_of
 from .design import Design, numbers
 
 Scenarios: TypeAlias = Design | Mapping[str, ArrayLike] | pd.DataFrame | str | os.PathLike[str]
@@ -23,32 +23,42 @@ Scenarios: TypeAlias = Design | Mapping[str, ArrayLike] | pd.DataFrame | str | o
 _COUNTERS = ("scenario", "id", "name", "label", "index", "run", "draw", "chain", "column1")
 
 
-def variable_entries(problem: Problem) -> dict[str, tuple[str, int | None]]:
-    """For each name that can vary: the value that it sets, and which entry, or None for all."""
-    spec = spec_of(problem)
-    values = problem.parameters | problem.initial
-    found: dict[str, tuple[str, int | None]] = {name: (name, None) for name in values}
-    found.setdefault("horizon", ("horizon", None))
-    for name, value in values.items():
-        # A module's weights vary only as a whole.
-        has_entries = spec.parameters.get(name) is None and np.ndim(value)
-        shape = np.shape(value) if has_entries else ()
-        numbered = labelled_entries(name, shape, (None,) * len(shape), {})
-        for spellings in (numbered, spec.entry_names(name, shape)) if shape else ():
-            found |= {spelling: (name, index) for index, spelling in enumerate(spellings)}
-    return found
+def _variable_names(problem: Problem, mentioned: Collection[str]) -> list[str]:
+    """The names that can vary. Entries are listed only where one is mentioned: they can be many."""
+    spec, values = spec_of(problem), problem.parameters | problem.initial
+    names = dict.fromkeys([*values, "horizon"])
+    subscripted = {fold(name.partition("[")[0]) for name in mentioned if "[" in name}
+    for name in (name for name in values if fold(name) in subscripted):
+        if shape := _entries_shape(problem, name):
+            names |= dict.fromkeys(spec.entry_names(name, shape))
+            names |= dict.fromkeys(labelled_entries(name, shape, (None,) * len(shape), {}))
+    return list(names)
+
+
+def _entries_shape(problem: Problem, name: str) -> tuple[int, ...]:
+    # A module's weights vary only as a whole.
+    is_module = spec_of(problem).parameters.get(name) is not None
+    return () if is_module else np.shape(value_of(problem, name))
+
+
+def _target(problem: Problem, name: str) -> tuple[str, tuple[int, ...] | None]:
+    """The value that a name sets, and which entry, or None for all."""
+    spec, (whole, _, subscript) = spec_of(problem), name.partition("[")
+    if name in spec.parameters or name in spec.initial or name == "horizon":
+        return name, None
+    if (whole in spec.parameters or whole in spec.initial) and subscript.endswith("]"):
+        shape = _entries_shape(problem, whole)
+        entry = entry_index(spec.grouping, spec.dims(whole, shape), shape, subscript[:-1])
+        if entry is not None:
+            return whole, entry
+    raise _cannot_vary(problem, name, _variable_names(problem, [name]))
 
 
 def setting_order(problem: Problem, names: Collection[str]) -> list[str]:
     """The names, checked, in an order in which `Problem.set` honours all of them."""
-    spec, known = spec_of(problem), variable_entries(problem)
-    seen: dict[str, dict[int | None, str]] = {}
-    targets = {}
-    for name in names:
-        target = known.get(name) or known.get(name.replace(" ", "") if "[" in name else name)
-        if target is None:
-            raise _cannot_vary(problem, name, known)
-        whole, entry = targets[name] = target
+    spec, targets = spec_of(problem), {name: _target(problem, name) for name in names}
+    seen: dict[str, dict[tuple[int, ...] | None, str]] = {}
+    for name, (whole, entry) in targets.items():
         others = seen.setdefault(whole, {})
         for other in (each for at, each in others.items() if None in (at, entry) or at == entry):
             raise InputError(f"'{other}' and '{name}' set the same value", "Keep one of them.")
@@ -96,7 +106,7 @@ def read_scenarios(
 ) -> Design:
     """The rows of a CSV file or a workbook, whose headings may differ in case and spacing."""
     frame = read_table(path, sheet=sheet)
-    notes, known = list(frame.attrs["notes"]), variable_entries(problem)
+    notes, known = list(frame.attrs["notes"]), _variable_names(problem, list(map(str, frame)))
     names = pd.DataFrame(columns=list(known))
     folded = set(map(fold, known))
     columns: dict[str, ArrayLike] = {}
@@ -115,7 +125,7 @@ def read_scenarios(
 
 
 def _table(problem: Problem, columns: Mapping[str, ArrayLike]) -> Design:
-    known, spec = variable_entries(problem), spec_of(problem)
+    known, spec = _variable_names(problem, columns), spec_of(problem)
     reserved = {*known, *spec.controls, *spec.formulas}
     values, labels = {}, {}
     for name, column in columns.items():

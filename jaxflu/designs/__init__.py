@@ -1,0 +1,1 @@
+"""Which scenarios to run: grids, samples and tables."""
