@@ -3,7 +3,7 @@
 import itertools
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -54,3 +54,10 @@ def scaled_scenarios(problem: jf.Problem, count: int) -> dict[str, np.ndarray]:
         for n, v in problem.parameters.items()
     }
     return {n: np.minimum(v, 0.99) if n in FRACTIONS else v for n, v in values.items()}
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """In Markdown, each row as soon as it is known."""
+    print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)

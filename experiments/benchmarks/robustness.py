@@ -1,39 +1,196 @@
-"""How many of 1,000 random scenarios converge, and whether IPOPT finds anything better."""
+"""Whether "converged" can be trusted: random models against IPOPT and SciPy.
 
+    python robustness.py                     # 31 structures with 10 sets of values each
+    python robustness.py --structures 3 7    # only these
+    python robustness.py --folder DIR        # keep results there, and resume from them
+    python robustness.py --built-in          # 1,000 scenarios of each built-in problem instead
+
+An answer is wrong if it is called converged, and its objective differs from SciPy's integration
+of its policy, it breaks a limit there, or IPOPT's policy on the same intervals is 0.1% better.
+"""
+
+import argparse
+import hashlib
+import json
+import multiprocessing
+import sys
+import tempfile
+import time
+import traceback
 import warnings
+from collections import Counter
+from pathlib import Path
+from typing import Any
 
 import numpy as np
-from harness import PAPERS, path_of, scaled_scenarios
+from harness import PAPERS, ROOT, path_of, print_table, scaled_scenarios
 from peer import Peer
 
 import jaxflu as jf
 
-COUNT, SAMPLE = 1000, 20
+sys.path.insert(0, str(ROOT / "tests"))
+import random_models as models  # noqa: E402
+from collocation import Collocation  # noqa: E402
+
+SCENARIOS, SAMPLE = 1000, 20
+INTEGRATION_TOLERANCE, OPTIMUM_TOLERANCE = 1e-5, 1e-3
+Row = dict[str, Any]
+
+
+def best_of_ipopt(peer: Collocation, values: models.Values) -> Row:
+    """The best of three starts whose policy keeps the limits under SciPy's integration."""
+    model, ramp = peer.model, np.linspace(0.95, 0.05, peer.model.intervals)
+    starts = (np.full_like(ramp, 0.05), np.full_like(ramp, 0.9), ramp)
+    found = [answer for start in starts if (answer := peer.solve(values, start))]
+    for _, policy in sorted(found, key=lambda answer: answer[0]):
+        run = models.integrate(model, values, policy)
+        if models.keeps_limits(model, run):
+            return {"solved": True, "objective": run.objective, "policy": policy.tolist()}
+    return {"solved": bool(found), "objective": None}
+
+
+def judged(model: models.Model, problem: jf.Problem, values: models.Values, peer: Row) -> Row:
+    try:
+        solution = jf.solve(problem.set(values))
+    except jf.InputError as error:
+        return {"verdict": "refused", "why": str(error)}
+    except Exception:
+        return {"verdict": "raised", "why": traceback.format_exc()}
+    objective = float(solution.objective)
+    row = {"objective": objective, "method": solution.method, "substeps": int(solution.substeps)}
+    if not solution.converged:
+        return row | {"verdict": "not converged", "why": solution.status}
+    run = models.integrate(model, values, models.policy_of(model, solution.controls))
+    row["error"], faults = abs(objective / run.objective - 1) if objective else run.objective, []
+    if not abs(row["error"]) <= INTEGRATION_TOLERANCE:
+        faults.append(f"its policy gives {run.objective:.8g}, not {objective:.8g}")
+    if not models.keeps_limits(model, run):
+        faults.append(f"it breaks a limit: {run.violations}")
+    if (best := peer["objective"]) is not None:
+        # IPOPT stays inside the bounds, so it misses an optimum of zero by a little.
+        size = max(abs(best), 1e-6 * values["W"] * values["horizon"])
+        row["excess"] = (-1 if model.maximize else 1) * (run.objective - best) / size
+        if row["excess"] > OPTIMUM_TOLERANCE:
+            faults.append(f"it is {row['excess']:.2%} worse than IPOPT's {best:.8g}")
+    return row | {"verdict": "wrong" if faults else "right", "why": "; ".join(faults)}
+
+
+def read(path: Path) -> dict[str, Row]:
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def run_structure(seed: int, draws: int, folder: Path) -> None:
+    """Judge each draw that has no stored result. Save the problem of each that is not right."""
+    warnings.simplefilter("ignore", jf.JaxfluWarning)
+    model, peer = models.random_model(seed), None
+    results, answers = folder / f"results-{seed}.json", folder / f"ipopt-{seed}.json"
+    rows, known = read(results), read(answers)
+    problem = jf.Problem(**model.keys(models.random_values(model, 0)))
+    for draw in (draw for draw in range(draws) if str(draw) not in rows):
+        values, start = models.random_values(model, draw), time.process_time()
+        key = hashlib.sha256(repr(model.keys(values)).encode()).hexdigest()
+        if key not in known:
+            peer = peer or Collocation(model, values)
+            known[key] = best_of_ipopt(peer, values)
+            answers.write_text(json.dumps(known))
+        middle = time.process_time()
+        row = {"ipopt": known[key]["solved"], "ipopt seconds": middle - start}
+        # This stands if the process dies.
+        rows[str(draw)] = row | {"verdict": "raised", "why": "the process died"}
+        results.write_text(json.dumps(rows))
+        row |= judged(model, problem, values, known[key])
+        rows[str(draw)] = row | {"seconds": time.process_time() - middle}
+        results.write_text(json.dumps(rows))
+        if row["verdict"] != "right":
+            problem.set(values).save(folder / f"model-{seed}-{draw}.toml")
+
+
+def random_structures(seeds: list[int], draws: int, folder: Path) -> bool:
+    """Print the counts, and return whether they meet the aims."""
+    rows: list[Row] = []
+    for seed in seeds:
+        path = folder / f"results-{seed}.json"
+        while (done := len(set(read(path)) & set(map(str, range(draws))))) < draws:
+            # A process of its own survives a crash, and frees the compiled code.
+            context = multiprocessing.get_context("spawn")
+            process = context.Process(target=run_structure, args=(seed, draws, folder))
+            process.start()
+            process.join()
+            if len(read(path)) <= done:
+                raise SystemExit(f"structure {seed} could not be run")
+        found = {draw: row for draw, row in read(path).items() if int(draw) < draws}
+        counts = Counter(row["verdict"] for row in found.values())
+        print(f"{seed} ({models.random_model(seed).title}): {dict(counts)}", flush=True)
+        for draw, row in found.items():
+            if row["verdict"] != "right":
+                print(f"    draw {draw}: {row['verdict']}: {row['why']}", flush=True)
+        rows += found.values()
+    counts = Counter(row["verdict"] for row in rows)
+    solved = [row["verdict"] in ("right", "wrong") for row in rows if row["ipopt"]]
+    excess, errors = ([row[key] for row in rows if key in row] for key in ("excess", "error"))
+    print_table(
+        ("random models", "count"),
+        [
+            ("problems", len(rows)),
+            ("converged and right", counts["right"]),
+            ("converged and wrong", counts["wrong"]),
+            ("not converged", counts["not converged"]),
+            ("refused with an InputError", counts["refused"]),
+            ("raised anything else", counts["raised"]),
+            ("solved by IPOPT", len(solved)),
+            ("of those, converged", f"{sum(solved)} ({np.mean(solved):.1%})"),
+            ("optima compared with IPOPT's", len(excess)),
+            ("more than 0.1% better than IPOPT's", sum(x < -OPTIMUM_TOLERANCE for x in excess)),
+            ("largest excess over IPOPT's", f"{max(excess, default=np.nan):.1e}"),
+            ("largest difference from SciPy", f"{max(errors, default=np.nan):.1e}"),
+        ],
+    )
+    return not counts["wrong"] and not counts["raised"] and np.mean(solved) >= 0.98
+
+
+def built_in(name: str) -> tuple[object, ...]:
+    problem = jf.load(name)
+    values = scaled_scenarios(problem, SCENARIOS)
+    rows = [{key: column[i] for key, column in values.items()} for i in range(SCENARIOS)]
+    solutions = [jf.solve(problem.set(row)) for row in rows]
+    # The peer varies single numbers only.
+    peer = Peer(path_of(name), "ipopt")
+    sample = [{key: float(row[key]) for key in peer.defaults} for row in rows[:SAMPLE]]
+    excess = [float(jf.solve(problem.set(row)).objective) / peer.solve(row) - 1 for row in sample]
+    return (
+        f"`{name}`",
+        sum(bool(solution.converged) for solution in solutions),
+        sum(int(solution.substeps) > 1 for solution in solutions),
+        sum(solution.method == "direct" for solution in solutions),
+        f"{np.nanmax(excess):+.1e}",
+        f"{np.isfinite(excess).sum()} of {SAMPLE}",
+    )
 
 
 def main() -> None:
-    warnings.simplefilter("ignore", jf.JaxfluWarning)
-    print(f"\n{'':22}{'converged':>10}{'refined':>9}{'by direct':>11}{'worst beside IPOPT':>20}")
-    for name in (*PAPERS, "lockdown-budget", "age-vaccination"):
-        problem = jf.load(name)
-        values = scaled_scenarios(problem, COUNT)
-        rows = [{key: column[i] for key, column in values.items()} for i in range(COUNT)]
-        solutions = [jf.solve(problem.set(row)) for row in rows]
-        counts = (
-            sum(bool(solution.converged) for solution in solutions),
-            sum(int(solution.substeps) > 1 for solution in solutions),
-            sum(solution.method == "direct" for solution in solutions),
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--structures", type=int, nargs="+", default=range(len(models.SIZES)))
+    parser.add_argument("--draws", type=int, default=10, help="sets of values for each structure")
+    parser.add_argument("--folder", type=Path, help="for results, and for problems that went wrong")
+    parser.add_argument("--again", action="store_true", help="keep only IPOPT's stored answers")
+    parser.add_argument("--built-in", action="store_true")
+    options = parser.parse_args()
+    if options.built_in:
+        warnings.simplefilter("ignore", jf.JaxfluWarning)
+        print_table(
+            ("problem", "converged", "refined", "by direct", "worst beside IPOPT", "IPOPT solved"),
+            map(built_in, (*PAPERS, "lockdown-budget", "age-vaccination")),
         )
-        # The peer varies single numbers only.
-        peer = Peer(path_of(name), "ipopt")
-        sample = [{key: float(row[key]) for key in peer.defaults} for row in rows[:SAMPLE]]
-        excess = [
-            float(jf.solve(problem.set(row)).objective) / peer.solve(row) - 1 for row in sample
-        ]
-        print(
-            f"{name:22}{counts[0]:10}{counts[1]:9}{counts[2]:11}{np.nanmax(excess):+20.1e}"
-            f"  (IPOPT solved {np.isfinite(excess).sum()} of {SAMPLE})"
-        )
+        return
+    folder = options.folder or Path(tempfile.mkdtemp(prefix="jaxflu-robustness-"))
+    folder.mkdir(parents=True, exist_ok=True)
+    print(f"Results are kept in {folder}.")
+    for seed in options.structures if options.again else ():
+        (folder / f"results-{seed}.json").unlink(missing_ok=True)
+    if not random_structures(list(options.structures), options.draws, folder):
+        raise SystemExit("The aims were missed: none wrong, none raised, and 98% converged.")
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from ..integrate.mesh import fewest_substeps
 from ..model.problem import Problem, spec_of
 from .execution.candidates import Candidates, Scenarios, better, on_intervals, with_spread
 from .execution.programs import call
+from .execution.size import is_large
 from .methods.driver import blank
 from .options import Inputs, Plan, no_guess
 from .retries import solve_with_retries
@@ -67,7 +68,7 @@ def _captures_tracers(problem: Problem) -> bool:
 
 
 def searches(plan: Plan, problem: Problem) -> bool:
-    return plan.starts != 1
+    return plan.starts > 1 if plan.starts else not is_large(plan, problem)
 
 
 def _search(plan: Plan, problem: Problem, inputs: Inputs) -> Candidates:

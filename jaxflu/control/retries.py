@@ -7,7 +7,8 @@ import numpy as np
 
 from ..model.problem import Problem, spec_of
 from . import timing
-from .execution.programs import call
+from .execution.size import needs_gradients
+from .execution.stepwise import solve_once
 from .options import MAX_STEPS, Inputs, Plan
 from .solution import INTEGRATION_TOLERANCE, Code, Solved
 from .transcription.program import Unknown
@@ -25,7 +26,7 @@ def solve_with_retries(
     fixed, and the plan that is returned is the last one used."""
 
     def solve(inputs: Inputs) -> Solved:
-        return call("kernel.solve_once", plan._replace(starts=None), problem, inputs)
+        return solve_once(plan._replace(starts=None), problem, inputs)
 
     while True:
         if timing.may_have_kinks(plan, problem) and inputs.max_iterations < 0:
@@ -71,7 +72,7 @@ def next_plan(asked: Plan, plan: Plan, problem: Problem, solved: Solved) -> Plan
     code, substeps = Code(int(solution._code)), int(solution.substeps)
     if code == Code.CROWDED:
         return plan._replace(spare=max(int(solved.spare), (plan.spare or 0) + 1))
-    other = plan._replace(method="direct")
+    other = plan._replace(method="gradient" if needs_gradients(plan, problem) else "direct")
     swept = solution.method == "pontryagin" and asked.method == "auto"
     if code == Code.NOT_OPTIMAL and swept:
         return other

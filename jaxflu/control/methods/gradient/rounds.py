@@ -12,7 +12,7 @@ from jaxtyping import Array
 # A fifth of what the checks allow, which leaves room for the error of the steps.
 _VIOLATION = 2e-5
 _FIRST_WEIGHT, _LARGEST_WEIGHT = 10.0, 1e6
-# The passes for which the method may go without getting twice as near to its goal.
+# The method gives up if it gets no nearer by half in this many passes, plus as many as it has used.
 _PATIENCE = 1500
 
 
@@ -66,7 +66,9 @@ def review(
     # There is no use in minimising more exactly than the multipliers are known. But where they
     # grow without end, the point should still come as near to the limits as it can.
     enough = jnp.minimum(shortfall, jnp.maximum(1.0, shortfall / 100))
-    solved = stepped & (gap <= jnp.maximum(enough, rounded * last.looseness))
+    # New multipliers set the gap back, so the last round is left to finish.
+    final = ~rounded & (slackness < 0.85 * tolerance) & (violation <= _VIOLATION)
+    solved = stepped & ~final & (gap <= jnp.maximum(enough, rounded * last.looseness))
     slow = solved & (shortfall > jnp.maximum(last.shortfall, tolerance) / 2)
     sharper = solved & rounded & (shortfall <= last.looseness)
 
@@ -82,7 +84,7 @@ def review(
     residual = jnp.maximum(gap + slackness, last.looseness)
     distance = jnp.maximum(residual / tolerance, violation / _VIOLATION)
     nearer = distance < last.nearest / 2
-    stalled = ~nearer & (passes > last.nearest_at + _PATIENCE)
+    stalled = ~nearer & (passes > 2 * last.nearest_at + _PATIENCE)
     return Round(
         weight=jnp.minimum(last.weight * jnp.where(slow, 3.0, 1.0), _LARGEST_WEIGHT),
         looseness=jnp.where(

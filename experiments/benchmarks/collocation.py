@@ -1,0 +1,104 @@
+"""A random model solved by IPOPT, for robustness.py. It does not import jaxflu.
+
+Three-point Radau collocation (Biegler, Nonlinear Programming, 2010, chapter 10) copes with stiff
+models, and shares nothing with jaxflu's shooting but the intervals of the controls.
+"""
+
+import casadi as ca
+import numpy as np
+from random_models import Model, Values, integrate
+from scipy import sparse
+
+_POINTS = np.array(ca.collocation_points(3, "radau"))
+
+
+class Collocation:
+    """Build once for a structure; then `solve` any values."""
+
+    def __init__(self, model: Model, values: Values) -> None:
+        self.model = model
+        per_interval = int(np.ceil(min(3 * model.generations, 400) / model.intervals))
+        elements = per_interval * model.intervals
+        n, m, count = model.size, len(model.upper(values)), 3 * elements
+        self.times = ((np.arange(elements)[:, None] + _POINTS) / elements).ravel()
+
+        # Time, states and controls are all scaled to about 1.
+        symbols = {name: ca.SX.sym(name, *np.shape(x)) for name, x in values.items()}
+        self.names = list(symbols)
+        t, x, u = ca.SX.sym("t"), ca.SX.sym("x", n), ca.SX.sym("u", m)
+        scale, upper, horizon = ca.SX.sym("scale", n), ca.SX.sym("upper", m), symbols["horizon"]
+        names = symbols | {"sum": ca.sum1, "exp": ca.exp, "cos": ca.cos}
+        rates, terms = model.evaluate(names, t * horizon, x * scale, u * upper)
+        spans = [horizon, 1] + [
+            (horizon if limit.when == "integral" else 1) / symbols[limit.name]
+            for limit in model.limits
+        ]
+        given = ca.veccat(*symbols.values(), scale, upper)
+        outputs = [ca.vertcat(*rates) * horizon / scale, ca.vertcat(*terms) * ca.vertcat(*spans)]
+        point = ca.Function("point", [t, x, u, given], outputs)
+
+        xs, us = ca.MX.sym("x", n, count), ca.MX.sym("u", m, model.intervals)
+        p, x0, weight = ca.MX.sym("p", given.numel()), ca.MX.sym("x0", n), ca.MX.sym("weight")
+        held = us[:, (np.arange(count) // (3 * per_interval)).tolist()]
+        slopes, terms = point.map(count)(self.times[None], xs, held, p)
+        derivative, _, quadrature = (np.array(x) for x in ca.collocation_coeff(_POINTS.tolist()))
+        differences = sparse.lil_matrix((count + 1, count))
+        for first in range(0, count, 3):
+            differences[first : first + 4, first : first + 3] = derivative
+        every = ca.horzcat(x0, xs)
+        totals = terms @ np.tile(quadrature.ravel() / elements, elements)
+        rows = [(ca.vec(every @ ca.DM(differences.tocsc()) - slopes / elements), "==")]
+        for index, limit in enumerate(model.limits, 2):
+            reached = {"integral": totals[index], "final": terms[index, -1]}.get(limit.when)
+            if reached is None:
+                # A new control meets the state at the start of its interval too.
+                firsts = np.arange(model.intervals)
+                opening = point.map(model.intervals)(
+                    firsts[None] / model.intervals,
+                    every[:, (firsts * 3 * per_interval).tolist()],
+                    us,
+                    p,
+                )[1]
+                reached = terms[index, :].T
+                if limit.name == "supply":
+                    reached = ca.vertcat(reached, opening[index, :].T)
+            rows.append((reached - 1, limit.sense))
+        senses = np.concatenate([np.full(row.numel(), sense) for row, sense in rows])
+        self.bounds = {
+            "lbg": np.where(senses == "<=", -np.inf, 0),
+            "ubg": np.where(senses == ">=", np.inf, 0),
+            "lbx": 0,
+            "ubx": np.hstack([np.full(n * count, np.inf), np.ones(us.numel())]),
+        }
+        programme = {
+            "x": ca.veccat(xs, us),
+            "p": ca.vertcat(p, x0, weight),
+            "f": weight * (totals[0] + terms[1, -1]),
+            "g": ca.vertcat(*(row for row, _ in rows)),
+        }
+        options = {"print_level": 0, "sb": "yes", "tol": 1e-8, "max_iter": 150}
+        options |= {"mu_init": 1e-3, "bound_push": 1e-8, "bound_relax_factor": 0}
+        settings = {"print_time": False, "show_eval_warnings": False, "ipopt": options}
+        self.solver = ca.nlpsol("peer", "ipopt", programme, settings)
+
+    def solve(self, values: Values, shares: np.ndarray) -> tuple[float, np.ndarray] | None:
+        """The cost (lower is better) and the policy, from the controls at these shares of their
+        range on each interval. None if IPOPT fails."""
+        model, upper = self.model, self.model.upper(values)
+        start = np.outer(shares, upper)
+        run = integrate(model, values, start[:1] if np.ptp(shares) == 0 else start, 600)
+        grid = np.linspace(0, 1, len(run.states))
+        scale = np.maximum(run.states.max(axis=0), 1e-9 * np.sum(values["N"]))
+        xs = np.column_stack([np.interp(self.times, grid, x) for x in (run.states / scale).T])
+        size = max(abs(run.objective), 1e-300)
+        given = [np.ravel(values[name], "F") for name in self.names]
+        weight = (-100 if model.maximize else 100) / size
+        result = self.solver(
+            x0=np.hstack([xs.ravel(), (start / upper).ravel()]),
+            p=np.hstack([*given, scale, upper, model.start(values) / scale, weight]),
+            **self.bounds,
+        )
+        if not self.solver.stats()["success"]:
+            return None
+        found = result["x"].full().ravel()[xs.size :].reshape(start.shape)
+        return float(result["f"]) * size / 100, np.clip(found, 0, 1) * upper

@@ -1,0 +1,118 @@
+"""Ordinary problems on which a local method, a coarse grid or a large size could mislead."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxflu as jf
+
+
+def test_the_best_of_several_optima_by_default(known):
+    problem = known("suppress-or-mitigate")
+    solution = jf.solve(problem)
+    assert solution.status == "converged"
+    np.testing.assert_allclose(solution.optima, [29.098961, 38.5825], rtol=1e-5)
+    assert solution.objective == solution.optima[0]
+    single = jf.solve(problem, starts=1)
+    assert single.objective == pytest.approx(38.5825, rel=1e-5) and len(single.optima) == 1
+    assert jf.solve(problem, guess=single).objective == pytest.approx(29.098961, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_the_search_runs_under_jit_and_for_the_direct_method(known):
+    problem = known("limited-treatment")
+    for solution in (jax.jit(jf.solve)(problem), jf.solve(problem, method="direct")):
+        assert solution.converged
+        np.testing.assert_allclose(solution.optima, [6.834208, 35.8132], rtol=1e-5)
+
+
+def test_a_control_that_acts_only_through_a_comparison_is_refused():
+    problem = jf.Problem(
+        horizon=100,
+        initial={"I": 1},
+        controls={"start": [0, 80]},
+        equations={"I": "-(start < t < start + 20)*I"},
+        minimize="integral(I)",
+    )
+    with pytest.raises(jf.InputError, match="decision"):
+        jf.solve(problem)
+
+
+@pytest.mark.slow
+def test_a_coarse_grid_is_reported_and_refined(known):
+    problem = known("flatten-curve").set(horizon=2000)
+    with pytest.warns(jf.JaxfluWarning, match="Raise intervals"):
+        coarse = jf.solve(problem, starts=1)
+    assert coarse.checks["grid"] == pytest.approx(1 - 2.338063 / coarse.objective, rel=0.7)
+    with warnings.catch_warnings(action="error"):
+        jf.solve(problem, starts=1, intervals=300)
+        fine = jf.solve(problem, starts=1, intervals="auto")
+    assert fine.converged and fine.objective == pytest.approx(2.338063, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_price_whose_slope_no_grid_shows_and_an_outcome_that_jumps_give_nan(known):
+    changes = {"<= 0.1": "<= c", "[parameters]": "[parameters]\nc = 0.1"}
+    problem = known("flatten-curve", changes, '[outcomes]\nbusy = "integral(I > 0.05)"')
+
+    def results(c):
+        solution = jf.solve(problem.set(c=c), starts=1)
+        price = solution.constraints["beds"]["shadow_price"]
+        return jnp.stack([solution.objective, price, solution.outcomes["busy"]])
+
+    objective, price, busy = jax.jacfwd(results)(0.1)
+    assert objective == pytest.approx(-0.158452 / 0.25 / 0.1**2, rel=1e-2)
+    assert np.isnan(price) and np.isnan(busy)
+
+
+@pytest.mark.slow
+def test_hessians_in_batches_without_a_limit_at_all_times():
+    solution = jf.solve(jf.load("pandemic-mitigation"), method="direct", intervals=3000, starts=1)
+    assert solution.converged and solution.objective == pytest.approx(1254.587, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_twelve_ages_with_a_budget_cost_what_one_does(known):
+    problem = jf.Problem(
+        horizon=100,
+        initial={"S": np.full(12, 0.99 / 12), "I": np.full(12, 0.01 / 12)},
+        controls={"u": [0, 0.5]},
+        flows={
+            "infection": jf.Flow("S", "I", "(1 - u)*0.5*S*sum(I)"),
+            "recovery": jf.Flow("I", rate="0.25*I"),
+        },
+        minimize="integral(sum(infection))",
+        constraints={"budget": "integral(u) <= 10"},
+    )
+    solution = jf.solve(problem, starts=1)
+    assert solution.converged and solution.objective == pytest.approx(0.5949025, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_stiff_scenario_takes_down_no_sweep():
+    result = jf.sweep(jf.load("lockdown-budget"), {"gamma": [0.25, 500]})
+    assert result["converged"].all()
+    # So fast a recovery leaves one generation, whose infections the budget halves.
+    np.testing.assert_allclose(result["objective"], [0.5949025, 0.01 * 0.2475 / 500], rtol=1e-2)
+
+
+def test_a_sound_problem_runs_under_debug_nans(known):
+    with jax.debug_nans():
+        assert jf.solve(known("suppress-or-mitigate")).converged
+
+
+def test_an_optimiser_made_again_does_not_compile_again(known, compilations):
+    def solve(rate):
+        return jf.solve(known("hager"), optimizer=optax.sgd(rate), tolerance=1e-3)
+
+    first = solve(0.1)
+    compilations.clear()
+    assert solve(0.1).objective == first.objective and not compilations
+    assert first.objective == pytest.approx(np.tanh(1) / 2, rel=1e-4)
+    from jaxflu.control.methods.optimizers import first_like
+
+    assert first_like(optax.sgd(0.1)) is not first_like(optax.sgd(0.1 + 1e-12))
