@@ -34,7 +34,7 @@ _HOMES = {
     "SemiImplicit": "integrate.semi_implicit",
     "solve": "control.solve",
     "Solution": "control.solution",
-    "RobustSolution": "control.scenarios.solution",
+    "RobustSolution": "control.robust_solution",
     "sweep": "batch.sweep",
     "grid": "designs.design",
     "sample": "designs.design",
@@ -63,7 +63,7 @@ if TYPE_CHECKING:
     from .batch.sweep import sweep as sweep
     from .calibrate.fit import fit as fit
     from .calibrate.result import Fit as Fit
-    from .control.scenarios.solution import RobustSolution as RobustSolution
+    from .control.robust_solution import RobustSolution as RobustSolution
     from .control.solution import Solution as Solution
     from .control.solve import solve as solve
     from .data.series import read as read

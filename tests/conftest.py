@@ -58,3 +58,9 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def pytest_configure(config):
+    # The quick tests spend their time in compiling. The slow ones compile as users do.
+    if config.option.markexpr == "not slow":
+        jax.config.update("jax_disable_most_optimizations", True)

@@ -181,7 +181,9 @@ def random_model(seed: int) -> Model:
         )
 
     burden = total(str(random.choice(["harm*I", "harm*infection"])))
-    spent = f"W*({effort('' if cost == 'linear' or (cost == 'maximize' and chance(0.5)) else '^2')})"
+    spent = (
+        f"W*({effort('' if cost == 'linear' or (cost == 'maximize' and chance(0.5)) else '^2')})"
+    )
     running, terminal = f"A*{burden} + {spent}", "0"
     if cost == "terminal":
         terminal = f"A*{total(f'harm*(N - {susceptible})')}"
@@ -314,7 +316,9 @@ def integrate(model: Model, values: Values, policy: np.ndarray, samples: int = 2
     for limit, *found in zip(model.limits, y[size + 2 :], finals, peaks, strict=True):
         reached[limit.name] = float(found[("integral", "final", "always").index(limit.when)])
         excess = reached[limit.name] / values[limit.name] - 1
-        violations[limit.name] = max({"<=": excess, ">=": -excess, "==": abs(excess)}[limit.sense], 0)
+        violations[limit.name] = max(
+            {"<=": excess, ">=": -excess, "==": abs(excess)}[limit.sense], 0
+        )
     return Run(float(y[size] + terminal), reached, violations, np.vstack(states))
 
 

@@ -67,10 +67,10 @@ def load_problem(
     source: str, settings: list[str] | None, intervals: int | None = None
 ) -> "Problem":
     """The problem with `--set` and `--intervals` applied, and compiled code cached from here on."""
+    from .. import cache
     from ..model.build import interval_count
     from ..model.file import load
     from ..model.problem import restructured
-    from .. import cache
 
     cache.enable()
     problem = load(source)

@@ -14,8 +14,8 @@ from ..model.build import interval_count
 from ..model.problem import Problem, require_problem, restructured, spec_of
 from ..model.schedule import Schedule
 from ..model.validate import require_steerable
+from .lowering.risk import Risk
 from .methods.interface import Method
-from .scenarios.risk import Risk
 from .solution import METHODS, Solution
 from .transcription.program import Unknown
 

@@ -15,9 +15,9 @@ from ..integrate.simulate import simulate_unchecked
 from ..integrate.simulation import warn_unless_converged, with_problem
 from ..model.build import MAX_INTERVALS
 from ..model.problem import Problem, spec_of
+from .lowering.risk import Risk
 from .optimum import find_optimum
 from .options import prepare, with_intervals
-from .scenarios.risk import Risk
 from .solution import SPREAD_TOLERANCE, Code, Solution
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ def solve(
         )
         if scenarios is not None:
             # This loads pandas.
-            from .scenarios.solve import solve_together
+            from .robust import solve_together
 
             return solve_together(plan, problem, inputs, scenarios, Risk.of(risk or "mean"))
         if risk is not None:

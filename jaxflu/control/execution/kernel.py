@@ -10,15 +10,15 @@ from ...integrate.mesh import Demand, fewest_substeps
 from ...integrate.system import Operands, System
 from ...model.problem import Problem, spec_of
 from ..checks.assess import assess
+from ..checks.together import assess_together
 from ..lowering.form import optimised_formulas
 from ..lowering.lowered import lowered
 from ..methods import driver
 from ..methods.interface import Method, Settings
 from ..methods.interior import InteriorPoint
 from ..options import Inputs, Plan
-from ..scenarios.checks import assess_together
-from ..scenarios.ensemble import Ensemble
 from ..solution import Solved
+from ..transcription.ensemble import Ensemble
 from ..transcription.program import Unknown
 from ..transcription.shooting import (
     Transcription,

@@ -17,7 +17,7 @@ from ..methods import driver
 from ..methods.interface import Found, Method, Settings
 from ..methods.pontryagin import Pontryagin
 from ..options import Inputs, Plan
-from ..scenarios.ensemble import Ensemble
+from ..transcription.ensemble import Ensemble
 from ..transcription.lanes import Lanes
 from ..transcription.program import Unknown, violation
 from ..transcription.shooting import Transcription

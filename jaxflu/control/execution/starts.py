@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..scenarios.ensemble import Ensemble
+from ..transcription.ensemble import Ensemble
 from ..transcription.program import Unknown
 from ..transcription.shooting import Transcription
 

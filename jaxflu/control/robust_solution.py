@@ -3,8 +3,8 @@
 import equinox as eqx
 from jaxtyping import Array, Int
 
-from ..solution import Code, Solution
-from .risk import Risk
+from .lowering.risk import Risk
+from .solution import Code, Solution
 
 
 class RobustSolution(Solution):

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ...integrate.march import Course
-from ..checks import grid_gain
-from ..checks.assess import assess
 from ..methods.interface import Found
+from ..robust_solution import RobustSolution
 from ..solution import CONSTRAINT_TOLERANCE, MOST_OPTIMA, Code, Solved
+from ..transcription.ensemble import Ensemble
 from ..transcription.program import Evaluation, Flat, Unknown
 from ..transcription.shooting import Transcription
-from .ensemble import Ensemble
-from .solution import RobustSolution
+from . import grid_gain
+from .assess import assess
 
 # When scenarios fail in different ways, the earliest of these is reported.
 _URGENCY = (Code.CROWDED, Code.NOT_FINITE, Code.INACCURATE, Code.CONSTRAINT_UNMET)

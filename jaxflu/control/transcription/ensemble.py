@@ -15,9 +15,9 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ...integrate.march import Course
-from ..transcription.program import Controls, Evaluation, Flat, Unknown
-from ..transcription.shooting import Calibration, Transcription
-from .risk import Risk
+from ..lowering.risk import Risk
+from .program import Controls, Evaluation, Flat, Unknown
+from .shooting import Calibration, Transcription
 
 
 class Ensemble:

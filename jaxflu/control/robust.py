@@ -6,19 +6,19 @@ from collections import OrderedDict
 import jax
 import numpy as np
 
-from ..._compat import is_traced
-from ...designs.scenarios import Scenarios, as_design, setting_order
-from ...errors import InputError, located
-from ...integrate.simulation import with_problem
-from ...model.problem import Problem, spec_of
-from ..execution import lockstep
-from ..many import with_values
-from ..optimum import find_optimum
-from ..options import Inputs, Plan
-from ..retries import as_guess
-from ..solution import Solved
-from .risk import Risk
-from .solution import RobustSolution
+from .._compat import is_traced
+from ..designs.scenarios import Scenarios, as_design, setting_order
+from ..errors import InputError, located
+from ..integrate.simulation import with_problem
+from ..model.problem import Problem, spec_of
+from .execution import lockstep
+from .lowering.risk import Risk
+from .many import with_values
+from .optimum import find_optimum
+from .options import Inputs, Plan
+from .retries import as_guess
+from .robust_solution import RobustSolution
+from .solution import Solved
 
 # A Newton step takes a pass through every scenario for every unknown. Past this many passes, the
 # method that needs only gradients is faster.
