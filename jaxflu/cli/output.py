@@ -119,11 +119,9 @@ def write_trajectory(
     plot: Callable[[str], "Figure"],
     formats: list[FigureFormat] | None,
 ) -> None:
-    from ..control.figures import figure_kinds
-
     for name, table in result._tables().items():
         write_csv(folder / f"{name}.csv", table)
-    for kind in figure_kinds(result):
+    for kind in result._figure_kinds():
         save_figures(folder, {kind: plot(kind)}, formats)
 
 

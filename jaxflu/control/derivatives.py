@@ -24,6 +24,7 @@ from ..model import dynamics
 from ..model.problem import Problem
 from .checks.report import Report
 from .execution.setup import linear_controls, transcribe
+from .levels.schedules import following
 from .linear.choice import affordable, linear_solver
 from .methods import optimality
 from .options import Plan
@@ -76,12 +77,16 @@ def differentiable(plan: Plan, problem: Problem, used: Array, solved: Solved) ->
     # The checks, and the other optima, have no derivatives worth the name.
     void = sum(unseen(jnp.asarray(leaf, float), True) for leaf in jax.tree.leaves(problem))
     solution = solved.solution
+    if solution.relaxed_objective is not None:
+        fields["relaxed_objective"] = solution.relaxed_objective + void
     return dataclasses.replace(solution, **fields, _optima=solution._optima + void)
 
 
 def _model(plan: Plan, problem: Problem, optimum: _Optimum) -> Transcription:
     model = transcribe(plan, problem, optimum.used, hessians=True)
-    return model.with_calibration(optimum.solved.calibration).narrowed(*optimum.solved.narrowed)
+    controls, decisions = optimum.solved.narrowed
+    model = model.with_calibration(optimum.solved.calibration)
+    return model.narrowed(following(problem, controls), decisions)
 
 
 @eqx.filter_custom_jvp

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Protocol, runtime_checkable
+from typing import Protocol
 
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -20,7 +20,6 @@ from ..plots.trajectory import Bars, Curves, Page, plot_convergence
 _KINDS = ("overview", *figures.KINDS, "costates", "constraints", "convergence")
 
 
-@runtime_checkable
 class Optimum(Trajectory, Protocol):
     """What the figures need of a Solution."""
 
@@ -37,16 +36,6 @@ class Optimum(Trajectory, Protocol):
     def _require_single(self) -> None: ...
 
 
-def figure_kinds(result: Trajectory) -> list[str]:
-    """The figures that are worth drawing unasked, for a Simulation or a Solution."""
-    kinds = figures.simulation_kinds(result.problem)
-    if not isinstance(result, Optimum):
-        return kinds
-    constraints = ["constraints"] if spec_of(result.problem).constraints else []
-    history = [] if result._history is None else ["convergence"]
-    return ["overview", *kinds, "costates", *constraints, *history]
-
-
 def plot_solution(solution: Optimum, kind: str) -> Figure:
     if kind not in _KINDS:
         raise unknown("kind of figure", kind, _KINDS)
@@ -58,7 +47,7 @@ def plot_solution(solution: Optimum, kind: str) -> Figure:
         return figures.plot_grid(page, "Costates", _costate_panels(solution))
     if kind == "controls":
         return figures.plot_run(kind, page, solution, None)
-    run = _smooth(solution)
+    run = smooth(solution)
     if kind == "constraints":
         content = [
             _constraint_panel(solution, run, name) for name in spec_of(run.problem).constraints
@@ -94,7 +83,7 @@ def _rerun(solution: Optimum, controls: Mapping[str, Array]) -> Trajectory:
     return simulate_unchecked(solution.problem, controls, ts)
 
 
-def _smooth(solution: Optimum) -> Trajectory:
+def smooth(solution: Optimum) -> Trajectory:
     """The solution on enough points for a curve, which a weekly policy or a fast model lacks."""
     if not all(np.isfinite(values).all() for values in solution.controls.values()):
         return solution

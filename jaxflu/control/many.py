@@ -16,6 +16,7 @@ from ..model.problem import Problem, spec_of
 from .execution import lockstep
 from .execution.candidates import Candidates, Scenarios, better, on_intervals, with_spread
 from .execution.programs import call
+from .levels.search import with_gap
 from .optimum import find_optimum, searches, with_spare_steps
 from .options import Inputs, Plan, prepare
 from .retries import next_plan
@@ -167,6 +168,8 @@ class _Batch:
         refused = inputs._replace(tolerance=np.asarray(np.nan), max_iterations=np.asarray(0))
         plan = with_spare_steps(self.asked, self.problem)._replace(starts=None)
         solved = jax.device_get(call("kernel.solve_once", plan, scenario, refused))
+        if spec_of(self.problem).has_levels:
+            solved = with_gap(solved, solved, exhaustive=False)
         return _bare(with_spread(solved) if (self.asked.starts or 1) > 1 else solved)
 
 
@@ -200,6 +203,8 @@ def _groups(rows: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, np.ndarra
 
 def _fits_lanes(plan: Plan, problem: Problem) -> bool:
     spec = spec_of(problem)
+    if spec.has_levels:
+        return False
     entries = problem.intervals * (plan.substeps or 1) * spec.state_layout.size
     slot = _slot((plan.method, plan.optimizer, plan.relaxation, spec))
     if entries <= _LANE_ENTRIES and not slot:

@@ -12,6 +12,7 @@ from ..model.problem import Problem, spec_of
 from .execution.candidates import Candidates, Scenarios, better, on_intervals, with_spread
 from .execution.programs import call
 from .execution.size import is_large
+from .levels.search import best_schedule
 from .methods.driver import blank
 from .options import Inputs, Plan, no_guess
 from .retries import solve_with_retries
@@ -27,7 +28,15 @@ def find_optimum(asked: Plan, problem: Problem, inputs: Inputs) -> tuple[Plan, S
     # An attempt that fails on the way is no fault of the user's.
     with jax.debug_nans(False):
         plan = with_spare_steps(asked, problem)
-        if is_traced(problem, inputs) or (is_transforming() and _captures_tracers(problem)):
+        if spec_of(problem).has_levels:
+            plan, solved = best_schedule(
+                plan,
+                problem,
+                inputs,
+                lambda plan, inputs: _with_retries(asked, plan, problem, inputs),
+                lambda plan, inputs: solve_with_retries(asked, plan, problem, inputs),
+            )
+        elif is_traced(problem, inputs) or (is_transforming() and _captures_tracers(problem)):
             solved = _traced(plan, problem, inputs)
         else:
             plan, solved = _with_retries(asked, plan, problem, inputs)

@@ -35,7 +35,7 @@ def solve_together(
             "a solve with scenarios cannot run under jit, vmap or grad",
             "Call it with plain numbers. Its costates and shadow prices are derivatives.",
         )
-    if any(control.levels for control in spec.controls.values()):
+    if spec.has_levels:
         raise InputError("scenarios cannot be combined with levels", "Give the control bounds.")
     values, names = _rows(problem, scenarios)
     together = _method(plan._replace(risk=risk), problem, len(names))
@@ -50,7 +50,9 @@ def solve_together(
             with_values(problem, {n: x[None] for n, x in solution.decisions.items()}, 1),
         )
         rows = with_problem(solution.scenarios, each)
-        return with_problem(dataclasses.replace(solution, scenarios=rows, _names=names), chosen)
+        varied = tuple(dict.fromkeys(name.partition("[")[0] for name in values))
+        whole = dataclasses.replace(solution, scenarios=rows, _names=names, _varied=varied)
+        return with_problem(whole, chosen)
 
     mean = problem.set(OrderedDict((name, column.mean(axis=0)) for name, column in values.items()))
     single = find_optimum(plan, mean, inputs)[1]

@@ -56,6 +56,9 @@ class Solution(AbstractTrajectory):
     `decisions_on_bounds`.
     `constraints` has each one's `value`, `limit`, `violation`, `binding` and `shadow_price`, the
     derivative of the objective with respect to the limit.
+
+    With `levels`, `relaxed_objective` is the optimum for any values between them. `checks` then has
+    the `gap` to it, as a share of the objective, and says whether `every_schedule` was tried.
     """
 
     costates: dict[str, Array]
@@ -69,6 +72,7 @@ class Solution(AbstractTrajectory):
     # Iteration, cost and residual. This and the next are padded with infinity.
     _history: Float[Array, "samples 3"] | None
     _optima: Float[Array, " optima"]
+    relaxed_objective: Float[ArrayLike, ""] | None = None
     _methods: tuple[str, ...] = eqx.field(static=True, default=METHODS)
 
     @property
@@ -102,6 +106,11 @@ class Solution(AbstractTrajectory):
         from .figures import plot_solution
 
         return plot_solution(self, kind)
+
+    def _figure_kinds(self) -> list[str]:
+        constraints = ["constraints"] if self.constraints else []
+        history = [] if self._history is None else ["convergence"]
+        return ["overview", *super()._figure_kinds(), "costates", *constraints, *history]
 
     def _series(self) -> dict[str, Array]:
         series = super()._series()

@@ -148,7 +148,7 @@ def series_of(run: Trajectory, name: str, values: ArrayLike) -> Series:
 def main_compartments(problem: Problem) -> list[str]:
     """The infected compartments if the problem names them, and those that it puts a limit on."""
     spec = spec_of(problem)
-    limited = _limited(problem).values()
+    limited = limited_names(problem).values()
     return [n for n in spec.initial if not spec.infected or n in spec.infected or n in limited]
 
 
@@ -246,7 +246,7 @@ def _reproduction(run: Trajectory) -> Series:
     return Series(ts[order], values[order])
 
 
-def _limited(problem: Problem) -> dict[str, str]:
+def limited_names(problem: Problem) -> dict[str, str]:
     """The constraints that put a limit directly on one name, with that name."""
     return {
         key: side.value
@@ -258,7 +258,7 @@ def _limited(problem: Problem) -> dict[str, str]:
 
 
 def _limits(run: Trajectory, name: str) -> dict[str, Series]:
-    keys = [key for key, limited in _limited(run.problem).items() if limited == name]
+    keys = [key for key, limited in limited_names(run.problem).items() if limited == name]
     limits = {key: constraint_series(run, key)[1] for key in keys}
     own = {**run.states, **run.controls}[name].shape
     return {key: limit for key, limit in limits.items() if limit.values.shape == own}

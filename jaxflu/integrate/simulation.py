@@ -111,6 +111,12 @@ class AbstractTrajectory(eqx.Module):
         named = {"-".join(["trajectory", "by", *dims]): table for dims, table in long.items()}
         return {"trajectory": self._columns()} | named
 
+    def _figure_kinds(self) -> list[str]:
+        """The figures that are worth drawing unasked."""
+        from .figures import simulation_kinds
+
+        return simulation_kinds(self.problem)
+
     def to_xarray(self) -> "xarray.Dataset":
         """The series on the dimension `t` and the axes of the groups.
 

@@ -39,7 +39,8 @@ def netcdf_name(name: str) -> str:
     return f"{name}_" if _RESERVED.fullmatch(name) else name
 
 
-def _claim(name: str, taken: set[str]) -> str:
+def claim(name: str, taken: set[str]) -> str:
+    """The name, with underscores added until it is not among those taken, which it joins."""
     while name in taken:
         name += "_"
     taken.add(name)
@@ -49,7 +50,7 @@ def _claim(name: str, taken: set[str]) -> str:
 def _netcdf_names(names: Mapping[str, object], taken: set[str]) -> dict[str, str]:
     """Distinct names for a file. One that needs no change has the first claim."""
     order = sorted(names, key=lambda name: netcdf_name(name) != name)
-    return {name: _claim(netcdf_name(name), taken) for name in order}
+    return {name: claim(netcdf_name(name), taken) for name in order}
 
 
 def long_tables(
@@ -63,7 +64,7 @@ def long_tables(
             if named not in tables:
                 taken = set(series)
                 grids = np.meshgrid(ts, *(np.array(axes[dim]) for dim in named), indexing="ij")
-                keys = [_claim(key, taken) for key in ("t", *named)]
+                keys = [claim(key, taken) for key in ("t", *named)]
                 tables[named] = dict(zip(keys, map(np.ravel, grids), strict=True))
             tables[named][name] = values.ravel()
     return tables
@@ -95,9 +96,9 @@ def dataset(
     def variable(name: str, given: str, quantity: Quantity, leading: list[str]) -> xarray.Variable:
         dims = list(leading)
         for axis in quantity.dims:
-            dim = dimensions[axis] if axis else _claim(f"{name}_entry", taken)
+            dim = dimensions[axis] if axis else claim(f"{name}_entry", taken)
             if axis and dim in dims:
-                dim = _claim(f"{name}_{dim}", taken)
+                dim = claim(f"{name}_{dim}", taken)
                 coordinates[dim] = xarray.Variable(dim, list(axes[axis]))
             dims.append(dim)
         attributes = {"long_name": quantity.label} if quantity.label else {}

@@ -17,7 +17,7 @@ from .formula import Formula, FormulaLike, Lag
 from .policy import Control, Event
 from .scope import Scope
 
-__all__ = ["Constraint", "Control", "Event", "Flow", "Lag", "Layout", "Spec", "entry_names"]
+__all__ = ["Constraint", "Control", "Event", "Flow", "Lag", "Layout", "Spec"]
 
 
 @dataclass(frozen=True, init=False)
@@ -98,15 +98,6 @@ class Layout:
     def mask(self, names: Sequence[str]) -> Bool[np.ndarray, " size"]:
         """True at the entries of `names`."""
         return np.asarray(self.pack({name: name in names for name in self.names}), bool)
-
-
-def entry_names(name: str, shape: Shape, groups: Sequence[str] = ()) -> list[str]:
-    """Column names for the entries of one value: `S`, or `S[children]`, or `C[0,1]`."""
-    if not shape:
-        return [name]
-    if groups and shape == (len(groups),):
-        return [f"{name}[{group}]" for group in groups]
-    return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,6 +190,10 @@ class Spec:
             # Stored results call these entries C[0,1].
             return (None,) * len(shape)
         return self.grouping.refined(self.declared.get(name, self.inferred.get(name)), shape)
+
+    @property
+    def has_levels(self) -> bool:
+        return any(control.levels for control in self.controls.values())
 
     def entry_names(self, name: str, shape: Shape) -> list[str]:
         """Column names for the entries of one value: `S`, `S[children]` or `S[Texas,65+]`."""

@@ -77,7 +77,7 @@ def plot_panels(page: Page, content: Sequence[Curves | Bars]) -> Figure:
     for axes, panel in zip(grid, shown, strict=False):
         if isinstance(panel, Curves):
             _draw_curves(axes, panel)
-            _draw_time(axes, page)
+            draw_time(axes, page)
         else:
             _draw_bars(axes, panel)
     timed = any(isinstance(each, Curves) for each in shown)
@@ -106,7 +106,7 @@ def plot_heat_maps(page: Page, content: Sequence[Curves], *, sliced: bool = Fals
                 axes.set(yticks=[], ylabel="")
         else:
             _draw_curves(axes, replace(panel, without=None))
-        _draw_time(axes, page)
+        draw_time(axes, page)
         on_the_left = panel.series.groups
     _add_legend(figure, page, [])
     return figure
@@ -119,7 +119,7 @@ def plot_reproduction(page: Page, series: Series, without: Series | None) -> Fig
     if without is not None:
         draw_lines(axes, without, colour=GREY, dashed=True)
     draw_lines(axes, series)
-    _draw_time(axes, page)
+    draw_time(axes, page)
     axes.axhline(1, color="black", lw=0.6, ls=":")
     axes.set_ylabel("Effective reproduction number")
     axes.set_ylim(bottom=0)
@@ -131,7 +131,7 @@ def plot_reproduction(page: Page, series: Series, without: Series | None) -> Fig
 def plot_convergence(
     page: Page, iterations: np.ndarray, objective: np.ndarray, residual: np.ndarray
 ) -> Figure:
-    figure, (left, right) = _titled(page, 2)
+    figure, (left, right) = titled(page, 2)
     left.plot(iterations, objective, marker=".")
     known = objective[np.isfinite(objective)]
     if known.size and known.min() > 0 and known.max() > 30 * known.min():
@@ -143,7 +143,7 @@ def plot_convergence(
     return figure
 
 
-def _titled(
+def titled(
     page: Page, count: int, size: _Size | None = None, columns: int | None = None
 ) -> tuple[Figure, list[Axes]]:
     figure, grid = panels(count, page.title, size=size, columns=columns)
@@ -163,7 +163,7 @@ def _grid(
 ) -> tuple[Figure, list[Axes]]:
     if len(content) > _MOST_PANELS:
         page = replace(page, title=f"{page.title} (the first {_MOST_PANELS} of {len(content)})")
-    figure, grid = _titled(page, min(len(content), _MOST_PANELS), size, columns)
+    figure, grid = titled(page, min(len(content), _MOST_PANELS), size, columns)
     width = int(10.7 * size[0]) if size else 34 if len(grid) > 1 else 64
     for axes, panel in zip(grid, content, strict=False):
         lines = (literal(text, width) for text in (panel.title, panel.subtitle) if text)
@@ -257,7 +257,7 @@ def _draw_bars(axes: Axes, panel: Bars) -> None:
         axes.legend()
 
 
-def _draw_time(axes: Axes, page: Page) -> None:
+def draw_time(axes: Axes, page: Page) -> None:
     axes.set_xlabel(literal(page.time_label))
     start, end = axes.get_xlim()
     for index, times in enumerate(page.marks.values()):

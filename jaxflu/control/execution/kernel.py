@@ -31,8 +31,8 @@ from .setup import choose_method, first_unknown, settings_for, transcribe
 
 def solve_once(plan: Plan, problem: Problem, inputs: Inputs) -> Solved:
     method, model, guess, settings = prepared(plan, problem, inputs)
-    solved = concluded(method, model, driver.run(method, model, guess, settings)[1], settings)
-    return solved._replace(narrowed=(inputs.narrowed, inputs.cell))
+    run = driver.run(method, model, guess, settings)[1]
+    return concluded(method, model, run, settings, inputs)
 
 
 def program_for(
@@ -62,13 +62,18 @@ def prepared(
 
 
 def concluded(
-    method: Method, model: Transcription | Ensemble, run: driver.Run, settings: Settings
+    method: Method,
+    model: Transcription | Ensemble,
+    run: driver.Run,
+    settings: Settings,
+    inputs: Inputs,
 ) -> Solved:
     found = method.postprocess(model, run.state)
     model = model.sharpened(found.point.course, found.unknown, jnp.zeros(()))[0]
     if isinstance(model, Ensemble):
         return assess_together(model, found, settings.tolerance, method.name, run.history)
-    return assess(model, found, settings.tolerance, method.name, run.history)
+    solved = assess(model, found, settings.tolerance, method.name, run.history)
+    return solved._replace(narrowed=(inputs.narrowed, inputs.cell))
 
 
 def count_jumps(plan: Plan, problem: Problem) -> Demand:

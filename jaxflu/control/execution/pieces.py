@@ -37,4 +37,4 @@ def proceed(
 
 def conclude(plan: Plan, problem: Problem, inputs: Inputs, run: driver.Run) -> Solved:
     method, model, _, settings = prepared(plan, problem, inputs)
-    return concluded(method, model, run, settings)
+    return concluded(method, model, run, settings, inputs)

@@ -308,11 +308,7 @@ class Transcription:
         """The program with its sizes taken from the guess `z`, and that guess with first values
         for the decisions that lowerings added."""
         course = self.rollout(z)
-        if self.form.added:
-            found = self._measured(self.form.added, course, z)
-            named = self.decision_layout.unpack(z.decisions)
-            named |= {name: value + 0.05 * jnp.abs(value) for name, value in found.items()}
-            z = z._replace(decisions=self.decision_layout.pack(named))
+        z = self.with_added_decisions(course, z, margin=0.05)
         model = copy.copy(self)
         model.first_course = course
         model.sizes = jax.lax.stop_gradient(self._measured(self.form.sizes, course, z))
@@ -320,6 +316,15 @@ class Transcription:
         if len(self.equality):
             model.scales, model.imposed = self.scales_at(course, z), self._imposed(course, z)
         return model, z
+
+    def with_added_decisions(self, course: Course, z: Unknown, margin: float = 0.0) -> Unknown:
+        """With the decisions that lowerings added at their least values, or a share above."""
+        if not self.form.added:
+            return z
+        found = self._measured(self.form.added, course, z)
+        named = self.decision_layout.unpack(z.decisions)
+        named |= {name: value + margin * jnp.abs(value) for name, value in found.items()}
+        return z._replace(decisions=self.decision_layout.pack(named))
 
     def sharpened(self, course: Course, z: Unknown, looseness: Array) -> tuple[Self, Course]:
         if not self.form.sizes:

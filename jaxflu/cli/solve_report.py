@@ -1,0 +1,146 @@
+"""What `jaxflu solve` says of a solution: its summary, and the tables on the terminal."""
+
+import itertools
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from . import output
+from .terminal import cell, print_table, say
+
+if TYPE_CHECKING:
+    from ..control.robust_solution import RobustSolution
+    from ..control.solution import Solution
+    from ..integrate.simulation import Simulation
+
+_CHECKS = {
+    "optimality": "optimality residual",
+    "integration": "integration error",
+    "constraints": "constraint violation",
+    "spread": "spread of the starts",
+    "grid": "gain from more intervals",
+    "gap": "gap to the optimum without levels",
+}
+_MOST_ROWS = 20
+
+
+def summary(solution: "Solution", without: "Simulation | None") -> dict[str, object]:
+    facts: dict[str, object] = {
+        "title": solution.problem.title,
+        "objective": solution.objective,
+        "converged": solution.converged,
+        "status": solution.status,
+        "method": solution.method,
+        "iterations": solution.iterations,
+        "intervals": solution.problem.intervals,
+        "substeps": solution.substeps,
+        "outcomes": solution.outcomes,
+        "decisions": solution.decisions,
+        "optima": solution.optima,
+        "uncontrolled": without and {"objective": without.objective, "outcomes": without.outcomes},
+        "checks": solution.checks,
+        "constraints": solution.constraints,
+    }
+    if solution.relaxed_objective is not None:
+        facts["relaxed_objective"] = solution.relaxed_objective
+    if robust := _robust(solution):
+        mean = robust.mean_policy
+        facts |= {"risk": robust.risk, "scenarios": _by_scenario(robust)}
+        facts["mean_policy"] = mean and {
+            "objective": mean.objective,
+            "decisions": mean.decisions,
+            "constraints": _without_prices(mean),
+            "scenarios": _by_scenario(mean),
+        }
+    return facts
+
+
+def show(solution: "Solution", without: "Simulation | None") -> None:
+    if robust := _robust(solution):
+        _show_policies(robust)
+    else:
+        _show_results(solution, without)
+    if solution.decisions:
+        print_table(("decision", "value", "lower bound", "upper bound"), solution._decision_rows())
+    if solution.constraints:
+        _show_constraints(solution)
+    checks = ((_CHECKS[key], value) for key, value in solution.checks.items() if key in _CHECKS)
+    print_table(("check", "relative"), checks)
+    if len(solution.optima) > 1:
+        say(f"The search found {len(solution.optima)} local optima: {cell(solution.optima)}")
+    if solution.relaxed_objective is not None:
+        tried = "Every" if solution.checks["every_schedule"] else "Not every"
+        say(
+            f"{tried} allowed schedule was tried. Any values between the levels would give "
+            f"{cell(solution.relaxed_objective)}."
+        )
+    say(f"{solution.method}, {int(solution.iterations)} iterations: {solution.status}")
+
+
+def _robust(solution: "Solution") -> "RobustSolution | None":
+    from .. import RobustSolution
+
+    return solution if isinstance(solution, RobustSolution) else None
+
+
+def _without_prices(solution: "Solution") -> dict[str, dict[str, object]]:
+    keys = ("value", "limit", "violation")
+    return {name: {key: row[key] for key in keys} for name, row in solution.constraints.items()}
+
+
+def _by_scenario(solution: "RobustSolution") -> dict[str, object]:
+    rows = solution.scenarios
+    return {
+        "names": solution._names,
+        "objective": rows.objective,
+        "outcomes": rows.outcomes,
+        "constraints": _without_prices(rows),
+    }
+
+
+def _show_results(solution: "Solution", without: "Simulation | None") -> None:
+    ours, theirs = output.result_rows(solution), output.result_rows(without) if without else []
+    pairs = itertools.zip_longest(ours, theirs, fillvalue=("", None))
+    # The run without control keeps the decisions at their first values.
+    decided = solution.decisions
+    headings = ("optimal", "as given") if decided else ("with control", "without control")
+    print_table(("", *headings), [(*row, other[1]) for row, other in pairs], solution.problem.title)
+
+
+def _show_policies(solution: "RobustSolution") -> None:
+    from ..control.solution import BETWEEN_NODES_TOLERANCE
+
+    def column(policy: "RobustSolution") -> dict[str, object]:
+        rows, count = policy.scenarios, len(policy._names)
+        objectives = np.asarray(rows.objective)
+        cells: dict[str, object] = {f"objective ({policy.risk})": policy.objective}
+        cells |= {"lowest objective": objectives.min(), "highest objective": objectives.max()}
+        for name, values in rows.outcomes.items():
+            cells[f"{name}, mean over the scenarios"] = np.mean(values, axis=0)
+        for name, row in rows.constraints.items():
+            worst = np.reshape(row["violation"], (count, -1)).max(axis=1)
+            broken = np.sum(worst > BETWEEN_NODES_TOLERANCE)
+            by = f", by up to {worst.max():.1%}" if broken else ""
+            cells[f"{name} is broken in"] = f"{broken} of {count}{by}"
+        return cells
+
+    ours, mean = column(solution), solution.mean_policy
+    theirs = column(mean) if mean else {}
+    print_table(
+        ("", f"one policy for {len(solution._names)} scenarios", "policy for the mean values"),
+        [(name, value, theirs.get(name)) for name, value in ours.items()],
+        solution.problem.title,
+    )
+
+
+def _show_constraints(solution: "Solution") -> None:
+    keys, table = ("value", "limit", "binding", "shadow_price"), solution._constraint_rows()
+    names = list(table)
+    if len(names) > _MOST_ROWS:
+        names.sort(key=lambda n: (-table[n]["violation"].round(4), -abs(table[n]["shadow_price"])))
+    print_table(
+        ("constraint", "value", "limit", "binds", "shadow price"),
+        ((name, *(table[name][key] for key in keys)) for name in names[:_MOST_ROWS]),
+    )
+    if len(names) > _MOST_ROWS:
+        say(f"These are the dearest {_MOST_ROWS} of {len(names)} limits. --json has them all.")
