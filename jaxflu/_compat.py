@@ -102,7 +102,7 @@ def apply_equation(equation: core.JaxprEqn, inputs: Sequence[ArrayLike]) -> list
         (),
         variables := [core.Var(each.aval) for each in equation.invars],
         equation.outvars,
-        [equation.replace(invars=variables)],
+        [equation.replace(invars=[*variables])],
         equation.effects,
         core.DebugInfo("equation", equation.primitive.name, None, None),
     )

@@ -42,7 +42,8 @@ def random_guess(problem: jf.Problem, random: np.random.Generator) -> dict[str, 
 def main(seed: int = 0) -> None:
     warnings.simplefilter("ignore", jf.JaxfluWarning)
     print(
-        "| problem | converged | several optima | one start misses | the search misses | worst excess |"
+        "| problem | converged | several optima | one start misses "
+        "| the search misses | worst excess |"
     )
     print("|---|---|---|---|---|---|")
     for name, ranges in RANGES.items():

@@ -23,7 +23,7 @@ def jacobian(
     if size <= _COLUMNS_AT_ONCE:
         return jax.jacfwd(function)(point)
 
-    @jax.checkpoint  # type: ignore[attr-defined]
+    @jax.checkpoint
     def column(index: Array) -> Array:
         direction = (jnp.arange(size) == index).astype(point.dtype)
         return jax.jvp(function, (point,), (direction,))[1]

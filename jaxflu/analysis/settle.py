@@ -123,7 +123,7 @@ def _settle_jvp(
 
         # Without the checkpoint, a gradient would keep a matrix for each of the possible steps.
         large = len(start) > _LARGE
-        path = jax.lax.scan(jax.checkpoint(take) if large else take, start, steps)[1]  # type: ignore[attr-defined]
+        path = jax.lax.scan(jax.checkpoint(take) if large else take, start, steps)[1]
         # If births only happen to equal deaths, a change in either makes the total drift for
         # ever. Taking the drift out leaves the derivative at a fixed total.
         return path[-1] - (path[-1] - path[-2]) * steps.sum() / steps[-1]

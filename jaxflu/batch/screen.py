@@ -4,6 +4,8 @@
 compiled test first picks out the rows that it needs to see.
 """
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
@@ -73,7 +75,7 @@ def _tests(problem: Problem, schedule: Schedule) -> tuple[Bool[Array, ""], Bool[
     numbers += [event.amount(scope) for event in spec.events.values()]
     if spec.has_tables:
         evaluate_results(spec, scope)
-    tests = [horizon > 0, lower <= upper, (initial >= 0) | ~dynamics.drained(spec)]
+    tests: list[ArrayLike] = [horizon > 0, lower <= upper, (initial >= 0) | ~dynamics.drained(spec)]
     tests += [jnp.isfinite(each) for each in (*numbers, *scope.times)]
     tests += [delay >= 0 for delay in delays] + [jnp.diff(times) > 0 for times in scope.times]
     tabled = schedule.equal | {name: table[1] for name, table in schedule.timetables.items()}
@@ -84,5 +86,5 @@ def _tests(problem: Problem, schedule: Schedule) -> tuple[Bool[Array, ""], Bool[
     return _all(tests), _all(happening)
 
 
-def _all(tests: list[ArrayLike]) -> Bool[Array, ""]:
+def _all(tests: Sequence[ArrayLike]) -> Bool[Array, ""]:
     return jnp.all(jnp.array([jnp.all(test) for test in tests], bool))

@@ -96,5 +96,5 @@ def simulate_one(
         how = how._replace(solver=diffrax.Kvaerno5())
     result = run(how, problem, schedule, None, tolerance)
     # What is not returned is not stored along the way either.
-    unkept = {} if trajectories else {"ts": result.ts[:0], "states": {}, "controls": {}}
-    return dataclasses.replace(result, **unkept)
+    bare = dataclasses.replace(result, ts=result.ts[:0], states={}, controls={})
+    return result if trajectories else bare

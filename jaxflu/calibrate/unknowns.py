@@ -89,7 +89,7 @@ class Unknowns:
 
     def by_name(self, values: Value) -> dict[str, Array]:
         """The values for `Problem.set`, without the spreads."""
-        return self.layout.unpack(values)  # type: ignore[arg-type]
+        return self.layout.unpack(values)
 
     def without_spreads(self) -> "Unknowns":
         size = self.layout.size

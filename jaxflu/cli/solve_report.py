@@ -137,7 +137,7 @@ def _show_constraints(solution: "Solution") -> None:
     keys, table = ("value", "limit", "binding", "shadow_price"), solution._constraint_rows()
     names = list(table)
     if len(names) > _MOST_ROWS:
-        names.sort(key=lambda n: (-table[n]["violation"].round(4), -abs(table[n]["shadow_price"])))
+        names.sort(key=lambda n: (-round(table[n]["violation"], 4), -abs(table[n]["shadow_price"])))
     print_table(
         ("constraint", "value", "limit", "binds", "shadow price"),
         ((name, *(table[name][key] for key in keys)) for name in names[:_MOST_ROWS]),

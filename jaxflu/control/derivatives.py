@@ -129,7 +129,8 @@ def _figures_jvp(primals: PyTree, tangents: PyTree, *, plan: Plan) -> tuple[PyTr
     def tangent(path: PyTree, value: Array) -> PyTree:
         if value.dtype == bool:
             return np.zeros(value.shape, jax.dtypes.float0)
-        field, undefined, known = path[0].key, failed, None
+        field, undefined = path[0].key, failed
+        known: PyTree = None
         if field in change:
             known = functools.reduce(lambda tree, key: tree[key.key], path, change)
         if field != "objective" and (field != "ts" or large or fixed.spec.decisions):
@@ -147,10 +148,10 @@ def _active_set(model: Transcription, solved: Solved) -> _ActiveSet:
     course = model.rollout(z)
     gradient = model.evaluate(course, z, solved.multipliers).gradient.vector()
     scale = optimality.scale_of(z, model.lower, model.upper)
-    unit = Unknown(
+    units = Unknown(
         cost_scale / model.intervals / scale.controls**2, cost_scale / scale.decisions**2
     )
-    x, lower, upper, unit = (each.vector(z) for each in (z, model.lower, model.upper, unit))
+    x, lower, upper, unit = (each.vector(z) for each in (z, model.lower, model.upper, units))
     # At the optimum either the distance to a bound or the push against it is zero.
     at_lower = (x - lower < gradient / unit) | ((lower == upper) & (gradient >= 0))
     at_upper = (upper - x < -gradient / unit) & ~at_lower

@@ -35,7 +35,7 @@ def solve_many(
     values: Mapping[str, ArrayLike],
     *,
     used: np.ndarray | None = None,
-    device: jax.Device | None = None,  # type: ignore[name-defined]
+    device: jax.Device | None = None,
     cancelled: Callable[[], bool] | None = None,
     **options: PyTree,
 ) -> Solution:
@@ -67,7 +67,7 @@ class _Batch:
     def solved(self) -> Solved:
         plan, rows = with_spare_steps(self.asked, self.problem), np.arange(len(self.scenarios.used))
         if not _fits_lanes(plan, self.problem):
-            return _stacked([self._single(row) for row in rows])
+            return _stacked([self._single(row) for row in rows.tolist()])
         return self._in_lanes(plan, rows)
 
     def _poll(self) -> None:
@@ -109,12 +109,12 @@ class _Batch:
         parts = []
         for group, padded in _groups(rows, _SEARCHES):
             self._poll()
-            found = call(
+            part = call(
                 "search.search", plan, self.problem, self.inputs, _rows(self.scenarios, padded)
             )
-            parts.append(_rows(jax.device_get(found), slice(len(group))))
+            parts.append(_rows(jax.device_get(part), slice(len(group))))
         found: Candidates = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-        ranks, owners = np.nonzero(np.arange(found.count.max())[:, None] < found.count)
+        ranks, owners = np.nonzero(np.arange(int(found.distinct.max()))[:, None] < found.distinct)
         guesses = on_intervals(found.unknown.controls[owners, ranks], self.problem.intervals)
         if np.isfinite(own).any():
             return np.concatenate([places, owners]), np.concatenate([given, guesses])
@@ -176,9 +176,8 @@ class _Batch:
 def _bare(solved: Solved) -> Solved:
     """Without the parts whose shapes depend on the plan."""
     solution = dataclasses.replace(solved.solution, _history=None)
-    return solved._replace(
-        solution=solution, unknown=None, multipliers=None, calibration=None, narrowed=None
-    )  # type: ignore[arg-type]
+    none: PyTree = None
+    return Solved(solution, none, none, none, solved.cost_scale, solved.merit, solved.spare)
 
 
 def _rows(tree: PyTree, index: PyTree) -> PyTree:

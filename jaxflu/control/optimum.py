@@ -102,7 +102,7 @@ def _with_retries(asked: Plan, plan: Plan, problem: Problem, inputs: Inputs) -> 
     before, after = (each.substeps or fewest_substeps(problem) for each in (plan, best.plan))
     again = after > (1 if found.blind else 2) * before
     found = _search(best.plan, problem, inputs) if again else found
-    for index in range(not (own_first or again), int(found.count)):
+    for index in range(not (own_first or again), int(found.distinct)):
         best.finish(_candidate(found, index, problem.intervals))
     if not best.solved.solution.converged and not own_first and inputs.max_iterations < 0:
         best.finish(no_guess(problem))
@@ -152,4 +152,4 @@ def _traced(plan: Plan, problem: Problem, inputs: Inputs) -> Solved:
         earlier = jax.tree.map(lambda a, b: jnp.where(index == first, a, b), solved, best)
         return better(earlier, solved, sign)
 
-    return jax.lax.fori_loop(first, found.count, one, blank(finish, own))
+    return jax.lax.fori_loop(first, found.distinct, one, blank(finish, own))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..errors import InputError, located, unknown
 from ..integrate.mesh import nodes
@@ -132,7 +132,7 @@ def no_guess(problem: Problem) -> Unknown:
 
 def _require(name: str, value: object, least: float, most: float, whole: bool = False) -> None:
     kinds = (int, np.integer) if whole else (int, float, np.number)
-    if value is not None and not (isinstance(value, kinds) and least <= value <= most):  # type: ignore[operator]
+    if value is not None and not (isinstance(value, kinds) and least <= value <= most):
         kind = "a whole number" if whole else "a number"
         raise InputError(f"got {value!r}", f"Give {kind} from {least:g} to {most:g}.", name)
 
@@ -183,7 +183,7 @@ def _guess(problem: Problem, guess: object) -> Unknown:
         guess = controls | {n: value for n, value in guess.decisions.items() if n in chosen.names}
     given = dict(guess) if isinstance(guess, Mapping) else dict.fromkeys(names, guess)
     with located("guess"):
-        values = {name: given.pop(name) for name in chosen.names if name in given}
+        values: PyTree = {name: given.pop(name) for name in chosen.names if name in given}
         moved = problem.set(values)
         schedule = Schedule.of(problem, given)
     present = moved.parameters | moved.initial

@@ -94,4 +94,4 @@ def next_plan(asked: Plan, plan: Plan, problem: Problem, solved: Solved) -> Plan
 
 
 def _order(plan: Plan) -> int:
-    return 4 if plan.solver is None else plan.solver.order(None) or 1  # type: ignore[arg-type]
+    return 4 if plan.solver is None else plan.solver.order(None) or 1

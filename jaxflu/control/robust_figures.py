@@ -43,8 +43,12 @@ def plot_robust(whole: Optimum, policies: Sequence[Policy], risk: str, kind: str
     controls = [_control(policies, name) for name in spec.controls]
     limits = [_constraint(policies, runs, name) for name in spec.constraints if name not in shown]
     objective = Spread("Objective", [policy.objectives for policy in policies])
-    overview: list[Bundles | Spread] = [*controls, objective, *states, *limits]
-    content = {"overview": overview, "states": states, "controls": controls, "constraints": limits}
+    content: dict[str, Sequence[Bundles | Spread]] = {
+        "overview": [*controls, objective, *states, *limits],
+        "states": states,
+        "controls": controls,
+        "constraints": limits,
+    }
     figures.require_some(content[kind], kind)
     page = figures.page_of(whole)
     count, drawn = len(policies[0].objectives), len(runs[0])

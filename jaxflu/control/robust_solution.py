@@ -102,7 +102,7 @@ class RobustSolution(Solution):
         first, policy = _row(rows, 0)._columns(), ["t", *spec.columns(spec.control_layout)]
         results: dict[str, np.ndarray] = {"scenario": np.array(self._names, object)}
         values = [(name, value_of(rows.problem, name)) for name in self._varied]
-        values += [("objective", rows.objective), *rows.outcomes.items()]
+        values += [("objective", np.asarray(rows.objective)), *rows.outcomes.items()]
         values += [(name, row["value"]) for name, row in rows.constraints.items()]
         for name, value in values:
             columns = np.reshape(value, (len(self._names), -1)).T

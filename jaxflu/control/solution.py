@@ -84,7 +84,7 @@ class Solution(AbstractTrajectory):
         if is_traced(self._optima) or np.ndim(self._optima) > 1:
             return self._optima
         values = np.asarray(self._optima)
-        return values[np.isfinite(values)]  # type: ignore[return-value]
+        return values[np.isfinite(values)]
 
     @property
     def method(self) -> str:
@@ -198,7 +198,7 @@ class Solution(AbstractTrajectory):
         values = np.asarray(spec.decision_layout.pack(self.decisions)).tolist()
         return list(zip(spec.columns(spec.decision_layout), values, lower, upper, strict=True))
 
-    def _constraint_rows(self) -> dict[str, dict[str, ArrayLike]]:
+    def _constraint_rows(self) -> dict[str, dict[str, float]]:
         """One row for each entry of each constraint."""
         rows = {}
         for name, row in self.constraints.items():
@@ -222,4 +222,4 @@ class Solved(NamedTuple):
     # The spare steps that its mesh should have had.
     spare: Array
     # Its own bounds on the controls and the decisions, where they are not the problem's.
-    narrowed: tuple[Array | None, Array | None] = (None, None)
+    narrowed: PyTree = (None, None)

@@ -19,7 +19,7 @@ def find_table(
     comment = rows[0] if rows and rows[0].comment else None
     rows = rows[1:] if comment else rows
     if not rows:
-        raise InputError("the file holds no table", "Check that it was saved in full.")
+        raise InputError("the file is empty, or holds no table", "Check that it was saved in full.")
     if separator == " ":
         rows = _with_prose_joined(rows)
     typed = _typed_columns(rows)

@@ -81,7 +81,7 @@ class AdaptiveSteps(eqx.Module):
         y, peaks, length, left, _ = jax.lax.while_loop(
             lambda state: (state[3] > 0) & (state[4] < self.most_attempts),
             attempt,
-            (y, memory.peaks, memory.length, alive.astype(float), 0),
+            (y, memory.peaks, memory.length, jnp.asarray(alive, float), 0),
         )
         y, peaks = jax.tree.map(lambda x: jnp.where(alive & (left <= 0), x, jnp.nan), (y, peaks))
         return y, Memory(peaks, length, memory.smallest)

@@ -74,7 +74,7 @@ def with_past(
     """Step number `index`, which starts from `y`, with its lagged values."""
     history, length = dynamics.history(system.problem), step.end - step.start
 
-    def of_compartment(name: str, delay: Array, lookup: Lookup) -> Delayed:
+    def of_compartment(name: str, delay: Array | np.ndarray, lookup: Lookup) -> Delayed:
         def foreseen(t: Array) -> Array:
             return system.named(y)[name] + (t - step.start) * record.slopes[name]
 

@@ -50,8 +50,8 @@ class DiffraxSteps(eqx.Module):
             max_steps=1 if self.tolerance is None else self.most_attempts,
             throw=False,
         )
-        y = jnp.where(run.result == diffrax.RESULTS.successful, run.ys[0], jnp.nan)  # type: ignore[index]
-        peaks = jax.tree.map(jnp.maximum, memory.peaks, run.solver_state[1])  # type: ignore[index]
+        y = jnp.where(run.result == diffrax.RESULTS.successful, run.ys[0], jnp.nan)
+        peaks = jax.tree.map(jnp.maximum, memory.peaks, run.solver_state[1])
         return y, memory._replace(peaks=peaks)
 
 
@@ -70,7 +70,7 @@ class _Watchful(diffrax.AbstractWrappedSolver):
     watch: Callable[[Moment], PyTree] = eqx.field(static=True)
 
     @property
-    def term_structure(self) -> Any:  # type: ignore[override]
+    def term_structure(self) -> Any:
         return self.solver.term_structure
 
     @property

@@ -5,7 +5,7 @@ import equinox as eqx
 import jax
 from jaxtyping import ArrayLike
 
-from .solvers import take_step
+from .solvers import Time, take_step
 from .system import Step, System, Values
 
 
@@ -39,8 +39,8 @@ def _between(
     system: System,
     y: Values,
     step: Step,
-    start: ArrayLike,
-    end: ArrayLike,
+    start: Time,
+    end: Time,
 ) -> Values:
     return take_step(solver, lambda t, y: system.field(t, y, step), start, end, y)[0]
 

@@ -70,7 +70,7 @@ def march(
         if nudge is not None:
             y = jax.tree.map(jnp.add, y, nudge)
         if lagged:
-            step = delays.with_past(system, record, *lookup, y, step)
+            step = delays.with_past(system, record, lookup[0], lookup[1], y, step)
         moved, memory = advance(system, stepper, y, step, memory)
         if lagged:
             record = delays.recorded(system, record, lookup[0], y, moved, step)

@@ -103,8 +103,7 @@ def _run(
 
     def read(variables: Sequence[object]) -> tuple[list[Array], list[Dependence]]:
         pairs = [
-            (v.val, Dependence.CONSTANT) if isinstance(v, Literal) else known[v]  # type: ignore[index]
-            for v in variables
+            (v.val, Dependence.CONSTANT) if isinstance(v, Literal) else known[v] for v in variables
         ]
         return [value for value, _ in pairs], [kind for _, kind in pairs]
 
@@ -128,7 +127,7 @@ def _run(
                     rule(name, [*found, *values], kind)
                 elif (replaced := rule(name, values, kind)) is not None:
                     aval = equation.outvars[0].aval
-                    outputs = [jnp.broadcast_to(replaced, aval.shape).astype(aval.dtype)]  # type: ignore[attr-defined]
+                    outputs = [jnp.broadcast_to(replaced, aval.shape).astype(aval.dtype)]
             results = [_dependence(name, given, _is_float(v)) for v in equation.outvars]
         known |= zip(equation.outvars, zip(outputs, results, strict=True), strict=True)
     return read(jaxpr.outvars)

@@ -30,7 +30,7 @@ def at_rest(system: System, y: Values) -> Moment:
     plain = System.of(system.problem, Operands(()))
     leaves, structure = jax.tree.flatten((plain, plain.state(system.named(y))))
 
-    def settled(*leaves: Array) -> tuple[Array, Array]:
+    def settled(*leaves: Array) -> tuple[Array, Array, Array]:
         return _run_on(*jax.tree.unflatten(structure, leaves))
 
     t, state, switched = _by_forward_mode(settled)(*map(jnp.asarray, leaves))

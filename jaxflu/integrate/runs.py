@@ -49,7 +49,8 @@ class Integration(NamedTuple):
     segments: int | None = None
 
 
-class Extremes(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Extremes:
     """Watches the peaks of some formulas, and how high and low the compartments go."""
 
     formulas: tuple[Formula, ...]
@@ -67,7 +68,7 @@ def scheduled_mesh(
     moving: bool = True,
 ) -> tuple[Mesh, Int[Array, " times"]]:
     """A mesh through `times`, of which the last is the greatest, and through every jump."""
-    changes = list(schedule.jumps)
+    changes = [jnp.asarray(each) for each in schedule.jumps]
     if any(len(table) > 1 for table in schedule.equal.values()) and system.spec.lags:
         changes.append(nodes(system.problem))
     jumps = find_jumps(system, jnp.sort(times), changes, watched)

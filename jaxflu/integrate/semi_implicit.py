@@ -37,7 +37,7 @@ class SemiImplicit(AbstractStateless):
         args: PyTree,
         solver_state: PyTree,
         made_jump: PyTree,
-    ) -> tuple[PyTree, None, dict[str, PyTree], None, diffrax.RESULTS]:
+    ) -> tuple[PyTree, None, dict[str, PyTree], None, PyTree]:
         h = terms.contr(t0, t1)
         start, unravel = ravel_pytree(y0)
 

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from .._compat import is_traced, is_transforming
 from ..cache import stored_call
 from ..errors import InputError, located
+from ..model.arrays import Value
 from ..model.build import interval_count, numeric
 from ..model.problem import Problem, require_problem
 from ..model.schedule import Schedule, require_within_bounds
@@ -63,7 +64,8 @@ def simulate(
     result = _refined(problem, schedule, times, tolerance, solver, substeps, adjoint)
     require_within_bounds(problem, {name: result.controls[name] for name in schedule.functions})
     if not is_traced(result._fault) and result._fault == Fault.OVERDRAWN:
-        raise InputError(*result._overdrawn_message().split(". ", 1), place="events")
+        cause, _, remedy = result._overdrawn_message().partition(". ")
+        raise InputError(cause, remedy, "events")
     warn_unless_converged(result)
     return result
 
@@ -75,7 +77,7 @@ def simulate_unchecked(
     return _refined(problem, Schedule.of(problem, controls), ts, 1e-9)
 
 
-def _checked_times(problem: Problem, ts: ArrayLike | Sequence[float]) -> Array:
+def _checked_times(problem: Problem, ts: ArrayLike | Sequence[float]) -> Value:
     with located("ts"):
         times, horizon = numeric(ts), problem.horizon
         known = not is_traced(times, horizon)

@@ -5,14 +5,16 @@ compartments, straight-line code runs several times faster.
 """
 
 from collections.abc import Callable, Sequence
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 import diffrax
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..errors import InputError
+
+Time: TypeAlias = Float[Array, ""] | float
 
 
 def _combine(
@@ -60,7 +62,7 @@ class _Unrolled(AbstractStateless):
         args: PyTree,
         solver_state: PyTree,
         made_jump: PyTree,
-    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, diffrax.RESULTS]:
+    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, PyTree]:
         h = terms.contr(t0, t1)
         slopes = [terms.vf(t0, y0, args)]
         for row, time in zip(self.rows, self.times, strict=True):
@@ -99,7 +101,7 @@ class LoopedRK4(RK4):
         args: PyTree,
         solver_state: PyTree,
         made_jump: PyTree,
-    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, diffrax.RESULTS]:
+    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, PyTree]:
         h = terms.contr(t0, t1)
 
         def stage(
@@ -129,10 +131,10 @@ class UnrolledTsit5(_Unrolled, diffrax.AbstractAdaptiveSolver):
 def take_step(
     solver: diffrax.AbstractSolver,
     field: Callable[..., PyTree],
-    t0: ArrayLike,
-    t1: ArrayLike,
+    t0: Time,
+    t1: Time,
     y: PyTree,
-    length: ArrayLike | None = None,
+    length: Time | None = None,
 ) -> tuple[PyTree, PyTree, dict[str, PyTree]]:
     """One step of dy/dt = field(t, y), its error estimate if it has one, and its dense output.
 

@@ -77,7 +77,8 @@ def with_switches(
             # Where a search or a loop changes its answer is hidden, and so is how that moves.
             floats = [x for x in inputs if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
             answer = sum(jnp.sum(x) for x in inputs if not any(x is each for each in floats))
-            record(max(kind, TIMED), sum(unseen(jnp.asarray(x), True) for x in floats), answer)
+            hidden = sum(unseen(jnp.asarray(x), True) for x in floats)
+            record(max(kind, TIMED), jnp.asarray(hidden), jnp.asarray(answer))
         return None
 
     outputs = rerun(function, t, moving, rule)

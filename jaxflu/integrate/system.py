@@ -7,15 +7,16 @@ import dataclasses
 import functools
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from ..model import dynamics, functionals
+from ..model.arrays import Value
 from ..model.formula import Formula
 from ..model.problem import Problem, spec_of
 from ..model.scope import Scope
@@ -25,7 +26,7 @@ from .programs import Dependence
 
 Named: TypeAlias = Mapping[str, Array]
 # A state or a control: one flat vector, or an array for each name.
-Values: TypeAlias = Array | Named
+Values: TypeAlias = PyTree
 
 
 class Delayed(NamedTuple):
@@ -52,7 +53,7 @@ class Step(NamedTuple):
         """`t`, nudged off the step's ends, where a formula could read the far side of a jump."""
         margin = 1000 * jnp.finfo(jnp.result_type(float)).eps * jnp.abs(self.end)
         nudged = jnp.minimum(jnp.maximum(t, self.start + margin), self.end - margin)
-        return t + jax.lax.stop_gradient(nudged - t)
+        return jnp.add(t, jax.lax.stop_gradient(nudged - t))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -76,14 +77,15 @@ class Moment:
 Reading: TypeAlias = Callable[[Moment], list[Array]]
 
 
-class Operands(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Operands:
     """Reads the argument of each `integral`, or of each `peak`, in some formulas."""
 
     formulas: tuple[Formula, ...]
     kind: str = "integral"
 
     def __call__(self, moment: Moment) -> list[Array]:
-        return functionals.operand_list(self.formulas, moment.scope, self.kind)
+        return cast(list[Array], functionals.operand_list(self.formulas, moment.scope, self.kind))
 
 
 class System(eqx.Module):
@@ -213,7 +215,7 @@ class System(eqx.Module):
 
     def change(
         self, t: ArrayLike, moving: tuple[Named, tuple[Array, ...]]
-    ) -> tuple[dict[str, Array], list[Array]]:
+    ) -> tuple[Mapping[str, Value], list[Array]]:
         """The rate of each compartment, and the integrands."""
         moment = self.moment_of(t, moving)
         return dynamics.rates_of_change(self.spec, moment.scope), self.integrands(moment)
@@ -246,7 +248,7 @@ class System(eqx.Module):
             first += len(times)
         return self.state(named)
 
-    def _as_state(self, rates: Mapping[str, Array], integrands: list[Array]) -> Values:
+    def _as_state(self, rates: Mapping[str, Value], integrands: list[Array]) -> Values:
         return self.state({**rates, **{f"integral {i}": each for i, each in enumerate(integrands)}})
 
 

@@ -86,7 +86,7 @@ class Layout:
         ]
         return xp.concatenate(parts) if parts else xp.zeros(0)
 
-    def unpack(self, flat: Float[Array, "*batch size"]) -> dict[str, Array]:
+    def unpack(self, flat: Float[Array | np.ndarray, "*batch size"]) -> dict[str, Array]:
         # JAX sorts a plain dict's keys; the user's order must survive jit.
         values: dict[str, Array] = OrderedDict()
         # One split differentiates to one concatenation; slices would each need padding.

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxflu as jf
-from jaxflu.control.figures import figure_kinds, plot_solution
+from jaxflu.control.figures import plot_solution
 
 # X halves at each event and otherwise falls at the rate u, so everything has a closed form.
 POLICY = jf.Problem(
@@ -87,7 +87,6 @@ def test_a_constraint_may_read_the_past_or_the_total_of_an_event(policy):
 
 
 def test_a_figure_that_the_problem_cannot_have_is_refused(policy):
-    assert figure_kinds(policy) == ["overview", "states", "controls", "costates", "constraints"]
     for kind, message in {"heatmap": "no groups", "state": "Did you mean 'states'"}.items():
         with pytest.raises(jf.InputError, match=message):
             plot_solution(policy, kind)
@@ -101,7 +100,7 @@ def test_the_default_figure_of_a_built_in_problem_is_fit_for_a_paper():
     assert (cases.get_xlabel(), cases.get_yscale()) == ("Time (days)", "log")
     assert cases.lines[0].get_ydata().max() == pytest.approx(6281, rel=1e-3)
     assert cases.get_ylim()[0] < solution.states["I"].min()
-    assert all(solution.plot(kind).axes for kind in figure_kinds(solution))
+    assert all(solution.plot(kind).axes for kind in solution._figure_kinds())
 
 
 @pytest.mark.slow

@@ -96,7 +96,8 @@ def assess(
     sound = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(ends)]).all()
     finite = sound & jnp.isfinite(error) & jnp.isfinite(found.residual)
     error = jnp.where(finite, error, jnp.nan)
-    drift = jnp.abs(report.system.compartments(point.course.end) - xs[-1]).max() / jnp.abs(xs).max()
+    last = model.system(z.decisions).compartments(point.course.end)
+    drift = jnp.abs(last - xs[-1]).max() / jnp.abs(xs).max()
     spare, (needed, wanted, _) = model.resolution.spare, report.demand
     causes = {
         Code.CROWDED: (needed > spare) | (bool(spec.decisions) & ~finite & (wanted > spare)),

@@ -2,7 +2,7 @@
 
 At the optimum, dH/du averages to nothing over each interval, but it is not zero within it. A finer
 grid would follow it: the gain is about its size times how far the control would then move. This is
-the idea of the dual-weighted residual: Becker, Kapp and Rannacher (2000), SIAM J. Control Optim. 39.
+the idea of the dual-weighted residual: Becker, Kapp and Rannacher (2000), SIAM J. Control Optim.
 """
 
 from typing import NamedTuple
@@ -54,7 +54,7 @@ def slopes(model: Transcription, found: Found) -> Slopes | None:
             ~rows.path.opening, jnp.zeros(rows.once.layout.size)
         )
         (opening, closing), direct, _ = model.path_pull(course, z, lasting)
-        costates = (costates[0] - opening, costates[1] + closing)  # type: ignore[operator]
+        costates = (costates[0] - opening, costates[1] + closing)
     lengths = (steps.end - steps.start)[:, None]
     starts, ends = (
         _flat(model, jax.vmap(slope)(*side, steps)) * lengths
@@ -98,4 +98,4 @@ def gain(slopes: Slopes | None, us: Controls, lower: Unknown, upper: Unknown) ->
 
 def _flat(model: Transcription, controls: Values) -> Float[Array, "rows m"]:
     flat = isinstance(controls, jax.Array)
-    return controls if flat else jax.vmap(model.spec.control_layout.pack)(controls)  # type: ignore[return-value]
+    return controls if flat else jax.vmap(model.spec.control_layout.pack)(controls)

@@ -1,6 +1,7 @@
 """The guesses that a search hands on, and the choice among the solves that finish them."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ _BETTER = 1e-7
 class Scenarios(NamedTuple):
     """One row for each scenario."""
 
-    values: dict[str, HostOrDevice]
+    values: Mapping[str, HostOrDevice]
     used: Bool[HostOrDevice, "scenarios m"]
 
 
@@ -29,7 +30,7 @@ class Candidates(NamedTuple):
     """For each scenario, guesses on a coarse grid with the most promising first."""
 
     unknown: Unknown
-    count: Int[Array, " scenarios"]
+    distinct: Int[Array, " scenarios"]
     # Whether the coarse steps were too long to tell anything.
     blind: Bool[Array, " scenarios"]
 

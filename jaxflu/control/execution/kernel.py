@@ -58,7 +58,8 @@ def prepared(
     checking = settings.warm & (settings.max_iterations == 0)
     start = method.start(model, guess, settings.warm)
     start = jax.tree.map(lambda a, b: jnp.where(checking, a, b), given, start)
-    return method, *model.calibrated(start), settings
+    model, start = model.calibrated(start)
+    return method, model, start, settings
 
 
 def concluded(

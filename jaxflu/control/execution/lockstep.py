@@ -67,9 +67,9 @@ def finish(
 
     def one(scenario: Scenarios, progress: Progress) -> Solved:
         model = _model(plan, problem, scenario)
-        z = Unknown(model.spec.control_layout.unpack(progress.controls), none)  # type: ignore[arg-type]
+        z = Unknown(model.spec.control_layout.unpack(progress.controls), none)
         found = Found(z, model.evaluate(model.rollout(z), z, none), none, *progress[1:4])  # type: ignore[arg-type]
         solved = assess(model, found, tolerance, method.name)
-        return solved._replace(unknown=Unknown(progress.controls, none))  # type: ignore[arg-type]
+        return solved._replace(unknown=Unknown(progress.controls, none))
 
     return jax.vmap(one)(scenarios, progress)

@@ -14,14 +14,6 @@ from ..transcription.shooting import Calibration
 from .setup import transcribe
 
 
-class Anchor(NamedTuple):
-    """The solve whose other controls, decisions and multipliers are held."""
-
-    unknown: Unknown
-    multipliers: Flat
-    calibration: Calibration
-
-
 class Scores(NamedTuple):
     cost: Float[HostOrDevice, "..."]
     # What the changes in the constraints are worth, at the anchor's multipliers.
@@ -34,22 +26,24 @@ def scores(
     plan: Plan,
     problem: Problem,
     used: Array,
-    anchor: Anchor,
+    anchor: tuple[Unknown, Flat, Calibration],
     columns: Int[Array, " entries"],
     table: Float[Array, "entries levels"],
     schedules: Int[Array, "groups entries intervals lanes"],
 ) -> Scores:
-    """`columns` are the entries of the control that have levels, and `table` has those levels."""
-    model = transcribe(plan, problem, used, flat=False).with_calibration(anchor.calibration)
-    layout, (held, decisions) = model.spec.control_layout, anchor.unknown
+    """The `anchor` is from the solve whose other controls, decisions and multipliers are held.
+    `columns` are the entries of the control that have levels, and `table` has those levels."""
+    (held, decisions), multipliers, calibration = anchor
+    model = transcribe(plan, problem, used, flat=False).with_calibration(calibration)
+    layout = model.spec.control_layout
 
     def one(controls: dict[str, Array]) -> Scores:
-        z = Unknown(controls, decisions)  # type: ignore[arg-type]
+        z = Unknown(controls, decisions)
         course = model.rollout(z)
         z = model.with_added_decisions(course, z)
         excess = jnp.where(model.imposed, model.excess(course, z), 0.0)
         worst = jnp.max(violation(model, excess) / model.scales, initial=0.0)
-        return Scores(model.cost(course, z), jnp.sum(anchor.multipliers * excess), worst)
+        return Scores(model.cost(course, z), jnp.sum(multipliers * excess), worst)
 
     def group(indices: Int[Array, "entries intervals lanes"]) -> Scores:
         _, intervals, lanes = indices.shape

@@ -16,7 +16,7 @@ from ..methods.gradient import Gradient
 from ..methods.interface import Method, Settings
 from ..methods.interior import InteriorPoint
 from ..methods.pontryagin import Pontryagin
-from ..options import Inputs, Plan
+from ..options import HostOrDevice, Inputs, Plan
 from ..transcription.program import Unknown
 from ..transcription.shooting import Resolution, Transcription
 from .size import needs_gradients, suits_sweep
@@ -64,13 +64,13 @@ def linear_controls(problem: Problem) -> list[str]:
 
 
 def transcribe(
-    plan: Plan, problem: Problem, used: Array, *, hessians: bool = False, flat: bool = True
+    plan: Plan, problem: Problem, used: HostOrDevice, *, hessians: bool = False, flat: bool = True
 ) -> Transcription:
     """With `hessians`, the same steps come in the form that suits second derivatives."""
     solver = plan.solver or (LoopedRK4() if hessians else RK4())
     substeps = plan.substeps or fewest_substeps(problem)
     resolution = Resolution(solver, substeps, plan.spare or 0, plan.moving)
-    return Transcription(lowered(problem), problem, resolution, used, flat)
+    return Transcription(lowered(problem), problem, resolution, jnp.asarray(used), flat)
 
 
 def settings_for(method: Method, inputs: Inputs, warm: Array) -> Settings:

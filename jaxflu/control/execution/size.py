@@ -50,7 +50,7 @@ def suits_sweep(problem: Problem) -> bool:
 def is_large(plan: Plan, problem: Problem) -> bool:
     """Whether a search for other optima would cost too much to be made unasked."""
     forced = plan.method == "direct" and plan.optimizer is None
-    return width(problem) > _LARGE_WIDTH or (forced and needs_gradients(plan, problem))
+    return width(problem) > _LARGE_WIDTH or bool(forced and needs_gradients(plan, problem))
 
 
 def is_slow(plan: Plan, problem: Problem) -> bool:

@@ -29,7 +29,7 @@ def varied(model: Transcription | Ensemble, count: int) -> Unknown:
     policies[: len(listed)] = listed[:count]
     inside, outside, opens, closes = np.moveaxis(policies, 2, 0)[:, :, None]
     times = (np.arange(model.intervals)[:, None] + 0.5) / model.intervals
-    controls = np.where((opens <= times) & (times <= closes), inside, outside)
+    controls = outside + (inside - outside) * ((opens <= times) & (times <= closes))
     # A Latin hypercube: each decision takes each of `count` equal parts of its range once.
     parts = np.tile((np.arange(count)[:, None] + 0.5) / count, len(model.first_decisions))
     return Unknown(

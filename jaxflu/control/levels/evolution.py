@@ -121,14 +121,12 @@ def _changed(
     whole = (kind != 1) & (random.random(count) < 0.4)
     other = np.where(whole, a_change(), one + either_way(reach))
     shift = np.where(kind == 2, either_way(lengths(intervals / 8)), 0)
-    first = np.minimum(one, other) + np.minimum(shift, 0)
+    first: np.ndarray = np.minimum(one, other) + np.minimum(shift, 0)
     last = np.maximum(one, other) + np.maximum(shift, 0)
 
     # Moving one change extends the stretch on its far side.
     extended = own[rows, np.clip(one - (other > one), 0, intervals - 1)]
     level = np.where(kind == 1, extended, random.integers(rules.sizes[tracks])).astype(own.dtype)
     moved = np.take_along_axis(own, np.clip(times - shift[:, None], 0, intervals - 1), axis=1)
-    new = np.where(
-        (kind < 2)[:, None], level[:, None], np.where((kind == 2)[:, None], moved, mates)
-    )
+    new = np.choose(np.maximum(kind - 1, 0)[:, None], [level[:, None], moved, mates])
     return np.where((first[:, None] <= times) & (times < last[:, None]), new, own)

@@ -90,7 +90,7 @@ class Rules:
         return self.mended(both.astype(self.kind))
 
     def bounds(self, schedule: Int[np.ndarray, "entries intervals"] | None) -> np.ndarray:
-        """`Inputs.narrowed` that keeps the controls to a schedule, or with None leaves them free."""
+        """`Inputs.narrowed` that keeps the controls to a schedule, or for None leaves them free."""
         bounds = np.multiply.outer([-np.inf, np.inf], np.ones((self.intervals, self.width)))
         if schedule is not None:
             bounds[:, :, self.columns] = np.take_along_axis(self.table, schedule, axis=1).T

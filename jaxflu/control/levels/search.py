@@ -14,6 +14,7 @@ from typing import TypeAlias
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ..._compat import is_traced
 from ...errors import InputError
@@ -21,7 +22,6 @@ from ...model.problem import Problem, spec_of
 from ..execution import size
 from ..execution.programs import call
 from ..execution.progress import progress_line
-from ..execution.screening import Anchor, Scores
 from ..options import Inputs, Plan
 from ..retries import as_guess
 from ..solution import Solved
@@ -71,11 +71,11 @@ def best_schedule(
 
 def with_gap(solved: Solved, relaxed: Solved, *, exhaustive: bool) -> Solved:
     """With what the levels cost, beside the optimum for any values between them."""
-    free = np.where(relaxed.solution.converged, relaxed.solution.objective, np.nan)
+    free = np.where(relaxed.solution.converged, np.asarray(relaxed.solution.objective), np.nan)
     with np.errstate(invalid="ignore"):
         loss = np.asarray(solved.merit) - np.asarray(relaxed.merit)
         gap = loss / np.maximum(np.abs(free), 1e-4 * np.asarray(relaxed.cost_scale))
-    added = {
+    added: PyTree = {
         # A finer grid would let the levels follow that optimum more closely.
         "grid": relaxed.solution.checks["grid"],
         "gap": np.where(np.isfinite(gap), gap, np.nan),
@@ -132,9 +132,7 @@ class _Search:
         penalties = (np.inf, 1.0) if len(relaxed.multipliers) else (np.inf,)
         anchor, anchors, idle = relaxed, set(), 0
         for _ in range(_MOST_ROUNDS):
-            before = min(
-                (float(solved.merit) for _, solved in self.solves.values()), default=np.inf
-            )
+            before = self.ranking()[0][1][1].merit if self.solves else np.inf
             for penalty in penalties:
                 judge = self._judge(anchor, penalty, priced=True)
                 found = self._judged(judge, seeds, 4 * len(penalties))[0].schedules
@@ -163,7 +161,7 @@ class _Search:
         return sorted(self.solves.items(), key=lambda item: float(item[1][1].merit))
 
     def _judged(self, judge: Judge, seeds: Schedules, rounds: int) -> tuple[Ranked, bool]:
-        """The best schedules, within the work of one of so many rounds; and whether all were seen."""
+        """The best schedules, for the work of one of so many rounds, and if all were seen."""
         if self.rules.count() * self.work * rounds > _WORK_TO_LIST:
             budget = _WORK_TO_SEARCH // (self.work * rounds)
             return evolved(self.rules, judge, seeds, budget, _FINALISTS), False
@@ -173,8 +171,8 @@ class _Search:
         return best, True
 
     def _judge(self, solved: Solved, penalty: float, priced: bool = False) -> Judge:
-        """With an infinite `penalty`, a schedule that breaks a constraint ranks after all others."""
-        anchor = Anchor(solved.unknown, solved.multipliers, solved.calibration)
+        """With an infinite `penalty`, a schedule that breaks a constraint ranks last."""
+        anchor = (solved.unknown, solved.multipliers, solved.calibration)
         fixed = (self.inputs.used, anchor, np.array(self.rules.columns), self.rules.table)
         lanes = int(np.clip(_LANE_ENTRIES // self.work // 8 * 8, 8, 64))
         groups = int(np.clip(_WORK_A_CALL // (self.work * lanes), 1, 8))
@@ -187,12 +185,8 @@ class _Search:
                 call("screening.scores", self.plan, self.problem, *fixed, part)
                 for part in np.ascontiguousarray(np.moveaxis(padded, 2, -1))
             ]
-            cost, worth, broken = Scores(
-                *(
-                    np.ravel(each)[: len(schedules)]
-                    for each in zip(*jax.device_get(parts), strict=True)
-                )
-            )
+            scores = np.stack(jax.device_get(parts), axis=1).reshape(3, -1)
+            cost, worth, broken = scores[:, : len(schedules)]
             merit = cost + priced * worth
             if np.isfinite(penalty):
                 merit += penalty * scale * broken**2

@@ -68,7 +68,7 @@ class Riccati:
             w, stage, costate, weights = inputs
 
             def values_and_gradient(w: Array) -> tuple[Array, ...]:
-                values, pull = jax.vjp(lambda w: stages.step(*jnp.split(w, [size]), stage, at), w)
+                values, pull = jax.vjp(lambda w: stages.step(w[:size], w[size:], stage, at), w)
                 return *values, *pull((costate, weights))
 
             return jax.jacfwd(values_and_gradient)(w)
@@ -138,8 +138,8 @@ class Riccati:
         inputs = (local.dynamics, forcing, own.controls, parts.feedback, parts.inverse)
         slope, offsets = jax.lax.scan(back, product(local.once.T, once_pull), inputs, reverse=True)
         decisions = -product(parts.of_decisions, product(local.first.T, slope) + own.decisions)
-        inputs = (local.dynamics, parts.feedback, offsets)
-        final, dws = jax.lax.scan(forward, product(local.first, decisions), inputs)
+        laws = (local.dynamics, parts.feedback, offsets)
+        final, dws = jax.lax.scan(forward, product(local.first, decisions), laws)
         path = jnp.sum(local.path * dws[:, None], axis=2).reshape(-1)
         constraints = jnp.concatenate([path, product(local.once, final)])
         return Direction(Unknown(dws[:, size:], decisions).vector(), constraints, dws[:, :size])

@@ -10,11 +10,12 @@ from jaxtyping import Array, Float
 from ...integrate.system import Moment, Operands, Reading
 from ...integrate.totals import Totals, totalled
 from ...model import functionals
+from ...model.arrays import Value
 from ...model.formula import Formula
 from ...model.spec import Spec
 
 # A constraint's value and its limit.
-Sides: TypeAlias = tuple[Array, Array]
+Sides: TypeAlias = tuple[Value, Value]
 
 # Among a Moment's extras: how far from final the method is, from 1 down to 0.
 LOOSENESS = "the looseness"

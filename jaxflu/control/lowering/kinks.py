@@ -93,7 +93,8 @@ class _Rounded:
         return self._run(moment, more, None)[1]
 
     def _run(self, moment: Moment, more: PyTree, widths: Array | None) -> tuple[PyTree, Array]:
-        spec, found = spec_of(moment.problem), []
+        spec = spec_of(moment.problem)
+        found: list[Array] = []
 
         def rule(name: str, inputs: Sequence[Array], kind: Dependence) -> Array | None:
             if name not in _KINKS or kind != Dependence.MOVING:

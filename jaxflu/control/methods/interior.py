@@ -199,15 +199,18 @@ class _Newton:
         program, state, cost_scale = self.program, self.state, self.found.cost_scale
         mu = _first_share(self.settings) * cost_scale / self.count
         slack = jnp.maximum(jnp.abs(excess), 1e-2 * program.scales)
-        fresh = {
-            "barrier": mu,
-            "ceiling": _FIRST_CEILING * cost_scale,
-            "multipliers": jnp.where(program.equality | ~program.imposed, 0.0, mu / slack),
-            "bound_multipliers": self.box.central_multipliers(self.x, mu),
-        }
-        first = state.iteration == 0
+        multipliers = jnp.where(program.equality | ~program.imposed, 0.0, mu / slack)
+
+        def at_first(fresh: Array, later: Array) -> Array:
+            return jnp.where(state.iteration == 0, fresh, later)
+
         return state._replace(
-            **{k: jnp.where(first, v, getattr(state, k)) for k, v in fresh.items()}
+            barrier=at_first(mu, state.barrier),
+            ceiling=at_first(_FIRST_CEILING * cost_scale, state.ceiling),
+            multipliers=at_first(multipliers, state.multipliers),
+            bound_multipliers=at_first(
+                self.box.central_multipliers(self.x, mu), state.bound_multipliers
+            ),
         )
 
     def _tightened(self, state: _State, gain: Array, damping: Array) -> _State:

@@ -123,18 +123,15 @@ class Ensemble:
 
     def _sweep_once(self, z: Unknown) -> tuple[Evaluation, Controls]:
         points, curvature = self.each(lambda model, z: model.sweep_once(z), z)
-        means = jax.tree.map(lambda leaf: leaf.mean(axis=0), (*points[:3], curvature))
-        return Evaluation(*means[:3], points.course, points.costates / self.count), means[3]
+        cost, size, gradient = jax.tree.map(lambda leaf: leaf.mean(axis=0), tuple(points[:3]))
+        point = Evaluation(cost, size, gradient, points.course, points.costates / self.count)
+        return point, curvature.mean(axis=0)
 
     def calibrated(self, z: Unknown) -> tuple[Self, Unknown]:
         def one(model: Transcription, z: Unknown) -> PyTree:
             model, z = model.calibrated(z)
-            return (
-                model.calibration,
-                model.first_course,
-                z.decisions,
-                model.cost(model.first_course, z),
-            )  # type: ignore[arg-type]
+            course = model.first_course
+            return model.calibration, course, z.decisions, model.cost(course, z)
 
         program = copy.copy(self)
         calibration, program.first_course, decisions, costs = self.each(one, z)

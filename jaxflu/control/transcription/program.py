@@ -15,7 +15,8 @@ Vector: TypeAlias = Float[Array, " unknowns"]
 class Unknown(NamedTuple):
     """Controls on intervals, and decisions made once. Bounds may give one row for all intervals."""
 
-    controls: Controls
+    # `Controls`; or in lanes, an array for each name.
+    controls: PyTree
     decisions: Float[Array, " d"]
 
     def vector(self, like: "Unknown | None" = None) -> Vector:
@@ -42,9 +43,10 @@ class Evaluation(NamedTuple):
 
 
 class RowLayout(Protocol):
-    @property
-    def path_shape(self) -> tuple[int, int, int]:
-        """The limits at all times come first: by step, by its two ends, and by entry."""
+    # The limits at all times come first: by step, by its two ends, and by entry.
+    path_shape: tuple[int, int, int]
+    # Then those that hold once.
+    once_size: int
 
 
 class Program(Protocol):

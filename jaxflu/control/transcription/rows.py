@@ -48,6 +48,7 @@ class Rows:
     def __init__(self, path: Group, once: Group, intervals: int, steps: int) -> None:
         self.path, self.once, self.intervals = path, once, intervals
         self.path_shape = (steps, 2, path.layout.size)
+        self.once_size = once.layout.size
         self.equality = self.join(path.equality, once.equality) > 0
 
     def join(self, path: ArrayLike, once: ArrayLike) -> Flat:

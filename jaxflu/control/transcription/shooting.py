@@ -19,6 +19,7 @@ from ...integrate.mesh import Demand, Mesh, nodes
 from ...integrate.system import Moment, Named, Operands, Step, System, Values
 from ...integrate.totals import final_totals
 from ...model import dynamics
+from ...model.arrays import Value
 from ...model.problem import Problem, spec_of
 from ...model.spec import Layout
 from ..lowering.form import LOOSENESS, Form, Measure, as_written, previous
@@ -100,7 +101,7 @@ class Transcription:
             1 / self.rows.path_shape[0], jnp.ones(self.rows.once.layout.size)
         )
         self.scales, self.imposed = jnp.ones(self.equality.shape), jnp.ones_like(self.equality)
-        self.first_course: Course | None = None
+        self.first_course: PyTree = None
         # A method traces this twice: for its shapes, and for its loop.
         self.sweep_once = jax.jit(self._sweep_once)
 
@@ -290,7 +291,7 @@ class Transcription:
             values = jax.vmap(diagonal)(*rows)
         return point, values * (system.problem.horizon / self.intervals)
 
-    def narrowed(self, controls: Array | None, decisions: Array | None) -> Self:
+    def narrowed(self, controls: Value | None, decisions: Value | None) -> Self:
         """The program with other bounds, a lower and an upper layer, as far as they lie within its
         own: for the controls on each interval, and for the user's decisions."""
         model, bounds = copy.copy(self), [self.lower, self.upper]
@@ -395,9 +396,9 @@ class Transcription:
             return form.path(moment), form.end(moment, totals)[1]
 
         path, once = jax.eval_shape(example) if form.path_limits or form.once_limits else ([], [])
-        pairs = (form.path_limits, path), (form.once_limits, once)
-        groups = (Group(limits, [value.shape for value, _ in sides]) for limits, sides in pairs)
-        return Rows(*groups, self.intervals, self.intervals * self.per_interval)
+        always = Group(form.path_limits, [value.shape for value, _ in path])
+        at_end = Group(form.once_limits, [value.shape for value, _ in once])
+        return Rows(always, at_end, self.intervals, self.intervals * self.per_interval)
 
 
 def jumps_by_interval(system: System, substeps: int) -> tuple[Array, Jumps]:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ...integrate.march import Course, advance, march
@@ -65,7 +64,8 @@ class Stages:
     def costates(self, point: Evaluation) -> Float[Array, "nodes s"]:
         """What is carried passes on unchanged, so its costate adds no curvature."""
         own = point.costates[:: self.model.per_interval]
-        return self.state(own, jnp.zeros(self.decisions), np.zeros((len(own), len(self.model.off))))
+        none = jnp.zeros((len(own), len(self.model.off)))
+        return self.state(own, jnp.zeros(self.decisions), none)
 
     def first(self, decisions: Array) -> State:
         y = self.model.system(decisions).initial()
@@ -79,7 +79,7 @@ class Stages:
         return Course(jnp.stack([y, end]), steps)
 
     def step(self, state: State, control: Array, stage: Stage, at: Array) -> tuple[State, Array]:
-        """The next state, and the excess of the limits at all times. The decisions are near `at`."""
+        """The next state, and the excess of the limits at all times, for decisions near `at`."""
         y, decisions, rest = jnp.split(state, [self.size, self.size + self.decisions])
         system, before, layout = self.model.system(decisions), {}, self.model.spec.control_layout
         for name, part in self._remembered.items():

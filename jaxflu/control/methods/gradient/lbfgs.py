@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ...linear.elimination import eliminate
 from ...transcription.program import Vector
@@ -28,7 +28,7 @@ class Memory(NamedTuple):
     pairs: Float[Array, "2*pairs unknowns"]
     # Each step times each older row of `pairs`, and times its own two.
     products: Float[Array, "pairs 2*pairs"]
-    count: Array
+    learned: Array
     diagonal: Array
 
 
@@ -42,14 +42,14 @@ def remember(memory: Memory, step: Vector, change: Vector) -> Memory:
     curvature = step @ change
 
     def added() -> Memory:
-        slot = memory.count % PAIRS
+        slot = memory.learned % PAIRS
         pairs = jax.lax.dynamic_update_index_in_dim(memory.pairs, change, slot, 0)
         pairs = jax.lax.dynamic_update_index_in_dim(pairs, step, slot + PAIRS, 0)
         products = jnp.where(np.arange(2 * PAIRS) % PAIRS == slot, 0.0, memory.products)
         products = jax.lax.dynamic_update_index_in_dim(products, pairs @ step, slot, 0)
         # Unknowns that stayed on a bound say nothing about how long a step should be.
         diagonal = jnp.sum(jnp.where(step != 0, change**2, 0.0)) / curvature
-        return Memory(pairs, products, memory.count + 1, diagonal)
+        return Memory(pairs, products, memory.learned + 1, diagonal)
 
     upward = curvature > 1e-8 * jnp.sqrt((step @ step) * (change @ change))
     longer = jnp.where((step != 0).any(), memory.diagonal / 2, memory.diagonal)
@@ -61,8 +61,8 @@ def _middle(memory: Memory) -> Float[Array, "2*pairs 2*pairs"]:
     own = np.eye(PAIRS) * crossed
     older = (crossed - own) / memory.diagonal
     steps = (steps + steps.T - np.eye(PAIRS) * steps) / memory.diagonal
-    unused = np.eye(PAIRS) * (np.arange(PAIRS) >= memory.count)
-    return jnp.block([[-own - unused, older.T], [older, steps + unused]])
+    unused = np.eye(PAIRS) * (np.arange(PAIRS) >= memory.learned)
+    return jnp.block([[jnp.negative(own + unused), older.T], [older, steps + unused]])
 
 
 def minimise(memory: Memory, gradient: Vector, lower: Vector, upper: Vector) -> Vector:
@@ -79,7 +79,7 @@ def minimise(memory: Memory, gradient: Vector, lower: Vector, upper: Vector) -> 
         share = jnp.where(curvature > 0, jnp.clip(-slope / curvature, 0.0, 1.0), 0.0)
         return jnp.where(share == 1, target, step + share * way)
 
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(carry: PyTree) -> PyTree:
         step, free, held, count, _ = carry
         loose = jnp.where(free, pairs, 0.0)
         reduced = -eliminate(middle - loose @ loose.T / diagonal)[0]
@@ -94,5 +94,5 @@ def minimise(memory: Memory, gradient: Vector, lower: Vector, upper: Vector) -> 
     zero = jnp.zeros_like(gradient)
     steepest = towards(zero, jnp.clip(-gradient / diagonal, lower, upper))
     free = jnp.where(gradient > 0, lower < 0, upper > 0)
-    start = (steepest, free, zero, jnp.array(0), memory.count > 0)
+    start = (steepest, free, zero, jnp.array(0), memory.learned > 0)
     return jax.lax.while_loop(lambda c: c[4] & (c[3] < _ACTIVE_SETS), improve, start)[0]

@@ -22,9 +22,7 @@ class Timeline(NamedTuple):
     @classmethod
     def of(cls, program: Program) -> "Timeline":
         steps, ends, entries = program.rows.path_shape
-        return cls(
-            getattr(program, "count", 1), steps * ends, entries, program.rows.once.layout.size
-        )
+        return cls(program.count, steps * ends, entries, program.rows.once_size)
 
     def split(self, flat: Shaped[Array, " constraints"]) -> tuple[Chains, Shaped[Array, " rest"]]:
         scenarios, moments, entries, once = self
