@@ -77,7 +77,7 @@ class Collocation:
             "g": ca.vertcat(*(row for row, _ in rows)),
         }
         options = {"print_level": 0, "sb": "yes", "tol": 1e-8, "max_iter": 150}
-        options |= {"mu_init": 1e-3, "bound_push": 1e-8, "bound_relax_factor": 0}
+        options |= {"max_cpu_time": 5, "mu_init": 1e-3, "bound_push": 1e-8, "bound_relax_factor": 0}
         settings = {"print_time": False, "show_eval_warnings": False, "ipopt": options}
         self.solver = ca.nlpsol("peer", "ipopt", programme, settings)
 

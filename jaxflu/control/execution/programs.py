@@ -19,7 +19,15 @@ def call(name: str, plan: Plan, *arguments: PyTree) -> PyTree:
     """
     if is_traced(arguments):
         return _jitted(name)(plan, *arguments)
-    return stored_call((name, plan), lambda: functools.partial(_function(name), plan), *arguments)
+    return stored_call(
+        (name, plan),
+        lambda: functools.partial(_function(name), plan),
+        *arguments,
+        compiler_options={
+            "xla_cpu_use_fusion_emitters": False,
+            "xla_backend_optimization_level": 1,
+        },
+    )
 
 
 def _function(name: str) -> Callable[..., PyTree]:

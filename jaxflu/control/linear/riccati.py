@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ...integrate.march import Course
+from ...lanes import lanewise
 from ..transcription.program import Evaluation, Flat, Unknown, Vector
 from ..transcription.shooting import Transcription
 from ..transcription.stages import Stage, Stages
@@ -82,13 +83,13 @@ class Riccati:
         inputs = (ws, every, costates[1:], path_weights)
         batch = _BATCH_ENTRIES // (ws.shape[1] ** 2 * self.model.per_interval) + 1
         if batch >= len(ws):
-            of_intervals = jax.vmap(derivatives)(inputs)
+            of_intervals = lanewise(derivatives)(inputs)
         else:
             # A divisor leaves no remainder to compile as well. Mapping over whole batches spares
             # lax.map's own batching, which fails on arrays without entries.
             batch = next(count for count in range(batch, 0, -1) if len(ws) % count == 0)
             inputs = jax.tree.map(lambda x: x.reshape(len(x) // batch, batch, *x.shape[1:]), inputs)
-            parts = jax.lax.map(jax.vmap(derivatives), inputs)
+            parts = jax.lax.map(lanewise(derivatives), inputs)
             of_intervals = tuple(x.reshape(len(ws), *x.shape[2:]) for x in parts)
         first, bend = jnp.zeros((size, 0)), jnp.zeros((0, 0))
         if len(at):

@@ -23,10 +23,11 @@ from .interface import Found, Method, Settings
 # The barrier's weight as a share of the cost: at first for all the unknowns together, at last
 # for each one.
 _FIRST_BARRIER = 1e-1
-_FIRST_BARRIER_WHEN_WARM = 1e-3
+_FIRST_BARRIER_WHEN_WARM = 3e-3
 _LAST_BARRIER = 1e-13
-# Multipliers and stiffness are in units of the cost, per size of the limit.
-_FIRST_CEILING = 1e2
+# Multipliers and stiffness are in units of the cost, per size of the limit. The entries of a limit
+# at all times share its ceiling: a higher one would bend the first steps out of shape.
+_FIRST_CEILING = 3e2
 _LAST_CEILING = 1e7
 _STIFFEST = 1e9
 # An inequality is eased by this share of its size. A budget of zero then still has an interior,
@@ -121,6 +122,7 @@ class _Newton:
         self.program, self.state, self.settings, self.found = program, state, settings, state.found
         self.x = state.z.vector()
         self.box = BoundBarrier(program.lower.vector(state.z), program.upper.vector(state.z))
+        self.least_share = jnp.min(program.shares, initial=1.0)
         self.count, self.eps = len(self.x), jnp.finfo(self.x.dtype).eps
 
     def step(self, excess: Flat) -> _State:
@@ -129,7 +131,7 @@ class _Newton:
         give = jnp.where(program.equality, 0.0, _GIVE * scales)
         excess -= give
         state = self._started(excess)
-        mu, y, ceiling = state.barrier, state.multipliers, state.ceiling / scales
+        mu, y, ceiling = state.barrier, state.multipliers, self._ceilings(state)
         penalty = Penalty(mu, jnp.where(program.equality, -ceiling, 0.0), ceiling, program.imposed)
 
         # The Newton system, with the slacks and multipliers eliminated.
@@ -150,7 +152,7 @@ class _Newton:
         decrease = -gradient @ direction.step - unpriced @ direction.constraints
 
         before = point.cost + penalty.value(excess) + box.value(x, mu)
-        at_stake = jnp.abs(y) @ scales + state.ceiling * program.equality.sum()
+        at_stake = jnp.abs(y) @ scales + state.ceiling * (program.shares @ program.equality)
         noise = 20 * self.eps * (cost_scale + jnp.abs(before) + at_stake)
         reach = box.reach(x)
 
@@ -177,7 +179,7 @@ class _Newton:
             damping=jnp.where(length < 0.1, jnp.maximum(30 * damping, 1e-4), damping),
             failures=jnp.where(accepted, 0, state.failures + 1),
         )
-        state = self._tightened(state, decrease - noise, damping)
+        state = self._tightened(state, decrease - noise, damping, accepted & (length == 1))
         # A last step could only add rounding error to a point that has passed its check.
         passed = state.finished & (residual <= self.settings.tolerance / 10)
         z, course = jax.tree.map(
@@ -186,6 +188,9 @@ class _Newton:
         landed = jnp.where(state.finished, box.landed(z.vector(), _LANDING * scale), z.vector())
         multipliers = jnp.where(passed, y, state.multipliers)
         return state._replace(z=z.holding(landed), course=course, multipliers=multipliers)
+
+    def _ceilings(self, state: _State) -> Flat:
+        return state.ceiling * self.program.shares / self.program.scales
 
     def _scale(self) -> Vector:
         """An unknown that is on its way to zero must not shrink its own scale with it."""
@@ -213,26 +218,32 @@ class _Newton:
             ),
         )
 
-    def _tightened(self, state: _State, gain: Array, damping: Array) -> _State:
+    def _tightened(self, state: _State, gain: Array, damping: Array, whole: Array) -> _State:
         """Once the step had little to `gain`, raise the ceiling, lower the barrier, or stop."""
         mu, cost_scale, stuck = state.barrier, self.found.cost_scale, state.failures > 2
-        settled = ((gain <= 0.3 * self.count * mu) & (damping < 1e3)) | stuck
-        pressed = (jnp.abs(state.multipliers) * self.program.scales > state.ceiling / 2).any()
-        raising = settled & pressed & (state.ceiling < _LAST_CEILING * cost_scale)
+        settled = ((gain <= 3 * self.count * mu) & (damping < 1e3)) | stuck
+        pressed = (jnp.abs(state.multipliers) > self._ceilings(state) / 2).any()
+        raising = (
+            settled & pressed & (state.ceiling * self.least_share < _LAST_CEILING * cost_scale)
+        )
         share = max(_LAST_BARRIER, self.eps / 10) * min(1, 1000 / self.count)
         # A loose tolerance needs no tight barrier.
         loose = self.settings.tolerance * jnp.where(
             self.settings.tolerance < 5e-4, 0.0, 0.1 / self.count
         )
-        least = jnp.maximum(share, loose) * jnp.where(pressed, state.ceiling, cost_scale)
+        least = jnp.maximum(share, loose) * jnp.maximum(
+            pressed * state.ceiling * self.least_share, cost_scale
+        )
         lowered = jnp.maximum(
             mu * jnp.clip(jnp.sqrt(mu * self.count / cost_scale), 0.02, 0.2), least
         )
         passes = self.found.residual <= self.settings.tolerance / 10
         solved = settled & (passes | (gain <= 0) | stuck | (loose > 0))
         hopeless = ~jnp.isfinite(gain) | (state.failures > 12)
+        # One `whole` Newton step makes up for a lower barrier, and a second would only confirm it.
+        on_path = whole & ~pressed & (damping < 1e-4) & (gain <= 80 * self.count * mu)
         return state._replace(
-            barrier=jnp.where(settled & ~raising, lowered, mu),
+            barrier=jnp.where((settled | on_path) & ~raising, lowered, mu),
             ceiling=state.ceiling * jnp.where(raising, 30.0, 1.0),
             finished=(solved & (mu <= 2 * least) & ~raising) | hopeless,
         )
@@ -251,7 +262,7 @@ def _convexified(
     factor = jax.jit(
         lambda damping: solver.factor(local, stiffness, diagonal + damping * unit, free)
     )
-    first = jnp.where(damping > 1e-9, damping / 5, 0.0)
+    first = jnp.where(damping > 1e-9, damping / 10, 0.0)
     factors, damping, _ = jax.lax.while_loop(
         lambda carry: ~carry[0].positive & (carry[2] < 1e20),
         lambda carry: (factor(carry[2]), carry[2], jnp.maximum(8 * carry[2], 1e-7)),
