@@ -1,6 +1,7 @@
 """Every use of JAX that is private, or that depends on its version."""
 
 import contextlib
+import functools
 import hashlib
 import math
 import os
@@ -20,6 +21,23 @@ _OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 
 IMPORTED_AT = time.time()
+
+CompilerOptions = tuple[tuple[str, str | bool | int], ...]
+# For programs that loop over small arrays. XLA's older emitters compile those in half the time,
+# and handing their small sums to a library would stop a loop from being one kernel.
+FAST_TO_RUN: CompilerOptions = (
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_cpu_experimental_ynn_fusion_type", ""),
+    ("xla_cpu_prefer_vector_width", 512),
+    ("xla_backend_optimization_level", 1),
+    ("xla_llvm_disable_expensive_passes", True),
+)
+# These halve the time to compile again, and the program takes about four times as long.
+FAST_TO_COMPILE: CompilerOptions = (
+    *FAST_TO_RUN[:2],
+    ("xla_backend_optimization_level", 0),
+    ("xla_cpu_parallel_codegen_split_count", 1),
+)
 
 
 def configure() -> None:
@@ -43,6 +61,19 @@ def configure() -> None:
         os.environ["XLA_FLAGS"] = flags.replace(f"{_FLAG}=", f"{setting},", 1)
     else:
         os.environ["XLA_FLAGS"] = f"{flags} {setting}".strip()
+
+
+@functools.cache
+def known_options(options: CompilerOptions) -> dict[str, str | bool | int]:
+    """Those that this version of XLA takes. They were measured on a CPU, and serve only there."""
+    if not options or jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(lambda: None).lower().compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        singles = [known_options((each,)) for each in options if len(options) > 1]
+        return {name: value for single in singles for name, value in single.items()}
+    return dict(options)
 
 
 def is_traced(*trees: PyTree) -> bool:

@@ -17,6 +17,7 @@ import re
 import sys
 import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -27,16 +28,18 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import ArrayLike, PyTree
 
 from . import _compat
+from ._compat import CompilerOptions
 
 MAX_BYTES = 500_000_000
 _MAX_LOADED = 256
+# These run the Python function again.
+_DEBUGGING_AIDS = ("debug_nans", "debug_infs", "disable_jit")
 _LIBRARIES = ("jax", "jaxlib", "numpy", "diffrax", "equinox", "optax", "optimistix", "lineax")
 # The folder may hold a user's other files. `solve-` is from the first release.
 _OWN_FILES = ("program-*.bin*", "solve-*.bin", "solve-*.partial", "xla/*-cache*")
 
 Build = Callable[[], Callable[..., PyTree]]
 Program = Callable[[Sequence[ArrayLike]], PyTree]
-CompilerOptions = Mapping[str, str | bool]
 
 _loaded: dict[Hashable, Program] = {}
 _loading = threading.RLock()
@@ -68,30 +71,41 @@ def enable() -> None:
 
 
 def stored_call(
-    key: Hashable, build: Build, *arguments: PyTree, compiler_options: CompilerOptions | None = None
+    key: Hashable, build: Build, *arguments: PyTree, options: CompilerOptions = ()
 ) -> PyTree:
     """`jax.jit(build())(*arguments)`, from a stored executable if there is one.
 
     The leaves of `arguments` are concrete arrays. `key` and the arguments' structure must together
-    determine the function and `compiler_options`. If they hold something whose meaning could
-    change between runs, such as a user's function, the program is kept for this process only.
+    determine the function. If they hold something whose meaning could change between runs, such
+    as a user's function, the program is kept for this process only.
     """
+    return prepared_call(key, build, arguments, options)()
+
+
+def prepared_call(
+    key: Hashable,
+    build: Build,
+    arguments: PyTree,
+    options: CompilerOptions = (),
+    meanwhile: Callable[[], object] | None = None,
+) -> Callable[[], PyTree]:
+    """A `stored_call` that is yet to be made. `meanwhile` runs only if it has to be compiled."""
     leaves, structure = jax.tree.flatten(arguments)
     try:
         types = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
     except AttributeError:
         types = tuple((leaf.shape, leaf.dtype) for leaf in map(jax.typeof, leaves))
-    signature = (key, structure, types, _compat.trace_settings())
+    signature = (key, structure, types, options, _compat.trace_settings())
     program = _loaded.get(signature)
     if program is None:
         with _loading:
             program = _loaded.get(signature)
             if program is None:
-                program = _program(key, build, structure, leaves, compiler_options)
+                program = _program(key, build, structure, leaves, options, meanwhile)
                 _loaded[signature] = program
                 if len(_loaded) > _MAX_LOADED:
                     del _loaded[next(iter(_loaded))]
-    return program(leaves)
+    return functools.partial(program, leaves)
 
 
 def _program(
@@ -99,23 +113,30 @@ def _program(
     build: Build,
     structure: PyTreeDef,
     leaves: Sequence[ArrayLike],
-    options: CompilerOptions | None,
+    options: CompilerOptions,
+    meanwhile: Callable[[], object] | None,
 ) -> Program:
     enable()
     function = functools.cache(build)
-    jitted = functools.cache(lambda: jax.jit(function(), compiler_options=dict(options or {})))
+
+    @functools.cache
+    def jitted() -> jax.stages.Wrapped:
+        return jax.jit(function(), compiler_options=_compat.known_options(options))
 
     def plain(leaves: Sequence[ArrayLike]) -> PyTree:
-        return jitted()(*jax.tree.unflatten(structure, leaves))
+        arguments = jax.tree.unflatten(structure, leaves)
+        # JAX takes options only for the outermost program.
+        return (jax.jit(function()) if _compat.is_transforming() else jitted())(*arguments)
 
-    types = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in map(jax.typeof, leaves)]
-    name = _entry_name((key, structure, [(t.shape, t.dtype.name) for t in types], options))
-    if name is None:
+    if any(jax.config.values[f"jax_{aid}"] for aid in _DEBUGGING_AIDS) or _is_elsewhere():
         if not jax.config.values["jax_disable_jit"]:
             # Compiled here, under the lock, so that threads do not all compile the same.
             jitted().lower(*jax.tree.unflatten(structure, leaves)).compile()
         return plain
-    executable, outline = _load(name) or _compile(name, function(), structure, types, options)
+    types = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in map(jax.typeof, leaves)]
+    name = _entry_name((key, structure, [(t.shape, t.dtype.name) for t in types], options))
+    found = _load(name) if name else None
+    executable, outline = found or _compile(name, function(), structure, types, options, meanwhile)
     result = jax.tree.structure(outline)
 
     def stored(leaves: Sequence[ArrayLike]) -> PyTree:
@@ -128,13 +149,13 @@ def _program(
     return stored
 
 
+def _is_elsewhere() -> bool:
+    return jax.config.values["jax_default_device"] not in (None, jax.devices()[0])
+
+
 def _entry_name(parts: object) -> str | None:
     """The file for a program made from `parts`, or None if it is not to be stored."""
-    settings = jax.config.values
-    # JAX's debugging aids run the Python function again.
-    debugging = any(settings[f"jax_{aid}"] for aid in ("debug_nans", "debug_infs", "disable_jit"))
-    elsewhere = settings["jax_default_device"] not in (None, jax.devices()[0])
-    if debugging or elsewhere or folder() is None:
+    if folder() is None:
         return None
     flags = sorted(
         (name, value)
@@ -238,11 +259,12 @@ def _load(name: str) -> tuple[jax.stages.Compiled, PyTree] | None:
 
 
 def _compile(
-    name: str,
+    name: str | None,
     function: Callable[..., PyTree],
     structure: PyTreeDef,
     types: Sequence[jax.ShapeDtypeStruct],
-    options: CompilerOptions | None,
+    options: CompilerOptions,
+    meanwhile: Callable[[], object] | None,
 ) -> tuple[jax.stages.Compiled, PyTree]:
     """A program on flat lists, since Equinox's tree structures do not survive pickling, and an
     outline of its result."""
@@ -253,13 +275,25 @@ def _compile(
         outlines.append(jax.tree.map(lambda _: 0, result))
         return jax.tree.leaves(result)
 
-    lowered = jax.jit(jaxflu_stored).lower(*types)
-    # An executable that came out of JAX's cache cannot be stored a second time.
-    with _compat.outside_persistent_cache():
-        executable = lowered.compile(dict(options or {}))
-    # A program that calls back into Python cannot be pickled, and serves this process only.
-    with contextlib.suppress(Exception):
-        _write(name, pickle.dumps((serialize(executable), outlines[0])))
+    lowered, known = jax.jit(jaxflu_stored).lower(*types), _compat.known_options(options)
+
+    def compiled() -> jax.stages.Compiled:
+        # An executable that came out of JAX's cache cannot be stored a second time.
+        with _compat.outside_persistent_cache() if name else contextlib.nullcontext():
+            return lowered.compile(known)
+
+    if meanwhile is None:
+        executable = compiled()
+    else:
+        # The compiler leaves Python free.
+        with ThreadPoolExecutor(1) as thread:
+            compiling = thread.submit(compiled)
+            meanwhile()
+        executable = compiling.result()
+    if name:
+        # A program that calls back into Python cannot be pickled, and serves this process only.
+        with contextlib.suppress(Exception):
+            _write(name, pickle.dumps((serialize(executable), outlines[0])))
     return executable, outlines[0]
 
 

@@ -2,8 +2,11 @@
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import jaxflu as jf
@@ -13,12 +16,36 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?:Save this as `(\S+)`.*?)?^```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, jaxflu_command):
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), (path, anchor)
+
+
+def write_the_tutorials_files():
+    """An invented season, in the layout of the CDC's file."""
+    shutil.copy(ROOT / "experiments" / "calibration" / "state-season.toml", ".")
+    dates = pd.date_range("2024-10-12", periods=30, freq="7D")
+    means = 15 + 2500 / np.cosh((np.arange(30) - 18) / 4) ** 2
+    counts = np.random.default_rng(0).negative_binomial(50, 50 / (50 + means))
+    table = pd.DataFrame({"date": dates, "location": "26", "location_name": "Michigan"})
+    table.assign(value=counts, weekly_rate=counts / 100)[::-1].to_csv(
+        "target-hospital-admissions.csv", index=False
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch, jaxflu_command):
     monkeypatch.chdir(tmp_path)
+    write_the_tutorials_files()
     text, names = page.read_text("utf-8"), {}
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
     for file_name, language, code in BLOCK.findall(text):
         if file_name:
             Path(file_name).write_text(code, "utf-8")

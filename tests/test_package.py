@@ -1,6 +1,12 @@
+import ast
+import inspect
 import os
+import re
 import subprocess
 import sys
+import textwrap
+from dataclasses import dataclass
+from pathlib import Path
 
 import jax
 import pytest
@@ -16,8 +22,27 @@ def python(code, **settings):
     )
 
 
+def written_docstring(public):
+    """From the source, since a dataclass makes one up and a subclass can inherit one."""
+    return ast.get_docstring(ast.parse(textwrap.dedent(inspect.getsource(public))).body[0])
+
+
 def test_every_public_name_is_documented():
-    assert all(getattr(jf, name).__doc__ for name in jf.__all__)
+    @dataclass
+    class Bare:
+        value: int
+
+    assert Bare.__doc__ and not written_docstring(Bare)
+    assert [name for name in jf.__all__ if not written_docstring(getattr(jf, name))] == []
+
+
+@pytest.mark.parametrize(
+    ("pattern", "home"), [(r"\._spec\b", "model"), (r"jax\._src|jax\.core\b", "_compat.py")]
+)
+def test_private_parts_are_touched_only_at_home(pattern, home):
+    root = Path(jf.__file__).parent
+    users = (path for path in root.rglob("*.py") if re.search(pattern, path.read_text("utf-8")))
+    assert {path.relative_to(root).parts[0] for path in users} == {home}
 
 
 def test_import_is_light_and_chooses_float64():

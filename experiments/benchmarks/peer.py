@@ -18,6 +18,7 @@ import casadi as ca
 import numpy as np
 
 INTERVALS = 300
+GENERATED_C = {"jit": True, "compiler": "shell", "jit_options": {"flags": ["-O1", "-march=native"]}}
 _OPERATORS = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -71,9 +72,11 @@ class _Names(dict):
 
 
 class Peer:
-    """Build once; then `solve` any parameter values."""
+    """Build once; then `solve` any parameter values. If `compiled`, CasADi generates C for it."""
 
-    def __init__(self, path: Path, solver: str, tolerance: float = 1e-8) -> None:
+    def __init__(
+        self, path: Path, solver: str, tolerance: float = 1e-8, compiled: bool = False
+    ) -> None:
         keys = tomllib.loads(path.read_text("utf-8"))
         given = {name: ca.DM(value) for name, value in keys.get("parameters", {}).items()}
         self.defaults = {n: float(v) for n, v in given.items() if v.is_scalar()}
@@ -113,9 +116,9 @@ class Peer:
         self.floor = 0.0 if flows else -np.inf
         self.path = ca.Function("path", [x, u, p], [ca.vertcat(ca.SX(0, 1), *path_limits)])
         self.final = ca.Function("final", [x, p], [ca.vertcat(ca.SX(0, 1), *final_limits)])
-        self._build(solver, tolerance, equalities)
+        self._build(solver, tolerance, equalities, compiled)
 
-    def _build(self, solver: str, tolerance: float, equalities: list[bool]) -> None:
+    def _build(self, solver: str, tolerance: float, equalities: list[bool], compiled: bool) -> None:
         n, m = self.x0.numel(), len(self.lower)
         p, scale, weight = ca.MX.sym("p", len(self.defaults)), ca.MX.sym("s", n), ca.MX.sym("w")
         xs = [ca.MX.sym("x", n) for _ in range(INTERVALS + 1)]
@@ -137,6 +140,8 @@ class Peer:
         unknowns = ca.vertcat(*(v for pair in zip(xs, us, strict=False) for v in pair), xs[-1])
         programme = {"x": unknowns, "p": ca.vertcat(p, scale, weight), "f": cost * weight}
         options: dict[str, Any] = {"expand": True, "print_time": False}
+        # Expanded, the C would repeat the step 300 times, and take far longer to compile.
+        options |= GENERATED_C | {"expand": False} if compiled else {}
         options[solver] = {"print_level": 0, "tol": tolerance, "max_iter": 500}
         if solver == "ipopt":
             options[solver] |= {"sb": "yes", "mu_strategy": "adaptive"}

@@ -1,25 +1,31 @@
-"""4,096 scenarios: jf.sweep, a loop over jf.solve, and CasADi on every core."""
+"""Sweeps of optimal policies: jf.sweep, a loop over jf.solve, and CasADi on every core."""
 
 import multiprocessing
 import os
+import sys
 import time
 from typing import Any
 
 import numpy as np
-from harness import median_seconds, path_of, timed, tuned_peer
+from harness import median_seconds, path_of, print_table, tuned_peer
 from peer import Peer
 
 import jaxflu as jf
 
-NAME, COUNT, SAMPLE = "pandemic-mitigation", 4096, 32
-RATES = ("beta", "k", "gamma1", "gamma2", "rho", "alpha", "delta", "phi", "omega")
+SAMPLE = 32
+# How many scenarios, and the rates that are drawn within 25% of their defaults.
+SWEEPS = {
+    "pandemic-mitigation": (4096, "beta k gamma1 gamma2 rho alpha delta phi omega"),
+    "lockdown-budget": (512, "beta gamma"),
+    "flatten-curve": (512, "beta gamma"),
+}
 
 
 def peer_worker(
     settings: tuple[Any, ...], rows: list[dict[str, float]], ready: Any, results: Any
 ) -> None:
-    solver, share, tolerance = settings
-    peer = Peer(path_of(NAME), solver, tolerance)
+    name, solver, share, tolerance = settings
+    peer = Peer(path_of(name), solver, tolerance)
     ready.wait()
     start = time.perf_counter()
     optima = [peer.solve(row, share) for row in rows]
@@ -42,30 +48,35 @@ def peer_rate(settings: tuple[Any, ...], rows: list[dict[str, float]]) -> tuple[
     return sum(rates), optima[0]
 
 
-def main() -> None:
-    problem, random = jf.load(NAME), np.random.default_rng(0)
-    values = {n: problem.parameters[n] * random.uniform(0.75, 1.25, COUNT) for n in RATES}
-    rows = [{name: float(column[i]) for name, column in values.items()} for i in range(256)]
-    first, table = timed(lambda: jf.sweep(problem, values))
-    assert table["converged"].all()
-    ours = COUNT / median_seconds(lambda: jf.sweep(problem, values), 3)
+def measure(name: str) -> tuple[object, ...]:
+    (count, rates), problem = SWEEPS[name], jf.load(path_of(name))
+    random = np.random.default_rng(0)
+    values = {n: problem.parameters[n] * random.uniform(0.75, 1.25, count) for n in rates.split()}
+    rows = [{n: float(column[i]) for n, column in values.items()} for i in range(128)]
+    table = jf.sweep(problem, values)
+    ours = count / median_seconds(lambda: jf.sweep(problem, values), 3)
     optimum = float(jf.solve(problem).objective)
-    loop = len(rows) / median_seconds(
-        lambda: [jf.solve(problem.set(row)).objective for row in rows], 3
-    )
-    print(f"\njf.sweep: {ours:.0f} solves a second ({first:.0f} s the first time, compiling)")
-    print(f"loop over jf.solve: {loop:.0f} a second; the sweep is {ours / loop:.1f} times as fast")
+    loop = median_seconds(lambda: [jf.solve(problem.set(row)).objective for row in rows], 3)
+    theirs, excess = {}, []
     for solver in ("ipopt", "fatrop"):
-        _, peer, share, tolerance = tuned_peer(NAME, solver, optimum)
-        if peer is None:
-            print(f"{solver} did not reach the optimum")
-            continue
-        rate, optima = peer_rate((solver, share, tolerance), rows[:SAMPLE])
-        difference = np.nanmax(np.abs(table["objective"].values[:SAMPLE] / optima - 1))
-        print(
-            f"{solver}: {rate:.1f} a second; the sweep is {ours / rate:.0f} times as fast "
-            f"(optima within {difference:.0e}, {np.isnan(optima).sum()} of {SAMPLE} failed)"
-        )
+        _, peer, share, tolerance = tuned_peer(name, solver, optimum)
+        if peer is not None:
+            theirs[solver], optima = peer_rate((name, solver, share, tolerance), rows[:SAMPLE])
+            excess.append(table["objective"].values[:SAMPLE] - optima)
+    return (
+        f"`{name}`",
+        f"{int(table['converged'].sum()):,} of {count:,}",
+        *(f"{rate:.0f}" for rate in (ours, len(rows) / loop)),
+        *(f"{theirs.get(solver, np.nan):.1f}" for solver in ("ipopt", "fatrop")),
+        f"{ours / max(theirs.values()):.1f}",
+        f"{np.nanmax(excess) / optimum:.0e}",
+    )
+
+
+def main() -> None:
+    rates = ("`jf.sweep`", "a loop over `jf.solve`", "IPOPT", "fatrop")
+    header = ("solves a second", "converged", *rates, "ratio", "largest excess over the peer")
+    print_table(header, map(measure, sys.argv[1:] or SWEEPS))
 
 
 if __name__ == "__main__":

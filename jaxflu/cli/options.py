@@ -40,7 +40,9 @@ IntervalsOption = Annotated[
     int | None,
     typer.Option("--intervals", metavar="N", help="Hold the controls constant on N intervals."),
 ]
-MethodOption = Annotated[str, typer.Option("--method", help="auto, pontryagin or direct.")]
+MethodOption = Annotated[
+    str, typer.Option("--method", help="auto, pontryagin, direct or gradient.")
+]
 
 
 def assignments(option: str, given: Iterable[str] | None) -> dict[str, str]:

@@ -43,6 +43,7 @@ def command(
     """Find the optimal policy."""
     # These load JAX's libraries, which --help does without.
     from .. import RobustSolution, simulate, solve
+    from ..control.execution.programs import single_use
 
     output.check_folder(out)
     if not (intervals is None or intervals == "auto" or intervals.strip().isdecimal()):
@@ -51,7 +52,7 @@ def command(
         )
     count = None if intervals is None or intervals == "auto" else int(intervals)
     problem = options.load_problem(source, settings, count)
-    with located(source):
+    with located(source), single_use():
         solution = solve(
             problem,
             method=method,

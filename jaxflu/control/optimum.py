@@ -10,8 +10,8 @@ from ..integrate.jumps import may_read_time
 from ..integrate.mesh import fewest_substeps
 from ..model.problem import Problem, spec_of
 from .execution.candidates import Candidates, Scenarios, better, on_intervals, with_spread
-from .execution.programs import call
-from .execution.size import is_large
+from .execution.programs import call, prepared
+from .execution.size import is_large, is_slow
 from .levels.search import best_schedule
 from .methods.driver import blank
 from .options import Inputs, Plan, no_guess
@@ -81,7 +81,12 @@ def searches(plan: Plan, problem: Problem) -> bool:
 
 
 def _search(plan: Plan, problem: Problem, inputs: Inputs) -> Candidates:
-    found = call("search.search", plan, problem, inputs, Scenarios({}, inputs.used[None]))
+    def prepare_solve() -> None:
+        if not is_slow(plan, problem):
+            prepared("kernel.solve_once", plan._replace(starts=None), problem, inputs)
+
+    only = Scenarios({}, inputs.used[None])
+    found = prepared("search.search", plan, problem, inputs, only, meanwhile=prepare_solve)()
     return jax.tree.map(lambda leaf: leaf[0], found if is_traced(found) else jax.device_get(found))
 
 

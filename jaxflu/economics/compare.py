@@ -56,6 +56,11 @@ def compare(
     # This refuses a problem with nothing to optimise, before its outcomes are looked for.
     options: dict[str, PyTree] = {"method": method, "starts": starts, "tolerance": tolerance}
     prepare(problem, guess=guess, **options)
+    if not spec_of(problem).controls:
+        raise InputError(
+            "the problem has decisions but no controls, and a strategy is a set of controls",
+            "Use solve, or sweep over the values of a decision.",
+        )
     with located("strategies"):
         subsets = _subsets(problem, strategies)
     _require_outcome(problem, "cost", cost, "integral(W/2*u^2)")

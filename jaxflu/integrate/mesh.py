@@ -19,7 +19,9 @@ MIN_STEPS = 300
 def nodes(problem: Problem, count: int | None = None) -> Float[Array, " nodes"]:
     """The ends of the control intervals, or of `count` equal steps."""
     count = count or problem.intervals
-    return problem.horizon * jnp.arange(count + 1.0) / count
+    edges = problem.horizon * jnp.arange(count) / count
+    # Rounding must not move the last.
+    return jnp.append(edges, problem.horizon)
 
 
 def fewest_substeps(problem: Problem) -> int:

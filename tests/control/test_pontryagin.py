@@ -113,7 +113,7 @@ def test_subsets_guesses_and_new_values_need_no_compilation(compilations):
     compilations.clear()
     alone = jf.solve(problem, only=["u3"])
     assert alone.objective == pytest.approx(104492.9, rel=1e-4)
-    assert not alone.controls["u1"].any()
+    assert not np.asarray(alone.controls["u1"]).any()
     assert jf.solve(jf.load("pandemic-mitigation").set(beta=1, I=50)).converged
     assert not compilations
     assert jf.solve(problem, guess=solution).iterations == 0

@@ -47,7 +47,7 @@ def test_a_coarse_grid_is_reported_and_refined(known):
     problem = known("flatten-curve").set(horizon=2000)
     with pytest.warns(jf.JaxfluWarning, match="Raise intervals"):
         coarse = jf.solve(problem, starts=1)
-    assert coarse.checks["grid"] == pytest.approx(1 - 2.338063 / coarse.objective, rel=0.7)
+    assert coarse.checks["grid"] == pytest.approx(1 - 2.338063 / float(coarse.objective), rel=0.7)
     with warnings.catch_warnings(action="error"):
         jf.solve(problem, starts=1, intervals=300)
         fine = jf.solve(problem, starts=1, intervals="auto")
@@ -65,14 +65,18 @@ def test_a_price_whose_slope_no_grid_shows_and_an_outcome_that_jumps_give_nan(kn
         return jnp.stack([solution.objective, price, solution.outcomes["busy"]])
 
     objective, price, busy = jax.jacfwd(results)(0.1)
-    assert objective == pytest.approx(-0.158452 / 0.25 / 0.1**2, rel=1e-2)
+    # On this grid the slope wavers by a few per cent about the -63.4 of continuous time.
+    above, below = (jf.solve(problem.set(c=0.1 + h), starts=1).objective for h in (1e-5, -1e-5))
+    assert objective == pytest.approx(float(above - below) / 2e-5, rel=1e-5)
     assert np.isnan(price) and np.isnan(busy)
 
 
 @pytest.mark.slow
 def test_hessians_in_batches_without_a_limit_at_all_times():
     solution = jf.solve(jf.load("pandemic-mitigation"), method="direct", intervals=3000, starts=1)
-    assert solution.converged and solution.objective == pytest.approx(1254.587, rel=1e-6)
+    swept = jf.solve(jf.load("pandemic-mitigation"), intervals=3000, starts=1)
+    assert solution.converged and solution.objective == pytest.approx(swept.objective, rel=1e-7)
+    assert solution.objective == pytest.approx(1254.587, rel=1e-5)
 
 
 @pytest.mark.slow

@@ -20,12 +20,8 @@ from ..options import Inputs, Plan
 from ..solution import Solved
 from ..transcription.ensemble import Ensemble
 from ..transcription.program import Unknown
-from ..transcription.shooting import (
-    Transcription,
-    jumps_by_interval,
-    mesh_by_interval,
-    watched_for_jumps,
-)
+from ..transcription.resolution import jumps_by_interval, mesh_by_interval, watched_for_jumps
+from ..transcription.shooting import Transcription
 from .setup import choose_method, first_unknown, settings_for, transcribe
 
 

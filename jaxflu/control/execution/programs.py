@@ -1,32 +1,57 @@
 """Call the programs of a solve: from the store of compiled code, or within the caller's trace."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from importlib import import_module
 
 import jax
 from jaxtyping import PyTree
 
-from ..._compat import is_traced
-from ...cache import stored_call
+from ..._compat import FAST_TO_COMPILE, FAST_TO_RUN, is_traced
+from ...cache import prepared_call
+from ...model.problem import Problem
 from ..options import Plan
+from .size import is_instant
+
+_single_use = ContextVar("single_use", default=False)
 
 
-def call(name: str, plan: Plan, *arguments: PyTree) -> PyTree:
-    """`name` is a module beside this one and a function in it, which takes the plan first.
+@contextlib.contextmanager
+def single_use() -> Iterator[None]:
+    """For a process that makes one solve, where a small program's time is all compilation."""
+    token = _single_use.set(True)
+    try:
+        yield
+    finally:
+        _single_use.reset(token)
+
+
+def call(name: str, plan: Plan, problem: Problem, *arguments: PyTree) -> PyTree:
+    """`name` is a module beside this one and a function in it, which takes the other arguments.
 
     The module is imported only if there is no stored program, since it loads Diffrax.
     """
-    if is_traced(arguments):
-        return _jitted(name)(plan, *arguments)
-    return stored_call(
+    return prepared(name, plan, problem, *arguments)()
+
+
+def prepared(
+    name: str,
+    plan: Plan,
+    problem: Problem,
+    *arguments: PyTree,
+    meanwhile: Callable[[], object] | None = None,
+) -> Callable[[], PyTree]:
+    """A `call` that is yet to be made. `meanwhile` runs only while it is being compiled."""
+    if is_traced(problem, arguments):
+        return functools.partial(_jitted(name), plan, problem, *arguments)
+    return prepared_call(
         (name, plan),
         lambda: functools.partial(_function(name), plan),
-        *arguments,
-        compiler_options={
-            "xla_cpu_use_fusion_emitters": False,
-            "xla_backend_optimization_level": 1,
-        },
+        (problem, *arguments),
+        FAST_TO_COMPILE if _single_use.get() and is_instant(plan, problem) else FAST_TO_RUN,
+        meanwhile,
     )
 
 

@@ -18,7 +18,8 @@ from ..methods.interior import InteriorPoint
 from ..methods.pontryagin import Pontryagin
 from ..options import HostOrDevice, Inputs, Plan
 from ..transcription.program import Unknown
-from ..transcription.shooting import Resolution, Transcription
+from ..transcription.resolution import Resolution
+from ..transcription.shooting import Transcription
 from .size import needs_gradients, suits_sweep
 
 

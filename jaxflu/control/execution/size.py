@@ -13,6 +13,7 @@ _MOST_SWEPT_CONTROLS = 100
 # Beyond these, one solve takes seconds.
 _LARGE_WIDTH = 200
 _MANY_VALUES = 300_000
+_FEW_VALUES = 50_000
 
 
 def width(problem: Problem) -> int:
@@ -56,3 +57,11 @@ def is_large(plan: Plan, problem: Problem) -> bool:
 def is_slow(plan: Plan, problem: Problem) -> bool:
     """Whether one solve is likely to take seconds once it is compiled."""
     return is_large(plan, problem) or width(problem) * steps(plan, problem) > _MANY_VALUES
+
+
+def is_instant(plan: Plan, problem: Problem) -> bool:
+    """Whether a solve takes milliseconds, and is not one of many."""
+    repeated = plan.risk is not None or spec_of(problem).has_levels or (plan.starts or 0) > 16
+    sweep_or_newton = plan.method in ("auto", "pontryagin", "direct") and plan.optimizer is None
+    small = width(problem) ** 2 * steps(plan, problem) <= _FEW_VALUES
+    return small and sweep_or_newton and not (repeated or needs_gradients(plan, problem))

@@ -238,7 +238,9 @@ class _Newton:
             mu * jnp.clip(jnp.sqrt(mu * self.count / cost_scale), 0.02, 0.2), least
         )
         passes = self.found.residual <= self.settings.tolerance / 10
-        solved = settled & (passes | (gain <= 0) | stuck | (loose > 0))
+        # A control that hardly affects the cost is the last to find its place.
+        placed = passes & (gain <= 0.3 * self.count * mu)
+        solved = settled & (placed | (gain <= 0) | stuck | (loose > 0))
         hopeless = ~jnp.isfinite(gain) | (state.failures > 12)
         # One `whole` Newton step makes up for a lower barrier, and a second would only confirm it.
         on_path = whole & ~pressed & (damping < 1e-4) & (gain <= 80 * self.count * mu)

@@ -54,7 +54,8 @@ class Ensemble:
         first = jnp.tile(example.first_decisions, (self.count, 1))
         self.first_decisions = self._joined(first, jnp.max, np.zeros(len(free)), none)
         self.equality = self._rows(example.equality, False)
-        self.shares = self._rows(example.shares, 1.0)
+        # The risk's multipliers are known to be small: they add up to 1.
+        self.shares = self._rows(example.shares, 0.02 / self._tail)
         self.scales, self.imposed = jnp.ones(self.equality.shape), jnp.ones_like(self.equality)
         self.sweep_once = jax.jit(self._sweep_once)
 

@@ -6,35 +6,25 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Self
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ...integrate.fixed import FixedSteps
-from ...integrate.jumps import Jumps, find_jumps, may_read_time
 from ...integrate.march import Course, advance, march
-from ...integrate.mesh import Demand, Mesh, nodes
+from ...integrate.mesh import Demand, Mesh
 from ...integrate.system import Moment, Named, Operands, Step, System, Values
 from ...integrate.totals import final_totals
 from ...model import dynamics
 from ...model.arrays import Value
 from ...model.problem import Problem, spec_of
 from ...model.spec import Layout
-from ..lowering.form import LOOSENESS, Form, Measure, as_written, previous
+from ..lowering.form import LOOSENESS, Form, Measure, previous
 from .program import Controls, Evaluation, Flat, Unknown
+from .resolution import Resolution, mesh_by_interval
 from .rows import Group, Rows
 from .scaling import limit_scales, reaches
-
-
-class Resolution(NamedTuple):
-    solver: diffrax.AbstractSolver
-    # Regular steps to an interval, and spare ones for the jumps in it.
-    substeps: int
-    spare: int = 0
-    # Whether the jumps' times will be differentiated.
-    moving: bool = False
 
 
 class Calibration(NamedTuple):
@@ -43,14 +33,6 @@ class Calibration(NamedTuple):
     scales: Flat
     imposed: Bool[Array, " constraints"]
     sizes: Named
-
-
-def watched_for_jumps(moment: Moment) -> list[PyTree]:
-    """All that a solution reads between its nodes."""
-    spec = spec_of(moment.problem)
-    form = as_written(spec)
-    formulas = (*form.formulas, *spec.outcomes.values())
-    return [form.path(moment), Operands(formulas)(moment), Operands(formulas, "peak")(moment)]
 
 
 class Transcription:
@@ -399,20 +381,6 @@ class Transcription:
         always = Group(form.path_limits, [value.shape for value, _ in path])
         at_end = Group(form.once_limits, [value.shape for value, _ in once])
         return Rows(always, at_end, self.intervals, self.intervals * self.per_interval)
-
-
-def jumps_by_interval(system: System, substeps: int) -> tuple[Array, Jumps]:
-    """The regular edges, and the jumps of all that a solve reads."""
-    regular = nodes(system.problem, system.problem.intervals * substeps)
-    watched = watched_for_jumps if may_read_time(system.spec) else None
-    return regular, find_jumps(system, regular, [regular[substeps::substeps]], watched)
-
-
-def mesh_by_interval(
-    system: System, substeps: int, spare: int, moving: bool
-) -> tuple[Mesh, Demand]:
-    regular, jumps = jumps_by_interval(system, substeps)
-    return Mesh.by_interval(regular, system.problem.intervals, jumps, spare, moving)
 
 
 def _added(first: Values, second: Values | None) -> Values:

@@ -1,0 +1,80 @@
+"""jaxflu beside the C that CasADi generates: whole solves, and one pass. It needs a C compiler."""
+
+import contextlib
+import tempfile
+
+import casadi as ca
+import jax
+import jax.numpy as jnp
+import numpy as np
+from harness import median_seconds, path_of, print_table, timed, tuned_peer
+from peer import GENERATED_C, INTERVALS, Peer
+
+import jaxflu as jf
+from jaxflu._compat import FAST_TO_RUN, known_options
+from jaxflu.control.execution.setup import transcribe
+from jaxflu.control.options import Plan
+from jaxflu.control.transcription.program import Unknown
+
+PASSES = 200
+
+
+def whole_solve(name: str) -> tuple[str, ...]:
+    problem = jf.load(path_of(name))
+    first, solution = timed(lambda: jf.solve(problem))
+    tuned = {s: tuned_peer(name, s, float(solution.objective)) for s in ("ipopt", "fatrop")}
+    solver = min(tuned, key=lambda each: tuned[each][0])
+    interpreted, _, share, tolerance = tuned[solver]
+    build, peer = timed(lambda: Peer(path_of(name), solver, tolerance, compiled=True))
+    assert abs(peer.solve(share=share) / solution.objective - 1) < 1e-4
+    compiled = median_seconds(lambda: peer.solve(share=share), 7)
+    ours = median_seconds(lambda: jf.solve(problem), 31)
+    times = (f"{1e3 * seconds:.1f}" for seconds in (ours, interpreted, compiled))
+    return f"`{name}`", solver, *times, f"{compiled / ours:.1f}", f"{build:.0f}", f"{first:.1f}"
+
+
+def one_pass(name: str) -> None:
+    """The cost and its gradient by all the controls, with neither side's call from Python timed."""
+    problem, peer = jf.load(name), Peer(path_of(name), "ipopt")
+    guess = np.tile((peer.lower + peer.upper) / 2, (INTERVALS, 1))
+    us, p = ca.MX.sym("u", *guess.T.shape), ca.MX.sym("p", len(peer.defaults))
+    cost = ca.sum2(peer.rollout(peer.x0, us, p, peer.h * np.arange(INTERVALS)[None])[1])
+    options = GENERATED_C | {"jit_options": {"flags": ["-O3", "-march=native"]}}
+    generated = ca.Function("one_pass", [us, p], [ca.gradient(cost, us)], options)
+    buffer, call = generated.buffer()
+    values, theirs = np.array(list(peer.defaults.values())), np.zeros_like(guess)
+    buffer.set_arg(0, memoryview(guess))
+    buffer.set_arg(1, memoryview(values))
+    buffer.set_res(0, memoryview(theirs))
+
+    def passes(problem: jf.Problem, controls: jax.Array) -> jax.Array:
+        model = transcribe(Plan(substeps=1), problem, np.ones(guess.shape[1], bool))
+
+        def gradient(_: int, last: jax.Array) -> jax.Array:
+            # Reading the last result stops the compiler from making only one pass.
+            z = Unknown(controls + 1e-300 * last, jnp.zeros(0))
+            return model.evaluate(model.rollout(z), z, jnp.zeros(0)).gradient.controls
+
+        return jax.lax.fori_loop(0, PASSES, gradient, controls)
+
+    program = jax.jit(passes, compiler_options=known_options(FAST_TO_RUN))
+    call()
+    np.testing.assert_allclose(program(problem, guess), theirs, rtol=1e-6, atol=1e-9)
+    ours = median_seconds(lambda: program(problem, guess), 11) / PASSES
+    in_c = median_seconds(lambda: [call() for _ in range(PASSES)], 11) / PASSES
+    print(f"\nOne pass of {name}: {1e6 * ours:.0f} µs in jaxflu, {1e6 * in_c:.0f} µs in C")
+
+
+def main() -> None:
+    # CasADi builds in the working folder.
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        one_pass("pandemic-mitigation")
+        header = ("problem", "solver", "jaxflu, ms", "CasADi, ms", "with C, ms", "ratio")
+        print_table(
+            (*header, "building the C, s", "jaxflu's first call, s"),
+            map(whole_solve, ("pandemic-mitigation", "flatten-curve")),
+        )
+
+
+if __name__ == "__main__":
+    main()

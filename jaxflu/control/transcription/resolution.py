@@ -1,0 +1,43 @@
+"""The steps of a solve: as many in each interval, with spare ones that end on its jumps."""
+
+from typing import NamedTuple
+
+import diffrax
+from jaxtyping import Array, PyTree
+
+from ...integrate.jumps import Jumps, find_jumps, may_read_time
+from ...integrate.mesh import Demand, Mesh, nodes
+from ...integrate.system import Moment, Operands, System
+from ...model.problem import spec_of
+from ..lowering.form import as_written
+
+
+class Resolution(NamedTuple):
+    solver: diffrax.AbstractSolver
+    # Regular steps to an interval, and spare ones for the jumps in it.
+    substeps: int
+    spare: int = 0
+    # Whether the jumps' times will be differentiated.
+    moving: bool = False
+
+
+def watched_for_jumps(moment: Moment) -> list[PyTree]:
+    """All that a solution reads between its nodes."""
+    spec = spec_of(moment.problem)
+    form = as_written(spec)
+    formulas = (*form.formulas, *spec.outcomes.values())
+    return [form.path(moment), Operands(formulas)(moment), Operands(formulas, "peak")(moment)]
+
+
+def jumps_by_interval(system: System, substeps: int) -> tuple[Array, Jumps]:
+    """The regular edges, and the jumps of all that a solve reads."""
+    regular = nodes(system.problem, system.problem.intervals * substeps)
+    watched = watched_for_jumps if may_read_time(system.spec) else None
+    return regular, find_jumps(system, regular, [regular[substeps::substeps]], watched)
+
+
+def mesh_by_interval(
+    system: System, substeps: int, spare: int, moving: bool
+) -> tuple[Mesh, Demand]:
+    regular, jumps = jumps_by_interval(system, substeps)
+    return Mesh.by_interval(regular, system.problem.intervals, jumps, spare, moving)

@@ -1,0 +1,77 @@
+"""The method that needs only gradients, and problems of national size."""
+
+import json
+
+import jax
+import numpy as np
+import pytest
+
+import jaxflu as jf
+from jaxflu.control.execution import memory
+
+
+def tanks(count, constraints):
+    """Each tank fills at its own rate u, at a cost of weight*u^2, and is paid for its level."""
+    return jf.Problem(
+        horizon=1,
+        intervals=4,
+        initial={"x": np.zeros(count)},
+        parameters={"weight": np.geomspace(0.01, 100, count), "most": 5.0},
+        controls={"u": [np.zeros(count), np.full(count, 100)]},
+        equations={"x": "u"},
+        minimize="integral(sum(weight*u^2)) - final(sum(x))",
+        constraints=constraints,
+    )
+
+
+def test_a_shared_supply_with_its_price_and_the_gradient_of_the_objective():
+    problem = tanks(150, {"supply": "sum(u) <= most"})
+    weight = problem.parameters["weight"]
+    rates = 5 / weight / np.sum(1 / weight)
+    solution = jf.solve(problem)
+    assert (solution.status, solution.method) == ("converged", "gradient")
+    assert solution.objective == pytest.approx(weight @ rates**2 - 5, rel=1e-5)
+    price = 2 * weight[0] * rates[0] - 1
+    assert solution.constraints["supply"]["shadow_price"] == pytest.approx(price, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_cap_in_each_place_and_its_derivatives():
+    problem = tanks(150, {"full": "x <= most"})
+    weight = problem.parameters["weight"]
+    rates = np.minimum(1 / (2 * weight), 5)
+    solution = jf.solve(problem)
+    assert (solution.status, solution.method) == ("converged", "gradient")
+    assert solution.objective == pytest.approx(np.sum(weight * rates**2 - rates), rel=1e-5)
+    prices = 2 * weight * rates - 1
+    np.testing.assert_allclose(solution.constraints["full"]["shadow_price"], prices, atol=2e-3)
+    slope = jax.grad(lambda most: jf.solve(problem.set(most=most)).objective)(5.0)
+    assert slope == pytest.approx(prices.sum(), rel=1e-3)
+    # Too large for a Newton system, so this is refused by a NaN.
+    assert np.isnan(jax.grad(lambda x: jf.solve(problem.set(most=x)).states["x"][-1, 0])(5.0))
+
+
+@pytest.mark.slow
+def test_it_agrees_with_newton_on_an_epidemic(known):
+    problem = known("flatten-curve").set(intervals=50)
+    newton, gradient = (jf.solve(problem, method=name, starts=1) for name in ("direct", "gradient"))
+    assert gradient.status == "converged"
+    assert gradient.objective == pytest.approx(newton.objective, rel=1e-4)
+
+
+def test_a_solve_that_cannot_fit_is_refused_before_it_starts(monkeypatch):
+    monkeypatch.setattr(memory, "usable_bytes", lambda: 2e9)
+    problem = tanks(1000, {"supply": "sum(u) <= most"}).set(intervals=50)
+    with pytest.raises(jf.InputError, match='forms matrices over its 1,000 .*method="gradient"'):
+        jf.solve(problem, method="direct")
+
+
+@pytest.mark.slow
+def test_the_united_states(jaxflu_command, tmp_path):
+    status, output, _ = jaxflu_command("solve", "us-vaccination", "--json", "--out", tmp_path)
+    summary = json.loads(output)
+    assert (status, summary["method"]) == (0, "gradient")
+    # Other optimisers found this around a separate RK4 loop.
+    assert summary["objective"] == pytest.approx(4664.59, rel=1e-4)
+    header = (tmp_path / "trajectory-by-place-age.csv").read_text().partition("\n")[0]
+    assert header.startswith("t,place,age,")
