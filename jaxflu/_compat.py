@@ -23,18 +23,22 @@ _LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 IMPORTED_AT = time.time()
 
 CompilerOptions = tuple[tuple[str, str | bool | int], ...]
-# For programs that loop over small arrays. XLA's older emitters compile those in half the time,
-# and handing their small sums to a library would stop a loop from being one kernel.
-FAST_TO_RUN: CompilerOptions = (
+# XLA's older emitters compile these programs in half the time.
+FOR_MATRICES: CompilerOptions = (
     ("xla_cpu_use_fusion_emitters", False),
-    ("xla_cpu_experimental_ynn_fusion_type", ""),
     ("xla_cpu_prefer_vector_width", 512),
+)
+# Handing small sums to a library would stop a loop from being one kernel.
+FAST_TO_RUN: CompilerOptions = (*FOR_MATRICES, ("xla_cpu_experimental_ynn_fusion_type", ""))
+# Without lanes, this costs under a tenth of the speed.
+BALANCED: CompilerOptions = (
+    *FAST_TO_RUN,
     ("xla_backend_optimization_level", 1),
     ("xla_llvm_disable_expensive_passes", True),
 )
-# These halve the time to compile again, and the program takes about four times as long.
+# This halves the time to compile again, and the program takes about four times as long.
 FAST_TO_COMPILE: CompilerOptions = (
-    *FAST_TO_RUN[:2],
+    *FAST_TO_RUN,
     ("xla_backend_optimization_level", 0),
     ("xla_cpu_parallel_codegen_split_count", 1),
 )

@@ -17,7 +17,6 @@ import re
 import sys
 import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -29,6 +28,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from . import _compat
 from ._compat import CompilerOptions
+from .effort import wait_for
 
 MAX_BYTES = 500_000_000
 _MAX_LOADED = 256
@@ -83,13 +83,9 @@ def stored_call(
 
 
 def prepared_call(
-    key: Hashable,
-    build: Build,
-    arguments: PyTree,
-    options: CompilerOptions = (),
-    meanwhile: Callable[[], object] | None = None,
+    key: Hashable, build: Build, arguments: PyTree, options: CompilerOptions = ()
 ) -> Callable[[], PyTree]:
-    """A `stored_call` that is yet to be made. `meanwhile` runs only if it has to be compiled."""
+    """A `stored_call` that is compiled, but yet to be made."""
     leaves, structure = jax.tree.flatten(arguments)
     try:
         types = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
@@ -101,7 +97,7 @@ def prepared_call(
         with _loading:
             program = _loaded.get(signature)
             if program is None:
-                program = _program(key, build, structure, leaves, options, meanwhile)
+                program = _program(key, build, structure, leaves, options)
                 _loaded[signature] = program
                 if len(_loaded) > _MAX_LOADED:
                     del _loaded[next(iter(_loaded))]
@@ -114,7 +110,6 @@ def _program(
     structure: PyTreeDef,
     leaves: Sequence[ArrayLike],
     options: CompilerOptions,
-    meanwhile: Callable[[], object] | None,
 ) -> Program:
     enable()
     function = functools.cache(build)
@@ -136,7 +131,7 @@ def _program(
     types = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in map(jax.typeof, leaves)]
     name = _entry_name((key, structure, [(t.shape, t.dtype.name) for t in types], options))
     found = _load(name) if name else None
-    executable, outline = found or _compile(name, function(), structure, types, options, meanwhile)
+    executable, outline = found or _compile(name, function(), structure, types, options)
     result = jax.tree.structure(outline)
 
     def stored(leaves: Sequence[ArrayLike]) -> PyTree:
@@ -264,7 +259,6 @@ def _compile(
     structure: PyTreeDef,
     types: Sequence[jax.ShapeDtypeStruct],
     options: CompilerOptions,
-    meanwhile: Callable[[], object] | None,
 ) -> tuple[jax.stages.Compiled, PyTree]:
     """A program on flat lists, since Equinox's tree structures do not survive pickling, and an
     outline of its result."""
@@ -282,14 +276,7 @@ def _compile(
         with _compat.outside_persistent_cache() if name else contextlib.nullcontext():
             return lowered.compile(known)
 
-    if meanwhile is None:
-        executable = compiled()
-    else:
-        # The compiler leaves Python free.
-        with ThreadPoolExecutor(1) as thread:
-            compiling = thread.submit(compiled)
-            meanwhile()
-        executable = compiling.result()
+    executable = wait_for(compiled)
     if name:
         # A program that calls back into Python cannot be pickled, and serves this process only.
         with contextlib.suppress(Exception):

@@ -1,16 +1,18 @@
 """jaxflu solve"""
 
-import contextlib
+import functools
 import warnings
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from ..effort import compiled_for, while_compiling
 from ..errors import InputError, located, shorten
 from . import options, output, search, solve_report
 
 
+@compiled_for("once")
 def command(
     source: options.ProblemArgument,
     settings: options.SetOption = None,
@@ -42,8 +44,7 @@ def command(
 ) -> None:
     """Find the optimal policy."""
     # These load JAX's libraries, which --help does without.
-    from .. import RobustSolution, simulate, solve
-    from ..control.execution.programs import single_use
+    from .. import Simulation, simulate, solve
 
     output.check_folder(out)
     if not (intervals is None or intervals == "auto" or intervals.strip().isdecimal()):
@@ -52,7 +53,17 @@ def command(
         )
     count = None if intervals is None or intervals == "auto" else int(intervals)
     problem = options.load_problem(source, settings, count)
-    with located(source), single_use():
+
+    @functools.cache
+    def uncontrolled() -> Simulation | None:
+        # A fault of this run is no fault of the solution's.
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return simulate(problem) if scenarios is None else None
+        except InputError:
+            return None
+
+    with located(source), while_compiling(uncontrolled):
         solution = solve(
             problem,
             method=method,
@@ -65,11 +76,7 @@ def command(
             scenarios=scenarios,
             risk=risk,
         )
-    # A fault of the run without control is no fault of the solution's.
-    without = None
-    if not isinstance(solution, RobustSolution):
-        with warnings.catch_warnings(action="ignore"), contextlib.suppress(InputError):
-            without = simulate(problem)
+    without = uncontrolled()
 
     def write(folder: Path) -> None:
         output.write_trajectory(folder, solution, solution.plot, formats)

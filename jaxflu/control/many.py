@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from ..effort import compiled_for
 from ..errors import InputError
 from ..integrate.simulation import with_problem
 from ..model.problem import Problem, spec_of
@@ -23,9 +24,9 @@ from .retries import next_plan
 from .solution import Solution, Solved
 from .transcription.program import Unknown
 
-LANES = 64
+LANES = 32
 # Each scenario's search takes several lanes.
-_SEARCHES = 8
+_SEARCHES = 4
 # Past this many numbers in a pass, lanes spill from the cache and gain nothing.
 _LANE_ENTRIES = 60_000
 
@@ -68,7 +69,8 @@ class _Batch:
         plan, rows = with_spare_steps(self.asked, self.problem), np.arange(len(self.scenarios.used))
         if not _fits_lanes(plan, self.problem):
             return _stacked([self._single(row) for row in rows.tolist()])
-        return self._in_lanes(plan, rows)
+        with compiled_for("in lanes"):
+            return self._in_lanes(plan, rows)
 
     def _poll(self) -> None:
         if self.cancelled and self.cancelled():

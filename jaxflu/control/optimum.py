@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._compat import is_traced, is_transforming
+from ..effort import while_compiling
 from ..integrate.jumps import may_read_time
 from ..integrate.mesh import fewest_substeps
 from ..model.problem import Problem, spec_of
@@ -47,7 +48,8 @@ def with_spare_steps(plan: Plan, problem: Problem) -> Plan:
     """With room in each interval for its jumps: counted if the numbers are known, else guessed."""
     spec = spec_of(problem)
     if not (spec.events or spec.lags or may_read_time(spec)):
-        return plan
+        # Without jumps nothing moves, and a gradient can share the plain solve's program.
+        return plan._replace(moving=bool(spec.decisions))
     demand = call("kernel.count_jumps", Plan(substeps=plan.substeps), problem)
     if is_traced(demand):
         possible = _possible_jumps(plan, problem)
@@ -85,8 +87,8 @@ def _search(plan: Plan, problem: Problem, inputs: Inputs) -> Candidates:
         if not is_slow(plan, problem):
             prepared("kernel.solve_once", plan._replace(starts=None), problem, inputs)
 
-    only = Scenarios({}, inputs.used[None])
-    found = prepared("search.search", plan, problem, inputs, only, meanwhile=prepare_solve)()
+    with while_compiling(prepare_solve):
+        found = call("search.search", plan, problem, inputs, Scenarios({}, inputs.used[None]))
     return jax.tree.map(lambda leaf: leaf[0], found if is_traced(found) else jax.device_get(found))
 
 

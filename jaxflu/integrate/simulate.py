@@ -10,10 +10,11 @@ from jaxtyping import ArrayLike
 
 from .._compat import is_traced, is_transforming
 from ..cache import stored_call
+from ..effort import Size, options_for
 from ..errors import InputError, located
 from ..model.arrays import Value
 from ..model.build import interval_count, numeric
-from ..model.problem import Problem, require_problem
+from ..model.problem import Problem, require_problem, spec_of
 from ..model.schedule import Schedule, require_within_bounds
 from .simulation import Fault, Simulation, warn_unless_converged, with_problem
 
@@ -104,10 +105,17 @@ def _refined(
             result = _program(refinement, is_transforming(), solver, substeps, adjoint)(*arguments)
         else:
             build = functools.partial(_light_program, refinement)
-            result = stored_call(("simulate", refinement), build, *arguments)
+            result = stored_call(
+                ("simulate", refinement), build, *arguments, options=options_for(_size(problem))
+            )
         if is_traced(result._fault) or result._fault != Fault.DELAY_UNRESOLVED:
             break
     return with_problem(result, problem)
+
+
+def _size(problem: Problem) -> Size:
+    compartments = spec_of(problem).state_layout.size
+    return "small" if compartments <= 30 else "middling" if compartments <= 200 else "large"
 
 
 def _program(

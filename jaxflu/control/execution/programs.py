@@ -1,31 +1,18 @@
 """Call the programs of a solve: from the store of compiled code, or within the caller's trace."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator
-from contextvars import ContextVar
+from collections.abc import Callable
 from importlib import import_module
 
 import jax
 from jaxtyping import PyTree
 
-from ..._compat import FAST_TO_COMPILE, FAST_TO_RUN, is_traced
+from ..._compat import is_traced
 from ...cache import prepared_call
+from ...effort import options_for
 from ...model.problem import Problem
 from ..options import Plan
-from .size import is_instant
-
-_single_use = ContextVar("single_use", default=False)
-
-
-@contextlib.contextmanager
-def single_use() -> Iterator[None]:
-    """For a process that makes one solve, where a small program's time is all compilation."""
-    token = _single_use.set(True)
-    try:
-        yield
-    finally:
-        _single_use.reset(token)
+from .size import size_of
 
 
 def call(name: str, plan: Plan, problem: Problem, *arguments: PyTree) -> PyTree:
@@ -36,22 +23,15 @@ def call(name: str, plan: Plan, problem: Problem, *arguments: PyTree) -> PyTree:
     return prepared(name, plan, problem, *arguments)()
 
 
-def prepared(
-    name: str,
-    plan: Plan,
-    problem: Problem,
-    *arguments: PyTree,
-    meanwhile: Callable[[], object] | None = None,
-) -> Callable[[], PyTree]:
-    """A `call` that is yet to be made. `meanwhile` runs only while it is being compiled."""
+def prepared(name: str, plan: Plan, problem: Problem, *arguments: PyTree) -> Callable[[], PyTree]:
+    """A `call` that is compiled, but yet to be made."""
     if is_traced(problem, arguments):
         return functools.partial(_jitted(name), plan, problem, *arguments)
     return prepared_call(
         (name, plan),
         lambda: functools.partial(_function(name), plan),
         (problem, *arguments),
-        FAST_TO_COMPILE if _single_use.get() and is_instant(plan, problem) else FAST_TO_RUN,
-        meanwhile,
+        options_for(size_of(plan, problem)),
     )
 
 

@@ -1,5 +1,6 @@
 """What the size of a problem decides: its method, and how that is run."""
 
+from ...effort import Size
 from ...integrate.mesh import fewest_substeps
 from ...model.problem import Problem, spec_of
 from ..options import Plan
@@ -59,9 +60,11 @@ def is_slow(plan: Plan, problem: Problem) -> bool:
     return is_large(plan, problem) or width(problem) * steps(plan, problem) > _MANY_VALUES
 
 
-def is_instant(plan: Plan, problem: Problem) -> bool:
-    """Whether a solve takes milliseconds, and is not one of many."""
+def size_of(plan: Plan, problem: Problem) -> Size:
+    if width(problem) > _LARGE_WIDTH:
+        return "large"
     repeated = plan.risk is not None or spec_of(problem).has_levels or (plan.starts or 0) > 16
     sweep_or_newton = plan.method in ("auto", "pontryagin", "direct") and plan.optimizer is None
     small = width(problem) ** 2 * steps(plan, problem) <= _FEW_VALUES
-    return small and sweep_or_newton and not (repeated or needs_gradients(plan, problem))
+    instant = small and sweep_or_newton and not (repeated or needs_gradients(plan, problem))
+    return "small" if instant else "middling"

@@ -1,0 +1,55 @@
+"""How much compiling a program is worth, and what to do while waiting for the compiler."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
+from typing import Literal, TypeAlias, TypeVar
+
+from . import _compat
+
+Use: TypeAlias = Literal["once", "often", "in lanes"]
+Size: TypeAlias = Literal["small", "middling", "large"]
+Result = TypeVar("Result")
+
+_chores: ContextVar[tuple[Callable[[], object], ...]] = ContextVar("chores", default=())
+_use: ContextVar[Use] = ContextVar("use", default="often")
+
+
+@contextlib.contextmanager
+def compiled_for(use: Use) -> Iterator[None]:
+    token = _use.set(use)
+    try:
+        yield
+    finally:
+        _use.reset(token)
+
+
+def options_for(size: Size) -> _compat.CompilerOptions:
+    """A small program runs in milliseconds, and a large one multiplies large matrices."""
+    if size == "large":
+        return _compat.FOR_MATRICES
+    if _use.get() == "in lanes":
+        return _compat.FAST_TO_RUN
+    return _compat.FAST_TO_COMPILE if (size, _use.get()) == ("small", "once") else _compat.BALANCED
+
+
+@contextlib.contextmanager
+def while_compiling(chore: Callable[[], object]) -> Iterator[None]:
+    """Do `chore` if a program has to be compiled in this block. The latest chore goes first."""
+    token = _chores.set((*_chores.get(), chore))
+    try:
+        yield
+    finally:
+        _chores.reset(token)
+
+
+def wait_for(compilation: Callable[[], Result]) -> Result:
+    """The compiler leaves Python free, so one chore is done meanwhile."""
+    if not (chores := _chores.get()):
+        return compilation()
+    _chores.set(chores[:-1])
+    with ThreadPoolExecutor(1) as thread:
+        compiling = thread.submit(compilation)
+        chores[-1]()
+    return compiling.result()
