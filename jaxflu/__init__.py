@@ -3,7 +3,10 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._compat import configure as _configure
+from . import _collector
+
+with _collector.paused():
+    from ._compat import configure as _configure
 
 _configure()
 
@@ -86,7 +89,8 @@ if TYPE_CHECKING:
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxflu' has no attribute '{name}'")
-    value = globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    with _collector.paused():
+        value = globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
     return value
 
 

@@ -8,6 +8,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,7 +23,8 @@ _LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 
 IMPORTED_AT = time.time()
 
-CompilerOptions = tuple[tuple[str, str | bool | int], ...]
+# JAX's annotation leaves out whole numbers, which it takes too.
+CompilerOptions = tuple[tuple[str, Any], ...]
 # XLA's older emitters compile these programs in half the time.
 FOR_MATRICES: CompilerOptions = (
     ("xla_cpu_use_fusion_emitters", False),
@@ -68,7 +70,7 @@ def configure() -> None:
 
 
 @functools.cache
-def known_options(options: CompilerOptions) -> dict[str, str | bool | int]:
+def known_options(options: CompilerOptions) -> dict[str, Any]:
     """Those that this version of XLA takes. They were measured on a CPU, and serve only there."""
     if not options or jax.default_backend() != "cpu":
         return {}

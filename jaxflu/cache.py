@@ -26,7 +26,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from jax.tree_util import PyTreeDef
 from jaxtyping import ArrayLike, PyTree
 
-from . import _compat
+from . import _collector, _compat
 from ._compat import CompilerOptions
 from .effort import wait_for
 
@@ -94,7 +94,7 @@ def prepared_call(
     signature = (key, structure, types, options, _compat.trace_settings())
     program = _loaded.get(signature)
     if program is None:
-        with _loading:
+        with _loading, _collector.paused():
             program = _loaded.get(signature)
             if program is None:
                 program = _program(key, build, structure, leaves, options)

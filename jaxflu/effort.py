@@ -6,6 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from typing import Literal, TypeAlias, TypeVar
 
+import jax
+
 from . import _compat
 
 Use: TypeAlias = Literal["once", "often", "in lanes"]
@@ -27,6 +29,8 @@ def compiled_for(use: Use) -> Iterator[None]:
 
 def options_for(size: Size) -> _compat.CompilerOptions:
     """A small program runs in milliseconds, and a large one multiplies large matrices."""
+    if jax.config.values["jax_disable_most_optimizations"] and size != "large":
+        return _compat.FAST_TO_COMPILE
     if size == "large":
         return _compat.FOR_MATRICES
     if _use.get() == "in lanes":

@@ -89,6 +89,7 @@ def test_a_strategy_that_averts_nothing_has_no_average_ratio():
     assert_allclose(ratios, [NAN, NAN, NAN, 2])
 
 
+@pytest.mark.slow
 def test_a_local_optimum_is_retried_from_the_best_part():
     # From zero, b falls into a shallow well that shuts a out of the deep one.
     problem = jf.Problem(

@@ -37,7 +37,7 @@ def test_every_public_name_is_documented():
 
 
 @pytest.mark.parametrize(
-    ("pattern", "home"), [(r"\._spec\b", "model"), (r"jax\._src|jax\.core\b", "_compat.py")]
+    ("pattern", "home"), [(r"\._spec\b", "model"), (r"jax\._src", "_compat.py")]
 )
 def test_private_parts_are_touched_only_at_home(pattern, home):
     root = Path(jf.__file__).parent

@@ -49,7 +49,7 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    # Importing and tracing make many objects that live on, which the collector would keep visiting.
+    # A short process gains nothing from collecting its garbage.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     words = list(sys.argv[1:] if arguments is None else arguments)

@@ -45,6 +45,7 @@ def command(
     """Find the optimal policy."""
     # These load JAX's libraries, which --help does without.
     from .. import Simulation, simulate, solve
+    from ..control.options import TOLERANCE
 
     output.check_folder(out)
     if not (intervals is None or intervals == "auto" or intervals.strip().isdecimal()):
@@ -70,7 +71,7 @@ def command(
             only=None if only is None else options.names(only),
             intervals="auto" if intervals == "auto" else None,
             starts=starts,
-            tolerance=tolerance,
+            tolerance=TOLERANCE if tolerance is None else tolerance,
             max_iterations=max_iterations,
             guess=search.given_guess(problem, guess),
             scenarios=scenarios,

@@ -220,7 +220,13 @@ def _slot(key: PyTree) -> list[bool]:
 
 def with_values(problem: Problem, values: Mapping[str, ArrayLike], count: int) -> Problem:
     """A batch of problems, one for each of `count` rows of values. It does not check them."""
-    return jax.device_get(_with_values(problem, OrderedDict(values), np.zeros(count)))
+    columns = OrderedDict((name, np.asarray(column)) for name, column in values.items())
+    # Groups of one size need one compilation.
+    parts = [
+        _with_values(problem, _rows(columns, padded), padded)
+        for _, padded in _groups(np.arange(count), 1 if count == 1 else LANES)
+    ]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
 @jax.jit

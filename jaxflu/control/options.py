@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 # NumPy arrays on the way in, which are quicker to make; JAX arrays inside a program.
 HostOrDevice: TypeAlias = np.ndarray | Array
 
+TOLERANCE = 1e-6
 MAX_STARTS = 1000
 MAX_STEPS = 1_000_000
 
@@ -54,8 +55,8 @@ class Inputs(NamedTuple):
     used: Bool[HostOrDevice, " m"]
     # Infinite where there is no guess. It has the user's decisions, not those of a lowering.
     guess: Unknown
-    # Both are negative for the method's own.
     tolerance: Float[HostOrDevice, ""]
+    # Negative for the method's own.
     max_iterations: Int[HostOrDevice, ""]
     # Lower and upper bounds for each interval, within the problem's own.
     narrowed: Float[HostOrDevice, "2 intervals m"] | None = None
@@ -108,7 +109,7 @@ def prepare(
     return plan, Inputs(
         used=_used(problem, only),
         guess=_guess(problem, guess),
-        tolerance=np.asarray(-1 if tolerance is None else tolerance, float),
+        tolerance=np.asarray(TOLERANCE if tolerance is None else tolerance, float),
         max_iterations=np.asarray(-1 if max_iterations is None else max_iterations),
         cell=np.outer([-np.inf, np.inf], np.ones(spec.decision_layout.size))
         if spec.decisions

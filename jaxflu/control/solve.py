@@ -17,7 +17,7 @@ from ..model.build import MAX_INTERVALS
 from ..model.problem import Problem, spec_of
 from .lowering.risk import Risk
 from .optimum import find_optimum
-from .options import prepare, with_intervals
+from .options import TOLERANCE, prepare, with_intervals
 from .solution import SPREAD_TOLERANCE, Code, Solution
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def solve(
     guess: object = None,
     intervals: int | Literal["auto"] | None = None,
     starts: int | None = None,
-    tolerance: float | None = None,
+    tolerance: float = TOLERANCE,
     max_iterations: int | None = None,
     solver: "diffrax.AbstractSolver | None" = None,
     substeps: int | None = None,
@@ -59,7 +59,7 @@ def solve(
       less than 0.1%.
     - `starts`: how many varied starts to try in the search for other local optima. By default
       there are a few; 1 turns the search off.
-    - `tolerance`: the largest optimality residual that counts as converged; by default 1e-6.
+    - `tolerance`: the largest optimality residual that counts as converged.
     - `solver`, `substeps`: the Diffrax solver, RK4 by default, and its steps to an interval.
       Unless `substeps` is given, it is raised as needed, outside `jit` and `vmap`.
     - `relaxation`: run the textbook sweep, moving this share of the way in each round.

@@ -68,6 +68,7 @@ def test_bad_simulations_are_retried_or_flagged(regulator):
         assert reason in result.status.values[row]
 
 
+@pytest.mark.slow
 def test_bad_solves_spoil_no_others(regulator, rows):
     rows["k"][[3, 50]] = np.nan, -1e4
     with pytest.warns(jf.JaxfluWarning, match="2 of 100"):

@@ -77,6 +77,15 @@ def test_a_killed_sweep_resumes(regulator_file, tmp_path, rows_run, capsys):
     pd.testing.assert_frame_equal(*(pd.read_csv(f / "summary.csv") for f in (out, unbroken)))
 
 
+@pytest.fixture
+def interruptible():
+    """A test run that was started in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 def test_ctrl_c_stops_the_chunks_under_way_and_keeps_the_finished(regulator, tmp_path, monkeypatch):
     simulated, ended = modes.simulated, threading.Event()
 

@@ -160,6 +160,7 @@ def test_a_walk_in_the_logarithm_overrides_the_file_and_joins_a_prior_on_one_ent
     assert fit.log_density({}) - fit.log_likelihood == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_forecast_has_the_hubs_columns_and_dates(tmp_path, jaxflu_command):
     dates = pd.date_range("2024-12-18", periods=12).strftime("%Y-%m-%d")
     table = pd.DataFrame({"date": dates, "location": "06", "name": "CA", "x": GROWN["x"]})

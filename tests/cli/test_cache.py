@@ -130,3 +130,20 @@ jax.jit(lambda x: x + 2)(1.0)
     runs = [subprocess.run(words, env=settings, capture_output=True, text=True) for _ in range(2)]
     assert [(run.stdout, run.stderr) for run in runs] == [("built\n0.25\n", ""), ("0.25\n", "")]
     assert list(folder.glob("xla/*-cache")) and list(folder.glob("theirs/*-cache"))
+
+
+@pytest.mark.slow
+def test_a_script_that_solves_again_neither_traces_nor_loads_diffrax():
+    script = (
+        "import sys, jaxflu as jf; solution = jf.solve(jf.load('h1n1-vaccination')); "
+        "print(solution.objective, 'diffrax' in sys.modules)"
+    )
+    words = [sys.executable, "-c", script]
+    first, again = (subprocess.check_output(words, text=True).split() for _ in range(2))
+    assert (first[1], again) == ("True", [first[0], "False"])
+
+
+def test_an_option_that_the_compiler_lacks_is_left_out():
+    options = (("xla_no_such_option", 1), ("xla_backend_optimization_level", 1))
+    assert _compat.known_options(options) == dict(options[1:])
+    assert cache.stored_call("double", scaled(2), 1.0, options=options)["y"] == 2

@@ -22,6 +22,7 @@ def test_published_derivatives():
     np.testing.assert_allclose(jax.jacrev(results)(jnp.array([1.5, 25.0])), expected, rtol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_with_a_bound_a_budget_and_a_limit_active(mode):
     problem = jf.Problem(
@@ -47,6 +48,7 @@ def test_with_a_bound_a_budget_and_a_limit_active(mode):
     np.testing.assert_allclose(mode(results)(x), central(results, x, 1e-4), rtol=1e-2, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_switch_on_a_node_gives_nan_and_spares_the_objective():
     problem = jf.Problem(
         horizon=2,
@@ -68,6 +70,7 @@ def test_a_switch_on_a_node_gives_nan_and_spares_the_objective():
         assert np.isnan(used)
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_none_without_convergence(known):
     problem = known("hager")
 

@@ -11,6 +11,7 @@ def policy(solution):
     return (ts[1:] + ts[:-1]) / 2, np.asarray(solution.controls["u"][:-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["h1n1-vaccination", "pandemic-mitigation", "swine-quarantine", "imperfect-vaccine"]
 )
@@ -95,6 +96,7 @@ def test_a_limit_at_all_times(beds):
     assert price == pytest.approx((above - below) / 2e-5, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_weekly_policy_keeps_its_limit_between_the_nodes(beds):
     weekly = beds.set(horizon=98, intervals=14)
     solution = jf.solve(weekly)
@@ -113,6 +115,7 @@ def test_a_limit_that_cannot_be_met_is_named_with_how_near_it_came(beds):
     assert solution.constraints["beds"]["value"] == pytest.approx(least_peak, rel=0.05)
 
 
+@pytest.mark.slow
 def test_age_groups_share_a_supply():
     solution = jf.solve(jf.load("age-vaccination"))
     assert solution.converged

@@ -94,6 +94,7 @@ def test_a_limit_that_no_schedule_meets_is_reported():
         assert not jf.solve(tank().set(most=-1), starts=1).converged
 
 
+@pytest.mark.slow
 def test_levels_are_swept():
     table = jf.sweep(tank(), {"most": [3, 7, 4], "top": [2, 3, np.nan]}, starts=1)
     expected = [best_tank(2, 3) @ WORTH, best_tank(3, 7) @ WORTH, np.nan]

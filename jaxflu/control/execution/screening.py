@@ -9,8 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from ...model.problem import Problem
 from ..options import HostOrDevice, Plan
-from ..transcription.program import Flat, Unknown, violation
-from ..transcription.shooting import Calibration
+from ..transcription.program import Calibration, Flat, Unknown, violation
 from .setup import transcribe
 
 

@@ -76,7 +76,7 @@ def transcribe(
 
 def settings_for(method: Method, inputs: Inputs, warm: Array) -> Settings:
     return Settings(
-        jnp.where(inputs.tolerance < 0, method.tolerance, inputs.tolerance),
+        jnp.asarray(inputs.tolerance),
         jnp.where(inputs.max_iterations < 0, method.max_iterations, inputs.max_iterations),
         warm,
     )

@@ -39,7 +39,6 @@ class Method(eqx.Module, Generic[State]):
     # What `Solution.method` says.
     name: ClassVar[str]
     # For a solve that gives none of its own.
-    tolerance: ClassVar[float] = 1e-6
     max_iterations: ClassVar[int] = 500
 
     @abc.abstractmethod

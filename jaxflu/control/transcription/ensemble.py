@@ -16,8 +16,8 @@ from jaxtyping import Array, Float, PyTree
 
 from ...integrate.march import Course
 from ..lowering.risk import Risk
-from .program import Controls, Evaluation, Flat, Unknown
-from .shooting import Calibration, Transcription
+from .program import Calibration, Controls, Evaluation, Flat, Unknown
+from .shooting import Transcription
 
 
 class Ensemble:

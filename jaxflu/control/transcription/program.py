@@ -1,5 +1,6 @@
 """What a method sees of a problem: finitely many unknowns, a cost, and a vector of constraints."""
 
+from collections.abc import Mapping
 from typing import NamedTuple, Protocol, Self, TypeAlias
 
 import jax.numpy as jnp
@@ -40,6 +41,14 @@ class Evaluation(NamedTuple):
     course: PyTree
     # At each edge: with the pull of the limits as the next step opens, but not as the last closes.
     costates: PyTree
+
+
+class Calibration(NamedTuple):
+    """What a transcription has learned from the iterates."""
+
+    scales: Flat
+    imposed: Bool[Array, " constraints"]
+    sizes: Mapping[str, Array]
 
 
 class RowLayout(Protocol):

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -21,18 +21,10 @@ from ...model.arrays import Value
 from ...model.problem import Problem, spec_of
 from ...model.spec import Layout
 from ..lowering.form import LOOSENESS, Form, Measure, previous
-from .program import Controls, Evaluation, Flat, Unknown
+from .program import Calibration, Controls, Evaluation, Flat, Unknown
 from .resolution import Resolution, mesh_by_interval
 from .rows import Group, Rows
 from .scaling import limit_scales, reaches
-
-
-class Calibration(NamedTuple):
-    """What a transcription has learned from the iterates."""
-
-    scales: Flat
-    imposed: Bool[Array, " constraints"]
-    sizes: Named
 
 
 class Transcription:
