@@ -27,5 +27,5 @@ def test_a_recipe_solves(question, tmp_path):
     assert solution.status == "converged"
     policy = {name: values[:-1] for name, values in solution.controls.items()}
     again = jf.simulate(solution.problem, policy)
-    assert again.objective == pytest.approx(solution.objective, rel=1e-5)
-    assert solution.objective != pytest.approx(jf.simulate(problem).objective, rel=1e-3)
+    assert again.objective == pytest.approx(float(solution.objective), rel=1e-5)
+    assert solution.objective != pytest.approx(float(jf.simulate(problem).objective), rel=1e-3)

@@ -15,10 +15,10 @@ import xarray as xr
 
 from .. import cache
 from ..control.many import LANES
+from ..control.solution import COARSE_GRID
 from ..designs.design import whole_number
 from ..designs.memory import require_room
 from ..designs.scenarios import Scenarios, as_design
-from ..economics.compare import COARSE_GRID
 from ..errors import InputError, JaxfluWarning
 from ..model.problem import Problem, require_problem, spec_of
 from . import quantities, store

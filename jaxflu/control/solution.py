@@ -22,6 +22,8 @@ MOST_OPTIMA = 8
 INTEGRATION_TOLERANCE = 1e-3
 CONSTRAINT_TOLERANCE = 1e-4
 BETWEEN_NODES_TOLERANCE = 1e-3
+# If a finer grid would gain more than this share, a grid that the user did not choose is warned of.
+COARSE_GRID = 1e-2
 # Starts whose objectives differ by more than this share have found different optima.
 SPREAD_TOLERANCE = 1e-5
 

@@ -18,7 +18,7 @@ from ..model.problem import Problem, spec_of
 from .lowering.risk import Risk
 from .optimum import find_optimum
 from .options import TOLERANCE, prepare, with_intervals
-from .solution import SPREAD_TOLERANCE, Code, Solution
+from .solution import COARSE_GRID, SPREAD_TOLERANCE, Code, Solution
 
 if TYPE_CHECKING:
     import diffrax
@@ -26,9 +26,7 @@ if TYPE_CHECKING:
 
     from ..designs.scenarios import Scenarios
 
-# What a finer grid may gain, as a share of the objective: before a solve warns of a grid that the
-# user did not choose, and once `intervals="auto"` has finished.
-_COARSE_GRID = 1e-2
+# What a finer grid may gain, as a share of the objective, once `intervals="auto"` has finished.
 _FINE_GRID = 1e-3
 
 
@@ -164,7 +162,7 @@ def _review(solution: Solution, automatic: bool) -> None:
     messages, spec, gain = [], spec_of(solution.problem), float(solution.checks["grid"])
     if solution.checks.get("spread", 0.0) > SPREAD_TOLERANCE:
         messages.append(solution.status)
-    if gain > (_FINE_GRID if automatic else math.inf if spec.intervals_chosen else _COARSE_GRID):
+    if gain > (_FINE_GRID if automatic else math.inf if spec.intervals_chosen else COARSE_GRID):
         messages.append(
             f"the {spec.intervals} intervals are too long for this policy: more would improve the "
             f'objective by roughly {gain:.1%}. Raise intervals, or pass intervals="auto".'

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from .._compat import is_traced
 from ..control.many import solve_many
 from ..control.options import prepare, with_intervals
-from ..control.solution import SPREAD_TOLERANCE, Code, Solution
+from ..control.solution import COARSE_GRID, SPREAD_TOLERANCE, Code, Solution
 from ..control.solve import with_decisions
 from ..errors import InputError, JaxfluWarning, located, unknown
 from ..model import dynamics, entries
@@ -24,8 +24,6 @@ from .dominance import average_ratios, rank
 Subset: TypeAlias = tuple[str, ...]
 
 MAX_STRATEGIES = 1024
-# As in `solve`: the share of the objective that a finer grid may gain without a warning.
-COARSE_GRID = 1e-2
 
 
 def compare(

@@ -56,7 +56,7 @@ def test_it_agrees_with_newton_on_an_epidemic(known):
     problem = known("flatten-curve").set(intervals=50)
     newton, gradient = (jf.solve(problem, method=name, starts=1) for name in ("direct", "gradient"))
     assert gradient.status == "converged"
-    assert gradient.objective == pytest.approx(newton.objective, rel=1e-4)
+    assert gradient.objective == pytest.approx(float(newton.objective), rel=1e-4)
 
 
 def test_a_solve_that_cannot_fit_is_refused_before_it_starts(monkeypatch):

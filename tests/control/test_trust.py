@@ -75,7 +75,9 @@ def test_a_price_whose_slope_no_grid_shows_and_an_outcome_that_jumps_give_nan(kn
 def test_hessians_in_batches_without_a_limit_at_all_times():
     solution = jf.solve(jf.load("pandemic-mitigation"), method="direct", intervals=3000, starts=1)
     swept = jf.solve(jf.load("pandemic-mitigation"), intervals=3000, starts=1)
-    assert solution.converged and solution.objective == pytest.approx(swept.objective, rel=1e-7)
+    assert solution.converged and solution.objective == pytest.approx(
+        float(swept.objective), rel=1e-7
+    )
     assert solution.objective == pytest.approx(1254.587, rel=1e-5)
 
 
