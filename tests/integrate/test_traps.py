@@ -98,7 +98,7 @@ def test_thresholds_that_are_crossed_together_each_get_their_own_derivative():
     problem = jf.Problem(
         horizon=3,
         initial={"x": [0, 0], "y": [0, 0], "z": 0},
-        parameters={"level": [1.0, 1.0], "start": [1.0, 1.0], "week": 0.7, "kink": 0.4},
+        parameters={"level": [1.0, 1.0], "start": [1.0, 1.0], "week": 0.7, "kink": 0.405},
         equations={
             "x": lambda v: jnp.where(v.x < v.level, 1.0, jnp.array([2.0, 5.0])),
             "y": "[1, 3]*(t >= start)",
@@ -115,7 +115,7 @@ def test_thresholds_that_are_crossed_together_each_get_their_own_derivative():
     # x[0] is t until it reaches the level, and 2 t - level after; z integrates it above the kink.
     np.testing.assert_allclose(slopes["level"], [-1 - 2, -4], rtol=1e-5)
     np.testing.assert_allclose(slopes["start"], [-1, -3], rtol=1e-5)
-    assert slopes["kink"] == pytest.approx(-2.6, rel=1e-5)
+    assert slopes["kink"] == pytest.approx(-2.595, rel=1e-5)
     assert slopes["week"] == pytest.approx(0, abs=1e-7)
 
 
