@@ -29,7 +29,7 @@ def compiled_for(use: Use) -> Iterator[None]:
 
 def options_for(size: Size) -> _compat.CompilerOptions:
     """A small program runs in milliseconds, and a large one multiplies large matrices."""
-    if jax.config.values["jax_disable_most_optimizations"] and size != "large":
+    if jax.config.read("jax_disable_most_optimizations") and size != "large":
         return _compat.FAST_TO_COMPILE
     if size == "large":
         return _compat.FOR_MATRICES

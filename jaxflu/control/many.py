@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..integrate.simulation import with_problem
 from ..model.problem import Problem, spec_of
 from .execution import lockstep
-from .execution.candidates import Candidates, Scenarios, better, on_intervals, with_spread
+from .execution.candidates import Candidates, Scenarios, attempts, better, on_intervals, with_spread
 from .execution.programs import call
 from .levels.search import with_gap
 from .optimum import find_optimum, searches, with_spare_steps
@@ -108,19 +108,26 @@ class _Batch:
         given = np.broadcast_to(own, (len(rows), *own.shape))
         if not searches(plan, self.problem):
             return places, given
-        parts = []
-        for group, padded in _groups(rows, _SEARCHES):
-            self._poll()
-            part = call(
-                "search.search", plan, self.problem, self.inputs, _rows(self.scenarios, padded)
-            )
-            parts.append(_rows(jax.device_get(part), slice(len(group))))
-        found: Candidates = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        first, *finer = attempts(plan, self.problem)
+        found = self._searched(rows, *first)
+        for attempt in finer:
+            again = [i for i in np.flatnonzero(found.broken) if self._is_valid(rows[i])]
+            if again:
+                _store(found, again, self._searched(rows[again], *attempt))
         ranks, owners = np.nonzero(np.arange(int(found.distinct.max()))[:, None] < found.distinct)
         guesses = on_intervals(found.unknown.controls[owners, ranks], self.problem.intervals)
         if np.isfinite(own).any():
             return np.concatenate([places, owners]), np.concatenate([given, guesses])
         return owners, np.asarray(guesses)
+
+    def _searched(self, rows: np.ndarray, plan: Plan, last: np.ndarray) -> Candidates:
+        parts = []
+        for group, padded in _groups(rows, _SEARCHES):
+            self._poll()
+            scenarios = _rows(self.scenarios, padded)
+            part = call("search.search", plan, self.problem, self.inputs, scenarios, last)
+            parts.append(_rows(jax.device_get(part), slice(len(group))))
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
     def _finished(self, plan: Plan, rows: np.ndarray, guesses: np.ndarray) -> Solved:
         """The slowest of each group are regrouped, so that they hold up no others."""

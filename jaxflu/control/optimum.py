@@ -1,16 +1,19 @@
 """The best optimum that can be found: search, finish each candidate, and keep the best."""
 
+import dataclasses
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._compat import is_traced, is_transforming
 from ..effort import while_compiling
 from ..integrate.jumps import may_read_time
 from ..integrate.mesh import fewest_substeps
 from ..model.problem import Problem, spec_of
-from .execution.candidates import Candidates, Scenarios, better, on_intervals, with_spread
+from .execution.candidates import Candidates, Scenarios, attempts, better, on_intervals, with_spread
 from .execution.programs import call, prepared
 from .execution.size import is_large, is_slow
 from .levels.search import best_schedule
@@ -82,14 +85,23 @@ def searches(plan: Plan, problem: Problem) -> bool:
     return plan.starts > 1 if plan.starts else not is_large(plan, problem)
 
 
-def _search(plan: Plan, problem: Problem, inputs: Inputs) -> Candidates:
+def _search(plan: Plan, problem: Problem, inputs: Inputs, *, if_blind: bool = True) -> Candidates:
+    """With finer steps where a start breaks down; but if most do, only `if_blind`."""
+
     def prepare_solve() -> None:
         if not is_slow(plan, problem):
             prepared("kernel.solve_once", plan._replace(starts=None), problem, inputs)
 
-    with while_compiling(prepare_solve):
-        found = call("search.search", plan, problem, inputs, Scenarios({}, inputs.used[None]))
-    return jax.tree.map(lambda leaf: leaf[0], found if is_traced(found) else jax.device_get(found))
+    for attempt, last in attempts(plan, problem):
+        with while_compiling(prepare_solve):
+            found = jax.tree.map(lambda x: np.asarray(x)[0], _once(attempt, problem, inputs, last))
+        if not found.broken or (found.blind and not if_blind):
+            break
+    return found
+
+
+def _once(plan: Plan, problem: Problem, inputs: Inputs, last: np.ndarray) -> Candidates:
+    return call("search.search", plan, problem, inputs, Scenarios({}, inputs.used[None]), last)
 
 
 def _candidate(found: Candidates, index: int | Array, intervals: int) -> Unknown:
@@ -100,14 +112,15 @@ def _candidate(found: Candidates, index: int | Array, intervals: int) -> Unknown
 def _with_retries(asked: Plan, plan: Plan, problem: Problem, inputs: Inputs) -> tuple[Plan, Solved]:
     if not searches(plan, problem):
         return solve_with_retries(asked, plan, problem, inputs)
-    found, best = _search(plan, problem, inputs), _Best(asked, plan, problem, inputs)
+    found = _search(plan, problem, inputs, if_blind=False)
+    best = _Best(asked, plan, problem, inputs)
     # Where the search saw nothing, a solve first finds the steps that the model needs.
     own_first = bool(found.blind) or any(np.isfinite(leaf).any() for leaf in inputs.guess)
     best.finish(inputs.guess if own_first else _candidate(found, 0, problem.intervals))
     if int(best.solved.solution._code) == Code.NOT_FINITE and own_first:
         return best.used, best.solved
     before, after = (each.substeps or fewest_substeps(problem) for each in (plan, best.plan))
-    again = after > (1 if found.blind else 2) * before
+    again = bool(found.blind) or after > 2 * before
     found = _search(best.plan, problem, inputs) if again else found
     for index in range(not (own_first or again), int(found.distinct)):
         best.finish(_candidate(found, index, problem.intervals))
@@ -132,11 +145,18 @@ class _Best:
             # The next will need as many steps.
             self.plan = used._replace(method=self.plan.method)
         if hasattr(self, "solved"):
-            earlier, solved = jax.device_get((self.solved, solved))
-            kept = better(earlier, solved, -1.0 if spec_of(self.problem).maximize else 1.0)
+            sign = -1.0 if spec_of(self.problem).maximize else 1.0
+            kept = better(_with_rank(self.solved, np.asarray), _with_rank(solved, np.asarray), sign)
             used = used if kept.unknown is solved.unknown else self.used
-            solved = jax.device_put(kept)
+            solved = _with_rank(kept, jax.device_put)
         self.used, self.solved = used, solved
+
+
+def _with_rank(solved: Solved, move: Callable[[Array], PyTree]) -> Solved:
+    """With what ranks it moved to the host or back. Moving all of it takes as long as a solve."""
+    solution = dataclasses.replace(solved.solution, _optima=move(solved.solution._optima))
+    merit, cost_scale = move(solved.merit), move(solved.cost_scale)
+    return solved._replace(solution=solution, merit=merit, cost_scale=cost_scale)
 
 
 def _traced(plan: Plan, problem: Problem, inputs: Inputs) -> Solved:
@@ -149,7 +169,9 @@ def _traced(plan: Plan, problem: Problem, inputs: Inputs) -> Solved:
 
     if not searches(plan, problem):
         return finish(jax.tree.map(jnp.asarray, inputs.guess))
-    found, sign = _search(plan, problem, inputs), -1.0 if spec_of(problem).maximize else 1.0
+    found = jax.tree.map(lambda leaf: leaf[0], _once(plan, problem, inputs, np.asarray(True)))
+    count = found.distinct + jnp.where(found.blind, 0, found.broken)
+    sign = -1.0 if spec_of(problem).maximize else 1.0
     own = jax.tree.map(jnp.asarray, inputs.guess)
     first = jnp.where(jnp.isfinite(own.vector()).any(), -1, 0)
 
@@ -159,4 +181,4 @@ def _traced(plan: Plan, problem: Problem, inputs: Inputs) -> Solved:
         earlier = jax.tree.map(lambda a, b: jnp.where(index == first, a, b), solved, best)
         return better(earlier, solved, sign)
 
-    return jax.lax.fori_loop(first, found.distinct, one, blank(finish, own))
+    return jax.lax.fori_loop(first, count, one, blank(finish, own))

@@ -30,6 +30,26 @@ def test_the_search_runs_under_jit_and_for_the_direct_method(known):
         np.testing.assert_allclose(solution.optima, [6.834208, 35.8132], rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_an_optimum_whose_control_is_too_fast_for_the_coarse_steps_is_found(known):
+    def with_isolation(speed):
+        changes = {
+            "I = 0.46": "I = 0.46\nQ = 0",
+            "price = 0.51": f"price = 0.2\nspeed = {speed}",
+            "price*I +": "price*I + Q +",
+            "[equations]": '[equations]\nQ = "0.01*I - speed*u*Q"',
+        }
+        return known("limited-treatment", changes)
+
+    # A faster outflow of Q can only lower the cost of any policy, and Q adds little to it.
+    slow = jf.solve(with_isolation(1))
+    assert len(slow.optima) == 2
+    singly = [jf.solve(with_isolation(speed)).objective for speed in (6, 8, 20)]
+    assert slow.objective > singly[0] > singly[1] > singly[2] > 0.95 * slow.objective
+    swept = jf.sweep(with_isolation(1), {"speed": [6, 8, 20]})
+    np.testing.assert_allclose(swept["objective"], singly, rtol=1e-5)
+
+
 def test_a_control_that_acts_only_through_a_comparison_is_refused():
     problem = jf.Problem(
         horizon=100,

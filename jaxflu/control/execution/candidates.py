@@ -8,15 +8,20 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ...integrate.mesh import fewest_substeps
 from ...model.arrays import library
-from ..options import HostOrDevice
+from ...model.problem import Problem
+from ..options import HostOrDevice, Plan
 from ..solution import MOST_OPTIMA, Solved
 from ..transcription.program import Unknown
+from . import size
 
 # Optima whose objectives differ by less than this share of the cost count as one.
 _SAME_OPTIMUM = 1e-4
 # A later solve must be better by this share, so that a guess that was the optimum is kept.
 _BETTER = 1e-7
+_FINER = (2, 8, 32)
+_MOST_SEARCHED_VALUES = 1_500_000
 
 
 class Scenarios(NamedTuple):
@@ -31,8 +36,21 @@ class Candidates(NamedTuple):
 
     unknown: Unknown
     distinct: Int[Array, " scenarios"]
-    # Whether the coarse steps were too long to tell anything.
+    # The starts that broke down. They follow the others, as they were.
+    broken: Int[Array, " scenarios"]
+    # Whether so many did that the search told nothing. They then count as distinct.
     blind: Bool[Array, " scenarios"]
+
+
+def attempts(plan: Plan, problem: Problem) -> list[tuple[Plan, np.ndarray]]:
+    """The plans to search with for as long as a start breaks down, and whether each is the last.
+
+    A strong control can make the model too fast for steps that suit a weak one.
+    """
+    substeps, values = plan.substeps or fewest_substeps(problem), size.values(plan, problem)
+    factors = [factor for factor in _FINER if factor * values <= _MOST_SEARCHED_VALUES]
+    plans = [plan, *(plan._replace(substeps=factor * substeps) for factor in factors)]
+    return [(each, np.asarray(each is plans[-1])) for each in plans]
 
 
 def on_intervals(controls: Float[Array, "*rows coarse m"], intervals: int) -> Array:

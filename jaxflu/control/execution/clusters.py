@@ -13,6 +13,9 @@ from .candidates import Candidates
 # Two starts have met if they differ by less than one of these shares: in the unknown, or the cost.
 _NEAR = 0.12
 _AS_DEAR = 2e-4
+# Steps that are unstable need not overflow. They leave a cost of either sign, this many times that
+# of the first start.
+_BLOWN_UP = 1e15
 
 
 class Ends(NamedTuple):
@@ -44,9 +47,14 @@ def near(first: Unknown, second: Unknown, widths: Unknown) -> Bool[Array, "first
     return jnp.maximum(by_controls, 2 * by_decisions) < _NEAR
 
 
+def broke_down(ends: Ends) -> Bool[Array, " starts"]:
+    blown_up = (jnp.abs(ends.merit) / _BLOWN_UP > ends.cost_scale[0]) & (ends.merit < dropped())
+    return ~jnp.isfinite(ends.merit) | blown_up
+
+
 def leading(ends: Ends, widths: Unknown) -> Bool[Array, " starts"]:
     """The starts that have not met a better one."""
-    merit, index = ends.merit, np.arange(len(ends.merit))
+    merit, index = jnp.where(broke_down(ends), jnp.inf, ends.merit), np.arange(len(ends.merit))
     alike = jnp.abs(merit[:, None] - merit) <= _AS_DEAR * ends.cost_scale
     met = near(ends.unknown, ends.unknown, widths) | (alike & ends.settled & ends.settled[:, None])
     better = (merit < merit[:, None]) | ((merit == merit[:, None]) & (index < index[:, None]))
@@ -54,13 +62,13 @@ def leading(ends: Ends, widths: Unknown) -> Bool[Array, " starts"]:
 
 
 def candidates(starts: Unknown, ends: Ends, widths: Unknown) -> Candidates:
-    broken = ~jnp.isfinite(ends.merit)
+    broken, ahead = broke_down(ends), leading(ends, widths)
     # If the coarse steps are too long for the model, the starts are finished as they were.
     blind = broken[0] | (2 * broken.sum() > len(broken))
-    kept = leading(ends, widths) | (blind & broken)
-    order = jnp.argsort(jnp.where(kept, jnp.where(broken, dropped(), ends.merit), jnp.inf))
+    order = jnp.argsort(jnp.where(broken, dropped(), jnp.where(ahead, ends.merit, jnp.inf)))
 
     def chosen(start: Array, end: Array) -> Array:
         return jnp.where(broken.reshape(-1, *[1] * (end.ndim - 1)), start, end)[order]
 
-    return Candidates(jax.tree.map(chosen, starts, ends.unknown), jnp.maximum(kept.sum(), 1), blind)
+    distinct = jnp.maximum(ahead.sum() + blind * broken.sum(), 1)
+    return Candidates(jax.tree.map(chosen, starts, ends.unknown), distinct, broken.sum(), blind)

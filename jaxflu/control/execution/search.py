@@ -39,8 +39,13 @@ _RADIUS = 0.15
 _PATIENCE = 1 / 8
 
 
-def search(plan: Plan, problem: Problem, inputs: Inputs, scenarios: Scenarios) -> Candidates:
-    """For each row of `scenarios`, the guesses that are worth finishing."""
+def search(
+    plan: Plan, problem: Problem, inputs: Inputs, scenarios: Scenarios, last: Array
+) -> Candidates:
+    """For each row of `scenarios`, the guesses that are worth finishing.
+
+    Unless this is the `last` attempt, a row with a broken start may be left unfinished.
+    """
     method = choose_method(plan, lowered(problem), problem)
     in_lanes = isinstance(method, Pontryagin) and plan.risk is None
     count = plan.starts or (_STARTS_IN_LANES if in_lanes else _STARTS_IN_TURN)
@@ -74,7 +79,7 @@ def search(plan: Plan, problem: Problem, inputs: Inputs, scenarios: Scenarios) -
         spec_of(problem).control_layout,
     )
     starts, widths = jax.vmap(lambda scenario: starts_of(program_of(scenario)))(scenarios)
-    ends = _side_by_side(Pontryagin(radius=_RADIUS), lanes, starts, widths, settings)
+    ends = _side_by_side(Pontryagin(radius=_RADIUS), lanes, starts, widths, settings, last)
     return jax.vmap(clusters.candidates)(starts, ends, widths)
 
 
@@ -96,7 +101,7 @@ def _chosen(model: Transcription | Ensemble, z: Unknown) -> Unknown:
 
 
 def _side_by_side(
-    method: Method, lanes: Lanes, starts: Unknown, widths: Unknown, settings: Settings
+    method: Method, lanes: Lanes, starts: Unknown, widths: Unknown, settings: Settings, last: Array
 ) -> Ends:
     rows, count = starts.controls.shape[:2]
 
@@ -116,7 +121,8 @@ def _side_by_side(
         ends = ends_of(run)
         ahead = jax.vmap(clusters.leading)(ends, widths)
         over = (ahead.sum(axis=1) <= 1) | (ends.settled | ~ahead).all(axis=1)
-        return (run.steps > 2) & over.all()
+        hopeless = ~last & jax.vmap(clusters.broke_down)(ends).any(axis=1)
+        return (hopeless | (over & (run.steps > 2))).all() & (run.steps > 0)
 
     guess = jax.tree.map(into_lanes, starts)
     return ends_of(driver.run(method, lanes, guess, settings, enough)[1])  # type: ignore[arg-type]

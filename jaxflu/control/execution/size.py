@@ -27,6 +27,11 @@ def steps(plan: Plan, problem: Problem) -> int:
     return problem.intervals * ((plan.substeps or fewest_substeps(problem)) + (plan.spare or 0))
 
 
+def values(plan: Plan, problem: Problem) -> int:
+    """The numbers that one pass through the horizon holds."""
+    return width(problem) * steps(plan, problem)
+
+
 def unknowns(problem: Problem) -> int:
     spec = spec_of(problem)
     return problem.intervals * spec.control_layout.size + spec.decision_layout.size
@@ -57,7 +62,7 @@ def is_large(plan: Plan, problem: Problem) -> bool:
 
 def is_slow(plan: Plan, problem: Problem) -> bool:
     """Whether one solve is likely to take seconds once it is compiled."""
-    return is_large(plan, problem) or width(problem) * steps(plan, problem) > _MANY_VALUES
+    return is_large(plan, problem) or values(plan, problem) > _MANY_VALUES
 
 
 def size_of(plan: Plan, problem: Problem) -> Size:
