@@ -1,9 +1,10 @@
 """Single solves beside CasADi, the cost of a gradient, and growth with the intervals."""
 
 import statistics
+import warnings
 
 import jax
-from harness import PAPERS, median_seconds, path_of, timed, tuned_peer
+from harness import PAPERS, median_seconds, path_of, print_table, timed, tuned_peer
 
 import jaxflu as jf
 
@@ -11,20 +12,24 @@ CONSTRAINED = ("fixed-end", "singular-arc", "lockdown-budget", "flatten-curve", 
 
 
 def beside_casadi(names: tuple[str, ...]) -> None:
-    print(
-        f"\n{'':22}{'compile s':>10}{'jaxflu ms':>10}{'IPOPT ms':>10}{'fatrop ms':>10}{'ratio':>8}"
-    )
     ratios = []
-    for name in names:
+
+    def measure(name: str) -> tuple[str, ...]:
         problem = jf.load(path_of(name))
-        first, solution = timed(lambda problem=problem: jf.solve(problem))
+        first, solution = timed(lambda: jf.solve(problem))
         assert solution.converged
-        ours = median_seconds(lambda problem=problem: jf.solve(problem), 31)
+        ours = [median_seconds(lambda n=n: jf.solve(problem, starts=n), 31) for n in (None, 1)]
         theirs = [tuned_peer(name, s, float(solution.objective))[0] for s in ("ipopt", "fatrop")]
-        ratios.append(min(theirs) / ours)
-        times = "".join(f"{1e3 * seconds:10.2f}" for seconds in (ours, *theirs))
-        print(f"{name:22}{first:10.1f}{times}{ratios[-1]:8.1f}")
-    print(f"geometric mean of the ratios: {statistics.geometric_mean(ratios):.1f}")
+        ratios.append([min(theirs) / seconds for seconds in ours])
+        times = (f"{1e3 * seconds:.1f}" for seconds in (*ours, *theirs))
+        return f"`{name}`", f"{first:.1f}", *times, *(f"{ratio:.1f}" for ratio in ratios[-1])
+
+    times = ("jaxflu, ms", "`starts=1`, ms", "IPOPT, ms", "fatrop, ms")
+    print_table(
+        ("problem", "first call, s", *times, "ratio", "with `starts=1`"), map(measure, names)
+    )
+    means = (f"{statistics.geometric_mean(column):.1f}" for column in zip(*ratios, strict=True))
+    print("| geometric mean | | | | | |", " | ".join(means), "|")
 
 
 def gradient_cost(name: str, outcome: str) -> None:
@@ -49,6 +54,7 @@ def growth(name: str) -> None:
 
 
 def main() -> None:
+    warnings.simplefilter("ignore", jf.JaxfluWarning)
     beside_casadi(PAPERS)
     beside_casadi(CONSTRAINED)
     print()

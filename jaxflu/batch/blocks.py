@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..cache import stored_call
+from ..effort import compiled_for, options_for
 from ..model.problem import Problem, spec_of
 from .chunk import Values
 
@@ -19,6 +20,8 @@ from .chunk import Values
 # instructions as they are, and more scenarios would only spill from the processor's cache.
 _ENTRIES_A_BLOCK = 4096
 _ACCELERATOR_FACTOR = 16
+# Beyond this many compartments, most of the time goes to products of matrices.
+_FEW = 200
 
 
 class Worker(NamedTuple):
@@ -55,16 +58,17 @@ def map_scenarios(
     key = (function.__module__, function.__name__, options, static)
     build = functools.partial(block_function, function, others, options)
     count, parts = len(next(iter(values.values()))), []
+    with compiled_for("in lanes"):
+        effort = options_for("large" if spec_of(problem).state_layout.size > _FEW else "middling")
     with jax.default_device(worker.device):
         for start in range(0, count, size):
             worker.poll()
             # The last block is filled with copies of the last row.
             at = np.minimum(np.arange(start, start + size), count - 1)
             rows = OrderedDict((name, column[at]) for name, column in values.items())
+            block = stored_call(key, build, problem, rows, arrays, options=effort)
             # Waiting here keeps the work on this thread, where it can be stopped.
-            parts.append(
-                jax.tree.flatten(jax.device_get(stored_call(key, build, problem, rows, arrays)))
-            )
+            parts.append(jax.tree.flatten(jax.device_get(block)))
     leaves = zip(*(leaves for leaves, _ in parts), strict=True)
     return jax.tree.unflatten(parts[0][1], [np.concatenate(each)[:count] for each in leaves])
 

@@ -45,8 +45,6 @@ class Integration(NamedTuple):
     most_attempts: int = MOST_ATTEMPTS
     # A mesh this many times finer, for delays.
     refinement: int = 1
-    # In place of the intervals, if no control changes with them. Adaptive steps may be this long.
-    segments: int | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,8 +108,7 @@ def run(
     formulas = (*([spec.objective] if spec.objective else []), *spec.outcomes.values())
     system = System.of(problem, Operands(formulas), flat=how.flat, functions=schedule.functions)
     substeps = how.substeps or fewest_substeps(problem) * how.refinement
-    substeps = 1 if how.segments else substeps
-    regular = nodes(problem, how.segments or problem.intervals * substeps)
+    regular = nodes(problem, problem.intervals * substeps)
     times = regular if ts is None else jnp.concatenate([jnp.minimum(ts, regular[-1]), regular])
     wanted = np.arange(0, len(regular), substeps) if ts is None else np.arange(len(ts))
     peaks = Operands(formulas, "peak")
