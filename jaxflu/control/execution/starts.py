@@ -8,8 +8,8 @@ from ..transcription.ensemble import Ensemble
 from ..transcription.program import Unknown
 from ..transcription.shooting import Transcription
 
-# A level inside a stretch of the horizon, the level outside it, and the stretch's two ends. No level
-# is on a bound, where a cost may be infinite.
+# A level inside a stretch of the horizon, the level outside it, and the stretch's two ends.
+# No level is on a bound, where a cost may be infinite.
 _STRONG, _HALF, _WEAK = ((level, level, 0.0, 1.0) for level in (0.98, 0.5, 0.02))
 _EARLY, _LONG = ((0.98, 0.02, 0.0, end) for end in (0.3, 0.7))
 _LATE, _LAST = ((0.02, 0.98, 0.0, end) for end in (0.3, 0.65))
