@@ -29,6 +29,7 @@ def beds() -> jf.Problem:
         title="Distancing in 51 places, under a cap on admissions",
         horizon=364,
         intervals=52,
+        groups={"place": [f"place {i}" for i in range(len(people))], "age": list("ABCDE")},
         initial={name: source.initial[name] for name in "SEIH"},
         parameters=values | {"people": people, "cap": 3.0},
         controls={"u": [np.zeros(len(people)), np.full(len(people), 0.5)]},
