@@ -81,7 +81,9 @@ class _Batch:
         more steps, or else one at a time."""
         owners, guesses = self._guesses(plan, rows)
         every = self._finished(plan._replace(starts=None), rows[owners], guesses)
-        best, sign = _rows(every, slice(len(rows))), -1.0 if spec_of(self.problem).maximize else 1.0
+        # A copy, since the failures in `every` are read after the best are stored.
+        best = _rows(every, np.arange(len(rows)))
+        sign = -1.0 if spec_of(self.problem).maximize else 1.0
         doubtful = {int(owner) for owner in owners[~every.solution.converged]}
         for job in range(len(rows), len(owners)):
             _store(best, owners[job], better(_rows(best, owners[job]), _rows(every, job), sign))

@@ -108,8 +108,9 @@ def test_thresholds_that_are_crossed_together_each_get_their_own_derivative():
     )
 
     def end(values):
-        run = jf.simulate(problem.set(values), ts=[3.0], adjoint=diffrax.ForwardMode())
-        return run.outcomes["end"]
+        # Across a bend a derivative has about half the digits of the states.
+        options = {"ts": [3.0], "adjoint": diffrax.ForwardMode(), "tolerance": 1e-12}
+        return jf.simulate(problem.set(values), **options).outcomes["end"]
 
     slopes = jax.jacfwd(end)(problem.parameters)
     # x[0] is t until it reaches the level, and 2 t - level after; z integrates it above the kink.
