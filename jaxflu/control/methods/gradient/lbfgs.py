@@ -12,13 +12,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ...linear.elimination import eliminate
 from ...transcription.program import Vector
 
 PAIRS = 12
 _ACTIVE_SETS = 4
+# If more unknowns than this share reach or leave their bounds, products are formed afresh.
+_FEW_CHANGES = 0.02
 
 
 class Memory(NamedTuple):
@@ -30,11 +32,15 @@ class Memory(NamedTuple):
     products: Float[Array, "pairs 2*pairs"]
     learned: Array
     diagonal: Array
+    # The products of all the rows, over the unknowns that were last found off their bounds.
+    free: Bool[Array, " unknowns"]
+    free_products: Float[Array, "2*pairs 2*pairs"]
 
 
 def empty(size: int, diagonal: Array) -> Memory:
     pairs, products = jnp.zeros((2 * PAIRS, size)), jnp.zeros((PAIRS, 2 * PAIRS))
-    return Memory(pairs, products, jnp.zeros((), int), diagonal)
+    free, free_products = jnp.zeros(size, bool), jnp.zeros((2 * PAIRS, 2 * PAIRS))
+    return Memory(pairs, products, jnp.zeros((), int), diagonal, free, free_products)
 
 
 def remember(memory: Memory, step: Vector, change: Vector) -> Memory:
@@ -49,7 +55,12 @@ def remember(memory: Memory, step: Vector, change: Vector) -> Memory:
         products = jax.lax.dynamic_update_index_in_dim(products, pairs @ step, slot, 0)
         # Unknowns that stayed on a bound say nothing about how long a step should be.
         diagonal = jnp.sum(jnp.where(step != 0, change**2, 0.0)) / curvature
-        return Memory(pairs, products, memory.learned + 1, diagonal)
+        free_products = memory.free_products
+        for place, row in ((slot, change), (slot + PAIRS, step)):
+            new = pairs @ jnp.where(memory.free, row, 0.0)
+            for axis in (0, 1):
+                free_products = jax.lax.dynamic_update_index_in_dim(free_products, new, place, axis)
+        return Memory(pairs, products, memory.learned + 1, diagonal, memory.free, free_products)
 
     upward = curvature > 1e-8 * jnp.sqrt((step @ step) * (change @ change))
     longer = jnp.where((step != 0).any(), memory.diagonal / 2, memory.diagonal)
@@ -65,8 +76,35 @@ def _middle(memory: Memory) -> Float[Array, "2*pairs 2*pairs"]:
     return jnp.block([[jnp.negative(own + unused), older.T], [older, steps + unused]])
 
 
-def minimise(memory: Memory, gradient: Vector, lower: Vector, upper: Vector) -> Vector:
-    """A step within the bounds that is near the model's minimum, and always downhill."""
+def _products_over(
+    free: Bool[Array, " unknowns"], pairs: Array, known: tuple[Array, Array]
+) -> Float[Array, "2*pairs 2*pairs"]:
+    """From those that are `known` over another set, since few unknowns change sides in a step."""
+
+    def change_one(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        waiting, products = carry
+        index = jnp.min(jnp.where(waiting, np.arange(len(free)), len(free)))
+        column = pairs[:, index]
+        added = jnp.where(free[index], column, -column)[:, None] * column
+        return waiting & (np.arange(len(free)) != index), products + added
+
+    def afresh() -> Array:
+        # XLA is ten times as slow at the whole product as at a row at a time.
+        return jax.lax.map(lambda row: pairs @ jnp.where(free, row, 0.0), pairs)
+
+    changed = free != known[0]
+    return jax.lax.cond(
+        changed.sum() > min(_FEW_CHANGES * len(free), 4 * PAIRS),
+        afresh,
+        lambda: jax.lax.while_loop(lambda c: c[0].any(), change_one, (changed, known[1]))[1],
+    )
+
+
+def minimise(
+    memory: Memory, gradient: Vector, lower: Vector, upper: Vector
+) -> tuple[Vector, tuple[Array, Array]]:
+    """A step within the bounds that is near the model's minimum, and always downhill; and the
+    memory's new `free` and `free_products`."""
     pairs, diagonal, middle = memory.pairs, memory.diagonal, _middle(memory)
     inverse = -eliminate(middle)[0]
 
@@ -80,19 +118,20 @@ def minimise(memory: Memory, gradient: Vector, lower: Vector, upper: Vector) -> 
         return jnp.where(share == 1, target, step + share * way)
 
     def improve(carry: PyTree) -> PyTree:
-        step, free, held, count, _ = carry
-        loose = jnp.where(free, pairs, 0.0)
-        reduced = -eliminate(middle - loose @ loose.T / diagonal)[0]
+        step, known, free, held, count, _ = carry
+        products = _products_over(free, pairs, known)
+        reduced = -eliminate(middle - products / diagonal)[0]
         weights = reduced @ (pairs @ jnp.where(free, -gradient / diagonal, held))
         target = (weights @ pairs - gradient) / diagonal
         inside, held = (lower < target) & (target < upper), jnp.clip(target, lower, upper)
         moved = towards(step, held)
         # Pairs that have become dependent can make the system singular.
         step = jnp.where(gradient @ moved < 0, moved, step)
-        return step, inside, held, count + 1, (inside != free).any()
+        return step, (free, products), inside, held, count + 1, (inside != free).any()
 
     zero = jnp.zeros_like(gradient)
     steepest = towards(zero, jnp.clip(-gradient / diagonal, lower, upper))
     free = jnp.where(gradient > 0, lower < 0, upper > 0)
-    start = (steepest, free, zero, jnp.array(0), memory.learned > 0)
-    return jax.lax.while_loop(lambda c: c[4] & (c[3] < _ACTIVE_SETS), improve, start)[0]
+    known = memory.free, memory.free_products
+    start = (steepest, known, free, zero, jnp.array(0), memory.learned > 0)
+    return jax.lax.while_loop(lambda c: c[5] & (c[4] < _ACTIVE_SETS), improve, start)[:2]

@@ -212,16 +212,17 @@ def _moved(
         stepped, lambda: lbfgs.remember(state.memory, step, change), lambda: state.memory
     )
     room = (box.lower - x) / divisor, (box.upper - x) / divisor
-    direction = jax.lax.cond(
+    direction, (free, free_products) = jax.lax.cond(
         verdict.ends_round,
-        lambda: jnp.zeros_like(x),
-        lambda: units * lbfgs.minimise(memory, new.gradient * units, *room),
+        lambda: (jnp.zeros_like(x), (memory.free, memory.free_products)),
+        lambda: lbfgs.minimise(memory, new.gradient * units, *room),
     )
+    direction *= units
     residual = jnp.maximum(errors.gap + errors.slackness, state.round.looseness)
     state = state._replace(
         iterate=new._replace(found=found._replace(residual=residual)),
         search=_Search(direction, (~verdict.ends_round).astype(x.dtype), state.search.failures),
-        memory=memory,
+        memory=memory._replace(free=free, free_products=free_products),
         round=round_,
         first_scale=jnp.where(state.passes == 0, found.cost_scale, state.first_scale),
         done=verdict.done,
