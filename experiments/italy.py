@@ -68,6 +68,10 @@ def forces(v: SimpleNamespace) -> tuple[jax.Array, jax.Array]:
     return at_home, v.routes @ (draw * visited)
 
 
+def force(v: SimpleNamespace) -> jax.Array:
+    return jnp.add(*forces(v))
+
+
 def model(data: Mapping[str, np.ndarray], scenario: int) -> jf.Problem:
     people, course = data["population"], data["course"][data["scenario_course"][scenario]]
     capacity = data["scenario_monthly"][scenario] / 30 * people / people.sum()
@@ -92,7 +96,7 @@ def model(data: Mapping[str, np.ndarray], scenario: int) -> jf.Problem:
             "capacity": capacity,
         },
         controls={"doses": [np.zeros(len(people)), "capacity"]},
-        definitions={"offered": " + ".join(OFFERED_VACCINE), "force": lambda v: sum(forces(v))},
+        definitions={"offered": " + ".join(OFFERED_VACCINE), "force": force},
         flows=flows,
         minimize="integral(sum(infection))",
         constraints={"stock": "sum(V) <= weekly*(floor(t/7) + 1)"},

@@ -33,11 +33,11 @@ FOR_MATRICES: CompilerOptions = (
 # Handing small sums to a library would stop a loop from being one kernel.
 FAST_TO_RUN: CompilerOptions = (*FOR_MATRICES, ("xla_cpu_experimental_ynn_fusion_type", ""))
 # Without lanes, this costs under a tenth of the speed.
-BALANCED: CompilerOptions = (
-    *FAST_TO_RUN,
+FEWER_PASSES: CompilerOptions = (
     ("xla_backend_optimization_level", 1),
     ("xla_llvm_disable_expensive_passes", True),
 )
+BALANCED: CompilerOptions = (*FAST_TO_RUN, *FEWER_PASSES)
 # This halves the time to compile again, and the program takes about four times as long.
 FAST_TO_COMPILE: CompilerOptions = (
     *FAST_TO_RUN,

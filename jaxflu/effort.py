@@ -10,7 +10,8 @@ import jax
 
 from . import _compat
 
-Use: TypeAlias = Literal["once", "often", "in lanes"]
+# "briefly" is for a small part of a long job.
+Use: TypeAlias = Literal["briefly", "once", "often", "in lanes"]
 Size: TypeAlias = Literal["small", "middling", "large"]
 Result = TypeVar("Result")
 
@@ -32,7 +33,8 @@ def options_for(size: Size) -> _compat.CompilerOptions:
     if jax.config.read("jax_disable_most_optimizations") and size != "large":
         return _compat.FAST_TO_COMPILE
     if size == "large":
-        return _compat.FOR_MATRICES
+        brief = _use.get() == "briefly"
+        return (*_compat.FOR_MATRICES, *_compat.FEWER_PASSES * brief)
     if _use.get() == "in lanes":
         return _compat.FAST_TO_RUN
     return _compat.FAST_TO_COMPILE if (size, _use.get()) == ("small", "once") else _compat.BALANCED

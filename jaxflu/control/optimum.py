@@ -19,7 +19,7 @@ from .execution.size import is_large, is_slow
 from .levels.search import best_schedule
 from .methods.driver import blank
 from .options import Inputs, Plan, no_guess
-from .retries import solve_with_retries
+from .retries import solve_with_retries, with_fewest_steps
 from .solution import Code, Solved
 from .transcription.program import Unknown
 
@@ -111,7 +111,7 @@ def _candidate(found: Candidates, index: int | Array, intervals: int) -> Unknown
 
 def _with_retries(asked: Plan, plan: Plan, problem: Problem, inputs: Inputs) -> tuple[Plan, Solved]:
     if not searches(plan, problem):
-        return solve_with_retries(asked, plan, problem, inputs)
+        return solve_with_retries(asked, with_fewest_steps(plan, problem, inputs), problem, inputs)
     found = _search(plan, problem, inputs, if_blind=False)
     best = _Best(asked, plan, problem, inputs)
     # Where the search saw nothing, a solve first finds the steps that the model needs.

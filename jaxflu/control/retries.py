@@ -1,22 +1,41 @@
-"""What to try when a solve has failed: more steps, or another method."""
+"""How many steps to try first, and what to try when a solve fails: more, or another method."""
 
 import math
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
+from ..effort import compiled_for
+from ..integrate.mesh import fewest_substeps
 from ..model.problem import Problem, spec_of
 from . import timing
-from .execution.size import needs_gradients
+from .execution.memory import require_room
+from .execution.programs import call
+from .execution.size import is_large, needs_gradients
 from .execution.stepwise import solve_once
 from .options import MAX_STEPS, Inputs, Plan
-from .solution import INTEGRATION_TOLERANCE, Code, Solved
+from .solution import BETWEEN_NODES_TOLERANCE, INTEGRATION_TOLERANCE, Code, Solved
 from .transcription.program import Unknown
 
 # Automatic refinement stops at this many steps times compartments.
 _MAX_REFINED_ENTRIES = 4_000_000
 # A method that has met a kink would spend all its iterations there.
 _ITERATIONS_BEFORE_CELLS = 50
+
+
+def with_fewest_steps(plan: Plan, problem: Problem, inputs: Inputs) -> Plan:
+    """A large problem begins with only as many steps as trial runs say that it needs."""
+    spec, usual = spec_of(problem), fewest_substeps(problem)
+    plain = not (plan.spare or plan.risk or spec.lags or spec.decisions or spec.optimises_peak)
+    if plan.substeps or usual == 1 or not (plain and is_large(plan, problem)):
+        return plan
+    require_room(plan, problem)
+    counts = np.unique(np.geomspace(1, usual, 6).round())
+    with compiled_for("briefly"):
+        error, between = jax.device_get(call("trial_steps.errors", plan, problem, inputs, counts))
+    fine = (error < INTEGRATION_TOLERANCE / 4) & (between < BETWEEN_NODES_TOLERANCE / 4)
+    return plan._replace(substeps=int(counts[fine][0])) if fine[:-1].any() else plan
 
 
 def solve_with_retries(

@@ -152,8 +152,13 @@ def _integration_error(
     """The largest of three relative errors: in the cost; in a compartment, averaged over time;
     and in the state at the worst moment, priced by the costates."""
     point, system = found.point, model.system(found.unknown.decisions)
-    errors = jnp.abs(system.compartments(point.course.states) - xs)
-    extent = jnp.maximum(extent, 1e-6 * jnp.min(jnp.where(xs[0] != 0, jnp.abs(xs[0]), 1.0)))
-    priced = jnp.sum(errors * jnp.abs(system.compartments(point.costates)), axis=1)
+    on_mesh = system.compartments(point.course.states)
+    priced = jnp.sum(jnp.abs(on_mesh - xs) * jnp.abs(system.compartments(point.costates)), axis=1)
     in_cost = jnp.maximum(jnp.abs(point.cost - cost) / found.cost_scale, priced.max() / at_stake)
-    return jnp.maximum(in_cost, jnp.max(errors.mean(axis=0) / extent))
+    return jnp.maximum(in_cost, compartment_error(on_mesh, xs, extent))
+
+
+def compartment_error(found: Array, true: Array, extent: Array) -> Array:
+    """The largest error of a compartment, averaged over time, as a share of its `extent`."""
+    least = 1e-6 * jnp.min(jnp.where(true[0] != 0, jnp.abs(true[0]), 1.0))
+    return jnp.max(jnp.abs(found - true).mean(axis=0) / jnp.maximum(extent, least))

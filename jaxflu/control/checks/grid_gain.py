@@ -54,7 +54,10 @@ def slopes(model: Transcription, found: Found) -> Slopes | None:
             ~rows.path.opening, jnp.zeros(rows.once.layout.size)
         )
         (opening, closing), direct, _ = model.path_pull(course, z, lasting)
-        costates = (costates[0] - opening, costates[1] + closing)
+        costates = (
+            jax.tree.map(jnp.subtract, costates[0], opening),
+            jax.tree.map(jnp.add, costates[1], closing),
+        )
     lengths = (steps.end - steps.start)[:, None]
     starts, ends = (
         _flat(model, jax.vmap(slope)(*side, steps)) * lengths

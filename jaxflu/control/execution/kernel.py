@@ -14,6 +14,7 @@ from ..checks.together import assess_together
 from ..lowering.form import optimised_formulas
 from ..lowering.lowered import lowered
 from ..methods import driver
+from ..methods.gradient import Gradient
 from ..methods.interface import Method, Settings
 from ..methods.interior import InteriorPoint
 from ..options import Inputs, Plan
@@ -23,6 +24,8 @@ from ..transcription.program import Unknown
 from ..transcription.resolution import jumps_by_interval, mesh_by_interval, watched_for_jumps
 from ..transcription.shooting import Transcription
 from .setup import choose_method, first_unknown, settings_for, transcribe
+
+_LONG = 8
 
 
 def solve_once(plan: Plan, problem: Problem, inputs: Inputs) -> Solved:
@@ -34,9 +37,14 @@ def solve_once(plan: Plan, problem: Problem, inputs: Inputs) -> Solved:
 def program_for(
     plan: Plan, problem: Problem, inputs: Inputs, method: Method
 ) -> Transcription | Ensemble:
+    states = spec_of(problem).state_layout
+    # Long compartments are stepped faster apart than joined.
+    grouped = states.size >= _LONG * len(states.names)
+    flat = not (isinstance(method, Gradient) and grouped and plan.risk is None)
+
     def of(values: Mapping[str, Array]) -> Transcription:
         hessians = isinstance(method, InteriorPoint)
-        model = transcribe(plan, problem.set(values), inputs.used, hessians=hessians)
+        model = transcribe(plan, problem.set(values), inputs.used, hessians=hessians, flat=flat)
         return model.narrowed(inputs.narrowed, inputs.cell)
 
     return of({}) if plan.risk is None else Ensemble(of, inputs.scenarios, plan.risk)  # type: ignore[arg-type]

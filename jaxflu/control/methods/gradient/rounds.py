@@ -11,9 +11,11 @@ from jaxtyping import Array
 
 # A fifth of what the checks allow, which leaves room for the error of the steps.
 _VIOLATION = 2e-5
-_FIRST_WEIGHT, _LARGEST_WEIGHT = 10.0, 1e6
+_FIRST_WEIGHT, _LARGEST_WEIGHT = 15.0, 1e6
 # The method gives up if it gets no nearer by half in this many passes, plus as many as it has used.
 _PATIENCE = 1500
+# A survey that is made this near to the optimum serves to the end, unless that is long in coming.
+_NEAR = 0.05
 
 
 class Errors(NamedTuple):
@@ -39,6 +41,7 @@ class Round(NamedTuple):
     stuck: Array
     surveyed_at: Array
     surveyed_cost: Array
+    surveyed_near: Array
     # The distance from the goal when it last halved, and that pass.
     nearest: Array
     nearest_at: Array
@@ -53,7 +56,8 @@ class Verdict(NamedTuple):
 def first(looseness: Array) -> Round:
     zero, count = jnp.zeros(()), jnp.zeros((), int)
     far = zero + jnp.inf
-    return Round(zero + _FIRST_WEIGHT, looseness, far, far, count, count, zero, far, count)
+    weight, no = zero + _FIRST_WEIGHT, jnp.array(False)
+    return Round(weight, looseness, far, far, count, count, zero, no, far, count)
 
 
 def review(
@@ -65,18 +69,20 @@ def review(
     shortfall = jnp.maximum(slackness, tolerance * violation / _VIOLATION / 2)
     # There is no use in minimising more exactly than the multipliers are known. But where they
     # grow without end, the point should still come as near to the limits as it can.
-    enough = jnp.minimum(shortfall, jnp.maximum(1.0, shortfall / 100))
+    enough = 1.5 * jnp.minimum(shortfall, jnp.maximum(1.0, shortfall / 100))
     # New multipliers set the gap back, so the last round is left to finish.
     final = ~rounded & (slackness < 0.85 * tolerance) & (violation <= _VIOLATION)
     solved = stepped & ~final & (gap <= jnp.maximum(enough, rounded * last.looseness))
-    slow = solved & (shortfall > jnp.maximum(last.shortfall, tolerance) / 2)
+    slow = solved & (shortfall > 0.6 * jnp.maximum(last.shortfall, tolerance))
     sharper = solved & rounded & (shortfall <= last.looseness)
 
     # Surveys grow rarer, so that they take a small share of a long run.
     age = (passes - last.surveyed_at) / jnp.maximum(60, last.surveyed_at / 2)
     outdated = jnp.abs(jnp.log(cost_scale / last.surveyed_cost)) > 1
     ends = (passes == 0) | solved | (age > 3) | (outdated & (shortfall == 0))
-    survey = ends & ((age > 1) | outdated | sharper | jnp.isinf(last.shortfall))
+    survey = ends & (
+        (age > jnp.where(last.surveyed_near, 3, 1)) | outdated | sharper | jnp.isinf(last.shortfall)
+    )
 
     unmoved = violation > jnp.maximum(0.9 * last.violation, _VIOLATION)
     stuck = jnp.where(solved, jnp.where(unmoved, last.stuck + 1, 0), last.stuck)
@@ -95,6 +101,7 @@ def review(
         stuck=stuck,
         surveyed_at=jnp.where(survey, passes, last.surveyed_at),
         surveyed_cost=jnp.where(survey, cost_scale, last.surveyed_cost),
+        surveyed_near=jnp.where(survey, jnp.maximum(shortfall, gap) < _NEAR, last.surveyed_near),
         nearest=jnp.where(nearer, distance, last.nearest),
         nearest_at=jnp.where(nearer, passes, last.nearest_at),
     ), Verdict(ends, survey, (distance <= 1) | ~jnp.isfinite(distance) | infeasible | stalled)

@@ -22,6 +22,10 @@ from .timeline import Chains, Timeline
 COST, LAGRANGIAN, LIMITS, LENGTH = 0, 1, 8, 21
 # A cost that is linear in an unknown still needs a step length. This makes it ten ranges.
 _SLOPE_SHARE = 0.1
+# An unknown on its bound will probably stay there, so it counts for less in a limit's spread.
+_HELD_SHARE = 0.5
+# A smooth row is more like its neighbour than a Markov chain could be that forgets as fast.
+_FORGETTING = 3
 
 
 class Survey(NamedTuple):
@@ -70,7 +74,8 @@ def point(survey: Survey, centre: Vector, lower: Vector, upper: Vector, seed: Ar
     signs = jnp.where((bits >> (seed % 32).astype(np.uint32)) & 1, 1.0, -1.0)
     moving = (survey.stage > LAGRANGIAN) & (survey.stage != LIMITS)
     inside = jnp.clip(centre, lower + 2 * survey.moves, upper - 2 * survey.moves)
-    return inside + jnp.where(moving, signs * survey.moves, 0.0)
+    held = (survey.stage > LIMITS) & ((centre <= lower) | (centre >= upper))
+    return inside + jnp.where(moving, jnp.where(held, _HELD_SHARE, 1.0) * signs * survey.moves, 0.0)
 
 
 def record(
@@ -122,4 +127,4 @@ def spreads(
     path = timeline.split(spread)[0]
     correlations = survey.excess_products / count / (path * jnp.roll(path, 1, 0))
     # One step's end and the next one's start can be the very same row.
-    return spread, jnp.clip(correlations, 0.0, 1.0) * (1 - 2 * _share())
+    return spread, jnp.clip(correlations, 0.0, 1.0) ** _FORGETTING * (1 - 2 * _share())
