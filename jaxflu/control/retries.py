@@ -31,11 +31,12 @@ def with_fewest_steps(plan: Plan, problem: Problem, inputs: Inputs) -> Plan:
     if plan.substeps or usual == 1 or not (plain and is_large(plan, problem)):
         return plan
     require_room(plan, problem)
-    counts = np.unique(np.geomspace(1, usual, 6).round())
+    strides = np.unique(np.geomspace(1, usual, 6).round().astype(int))
     with compiled_for("briefly"):
-        error, between = jax.device_get(call("trial_steps.errors", plan, problem, inputs, counts))
+        error, between = jax.device_get(call("trial_steps.errors", plan, problem, inputs, strides))
     fine = (error < INTEGRATION_TOLERANCE / 4) & (between < BETWEEN_NODES_TOLERANCE / 4)
-    return plan._replace(substeps=int(counts[fine][0])) if fine[:-1].any() else plan
+    stride = int(strides[fine].max(initial=1))
+    return plan._replace(substeps=math.ceil(usual / stride)) if stride > 1 else plan
 
 
 def solve_with_retries(

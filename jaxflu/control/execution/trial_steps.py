@@ -1,54 +1,75 @@
-"""How well fewer steps would serve, judged before a solve by runs under a weak and a strong policy."""
+"""How well longer steps would serve, judged before a solve under a weak and a strong policy."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ...integrate.march import march
+from ...integrate.simulation import first_negative
+from ...model.dynamics import drained
 from ...model.problem import Problem
 from ..checks.assess import compartment_error
 from ..options import Inputs, Plan
 from ..transcription.program import Unknown
+from ..transcription.shooting import Transcription
 from .setup import first_unknown, transcribe
 from .starts import varied
 
 
 def errors(
-    plan: Plan, problem: Problem, inputs: Inputs, counts: Array
-) -> tuple[Float[Array, " counts"], Float[Array, " counts"]]:
-    """For each count of steps to an interval: the error of integration, and how far a limit could
-    be exceeded between them. The last count is the plan's own, which has no spare steps."""
+    plan: Plan, problem: Problem, inputs: Inputs, strides: Int[Array, " trials"]
+) -> tuple[Float[Array, " trials"], Float[Array, " trials"]]:
+    """For steps so many times as long as the plan's: the error of integration, and how far a limit
+    could be exceeded between them. The first stride is 1, and the plan has no spare steps."""
     model = transcribe(plan, problem, inputs.used)
     each, strong = model.per_interval, jax.tree.map(lambda rows: rows[0], varied(model, 1))
     policies = jax.tree.map(lambda *zs: jnp.stack(zs), first_unknown(model, inputs.guess), strong)
+    index = np.arange(model.intervals * each + 1)
 
-    def under(z: Unknown) -> tuple[Array, Array]:
+    def under(z: Unknown) -> tuple[tuple[Array, Array], Array]:
         system = model.system(z.decisions)
         mesh = model.mesh(system)[0]
-        nodes = mesh.edges[::each]
 
-        def run(count: Array) -> tuple[Array, Array, Array]:
-            # The steps beyond the count have no length, so one program serves every count.
-            shares = jnp.minimum(np.arange(each) / count, 1.0)
-            edges = jnp.append(nodes[:-1, None] + jnp.diff(nodes)[:, None] * shares, nodes[-1])
-            steps = mesh._replace(edges=edges).steps(model.by_step(z.controls))
+        def trial(usual: Array, stride: Array) -> tuple[Array, tuple[Array, Array]]:
+            # The steps that are passed over have no length, so one program serves every stride.
+            kept = index - index % each % stride
+            steps = mesh._replace(edges=mesh.edges[kept]).steps(model.by_step(z.controls))
             course = march(system, model.stepper, steps)
+            xs = system.compartments(course.states)
+            usual = jnp.where(stride == 1, xs, usual)
             sides = model.along(model.path_sides, system, course.sides, steps)
-            return system.compartments(course.states[::each]), model.cost(course, z), bend(sides)
+            return usual, (_error(model, xs, usual[kept]), _arch(model, sides))
 
-        def bend(sides: Float[Array, "steps 2 2 entries"]) -> Array:
-            """The most that a limit arches within an interval, as a share of its size."""
-            excess = model.rows.path.unsigned_excess(sides)
-            rises = (excess[:, 1] - excess[:, 0]).reshape(model.intervals, each, sides.shape[-1])
-            arches = jnp.max(-jnp.diff(rises, axis=1), axis=(0, 1), initial=0.0)
-            sizes = jnp.abs(sides[:, :, 1]).min(axis=(0, 1))
-            return jnp.max(jnp.where(arches > 0, arches / sizes, 0.0), initial=0.0)
+        none = jnp.zeros((len(index), model.spec.state_layout.size))
+        usual, (error, arches) = jax.lax.scan(trial, none, strides)
+        negative = first_negative(usual.min(axis=0), usual.max(axis=0), drained(model.spec))
+        return (error, arches[0] * strides**2 / 8), jnp.isfinite(usual).all() & (negative < 0)
 
-        xs, costs, bends = jax.lax.map(run, counts)
-        extent = jnp.abs(xs[-1]).max(axis=0)
-        in_states = jax.vmap(lambda x: compartment_error(x, xs[-1], extent))(xs)
-        in_cost = jnp.where(costs == costs[-1], 0.0, jnp.abs(costs / costs[-1] - 1))
-        return jnp.maximum(in_states, in_cost), bends[-1] * (each / counts) ** 2 / 8
+    found, sound = jax.lax.map(under, policies)
+    # A strong policy that breaks the model itself is not one that a solve could end near.
+    return jax.tree.map(lambda rows: jnp.where(sound[1], rows.max(axis=0), rows[0]), found)
 
-    return jax.tree.map(lambda rows: rows.max(axis=0), jax.lax.map(under, policies))
+
+def _error(model: Transcription, found: Array, true: Array) -> Float[Array, ""]:
+    """Also that of each compartment's total at every moment. A policy that stops an epidemic makes
+    its first days matter, however small they are beside the peak that it would have had."""
+
+    def totals(xs: Array) -> Float[Array, "compartments edges"]:
+        parts = model.spec.state_layout.slices.values()
+        return jnp.stack([jnp.abs(xs[:, part]).sum(axis=1) for part in parts])
+
+    sizes = totals(true)
+    seed = jnp.min(jnp.where(sizes[:, 0] > 0, sizes[:, 0], jnp.inf))
+    in_totals = jnp.max(totals(found - true) / jnp.maximum(sizes, seed))
+    return jnp.maximum(in_totals / 4, compartment_error(found, true, jnp.abs(true).max(axis=0)))
+
+
+def _arch(model: Transcription, sides: Float[Array, "steps 2 2 entries"]) -> Float[Array, ""]:
+    """The most that a limit's rise slows from one step to the next, as a share of its size."""
+    excess = model.rows.path.unsigned_excess(sides)
+    shape = (model.intervals, model.per_interval, sides.shape[-1])
+    rises = (excess[:, 1] - excess[:, 0]).reshape(shape)
+    arches = jnp.max(-jnp.diff(rises, axis=1), axis=(0, 1), initial=0.0)
+    sizes = jnp.abs(sides[:, :, 1]).min(axis=(0, 1))
+    return jnp.max(jnp.where(arches > 0, arches / sizes, 0.0), initial=0.0)
