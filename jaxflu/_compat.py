@@ -146,6 +146,14 @@ def apply_equation(equation: core.JaxprEqn, inputs: Sequence[ArrayLike]) -> list
     return core.eval_jaxpr(program, (), *inputs)
 
 
+def scan_counts(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's operands are fixed, and how many are carried."""
+    if "ft_in" not in params:
+        return params["num_consts"], params["num_carry"]
+    fixed, carried, _ = params["ft_in"].unpack()
+    return len(fixed), len(carried)
+
+
 def computation_digest(function: Callable[..., PyTree], *arguments: PyTree) -> str:
     """What the function computes, with the arrays that it captures."""
     traced = jax.jit(function).trace(*arguments)
@@ -161,7 +169,7 @@ def _bytes(array: ArrayLike) -> bytes:
     return np.asarray(jax.random.key_data(array) if keyed else array).tobytes()
 
 
-def _constants(program: core.Jaxpr | core.ClosedJaxpr) -> Iterator[ArrayLike]:
+def _constants(program: PyTree) -> Iterator[ArrayLike]:
     yield from getattr(program, "consts", ())
     program = getattr(program, "jaxpr", program)
     operands = [*(var for step in program.eqns for var in step.invars), *program.outvars]

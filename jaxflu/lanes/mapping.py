@@ -6,6 +6,7 @@ instruction on a row of lanes.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
-from .._compat import apply_equation
+from .._compat import apply_equation, scan_counts
 from . import operations
 from .operations import Operand
 
@@ -93,7 +94,7 @@ class _Lanes:
         if any(inputs) and name in _CALLS:
             return self.varying(params[_CALLS[name]], inputs)
         if any(inputs) and name == "scan":
-            first, last = params["num_consts"], params["num_consts"] + params["num_carry"]
+            first, last = itertools.accumulate(scan_counts(params))
             return self._settled(params["jaxpr"], inputs[:first], inputs[first:last], inputs[last:])
         if any(inputs) and name == "while":
             first, last = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
@@ -123,7 +124,7 @@ class _Lanes:
         return [each.in_lanes(self.lanes) if flag else each.array for each, flag in pairs]
 
     def _scan(self, params: PyTree, operands: list[Operand], varying: Varying) -> list[Array]:
-        first, count = params["num_consts"], params["num_carry"]
+        first, count = scan_counts(params)
         fixed, start, rows = operands[:first], operands[first:][:count], operands[first + count :]
 
         def step(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:

@@ -42,7 +42,8 @@ def errors(
             return usual, (_error(model, xs, usual[kept]), _arch(model, sides))
 
         none = jnp.zeros((len(index), model.spec.state_layout.size))
-        usual, (error, arches) = jax.lax.scan(trial, none, strides)
+        usual, trials = jax.lax.scan(trial, none, strides)
+        error, arches = trials
         negative = first_negative(usual.min(axis=0), usual.max(axis=0), drained(model.spec))
         return (error, arches[0] * strides**2 / 8), jnp.isfinite(usual).all() & (negative < 0)
 
