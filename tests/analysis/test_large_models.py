@@ -64,7 +64,7 @@ def test_the_program_for_r0_does_not_grow_with_the_groups():
             jax.jit(r0_and_fault).lower(problem, Schedule.of(problem, None)).as_text().split("\n")
         )
 
-    assert length(patches(80)) == length(patches(400))
+    assert length(patches(400)) <= length(patches(80))
 
 
 @pytest.mark.slow

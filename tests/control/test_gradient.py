@@ -3,11 +3,13 @@
 import json
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxflu as jf
 from jaxflu.control.execution import memory
+from jaxflu.control.methods.gradient import lbfgs
 
 
 def tanks(count, constraints):
@@ -57,6 +59,42 @@ def test_it_agrees_with_newton_on_an_epidemic(known):
     newton, gradient = (jf.solve(problem, method=name, starts=1) for name in ("direct", "gradient"))
     assert gradient.status == "converged"
     assert gradient.objective == pytest.approx(float(newton.objective), rel=1e-4)
+
+
+def test_the_products_that_are_updated_match_those_formed_afresh():
+    random, size = np.random.default_rng(0), 400
+    curvatures, free = random.uniform(1, 9, size), np.ones(size, bool)
+    remember, minimise = jax.jit(lbfgs.remember), jax.jit(lbfgs.minimise)
+    held, gradient = lbfgs.empty(size, jnp.ones(())), random.normal(size=size)
+    # The ring of pairs wraps round, and both few and many unknowns change sides.
+    for changes in [2, 0, 100, 3] * 4:
+        step = random.normal(size=size)
+        free[random.choice(size, changes, replace=False)] ^= True
+        held = remember(held, step, curvatures * step)
+        _, (found, products) = minimise(held, gradient, -9.0 * free, 9.0 * free)
+        held = held._replace(free=found, free_products=products)
+        np.testing.assert_array_equal(found, free)
+        np.testing.assert_allclose(products, held.pairs[:, free] @ held.pairs[:, free].T, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_large_problem_takes_long_steps_only_if_its_model_allows():
+    problem = tanks(150, {"supply": "sum(u) <= most"})
+    leaking = jf.Problem(
+        horizon=1,
+        intervals=4,
+        initial={"x": np.ones(150)},
+        parameters={"leak": 60.0},
+        controls={"u": [np.zeros(150), np.ones(150)]},
+        equations={"x": "u - leak*x"},
+        minimize="integral(sum(u^2) - sum(x))",
+        constraints={"supply": "sum(u) <= 0.75"},
+    )
+    assert jf.solve(problem).substeps == 1
+    solution, u, kept = jf.solve(leaking), 0.75 / 150, (1 - np.exp(-60)) / 60
+    assert solution.converged and solution.substeps > 15
+    exact = 150 * (u**2 - kept - u / 60 * (1 - kept))
+    assert solution.objective == pytest.approx(exact, rel=1e-5)
 
 
 def test_a_solve_that_cannot_fit_is_refused_before_it_starts(monkeypatch):
