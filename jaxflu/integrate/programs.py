@@ -54,14 +54,14 @@ def operations(program: ClosedJaxpr) -> set[str]:
     return names
 
 
-def depends(function: Callable[[Array], Array], example: ArrayLike) -> bool:
-    """Whether the function's program reads its argument."""
+def reads(function: Callable[[PyTree], PyTree], example: PyTree) -> PyTree:
+    """For each leaf of the argument, whether the function's result may depend on it."""
     program = jax.make_jaxpr(function)(example).jaxpr
-    reached = set(program.invars)
-    for equation in program.eqns:
-        if any(not isinstance(v, Literal) and v in reached for v in equation.invars):
-            reached.update(equation.outvars)
-    return any(not isinstance(v, Literal) and v in reached for v in program.outvars)
+    needed = {v for v in program.outvars if not isinstance(v, Literal)}
+    for equation in reversed(program.eqns):
+        if not needed.isdisjoint(equation.outvars):
+            needed.update(v for v in equation.invars if not isinstance(v, Literal))
+    return jax.tree.unflatten(jax.tree.structure(example), [v in needed for v in program.invars])
 
 
 def _is_float(variable: object) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ...integrate.mesh import fewest_substeps
-from ...integrate.programs import depends
+from ...integrate.programs import reads
 from ...integrate.solvers import RK4, LoopedRK4
 from ...integrate.system import Operands, System
 from ...model.problem import Problem, spec_of
@@ -59,7 +59,7 @@ def linear_controls(problem: Problem) -> list[str]:
             moment = system.moment_of(np.float64(0), ({**values, name: u}, lagged))
             return sum(map(jnp.sum, system.integrands(moment)), jnp.zeros(()))
 
-        return not depends(jax.grad(running_cost), values[name])
+        return not reads(jax.grad(running_cost), values[name])
 
     return list(filter(is_linear, spec.controls))
 

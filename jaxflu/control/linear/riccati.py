@@ -10,10 +10,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ...integrate.march import Course
 from ...lanes import lanewise
+from ...model.arrays import Value
 from ..transcription.program import Evaluation, Flat, Unknown, Vector
 from ..transcription.shooting import Transcription
 from ..transcription.stages import Stage, Stages
@@ -64,15 +66,27 @@ class Riccati:
         states, costates = stages.states(z, point.course), stages.costates(point)
         size, every = states.shape[1], stages.all(z, point.course)
         path_weights, once_weights = self._by_interval(multipliers)
+        # The other entries pass through a stage unchanged, and so need no derivatives taken.
+        moved = stages.influential()
 
         def derivatives(inputs: tuple[Array, Stage, Array, Array]) -> tuple[Array, ...]:
             w, stage, costate, weights = inputs
 
-            def values_and_gradient(w: Array) -> tuple[Array, ...]:
-                values, pull = jax.vjp(lambda w: stages.step(w[:size], w[size:], stage, at), w)
+            def step(x: Array) -> tuple[Array, Array]:
+                return stages.step(*jnp.split(_woven(x, w, moved), [size]), stage, at)
+
+            def values_and_gradient(x: Array) -> tuple[Array, ...]:
+                values, pull = jax.vjp(step, x)
                 return *values, *pull((costate, weights))
 
-            return jax.jacfwd(values_and_gradient)(w)
+            x = jnp.concatenate([w[part] for part in _runs(moved) if moved[part.start]])
+            dynamics, path, hessian = jax.jacfwd(values_and_gradient)(x)
+            hessian = _woven(hessian, np.zeros((len(w), len(x))), moved)
+            return (
+                _woven(dynamics, np.eye(size, len(w)), moved, axis=1),
+                _woven(path, np.zeros((len(path), len(w))), moved, axis=1),
+                _woven(hessian, np.zeros((len(w), len(w))), moved, axis=1),
+            )
 
         def of_end(state: Array) -> tuple[Array, Array]:
             last = jax.tree.map(lambda leaf: leaf[-1], every)
@@ -176,6 +190,22 @@ class Riccati:
         states = jnp.concatenate([earlier.reshape(-1, stages.size), last[None, : stages.size]])
         steps = steps._replace(control=model.by_step(controls))
         return Unknown(controls, decisions), Course(states, steps)
+
+
+def _runs(mask: Bool[np.ndarray, " w"]) -> list[slice]:
+    edges = [0, *(np.flatnonzero(np.diff(mask)) + 1).tolist(), len(mask)]
+    return list(map(slice, edges, edges[1:]))
+
+
+def _woven(some: Array, every: Value, mask: Bool[np.ndarray, " w"], axis: int = 0) -> Array:
+    """`every`, with `some` in the places along the axis that the mask marks."""
+    runs = _runs(mask)
+    lengths = [run.stop - run.start for run in runs if mask[run.start]]
+    pieces = iter(jax.lax.split(some, lengths, axis))
+    return jnp.concatenate(
+        [next(pieces) if mask[run.start] else every[(slice(None),) * axis + (run,)] for run in runs],
+        axis,
+    )
 
 
 def _eliminated(q: Array, added: Array, moves: Array) -> tuple[Array, Array, Array]:

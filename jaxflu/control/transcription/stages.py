@@ -4,14 +4,18 @@ A stage is one interval. Its state is that of the system, then the decisions, th
 controls' values on the interval before.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ...integrate.march import Course, advance, march
-from ...integrate.system import Step, System
+from ...integrate.programs import reads
+from ...integrate.system import Named, Step, System
+from ..lowering.form import previous
 from .program import Evaluation, Unknown
 from .shooting import Transcription
 
@@ -27,9 +31,28 @@ class Stage(NamedTuple):
 class Stages:
     def __init__(self, model: Transcription) -> None:
         self.model, self.decisions = model, model.decision_layout.size
-        self.size = model.system(model.first_decisions).layout.size
+        self._system = model.system(model.first_decisions)
+        self.size = self._system.layout.size
         layout = model.spec.control_layout
         self._remembered = {name: layout.slices[name] for name in model.form.remembered}
+
+    def influential(self) -> Bool[np.ndarray, " w"]:
+        """Which entries of a stage's state and control some rate, event or limit reads. The others,
+        such as an integral or the recovered, only collect what flows into them."""
+        model = self.model
+
+        def everything(values: Named) -> PyTree:
+            system = model.system(model.first_decisions)
+            earlier = {previous(name): values[name] for name in self._remembered}
+            system = dataclasses.replace(system, extras={**system.extras, **earlier})
+            moment = system.moment_of(np.float64(0), (values, ()))
+            amounts = [event.amount(moment.scope) for event in model.spec.events.values()]
+            return system.change(moment.t, (values, ())), amounts, model.path_excess(moment)
+
+        read = reads(everything, self._system.example()[0])
+        rest = self.decisions + sum(part.stop - part.start for part in self._remembered.values())
+        own = self._system.layout.mask([name for name in read if read[name]])
+        return np.concatenate([own, np.ones(rest + len(model.off), bool)])
 
     def grouped(self, steps: PyTree) -> PyTree:
         """Rows for each step, as rows for each interval."""
