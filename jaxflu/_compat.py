@@ -5,6 +5,7 @@ import functools
 import hashlib
 import math
 import os
+import threading
 import time
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -13,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax._src import compilation_cache, config, core, xla_bridge
+from jaxlib import xla_client
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .errors import JaxfluWarning
@@ -95,6 +97,11 @@ def is_transforming() -> bool:
 def trace_settings() -> tuple[Hashable, ...]:
     """The settings on which JAX keys its own compilations, those of this thread included."""
     return config.trace_context()
+
+
+def on_another_core() -> contextlib.AbstractContextManager[None]:
+    """A program that is started here does not hold up this thread's next ones, as it else would."""
+    return xla_client.execution_stream_id(threading.get_native_id())
 
 
 def outside_persistent_cache() -> contextlib.AbstractContextManager[None]:

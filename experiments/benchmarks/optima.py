@@ -57,7 +57,11 @@ def main(seed: int = 0) -> None:
             [jf.sweep(problem, values, starts=1, guess=g)["objective"] for g in guesses]
         )
         found = jf.sweep(problem, values)["objective"].values
-        best = np.fmin(np.nanmin(singles, axis=0), found)
+        rows = (dict(zip(values, row, strict=True)) for row in zip(*values.values(), strict=True))
+        alone = [jf.solve(problem.set(row)) for row in rows]
+        # A scenario counts by the worse of its sweep and its solve.
+        both = np.array([found, [each.objective if each.converged else np.nan for each in alone]])
+        found, best = both.max(axis=0), np.nanmin([*singles, *both], axis=0)
         counts = [
             np.sum(cost > 1.001 * best) for cost in (np.nanmax(singles, axis=0), singles[0], found)
         ]

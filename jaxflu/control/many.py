@@ -51,7 +51,7 @@ def solve_many(
     count = len(used) if used is not None else len(next(iter(columns.values()), [None]))
     masks = np.broadcast_to(inputs.used if used is None else used, (count, len(inputs.used)))
     with jax.default_device(device), jax.debug_nans(False):
-        batch = _Batch(plan, problem, jax.device_get(inputs), Scenarios(columns, masks), cancelled)
+        batch = _Batch(plan, problem, _on_host(inputs), Scenarios(columns, masks), cancelled)
         solution = batch.solved().solution
         chosen = with_values(problem, columns | solution.decisions, count)
     return with_problem(solution, chosen)
@@ -94,7 +94,7 @@ class _Batch:
         for index in sorted(doubtful):
             failed = np.flatnonzero((owners == index) & ~every.solution.converged)[0]
             retry = next_plan(self.asked, plan, self.problem, _rows(every, failed))
-            if retry and self._is_valid(rows[index]):
+            if retry and self._scenario(rows[index]):
                 retries[retry].append(index)
         for retry, members in retries.items():
             if _fits_lanes(retry, self.problem):
@@ -113,7 +113,7 @@ class _Batch:
         first, *finer = attempts(plan, self.problem)
         found = self._searched(rows, *first)
         for attempt in finer:
-            again = [i for i in np.flatnonzero(found.broken) if self._is_valid(rows[i])]
+            again = [i for i in np.flatnonzero(found.broken) if self._scenario(rows[i])]
             if again:
                 _store(found, again, self._searched(rows[again], *attempt))
         ranks, owners = np.nonzero(np.arange(int(found.distinct.max()))[:, None] < found.distinct)
@@ -128,7 +128,7 @@ class _Batch:
             self._poll()
             scenarios = _rows(self.scenarios, padded)
             part = call("search.search", plan, self.problem, self.inputs, scenarios, last)
-            parts.append(_rows(jax.device_get(part), slice(len(group))))
+            parts.append(_rows(_on_host(part), slice(len(group))))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
     def _finished(self, plan: Plan, rows: np.ndarray, guesses: np.ndarray) -> Solved:
@@ -145,7 +145,7 @@ class _Batch:
                 guess = Unknown(progress.controls[padded], np.zeros((LANES, 0)))  # type: ignore[arg-type]
                 arguments = self.inputs._replace(guess=guess), _rows(scenarios, padded), stragglers
                 end = call("lockstep.iterate", plan, self.problem, *arguments)
-                end = _rows(jax.device_get(end), slice(len(group)))
+                end = _rows(_on_host(end), slice(len(group)))
                 _store(
                     progress,
                     group,
@@ -155,30 +155,26 @@ class _Batch:
         for _, padded in _groups(np.arange(len(rows)), LANES):
             self._poll()
             ends = _rows((scenarios, progress), padded)
-            parts.append(
-                jax.device_get(call("lockstep.finish", plan, self.problem, self.inputs, *ends))
-            )
+            parts.append(_on_host(call("lockstep.finish", plan, self.problem, self.inputs, *ends)))
         return _bare(jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(rows)], *parts))
 
-    def _is_valid(self, row: int) -> bool:
-        """No amount of care mends values that the problem refuses."""
+    def _scenario(self, row: int) -> Problem | None:
+        """None if the problem refuses the row's values, which no amount of care then mends."""
         try:
-            self.problem.set(_rows(self.scenarios.values, row))
+            return self.problem.set(_rows(self.scenarios.values, row))
         except InputError:
-            return False
-        return True
+            return None
 
     def _single(self, row: int) -> Solved:
         self._poll()
-        values = _rows(self.scenarios.values, [row])
-        scenario = _rows(with_values(self.problem, values, 1), 0)
         inputs = self.inputs._replace(used=self.scenarios.used[row])
-        if self._is_valid(row):
-            return _bare(jax.device_get(find_optimum(self.asked, scenario, inputs)[1]))
+        if scenario := self._scenario(row):
+            return _on_host(_bare(find_optimum(self.asked, scenario, inputs)[1]))
+        scenario = _rows(with_values(self.problem, _rows(self.scenarios.values, [row]), 1), 0)
         # No residual is within a tolerance of NaN.
         refused = inputs._replace(tolerance=np.asarray(np.nan), max_iterations=np.asarray(0))
         plan = with_spare_steps(self.asked, self.problem)._replace(starts=None)
-        solved = jax.device_get(call("kernel.solve_once", plan, scenario, refused))
+        solved = _on_host(call("kernel.solve_once", plan, scenario, refused))
         if spec_of(self.problem).has_levels:
             solved = with_gap(solved, solved, exhaustive=False)
         return _bare(with_spread(solved) if (self.asked.starts or 1) > 1 else solved)
@@ -189,6 +185,11 @@ def _bare(solved: Solved) -> Solved:
     solution = dataclasses.replace(solved.solution, _history=None)
     none: PyTree = None
     return Solved(solution, none, none, none, solved.cost_scale, solved.merit, solved.spare)
+
+
+def _on_host(tree: PyTree) -> PyTree:
+    """For small arrays `jax.device_get` takes several times as long."""
+    return jax.tree.map(np.asarray, tree)
 
 
 def _rows(tree: PyTree, index: PyTree) -> PyTree:

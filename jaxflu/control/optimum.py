@@ -8,12 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._compat import is_traced, is_transforming
+from .._compat import is_traced, is_transforming, on_another_core
 from ..effort import while_compiling
 from ..integrate.jumps import may_read_time
 from ..integrate.mesh import fewest_substeps
 from ..model.problem import Problem, spec_of
-from .execution.candidates import Candidates, Scenarios, attempts, better, on_intervals, with_spread
+from .execution.candidates import (
+    Candidates,
+    Scenarios,
+    attempts,
+    better,
+    on_intervals,
+    reached,
+    with_spread,
+)
+from .execution.memory import require_room
 from .execution.programs import call, prepared
 from .execution.size import is_large, is_slow
 from .levels.search import best_schedule
@@ -21,6 +30,7 @@ from .methods.driver import blank
 from .options import Inputs, Plan, no_guess
 from .retries import solve_with_retries, with_fewest_steps
 from .solution import Code, Solved
+from .timing import may_have_kinks
 from .transcription.program import Unknown
 
 # Spare steps that would serve only derivatives stop here.
@@ -87,21 +97,32 @@ def searches(plan: Plan, problem: Problem) -> bool:
 
 def _search(plan: Plan, problem: Problem, inputs: Inputs, *, if_blind: bool = True) -> Candidates:
     """With finer steps where a start breaks down; but if most do, only `if_blind`."""
-
-    def prepare_solve() -> None:
-        if not is_slow(plan, problem):
-            prepared("kernel.solve_once", plan._replace(starts=None), problem, inputs)
-
     for attempt, last in attempts(plan, problem):
-        with while_compiling(prepare_solve):
-            found = jax.tree.map(lambda x: np.asarray(x)[0], _once(attempt, problem, inputs, last))
+        rows = _search_program(attempt, problem, inputs, last)()
+        found = jax.tree.map(lambda x: np.asarray(x)[0], rows)
         if not found.broken or (found.blind and not if_blind):
             break
     return found
 
 
-def _once(plan: Plan, problem: Problem, inputs: Inputs, last: np.ndarray) -> Candidates:
-    return call("search.search", plan, problem, inputs, Scenarios({}, inputs.used[None]), last)
+def _search_program(
+    plan: Plan, problem: Problem, inputs: Inputs, last: np.ndarray
+) -> Callable[[], Candidates]:
+    return prepared("search.search", plan, problem, inputs, Scenarios({}, inputs.used[None]), last)
+
+
+def _begin_solve(plan: Plan, problem: Problem, inputs: Inputs) -> Solved | None:
+    """Start a solve from the guess, to run beside the search, if that is one short program."""
+    if is_slow(plan, problem):
+        return None
+    require_room(plan, problem)
+    first, last = attempts(plan, problem)[0]
+    with while_compiling(lambda: _search_program(first, problem, inputs, last)):
+        solve = prepared("kernel.solve_once", plan._replace(starts=None), problem, inputs)
+    if may_have_kinks(plan, problem):
+        return None
+    with on_another_core():
+        return solve()
 
 
 def _candidate(found: Candidates, index: int | Array, intervals: int) -> Unknown:
@@ -112,17 +133,28 @@ def _candidate(found: Candidates, index: int | Array, intervals: int) -> Unknown
 def _with_retries(asked: Plan, plan: Plan, problem: Problem, inputs: Inputs) -> tuple[Plan, Solved]:
     if not searches(plan, problem):
         return solve_with_retries(asked, with_fewest_steps(plan, problem, inputs), problem, inputs)
+    begun = _begin_solve(plan, problem, inputs)
     found = _search(plan, problem, inputs, if_blind=False)
     best = _Best(asked, plan, problem, inputs)
     # Where the search saw nothing, a solve first finds the steps that the model needs.
     own_first = bool(found.blind) or any(np.isfinite(leaf).any() for leaf in inputs.guess)
-    best.finish(inputs.guess if own_first else _candidate(found, 0, problem.intervals))
-    if int(best.solved.solution._code) == Code.NOT_FINITE and own_first:
-        return best.used, best.solved
+    own_first |= begun is not None and int(begun.solution._code) == Code.CONVERGED
+    if own_first:
+        best.finish(inputs.guess, begun)
+    else:
+        best.finish(_candidate(found, 0, problem.intervals))
+    first = best.solved
+    if int(first.solution._code) == Code.NOT_FINITE and own_first:
+        return best.used, first
     before, after = (each.substeps or fewest_substeps(problem) for each in (plan, best.plan))
     again = bool(found.blind) or after > 2 * before
     found = _search(best.plan, problem, inputs) if again else found
-    for index in range(not (own_first or again), int(found.distinct)):
+    waiting = np.arange(len(found.merit)) < found.distinct
+    if not (own_first or again):
+        waiting[0] = False
+    elif first.solution.converged:
+        waiting &= ~reached(found, first)
+    for index in np.flatnonzero(waiting).tolist():
         best.finish(_candidate(found, index, problem.intervals))
     if not best.solved.solution.converged and not own_first and inputs.max_iterations < 0:
         best.finish(no_guess(problem))
@@ -138,9 +170,9 @@ class _Best:
         self.asked, self.problem, self.inputs = asked, problem, inputs
         self.plan = self.used = plan
 
-    def finish(self, guess: Unknown) -> None:
+    def finish(self, guess: Unknown, begun: Solved | None = None) -> None:
         inputs = self.inputs._replace(guess=guess)
-        used, solved = solve_with_retries(self.asked, self.plan, self.problem, inputs)
+        used, solved = solve_with_retries(self.asked, self.plan, self.problem, inputs, begun)
         if solved.solution.converged:
             # The next will need as many steps.
             self.plan = used._replace(method=self.plan.method)
@@ -169,7 +201,8 @@ def _traced(plan: Plan, problem: Problem, inputs: Inputs) -> Solved:
 
     if not searches(plan, problem):
         return finish(jax.tree.map(jnp.asarray, inputs.guess))
-    found = jax.tree.map(lambda leaf: leaf[0], _once(plan, problem, inputs, np.asarray(True)))
+    rows = _search_program(plan, problem, inputs, np.asarray(True))()
+    found = jax.tree.map(lambda leaf: leaf[0], rows)
     count = found.distinct + jnp.where(found.blind, 0, found.broken)
     sign = -1.0 if spec_of(problem).maximize else 1.0
     own = jax.tree.map(jnp.asarray, inputs.guess)

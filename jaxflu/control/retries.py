@@ -40,16 +40,19 @@ def with_fewest_steps(plan: Plan, problem: Problem, inputs: Inputs) -> Plan:
 
 
 def solve_with_retries(
-    asked: Plan, plan: Plan, problem: Problem, inputs: Inputs
+    asked: Plan, plan: Plan, problem: Problem, inputs: Inputs, begun: Solved | None = None
 ) -> tuple[Plan, Solved]:
     """Solve from one guess, and again for as long as that could help. `asked` is what the user
-    fixed, and the plan that is returned is the last one used."""
+    fixed, and the plan that is returned is the last one used. `begun` is the first attempt, if
+    that has been made."""
 
     def solve(inputs: Inputs) -> Solved:
         return solve_once(plan._replace(starts=None), problem, inputs)
 
     while True:
-        if timing.may_have_kinks(plan, problem) and inputs.max_iterations < 0:
+        if begun is not None:
+            solved, begun = begun, None
+        elif timing.may_have_kinks(plan, problem) and inputs.max_iterations < 0:
             solved = _across_kinks(solve, plan, problem, inputs)
         else:
             solved = solve(inputs)

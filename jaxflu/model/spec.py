@@ -71,7 +71,7 @@ class Layout:
         ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
         return dict(zip(self.names, map(slice, ends, ends[1:]), strict=True))
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 

@@ -20,6 +20,10 @@ from . import size
 _SAME_OPTIMUM = 1e-4
 # A later solve must be better by this share, so that a guess that was the optimum is kept.
 _BETTER = 1e-7
+# Two policies have met if they differ by less than this share.
+_NEAR = 0.12
+# The coarse steps may make a policy look cheaper than it is by this share.
+_COARSE_ERROR = 5e-4
 _FINER = (2, 8, 32)
 _MOST_SEARCHED_VALUES = 1_500_000
 
@@ -40,6 +44,10 @@ class Candidates(NamedTuple):
     broken: Int[Array, " scenarios"]
     # Whether so many did that the search told nothing. They then count as distinct.
     blind: Bool[Array, " scenarios"]
+    # Each one's cost on the coarse grid; minus infinity if that is not known.
+    merit: Float[Array, "scenarios starts"]
+    # The width of each unknown's range.
+    widths: Unknown
 
 
 def attempts(plan: Plan, problem: Problem) -> list[tuple[Plan, np.ndarray]]:
@@ -57,6 +65,34 @@ def on_intervals(controls: Float[Array, "*rows coarse m"], intervals: int) -> Ar
     """Controls on a finer grid. Smoothing them could tip a policy into another valley."""
     places = (np.arange(intervals) + 0.5) * controls.shape[-2] / intervals
     return controls[..., places.astype(int), :]
+
+
+def near(first: Unknown, second: Unknown, widths: Unknown) -> Bool[Array, "first second"]:
+    """By the root mean square difference of each control and decision, as a share of its size."""
+    xp = library(first.controls, second.controls)
+
+    def apart(a: Array, b: Array, width: Array, least: float) -> Array:
+        sizes = xp.maximum(xp.abs(a).max(axis=1)[:, None], xp.abs(b).max(axis=1)[None])
+        sizes = xp.where(xp.isfinite(width), xp.clip(sizes, least * width, width), sizes)
+        squares = xp.mean((a[:, None] - b[None]) ** 2, axis=2)
+        return xp.max(xp.sqrt(squares) / xp.where(sizes > 0, sizes, 1.0), axis=2, initial=0.0)
+
+    by_controls = apart(first.controls, second.controls, widths.controls.max(axis=0), 0.02)
+    if not widths.decisions.size:
+        return by_controls < _NEAR
+    by_decisions = apart(first.decisions[:, None], second.decisions[:, None], widths.decisions, 0.2)
+    return xp.maximum(by_controls, 2 * by_decisions) < _NEAR
+
+
+def reached(found: Candidates, solved: Solved) -> Bool[HostOrDevice, " starts"]:
+    """Which of one scenario's candidates are just this solution, on their coarse grid."""
+    controls, decisions = map(np.asarray, solved.unknown)
+    intervals, coarse = len(controls), found.unknown.controls.shape[1]
+    firsts = np.ceil(np.arange(coarse + 1) * intervals / coarse - 0.5).astype(int)
+    means = np.add.reduceat(controls, firsts[:-1]) / np.diff(firsts)[:, None]
+    own = Unknown(means[None], decisions[None, : found.unknown.decisions.shape[1]])  # type: ignore[arg-type]
+    no_cheaper = found.merit >= float(solved.merit) - _COARSE_ERROR * float(solved.cost_scale)
+    return near(found.unknown, own, found.widths)[:, 0] & no_cheaper
 
 
 def better(first: Solved, second: Solved, sign: float) -> Solved:

@@ -22,7 +22,7 @@ from ..transcription.lanes import Lanes
 from ..transcription.program import Unknown, violation
 from ..transcription.shooting import Transcription
 from . import clusters
-from .candidates import Candidates, Scenarios
+from .candidates import Candidates, Scenarios, near
 from .clusters import Ends
 from .kernel import program_for
 from .setup import choose_method, first_unknown, transcribe
@@ -148,7 +148,7 @@ def _in_turn(
 
         def has_met(found: Found) -> Array:
             here = jax.tree.map(lambda leaf: leaf[None], _chosen(model, found.unknown))
-            return (ends.settled & clusters.near(ends.unknown, here, widths)[:, 0]).any()
+            return (ends.settled & near(ends.unknown, here, widths)[:, 0]).any()
 
         def enough(run: driver.Run) -> Array:
             found = method.postprocess(program, run.state)

@@ -73,7 +73,8 @@ class Riccati:
             w, stage, costate, weights = inputs
 
             def step(x: Array) -> tuple[Array, Array]:
-                return stages.step(*jnp.split(_woven(x, w, moved), [size]), stage, at)
+                state, control = jnp.split(_woven(x, w, moved), [size])
+                return stages.step(state, control, stage, at)
 
             def values_and_gradient(x: Array) -> tuple[Array, ...]:
                 values, pull = jax.vjp(step, x)
@@ -203,7 +204,10 @@ def _woven(some: Array, every: Value, mask: Bool[np.ndarray, " w"], axis: int = 
     lengths = [run.stop - run.start for run in runs if mask[run.start]]
     pieces = iter(jax.lax.split(some, lengths, axis))
     return jnp.concatenate(
-        [next(pieces) if mask[run.start] else every[(slice(None),) * axis + (run,)] for run in runs],
+        [
+            next(pieces) if mask[run.start] else every[(slice(None),) * axis + (run,)]
+            for run in runs
+        ],
         axis,
     )
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ...integrate.march import Course, advance, march
 from ...integrate.programs import reads
-from ...integrate.system import Named, Step, System
+from ...integrate.system import Named, Step, System, Values
 from ..lowering.form import previous
 from .program import Evaluation, Unknown
 from .shooting import Transcription
@@ -94,12 +94,12 @@ class Stages:
         y = self.model.system(decisions).initial()
         return self.state(y, decisions, jnp.zeros_like(self.model.off))
 
-    def through(self, system: System, y: Array, control: Array, steps: Step) -> Course:
+    def through(self, system: System, y: Values, control: Array, steps: Step) -> Course:
         steps = steps._replace(control=jnp.broadcast_to(control, steps.control.shape))
         if self.model.per_interval > 1:
             return march(system, self.model.stepper, steps, y)
         end = advance(system, self.model.stepper, y, jax.tree.map(lambda leaf: leaf[0], steps))[0]
-        return Course(jnp.stack([y, end]), steps)
+        return Course(jax.tree.map(lambda *ends: jnp.stack(ends), y, end), steps)
 
     def step(self, state: State, control: Array, stage: Stage, at: Array) -> tuple[State, Array]:
         """The next state, and the excess of the limits at all times, for decisions near `at`."""
@@ -108,11 +108,13 @@ class Stages:
         for name, part in self._remembered.items():
             own, rest = jnp.split(rest, [part.stop - part.start])
             before[name] = own.reshape(layout.shape(name))
-        course = self.through(system, y, control, _moved(stage, decisions - at))
+        # XLA differentiates compartments faster apart than joined.
+        system = dataclasses.replace(system, flat=False)
+        course = self.through(system, system.named(y), control, _moved(stage, decisions - at))
         excess = self.model.along(
             self.model.path_excess, system, course.sides, course.steps, before
         )
-        return self.state(course.end, decisions, control), excess.ravel()
+        return self.state(system.joined(course.end), decisions, control), excess.ravel()
 
     def end(self, state: State, stage: Stage, at: Array) -> tuple[Array, Array]:
         """The cost, and the excess of the limits that hold once. `stage` is the last."""
