@@ -12,6 +12,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax._src import compilation_cache, config, core, xla_bridge
 from jaxlib import xla_client
@@ -33,16 +34,16 @@ FOR_MATRICES: CompilerOptions = (
     ("xla_cpu_prefer_vector_width", 512),
 )
 # Handing small sums to a library would stop a loop from being one kernel.
-FAST_TO_RUN: CompilerOptions = (*FOR_MATRICES, ("xla_cpu_experimental_ynn_fusion_type", ""))
-# Without lanes, this costs under a tenth of the speed.
+_FOR_LOOPS: CompilerOptions = (*FOR_MATRICES, ("xla_cpu_experimental_ynn_fusion_type", ""))
+# This halves the time to compile, for under a tenth of the speed.
 FEWER_PASSES: CompilerOptions = (
     ("xla_backend_optimization_level", 1),
     ("xla_llvm_disable_expensive_passes", True),
 )
-BALANCED: CompilerOptions = (*FAST_TO_RUN, *FEWER_PASSES)
+BALANCED: CompilerOptions = (*_FOR_LOOPS, *FEWER_PASSES)
 # This halves the time to compile again, and the program takes about four times as long.
 FAST_TO_COMPILE: CompilerOptions = (
-    *FAST_TO_RUN,
+    *_FOR_LOOPS,
     ("xla_backend_optimization_level", 0),
     ("xla_cpu_parallel_codegen_split_count", 1),
 )
@@ -102,6 +103,17 @@ def trace_settings() -> tuple[Hashable, ...]:
 def on_another_core() -> contextlib.AbstractContextManager[None]:
     """A program that is started here does not hold up this thread's next ones, as it else would."""
     return xla_client.execution_stream_id(threading.get_native_id())
+
+
+def computed_once(values: PyTree, moving: ArrayLike) -> PyTree:
+    """The same values, which XLA then stores, where it would compute them again for each use.
+
+    It repeats any arithmetic but a division. This one is by a 1 that XLA cannot foresee and LLVM
+    can, so it costs nothing. `moving` is any number that changes within the loop at hand. An
+    `optimization_barrier` is dropped too early to help before JAX 0.12.
+    """
+    one = jnp.where((jnp.less(moving, -1).astype(np.int32) | 2) == 0, 2.0, 1.0)
+    return jax.tree.map(lambda value: value / one, values)
 
 
 def outside_persistent_cache() -> contextlib.AbstractContextManager[None]:

@@ -11,7 +11,7 @@ import jax
 from . import _compat
 
 # "briefly" is for a small part of a long job.
-Use: TypeAlias = Literal["briefly", "once", "often", "in lanes"]
+Use: TypeAlias = Literal["briefly", "once", "often"]
 Size: TypeAlias = Literal["small", "middling", "large"]
 Result = TypeVar("Result")
 
@@ -35,8 +35,6 @@ def options_for(size: Size) -> _compat.CompilerOptions:
     if size == "large":
         brief = _use.get() == "briefly"
         return (*_compat.FOR_MATRICES, *_compat.FEWER_PASSES * brief)
-    if _use.get() == "in lanes":
-        return _compat.FAST_TO_RUN
     return _compat.FAST_TO_COMPILE if (size, _use.get()) == ("small", "once") else _compat.BALANCED
 
 

@@ -11,7 +11,7 @@ from harness import median_seconds, path_of, print_table, timed, tuned_peer
 from peer import GENERATED_C, INTERVALS, Peer
 
 import jaxflu as jf
-from jaxflu._compat import FAST_TO_RUN, known_options
+from jaxflu._compat import BALANCED, known_options
 from jaxflu.control.execution.setup import transcribe
 from jaxflu.control.options import Plan
 from jaxflu.control.transcription.program import Unknown
@@ -57,7 +57,7 @@ def one_pass(name: str) -> None:
 
         return jax.lax.fori_loop(0, PASSES, gradient, controls)
 
-    program = jax.jit(passes, compiler_options=known_options(FAST_TO_RUN))
+    program = jax.jit(passes, compiler_options=known_options(BALANCED))
     call()
     np.testing.assert_allclose(program(problem, guess), theirs, rtol=1e-6, atol=1e-9)
     ours = median_seconds(lambda: program(problem, guess), 11) / PASSES

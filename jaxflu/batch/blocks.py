@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..cache import stored_call
-from ..effort import compiled_for, options_for
+from ..effort import options_for
 from ..model.problem import Problem, spec_of
 from .chunk import Values
 
@@ -58,8 +58,7 @@ def map_scenarios(
     key = (function.__module__, function.__name__, options, static)
     build = functools.partial(block_function, function, others, options)
     count, parts = len(next(iter(values.values()))), []
-    with compiled_for("in lanes"):
-        effort = options_for("large" if spec_of(problem).state_layout.size > _FEW else "middling")
+    effort = options_for("large" if spec_of(problem).state_layout.size > _FEW else "middling")
     with jax.default_device(worker.device):
         for start in range(0, count, size):
             worker.poll()
@@ -68,7 +67,7 @@ def map_scenarios(
             rows = OrderedDict((name, column[at]) for name, column in values.items())
             block = stored_call(key, build, problem, rows, arrays, options=effort)
             # Waiting here keeps the work on this thread, where it can be stopped.
-            parts.append(jax.tree.flatten(jax.device_get(block)))
+            parts.append(jax.tree.flatten(jax.tree.map(np.asarray, block)))
     leaves = zip(*(leaves for leaves, _ in parts), strict=True)
     return jax.tree.unflatten(parts[0][1], [np.concatenate(each)[:count] for each in leaves])
 

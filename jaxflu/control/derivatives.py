@@ -23,6 +23,8 @@ from ..integrate.undefined import nan_if, unseen
 from ..model import dynamics
 from ..model.problem import Problem
 from .checks.report import Report
+from .deferred import deferred_jvp
+from .execution.kernel import captures_tracers
 from .execution.setup import linear_controls, transcribe
 from .levels.schedules import following
 from .linear.choice import affordable, linear_solver
@@ -112,27 +114,29 @@ def _figures_jvp(primals: PyTree, tangents: PyTree, *, plan: Plan) -> tuple[PyTr
         value += unseen(course.steps.end / course.steps.end[-1], active.on_node)
         return -value if model.spec.maximize else value
 
-    def figures(problem: Problem) -> dict[str, PyTree]:
-        model = _model(plan, problem, optimum)
-        x, multipliers = _point(problem, optimum, active, plan=plan)
-        return _on_mesh(model, _placed(model, active, solved.unknown, x), multipliers, solved)
-
     # Unequal weights, so that no two tangents cancel.
     leaves = jax.tree.leaves(tangents[0])
     moved = jnp.concatenate([leaf.reshape(-1) for leaf in leaves] or [jnp.zeros(0)])
     stir = moved @ np.sqrt(np.pi + np.arange(len(moved)))
     failed = ~solved.solution.converged
-    change = {} if large else eqx.filter_jvp(figures, (problem,), tangents[:1])[1]
-    change["objective"] = eqx.filter_jvp(lagrangian, (problem,), tangents[:1])[1]
-    values = _figures_of(problem, optimum, plan=plan)
+    values, change = _figures_of(problem, optimum, plan=plan), {}
+    if not large:
+        others = {name: value for name, value in values.items() if name != "objective"}
+        numbers = {path: x for path, x in jax.tree.leaves_with_path(others) if x.dtype != bool}
+        figures = functools.partial(_moved_figures, plan, tuple(numbers))
+        held = optimum, active
+        if captures_tracers(problem):
+            found = eqx.filter_jvp(figures, (problem,), tangents[:1], held=held)[1]
+        else:
+            found = deferred_jvp(figures, problem, tangents[0], held, [*numbers.values()])
+        change = dict(zip(numbers, found, strict=True))
+    of_objective = eqx.filter_jvp(lagrangian, (problem,), tangents[:1])[1]
 
     def tangent(path: PyTree, value: Array) -> PyTree:
         if value.dtype == bool:
             return np.zeros(value.shape, jax.dtypes.float0)
         field, undefined = path[0].key, failed
-        known: PyTree = None
-        if field in change:
-            known = functools.reduce(lambda tree, key: tree[key.key], path, change)
+        known = of_objective if field == "objective" else change.get(path)
         if field != "objective" and (field != "ts" or large or fixed.spec.decisions):
             undefined |= large | active.stuck
         if field == "costates" or (field == "constraints" and path[-1].key == "shadow_price"):
@@ -141,6 +145,18 @@ def _figures_jvp(primals: PyTree, tangents: PyTree, *, plan: Plan) -> tuple[PyTr
         return void if known is None else known + void
 
     return values, jax.tree.map_with_path(tangent, values)
+
+
+def _moved_figures(
+    plan: Plan, paths: tuple[PyTree, ...], problem: Problem, held: tuple[_Optimum, _ActiveSet]
+) -> list[Array]:
+    """The solution's figures at `paths`, with the optimum following the problem."""
+    optimum, active = held
+    model, solved = _model(plan, problem, optimum), optimum.solved
+    x, multipliers = _point(problem, optimum, active, plan=plan)
+    z = _placed(model, active, solved.unknown, x)
+    figures: PyTree = _on_mesh(model, z, multipliers, solved)
+    return [functools.reduce(lambda tree, key: tree[key.key], path, figures) for path in paths]
 
 
 def _active_set(model: Transcription, solved: Solved) -> _ActiveSet:

@@ -10,13 +10,13 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ..effort import compiled_for
+from ..effort import compiled_for, while_compiling
 from ..errors import InputError
 from ..integrate.simulation import with_problem
 from ..model.problem import Problem, spec_of
 from .execution import lockstep
 from .execution.candidates import Candidates, Scenarios, attempts, better, on_intervals, with_spread
-from .execution.programs import call
+from .execution.programs import call, prepared
 from .levels.search import with_gap
 from .optimum import find_optimum, searches, with_spare_steps
 from .options import Inputs, Plan, prepare
@@ -69,8 +69,27 @@ class _Batch:
         plan, rows = with_spare_steps(self.asked, self.problem), np.arange(len(self.scenarios.used))
         if not _fits_lanes(plan, self.problem):
             return _stacked([self._single(row) for row in rows.tolist()])
-        with compiled_for("in lanes"):
+        # Each program is traced while the one before it compiles.
+        blank = _not_begun(np.zeros((LANES, *self.inputs.guess.controls.shape)))
+        lanes = plan._replace(starts=None), _rows(self.scenarios, np.resize(rows, LANES)), blank
+        with (
+            compiled_for("often"),
+            while_compiling(lambda: self._finishing(*lanes)),
+            while_compiling(lambda: self._iterating(*lanes, 0)),
+        ):
             return self._in_lanes(plan, rows)
+
+    def _iterating(
+        self, plan: Plan, scenarios: Scenarios, progress: lockstep.Progress, stragglers: int
+    ) -> Callable[[], lockstep.Progress]:
+        guess = Unknown(progress.controls, np.zeros((LANES, 0)))  # type: ignore[arg-type]
+        arguments = self.inputs._replace(guess=guess), scenarios, np.asarray(stragglers)
+        return prepared("lockstep.iterate", plan, self.problem, *arguments)
+
+    def _finishing(
+        self, plan: Plan, scenarios: Scenarios, progress: lockstep.Progress
+    ) -> Callable[[], Solved]:
+        return prepared("lockstep.finish", plan, self.problem, self.inputs, scenarios, progress)
 
     def _poll(self) -> None:
         if self.cancelled and self.cancelled():
@@ -133,29 +152,20 @@ class _Batch:
 
     def _finished(self, plan: Plan, rows: np.ndarray, guesses: np.ndarray) -> Solved:
         """The slowest of each group are regrouped, so that they hold up no others."""
-        zeros = (np.zeros(len(rows), kind) for kind in (float, float, int, bool))
-        progress, scenarios = (
-            lockstep.Progress(np.array(guesses), *zeros),
-            _rows(self.scenarios, rows),
-        )
+        progress, scenarios = _not_begun(guesses), _rows(self.scenarios, rows)
         while (waiting := np.flatnonzero(~progress.done)).size:
-            stragglers = np.asarray(LANES // 8 if len(waiting) > LANES else 0)
+            stragglers = LANES // 8 if len(waiting) > LANES else 0
             for group, padded in _groups(waiting, LANES):
                 self._poll()
-                guess = Unknown(progress.controls[padded], np.zeros((LANES, 0)))  # type: ignore[arg-type]
-                arguments = self.inputs._replace(guess=guess), _rows(scenarios, padded), stragglers
-                end = call("lockstep.iterate", plan, self.problem, *arguments)
+                some, so_far = _rows((scenarios, progress), padded)
+                end = self._iterating(plan, some, so_far, stragglers)()
                 end = _rows(_on_host(end), slice(len(group)))
-                _store(
-                    progress,
-                    group,
-                    end._replace(iterations=end.iterations + progress.iterations[group]),
-                )
+                iterations = end.iterations + progress.iterations[group]
+                _store(progress, group, end._replace(iterations=iterations))
         parts = []
         for _, padded in _groups(np.arange(len(rows)), LANES):
             self._poll()
-            ends = _rows((scenarios, progress), padded)
-            parts.append(_on_host(call("lockstep.finish", plan, self.problem, self.inputs, *ends)))
+            parts.append(_on_host(self._finishing(plan, *_rows((scenarios, progress), padded))()))
         return _bare(jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(rows)], *parts))
 
     def _scenario(self, row: int) -> Problem | None:
@@ -178,6 +188,11 @@ class _Batch:
         if spec_of(self.problem).has_levels:
             solved = with_gap(solved, solved, exhaustive=False)
         return _bare(with_spread(solved) if (self.asked.starts or 1) > 1 else solved)
+
+
+def _not_begun(guesses: np.ndarray) -> lockstep.Progress:
+    zeros = (np.zeros(len(guesses), kind) for kind in (float, float, int, bool))
+    return lockstep.Progress(np.array(guesses), *zeros)
 
 
 def _bare(solved: Solved) -> Solved:

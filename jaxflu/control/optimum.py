@@ -1,6 +1,7 @@
 """The best optimum that can be found: search, finish each candidate, and keep the best."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -85,10 +86,9 @@ def _possible_jumps(plan: Plan, problem: Problem) -> int:
 
 
 def _captures_tracers(problem: Problem) -> bool:
-    """Whether a Python function in the problem closes over a traced value."""
-    from .execution.kernel import read_everything
+    from .execution.kernel import captures_tracers
 
-    return is_traced(jax.make_jaxpr(read_everything)(problem).consts)
+    return captures_tracers(problem)
 
 
 def searches(plan: Plan, problem: Problem) -> bool:
@@ -116,11 +116,16 @@ def _begin_solve(plan: Plan, problem: Problem, inputs: Inputs) -> Solved | None:
     if is_slow(plan, problem):
         return None
     require_room(plan, problem)
+    program = functools.partial(
+        prepared, "kernel.solve_once", plan._replace(starts=None), problem, inputs
+    )
+    # The search takes the longer to compile, so it goes first.
     first, last = attempts(plan, problem)[0]
-    with while_compiling(lambda: _search_program(first, problem, inputs, last)):
-        solve = prepared("kernel.solve_once", plan._replace(starts=None), problem, inputs)
+    with while_compiling(program):
+        _search_program(first, problem, inputs, last)
     if may_have_kinks(plan, problem):
         return None
+    solve = program()
     with on_another_core():
         return solve()
 

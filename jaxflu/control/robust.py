@@ -8,7 +8,6 @@ import numpy as np
 
 from .._compat import is_traced
 from ..designs.scenarios import Scenarios, as_design, setting_order
-from ..effort import compiled_for
 from ..errors import InputError, located
 from ..integrate.simulation import with_problem
 from ..model.problem import Problem, spec_of
@@ -40,8 +39,7 @@ def solve_together(
         raise InputError("scenarios cannot be combined with levels", "Give the control bounds.")
     values, names = _rows(problem, scenarios)
     together = _method(plan._replace(risk=risk), problem, len(names))
-    with compiled_for("in lanes"):
-        used, solved = find_optimum(together, problem, inputs._replace(scenarios=values))
+    used, solved = find_optimum(together, problem, inputs._replace(scenarios=values))
 
     def dressed(solved: Solved) -> RobustSolution:
         solution = solved.solution
@@ -64,8 +62,7 @@ def solve_together(
     given = inputs._replace(
         guess=as_guess(problem, single.unknown), max_iterations=np.asarray(0), scenarios=values
     )
-    with compiled_for("in lanes"):
-        tried = find_optimum(used._replace(starts=1), problem, given)[1]
+    tried = find_optimum(used._replace(starts=1), problem, given)[1]
     return dataclasses.replace(dressed(solved), mean_policy=dressed(tried))
 
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
+from .._compat import computed_once
 from . import troughs
 from .peaks import midpoint, parabola_peak
 from .solvers import UnrolledTsit5, take_step
@@ -44,6 +45,9 @@ class AdaptiveSteps(eqx.Module):
         # Time runs from 0 to 1 across the step, which makes its ends differentiable.
         span = step.end - step.start
 
+        def stored(values: PyTree, moving: Array) -> PyTree:
+            return values if system.flat else computed_once(values, moving)
+
         def error_ratio(y: Array, moved: Array, error: Array, floor: Array) -> Array:
             allowed = floor + relative * jnp.maximum(jnp.abs(y), jnp.abs(moved))
             return jnp.max(jnp.abs(error) / allowed, initial=0.0)
@@ -55,14 +59,15 @@ class AdaptiveSteps(eqx.Module):
             start, taken = step.end - left * span, left / parts * span
             moved, error, dense = take_step(
                 UnrolledTsit5(),
-                lambda t, y: system.field(t, y, step),
+                lambda t, y: system.field(t, stored(y, left), step),
                 start,
                 start + taken,
                 y,
                 taken,
             )
+            moved = stored(moved, left)
             ratios = jax.tree.leaves(jax.tree.map(error_ratio, y, moved, error, absolute))
-            ratio, tried = jax.lax.stop_gradient((sum(ratios[1:], ratios[0]), taken))
+            ratio, tried = jax.lax.stop_gradient((stored(sum(ratios[1:], ratios[0]), left), taken))
             good = ratio <= 1
             # The eighth root is cheap, and cautious beside the usual fifth.
             growth = jnp.clip(0.9 / jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio))), 0.1, 10.0)
@@ -77,11 +82,12 @@ class AdaptiveSteps(eqx.Module):
             y, peaks = jax.tree.map(lambda a, b: jnp.where(good, a, b), (moved, higher), (y, peaks))
             return y, peaks, length, jnp.where(good, left - left / parts, left), attempts + 1
 
+        # After a failure, what is left is NaN: the loop does not run, and the step fails too.
         alive = sum(jnp.sum(~jnp.isfinite(leaf)) for leaf in jax.tree.leaves(y)) == 0
         y, peaks, length, left, _ = jax.lax.while_loop(
             lambda state: (state[3] > 0) & (state[4] < self.most_attempts),
             attempt,
-            (y, memory.peaks, memory.length, jnp.asarray(alive, float), 0),
+            (y, memory.peaks, memory.length, jnp.where(alive, 1.0, jnp.nan), 0),
         )
-        y, peaks = jax.tree.map(lambda x: jnp.where(alive & (left <= 0), x, jnp.nan), (y, peaks))
+        y, peaks = jax.tree.map(lambda x: jnp.where(left <= 0, x, jnp.nan), (y, peaks))
         return y, Memory(peaks, length, memory.smallest)

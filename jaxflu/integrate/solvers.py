@@ -23,9 +23,10 @@ def _combine(
     used = [(float(w), slope) for w, slope in zip(weights, slopes, strict=False) if w]
 
     def leaf(y: PyTree, *ks: PyTree) -> PyTree:
-        for (weight, _), k in zip(used, ks, strict=True):
-            y = y + (weight * h) * k
-        return y
+        if len(ks) == 1:
+            return y + (used[0][0] * h) * ks[0]
+        terms = [weight * k for (weight, _), k in zip(used, ks, strict=True)]
+        return y + h * sum(terms[1:], terms[0])
 
     return jax.tree.map(leaf, start, *(slope for _, slope in used))
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from .._compat import computed_once
 from ..model import dynamics, functionals
 from ..model.arrays import Value
 from ..model.formula import Formula
@@ -257,12 +258,7 @@ def _field(system: System, t: ArrayLike, y: Values, step: Step) -> Values:
         return system.switched(t, y, step)[0]
     t = step.inside(t)
     rates, integrands = system.change(t, system.moving(t, y, step))
-    if not system.flat:
-        # XLA recomputes every earlier stage for each compartment, unless a stage ends in an
-        # operation that it deems dear. Dividing by a 1 that it cannot foresee is exact, and halves
-        # the work. An optimization_barrier is dropped too early to help before JAX 0.12.
-        one = jnp.where(step.end < -1, 2.0, 1.0)
-        rates = {name: rate / one for name, rate in rates.items()}
+    rates = rates if system.flat else computed_once(rates, step.end)
     return system._as_state(rates, integrands)
 
 

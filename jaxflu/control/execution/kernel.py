@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ..._compat import is_traced
 from ...integrate.mesh import Demand, fewest_substeps
 from ...integrate.system import Operands, System
 from ...model.problem import Problem, spec_of
@@ -98,7 +99,12 @@ def place_jumps(plan: Plan, problem: Problem, decisions: Array) -> tuple[Array, 
     return jax.jacfwd(places, has_aux=True)(decisions)[::-1]
 
 
-def read_everything(problem: Problem) -> PyTree:
+def captures_tracers(problem: Problem) -> bool:
+    """Whether a Python function in the problem closes over a traced value."""
+    return is_traced(jax.make_jaxpr(_read_everything)(problem).consts)
+
+
+def _read_everything(problem: Problem) -> PyTree:
     """Every formula of a solve, evaluated once."""
     system = System.bare(problem, Operands(()))
     moment = system.example_moment()
