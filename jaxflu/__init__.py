@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import _collector
 
-with _collector.paused():
+with _collector.importing():
     from ._compat import configure as _configure
 
 _configure()
@@ -89,7 +89,7 @@ if TYPE_CHECKING:
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxflu' has no attribute '{name}'")
-    with _collector.paused():
+    with _collector.importing():
         value = globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
     return value
 

@@ -14,3 +14,14 @@ def paused() -> Iterator[None]:
     finally:
         if running:
             gc.enable()
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """What is made in this block goes straight to the oldest generation, without being visited."""
+    with paused():
+        yield
+        # Thawing would also release what the user has frozen.
+        if not gc.get_freeze_count():
+            gc.freeze()
+            gc.unfreeze()

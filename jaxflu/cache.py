@@ -130,7 +130,8 @@ def _program(
         return plain
     types = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in map(jax.typeof, leaves)]
     name = _entry_name((key, structure, [(t.shape, t.dtype.name) for t in types], options))
-    found = _load(name) if name else None
+    content = _read(name) if name else None
+    found = wait_for(lambda: _load(content)) if content else None
     executable, outline = found or _compile(name, function(), structure, types, options)
     result = jax.tree.structure(outline)
 
@@ -237,10 +238,7 @@ def _digest(value: object) -> str:
     return hashlib.sha256(repr(value).encode()).hexdigest()[:32]
 
 
-def _load(name: str) -> tuple[jax.stages.Compiled, PyTree] | None:
-    content = _read(name)
-    if content is None:
-        return None
+def _load(content: bytes) -> tuple[jax.stages.Compiled, PyTree] | None:
     try:
         (code, inputs, outputs), outline = pickle.loads(content)
         if b"lapack_" in code:

@@ -40,7 +40,7 @@ def options_for(size: Size) -> _compat.CompilerOptions:
 
 @contextlib.contextmanager
 def while_compiling(chore: Callable[[], object]) -> Iterator[None]:
-    """Do `chore` if a program has to be compiled in this block. The latest chore goes first."""
+    """Do `chore` if a program has to be compiled or loaded in this block. The latest goes first."""
     token = _chores.set((*_chores.get(), chore))
     try:
         yield
