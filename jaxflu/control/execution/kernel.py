@@ -25,6 +25,7 @@ from ..transcription.program import Unknown
 from ..transcription.resolution import jumps_by_interval, mesh_by_interval, watched_for_jumps
 from ..transcription.shooting import Transcription
 from .setup import choose_method, first_unknown, settings_for, transcribe
+from .size import has_stages
 
 _LONG = 8
 
@@ -42,9 +43,10 @@ def program_for(
     # Long compartments are stepped faster apart than joined.
     grouped = states.size >= _LONG * len(states.names)
     flat = not (isinstance(method, Gradient) and grouped and plan.risk is None)
+    # Without stages, whole passes are differentiated twice.
+    hessians = isinstance(method, InteriorPoint) and not (has_stages(problem) and plan.risk is None)
 
     def of(values: Mapping[str, Array]) -> Transcription:
-        hessians = isinstance(method, InteriorPoint)
         model = transcribe(plan, problem.set(values), inputs.used, hessians=hessians, flat=flat)
         return model.narrowed(inputs.narrowed, inputs.cell)
 

@@ -12,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ...integrate.fixed import FixedSteps
 from ...integrate.march import Course, advance, march
 from ...integrate.programs import reads
+from ...integrate.solvers import RK4, LoopedRK4
 from ...integrate.system import Named, Step, System, Values
 from ..lowering.form import previous
 from .program import Evaluation, Unknown
@@ -94,11 +96,15 @@ class Stages:
         y = self.model.system(decisions).initial()
         return self.state(y, decisions, jnp.zeros_like(self.model.off))
 
-    def through(self, system: System, y: Values, control: Array, steps: Step) -> Course:
+    def through(
+        self, system: System, y: Values, control: Array, steps: Step, *, hessians: bool = False
+    ) -> Course:
+        solver = self.model.resolution.solver
+        stepper = FixedSteps(LoopedRK4() if hessians and type(solver) is RK4 else solver)
         steps = steps._replace(control=jnp.broadcast_to(control, steps.control.shape))
         if self.model.per_interval > 1:
-            return march(system, self.model.stepper, steps, y)
-        end = advance(system, self.model.stepper, y, jax.tree.map(lambda leaf: leaf[0], steps))[0]
+            return march(system, stepper, steps, y)
+        end = advance(system, stepper, y, jax.tree.map(lambda leaf: leaf[0], steps))[0]
         return Course(jax.tree.map(lambda *ends: jnp.stack(ends), y, end), steps)
 
     def step(self, state: State, control: Array, stage: Stage, at: Array) -> tuple[State, Array]:
@@ -110,7 +116,8 @@ class Stages:
             before[name] = own.reshape(layout.shape(name))
         # XLA differentiates compartments faster apart than joined.
         system = dataclasses.replace(system, flat=False)
-        course = self.through(system, system.named(y), control, _moved(stage, decisions - at))
+        steps = _moved(stage, decisions - at)
+        course = self.through(system, system.named(y), control, steps, hessians=True)
         excess = self.model.along(
             self.model.path_excess, system, course.sides, course.steps, before
         )
