@@ -206,12 +206,11 @@ def _class_name(kind: type) -> str:
 
 def _code() -> object:
     """What identifies the code of jaxflu and of the libraries that it traces."""
-    own = sorted(Path(__file__).parent.rglob("*.py"))
     found = map(importlib.util.find_spec, _LIBRARIES)
     libraries = [Path(library.origin) for library in found if library and library.origin]
     try:
+        own, content = _source()
         stamps = [file.stat() for file in own + libraries]
-        content = hashlib.sha256(b"\0".join(map(Path.read_bytes, own))).digest()
     except OSError as error:
         raise _Unstorable from error
     # After an upgrade, this process may still run the code of before.
@@ -219,6 +218,12 @@ def _code() -> object:
         raise _Unstorable
     installed = [(stamp.st_mtime_ns, stamp.st_size) for stamp in stamps[len(own) :]]
     return content, installed, jax.__version__, sys.version
+
+
+@functools.cache
+def _source() -> tuple[list[Path], bytes]:
+    files = sorted(Path(__file__).parent.rglob("*.py"), key=str)
+    return files, hashlib.sha256(b"\0".join(map(Path.read_bytes, files))).digest()
 
 
 @functools.cache

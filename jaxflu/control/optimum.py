@@ -1,7 +1,6 @@
 """The best optimum that can be found: search, finish each candidate, and keep the best."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 
 import jax
@@ -95,12 +94,15 @@ def searches(plan: Plan, problem: Problem) -> bool:
     return plan.starts > 1 if plan.starts else not is_large(plan, problem)
 
 
-def _search(plan: Plan, problem: Problem, inputs: Inputs, *, if_blind: bool = True) -> Candidates:
-    """With finer steps where a start breaks down; but if most do, only `if_blind`."""
-    for attempt, last in attempts(plan, problem):
-        rows = _search_program(attempt, problem, inputs, last)()
+def _search(
+    plan: Plan, problem: Problem, inputs: Inputs, begun: Candidates | None = None
+) -> Candidates:
+    """With finer steps where a start breaks down. `begun` is the first attempt of a solve's first
+    search, which stops if most starts break down, and leaves the steps to the solve."""
+    for index, (attempt, last) in enumerate(attempts(plan, problem)):
+        rows = begun if begun and not index else _search_program(attempt, problem, inputs, last)()
         found = jax.tree.map(lambda x: np.asarray(x)[0], rows)
-        if not found.broken or (found.blind and not if_blind):
+        if not found.broken or (found.blind and begun):
             break
     return found
 
@@ -111,23 +113,22 @@ def _search_program(
     return prepared("search.search", plan, problem, inputs, Scenarios({}, inputs.used[None]), last)
 
 
-def _begin_solve(plan: Plan, problem: Problem, inputs: Inputs) -> Solved | None:
-    """Start a solve from the guess, to run beside the search, if that is one short program."""
-    if is_slow(plan, problem):
-        return None
+def _begin(plan: Plan, problem: Problem, inputs: Inputs) -> tuple[Candidates, Solved | None]:
+    """Start the search, and beside it the solve from the guess if that is one short program."""
     require_room(plan, problem)
-    program = functools.partial(
-        prepared, "kernel.solve_once", plan._replace(starts=None), problem, inputs
-    )
+    last, slow = attempts(plan, problem)[0][1], is_slow(plan, problem)
+
+    def solve() -> Callable[[], Solved]:
+        return prepared("kernel.solve_once", plan._replace(starts=None), problem, inputs)
+
     # The search takes the longer to compile, so it goes first.
-    first, last = attempts(plan, problem)[0]
-    with while_compiling(program):
-        _search_program(first, problem, inputs, last)
-    if may_have_kinks(plan, problem):
-        return None
-    solve = program()
+    with while_compiling(lambda: slow or solve()):
+        search = _search_program(plan, problem, inputs, last)
+    if slow or may_have_kinks(plan, problem):
+        return search(), None
     with on_another_core():
-        return solve()
+        solved = solve()()
+    return search(), solved
 
 
 def _candidate(found: Candidates, index: int | Array, intervals: int) -> Unknown:
@@ -138,8 +139,8 @@ def _candidate(found: Candidates, index: int | Array, intervals: int) -> Unknown
 def _with_retries(asked: Plan, plan: Plan, problem: Problem, inputs: Inputs) -> tuple[Plan, Solved]:
     if not searches(plan, problem):
         return solve_with_retries(asked, with_fewest_steps(plan, problem, inputs), problem, inputs)
-    begun = _begin_solve(plan, problem, inputs)
-    found = _search(plan, problem, inputs, if_blind=False)
+    searching, begun = _begin(plan, problem, inputs)
+    found = _search(plan, problem, inputs, searching)
     best = _Best(asked, plan, problem, inputs)
     # Where the search saw nothing, a solve first finds the steps that the model needs.
     own_first = bool(found.blind) or any(np.isfinite(leaf).any() for leaf in inputs.guess)

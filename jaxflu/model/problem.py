@@ -104,7 +104,7 @@ class Problem(ProblemData):
     @property
     def intervals(self) -> int:
         """The controls are constant on this many equal intervals."""
-        return self._spec.intervals
+        return spec_of(self).intervals
 
     @property
     def horizon(self) -> Float[Array, ""]:
@@ -160,7 +160,8 @@ class Problem(ProblemData):
 
 def spec_of(problem: ProblemData) -> Spec:
     """The problem's names, layouts and formulas, for reading."""
-    return problem._spec
+    # Equinox's own lookup takes ten times as long, and a solve asks dozens of times.
+    return object.__getattribute__(problem, "_spec")
 
 
 def require_problem(problem: object) -> None:

@@ -1,6 +1,7 @@
 """The guesses that a search hands on, and the choice among the solves that finish them."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -73,9 +74,9 @@ def near(first: Unknown, second: Unknown, widths: Unknown) -> Bool[Array, "first
 
     def apart(a: Array, b: Array, width: Array, least: float) -> Array:
         sizes = xp.maximum(xp.abs(a).max(axis=1)[:, None], xp.abs(b).max(axis=1)[None])
-        sizes = xp.where(xp.isfinite(width), xp.clip(sizes, least * width, width), sizes)
-        squares = xp.mean((a[:, None] - b[None]) ** 2, axis=2)
-        return xp.max(xp.sqrt(squares) / xp.where(sizes > 0, sizes, 1.0), axis=2, initial=0.0)
+        sizes = xp.where(xp.isfinite(width), sizes.clip(least * width, width), sizes)
+        squares = ((a[:, None] - b[None]) ** 2).sum(axis=2) / a.shape[1]
+        return (xp.sqrt(squares) / xp.where(sizes > 0, sizes, 1.0)).max(axis=2, initial=0.0)
 
     by_controls = apart(first.controls, second.controls, widths.controls.max(axis=0), 0.02)
     if not widths.decisions.size:
@@ -87,12 +88,16 @@ def near(first: Unknown, second: Unknown, widths: Unknown) -> Bool[Array, "first
 def reached(found: Candidates, solved: Solved) -> Bool[HostOrDevice, " starts"]:
     """Which of one scenario's candidates are just this solution, on their coarse grid."""
     controls, decisions = map(np.asarray, solved.unknown)
-    intervals, coarse = len(controls), found.unknown.controls.shape[1]
-    firsts = np.ceil(np.arange(coarse + 1) * intervals / coarse - 0.5).astype(int)
-    means = np.add.reduceat(controls, firsts[:-1]) / np.diff(firsts)[:, None]
+    means = _averaging(len(controls), found.unknown.controls.shape[1]) @ controls
     own = Unknown(means[None], decisions[None, : found.unknown.decisions.shape[1]])  # type: ignore[arg-type]
     no_cheaper = found.merit >= float(solved.merit) - _COARSE_ERROR * float(solved.cost_scale)
     return near(found.unknown, own, found.widths)[:, 0] & no_cheaper
+
+
+@functools.lru_cache(maxsize=16)
+def _averaging(intervals: int, coarse: int) -> Float[np.ndarray, "coarse intervals"]:
+    members = np.asarray(on_intervals(np.eye(coarse), intervals)).T  # type: ignore[arg-type]
+    return members / members.sum(axis=1, keepdims=True)
 
 
 def better(first: Solved, second: Solved, sign: float) -> Solved:
