@@ -3,7 +3,8 @@
 The model is `pandemic-mitigation` without control, with its rates within 25% of their defaults.
 SciPy gets a hand-written right-hand side, and for each method the loosest tolerance that is as
 accurate as the sweep on the objective, the infections and the deaths. It is spared the peak, which
-the sweep also finds. Neither side's start-up is timed. The rate of an R0 sweep is given too.
+the sweep also finds. Neither side's start-up is timed. A looser tolerance is compared too, and
+the rate of an R0 sweep is given.
 """
 
 import argparse
@@ -12,7 +13,8 @@ import json
 import multiprocessing
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor
+from typing import Any
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -56,6 +58,20 @@ def best_seconds(action: Callable[[], object]) -> float:
     return min(times)
 
 
+def error_of(found: np.ndarray, rows: np.ndarray) -> float:
+    return np.abs(found / by_scipy("DOP853", TIGHTEST, rows[: len(found)]) - 1).max()
+
+
+def peer(method: str, allowed: float, shares: list[np.ndarray], pool: Executor) -> dict[str, float]:
+    few = shares[0][:CALIBRATION_ROWS]
+    for tolerance in np.geomspace(1e-6, TIGHTEST, 24):
+        if (error := error_of(by_scipy(method, tolerance, few), few)) <= allowed:
+            break
+    work = functools.partial(by_scipy, method, tolerance)
+    rate = sum(map(len, shares)) / best_seconds(lambda: list(pool.map(work, shares)))
+    return {"tolerance": tolerance, "error": error, "scenarios_a_second": rate}
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     import jaxflu as jf
     from jaxflu.resources import usable_cores
@@ -69,33 +85,27 @@ def main(arguments: Sequence[str] | None = None) -> None:
     design = jf.sample(ranges, options.scenarios)
     rows = np.column_stack([design.values[name] for name in RATES])
 
-    ours = {}
-    for mode in ("r0", "simulate"):
-        run = functools.partial(jf.sweep, problem, design, mode=mode, progress=False)
+    def timed(**settings: object) -> tuple[float, Any]:
+        run = functools.partial(jf.sweep, problem, design, progress=False, **settings)
         result = run()
         assert result["converged"].all()
-        ours[mode] = options.scenarios / best_seconds(run)
-    few = rows[:CALIBRATION_ROWS]
-    truth = by_scipy("DOP853", TIGHTEST, few)
-    found = np.column_stack([result[name].values[:CALIBRATION_ROWS] for name in COMPARED])
-    our_error = np.abs(found / truth - 1).max()
+        return options.scenarios / best_seconds(run), result
 
-    peers = {}
+    summary: dict[str, object] = {"cores": cores, "r0_scenarios_a_second": timed(mode="r0")[0]}
     shares = np.array_split(rows[: cores * options.scipy_scenarios], cores)
     with ProcessPoolExecutor(cores, multiprocessing.get_context("spawn")) as pool:
-        for method in METHODS:
-            for tolerance in np.geomspace(1e-6, TIGHTEST, 24):
-                if (
-                    error := np.abs(by_scipy(method, tolerance, few) / truth - 1).max()
-                ) <= our_error:
-                    break
-            work = functools.partial(by_scipy, method, tolerance)
-            seconds = best_seconds(lambda work=work: list(pool.map(work, shares)))
-            rate = sum(map(len, shares)) / seconds
-            peers[method] = {"tolerance": tolerance, "error": error, "scenarios_a_second": rate}
-            peers[method]["ratio"] = ours["simulate"] / rate
-    summary = {"cores": cores, "error": our_error, "scenarios_a_second": ours, "scipy": peers}
-    print(json.dumps(summary | {"ratio": min(each["ratio"] for each in peers.values())}, indent=2))
+        for tolerance in (None, 1e-6):
+            ours, result = timed(mode="simulate", tolerance=tolerance)
+            found = np.column_stack([result[name].values[:CALIBRATION_ROWS] for name in COMPARED])
+            error = error_of(found, rows)
+            peers = {method: peer(method, error, shares, pool) for method in METHODS}
+            summary[f"tolerance {tolerance or 'by default'}"] = {
+                "error": error,
+                "scenarios_a_second": ours,
+                "scipy": peers,
+                "ratio": ours / max(each["scenarios_a_second"] for each in peers.values()),
+            }
+    print(json.dumps(summary, indent=2))
 
 
 if __name__ == "__main__":

@@ -60,6 +60,9 @@ def map_scenarios(
     count, parts = len(next(iter(values.values()))), []
     effort = options_for("large" if spec_of(problem).state_layout.size > _FEW else "middling")
     with jax.default_device(worker.device):
+        if count > size:
+            # Each call would copy them again.
+            problem, arrays = jax.device_put((problem, arrays))
         for start in range(0, count, size):
             worker.poll()
             # The last block is filled with copies of the last row.

@@ -13,6 +13,7 @@ from jaxtyping import ArrayLike, PyTree
 from ..effort import compiled_for, while_compiling
 from ..errors import InputError
 from ..integrate.simulation import with_problem
+from ..model.base import replaced
 from ..model.problem import Problem, spec_of
 from .execution import lockstep
 from .execution.candidates import Candidates, Scenarios, attempts, better, on_intervals, with_spread
@@ -197,7 +198,7 @@ def _not_begun(guesses: np.ndarray) -> lockstep.Progress:
 
 def _bare(solved: Solved) -> Solved:
     """Without the parts whose shapes depend on the plan."""
-    solution = dataclasses.replace(solved.solution, _history=None)
+    solution = replaced(solved.solution, _history=None)
     none: PyTree = None
     return Solved(solution, none, none, none, solved.cost_scale, solved.merit, solved.spare)
 

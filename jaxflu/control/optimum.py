@@ -1,6 +1,5 @@
 """The best optimum that can be found: search, finish each candidate, and keep the best."""
 
-import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -12,6 +11,7 @@ from .._compat import is_traced, is_transforming, on_another_core
 from ..effort import while_compiling
 from ..integrate.jumps import may_read_time
 from ..integrate.mesh import fewest_substeps
+from ..model.base import replaced
 from ..model.problem import Problem, spec_of
 from .execution.candidates import (
     Candidates,
@@ -192,7 +192,7 @@ class _Best:
 
 def _with_rank(solved: Solved, move: Callable[[Array], PyTree]) -> Solved:
     """With what ranks it moved to the host or back. Moving all of it takes as long as a solve."""
-    solution = dataclasses.replace(solved.solution, _optima=move(solved.solution._optima))
+    solution = replaced(solved.solution, _optima=move(solved.solution._optima))
     merit, cost_scale = move(solved.merit), move(solved.cost_scale)
     return solved._replace(solution=solution, merit=merit, cost_scale=cost_scale)
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._compat import computed_once
 from . import troughs
-from .peaks import midpoint, parabola_peak
+from .peaks import midpoint, raised
 from .solvers import UnrolledTsit5, take_step
 from .system import Moment, Step, System, Values
 
@@ -69,8 +69,9 @@ class AdaptiveSteps(eqx.Module):
             ratios = jax.tree.leaves(jax.tree.map(error_ratio, y, moved, error, absolute))
             ratio, tried = jax.lax.stop_gradient((stored(sum(ratios[1:], ratios[0]), left), taken))
             good = ratio <= 1
-            # The eighth root is cheap, and cautious beside the usual fifth.
-            growth = jnp.clip(0.9 / jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio))), 0.1, 10.0)
+            # The power 3/16 takes only square roots, and is near the usual 1/5.
+            eighth = jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio)))
+            growth = jnp.clip(0.9 / (eighth * jnp.sqrt(eighth)), 0.1, 10.0)
             proposed = tried * jnp.where(ratio >= 0, growth, 0.1)
             length = jnp.where(good & (parts == 1), jnp.maximum(length, proposed), proposed)
             middle = jax.tree.map(midpoint, y, moved, dense["k0"], dense["k1"])
@@ -78,7 +79,7 @@ class AdaptiveSteps(eqx.Module):
                 self.watch(system.moment(step.inside(start + share * taken), at, step))
                 for share, at in ((0.0, y), (0.5, middle), (1.0, moved))
             )
-            higher = jax.tree.map(jnp.maximum, peaks, jax.tree.map(parabola_peak, *samples))
+            higher = raised(peaks, *samples)
             y, peaks = jax.tree.map(lambda a, b: jnp.where(good, a, b), (moved, higher), (y, peaks))
             return y, peaks, length, jnp.where(good, left - left / parts, left), attempts + 1
 

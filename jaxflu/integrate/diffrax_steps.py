@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from . import saltation, troughs
 from .adaptive import Memory
-from .peaks import parabola_peak
+from .peaks import raised
 from .system import Moment, Step, System, Values
 
 
@@ -120,7 +120,7 @@ class _Watchful(diffrax.AbstractWrappedSolver):
         samples = (
             self._watched(t, y, args) for t, y in ((t0, y0), (half, state_at(half)), (t1, y1))
         )
-        peaks = jax.tree.map(jnp.maximum, peaks, jax.tree.map(parabola_peak, *samples))
+        peaks = raised(peaks, *samples)
         if system.may_switch:
             end = y1
             y1 += saltation.correction(

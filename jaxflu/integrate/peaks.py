@@ -1,7 +1,28 @@
 """The largest value of a quantity, between a solver's steps too."""
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
+
+
+class Sampled(NamedTuple):
+    """Values whose tops need not be found between the samples, which saves much of the work."""
+
+    values: list[Array]
+
+
+def raised(peaks: PyTree, start: PyTree, middle: PyTree, end: PyTree) -> PyTree:
+    """The peaks so far, after one more step."""
+
+    def top(*samples: PyTree) -> PyTree:
+        if isinstance(samples[0], Sampled):
+            return jax.tree.map(lambda a, b, c: jnp.maximum(jnp.maximum(a, b), c), *samples)
+        return parabola_peak(*samples)
+
+    tops = jax.tree.map(top, start, middle, end, is_leaf=lambda each: isinstance(each, Sampled))
+    return jax.tree.map(jnp.maximum, peaks, tops)
 
 
 def parabola_peak(

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._compat import is_traced
 from ..errors import InputError, JaxfluWarning
 from ..model.axes import labelled_entries
+from ..model.base import replaced
 from ..model.problem import Problem, spec_of, value_of
 from . import tables
 
@@ -179,9 +180,7 @@ class AbstractTrajectory(eqx.Module):
 
 def with_problem(result: Result, problem: Problem) -> Result:
     """Compiled code returns a result without its problem, which saves copying that."""
-    whole = object.__new__(type(result))
-    vars(whole).update(vars(result), problem=problem)
-    return whole
+    return replaced(result, problem=problem)
 
 
 def warn_unless_converged(result: AbstractTrajectory, stacklevel: int = 3) -> None:

@@ -21,13 +21,14 @@ class ProblemData(eqx.Module):
 
 
 P = TypeVar("P", bound=ProblemData)
+M = TypeVar("M", bound=eqx.Module)
 
 
 # These are not methods, because Equinox builds a module at each lookup of one, which is slow.
-def replaced(problem: P, **fields: object) -> P:
+def replaced(module: M, **fields: object) -> M:
     """A copy with other fields, unchecked."""
-    copy = object.__new__(type(problem))
-    vars(copy).update(vars(problem), **fields)
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module), **fields)
     return copy
 
 

@@ -80,3 +80,21 @@ def test_second_derivatives_and_none_without_convergence(known):
     assert jax.hessian(objective)(1.0, 100) == pytest.approx(np.tanh(1), rel=1e-4)
     with pytest.warns(jf.JaxfluWarning):
         assert np.isnan(jax.grad(objective)(1.0, 0))
+
+
+@pytest.mark.slow
+def test_second_derivatives_of_an_outcome_and_a_value_that_a_function_captures():
+    def effort(x, weight=1.0):
+        problem = jf.Problem(
+            horizon=1,
+            initial={"x": 1},
+            controls={"u": [-9, 9]},
+            equations={"x": lambda v: weight * v.u},
+            minimize="integral(u^2) + final(x)^2",
+            outcomes={"effort": "integral(u^2)"},
+        )
+        return jf.solve(problem.set(x=x), starts=1).outcomes["effort"]
+
+    # The control is -x*weight/(1 + weight^2) throughout.
+    assert jax.hessian(effort)(3.0) == pytest.approx(1 / 2, rel=1e-4)
+    assert jax.jit(jax.jacfwd(effort))(3.0, 2.0) == pytest.approx(24 / 25, rel=1e-4)

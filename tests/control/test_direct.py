@@ -1,8 +1,15 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 
 import jaxflu as jf
+from jaxflu.control.execution.setup import transcribe
+from jaxflu.control.linear.dense import Dense
+from jaxflu.control.linear.riccati import Riccati
+from jaxflu.control.options import Plan
+from jaxflu.control.transcription.program import Unknown
 
 
 def policy(solution):
@@ -153,3 +160,31 @@ def test_several_starts_keep_the_best_and_report_disagreement():
     with pytest.warns(jf.JaxfluWarning, match="starts disagree"):
         best = jf.solve(problem, starts=12)
     assert best.converged and best.objective < -2.5
+
+
+def test_a_newton_step_is_exact_whichever_states_are_read():
+    problem = jf.Problem(
+        horizon=2,
+        intervals=4,
+        initial={"unread": 0, "x": 1, "limited": [0, 1], "jolting": 1, "last": 0},
+        controls={"u": [0, 1]},
+        equations={"unread": "x", "x": "-u*x", "limited": "x^2", "jolting": "u", "last": "u^2*x"},
+        events={"jolt": {"at": 0.7, "to": "x", "amount": "jolting^2"}},
+        minimize="integral(u^2 + x^2) + final(last^2)",
+        constraints={"cap": "limited^2 <= 9", "budget": "integral(u*x) <= 1"},
+    )
+
+    @jax.jit
+    def steps(problem):
+        model = transcribe(Plan(substeps=2, spare=2), problem, np.ones(1, bool))
+        z = Unknown(jnp.linspace(0.2, 0.5, 4)[:, None], jnp.zeros(0))
+        prices, ones = jnp.full(model.equality.shape, 0.1), jnp.ones(4)
+        point, found = model.evaluate(model.rollout(z), z, prices), []
+        for solver in (Riccati(model), Dense(model)):
+            local = solver.expand(z, point, prices)
+            factors = solver.factor(local, prices, 99 * ones, ones > 0)
+            found.append(solver.solve(local, factors, ones, prices)[:2])
+        return found
+
+    for by_stages, whole in zip(*steps(problem), strict=True):
+        np.testing.assert_allclose(by_stages, whole, rtol=1e-9, atol=1e-13)

@@ -9,6 +9,7 @@ import optax
 import pytest
 
 import jaxflu as jf
+from jaxflu.control import optimum
 
 
 def test_the_best_of_several_optima_by_default(known):
@@ -20,6 +21,12 @@ def test_the_best_of_several_optima_by_default(known):
     single = jf.solve(problem, starts=1)
     assert single.objective == pytest.approx(38.5825, rel=1e-5) and len(single.optima) == 1
     assert jf.solve(problem, guess=single).objective == pytest.approx(29.098961, rel=1e-5)
+
+
+def test_an_optimum_that_the_default_start_reaches_is_solved_once(known, monkeypatch):
+    monkeypatch.setattr(optimum, "_candidate", lambda *_: pytest.fail("it was solved again"))
+    solution = jf.solve(known("hager"))
+    assert solution.converged and solution.objective == pytest.approx(np.tanh(1) / 2, rel=1e-5)
 
 
 @pytest.mark.slow

@@ -1,6 +1,5 @@
 """The guesses that a search hands on, and the choice among the solves that finish them."""
 
-import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -11,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...integrate.mesh import fewest_substeps
 from ...model.arrays import library
+from ...model.base import replaced
 from ...model.problem import Problem
 from ..options import HostOrDevice, Plan
 from ..solution import MOST_OPTIMA, Solved
@@ -117,7 +117,7 @@ def better(first: Solved, second: Solved, sign: float) -> Solved:
     )
     costs = xp.sort(xp.where(again, np.inf, costs))[:MOST_OPTIMA]
     optima = xp.where(xp.isfinite(costs), sign * costs, np.inf)
-    return best._replace(solution=dataclasses.replace(best.solution, _optima=optima))
+    return best._replace(solution=replaced(best.solution, _optima=optima))
 
 
 def with_spread(solved: Solved) -> Solved:
@@ -126,4 +126,4 @@ def with_spread(solved: Solved) -> Solved:
     xp = library(optima)
     known = xp.where(xp.isfinite(optima), optima, xp.where(xp.isfinite(optima[0]), optima[0], 0.0))
     checks = solved.solution.checks | {"spread": xp.ptp(known) / solved.cost_scale}
-    return solved._replace(solution=dataclasses.replace(solved.solution, checks=checks))
+    return solved._replace(solution=replaced(solved.solution, checks=checks))
