@@ -132,7 +132,10 @@ def _program(
     name = _entry_name((key, structure, [(t.shape, t.dtype.name) for t in types], options))
     content = _read(name) if name else None
     found = wait_for(lambda: _load(content)) if content else None
-    executable, outline = found or _compile(name, function(), structure, types, options)
+    found = found or _compile(name, function(), structure, types, options)
+    if found is None:
+        return plain
+    executable, outline = found
     result = jax.tree.structure(outline)
 
     def stored(leaves: Sequence[ArrayLike]) -> PyTree:
@@ -262,9 +265,9 @@ def _compile(
     structure: PyTreeDef,
     types: Sequence[jax.ShapeDtypeStruct],
     options: CompilerOptions,
-) -> tuple[jax.stages.Compiled, PyTree]:
+) -> tuple[jax.stages.Compiled, PyTree] | None:
     """A program on flat lists, since Equinox's tree structures do not survive pickling, and an
-    outline of its result."""
+    outline of its result. None if it reads a traced value that a user's function has captured."""
     outlines = []
 
     def jaxflu_stored(*leaves: ArrayLike) -> list[jax.Array]:
@@ -272,7 +275,10 @@ def _compile(
         outlines.append(jax.tree.map(lambda _: 0, result))
         return jax.tree.leaves(result)
 
-    lowered, known = jax.jit(jaxflu_stored).lower(*types), _compat.known_options(options)
+    traced = jax.jit(jaxflu_stored).trace(*types)
+    if len(traced.jaxpr.in_avals) > len(types) or _compat.is_traced(traced.jaxpr.consts):
+        return None
+    lowered, known = traced.lower(), _compat.known_options(options)
 
     def compiled() -> jax.stages.Compiled:
         # An executable that came out of JAX's cache cannot be stored a second time.

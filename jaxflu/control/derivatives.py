@@ -7,7 +7,7 @@ analysis for nonlinear programming using penalty methods", Math. Program. 10.
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, PyTree
 
+from ..errors import InputError
 from ..integrate.march import march
 from ..integrate.peaks import parabola_peak
 from ..integrate.thresholds import jumping_entries
@@ -24,12 +25,12 @@ from ..model import dynamics
 from ..model.problem import Problem
 from .checks.report import Report
 from .deferred import deferred_jvp
-from .execution.kernel import captures_tracers
+from .execution.kernel import captured_tracers
 from .execution.setup import linear_controls, transcribe
 from .levels.schedules import following
 from .linear.choice import affordable, linear_solver
 from .methods import optimality
-from .options import Plan
+from .options import HostOrDevice, Plan
 from .solution import Solution, Solved
 from .transcription.program import Flat, Unknown, Vector
 from .transcription.shooting import Transcription
@@ -72,9 +73,28 @@ class _Optimum(NamedTuple):
     used: Array
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def differentiable(plan: Plan, problem: Problem, used: Array, solved: Solved) -> Solution:
+def require_no_captured_derivative(problem: Problem) -> None:
+    """The optimality conditions are differentiated by the problem's own numbers alone."""
+
+    def refuse(*_: PyTree) -> NoReturn:
+        raise InputError(
+            "a value that is being differentiated reaches the model only through a Python function",
+            "Make it a parameter, and read it as v.name.",
+        )
+
+    probe = jax.custom_jvp(lambda values: values)
+    probe.defjvp(refuse)
+    probe(captured_tracers(problem))
+
+
+def differentiable(plan: Plan, problem: Problem, used: HostOrDevice, solved: Solved) -> Solution:
     """The same solution, with derivatives with respect to the problem."""
+    # A program of its own could not reach a traced value that a user's function has captured.
+    attach: PyTree = _differentiable if captured_tracers(problem) else _jitted
+    return attach(plan, problem, used, solved)
+
+
+def _differentiable(plan: Plan, problem: Problem, used: Array, solved: Solved) -> Solution:
     fields = _figures_of(problem, jax.lax.stop_gradient(_Optimum(solved, used)), plan=plan)
     # The checks, and the other optima, have no derivatives worth the name.
     void = sum(unseen(jnp.asarray(leaf, float), True) for leaf in jax.tree.leaves(problem))
@@ -82,6 +102,9 @@ def differentiable(plan: Plan, problem: Problem, used: Array, solved: Solved) ->
     if solution.relaxed_objective is not None:
         fields["relaxed_objective"] = solution.relaxed_objective + void
     return dataclasses.replace(solution, **fields, _optima=solution._optima + void)
+
+
+_jitted = jax.jit(_differentiable, static_argnums=0)
 
 
 def _model(plan: Plan, problem: Problem, optimum: _Optimum) -> Transcription:
@@ -125,7 +148,7 @@ def _figures_jvp(primals: PyTree, tangents: PyTree, *, plan: Plan) -> tuple[PyTr
         numbers = {path: x for path, x in jax.tree.leaves_with_path(others) if x.dtype != bool}
         figures = functools.partial(_moved_figures, plan, tuple(numbers))
         held = optimum, active
-        if captures_tracers(problem):
+        if captured_tracers(problem):
             found = eqx.filter_jvp(figures, (problem,), tangents[:1], held=held)[1]
         else:
             found = deferred_jvp(figures, problem, tangents[0], held, [*numbers.values()])

@@ -85,9 +85,9 @@ def _possible_jumps(plan: Plan, problem: Problem) -> int:
 
 
 def _captures_tracers(problem: Problem) -> bool:
-    from .execution.kernel import captures_tracers
+    from .execution.kernel import captured_tracers
 
-    return captures_tracers(problem)
+    return bool(captured_tracers(problem))
 
 
 def searches(plan: Plan, problem: Problem) -> bool:

@@ -103,8 +103,9 @@ def solve(
         if not differentiated:
             return find_optimum(plan, problem, inputs)[1].solution
         # This loads Diffrax, which a stored solve does without.
-        from .derivatives import differentiable
+        from .derivatives import differentiable, require_no_captured_derivative
 
+        require_no_captured_derivative(problem)
         # Under a plain grad this leaves numbers, so that the solve can still be retried.
         plan, solved = find_optimum(
             plan._replace(moving=True), jax.lax.stop_gradient(problem), inputs
@@ -127,7 +128,10 @@ def solve(
     if is_traced(problem):
         return with_decisions(attempt(problem, guess, True), problem)
     solution = solution if automatic else with_decisions(attempt(problem, guess, False), problem)
-    _review(solution, automatic)
+    # A value that a user's function has captured may be traced.
+    _review(
+        jax.lax.stop_gradient(solution) if is_traced(solution.objective) else solution, automatic
+    )
     return solution
 
 

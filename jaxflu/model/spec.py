@@ -191,6 +191,17 @@ class Spec:
             return (None,) * len(shape)
         return self.grouping.refined(self.declared.get(name, self.inferred.get(name)), shape)
 
+    @functools.cached_property
+    def has_functions(self) -> bool:
+        """Whether some formula or parameter is Python code."""
+
+        def within(part: object) -> bool:
+            if isinstance(part, Formula):
+                return part.tree is None
+            return isinstance(part, tuple) and any(map(within, part))
+
+        return within((*self.key, *self.formulas.values())) or any(self.parameters.values())
+
     @property
     def has_levels(self) -> bool:
         return any(control.levels for control in self.controls.values())

@@ -93,8 +93,14 @@ def test_second_derivatives_of_an_outcome_and_a_value_that_a_function_captures()
             minimize="integral(u^2) + final(x)^2",
             outcomes={"effort": "integral(u^2)"},
         )
-        return jf.solve(problem.set(x=x), starts=1).outcomes["effort"]
+        return jf.solve(problem.set(x=x)).outcomes["effort"]
 
     # The control is -x*weight/(1 + weight^2) throughout.
     assert jax.hessian(effort)(3.0) == pytest.approx(1 / 2, rel=1e-4)
     assert jax.jit(jax.jacfwd(effort))(3.0, 2.0) == pytest.approx(24 / 25, rel=1e-4)
+    np.testing.assert_allclose(
+        jax.vmap(effort, (None, 0))(3.0, np.array([1.0, 2.0])), [2.25, 1.44], 1e-5
+    )
+    assert jax.jacfwd(effort, 1)(3.0, 2.0) == pytest.approx(-108 / 125, rel=1e-4)
+    with pytest.raises(jf.InputError, match="Make it a parameter"):
+        jax.jit(jax.jacfwd(effort, (0, 1)))(3.0, 2.0)

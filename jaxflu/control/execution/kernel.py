@@ -101,9 +101,11 @@ def place_jumps(plan: Plan, problem: Problem, decisions: Array) -> tuple[Array, 
     return jax.jacfwd(places, has_aux=True)(decisions)[::-1]
 
 
-def captures_tracers(problem: Problem) -> bool:
-    """Whether a Python function in the problem closes over a traced value."""
-    return is_traced(jax.make_jaxpr(_read_everything)(problem).consts)
+def captured_tracers(problem: Problem) -> list[Array]:
+    """The traced values that Python functions in the problem close over."""
+    if not spec_of(problem).has_functions:
+        return []
+    return list(filter(is_traced, jax.make_jaxpr(_read_everything)(problem).consts))
 
 
 def _read_everything(problem: Problem) -> PyTree:
