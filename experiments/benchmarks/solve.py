@@ -1,13 +1,17 @@
 """Single solves beside CasADi, the cost of a gradient, and growth with the intervals."""
 
+import functools
+import math
 import statistics
 import warnings
 
 import jax
+import numpy as np
 from harness import PAPERS, median_seconds, path_of, print_table, timed, tuned_peer
 
 import jaxflu as jf
 
+ROUNDS = 15
 CONSTRAINED = ("fixed-end", "singular-arc", "lockdown-budget", "flatten-curve", "age-vaccination")
 
 
@@ -18,8 +22,18 @@ def beside_casadi(names: tuple[str, ...]) -> None:
         problem = jf.load(path_of(name))
         first, solution = timed(lambda: jf.solve(problem))
         assert solution.converged
-        ours = [median_seconds(lambda n=n: jf.solve(problem, starts=n), 31) for n in (None, 1)]
-        theirs = [tuned_peer(name, s, float(solution.objective))[0] for s in ("ipopt", "fatrop")]
+        peers = [tuned_peer(name, s, float(solution.objective)) for s in ("ipopt", "fatrop")]
+
+        def one_round() -> list[float]:
+            ours = [median_seconds(lambda n=n: jf.solve(problem, starts=n), 11) for n in (None, 1)]
+            return ours + [
+                timed(functools.partial(peer.solve, share=share))[0] if peer else math.inf
+                for _, peer, share, _ in peers
+            ]
+
+        # The machine's speed drifts, so the solvers take turns.
+        medians = np.median([one_round() for _ in range(ROUNDS)], axis=0)
+        ours, theirs = medians[:2], medians[2:]
         ratios.append([min(theirs) / seconds for seconds in ours])
         times = (f"{1e3 * seconds:.1f}" for seconds in (*ours, *theirs))
         return f"`{name}`", f"{first:.1f}", *times, *(f"{ratio:.1f}" for ratio in ratios[-1])

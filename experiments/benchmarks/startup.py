@@ -1,6 +1,7 @@
 """The first answer: whole processes beside the CasADi script, and first calls within a process."""
 
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -53,7 +54,8 @@ def main() -> None:
         ("whole process", "s", "share of the faster CasADi script's time"),
         ((label, f"{each:.1f}", f"{each / peer:.2f}") for label, each in seconds.items()),
     )
-    firsts = {label: first_call(code) for label, code in FIRST_CALLS.items()}
+    rounds = [list(map(first_call, FIRST_CALLS.values())) for _ in range(3)]
+    firsts = dict(zip(FIRST_CALLS, map(statistics.median, zip(*rounds, strict=True)), strict=True))
     print_table(
         ("first call, with no cache", "s", "first solves"),
         ((label, f"{s:.1f}", f"{s / firsts['solve']:.1f}") for label, s in firsts.items()),
