@@ -54,10 +54,11 @@ class Extremes:
 
     formulas: tuple[Formula, ...]
 
-    def __call__(self, moment: Moment) -> tuple[list[Array], Sampled, Sampled]:
+    def __call__(self, moment: Moment) -> tuple[list[Array], Sampled, list[Array]]:
         compartments = [moment.values[name] for name in spec_of(moment.problem).initial]
         peaks = Operands(self.formulas, "peak")(moment)
-        return peaks, Sampled(compartments), Sampled([-x for x in compartments])
+        # The heights only give a scale, but a dip below zero counts wherever it lies.
+        return peaks, Sampled(compartments), [-x for x in compartments]
 
 
 def scheduled_mesh(
@@ -154,7 +155,7 @@ def _simulation(
 
     last = course.last_step._replace(control=system.control(control(problem.horizon)))
     moment, totals = final_totals(system, formulas, course.end, last)
-    peaks, (highest,), (depths,) = course.memory.peaks
+    peaks, (highest,), depths = course.memory.peaks
     scope = totalled(moment, totals | {"peak": peaks})
     values = [jnp.asarray(formula(scope)) for formula in formulas]
     highest, depths = (jnp.concatenate([x.ravel() for x in each]) for each in (highest, depths))

@@ -146,3 +146,15 @@ def test_a_negative_compartment_and_a_blow_up_are_reported():
 def test_bad_controls_are_refused(controls, message):
     with pytest.raises(jf.InputError, match=message):
         jf.simulate(DECAY, controls)
+
+
+def test_a_dip_below_zero_within_a_step_is_reported():
+    # x = (t - low)^2 - 5e-7, which is positive at both ends and the middle of every step.
+    problem = jf.Problem(
+        horizon=1,
+        parameters={"low": 0.5 + 1 / 1200},
+        initial={"x": "low^2 - 5e-7"},
+        flows={"drain": jf.Flow("x", rate="2*(low - t)")},
+    )
+    with pytest.warns(jf.JaxfluWarning, match="drives compartment x negative"):
+        assert not jf.simulate(problem).converged
