@@ -8,8 +8,6 @@ import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
-import psutil
-
 _PROCESS = Path("/proc/self")
 _MEBIBYTE = 2**20
 
@@ -30,6 +28,9 @@ def usable_cores() -> int:
 
 def usable_bytes() -> int:
     """The least of the machine's memory, the control groups' limits and SLURM's allocation."""
+    # A small solve never asks, and is spared the import.
+    import psutil
+
     cores = _slurm("CPUS_ON_NODE") or _slurm("CPUS_PER_TASK") or 1
     allocated = _slurm("MEM_PER_NODE") or _slurm("MEM_PER_CPU") * cores
     limits = [psutil.virtual_memory().total, allocated * _MEBIBYTE or math.inf]

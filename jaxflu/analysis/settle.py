@@ -32,6 +32,8 @@ class _March(NamedTuple):
     x: Vector
     scale: Vector  # the largest size of each entry so far
     step: Float[Array, ""]
+    # Kept apart from `taken`, which XLA can then drop where no derivative replays it.
+    elapsed: Float[Array, ""]
     taken: Float[Array, " steps"]  # zero for a step that was rejected or not needed
     attempts: Array
     steady: Bool[Array, ""]
@@ -61,7 +63,7 @@ def _march(ignored: tuple[bool, ...], field: Field, start: Vector, duration: Arr
         # Births that cancel deaths leave a rounding error of which the Jacobian shows nothing.
         rounding = 64 * eps * turnover + _negligible_rate(duration) * jnp.abs(now.x)
         # The second limit tells a steady state from growth that has become slow by comparison.
-        allowed = jnp.minimum(rounding, 1e-2 * now.scale / (now.taken.sum() + now.step))
+        allowed = jnp.minimum(rounding, 1e-2 * now.scale / (now.elapsed + now.step))
         steady = jnp.all(jnp.abs(slope) <= allowed, where=watched)
         scale = jnp.maximum(now.scale, jnp.abs(x))
         excess = jnp.max(jnp.abs(error) / scale, where=watched, initial=0) / _PATH_TOLERANCE
@@ -71,6 +73,7 @@ def _march(ignored: tuple[bool, ...], field: Field, start: Vector, duration: Arr
             jnp.where(accept, x, now.x),
             jnp.where(accept, scale, now.scale),
             now.step * jnp.clip(0.8 * excess ** (-1 / 3), 0.1, 5),
+            now.elapsed + jnp.where(accept, now.step, 0.0),
             jnp.where(accept & (np.arange(_MAX_STEPS) == now.attempts), now.step, now.taken),
             now.attempts + 1,
             steady,
@@ -82,6 +85,7 @@ def _march(ignored: tuple[bool, ...], field: Field, start: Vector, duration: Arr
         start,
         jnp.where(sizes > 0, sizes, 1e-2 * smallest),
         1e-6 * duration,
+        jnp.zeros(()),
         jnp.zeros(_MAX_STEPS),
         jnp.zeros((), int),
         # Most closed populations start at rest, and then no matrix need be formed.

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from ..cache import stored_call
 from ..effort import options_for
+from ..lanes import map_first
 from ..model.problem import Problem, spec_of
 from .chunk import Values
 
@@ -49,10 +50,12 @@ def map_scenarios(
     *arguments: PyTree,
     worker: Worker,
     size: int,
+    blocks: int = 1,
     options: tuple[Hashable, ...] = (),
 ) -> PyTree:
     """`function(problem.set(row), *arguments, *options)` for each row, as NumPy arrays with a
-    leading axis. `function` is one of this package's own, so that its name identifies it."""
+    leading axis. `function` is one of this package's own, so that its name identifies it. One
+    compiled call takes up to so many `blocks`."""
     arrays, others = eqx.partition(arguments, eqx.is_array)
     static = tuple(jax.tree.leaves(others)), jax.tree.structure(others)
     key = (function.__module__, function.__name__, options, static)
@@ -60,31 +63,38 @@ def map_scenarios(
     count, parts = len(next(iter(values.values()))), []
     effort = options_for("large" if spec_of(problem).state_layout.size > _FEW else "middling")
     with jax.default_device(worker.device):
-        if count > size:
+        if count > blocks * size:
             # Each call would copy them again.
             problem, arrays = jax.device_put((problem, arrays))
-        for start in range(0, count, size):
+        for start in range(0, count, blocks * size):
             worker.poll()
             # The last block is filled with copies of the last row.
-            at = np.minimum(np.arange(start, start + size), count - 1)
+            at = np.minimum(np.arange(start, start + blocks * size), count - 1).reshape(blocks, -1)
             rows = OrderedDict((name, column[at]) for name, column in values.items())
-            block = stored_call(key, build, problem, rows, arrays, options=effort)
+            wanted = np.asarray(min(-(-(count - start) // size), blocks))
+            found = stored_call(key, build, problem, rows, arrays, wanted, options=effort)
             # Waiting here keeps the work on this thread, where it can be stopped.
-            parts.append(jax.tree.flatten(jax.tree.map(np.asarray, block)))
+            parts.append(jax.tree.flatten(jax.tree.map(np.asarray, found)))
     leaves = zip(*(leaves for leaves, _ in parts), strict=True)
     return jax.tree.unflatten(parts[0][1], [np.concatenate(each)[:count] for each in leaves])
 
 
 def block_function(
     function: Callable[..., PyTree], others: PyTree, options: tuple[Hashable, ...]
-) -> Callable[[Problem, Values, PyTree], PyTree]:
-    def block(problem: Problem, rows: Values, arrays: PyTree) -> PyTree:
+) -> Callable[[Problem, Values, PyTree, Array], PyTree]:
+    def first_blocks(problem: Problem, values: Values, arrays: PyTree, wanted: Array) -> PyTree:
+        """`values` has the axes (block, row). The result has all the rows along one."""
+        size = next(iter(values.values())).shape[1]
+
         def one(row: Values) -> PyTree:
             return function(problem.set(row), *eqx.combine(arrays, others), *options)
 
-        if len(next(iter(rows.values()))) > 1:
-            return jax.vmap(one)(rows)
-        # Under vmap both sides of a condition would run.
-        return jax.tree.map(lambda leaf: leaf[None], one(jax.tree.map(lambda x: x[0], rows)))
+        def block(rows: Values) -> PyTree:
+            if size > 1:
+                return jax.vmap(one)(rows)
+            # Under vmap both sides of a condition would run.
+            return jax.tree.map(lambda leaf: leaf[None], one(jax.tree.map(lambda x: x[0], rows)))
 
-    return block
+        return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), map_first(block, values, wanted))
+
+    return first_blocks

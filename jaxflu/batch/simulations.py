@@ -1,6 +1,7 @@
 """Many simulations side by side, with the few that need more care repeated alone."""
 
 import dataclasses
+import functools
 from collections import OrderedDict, defaultdict
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from .blocks import Worker, block_size, map_scenarios
 from .chunk import Values
 
 LANES = 64
+# A block of a small model takes only a few times as long as calling it.
+_BLOCKS_A_CALL = 16
 # Room for a kink or a jump in one step of the mesh, yet a stiff scenario soon frees its block.
 _ATTEMPTS_IN_LANES = 200
 _FINEST = 64
@@ -45,9 +48,9 @@ def simulate_many(
     def attempt(effort: Effort, values: Values) -> Simulation:
         size = block_size(problem, LANES) if effort.in_lanes else 1
         arguments, options = (schedule, np.asarray(tolerance)), (effort, size > 1, trajectories)
-        runs = map_scenarios(
-            simulate_one, problem, values, *arguments, worker=worker, size=size, options=options
-        )
+        run = functools.partial(map_scenarios, simulate_one, problem, values, *arguments)
+        blocks = _BLOCKS_A_CALL if size == LANES and not trajectories else 1
+        runs = run(worker=worker, size=size, blocks=blocks, options=options)
         retries = defaultdict(list)
         for row in np.flatnonzero(~runs.converged):
             given = not any(np.isnan(column[row]).any() for column in values.values())

@@ -5,17 +5,19 @@ compile, and its error callbacks keep a program out of the compilation cache. Th
 `vmap`, but can be differentiated in forward mode only.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_any
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._compat import computed_once
 from . import troughs
-from .peaks import midpoint, raised
+from .peaks import larger, midpoint, raised
 from .solvers import UnrolledTsit5, take_step
 from .system import Moment, Step, System, Values
 
@@ -49,8 +51,8 @@ class AdaptiveSteps(eqx.Module):
             return values if system.flat else computed_once(values, moving)
 
         def error_ratio(y: Array, moved: Array, error: Array, floor: Array) -> Array:
-            allowed = floor + relative * jnp.maximum(jnp.abs(y), jnp.abs(moved))
-            return jnp.max(jnp.abs(error) / allowed, initial=0.0)
+            ratio = jnp.abs(error) / (floor + relative * larger(jnp.abs(y), jnp.abs(moved)))
+            return jnp.max(ratio, initial=0.0) if ratio.ndim else ratio
 
         def attempt(state: PyTree) -> PyTree:
             y, peaks, length, left, attempts = state
@@ -68,9 +70,11 @@ class AdaptiveSteps(eqx.Module):
             moved = stored(moved, left)
             ratios = jax.tree.leaves(jax.tree.map(error_ratio, y, moved, error, absolute))
             ratio, tried = jax.lax.stop_gradient((stored(sum(ratios[1:], ratios[0]), left), taken))
-            good = ratio <= 1
-            # The power 3/16 takes only square roots, and is near the usual 1/5.
-            eighth = jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio)))
+            # Reading each ratio twice also keeps XLA from one loop that is too wide to vectorise.
+            good = functools.reduce(jnp.logical_and, [each <= 1 for each in ratios])
+            good = stored(good.astype(float), left) > 0
+            # The power 3/16 is near the usual 1/5, and takes only square roots of few digits.
+            eighth = jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio.astype(jnp.float32))))
             growth = jnp.clip(0.9 / (eighth * jnp.sqrt(eighth)), 0.1, 10.0)
             proposed = tried * jnp.where(ratio >= 0, growth, 0.1)
             length = jnp.where(good & (parts == 1), jnp.maximum(length, proposed), proposed)
@@ -83,10 +87,11 @@ class AdaptiveSteps(eqx.Module):
             y, peaks = jax.tree.map(lambda a, b: jnp.where(good, a, b), (moved, higher), (y, peaks))
             return y, peaks, length, jnp.where(good, left - left / parts, left), attempts + 1
 
-        # After a failure, what is left is NaN: the loop does not run, and the step fails too.
+        # After a failure, what is left is NaN, and so this step fails too.
         alive = sum(jnp.sum(~jnp.isfinite(leaf)) for leaf in jax.tree.leaves(y)) == 0
+        # Under vmap, a scenario that has arrived takes steps of no length until the others have.
         y, peaks, length, left, _ = jax.lax.while_loop(
-            lambda state: (state[3] > 0) & (state[4] < self.most_attempts),
+            lambda state: unvmap_any(state[3] > 0) & (state[4] < self.most_attempts),
             attempt,
             (y, memory.peaks, memory.length, jnp.where(alive, 1.0, jnp.nan), 0),
         )

@@ -5,10 +5,11 @@ Working on the traced program treats formulas in text and Python functions alike
 
 import enum
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._compat import apply_equation
@@ -101,7 +102,7 @@ def _run(
     }
     known |= zip(jaxpr.invars, zip(inputs, kinds, strict=True), strict=True)
 
-    def read(variables: Sequence[object]) -> tuple[list[Array], list[Dependence]]:
+    def read(variables: Sequence[Var | Literal]) -> tuple[list[Array], list[Dependence]]:
         pairs = [
             (v.val, Dependence.CONSTANT) if isinstance(v, Literal) else known[v] for v in variables
         ]
@@ -126,7 +127,7 @@ def _run(
                     ]
                     rule(name, [*found, *values], kind)
                 elif (replaced := rule(name, values, kind)) is not None:
-                    aval = equation.outvars[0].aval
+                    aval = cast(jax.core.ShapedArray, equation.outvars[0].aval)
                     outputs = [jnp.broadcast_to(replaced, aval.shape).astype(aval.dtype)]
             results = [_dependence(name, given, _is_float(v)) for v in equation.outvars]
         known |= zip(equation.outvars, zip(outputs, results, strict=True), strict=True)

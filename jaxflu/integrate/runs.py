@@ -19,7 +19,7 @@ from .diffrax_steps import DiffraxSteps
 from .jumps import find_jumps
 from .march import Course, Stepper, march
 from .mesh import Mesh, fewest_substeps, nodes
-from .peaks import Sampled
+from .peaks import Range
 from .simulation import Fault, Simulation, first_negative
 from .solvers import UnrolledTsit5
 from .system import Moment, Operands, Reading, Step, System
@@ -54,11 +54,10 @@ class Extremes:
 
     formulas: tuple[Formula, ...]
 
-    def __call__(self, moment: Moment) -> tuple[list[Array], Sampled, list[Array]]:
+    def __call__(self, moment: Moment) -> tuple[list[Array], Range]:
         compartments = [moment.values[name] for name in spec_of(moment.problem).initial]
         peaks = Operands(self.formulas, "peak")(moment)
-        # The heights only give a scale, but a dip below zero counts wherever it lies.
-        return peaks, Sampled(compartments), [-x for x in compartments]
+        return peaks, Range(compartments, [-x for x in compartments])
 
 
 def scheduled_mesh(
@@ -155,7 +154,7 @@ def _simulation(
 
     last = course.last_step._replace(control=system.control(control(problem.horizon)))
     moment, totals = final_totals(system, formulas, course.end, last)
-    peaks, (highest,), depths = course.memory.peaks
+    peaks, (highest, depths) = course.memory.peaks
     scope = totalled(moment, totals | {"peak": peaks})
     values = [jnp.asarray(formula(scope)) for formula in formulas]
     highest, depths = (jnp.concatenate([x.ravel() for x in each]) for each in (highest, depths))

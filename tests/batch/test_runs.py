@@ -2,18 +2,14 @@ import os
 import subprocess
 import sys
 
-import equinox as eqx
 import jax
 import numpy as np
 import pytest
 import xarray as xr
 
 import jaxflu as jf
-from jaxflu.analysis.r0 import r0_and_fault
+from jaxflu import cache
 from jaxflu.batch import modes, quantities
-from jaxflu.batch.blocks import block_function
-from jaxflu.batch.simulations import Effort, simulate_one
-from jaxflu.model.schedule import Schedule
 
 
 def least_cost(k, x):
@@ -31,6 +27,12 @@ def test_a_grid_keeps_its_axes(regulator):
     np.testing.assert_allclose(result.t, np.linspace(0, 1, 41))
     # The varied initial value keeps its name, and the trajectory is still there.
     np.testing.assert_allclose(result.state_x, result.x * np.exp(-result.k * result.t), rtol=1e-7)
+
+
+def test_a_chunk_of_many_blocks_keeps_its_rows_in_order(regulator):
+    k = np.random.default_rng(0).uniform(0.1, 10, 2500)
+    result = jf.sweep(regulator, {"k": k}, mode="simulate", chunk_size=len(k))
+    np.testing.assert_allclose(result.end, np.exp(-k), rtol=1e-6)
 
 
 def test_optima_match_the_riccati_equation(regulator, rows):
@@ -208,16 +210,33 @@ def test_new_values_and_sizes_compile_nothing(regulator, rows):
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def test_the_lanes_lower_for_a_gpu(regulator, sir, rows):
-    cases = (
-        (simulate_one, regulator, rows, (np.asarray(1e-9),), (Effort(), True, False)),
-        (r0_and_fault, sir, {"beta": rows["k"]}, (), ()),
-    )
-    for function, problem, values, more, options in cases:
-        arrays, others = eqx.partition((Schedule.of(problem, None), *more), eqx.is_array)
-        block = jax.jit(block_function(function, others, options))
-        lowered = block.trace(problem, values, arrays).lower(lowering_platforms=("cuda",))
-        assert "callback" not in lowered.as_text()
+@pytest.mark.parametrize(
+    ("options", "programs"),
+    [
+        ({"mode": "simulate"}, 2),
+        ({"mode": "r0"}, 2),
+        pytest.param({"mode": "solve"}, 4, marks=pytest.mark.slow),
+        pytest.param({"method": "direct"}, 3, marks=pytest.mark.slow),
+    ],
+)
+def test_a_sweep_is_exported_for_a_gpu(regulator, sir, options, programs, monkeypatch):
+    exported, compiled = [], cache._program
+
+    def exported_too(key, build, structure, leaves, effort):
+        def flat(*leaves):
+            return jax.tree.leaves(build()(*jax.tree.unflatten(structure, leaves)))
+
+        with monkeypatch.context() as patch:
+            patch.setattr(jax, "default_backend", lambda: "gpu")
+            exported.append(jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves))
+        return compiled(key, build, structure, leaves, effort)
+
+    monkeypatch.setattr(cache, "_program", exported_too)
+    monkeypatch.setattr(cache, "_loaded", {})
+    problem, name = (sir, "beta") if options.get("mode") == "r0" else (regulator, "k")
+    assert jf.sweep(problem, {name: [1.0, 2.0]}, workers=1, **options).converged.all()
+    assert len(exported) == programs
+    assert not any("callback" in each.mlir_module() for each in exported)
 
 
 @pytest.mark.slow
