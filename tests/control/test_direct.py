@@ -162,7 +162,15 @@ def test_several_starts_keep_the_best_and_report_disagreement():
     assert best.converged and best.objective < -2.5
 
 
-def test_a_newton_step_is_exact_whichever_states_are_read():
+@pytest.mark.parametrize(
+    ("ending", "once"),
+    [
+        ("final(last^2)", "integral(u*x)"),
+        ("final(last*unread) + integral(x)^2", "final(x)"),
+        ("final(3*last)", "final(unread)"),
+    ],
+)
+def test_a_newton_step_is_exact_whichever_states_are_read(ending, once):
     problem = jf.Problem(
         horizon=2,
         intervals=4,
@@ -170,8 +178,8 @@ def test_a_newton_step_is_exact_whichever_states_are_read():
         controls={"u": [0, 1]},
         equations={"unread": "x", "x": "-u*x", "limited": "x^2", "jolting": "u", "last": "u^2*x"},
         events={"jolt": {"at": 0.7, "to": "x", "amount": "jolting^2"}},
-        minimize="integral(u^2 + x^2) + final(last^2)",
-        constraints={"cap": "limited^2 <= 9", "budget": "integral(u*x) <= 1"},
+        minimize=f"integral(u^2 + x^2) + {ending}",
+        constraints={"cap": "limited^2 <= 9", "budget": f"{once} <= 1"},
     )
 
     @jax.jit

@@ -28,7 +28,7 @@ _BATCH_ENTRIES = 400_000
 
 class Expansion(NamedTuple):
     """Derivatives of the first state by the decisions, of each interval by w = (s, u), and of the
-    end by the last state."""
+    end by the last state. The states are only those that have a part in the Newton system."""
 
     first: Float[Array, "s d"]
     first_hessian: Float[Array, "d d"]
@@ -56,42 +56,46 @@ class Riccati:
     def __init__(self, model: Transcription) -> None:
         self.model, self.stages = model, Stages(model)
         self._shape = Unknown(jnp.zeros((model.intervals, len(model.off))), model.first_decisions)
+        self._moved = self.stages.influential()
+        # What only collects, and counts in the cost linearly, has no part in a Newton system.
+        self._kept = self._moved | self.stages.curved()
 
     def _by_interval(self, flat: Flat) -> tuple[Float[Array, "intervals entries"], Array]:
         path, once = self.model.rows.split(flat)
         return path.reshape(self.model.intervals, path.size // self.model.intervals), once
 
     def expand(self, z: Unknown, point: Evaluation, multipliers: Flat) -> Expansion:
-        stages, at = self.stages, z.decisions
+        stages, at, kept = self.stages, z.decisions, self._kept
         states, costates = stages.states(z, point.course), stages.costates(point)
         size, every = states.shape[1], stages.all(z, point.course)
         path_weights, once_weights = self._by_interval(multipliers)
         # The other entries pass through a stage unchanged, and so need no derivatives taken.
-        moved = stages.influential()
+        moved, width = self._moved[kept], int(kept.sum())
 
         def derivatives(inputs: tuple[Array, Stage, Array, Array]) -> tuple[Array, ...]:
             w, stage, costate, weights = inputs
 
             def step(x: Array) -> tuple[Array, Array]:
-                state, control = jnp.split(_woven(x, w, moved), [size])
+                state, control = jnp.split(_woven(x, w, self._moved), [size])
                 return stages.step(state, control, stage, at)
 
             def values_and_gradient(x: Array) -> tuple[Array, ...]:
-                values, pull = jax.vjp(step, x)
-                return *values, *pull((costate, weights))
+                (state, excess), pull = jax.vjp(step, x)
+                return _picked(state, kept), excess, *pull((costate, weights))
 
-            x = jnp.concatenate([w[part] for part in _runs(moved) if moved[part.start]])
-            dynamics, path, hessian = jax.jacfwd(values_and_gradient)(x)
-            hessian = _woven(hessian, np.zeros((len(w), len(x))), moved)
+            dynamics, path, hessian = jax.jacfwd(values_and_gradient)(_picked(w, self._moved))
+            hessian = _woven(hessian, np.zeros((width, len(hessian))), moved)
             return (
-                _woven(dynamics, np.eye(size, len(w)), moved, axis=1),
-                _woven(path, np.zeros((len(path), len(w))), moved, axis=1),
-                _woven(hessian, np.zeros((len(w), len(w))), moved, axis=1),
+                _woven(dynamics, np.eye(len(dynamics), width), moved, axis=1),
+                _woven(path, np.zeros((len(path), width)), moved, axis=1),
+                _woven(hessian, np.zeros((width, width)), moved, axis=1),
             )
 
-        def of_end(state: Array) -> tuple[Array, Array]:
+        def of_end(x: Array) -> tuple[Array, Array]:
             last = jax.tree.map(lambda leaf: leaf[-1], every)
-            (cost, once), pull = jax.vjp(lambda state: stages.end(state, last, at), state)
+            (cost, once), pull = jax.vjp(
+                lambda x: stages.end(_woven(x, states[-1], kept[:size]), last, at), x
+            )
             return once, pull((jnp.ones_like(cost), once_weights))[0]
 
         ws = jnp.concatenate([states[:-1], z.controls], axis=1)
@@ -106,34 +110,41 @@ class Riccati:
             inputs = jax.tree.map(lambda x: x.reshape(len(x) // batch, batch, *x.shape[1:]), inputs)
             parts = jax.lax.map(lanewise(derivatives), inputs)
             of_intervals = tuple(x.reshape(len(ws), *x.shape[2:]) for x in parts)
-        first, bend = jnp.zeros((size, 0)), jnp.zeros((0, 0))
+        final = _picked(states[-1], kept)
+        first, bend = jnp.zeros((len(final), 0)), jnp.zeros((0, 0))
         if len(at):
-            first = jax.jacfwd(stages.first)(at)
+            first = jax.jacfwd(lambda d: _picked(stages.first(d), kept))(at)
             bend = jax.hessian(lambda d: stages.first(d) @ costates[0])(at)
-        return Expansion(first, bend, *of_intervals, *jax.jacfwd(of_end)(states[-1]))
+        return Expansion(first, bend, *of_intervals, *jax.jacfwd(of_end)(final))
 
     def factor(self, local: Expansion, stiffness: Flat, diagonal: Vector, free: Array) -> Factors:
         size = len(local.final_hessian)
         path_stiffness, once_stiffness = self._by_interval(stiffness)
-        added, moves = self._shape.holding(diagonal), self._shape.holding(free)
+        added = self._shape.holding(jnp.where(free, diagonal, 1.0))
+        moves = self._shape.holding(free.astype(float))
 
         def back(value: Array, inputs: tuple[Array, ...]) -> tuple[Array, PyTree]:
             dynamics, path, hessian, weights, added, moves = inputs
             q = hessian + product(dynamics.T, product(value, dynamics))
             if len(weights):
                 q += product(path.T * weights[None], path)
-            q, inverse, positive = _eliminated(q, added, moves)
-            return q[:size, :size], (-q[size:, :size], inverse, positive)
+            q, positive = _eliminated(q, added, moves, size)
+            return q[:size, :size], (-q[size:], positive)
 
         final = local.final_hessian + product(local.once.T * once_stiffness[None], local.once)
-        inputs = (*local[2:5], path_stiffness, added.controls, moves.controls)
-        value, (feedback, inverse, positive) = jax.lax.scan(back, final, inputs, reverse=True)
+        padded = (
+            jnp.pad(each.controls, ((0, 0), (size, 0)), constant_values=for_states)
+            for each, for_states in ((added, 0.0), (moves, 1.0))
+        )
+        inputs = (*local[2:5], path_stiffness, *padded)
+        value, (rows, positive) = jax.lax.scan(back, final, inputs, reverse=True)
         q, positive = local.first_hessian, positive.all()
         if len(q):
             q += product(local.first.T, product(value, local.first))
-            _, q, also = _eliminated(q, added.decisions, moves.decisions)
+            q, also = _eliminated(q, added.decisions, moves.decisions, 0)
             positive &= also
-        return Factors(_Parts(feedback, inverse, q), positive)
+        inverse = rows[..., size:] * moves.controls[:, None]
+        return Factors(_Parts(rows[..., :size], inverse, -q * moves.decisions[None]), positive)
 
     def solve(self, local: Expansion, factors: Factors, gradient: Vector, pull: Flat) -> Direction:
         size, parts, own = len(local.final_hessian), factors.parts, self._shape.holding(gradient)
@@ -179,11 +190,13 @@ class Riccati:
 
         def forward(state: Array, inputs: PyTree) -> tuple[Array, PyTree]:
             u, predicted, feedback, lower, upper, steps = inputs
-            u = jnp.clip(u + product(feedback, state - predicted), lower, upper)
+            u = jnp.clip(
+                u + product(feedback, _picked(state, self._kept) - predicted), lower, upper
+            )
             inner = stages.through(system, state[: stages.size], u, steps)
             return stages.state(inner.end, decisions, u), (inner.states[:-1], u)
 
-        predicted = stages.states(z, course)[:-1] + length * direction.states
+        predicted = _picked(stages.states(z, course)[:-1], self._kept) + length * direction.states
         inputs = (aim.controls, predicted, factors.parts.feedback, lower.controls, upper.controls)
         last, (earlier, controls) = jax.lax.scan(
             forward, stages.first(decisions), (*inputs, stages.grouped(steps))
@@ -198,11 +211,17 @@ def _runs(mask: Bool[np.ndarray, " w"]) -> list[slice]:
     return list(map(slice, edges, edges[1:]))
 
 
+def _picked(every: Array, mask: Bool[np.ndarray, " w"]) -> Array:
+    """The entries that the mask marks, along the last axis. The mask may run on beyond it."""
+    runs = [run for run in _runs(mask[: every.shape[-1]]) if mask[run.start]]
+    return jnp.concatenate([every[..., run] for run in runs] or [every[..., :0]], axis=-1)
+
+
 def _woven(some: Array, every: Value, mask: Bool[np.ndarray, " w"], axis: int = 0) -> Array:
     """`every`, with `some` in the places along the axis that the mask marks."""
     runs = _runs(mask)
     lengths = [run.stop - run.start for run in runs if mask[run.start]]
-    pieces = iter(jax.lax.split(some, lengths, axis))
+    pieces = iter(jax.lax.split(some, lengths, axis) if lengths else ())
     return jnp.concatenate(
         [
             next(pieces) if mask[run.start] else every[(slice(None),) * axis + (run,)]
@@ -212,12 +231,7 @@ def _woven(some: Array, every: Value, mask: Bool[np.ndarray, " w"], axis: int = 
     )
 
 
-def _eliminated(q: Array, added: Array, moves: Array) -> tuple[Array, Array, Array]:
-    """Eliminate the last unknowns, with `added` on their diagonal. Also returns the inverse of
-    their block, and whether that is positive definite."""
-    size = len(q) - len(moves)
-    kept = jnp.concatenate([jnp.ones(size, bool), moves])
-    added = jnp.concatenate([jnp.zeros(size), jnp.where(moves, added, 1.0)])
-    q = jnp.where(kept[:, None] & kept[None], (q + q.T) / 2, 0.0) + jnp.diag(added)
-    q, positive = eliminate(q, size)
-    return q, jnp.where(moves[None], -q[size:, size:], 0.0), positive
+def _eliminated(q: Array, added: Array, moves: Array, first: int) -> tuple[Array, Array]:
+    """As `eliminate`, with `added` on the diagonal. An unknown is cut off where `moves` is 0."""
+    q = jnp.where(moves[:, None] * moves[None] > 0, (q + q.T) / 2, 0.0)
+    return eliminate(q + jnp.where(np.eye(len(q), dtype=bool), added[None], 0.0), first)

@@ -29,7 +29,8 @@ class BoundBarrier:
         return jnp.where(self.barred, jnp.maximum(_INWARD * (x - self.bounds), tiny), 1.0)
 
     def value(self, x: Vector, mu: Array) -> Array:
-        return -mu * jnp.sum(jnp.log(self.distances(x)))
+        below, above = self.distances(x)
+        return -mu * jnp.sum(jnp.log(below * above))
 
     def central_multipliers(self, x: Vector, mu: Array) -> Sides:
         return self.barred * mu / self.distances(x)

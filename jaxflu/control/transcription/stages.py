@@ -5,6 +5,7 @@ controls' values on the interval before.
 """
 
 import dataclasses
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -51,10 +52,27 @@ class Stages:
             amounts = [event.amount(moment.scope) for event in model.spec.events.values()]
             return system.change(moment.t, (values, ())), amounts, model.path_excess(moment)
 
-        read = reads(everything, self._system.example()[0])
+        return self._mask(reads(everything, self._system.example()[0]))
+
+    def curved(self) -> Bool[np.ndarray, " w"]:
+        """Which entries a limit that holds once reads, or the cost reads other than linearly."""
+
+        def ending(y: Named) -> PyTree:
+            last = self.model.mesh(self._system)[0].steps(jnp.zeros(self.model.rows.path_shape[0]))
+            last = jax.tree.map(lambda leaf: leaf[-1], last)
+
+            def end(y: Named, decisions: Array) -> tuple[Array, Array]:
+                chosen = dataclasses.replace(self.model.system(decisions), flat=False)
+                return self.model.end(chosen, y, last)
+
+            return jax.grad(end, (0, 1), has_aux=True)(y, self.model.first_decisions)
+
+        return self._mask(reads(ending, self._system.layout.unpack(np.ones(self.size))))
+
+    def _mask(self, read: Mapping[str, bool]) -> Bool[np.ndarray, " w"]:
         rest = self.decisions + sum(part.stop - part.start for part in self._remembered.values())
         own = self._system.layout.mask([name for name in read if read[name]])
-        return np.concatenate([own, np.ones(rest + len(model.off), bool)])
+        return np.concatenate([own, np.ones(rest + len(self.model.off), bool)])
 
     def grouped(self, steps: PyTree) -> PyTree:
         """Rows for each step, as rows for each interval."""
