@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections import OrderedDict, defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import CancelledError
 
 import jax
@@ -13,11 +13,19 @@ from jaxtyping import ArrayLike, PyTree
 from ..effort import compiled_for, while_compiling
 from ..errors import InputError
 from ..integrate.simulation import with_problem
-from ..model.base import replaced
 from ..model.problem import Problem, spec_of
 from .execution import lockstep
-from .execution.candidates import Candidates, Scenarios, attempts, better, on_intervals, with_spread
+from .execution.candidates import (
+    Candidates,
+    Scenarios,
+    attempts,
+    bare,
+    better,
+    on_intervals,
+    with_spread,
+)
 from .execution.programs import call, prepared
+from .execution.size import size_of
 from .levels.search import with_gap
 from .optimum import find_optimum, searches, with_spare_steps
 from .options import Inputs, Plan, prepare
@@ -26,8 +34,9 @@ from .solution import Solution, Solved
 from .transcription.program import Unknown
 
 LANES = 32
-# Each scenario's search takes several lanes.
-_SEARCHES = 4
+# The more scenarios are searched at once, the better their last few starts fill the lanes.
+_SEARCHES = 64
+_IN_TURN = 16
 # Past this many numbers in a pass, lanes spill from the cache and gain nothing.
 _LANE_ENTRIES = 60_000
 
@@ -69,7 +78,7 @@ class _Batch:
     def solved(self) -> Solved:
         plan, rows = with_spare_steps(self.asked, self.problem), np.arange(len(self.scenarios.used))
         if not _fits_lanes(plan, self.problem):
-            return _stacked([self._single(row) for row in rows.tolist()])
+            return self._rows_solved(plan, rows)
         # Each program is traced while the one before it compiles.
         blank = _not_begun(np.zeros((LANES, *self.inputs.guess.controls.shape)))
         lanes = plan._replace(starts=None), _rows(self.scenarios, np.resize(rows, LANES)), blank
@@ -78,7 +87,25 @@ class _Batch:
             while_compiling(lambda: self._finishing(*lanes)),
             while_compiling(lambda: self._iterating(*lanes, 0)),
         ):
-            return self._in_lanes(plan, rows)
+            return self._together(plan, rows)
+
+    def _rows_solved(self, plan: Plan, rows: np.ndarray) -> Solved:
+        if _fits_lanes(plan, self.problem):
+            return self._together(plan, rows)
+        if not _is_quick(plan, self.problem):
+            return _stacked([self._single(row) for row in rows.tolist()])
+        some, guesses = np.resize(rows, _IN_TURN), self._given(_IN_TURN)
+        with (
+            compiled_for("often"),
+            while_compiling(lambda: self._in_turn(plan._replace(starts=None), some, guesses, 1)),
+        ):
+            return self._together(plan, rows)
+
+    def _in_turn(
+        self, plan: Plan, rows: np.ndarray, guesses: np.ndarray, count: int
+    ) -> Callable[[], Solved]:
+        arguments = self.inputs, _rows(self.scenarios, rows), guesses, np.asarray(count)
+        return prepared("lockstep.in_turn", plan, self.problem, *arguments)
 
     def _iterating(
         self, plan: Plan, scenarios: Scenarios, progress: lockstep.Progress, stragglers: int
@@ -96,38 +123,56 @@ class _Batch:
         if self.cancelled and self.cancelled():
             raise CancelledError
 
-    def _in_lanes(self, plan: Plan, rows: np.ndarray) -> Solved:
-        """Each candidate of each row takes a lane. Rows that fail are solved again together, with
-        more steps, or else one at a time."""
+    def _together(self, plan: Plan, rows: np.ndarray) -> Solved:
+        """Every candidate of every row is finished. Rows that fail are solved again together."""
         owners, guesses = self._guesses(plan, rows)
-        every = self._finished(plan._replace(starts=None), rows[owners], guesses)
+        every = self._finished(plan, rows[owners], guesses)
         # A copy, since the failures in `every` are read after the best are stored.
         best = _rows(every, np.arange(len(rows)))
-        sign = -1.0 if spec_of(self.problem).maximize else 1.0
-        doubtful = {int(owner) for owner in owners[~every.solution.converged]}
-        for job in range(len(rows), len(owners)):
-            _store(best, owners[job], better(_rows(best, owners[job]), _rows(every, job), sign))
-        if (plan.starts or 1) > 1:
-            best = _stacked([with_spread(_rows(best, index)) for index in range(len(rows))])
+        self._keep_better(best, owners[len(rows) :], _rows(every, slice(len(rows), None)))
 
-        retries = defaultdict(list)
-        for index in sorted(doubtful):
+        retries, lost = defaultdict(list), []
+        for index in np.unique(owners[~every.solution.converged]).tolist():
             failed = np.flatnonzero((owners == index) & ~every.solution.converged)[0]
             retry = next_plan(self.asked, plan, self.problem, _rows(every, failed))
             if retry and self._scenario(rows[index]):
                 retries[retry].append(index)
+            elif not best.solution.converged[index]:
+                lost.append(index)
+        if lost and searches(plan, self.problem) and self.inputs.max_iterations < 0:
+            # The default start may find its way where the search's guesses do not.
+            none = np.full_like(self._given(len(lost)), np.inf)
+            self._keep_better(best, lost, self._finished(plan, rows[lost], none))
+        best = self._as_asked(best)
         for retry, members in retries.items():
-            if _fits_lanes(retry, self.problem):
-                _store(best, members, self._in_lanes(retry, rows[members]))
-            else:
-                _store(best, members, _stacked([self._single(row) for row in rows[members]]))
-        return best
+            # A retry need not come by an optimum that the row already has.
+            held = [index for index in members if best.solution.converged[index]]
+            earlier = _rows(best, np.array(held, int))
+            _store(best, members, self._rows_solved(retry, rows[members]))
+            self._keep_better(best, held, earlier)
+        return self._as_asked(best) if retries else best
+
+    def _as_asked(self, solved: Solved) -> Solved:
+        """With the spread of each row's optima, if `starts` was given."""
+        if (self.asked.starts or 1) == 1:
+            return solved
+        return _stacked([with_spread(_rows(solved, row)) for row in range(len(solved.merit))])
+
+    def _keep_better(self, best: Solved, places: Iterable[int], others: Solved) -> None:
+        sign = -1.0 if spec_of(self.problem).maximize else 1.0
+        for row, place in enumerate(places):
+            _store(best, place, better(_rows(best, place), _rows(others, row), sign))
+
+    def _given(self, count: int) -> np.ndarray:
+        own = self.inputs.guess.controls
+        return np.broadcast_to(own, (count, *own.shape))
 
     def _guesses(self, plan: Plan, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each guess to finish, its place in `rows` and its controls. Each row's first comes
         first."""
-        own, places = self.inputs.guess.controls, np.arange(len(rows))
-        given = np.broadcast_to(own, (len(rows), *own.shape))
+        places, given = np.arange(len(rows)), self._given(len(rows))
+        # As in a single solve, a method that takes over finishes what the first one's search found.
+        plan = plan._replace(method=self.asked.method)
         if not searches(plan, self.problem):
             return places, given
         first, *finer = attempts(plan, self.problem)
@@ -138,22 +183,41 @@ class _Batch:
                 _store(found, again, self._searched(rows[again], *attempt))
         ranks, owners = np.nonzero(np.arange(int(found.distinct.max()))[:, None] < found.distinct)
         guesses = on_intervals(found.unknown.controls[owners, ranks], self.problem.intervals)
-        if np.isfinite(own).any():
+        if np.isfinite(given[0]).any():
             return np.concatenate([places, owners]), np.concatenate([given, guesses])
         return owners, np.asarray(guesses)
 
     def _searched(self, rows: np.ndarray, plan: Plan, last: np.ndarray) -> Candidates:
+        size = _SEARCHES if _sweeps(plan, self.problem) else _IN_TURN
+
+        def some(padded: np.ndarray, count: int) -> Candidates:
+            arguments = self.inputs, _rows(self.scenarios, padded), np.asarray(count), last
+            return call("search.search", plan, self.problem, *arguments)
+
+        return self._by_groups(some, rows, size)
+
+    def _by_groups(
+        self, run: Callable[[np.ndarray, int], PyTree], rows: np.ndarray, size: int
+    ) -> PyTree:
+        """`run` is given each group padded to the full size, and how many of it count."""
         parts = []
-        for group, padded in _groups(rows, _SEARCHES):
+        for group, padded in _groups(rows, size):
             self._poll()
-            scenarios = _rows(self.scenarios, padded)
-            part = call("search.search", plan, self.problem, self.inputs, scenarios, last)
-            parts.append(_rows(_on_host(part), slice(len(group))))
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+            leaves, structure = jax.tree.flatten(run(padded, len(group)))
+            parts.append(list(map(np.asarray, leaves)))
+        joined = (np.concatenate(each)[: len(rows)] for each in zip(*parts, strict=True))
+        return jax.tree.unflatten(structure, joined)
 
     def _finished(self, plan: Plan, rows: np.ndarray, guesses: np.ndarray) -> Solved:
-        """The slowest of each group are regrouped, so that they hold up no others."""
+        plan, jobs = plan._replace(starts=None), np.arange(len(rows))
+        if not _fits_lanes(plan, self.problem):
+            return self._by_groups(
+                lambda some, count: self._in_turn(plan, rows[some], guesses[some], count)(),
+                jobs,
+                _IN_TURN,
+            )
         progress, scenarios = _not_begun(guesses), _rows(self.scenarios, rows)
+        # The slowest of each group are regrouped, so that they hold up no others.
         while (waiting := np.flatnonzero(~progress.done)).size:
             stragglers = LANES // 8 if len(waiting) > LANES else 0
             for group, padded in _groups(waiting, LANES):
@@ -163,11 +227,11 @@ class _Batch:
                 end = _rows(_on_host(end), slice(len(group)))
                 iterations = end.iterations + progress.iterations[group]
                 _store(progress, group, end._replace(iterations=iterations))
-        parts = []
-        for _, padded in _groups(np.arange(len(rows)), LANES):
-            self._poll()
-            parts.append(_on_host(self._finishing(plan, *_rows((scenarios, progress), padded))()))
-        return _bare(jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(rows)], *parts))
+        return self._by_groups(
+            lambda some, _: self._finishing(plan, *_rows((scenarios, progress), some))(),
+            jobs,
+            LANES,
+        )
 
     def _scenario(self, row: int) -> Problem | None:
         """None if the problem refuses the row's values, which no amount of care then mends."""
@@ -180,7 +244,7 @@ class _Batch:
         self._poll()
         inputs = self.inputs._replace(used=self.scenarios.used[row])
         if scenario := self._scenario(row):
-            return _on_host(_bare(find_optimum(self.asked, scenario, inputs)[1]))
+            return _on_host(bare(find_optimum(self.asked, scenario, inputs)[1]))
         scenario = _rows(with_values(self.problem, _rows(self.scenarios.values, [row]), 1), 0)
         # No residual is within a tolerance of NaN.
         refused = inputs._replace(tolerance=np.asarray(np.nan), max_iterations=np.asarray(0))
@@ -188,19 +252,12 @@ class _Batch:
         solved = _on_host(call("kernel.solve_once", plan, scenario, refused))
         if spec_of(self.problem).has_levels:
             solved = with_gap(solved, solved, exhaustive=False)
-        return _bare(with_spread(solved) if (self.asked.starts or 1) > 1 else solved)
+        return bare(with_spread(solved) if (self.asked.starts or 1) > 1 else solved)
 
 
 def _not_begun(guesses: np.ndarray) -> lockstep.Progress:
     zeros = (np.zeros(len(guesses), kind) for kind in (float, float, int, bool))
     return lockstep.Progress(np.array(guesses), *zeros)
-
-
-def _bare(solved: Solved) -> Solved:
-    """Without the parts whose shapes depend on the plan."""
-    solution = replaced(solved.solution, _history=None)
-    none: PyTree = None
-    return Solved(solution, none, none, none, solved.cost_scale, solved.merit, solved.spare)
 
 
 def _on_host(tree: PyTree) -> PyTree:
@@ -230,13 +287,20 @@ def _groups(rows: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, np.ndarra
 
 def _fits_lanes(plan: Plan, problem: Problem) -> bool:
     spec = spec_of(problem)
-    if spec.has_levels:
-        return False
     entries = problem.intervals * (plan.substeps or 1) * spec.state_layout.size
-    slot = _slot((plan.method, plan.optimizer, plan.relaxation, spec))
-    if entries <= _LANE_ENTRIES and not slot:
+    return not spec.has_levels and entries <= _LANE_ENTRIES and _sweeps(plan, problem)
+
+
+def _sweeps(plan: Plan, problem: Problem) -> bool:
+    slot = _slot((plan.method, plan.optimizer, plan.relaxation, spec_of(problem)))
+    if not slot:
         slot.append(lockstep.suits(plan, problem))
-    return entries <= _LANE_ENTRIES and slot[0]
+    return slot[0]
+
+
+def _is_quick(plan: Plan, problem: Problem) -> bool:
+    """Whether a solve is one program, and so short that calling it is a good part of its time."""
+    return size_of(plan, problem) == "small" and not spec_of(problem).decisions
 
 
 @functools.lru_cache(maxsize=64)

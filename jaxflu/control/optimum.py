@@ -110,7 +110,8 @@ def _search(
 def _search_program(
     plan: Plan, problem: Problem, inputs: Inputs, last: np.ndarray
 ) -> Callable[[], Candidates]:
-    return prepared("search.search", plan, problem, inputs, Scenarios({}, inputs.used[None]), last)
+    alone = Scenarios({}, inputs.used[None])
+    return prepared("search.search", plan, problem, inputs, alone, np.asarray(1), last)
 
 
 def _begin(plan: Plan, problem: Problem, inputs: Inputs) -> tuple[Candidates, Solved | None]:

@@ -78,7 +78,7 @@ class Solution(AbstractTrajectory):
     _methods: tuple[str, ...] = eqx.field(static=True, default=METHODS)
 
     @property
-    def optima(self) -> Float[Array, " optima"]:
+    def optima(self) -> Float[Array | np.ndarray, " optima"]:
         """The objective of each distinct local optimum that was found, the best first.
 
         Under `jit`, or for a batch, the length is fixed and the unused entries are infinite.

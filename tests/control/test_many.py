@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 import jaxflu as jf
 from jaxflu.control.many import LANES, solve_many
@@ -30,3 +31,33 @@ def test_rows_match_single_solves_and_bad_rows_spoil_none():
         np.testing.assert_allclose(batch.outcomes["top"][row], single.outcomes["top"], rtol=1e-4)
         np.testing.assert_allclose(batch.controls["u"][row], single.controls["u"], atol=1e-4)
         np.testing.assert_allclose(batch.costates["I"][row], single.costates["I"], atol=1e-3)
+
+
+def test_a_row_is_solved_alike_in_any_company():
+    rng = np.random.default_rng(1)
+    values = {name: x * 2 ** rng.uniform(-1, 1, 45) for name, x in PROBLEM.parameters.items()}
+    every, some = solve_many(PROBLEM, values), [44, 2, 17]
+    few = solve_many(PROBLEM, {name: column[some] for name, column in values.items()})
+    assert every.converged.all()
+    np.testing.assert_allclose(few.objective, every.objective[some], rtol=1e-9)
+    np.testing.assert_allclose(few.controls["u"], every.controls["u"][some], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_constrained_rows_match_a_closed_form_and_an_impossible_one_spoils_none():
+    # The cheapest way to go a distance d in unit time is at the speed d, for a cost of d^2.
+    problem = jf.Problem(
+        horizon=1,
+        initial={"x": 0},
+        parameters={"d": 1},
+        controls={"u": [0, 3]},
+        equations={"x": "u"},
+        minimize="integral(u^2)",
+        constraints={"arrive": "final(x) >= d"},
+    )
+    distances = np.array([0.5, 1, 4, 1.5, 2, 2.5, 0.1])
+    batch, possible = solve_many(problem, {"d": distances}), distances < 3
+    np.testing.assert_array_equal(batch.converged, possible)
+    np.testing.assert_allclose(batch.objective[possible], distances[possible] ** 2, rtol=1e-6)
+    prices = np.abs(batch.constraints["arrive"]["shadow_price"][possible])
+    np.testing.assert_allclose(prices, 2 * distances[possible], rtol=1e-5)

@@ -149,3 +149,24 @@ def test_an_optimiser_made_again_does_not_compile_again(known, compilations):
     from jaxflu.control.methods.optimizers import first_like
 
     assert first_like(optax.sgd(0.1)) is not first_like(optax.sgd(0.1 + 1e-12))
+
+
+@pytest.mark.slow
+def test_a_cheap_policy_that_looks_like_a_dear_one_is_found_by_every_route(known):
+    # Both suppress at first, but only one for long enough. In a sweep a third candidate stalls,
+    # so that the row changes its method.
+    row = {
+        "beta": 0.9726123864899519,
+        "gamma": 0.18780241451680635,
+        "treatment": 0.049414351307065056,
+        "half": 0.05305344227071566,
+        "price": 0.44788733655293467,
+        "I": 0.5170271960500868,
+        "horizon": 110.51497841209577,
+    }
+    problem = known("limited-treatment")
+    swept = jf.sweep(problem, {name: [value] for name, value in row.items()}, starts=8)
+    assert swept.converged.all() and (swept.optima >= 2).all()
+    solves = [jf.solve(problem.set(row), method=method) for method in ("auto", "direct")]
+    found = [swept.objective.item(), *(each.objective for each in solves)]
+    np.testing.assert_allclose(found, 7.453166, rtol=1e-6)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ...integrate.mesh import fewest_substeps
 from ...model.arrays import library
@@ -127,3 +127,10 @@ def with_spread(solved: Solved) -> Solved:
     known = xp.where(xp.isfinite(optima), optima, xp.where(xp.isfinite(optima[0]), optima[0], 0.0))
     checks = solved.solution.checks | {"spread": xp.ptp(known) / solved.cost_scale}
     return solved._replace(solution=replaced(solved.solution, checks=checks))
+
+
+def bare(solved: Solved) -> Solved:
+    """Without the parts whose shapes depend on the plan."""
+    solution = replaced(solved.solution, _history=None)
+    none: PyTree = None
+    return Solved(solution, none, none, none, solved.cost_scale, solved.merit, solved.spare)

@@ -18,6 +18,7 @@ from ..methods import driver
 from ..methods.gradient import Gradient
 from ..methods.interface import Method, Settings
 from ..methods.interior import InteriorPoint
+from ..methods.pontryagin import Pontryagin
 from ..options import Inputs, Plan
 from ..solution import Solved
 from ..transcription.ensemble import Ensemble
@@ -40,9 +41,10 @@ def program_for(
     plan: Plan, problem: Problem, inputs: Inputs, method: Method
 ) -> Transcription | Ensemble:
     states = spec_of(problem).state_layout
-    # Long compartments are stepped faster apart than joined.
-    grouped = states.size >= _LONG * len(states.names)
-    flat = not (isinstance(method, Gradient) and grouped and plan.risk is None)
+    # Compartments that are long, or in many scenarios, are stepped faster apart than joined.
+    grouped = isinstance(method, Gradient) and states.size >= _LONG * len(states.names)
+    many = plan.risk is not None and isinstance(method, Gradient | Pontryagin)
+    flat = not (grouped or many)
     # Without stages, whole passes are differentiated twice.
     hessians = isinstance(method, InteriorPoint) and not (has_stages(problem) and plan.risk is None)
 

@@ -1,4 +1,4 @@
-"""The sweep and its checks for a fixed number of scenarios side by side."""
+"""The solves of a fixed number of scenarios in one program: side by side, or in turn."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ...lanes import map_first
 from ...model.problem import Problem, spec_of
 from ..checks.assess import assess
 from ..lowering.lowered import lowered
@@ -17,7 +18,8 @@ from ..solution import Solved
 from ..transcription.lanes import Lanes
 from ..transcription.program import Unknown
 from ..transcription.shooting import Transcription
-from .candidates import Scenarios
+from .candidates import Scenarios, bare
+from .kernel import solve_once
 from .setup import choose_method, first_unknown, settings_for, transcribe
 
 
@@ -69,7 +71,19 @@ def finish(
         model = _model(plan, problem, scenario)
         z = Unknown(model.spec.control_layout.unpack(progress.controls), none)
         found = Found(z, model.evaluate(model.rollout(z), z, none), none, *progress[1:4])  # type: ignore[arg-type]
-        solved = assess(model, found, tolerance, method.name)
-        return solved._replace(unknown=Unknown(progress.controls, none))
+        return bare(assess(model, found, tolerance, method.name))
 
     return jax.vmap(one)(scenarios, progress)
+
+
+def in_turn(
+    plan: Plan, problem: Problem, inputs: Inputs, scenarios: Scenarios, guesses: Array, rows: Array
+) -> Solved:
+    """The first `rows`, by a method that is slower in lanes. It spares each a call from Python."""
+
+    def one(row: tuple[Scenarios, Array]) -> Solved:
+        (values, used), guess = row
+        own = inputs._replace(used=used, guess=inputs.guess._replace(controls=guess))
+        return bare(solve_once(plan, problem.set(values), own))
+
+    return map_first(one, (scenarios, guesses), rows)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ...integrate.mesh import fewest_substeps
+from ...lanes import map_first
 from ...model.problem import Problem, restructured, spec_of
 from ..lowering.lowered import lowered
 from ..methods import driver
@@ -25,6 +26,7 @@ from . import clusters
 from .candidates import Candidates, Scenarios, near
 from .clusters import Ends
 from .kernel import program_for
+from .race import race
 from .setup import choose_method, first_unknown, transcribe
 from .starts import varied
 
@@ -40,9 +42,9 @@ _PATIENCE = 1 / 8
 
 
 def search(
-    plan: Plan, problem: Problem, inputs: Inputs, scenarios: Scenarios, last: Array
+    plan: Plan, problem: Problem, inputs: Inputs, scenarios: Scenarios, rows: Array, last: Array
 ) -> Candidates:
-    """For each row of `scenarios`, the guesses that are worth finishing.
+    """For each of the first `rows` of `scenarios`, the guesses that are worth finishing.
 
     Unless this is the `last` attempt, a row with a broken start may be left unfinished.
     """
@@ -62,8 +64,8 @@ def search(
     def starts_of(model: Transcription | Ensemble) -> tuple[Unknown, Unknown]:
         """The starts, and the width of each unknown's range."""
         first = jax.tree.map(lambda leaf: leaf[None], first_unknown(model, guess))  # type: ignore[arg-type]
-        rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), first, varied(model, count - 1))
-        return rows, _chosen(model, jax.tree.map(jnp.subtract, model.upper, model.lower))
+        every = jax.tree.map(lambda *parts: jnp.concatenate(parts), first, varied(model, count - 1))
+        return every, _chosen(model, jax.tree.map(jnp.subtract, model.upper, model.lower))
 
     def in_turn(scenario: Scenarios) -> Candidates:
         model = program_of(scenario)
@@ -72,14 +74,15 @@ def search(
         return clusters.candidates(_chosen(model, starts), ends, widths)
 
     if not in_lanes:
-        return jax.lax.map(in_turn, scenarios)
+        return map_first(in_turn, scenarios, rows)
     lanes = Lanes(
         lambda scenario: transcribe(rough, coarse.set(scenario.values), scenario.used, flat=False),
         jax.tree.map(lambda leaf: jnp.repeat(leaf, count, axis=0), scenarios),
         spec_of(problem).control_layout,
     )
     starts, widths = jax.vmap(lambda scenario: starts_of(program_of(scenario)))(scenarios)
-    ends = _side_by_side(Pontryagin(radius=_RADIUS), lanes, starts, widths, settings, last)
+    wanted = jnp.arange(len(scenarios.used)) < rows
+    ends = race(Pontryagin(radius=_RADIUS), lanes, starts, widths, settings, wanted, last)
     return jax.vmap(clusters.candidates)(starts, ends, widths)
 
 
@@ -98,34 +101,6 @@ def _coarsened(plan: Plan, problem: Problem) -> tuple[Plan, Problem]:
 def _chosen(model: Transcription | Ensemble, z: Unknown) -> Unknown:
     """Without the decisions that lowerings added."""
     return z._replace(decisions=z.decisions[..., : model.spec.decision_layout.size])
-
-
-def _side_by_side(
-    method: Method, lanes: Lanes, starts: Unknown, widths: Unknown, settings: Settings, last: Array
-) -> Ends:
-    rows, count = starts.controls.shape[:2]
-
-    def into_lanes(leaf: Array) -> Array:
-        return jnp.moveaxis(leaf.reshape(rows * count, *leaf.shape[2:]), 0, -1)
-
-    def out_of_lanes(leaf: Array) -> Array:
-        return jnp.moveaxis(leaf, -1, 0).reshape(rows, count, *leaf.shape[:-1])
-
-    def ends_of(run: driver.Run) -> Ends:
-        found = method.postprocess(lanes, run.state)  # type: ignore[arg-type]
-        ends = Ends(found.unknown, found.point.cost, found.cost_scale, method.terminate(run.state))
-        return jax.tree.map(out_of_lanes, ends)
-
-    def enough(run: driver.Run) -> Array:
-        """Once all the starts have met, the solve can take over from the best of them."""
-        ends = ends_of(run)
-        ahead = jax.vmap(clusters.leading)(ends, widths)
-        over = (ahead.sum(axis=1) <= 1) | (ends.settled | ~ahead).all(axis=1)
-        hopeless = ~last & jax.vmap(clusters.broke_down)(ends).any(axis=1)
-        return (hopeless | (over & (run.steps > 2))).all() & (run.steps > 0)
-
-    guess = jax.tree.map(into_lanes, starts)
-    return ends_of(driver.run(method, lanes, guess, settings, enough)[1])  # type: ignore[arg-type]
 
 
 def _in_turn(
@@ -148,7 +123,9 @@ def _in_turn(
 
         def has_met(found: Found) -> Array:
             here = jax.tree.map(lambda leaf: leaf[None], _chosen(model, found.unknown))
-            return (ends.settled & near(ends.unknown, here, widths)[:, 0]).any()
+            # Near a threshold, policies that look alike can differ severalfold in cost.
+            no_cheaper = merit(found) >= ends.merit - _TOLERANCE * ends.cost_scale
+            return (ends.settled & no_cheaper & near(ends.unknown, here, widths)[:, 0]).any()
 
         def enough(run: driver.Run) -> Array:
             found = method.postprocess(program, run.state)

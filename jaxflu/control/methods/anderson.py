@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._compat import computed_once
 from ..linear.elimination import eliminate
 from ..transcription.program import Controls
 from . import folding
@@ -62,7 +63,7 @@ def correction(
     negated_inverse, positive = eliminate(system)
     valid &= positive
     weights = -jnp.sum(negated_inverse * jnp.where(valid, overlaps, 0.0)[None], axis=1)
-    weights = jnp.where(valid, weights, 0.0)
+    weights = computed_once(jnp.where(valid, weights, 0.0), iteration)
 
     added = -sum(weights[i] * target_changes[:, i] for i in range(MEMORY))
     return jnp.asarray(added), Memory(step_changes, target_changes, gram, overlaps, valid)

@@ -11,6 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._compat import computed_once
 from ..transcription.program import Controls, Evaluation, Program, Unknown
 from . import anderson, folding, optimality
 from .driver import blank
@@ -109,13 +110,17 @@ class Pontryagin(Method[_Round]):
         distance = jnp.max(folding.largest(jnp.abs, step) / scale.controls[0], axis=0)
         residual = jnp.maximum(distance, gap / cost_scale)
 
+        def stored(flag: Array) -> Array:
+            """XLA would work a lane's flag out again for every control."""
+            return computed_once(flag.astype(float), last.iteration) > 0
+
         finite = jnp.isfinite(point.cost) & jnp.isfinite(gap)
         converged = finite & (residual <= settings.tolerance)
         noise = 50 * jnp.finfo(us.dtype).eps * point.magnitude
         downhill = textbook | (
             point.cost <= last.costs[: 1 if self.radius else None].max(axis=0) + noise
         )
-        accepted = finite & (downhill | last.leaving | last.done)
+        accepted = stored(finite & (downhill | last.leaving | last.done))
         done = last.done | last.leaving | (accepted & converged) | (last.iteration == 0) & ~finite
         best, step = jnp.where(accepted, us, last.best), jnp.where(accepted, step, last.step)
 
@@ -144,7 +149,7 @@ class Pontryagin(Method[_Round]):
         older = jnp.where(last.iteration == 0, point.cost[None], last.costs[:-1])
         return _Round(
             iteration=last.iteration + 1,
-            trial=jnp.where(done | leaving, best, jnp.clip(trial, lower, upper)),
+            trial=jnp.where(stored(done | leaving), best, jnp.clip(trial, lower, upper)),
             mixed=mixed,
             best=best,
             step=step,

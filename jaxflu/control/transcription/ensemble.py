@@ -125,8 +125,8 @@ class Ensemble:
     def _sweep_once(self, z: Unknown) -> tuple[Evaluation, Controls]:
         points, curvature = self.each(lambda model, z: model.sweep_once(z), z)
         cost, size, gradient = jax.tree.map(lambda leaf: leaf.mean(axis=0), tuple(points[:3]))
-        point = Evaluation(cost, size, gradient, points.course, points.costates / self.count)
-        return point, curvature.mean(axis=0)
+        costates = jax.tree.map(lambda leaf: leaf / self.count, points.costates)
+        return Evaluation(cost, size, gradient, points.course, costates), curvature.mean(axis=0)
 
     def calibrated(self, z: Unknown) -> tuple[Self, Unknown]:
         def one(model: Transcription, z: Unknown) -> PyTree:

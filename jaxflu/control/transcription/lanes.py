@@ -1,11 +1,13 @@
 """One transcription for many scenarios side by side. Every array has the lanes as its last axis."""
 
+import copy
 from collections import OrderedDict
 from collections.abc import Callable
+from typing import Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, Int, PyTree
 
 from ...model.spec import Layout
 from .program import Controls, Evaluation, Unknown
@@ -20,17 +22,30 @@ class Lanes:
     ) -> None:
         self.transcribe, self.scenarios, self.layout = transcribe, scenarios, controls
         self.lower, self.upper = self.each(lambda model: (model.lower, model.upper))
-        self.sweep_once = jax.jit(self._sweep_once)
+        # One trace serves every choice of as many lanes.
+        self._passes = jax.jit(self._sweep_once)
+
+    def among(self, chosen: Int[Array, " lanes"]) -> Self:
+        some = copy.copy(self)
+        some.scenarios = jax.tree.map(lambda leaf: leaf[chosen], self.scenarios)
+        some.lower, some.upper = jax.tree.map(lambda x: x[..., chosen], (self.lower, self.upper))
+        return some
 
     def each(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         """`function(model, *arguments)` for every lane."""
+        return self._mapped(function, self.scenarios, arguments)
+
+    def sweep_once(self, z: Unknown) -> tuple[Evaluation, Controls]:
+        return self._passes(self.scenarios, z)
+
+    def _mapped(self, function: Callable[..., PyTree], scenarios: PyTree, rest: PyTree) -> PyTree:
         return jax.vmap(
-            lambda scenario, arguments: function(self.transcribe(scenario), *arguments),
+            lambda scenario, rest: function(self.transcribe(scenario), *rest),
             in_axes=(0, -1),
             out_axes=-1,
-        )(self.scenarios, arguments)
+        )(scenarios, rest)
 
-    def _sweep_once(self, z: Unknown) -> tuple[Evaluation, Controls]:
+    def _sweep_once(self, scenarios: PyTree, z: Unknown) -> tuple[Evaluation, Controls]:
         def passes(model: Transcription, z: Unknown) -> tuple[Evaluation, Controls]:
             point, curvature = model.sweep_once(z)
             # The loop need not carry the courses: the checks compute them once.
@@ -44,7 +59,9 @@ class Lanes:
                 self.layout.slices.items(), self.layout.shapes, strict=True
             )
         )
-        point, curvature = self.each(passes, z._replace(controls=named))
-        rows = [point.gradient.controls[name].reshape(intervals, -1, lanes) for name in named]
-        gradient = point.gradient._replace(controls=jnp.concatenate(rows, axis=1))
+        point, curvature = self._mapped(passes, scenarios, (z._replace(controls=named),))
+        rows = [point.gradient.controls[name].reshape(intervals, -1) for name in named]
+        # Joined as matrices, which XLA does by copying whole rows.
+        joined = jnp.concatenate(rows, axis=1).reshape(z.controls.shape)
+        gradient = point.gradient._replace(controls=joined)
         return point._replace(gradient=gradient), curvature

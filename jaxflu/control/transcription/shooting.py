@@ -253,7 +253,7 @@ class Transcription:
                     sum(map(jnp.sum, [*map(jnp.multiply, weights, running), *terms]))
                 )
 
-            u = step.control if system.flat else layout.pack(step.control)
+            u = layout.pack(step.control) if isinstance(step.control, Mapping) else step.control
             return jnp.sum(jax.hessian(hamiltonian)(u) * np.eye(layout.size), axis=0)
 
         rows = (point.course.states, point.costates, point.course.steps)

@@ -1,0 +1,103 @@
+"""A search's starts side by side in the vector lanes.
+
+Most starts meet a better one within a few rounds, and then drop out. Those that are left, of all
+the scenarios, are packed into as few blocks of lanes as they fill.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
+
+from ..methods.interface import Method, Settings
+from ..transcription.lanes import Lanes
+from ..transcription.program import Unknown
+from . import clusters
+from .clusters import Ends
+
+_BLOCK = 32
+# Starts are compared after this many rounds at a time.
+_ROUNDS = 3
+
+
+class _Race(NamedTuple):
+    """One row for each start of each scenario."""
+
+    states: PyTree
+    ends: Ends
+    running: Bool[Array, " starts"]
+
+
+def race(
+    method: Method,
+    lanes: Lanes,
+    starts: Unknown,
+    widths: Unknown,
+    settings: Settings,
+    wanted: Bool[Array, " scenarios"],
+    last: Bool[Array, ""],
+) -> Ends:
+    """`lanes` has one for each start. Unless this is the `last` attempt, a scenario is given up
+    when one of its starts breaks down."""
+    scenarios, count = starts.controls.shape[:2]
+    total = scenarios * count
+    block = min(_BLOCK, total)
+    guesses = jax.tree.map(lambda leaf: leaf.reshape(total, *leaf.shape[2:]), starts)
+
+    def begin(chosen: Array) -> PyTree:
+        guess = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[chosen], 0, -1), guesses)
+        return method.init(lanes.among(chosen), guess, settings)  # type: ignore[arg-type]
+
+    blocks = jnp.minimum(jnp.arange(-(-total // block) * block), total - 1).reshape(-1, block)
+    begun = jax.vmap(begin)(blocks)
+    shared = jax.tree.map(lambda leaf: leaf.ndim == 1, begun)
+
+    def as_rows(tree: PyTree) -> PyTree:
+        """A number that the lanes share is given to each."""
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0) if x.ndim else x.repeat(block), tree)
+
+    def advanced(states: PyTree, program: Lanes) -> tuple[PyTree, Ends]:
+        state = jax.tree.map(lambda x, one: x[0] if one else jnp.moveaxis(x, 0, -1), states, shared)
+        state = jax.lax.fori_loop(0, _ROUNDS, lambda _, s: method.step(program, s, settings), state)  # type: ignore[arg-type]
+        found = method.postprocess(program, state)  # type: ignore[arg-type]
+        ends = Ends(found.unknown, found.point.cost, found.cost_scale, method.terminate(state))
+        return as_rows((state, ends))
+
+    def moved(now: _Race) -> _Race:
+        if total == block:
+            states, ends = advanced(now.states, lanes)
+            ends = jax.tree.map(
+                lambda new, old: jnp.where(now.running, new.T, old.T).T, ends, now.ends
+            )
+            return now._replace(states=states, ends=ends)
+        # The places that fill the last block lie past the end, where nothing is stored.
+        queue = jnp.flatnonzero(now.running, size=blocks.size, fill_value=total).reshape(-1, block)
+
+        def one_block(index: Array, rows: PyTree) -> PyTree:
+            places = queue[index]
+            chosen = jnp.where(places < total, places, places[0])
+            new = advanced(jax.tree.map(lambda x: x[chosen], rows[0]), lanes.among(chosen))
+            return jax.tree.map(lambda x, y: x.at[places].set(y, mode="drop"), rows, new)
+
+        states, ends = jax.lax.fori_loop(0, -(-now.running.sum() // block), one_block, now[:2])
+        return now._replace(states=states, ends=ends)
+
+    def by_scenario(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf.reshape(scenarios, count, *leaf.shape[1:]), tree)
+
+    def judged(now: _Race) -> _Race:
+        ends, running = by_scenario((now.ends, now.running))
+        broken = jax.vmap(clusters.broke_down)(ends)
+        ahead = jax.vmap(clusters.leading)(ends, widths)
+        # Once all the starts have met, the solve can take over from the best of them.
+        over = (ahead.sum(axis=1) <= 1) | (~last & broken.any(axis=1))
+        running &= ahead & ~ends.settled & ~over[:, None]
+        merit = jnp.where(ahead | broken, ends.merit, clusters.dropped())
+        return _Race(now.states, now.ends._replace(merit=merit.ravel()), running.ravel())
+
+    states = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:total], jax.vmap(as_rows)(begun))
+    ends = Ends(guesses, jnp.zeros(total), jnp.ones(total), jnp.zeros(total, bool))
+    start = _Race(states, ends, wanted.repeat(count))
+    end = jax.lax.while_loop(lambda now: now.running.any(), lambda now: judged(moved(now)), start)
+    return by_scenario(end.ends)
