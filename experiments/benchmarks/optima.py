@@ -43,9 +43,9 @@ def main(seed: int = 0) -> None:
     warnings.simplefilter("ignore", jf.JaxfluWarning)
     print(
         "| problem | converged | several optima | one start misses "
-        "| the search misses | worst excess |"
+        "| the search misses | the direct method's search misses | worst excess |"
     )
-    print("|---|---|---|---|---|---|")
+    print("|---" * 7 + "|")
     for name, ranges in RANGES.items():
         problem, random = jf.load(PROBLEMS / f"{name}.toml"), np.random.default_rng(seed)
         own = problem.parameters | problem.initial | {"horizon": problem.horizon}
@@ -61,10 +61,11 @@ def main(seed: int = 0) -> None:
         alone = [jf.solve(problem.set(row)) for row in rows]
         # A scenario counts by the worse of its sweep and its solve.
         both = np.array([found, [each.objective if each.converged else np.nan for each in alone]])
-        found, best = both.max(axis=0), np.nanmin([*singles, *both], axis=0)
-        counts = [
-            np.sum(cost > 1.001 * best) for cost in (np.nanmax(singles, axis=0), singles[0], found)
-        ]
+        # Problems with constraints are searched by this method.
+        direct = jf.sweep(problem, values, method="direct")["objective"].values
+        found, best = both.max(axis=0), np.nanmin([*singles, *both, direct], axis=0)
+        costs = np.nanmax(singles, axis=0), singles[0], found, np.nan_to_num(direct, nan=np.inf)
+        counts = [np.sum(cost > 1.001 * best) for cost in costs]
         row = [f"`{name}`", np.isfinite(found).sum(), *counts, f"{np.nanmax(found / best - 1):.1g}"]
         print("|", " | ".join(map(str, row)), "|", flush=True)
 

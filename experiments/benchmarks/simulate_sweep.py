@@ -24,6 +24,7 @@ COMPARED = ("objective", "infections", "deaths")
 METHODS = ("RK45", "DOP853", "LSODA")
 TIGHTEST = 2.3e-14
 CALIBRATION_ROWS = 16
+ROUNDS = 7
 
 
 def change(t: float, y: np.ndarray, *rates: float) -> list[float]:
@@ -49,27 +50,30 @@ def by_scipy(method: str, tolerance: float, rows: np.ndarray) -> np.ndarray:
     return np.array([run.y[[7, 8, 6], -1] for run in runs])
 
 
-def best_seconds(action: Callable[[], object]) -> float:
-    times = []
-    for _ in range(3):
+def median_seconds(*actions: Callable[[], object]) -> np.ndarray:
+    """The machine's speed drifts, so the actions take turns."""
+
+    def seconds(action: Callable[[], object]) -> float:
         began = time.perf_counter()
         action()
-        times.append(time.perf_counter() - began)
-    return min(times)
+        return time.perf_counter() - began
+
+    return np.median([list(map(seconds, actions)) for _ in range(ROUNDS)], axis=0)
 
 
 def error_of(found: np.ndarray, rows: np.ndarray) -> float:
     return np.abs(found / by_scipy("DOP853", TIGHTEST, rows[: len(found)]) - 1).max()
 
 
-def peer(method: str, allowed: float, shares: list[np.ndarray], pool: Executor) -> dict[str, float]:
-    few = shares[0][:CALIBRATION_ROWS]
+def loosest_tolerance(method: str, allowed: float, rows: np.ndarray) -> float:
     for tolerance in np.geomspace(1e-6, TIGHTEST, 24):
-        if (error := error_of(by_scipy(method, tolerance, few), few)) <= allowed:
+        if error_of(by_scipy(method, tolerance, rows), rows) <= allowed:
             break
-    work = functools.partial(by_scipy, method, tolerance)
-    rate = sum(map(len, shares)) / best_seconds(lambda: list(pool.map(work, shares)))
-    return {"tolerance": tolerance, "error": error, "scenarios_a_second": rate}
+    return tolerance
+
+
+def on_every_core(pool: Executor, method: str, tolerance: float, shares: list[np.ndarray]) -> None:
+    list(pool.map(functools.partial(by_scipy, method, tolerance), shares))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -84,26 +88,33 @@ def main(arguments: Sequence[str] | None = None) -> None:
     ranges = {name: problem.parameters[name] * [0.75, 1.25] for name in RATES}
     design = jf.sample(ranges, options.scenarios)
     rows = np.column_stack([design.values[name] for name in RATES])
+    few = rows[:CALIBRATION_ROWS]
 
-    def timed(**settings: object) -> tuple[float, Any]:
-        run = functools.partial(jf.sweep, problem, design, progress=False, **settings)
-        result = run()
-        assert result["converged"].all()
-        return options.scenarios / best_seconds(run), result
+    def sweep(**settings: object) -> Any:
+        return jf.sweep(problem, design, progress=False, **settings)
 
-    summary: dict[str, object] = {"cores": cores, "r0_scenarios_a_second": timed(mode="r0")[0]}
+    assert sweep(mode="r0")["converged"].all()
+    rate = options.scenarios / median_seconds(lambda: sweep(mode="r0"))[0]
+    summary: dict[str, object] = {"cores": cores, "r0_scenarios_a_second": rate}
     shares = np.array_split(rows[: cores * options.scipy_scenarios], cores)
     with ProcessPoolExecutor(cores, multiprocessing.get_context("spawn")) as pool:
         for tolerance in (None, 1e-6):
-            ours, result = timed(mode="simulate", tolerance=tolerance)
-            found = np.column_stack([result[name].values[:CALIBRATION_ROWS] for name in COMPARED])
-            error = error_of(found, rows)
-            peers = {method: peer(method, error, shares, pool) for method in METHODS}
+            simulate = functools.partial(sweep, mode="simulate", tolerance=tolerance)
+            result = simulate()
+            assert result["converged"].all()
+            error = error_of(np.column_stack([result[n].values[: len(few)] for n in COMPARED]), few)
+            matched = {method: loosest_tolerance(method, error, few) for method in METHODS}
+            peers = [functools.partial(on_every_core, pool, *m, shares) for m in matched.items()]
+            seconds = median_seconds(simulate, *peers)
+            ours, theirs = options.scenarios / seconds[0], sum(map(len, shares)) / seconds[1:]
             summary[f"tolerance {tolerance or 'by default'}"] = {
                 "error": error,
                 "scenarios_a_second": ours,
-                "scipy": peers,
-                "ratio": ours / max(each["scenarios_a_second"] for each in peers.values()),
+                "scipy": {
+                    method: {"tolerance": matched[method], "scenarios_a_second": rate}
+                    for method, rate in zip(METHODS, theirs, strict=True)
+                },
+                "ratio": ours / theirs.max(),
             }
     print(json.dumps(summary, indent=2))
 
