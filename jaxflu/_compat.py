@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import itertools
 import math
 import os
 import threading
@@ -15,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax._src import compilation_cache, config, core, xla_bridge
+from jax.interpreters import partial_eval
 from jaxlib import xla_client
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -197,3 +199,10 @@ def _constants(program: PyTree) -> Iterator[ArrayLike]:
         for inner in jax.tree.leaves(step.params):
             if hasattr(inner, "eqns"):
                 yield from _constants(inner)
+
+
+def without_unused(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """With the same inputs and results, but no operation that no result needs."""
+    used = [True] * len(program.jaxpr.outvars)
+    jaxpr, kept, _ = partial_eval.dce_jaxpr_consts(program.jaxpr, used, instantiate=True)
+    return core.ClosedJaxpr(jaxpr, list(itertools.compress(program.consts, kept)))

@@ -18,6 +18,7 @@ import sys
 import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -34,14 +35,26 @@ MAX_BYTES = 500_000_000
 _MAX_LOADED = 256
 # These run the Python function again.
 _DEBUGGING_AIDS = ("debug_nans", "debug_infs", "disable_jit")
-_LIBRARIES = ("jax", "jaxlib", "numpy", "diffrax", "equinox", "optax", "optimistix", "lineax")
+_LIBRARIES = (
+    "jax",
+    "jaxlib",
+    "numpy",
+    "diffrax",
+    "equinox",
+    "optax",
+    "optimistix",
+    "lineax",
+    "llvmlite",
+)
 # The folder may hold a user's other files. `solve-` is from the first release.
 _OWN_FILES = ("program-*.bin*", "solve-*.bin", "solve-*.partial", "xla/*-cache*")
 
 Build = Callable[[], Callable[..., PyTree]]
 Program = Callable[[Sequence[ArrayLike]], PyTree]
 
-_loaded: dict[Hashable, Program] = {}
+Made = TypeVar("Made")
+
+_loaded: dict[Hashable, tuple[Any]] = {}
 _loading = threading.RLock()
 
 
@@ -91,17 +104,47 @@ def prepared_call(
         types = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
     except AttributeError:
         types = tuple((leaf.shape, leaf.dtype) for leaf in map(jax.typeof, leaves))
-    signature = (key, structure, types, options, _compat.trace_settings())
-    program = _loaded.get(signature)
-    if program is None:
+    program = kept(
+        (key, structure, types, options), lambda: _program(key, build, structure, leaves, options)
+    )
+    return functools.partial(program, leaves)
+
+
+def kept(signature: Hashable, make: Callable[[], Made]) -> Made:
+    """What `make` gives, which one thread makes once for each signature."""
+    signature = (signature, _compat.trace_settings())
+    found = _loaded.get(signature)
+    if found is None:
         with _loading, _collector.paused():
-            program = _loaded.get(signature)
-            if program is None:
-                program = _program(key, build, structure, leaves, options)
-                _loaded[signature] = program
+            found = _loaded.get(signature)
+            if found is None:
+                found = _loaded[signature] = (make(),)
                 if len(_loaded) > _MAX_LOADED:
                     del _loaded[next(iter(_loaded))]
-    return functools.partial(program, leaves)
+    return found[0]
+
+
+def stored(parts: object, make: Callable[[], Made]) -> Made:
+    """What `make` gives, from an earlier run if there was one. `parts` must determine it."""
+    name = _entry_name(parts)
+    if content := name and _read(name):
+        with contextlib.suppress(Exception):
+            return pickle.loads(content)
+    made = make()
+    if name:
+        with contextlib.suppress(Exception):
+            _write(name, pickle.dumps(made))
+    return made
+
+
+def on_device(tree: PyTree) -> PyTree:
+    """With JAX's arrays for NumPy's. One program makes them all sooner than `device_put` does."""
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, stored_call("on_device", lambda: list, leaves))
+
+
+def is_debugging() -> bool:
+    return any(getattr(jax.config, f"jax_{aid}") for aid in _DEBUGGING_AIDS)
 
 
 def _program(
@@ -123,7 +166,7 @@ def _program(
         # JAX takes options only for the outermost program.
         return (jax.jit(function()) if _compat.is_transforming() else jitted())(*arguments)
 
-    if any(jax.config.values[f"jax_{aid}"] for aid in _DEBUGGING_AIDS) or _is_elsewhere():
+    if is_debugging() or _is_elsewhere():
         if not jax.config.values["jax_disable_jit"]:
             # Compiled here, under the lock, so that threads do not all compile the same.
             jitted().lower(*jax.tree.unflatten(structure, leaves)).compile()
@@ -138,14 +181,14 @@ def _program(
     executable, outline = found
     result = jax.tree.structure(outline)
 
-    def stored(leaves: Sequence[ArrayLike]) -> PyTree:
+    def loaded(leaves: Sequence[ArrayLike]) -> PyTree:
         try:
             return jax.tree.unflatten(result, executable(*leaves))
         except ValueError:
             # An argument is committed to another device than the executable's.
             return plain(leaves)
 
-    return stored
+    return loaded
 
 
 def _is_elsewhere() -> bool:

@@ -1,6 +1,8 @@
 """How much compiling a program is worth, and what to do while waiting for the compiler."""
 
 import contextlib
+import functools
+import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
@@ -53,7 +55,18 @@ def wait_for(compilation: Callable[[], Result]) -> Result:
     if not (chores := _chores.get()):
         return compilation()
     _chores.set(chores[:-1])
-    with ThreadPoolExecutor(1) as thread:
-        compiling = thread.submit(compilation)
-        chores[-1]()
-    return compiling.result()
+    compiling = in_background(compilation)
+    chores[-1]()
+    return compiling()
+
+
+def in_background(work: Callable[[], Result]) -> Callable[[], Result]:
+    """Starts the work in another thread. The result waits for it."""
+    return _threads(os.getpid()).submit(work).result
+
+
+@functools.cache
+def _threads(process: int) -> ThreadPoolExecutor:
+    """They are kept, since starting one takes a good part of a small solve's time. A forked
+    process has none of its parent's."""
+    return ThreadPoolExecutor(thread_name_prefix="jaxflu")

@@ -1,0 +1,10 @@
+"""A compiler for small programs that are run for many inputs, each in one vector lane.
+
+XLA computes one array at a time, through memory. This writes out a model's compartments, so that a
+step of an integrator stays in registers, and has LLVM turn that into machine code.
+"""
+
+from .programs import compiled_for_rows, prepared_call
+from .tensors import LONG
+
+__all__ = ["LONG", "compiled_for_rows", "prepared_call"]

@@ -1,0 +1,171 @@
+"""A graph as the text of an LLVM module."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from .graph import BOOL, Node, Region, table_of, value_of
+from .instructions import literal, scalar
+from .memory import Address, Spot
+from .passes import Passes
+from .schedule import schedule
+
+# As in XLA, numbers too small for full precision count as 0. They would be far slower.
+_MODULE = """
+declare void @llvm.x86.sse.stmxcsr(ptr)
+declare void @llvm.x86.sse.ldmxcsr(ptr)
+{declared}
+
+define void @run(ptr %inputs, ptr %outputs, ptr %scratch, i64 %blocks) nounwind {{
+start:
+  %before = alloca i32
+  %flushing = alloca i32
+  call void @llvm.x86.sse.stmxcsr(ptr %before)
+  store i32 {mode}, ptr %flushing
+  call void @llvm.x86.sse.ldmxcsr(ptr %flushing)
+  br label %again
+again:
+  %done = phi i64 [0, %start], [%next, %again]
+  %input = getelementptr [{input_bytes} x i8], ptr %inputs, i64 %done
+  %output = getelementptr [{output_bytes} x i8], ptr %outputs, i64 %done
+  call void @block(ptr %input, ptr %output, ptr %scratch)
+  %next = add i64 %done, 1
+  %more = icmp slt i64 %next, %blocks
+  br i1 %more, label %again, label %end
+end:
+  call void @llvm.x86.sse.ldmxcsr(ptr %before)
+  ret void
+}}
+
+define internal void @block(ptr noalias %input, ptr noalias %output, ptr noalias %scratch)
+    noinline nounwind "min-legal-vector-width"="512" {{
+start:
+{body}
+ret void
+}}
+"""
+# No traps, rounding to the nearest, and both of the bits that flush to zero.
+_MODE = 0x1F80 | 0x8000 | 0x40
+
+
+class Vectors(NamedTuple):
+    # The inputs that are taken side by side.
+    lanes: int
+    # The doubles that one of the processor's instructions takes.
+    widest: int
+
+
+def assembled(
+    root: Region, results: Sequence[Node], vectors: Vectors, inputs: int, outputs: int
+) -> tuple[str, int]:
+    """The text, and the bytes of scratch memory that it needs. `inputs` and `outputs` are slots."""
+    writer = _Writer(results, vectors)
+    writer.body(root)
+    text = _MODULE.format(
+        declared="\n".join(writer.declared.values()),
+        mode=_MODE,
+        input_bytes=inputs * writer.slot,
+        output_bytes=outputs * writer.slot,
+        body=writer.text(),
+    )
+    return text, writer.used
+
+
+class _Writer(Passes):
+    def __init__(self, results: Sequence[Node], vectors: Vectors) -> None:
+        super().__init__(*vectors)
+        self._stages = schedule(results)
+        nodes = (node for body in self._stages.values() for stage in body for node in stage.nodes)
+        self._read_afterwards = {node.data for node in nodes if node.op == "result"}
+
+    def body(self, region: Region) -> None:
+        for stage in self._stages[region]:
+            for rows, sinks in stage.passes.items():
+                self.over_rows(region, rows, sinks)
+            for node in stage.nodes:
+                self._single(node)
+
+    def _single(self, node: Node) -> None:
+        match node.op:
+            case "loop":
+                self._loop(node.data)
+            case "constant":
+                self.values[node] = self.constant(value_of(node))
+            case "table":
+                name, kind = f"@table{node.order}", scalar(node.dtype)
+                entries = [f"{kind} {literal(each)}" for each in table_of(node)]
+                content = f"[{len(entries)} x {kind}] [{', '.join(entries)}]"
+                self.declared[name] = f"{name} = private constant {content}"
+                self.addresses[node] = Address(name, is_table=True)
+            case "input" | "scratch":
+                self.addresses[node] = Address(f"%{node.op}")
+            case "result" if node.data in self.values:
+                self.values[node] = self.values[node.data]
+            case "result":
+                self.addresses[node] = self.addresses[node.data]
+            case "buffer":
+                for value, place in zip(node.args, node.data.places, strict=True):
+                    if not place.rows:
+                        self.store(self.values[value], node, place)
+            case "carried" | "counter" | "reduce":
+                pass
+            case _:
+                self.values[node] = self.value(node, self.values)
+
+    def _handed(self, node: Node) -> str:
+        if node in self.values:
+            return self.values[node]
+        return self.pointer(Spot(self.addresses[node]))
+
+    def _loop(self, region: Region) -> None:
+        nodes = [node for stage in self._stages[region] for node in stage.nodes]
+        names, firsts = {node: self.name() for node in nodes if node.op == "carried"}, {}
+        # A lane that has left goes on changing its long arrays, so its results are set aside.
+        aside = {}
+        for node, name in names.items():
+            kind = "ptr" if node.data else self.vector(node.dtype)
+            firsts[name] = kind, self._handed(region.carried[node][0])
+            if not node.data:
+                self.values[node] = name
+                continue
+            self.addresses[node] = Address(name)
+            source, age = _origin(node)
+            if source.region is region and region.length != 1:
+                self.copies[source] = max(self.copies.get(source, 0), age + 1)
+            changes = region.carried[node][1] is not node
+            if self.width > 1 and region.entering and changes and node in self._read_afterwards:
+                aside[node] = self.reserved(node.data)
+        active, entering = (self.values[n] if n else "" for n in (region.active, region.entering))
+        staying = self.name()
+        firsts |= {staying: (self.vector(BOOL), entering)} if aside else {}
+        with self.rounds(firsts, region.length, active) as (counter, following):
+            if aside:
+                leaving = self.apply("xor", BOOL, staying, active)
+                self._set_aside(leaving, leaving, aside)
+            self.counters[region], following[staying] = counter, active
+            self.body(region)
+            following |= {name: self._handed(region.carried[n][1]) for n, name in names.items()}
+        if aside:
+            left = self.apply("xor", BOOL, entering, staying)
+            self._set_aside(staying, left, aside)
+            some = self.any(left)
+            for node, address in aside.items():
+                either = f"ptr {self.pointer(Spot(address))}, ptr {names[node]}"
+                self.addresses[node] = Address(self.add(f"select i1 {some}, {either}"))
+
+    def _set_aside(self, lanes: str, left: str, aside: Mapping[Node, Address]) -> None:
+        """Copies some lanes of the carried arrays, if any lane has `left`."""
+        with self.rounds({}, 1, left):
+            for node, address in aside.items():
+                with self.rounds({}, node.data) as (row, _):
+                    spots = [Spot(each, row=row) for each in (self.addresses[node], address)]
+                    both = [self.read(node.dtype, spot) for spot in spots]
+                    self.write(self.apply("select", node.dtype, lanes, *both), node.dtype, spots[1])
+
+
+def _origin(carried: Node) -> tuple[Node, int]:
+    """The memory that a carried array was written to, and how many rounds ago."""
+    node, seen = carried, set()
+    while node in carried.region.carried and node not in seen:
+        seen.add(node)
+        node = carried.region.carried[node][1]
+    return node, len(seen)

@@ -1,0 +1,89 @@
+"""The logarithm and the exponential in plain arithmetic, which runs in all lanes at once.
+
+LLVM would call the C library for each lane in turn. Both reduce the argument by powers of 2, as in
+Cody and Waite (1980), Software Manual for the Elementary Functions, and then sum a Taylor series.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from .graph import INT, REAL, Graph, Node
+
+# The logarithm of 2, as a part whose multiples are exact, and the rest.
+_LOG_2 = 0.6931471803691238, 1.9082149292705877e-10
+# The bits of a number that is added to this one hold it as a whole number.
+_WHOLE = 1.5 * 2.0**52
+_FRACTION_BITS = 52
+
+
+class _Number:
+    """A node with Python's operators."""
+
+    def __init__(self, graph: Graph, node: Node) -> None:
+        self.graph, self.node = graph, node
+
+    def apply(self, op: str, *others: "_Number | float") -> Self:
+        nodes = [
+            each.node if isinstance(each, _Number) else self.like(each).node for each in others
+        ]
+        return type(self)(self.graph, self.graph.apply(op, self.node, *nodes))
+
+    def like(self, value: float) -> Self:
+        return type(self)(self.graph, self.graph.constant(value, self.node.dtype))
+
+    def recast(self, dtype: np.dtype) -> Self:
+        node = self.graph.node("bitcast", dtype, (self.node,), None, self.node.rows)
+        return type(self)(self.graph, node)
+
+    def __add__(self, other: "_Number | float") -> Self:
+        return self.apply("add", other)
+
+    def __sub__(self, other: "_Number | float") -> Self:
+        return self.apply("sub", other)
+
+    def __mul__(self, other: "_Number | float") -> Self:
+        return self.apply("mul", other)
+
+
+def _polynomial(x: _Number, coefficients: Sequence[float]) -> _Number:
+    """By Estrin's scheme, whose products do not wait for each other. The constant comes first."""
+    terms = list(map(x.like, coefficients))
+    while len(terms) > 1:
+        pairs = [a + b * x for a, b in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
+
+
+def _bits(value: float) -> int:
+    return int(np.float64(value).view(INT))
+
+
+def log(graph: Graph, node: Node) -> Node:
+    x = _Number(graph, node)
+    # x is 2^k (1 + f), with 1 + f between the square roots of 1/2 and 2.
+    shifted = x.recast(INT) + (_bits(1.0) - _bits(math.sqrt(0.5)))
+    k = (shifted.apply("lshr", _FRACTION_BITS) + _bits(_WHOLE)).recast(REAL) - (_WHOLE + 1023)
+    f = (shifted.apply("and", 2**_FRACTION_BITS - 1) + _bits(math.sqrt(0.5))).recast(REAL) - 1.0
+    s = f.apply("div", f + 2.0)
+    # The logarithm of 1 + f is 2 artanh(s), and 2 s is f - f s.
+    rest = s * s * _polynomial(s * s, [2 / (2 * n + 3) for n in range(10)])
+    found = k * _LOG_2[0] + (f - (s * (f - rest) - k * _LOG_2[1]))
+    found = x.apply("lt", np.inf).apply("select", found, x)
+    others = x.apply("eq", 0.0).apply("select", x.like(-np.inf), x.like(np.nan))
+    return x.apply("gt", 0.0).apply("select", found, others).node
+
+
+def exp(graph: Graph, node: Node) -> Node:
+    # Beyond these the result is 0 or infinite.
+    x = _Number(graph, node).apply("max", -750.0).apply("min", 750.0)
+    k = (x * (1 / math.log(2))).apply("rint")
+    r = x - k * _LOG_2[0] - k * _LOG_2[1]
+    found = (r + r * r * _polynomial(r, [1 / math.factorial(n) for n in range(2, 14)])) + 1.0
+    # In two halves, since 2^k itself may be out of range.
+    half = (k * 0.5).apply("floor")
+    for power in (half, k - half):
+        found *= (power + (_WHOLE + 1023)).recast(INT).apply("shl", _FRACTION_BITS).recast(REAL)
+    return found.node

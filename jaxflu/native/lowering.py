@@ -1,0 +1,60 @@
+"""From a Python function on JAX's arrays to an LLVM module that takes a block of lanes."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+
+from .._compat import is_traced, without_unused
+from .assembly import Vectors, assembled
+from .graph import INT, REAL, Layout, Unsupported
+from .translate import Translation, checked_type
+
+Type: TypeAlias = tuple[tuple[int, ...], np.dtype]
+
+# The next double is no longer an int64.
+_LARGEST_WHOLE = 2**63 - 1024
+
+
+class Module(NamedTuple):
+    """Its inputs and results lie one after the other, each entry as a double for every lane."""
+
+    text: str
+    lanes: int
+    scratch_bytes: int
+    outputs: list[Type]
+
+
+def offsets(types: Sequence[Type]) -> list[int]:
+    """Where each array starts, and then where the last ends."""
+    return [0, *itertools.accumulate(math.prod(shape) for shape, _ in types)]
+
+
+def lowered(
+    function: Callable[..., list[jax.Array]], types: Sequence[Type], vectors: Vectors
+) -> Module:
+    # Without float64, JAX takes NumPy's doubles as floats.
+    types = [(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype in types]
+    traced = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(*each) for each in types))
+    if traced.effects or is_traced(traced.consts):
+        raise Unsupported("an effect, or a traced value from outside")
+    graph, starts = Translation(), offsets(types)
+    memory = graph.node("input", REAL)
+    inputs = [
+        graph.cast(graph.view(memory, start, shape), checked_type(dtype))
+        for start, (shape, dtype) in zip(starts, types, strict=False)
+    ]
+    results = graph.run(without_unused(traced), inputs)
+    outputs = [(each.shape, each.dtype) for each in results]
+    buffers, ends = [], offsets(outputs)
+    for start, result in zip(ends, results, strict=False):
+        if result.dtype == INT:
+            result = graph.elementwise("min", result, _LARGEST_WHOLE)
+        if pieces := graph.pieces(graph.cast(result, REAL)):
+            nodes, places = zip(*pieces, strict=True)
+            buffers.append(graph.new("buffer", REAL, nodes, Layout(0, places, output=start)))
+    text, scratch_bytes = assembled(graph.root, buffers, vectors, starts[-1], ends[-1])
+    return Module(text, vectors.lanes, scratch_bytes, outputs)

@@ -1,0 +1,86 @@
+"""Machine code for this processor: LLVM makes it and loads it, and ctypes calls it."""
+
+import ctypes
+import functools
+import math
+import os
+import threading
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .lowering import Module, Type, offsets
+
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, ctypes.c_int64)
+_linking = threading.Lock()
+
+
+class Code(NamedTuple):
+    """As a `Module`, with an object file in place of its text."""
+
+    object_file: bytes
+    lanes: int
+    scratch_bytes: int
+    outputs: list[Type]
+
+
+@functools.cache
+def _llvm() -> Any:
+    # It takes a tenth of a second to import.
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm
+
+
+def widest() -> int:
+    """The doubles that one of this processor's instructions takes."""
+    return 8 if _llvm().get_host_cpu_features().get("avx512dq") else 4
+
+
+def _processor() -> Any:
+    name, features = _llvm().get_host_cpu_name(), _llvm().get_host_cpu_features().flatten()
+    target = _llvm().Target.from_default_triple()
+    return target.create_target_machine(name, features, opt=2, reloc="pic", codemodel="small")
+
+
+def compiled(module: Module) -> Code:
+    """The graph has done what LLVM's optimiser would, so only instructions are left to choose."""
+    parsed = _llvm().parse_assembly(module.text, _llvm().create_context())
+    parsed.verify()
+    return Code(_processor().emit_object(parsed), *module[1:])
+
+
+@functools.cache
+def _linker() -> Any:
+    return _llvm().create_lljit_compiler(_processor(), use_jit_link=True, suppress_errors=True)
+
+
+class Loaded:
+    def __init__(self, code: Code) -> None:
+        builder = _llvm().JITLibraryBuilder().add_object_img(code.object_file)
+        builder.add_current_process().export_symbol("run")
+        with _linking:
+            # The code stays in memory for as long as this does.
+            self._library = builder.link(_linker(), os.urandom(8).hex())
+        self._run, self._code = _SIGNATURE(self._library["run"]), code
+        self._outputs = offsets(code.outputs)[-1]
+
+    def __call__(self, rows: Float[np.ndarray, "rows inputs"]) -> Float[np.ndarray, "rows outputs"]:
+        (_, lanes, scratch_bytes, _), (count, size) = self._code, rows.shape
+        blocks = -(-count // lanes)
+        # The last row fills the last block.
+        padded = rows[np.minimum(np.arange(blocks * lanes), count - 1)] if count % lanes else rows
+        inputs, outputs = _aligned(blocks, size, lanes), _aligned(blocks, self._outputs, lanes)
+        inputs[:] = padded.reshape(blocks, lanes, size).swapaxes(1, 2)
+        scratch = _aligned(scratch_bytes // 8)
+        self._run(inputs.ctypes.data, outputs.ctypes.data, scratch.ctypes.data, blocks)
+        return outputs.swapaxes(1, 2).reshape(blocks * lanes, self._outputs)[:count]
+
+
+def _aligned(*shape: int) -> np.ndarray:
+    """An array that starts a line of the processor's cache."""
+    memory = np.empty(math.prod(shape) + 8)
+    return memory[-memory.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)

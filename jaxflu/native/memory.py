@@ -1,0 +1,98 @@
+"""LLVM's instructions for memory, which is counted in slots: one number for every lane.
+
+A program of one lane fills its vectors with neighbouring rows instead, while it is `across` them.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .graph import INT, Place, Unsupported
+from .instructions import Instructions, bits, scalar
+
+_MOST_BYTES = 200_000_000
+
+
+class Address(NamedTuple):
+    pointer: str
+    # The bytes past the pointer.
+    past: int = 0
+    # Whether it holds plain numbers in place of slots, the same for all lanes.
+    is_table: bool = False
+
+
+class Spot(NamedTuple):
+    """A place in memory, with the registers that hold the row and the loop's round."""
+
+    address: Address
+    place: Place = Place()
+    row: str = "0"
+    counter: str = "0"
+
+
+class Memory(Instructions):
+    def __init__(self, lanes: int) -> None:
+        super().__init__(lanes)
+        self.slot, self.used, self.is_across = 8 * lanes, 0, False
+
+    @contextlib.contextmanager
+    def across(self, rows: int) -> Iterator[None]:
+        """Vectors hold this many neighbouring rows of the one lane, if that is more than 1."""
+        before = self.width, self.is_across
+        if rows > 1:
+            self.width, self.is_across = rows, True
+        yield
+        self.width, self.is_across = before
+
+    def reserved(self, slots: int) -> Address:
+        address = Address("%scratch", self.used)
+        # An odd number of cache lines keeps arrays that are read together in different sets.
+        self.used += 64 * (-(-slots * self.slot // 64) | 1)
+        if self.used > _MOST_BYTES:
+            raise Unsupported("too much memory")
+        return address
+
+    def pointer(self, spot: Spot, size: int | None = None, further: int = 0) -> str:
+        """`size` is the bytes of a slot, and `further` counts rows."""
+        (pointer, past, _), place, size = spot.address, spot.place, size or self.slot
+        for index, stride in ((spot.counter, place.step), (spot.row, place.stride)):
+            if stride and index != "0":
+                index = self.add(f"mul i64 {index}, {stride * size}")
+                pointer = self.add(f"getelementptr i8, ptr {pointer}, i64 {index}")
+        past += (place.offset + further * place.stride) * size
+        return self.add(f"getelementptr i8, ptr {pointer}, i64 {past}")
+
+    def read(self, dtype: np.dtype, spot: Spot) -> str:
+        size = bits(dtype) // 8 if spot.address.is_table else self.slot
+        if self.is_across and spot.place.stride * size != bits(dtype) // 8:
+            return self._from(dtype, [self.pointer(spot, size, i) for i in range(self.width)])
+        if spot.address.is_table and not self.is_across:
+            value = self.add(f"load {scalar(dtype)}, ptr {self.pointer(spot, size)}")
+            return self.splat(value, dtype)
+        return self.add(f"load {self.vector(dtype)}, ptr {self.pointer(spot, size)}, align 4")
+
+    def write(self, value: str, dtype: np.dtype, spot: Spot) -> None:
+        if not self.is_across or spot.place.stride * self.slot == bits(dtype) // 8:
+            at = self.pointer(spot)
+            self.lines.append(f"store {self.vector(dtype)} {value}, ptr {at}, align 8")
+            return
+        for i in range(self.width):
+            entry, at = self.entry(value, dtype, i), self.pointer(spot, further=i)
+            self.lines.append(f"store {scalar(dtype)} {entry}, ptr {at}")
+
+    def gathered(self, dtype: np.dtype, address: Address, rows: str) -> str:
+        """Each entry of the vector from a row of its own."""
+        pointers = []
+        for i in range(self.width):
+            own = address._replace(past=address.past + (not self.is_across) * i * bits(dtype) // 8)
+            pointers.append(self.pointer(Spot(own, row=self.entry(rows, INT, i))))
+        return self._from(dtype, pointers)
+
+    def _from(self, dtype: np.dtype, pointers: list[str]) -> str:
+        found = "poison"
+        for i, pointer in enumerate(pointers):
+            value = self.add(f"load {scalar(dtype)}, ptr {pointer}")
+            found = self.with_entry(found, dtype, i, value)
+        return found

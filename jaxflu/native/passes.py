@@ -1,0 +1,167 @@
+"""The instructions for a node, and for a pass over the rows of long arrays."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .blocks import Blocks
+from .graph import CHEAP, INT, Node, Place, Region, value_of
+from .instructions import Lines
+from .memory import Address, Spot
+
+# The reductions that a row changes each time it is taken in, and the value that changes nothing.
+_NEUTRAL = {"add": 0, "mul": 1}
+
+
+class _Computed(NamedTuple):
+    """Where a pass could still be made to store a node."""
+
+    gap: Lines
+    value: str
+    row: str
+
+
+class Passes(Blocks):
+    def __init__(self, lanes: int, widest: int) -> None:
+        super().__init__(lanes)
+        self._across = widest if lanes == 1 else 1
+        self.values: dict[Node, str] = {}
+        self.addresses: dict[Node, Address] = {}
+        self.counters: dict[Region, str] = {}
+        # A buffer that later rounds of a loop read has this many copies, written in turn.
+        self.copies: dict[Node, int] = {}
+        self._computed: dict[Node, _Computed] = {}
+
+    def value(self, node: Node, values: Mapping[Node, str], row: str = "0") -> str:
+        """From the `values` of its arguments."""
+        if node.op == "load":
+            counter = self.counters[node.args[1].region] if node.data.step else "0"
+            return self.read(
+                node.dtype, Spot(self.addresses[node.args[0]], node.data, row, counter)
+            )
+        last = node.args[-1]
+        if node.op == "gather":
+            return self.gathered(node.dtype, self.addresses[node.args[0]], values[last])
+        if node.op in ("convert", "bitcast"):
+            return getattr(self, node.op)(values[last], last.dtype, node.dtype)
+        first = value_of(node.args[0])
+        is_number = first is not None and not np.isnan(first)
+        operands = (values[each] for each in node.args)
+        return self.apply(node.op, last.dtype, *operands, first_is_number=is_number)
+
+    def store(self, value: str, buffer: Node, place: Place, row: str = "0") -> None:
+        spot = Spot(self.address(buffer), place, row, self.counters.get(buffer.region, "0"))
+        self.write(value, buffer.dtype, spot)
+
+    def address(self, buffer: Node) -> Address:
+        if buffer not in self.addresses:
+            size, _, output = buffer.data
+            if output is not None:
+                self.addresses[buffer] = Address("%output", output * self.slot)
+            elif copies := self.copies.get(buffer):
+                turn = self.add(f"urem i64 {self.counters[buffer.region]}, {copies}")
+                copy = Spot(self.reserved(copies * size), Place(0, size), turn)
+                self.addresses[buffer] = Address(self.pointer(copy))
+            else:
+                self.addresses[buffer] = self.reserved(size)
+        return self.addresses[buffer]
+
+    def over_rows(self, region: Region, rows: int, sinks: Sequence[Node]) -> None:
+        """Computes, for each row, what the buffers store and the reductions take in."""
+        takers: dict[Node, list[tuple[Node, Place | None]]] = {}
+        for sink in sinks:
+            if sink.op == "reduce":
+                takers.setdefault(sink.args[1], []).append((sink, None))
+                continue
+            self.address(sink)
+            for node, place in zip(sink.args, sink.data.places, strict=True):
+                if place.rows == rows:
+                    takers.setdefault(node, []).append((sink, place))
+        across = self._across if rows >= self._across else 1
+        totals = {sink: self.name() for sink in sinks if sink.op == "reduce"}
+        nodes = self._in_order(list(takers))
+        with self.across(across):
+            needed = [*nodes, *(each for node in nodes if node.rows for each in node.args)]
+            values = {n: self._spread(n) for n in dict.fromkeys(needed) if n in self.values}
+            firsts = {name: (self.vector(n.dtype), self._first(n)) for n, name in totals.items()}
+            with self.rounds(firsts, -(-rows // across)) as (counter, following):
+                row, fresh = self._rows_of_round(counter, rows, across)
+                for node in nodes:
+                    if node.rows:
+                        values[node] = self._in_row(node, values, row, region)
+                    for sink, where in takers.get(node, ()):
+                        if where:
+                            self.store(values[node], sink, where, row)
+                        else:
+                            total = totals[sink]
+                            following[total] = self._added(sink, total, values[node], fresh)
+        self.values |= {sink: self._total(sink, name, across) for sink, name in totals.items()}
+
+    def _rows_of_round(self, counter: str, rows: int, across: int) -> tuple[str, str | None]:
+        """The first row; and which rows are new, if the last round goes over some again."""
+        due = self.add(f"mul i64 {counter}, {across}")
+        if not rows % across:
+            return due, None
+        row = self.call("i64", "llvm.smin.i64", ("i64", due), ("i64", str(rows - across)))
+        again = self.splat(self.add(f"sub i64 {due}, {row}"), INT)
+        places = f"<{', '.join(f'i64 {i}' for i in range(across))}>"
+        return row, self.apply("ge", INT, places, again)
+
+    def _spread(self, node: Node) -> str:
+        if not self.is_across or node.op == "constant":
+            return self.values[node]
+        return self.splat(self.entry(self.values[node], node.dtype, 0, width=1), node.dtype)
+
+    def _first(self, total: Node) -> str:
+        start, op, dtype = self._spread(total.args[0]), total.data[0], total.dtype
+        if not self.is_across or op not in _NEUTRAL:
+            return start
+        neutral = self.constant(dtype.type(_NEUTRAL[op]))
+        return self.with_entry(neutral, dtype, 0, self.entry(start, dtype, 0))
+
+    def _added(self, total: Node, so_far: str, term: str, fresh: str | None) -> str:
+        op, dtype = total.data[0], total.dtype
+        if fresh and op in _NEUTRAL:
+            term = self.apply("select", dtype, fresh, term, self.constant(dtype.type(_NEUTRAL[op])))
+        return self.apply(op, dtype, term, so_far)
+
+    def _total(self, total: Node, parts: str, across: int) -> str:
+        if across == 1:
+            return parts
+        entries = (self.entry(parts, total.dtype, i, across) for i in range(across))
+        combine = functools.partial(self.apply, total.data[0], total.dtype)
+        return functools.reduce(combine, [self.splat(each, total.dtype) for each in entries])
+
+    def _in_row(self, node: Node, values: Mapping[Node, str], row: str, region: Region) -> str:
+        if node in self._computed:
+            return self.read(node.dtype, Spot(self._kept(node), row=row))
+        value = self.value(node, values, row)
+        if node.cost > CHEAP and node.region is region:
+            self._computed[node] = _Computed(self.gap(), value, row)
+        return value
+
+    def _kept(self, node: Node) -> Address:
+        """Has the earlier pass that computed the node store it too."""
+        if node not in self.addresses:
+            self.addresses[node], lines = self.reserved(node.rows), self.lines
+            self.lines, value, row = self._computed[node]
+            self.write(value, node.dtype, Spot(self.addresses[node], row=row))
+            self.lines = lines
+        return self.addresses[node]
+
+    def _in_order(self, wanted: list[Node]) -> list[Node]:
+        """What a pass computes. A load waits for its first use, so as to hold no register."""
+        found, waiting = set(wanted), list(wanted)
+        while waiting:
+            node = waiting.pop()
+            for each in node.args if node.rows and node not in self._computed else ():
+                if each.rows and each not in found:
+                    found.add(each)
+                    waiting.append(each)
+        loads = {node for node in found if node.op == "load" or node in self._computed}
+        ordered: dict[Node, None] = {}
+        for node in sorted(found - loads, key=lambda node: node.order):
+            ordered |= dict.fromkeys([*(each for each in node.args if each in loads), node])
+        return list(ordered | dict.fromkeys(wanted))

@@ -1,0 +1,120 @@
+"""Functions of JAX's trees of arrays, compiled once, kept in the cache, and called."""
+
+import itertools
+import logging
+import os
+import platform
+import sys
+from collections.abc import Callable, Hashable, Sequence
+
+import jax
+import numpy as np
+from jax.tree_util import PyTreeDef
+from jaxtyping import Float, PyTree
+
+from .. import cache
+from ..effort import wait_for
+from .assembly import Vectors
+from .graph import Unsupported
+from .lowering import Type, lowered, offsets
+from .machine import Code, Loaded, compiled, widest
+
+
+class _Program:
+    def __init__(self, code: Code, outline: PyTree) -> None:
+        self.run, self._result = Loaded(code), jax.tree.structure(outline)
+        places = itertools.starmap(slice, itertools.pairwise(offsets(code.outputs)))
+        self._parts = list(zip(places, code.outputs, strict=True))
+
+    def tree(self, flat: Float[np.ndarray, "*rows outputs"]) -> PyTree:
+        rows = flat.shape[:-1]
+        leaves = [
+            flat[..., place].astype(dtype).reshape(rows + shape)
+            for place, (shape, dtype) in self._parts
+        ]
+        return jax.tree.unflatten(self._result, leaves)
+
+
+def compiled_for_rows(
+    key: Hashable, build: cache.Build, shared: Sequence[PyTree], rows: PyTree
+) -> Callable[[PyTree], PyTree] | None:
+    """`build()(*shared, row)` for many rows side by side, or None if that is left to XLA.
+
+    It takes any number of rows that are like `rows`, and gives NumPy arrays. `key` is as for
+    `cache.stored_call`.
+    """
+    first = jax.tree.map(lambda leaf: leaf[0], rows)
+    if not (program := _program(key, build, *_flattened((*shared, first)), side_by_side=True)):
+        return None
+    fixed = _joined(_flattened(shared)[0])
+
+    def call(rows: PyTree) -> PyTree:
+        own = [leaf.reshape(len(leaf), leaf[0].size) for leaf in jax.tree.leaves(rows)]
+        inputs = np.hstack([np.broadcast_to(fixed, (len(own[0]), len(fixed))), *own])
+        return program.tree(program.run(inputs))
+
+    return call
+
+
+def prepared_call(
+    key: Hashable, build: cache.Build, arguments: Sequence[PyTree]
+) -> Callable[[], PyTree] | None:
+    """As `cache.prepared_call`, but it gives NumPy arrays. None if it is left to XLA."""
+    leaves, structure = _flattened(arguments)
+    if not (program := _program(key, build, leaves, structure, side_by_side=False)):
+        return None
+    return lambda: program.tree(program.run(_joined(leaves)[None])[0])
+
+
+def _flattened(tree: PyTree) -> tuple[list[np.ndarray], PyTreeDef]:
+    leaves, structure = jax.tree.flatten(tuple(tree))
+    return list(map(np.asarray, leaves)), structure
+
+
+def _joined(leaves: Sequence[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.zeros(0), *leaves], axis=None)
+
+
+def _program(
+    key: Hashable,
+    build: cache.Build,
+    leaves: Sequence[np.ndarray],
+    structure: PyTreeDef,
+    *,
+    side_by_side: bool,
+) -> _Program | None:
+    if not _is_available():
+        return None
+    types = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
+    signature = ("native", key, structure, types, side_by_side)
+
+    def loaded() -> _Program | None:
+        made = cache.stored(signature, lambda: _code(build, structure, types, side_by_side))
+        return made and _Program(*made)
+
+    return cache.kept(signature, loaded)
+
+
+def _is_available() -> bool:
+    wanted = os.environ.get("JAXFLU_NATIVE") != "0" and not cache.is_debugging()
+    on_platform = (sys.platform, platform.machine()) == ("linux", "x86_64")
+    return wanted and on_platform and jax.default_backend() == "cpu"
+
+
+def _code(
+    build: cache.Build, structure: PyTreeDef, types: Sequence[Type], side_by_side: bool
+) -> tuple[Code, PyTree] | None:
+    """With an outline of its result."""
+    function, outlines = build(), []
+
+    def flat(*leaves: jax.Array) -> list[jax.Array]:
+        result = function(*jax.tree.unflatten(structure, leaves))
+        outlines.append(jax.tree.map(lambda _: 0, result))
+        return jax.tree.leaves(result)
+
+    try:
+        module = lowered(flat, types, Vectors(widest() if side_by_side else 1, widest()))
+    except Unsupported as reason:
+        logging.getLogger(__name__).info("A program is left to XLA because of %s.", reason)
+        return None
+    return wait_for(lambda: compiled(module)), outlines[0]

@@ -1,0 +1,205 @@
+"""Arrays of nodes. A loop runs along an array's one long axis, and the others are written out."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import ArrayLike, Int
+
+from .graph import BOOL, INT, Graph, Node, Place, Unsupported
+
+Shape: TypeAlias = tuple[int, ...]
+
+LONG = 16
+_MOST_CELLS = 5_000
+_MOST_PIECES = 200
+# An entry of a tensor is named by one number, its cell times this, plus its row.
+_ROWS = 1 << 32
+
+
+class Tensor(NamedTuple):
+    shape: Shape
+    dtype: np.dtype
+    # The nodes. Their long axis has the length 1.
+    cells: np.ndarray
+
+    @property
+    def rows(self) -> int:
+        return math.prod(self.shape) // max(self.cells.size, 1) if self.axis is not None else 0
+
+    @property
+    def axis(self) -> int | None:
+        return next((i for i, n in enumerate(self.shape) if n != self.cells.shape[i]), None)
+
+
+def long_axis(shape: Shape) -> int | None:
+    return shape.index(max(shape)) if shape and max(shape) >= LONG and min(shape) else None
+
+
+def filled(shape: Shape, dtype: np.dtype, nodes: Sequence[Node]) -> Tensor:
+    """From its cells, in order."""
+    cells = np.empty(len(nodes), object)
+    cells[:] = nodes
+    return Tensor(shape, dtype, cells.reshape(_cell_shape(shape)))
+
+
+def _cell_shape(shape: Shape) -> Shape:
+    axis = long_axis(shape)
+    cells = tuple([1 if i == axis else n for i, n in enumerate(shape)])
+    if math.prod(cells) > _MOST_CELLS:
+        raise Unsupported("too large an array")
+    return cells
+
+
+def _columns(array: np.ndarray) -> np.ndarray:
+    """One row of the result for each cell."""
+    axis, count = long_axis(array.shape), math.prod(_cell_shape(array.shape))
+    return array.reshape(-1, 1) if axis is None else np.moveaxis(array, axis, -1).reshape(count, -1)
+
+
+class Tensors(Graph):
+    def array(self, value: ArrayLike, dtype: np.dtype) -> Tensor:
+        """A constant."""
+        values = np.asarray(value).astype(dtype)
+
+        def of(column: np.ndarray) -> Node:
+            content = column.tobytes()
+            if content == column[:1].tobytes() * len(column):
+                return self.constant(column[0], dtype)
+            return self.load(self.node("table", dtype, (), content), Place(rows=len(column)))
+
+        return filled(values.shape, dtype, list(map(of, _columns(values))))
+
+    def view(self, memory: Node, offset: int, shape: Shape) -> Tensor:
+        """The array that lies in memory from the offset on."""
+        places = map(_spacing, _columns(offset + np.arange(math.prod(shape)).reshape(shape)))
+        return filled(shape, memory.dtype, [self.load(memory, place) for place in places])
+
+    def pieces(self, x: Tensor) -> list[tuple[Node, Place]]:
+        """The cells, with their places when the array lies in memory."""
+        places = map(_spacing, _columns(np.arange(math.prod(x.shape)).reshape(x.shape)))
+        return list(zip(x.cells.flat, places, strict=True))
+
+    def each(self, function: Callable[..., Node], dtype: np.dtype, *xs: Tensor) -> Tensor:
+        shape = xs[0].shape
+        if any(x.shape != shape for x in xs):
+            shape = np.broadcast_shapes(*(x.shape for x in xs))
+            xs = tuple(self.broadcast(x, shape) for x in xs)
+        return filled(shape, dtype, list(map(function, *(x.cells.flat for x in xs))))
+
+    def elementwise(self, op: str, *xs: Tensor | int, dtype: np.dtype | None = None) -> Tensor:
+        like = next(x for x in reversed(xs) if isinstance(x, Tensor))
+        operands = [x if isinstance(x, Tensor) else self.array(x, like.dtype) for x in xs]
+        return self.each(functools.partial(self.apply, op), dtype or like.dtype, *operands)
+
+    def compared(self, op: str, a: Tensor, b: Tensor | int) -> Tensor:
+        return self.elementwise(op, a, b, dtype=BOOL)
+
+    def cast(self, x: Tensor, dtype: np.dtype) -> Tensor:
+        return self.each(lambda node: self.convert(node, dtype), dtype, x)
+
+    def broadcast(self, x: Tensor, shape: Shape, axes: Sequence[int] | None = None) -> Tensor:
+        """`axes` are where the array's own go, by default last."""
+        if x.shape == shape and (axes is None or list(axes) == sorted(axes)):
+            return x
+        if not x.shape:
+            return filled(shape, x.dtype, [x.cells.item()] * math.prod(_cell_shape(shape)))
+        own = range(len(shape) - len(x.shape), len(shape)) if axes is None else axes
+        new = [axis for axis in range(len(shape)) if axis not in own]
+        order = np.argsort(own)
+        return self.moved(
+            lambda a: np.broadcast_to(np.expand_dims(a.transpose(order), new), shape), x
+        )
+
+    def moved(self, move: Callable[..., np.ndarray], *xs: Tensor) -> Tensor:
+        """What `move` does to NumPy's arrays, if it only copies their entries about."""
+        nodes: list[Node] = []
+        names = []
+        for x in xs:
+            own = (len(nodes) + np.arange(x.cells.size).reshape(x.cells.shape)) * _ROWS
+            if (axis := x.axis) is not None:
+                own = own + np.arange(x.rows).reshape(-1, *[1] * (len(x.shape) - 1 - axis))
+            names.append(np.asarray(own))
+            nodes += x.cells.flat
+        result = np.asarray(move(*names))
+        cells, rows = np.divmod(_columns(result), _ROWS)
+        if cells.shape[1] == 1:
+            pairs = zip(cells.ravel().tolist(), rows.ravel().tolist(), strict=True)
+            return filled(result.shape, xs[0].dtype, [self.part(nodes[c], r) for c, r in pairs])
+        joined = [self._joined(nodes, *each) for each in zip(cells, rows, strict=True)]
+        return filled(result.shape, xs[0].dtype, joined)
+
+    def _joined(
+        self, nodes: Sequence[Node], cells: Int[np.ndarray, " n"], rows: Int[np.ndarray, " n"]
+    ) -> Node:
+        """The node whose row i is row `rows[i]` of the node `cells[i]`."""
+        pieces, count = [], len(cells)
+        for cell in [cells[0]] if (cells == cells[0]).all() else np.unique(cells):
+            targets = np.flatnonzero(cells == cell)
+            sources = rows[targets] * bool(nodes[cell].rows)
+            for run in _even_runs(targets, sources):
+                offset, stride, length, _ = _spacing(sources[run])
+                part = self.part(nodes[cell], offset, stride, length if stride else 0)
+                pieces.append((part, _spacing(targets[run])))
+                if len(pieces) > _MOST_PIECES:
+                    raise Unsupported("too irregular an array")
+        if all(node is pieces[0][0] for node, _ in pieces) and not pieces[0][0].rows % count:
+            return pieces[0][0]
+        return self.load(self.buffer(count, pieces), Place(rows=count))
+
+    def reduced(self, op: str, x: Tensor, axes: Sequence[int], empty: ArrayLike = 0) -> Tensor:
+        """`empty` is the result for no entries."""
+        kept = [axis for axis in range(len(x.shape)) if axis not in axes]
+        shape = tuple(x.shape[axis] for axis in kept)
+        if not x.cells.size:
+            return self.array(np.full(shape, empty), x.dtype)
+
+        def in_pairs(nodes: Sequence[Node]) -> Node:
+            half = len(nodes) // 2
+            return (
+                self.apply(op, in_pairs(nodes[:half]), in_pairs(nodes[half:])) if half else nodes[0]
+            )
+
+        def over_rows(node: Node) -> Node:
+            if not node.rows and op == "add":
+                return self.apply("mul", node, self.constant(x.rows, x.dtype))
+            if not node.rows and op != "mul":
+                return node
+            start = self.constant(empty, x.dtype)
+            return self.node("reduce", x.dtype, (start, node), (op, x.rows))
+
+        groups = x.cells.transpose(*kept, *axes).reshape(
+            -1, math.prod(x.cells.shape[a] for a in axes)
+        )
+        nodes = [in_pairs(group.tolist()) for group in groups]
+        if x.axis not in axes:
+            return filled(shape, x.dtype, nodes)
+        return self.tidied(shape, x.dtype, np.array(list(map(over_rows, nodes))).reshape(shape))
+
+    def tidied(self, shape: Shape, dtype: np.dtype, cells: np.ndarray) -> Tensor:
+        """From cells whose rows run along another axis than the long one, or along none."""
+        x = Tensor(shape, dtype, cells)
+        return x if cells.shape == _cell_shape(shape) else self.moved(lambda a: a, x)
+
+    def iota(self, shape: Shape, axis: int, dtype: np.dtype = INT) -> Tensor:
+        return self.broadcast(self.array(np.arange(shape[axis]), dtype), shape, [axis])
+
+
+def _spacing(positions: Int[np.ndarray, " n"]) -> Place:
+    first = int(positions[0])
+    if len(positions) == 1:
+        return Place(first, 0)
+    return Place(first, int(positions[1]) - first, len(positions))
+
+
+def _even_runs(*sequences: Int[np.ndarray, " n"]) -> Iterator[slice]:
+    """The stretches in which every sequence is evenly spaced."""
+    bends = np.flatnonzero(np.any([np.diff(each, 2) for each in sequences], axis=0)) + 2
+    start = 0
+    for bend in bends.tolist():
+        if bend - start >= 2:
+            yield slice(start, bend)
+            start = bend
+    yield slice(start, None)

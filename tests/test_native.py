@@ -1,0 +1,179 @@
+"""Our own compiler, against XLA on the same functions and against NumPy."""
+
+import itertools
+import platform
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxflu import native
+
+pytestmark = pytest.mark.skipif(
+    (sys.platform, platform.machine()) != ("linux", "x86_64"), reason="XLA compiles everything here"
+)
+
+_keys = itertools.count()
+
+
+def both_ways(function, *rows):
+    """The results for all the rows side by side, and for each row alone."""
+    key, first = (function, next(_keys)), [x[0] for x in rows]
+    together = native.compiled_for_rows(key, lambda: lambda row: function(*row), (), rows)
+    assert together and native.prepared_call(key, lambda: function, first)
+    alone = [native.prepared_call(key, lambda: function, row)() for row in zip(*rows, strict=True)]
+    return together(rows), jax.tree.map(lambda *each: np.stack(each), *alone)
+
+
+def assert_as_xla(function, *rows):
+    jitted = jax.jit(function)
+    each = [jitted(*row) for row in zip(*rows, strict=True)]
+    expected = jax.tree.leaves(jax.tree.map(lambda *parts: np.stack(parts), *each))
+    for found in both_ways(function, *rows):
+        for x, y in zip(jax.tree.leaves(found), expected, strict=True):
+            assert (x.shape, x.dtype) == (y.shape, y.dtype)
+            tolerance = 1e-11 if x.dtype == np.float64 else 1e-5
+            np.testing.assert_allclose(x * 1.0, y * 1.0, rtol=tolerance, atol=tolerance)
+
+
+SPECIAL = [0.0, 1.0, -1.0, 0.5, 1.5, 2.5, -2.5, 1e-300, 1e300, np.inf, -np.inf, np.nan]
+
+
+def test_arithmetic_at_special_values():
+    x, y = (each.ravel() for each in np.meshgrid(SPECIAL, SPECIAL))
+
+    def everything(x, y):
+        single = (jnp.exp, jnp.log, jnp.sqrt, jnp.tanh, jnp.abs, jnp.sign, jnp.floor, jnp.ceil)
+        single += (jnp.round, lax.round, jnp.isfinite, jnp.square, lax.rsqrt, jax.nn.sigmoid)
+        paired = (jnp.add, jnp.subtract, jnp.multiply, jnp.divide, jnp.maximum, jnp.minimum)
+        paired += (jnp.less, jnp.greater_equal, jnp.equal, jnp.not_equal, jnp.power, jnp.remainder)
+        others = x**3, x**-2, x**2.0, jnp.clip(x, 0, 1), x.astype(int), x.astype(np.float32) * 2
+        return [f(x) for f in single], [f(x, y) for f in paired], others
+
+    assert_as_xla(everything, x, y)
+    assert_as_xla(everything, x.reshape(6, 24), y.reshape(6, 24))
+
+
+def test_whole_numbers():
+    a, b = (each.ravel() for each in np.meshgrid([-7, -1, 0, 3, 2**40], [-2, -1, 0, 1, 5]))
+
+    def everything(a, b):
+        narrow = a.astype(np.int32)
+        return a // b, a % b, lax.div(a, b), a & b, a | b, ~a, abs(a), a / 3, narrow < b, a != 0
+
+    assert_as_xla(everything, a, b)
+
+
+@pytest.mark.parametrize("name", ["log", "exp"])
+def test_elementary_functions_keep_every_digit(name):
+    random = np.random.default_rng(0)
+    wide, near = random.uniform(-700, 700, (2, 5000)), random.normal(0, 0.5, (2, 5000))
+    x = np.concatenate([wide, near, near * 1e-8])
+    x = np.exp(x) if name == "log" else x
+    exact = getattr(np, name)(x.astype(np.longdouble))
+    for found in both_ways(getattr(jnp, name), x):
+        assert np.max(np.abs(found - exact) / np.spacing(np.abs(found))) < 1.5
+
+
+def random_step(random, x, pool):
+    """One operation that suits the array, as a function of the arrays so far."""
+    axis, other = int(random.integers(x.ndim)), random.integers(len(pool))
+    n, order = x.shape[axis], random.permutation(x.ndim)
+    low, high = sorted(random.choice(n + 1, 2, replace=False))
+    stride, places = random.integers(1, 3), random.integers(0, n, random.integers(1, 5))
+    matrix, widths = random.normal(size=(n, 2)), [(0, 0, 0)] * x.ndim
+    widths[axis] = (random.integers(3), random.integers(2), random.integers(2))
+
+    def place(p):
+        return (7 * jnp.abs(p[other].ravel()[0])).astype(int)
+
+    def running(x, reverse):
+        def step(carry, row):
+            return jnp.sin(carry) + row, (carry * row)[..., None] * np.array([1.0, 2.0])
+
+        rows = jnp.moveaxis(x, axis, 0)
+        return lax.scan(step, rows[0], rows, reverse=reverse)[1].sum(axis=-1)
+
+    def halved(x):
+        def step(state):
+            return state[0] / 2 + jnp.flip(state[1]) / 8, state[0], state[2] + 1
+
+        going = lambda state: (jnp.abs(state[0]).max() > 0.3) & (state[2] < 9)  # noqa: E731
+        return sum(lax.while_loop(going, step, (x, 2 * x, 0)))
+
+    steps = [
+        lambda x, p: jnp.sin(x) * x + p[other].sum() / 50,
+        lambda x, p: x.transpose(order),
+        lambda x, p: jnp.flip(x, axis),
+        lambda x, p: x.reshape(-1),
+        lambda x, p: x.reshape(n, -1),
+        lambda x, p: lax.slice_in_dim(x, low, high, stride, axis),
+        lambda x, p: lax.pad(x, p[other].max(), widths),
+        lambda x, p: jnp.concatenate([x, lax.slice_in_dim(x, low, high, 1, axis) ** 2], axis),
+        lambda x, p: jnp.repeat(x, 2, axis),
+        lambda x, p: jnp.stack([x, -x], axis),
+        lambda x, p: x - x.mean(axis, keepdims=True),
+        lambda x, p: x.max(axis, keepdims=True) + x.argmin(axis, keepdims=True),
+        lambda x, p: jnp.tensordot(x, matrix, (axis, 0)),
+        lambda x, p: jnp.take(x, places, axis),
+        lambda x, p: jnp.take(x, places + place(p), axis, fill_value=0.5),
+        lambda x, p: lax.dynamic_slice_in_dim(x, place(p), high - low, axis),
+        lambda x, p: lax.dynamic_update_index_in_dim(x, x.sum(axis), place(p), axis),
+        lambda x, p: jnp.sort(x, axis) if n < 6 else x,
+        lambda x, p: running(x, False),
+        lambda x, p: running(x, True),
+        lambda x, p: lax.scan(lambda s, row: (s + row * row, None), x[0], x)[0][None] / len(x),
+        lambda x, p: halved(x),
+        lambda x, p: lax.cond(x.sum() > 0.1, halved, jnp.cos, x),
+        lambda x, p: lax.switch(place(p) % 3, [jnp.cos, lambda x: x, jnp.flip], x),
+        lambda x, p: lax.fori_loop(0, place(p) % 4, lambda i, y: halved(y) / 9 + i * x, x),
+        lambda x, p: jax.grad(lambda y: jnp.sum(jnp.diff(y, axis=axis, prepend=1.0) ** 2))(x),
+    ]
+    return steps[random.integers(len(steps))]
+
+
+def random_program(seed, length=12):
+    random = np.random.default_rng(seed)
+    shapes = [(int(random.integers(16, 40)), 3), (3, 3), (2, 17, 2), (17, 17)]
+    pool, steps = [jax.ShapeDtypeStruct(shape, float) for shape in shapes], []
+    while len(steps) < length:
+        source = int(random.integers(max(len(pool) - 4, 0), len(pool)))
+        step = random_step(random, pool[source], pool)
+        result = jax.eval_shape(step, pool[source], pool)
+        if result.size < 400 and result.ndim < 5:
+            pool.append(result)
+            steps.append((source, step))
+
+    def program(*arrays):
+        arrays = list(arrays)
+        for source, step in steps:
+            arrays.append(step(arrays[source], arrays))
+        return arrays[-5:]
+
+    return program, [random.normal(size=(9, *shape)) for shape in shapes]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_programs(seed):
+    program, rows = random_program(seed)
+    assert_as_xla(program, *rows)
+
+
+@pytest.mark.parametrize("length", [3, 17])
+def test_products_of_square_arrays(length):
+    def products(a, x):
+        with_vector = [jnp.einsum(each, a, x) for each in ("ij,j", "ij,i", "ji,i->ji")]
+        return with_vector, jnp.einsum("ij,ji", a, a), jnp.einsum("ij,ji->i", a, a), a @ a.T
+
+    random = np.random.default_rng(0)
+    assert_as_xla(
+        products, random.normal(size=(5, length, length)), random.normal(size=(5, length))
+    )
+
+
+def test_what_cannot_be_compiled_is_left_to_xla():
+    for function in (jnp.linalg.cholesky, lambda x: jax.debug.print("{}", x), jnp.cumsum):
+        assert native.prepared_call(function, lambda f=function: f, [np.eye(3)]) is None
