@@ -24,7 +24,7 @@ from .execution.candidates import (
     on_intervals,
     with_spread,
 )
-from .execution.programs import call, prepared
+from .execution.programs import call, for_rows, prepared
 from .execution.size import size_of
 from .levels.search import with_gap
 from .optimum import find_optimum, searches, with_spare_steps
@@ -37,6 +37,8 @@ LANES = 32
 # The more scenarios are searched at once, the better their last few starts fill the lanes.
 _SEARCHES = 64
 _IN_TURN = 16
+# The rows of one call to native code, which an interruption waits for.
+_AT_ONCE = 128
 # Past this many numbers in a pass, lanes spill from the cache and gain nothing.
 _LANE_ENTRIES = 60_000
 
@@ -77,7 +79,7 @@ class _Batch:
 
     def solved(self) -> Solved:
         plan, rows = with_spare_steps(self.asked, self.problem), np.arange(len(self.scenarios.used))
-        if not _fits_lanes(plan, self.problem):
+        if self._is_native(plan) or not _fits_lanes(plan, self.problem):
             return self._rows_solved(plan, rows)
         # Each program is traced while the one before it compiles.
         blank = _not_begun(np.zeros((LANES, *self.inputs.guess.controls.shape)))
@@ -90,7 +92,7 @@ class _Batch:
             return self._together(plan, rows)
 
     def _rows_solved(self, plan: Plan, rows: np.ndarray) -> Solved:
-        if _fits_lanes(plan, self.problem):
+        if self._is_native(plan) or _fits_lanes(plan, self.problem):
             return self._together(plan, rows)
         if not _is_quick(plan, self.problem):
             return _stacked([self._single(row) for row in rows.tolist()])
@@ -100,6 +102,22 @@ class _Batch:
             while_compiling(lambda: self._in_turn(plan._replace(starts=None), some, guesses, 1)),
         ):
             return self._together(plan, rows)
+
+    def _is_native(self, plan: Plan) -> bool:
+        first = attempts(plan._replace(method=self.asked.method), self.problem)[0]
+        with while_compiling(lambda: searches(plan, self.problem) and self._searcher(*first)):
+            return self._solver(plan) is not None
+
+    def _solver(self, plan: Plan) -> Callable[[tuple[Scenarios, np.ndarray]], Solved] | None:
+        rows = self.scenarios, self._given(1)
+        return for_rows(
+            "lockstep.solve_row", plan._replace(starts=None), self.problem, self.inputs, rows=rows
+        )
+
+    def _searcher(self, plan: Plan, last: np.ndarray) -> Callable[[Scenarios], Candidates] | None:
+        return for_rows(
+            "search.search_row", plan, self.problem, self.inputs, last, rows=self.scenarios
+        )
 
     def _in_turn(
         self, plan: Plan, rows: np.ndarray, guesses: np.ndarray, count: int
@@ -188,6 +206,10 @@ class _Batch:
         return owners, np.asarray(guesses)
 
     def _searched(self, rows: np.ndarray, plan: Plan, last: np.ndarray) -> Candidates:
+        if search := self._searcher(plan, last):
+            return self._by_groups(
+                lambda some, count: search(_rows(self.scenarios, some[:count])), rows, _AT_ONCE
+            )
         size = _SEARCHES if _sweeps(plan, self.problem) else _IN_TURN
 
         def some(padded: np.ndarray, count: int) -> Candidates:
@@ -210,6 +232,11 @@ class _Batch:
 
     def _finished(self, plan: Plan, rows: np.ndarray, guesses: np.ndarray) -> Solved:
         plan, jobs = plan._replace(starts=None), np.arange(len(rows))
+        if solve := self._solver(plan):
+            every = _rows(self.scenarios, rows), guesses
+            return self._by_groups(
+                lambda some, count: solve(_rows(every, some[:count])), jobs, _AT_ONCE
+            )
         if not _fits_lanes(plan, self.problem):
             return self._by_groups(
                 lambda some, count: self._in_turn(plan, rows[some], guesses[some], count)(),

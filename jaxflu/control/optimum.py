@@ -1,5 +1,6 @@
 """The best optimum that can be found: search, finish each candidate, and keep the best."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._compat import is_traced, is_transforming, on_another_core
-from ..effort import while_compiling
+from ..effort import in_background, while_compiling
 from ..integrate.jumps import may_read_time
 from ..integrate.mesh import fewest_substeps
 from ..model.base import replaced
@@ -23,7 +24,7 @@ from .execution.candidates import (
     with_spread,
 )
 from .execution.memory import require_room
-from .execution.programs import call, prepared
+from .execution.programs import call, prepared, prepared_natively, prepared_solve
 from .execution.size import is_large, is_slow
 from .levels.search import best_schedule
 from .methods.driver import blank
@@ -100,8 +101,9 @@ def _search(
     """With finer steps where a start breaks down. `begun` is the first attempt of a solve's first
     search, which stops if most starts break down, and leaves the steps to the solve."""
     for index, (attempt, last) in enumerate(attempts(plan, problem)):
-        rows = begun if begun and not index else _search_program(attempt, problem, inputs, last)()
-        found = jax.tree.map(lambda x: np.asarray(x)[0], rows)
+        found = (
+            begun if begun and not index else _search_program(attempt, problem, inputs, last)()()
+        )
         if not found.broken or (found.blind and begun):
             break
     return found
@@ -109,27 +111,41 @@ def _search(
 
 def _search_program(
     plan: Plan, problem: Problem, inputs: Inputs, last: np.ndarray
+) -> Callable[[], Callable[[], Candidates]]:
+    """A call of it starts the search on another core, and gives what waits for the result."""
+    arguments = plan, problem, inputs, last, Scenarios({}, inputs.used)
+    if own := prepared_natively("search.search_row", *arguments):
+        return functools.partial(in_background, own)
+    program = _search_by_xla(plan, problem, inputs, last)
+
+    def start() -> Callable[[], Candidates]:
+        with on_another_core():
+            rows = program()
+        return lambda: jax.tree.map(lambda leaf: np.asarray(leaf)[0], rows)
+
+    return start
+
+
+def _search_by_xla(
+    plan: Plan, problem: Problem, inputs: Inputs, last: np.ndarray
 ) -> Callable[[], Candidates]:
     alone = Scenarios({}, inputs.used[None])
     return prepared("search.search", plan, problem, inputs, alone, np.asarray(1), last)
 
 
 def _begin(plan: Plan, problem: Problem, inputs: Inputs) -> tuple[Candidates, Solved | None]:
-    """Start the search, and beside it the solve from the guess if that is one short program."""
+    """Search, and meanwhile solve from the guess if that is one short program."""
     require_room(plan, problem)
     last, slow = attempts(plan, problem)[0][1], is_slow(plan, problem)
 
     def solve() -> Callable[[], Solved]:
-        return prepared("kernel.solve_once", plan._replace(starts=None), problem, inputs)
+        return prepared_solve(plan._replace(starts=None), problem, inputs)
 
     # The search takes the longer to compile, so it goes first.
     with while_compiling(lambda: slow or solve()):
-        search = _search_program(plan, problem, inputs, last)
-    if slow or may_have_kinks(plan, problem):
-        return search(), None
-    with on_another_core():
-        solved = solve()()
-    return search(), solved
+        searching = _search_program(plan, problem, inputs, last)()
+    solved = None if slow or may_have_kinks(plan, problem) else solve()()
+    return searching(), solved
 
 
 def _candidate(found: Candidates, index: int | Array, intervals: int) -> Unknown:
@@ -208,7 +224,7 @@ def _traced(plan: Plan, problem: Problem, inputs: Inputs) -> Solved:
 
     if not searches(plan, problem):
         return finish(jax.tree.map(jnp.asarray, inputs.guess))
-    rows = _search_program(plan, problem, inputs, np.asarray(True))()
+    rows = _search_by_xla(plan, problem, inputs, np.asarray(True))()
     found = jax.tree.map(lambda leaf: leaf[0], rows)
     count = found.distinct + jnp.where(found.blind, 0, found.broken)
     sign = -1.0 if spec_of(problem).maximize else 1.0

@@ -10,9 +10,11 @@ import jax
 import numpy as np
 
 from .._compat import is_traced
+from ..cache import on_device
 from ..errors import InputError, JaxfluWarning, shorten
 from ..integrate.simulate import simulate_unchecked
 from ..integrate.simulation import warn_unless_converged, with_problem
+from ..model.base import replaced
 from ..model.build import MAX_INTERVALS
 from ..model.problem import Problem, spec_of
 from .lowering.risk import Risk
@@ -111,6 +113,7 @@ def solve(
             plan._replace(moving=True), jax.lax.stop_gradient(problem), inputs
         )
         _review(with_decisions(solved.solution, jax.lax.stop_gradient(problem)), automatic)
+        solved = on_device(solved) if _is_on_host(solved.solution) else solved
         return differentiable(plan._replace(starts=None), problem, inputs.used, solved)
 
     if automatic:
@@ -132,7 +135,14 @@ def solve(
     _review(
         jax.lax.stop_gradient(solution) if is_traced(solution.objective) else solution, automatic
     )
+    if _is_on_host(solution):
+        return with_problem(on_device(replaced(solution, problem=None)), solution.problem)
     return solution
+
+
+def _is_on_host(solution: Solution) -> bool:
+    """Native code gives NumPy's arrays, which are quicker to judge, and users get JAX's."""
+    return isinstance(solution.objective, np.ndarray)
 
 
 def with_decisions(solution: Solution, problem: Problem) -> Solution:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
 from .jumps import Jumps
 from .system import Step, Values
 from .undefined import unseen
@@ -25,7 +25,7 @@ def nodes(problem: Problem, count: int | None = None) -> Float[Array, " nodes"]:
 
 
 def fewest_substeps(problem: Problem) -> int:
-    return -(-MIN_STEPS // problem.intervals)
+    return -(-MIN_STEPS // spec_of(problem).intervals)
 
 
 class Demand(NamedTuple):

@@ -2,8 +2,11 @@
 
 import ctypes
 import functools
+import importlib.util
 import math
 import os
+import platform
+import sys
 import threading
 from typing import Any, NamedTuple
 
@@ -26,6 +29,12 @@ class Code(NamedTuple):
 
 
 @functools.cache
+def is_supported() -> bool:
+    on_platform = (sys.platform, platform.machine()) == ("linux", "x86_64")
+    return on_platform and importlib.util.find_spec("llvmlite") is not None
+
+
+@functools.cache
 def _llvm() -> Any:
     # It takes a tenth of a second to import.
     import llvmlite.binding as llvm
@@ -35,6 +44,7 @@ def _llvm() -> Any:
     return llvm
 
 
+@functools.cache
 def widest() -> int:
     """The doubles that one of this processor's instructions takes."""
     return 8 if _llvm().get_host_cpu_features().get("avx512dq") else 4

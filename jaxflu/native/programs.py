@@ -3,8 +3,6 @@
 import itertools
 import logging
 import os
-import platform
-import sys
 from collections.abc import Callable, Hashable, Sequence
 
 import jax
@@ -17,7 +15,7 @@ from ..effort import wait_for
 from .assembly import Vectors
 from .graph import Unsupported
 from .lowering import Type, lowered, offsets
-from .machine import Code, Loaded, compiled, widest
+from .machine import Code, Loaded, compiled, is_supported, widest
 
 
 class _Program:
@@ -97,8 +95,7 @@ def _program(
 
 def _is_available() -> bool:
     wanted = os.environ.get("JAXFLU_NATIVE") != "0" and not cache.is_debugging()
-    on_platform = (sys.platform, platform.machine()) == ("linux", "x86_64")
-    return wanted and on_platform and jax.default_backend() == "cpu"
+    return wanted and is_supported() and jax.default_backend() == "cpu"
 
 
 def _code(

@@ -45,8 +45,8 @@ class Translation(Tensors):
         jaxpr: Any = getattr(program, "jaxpr", program)
         constants = getattr(program, "consts", ())
         known: dict[Any, Tensor] = dict(zip(jaxpr.invars, inputs, strict=True))
-        for variable, value in zip(list[Any](jaxpr.constvars), constants, strict=True):
-            known[variable] = self.array(value, checked_type(variable.aval.dtype))
+        for own, value in zip(jaxpr.constvars, constants, strict=True):
+            known[own] = self.array(value, checked_type(own.aval.dtype))
 
         def read(each: Any) -> Tensor:
             if isinstance(each, Literal):
@@ -102,7 +102,7 @@ class Translation(Tensors):
         results = self.run(body, [*fixed, *carried, *(read(counter) for read in readers)])
         ends = list(map(self._pass_on, carried, firsts, results))
         ends += [self._collector(y, length, in_turn) for y in results[len(start) :]]
-        if len(results) == len(start) and (totals := self._as_reductions(start, carried)):
+        if 0 < len(start) == len(results) and (totals := self._as_reductions(start, carried)):
             return totals
         after = self.close()
         return [end(after) for end in ends]

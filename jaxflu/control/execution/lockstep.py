@@ -1,5 +1,6 @@
 """The solves of a fixed number of scenarios in one program: side by side, or in turn."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -80,10 +81,13 @@ def in_turn(
     plan: Plan, problem: Problem, inputs: Inputs, scenarios: Scenarios, guesses: Array, rows: Array
 ) -> Solved:
     """The first `rows`, by a method that is slower in lanes. It spares each a call from Python."""
+    return map_first(
+        functools.partial(solve_row, plan, problem, inputs), (scenarios, guesses), rows
+    )
 
-    def one(row: tuple[Scenarios, Array]) -> Solved:
-        (values, used), guess = row
-        own = inputs._replace(used=used, guess=inputs.guess._replace(controls=guess))
-        return bare(solve_once(plan, problem.set(values), own))
 
-    return map_first(one, (scenarios, guesses), rows)
+def solve_row(plan: Plan, problem: Problem, inputs: Inputs, row: tuple[Scenarios, Array]) -> Solved:
+    """One scenario, from its own guess at the controls."""
+    (values, used), guess = row
+    inputs = inputs._replace(used=used, guess=inputs.guess._replace(controls=guess))
+    return bare(solve_once(plan, problem.set(values), inputs))

@@ -7,12 +7,14 @@ from importlib import import_module
 import jax
 from jaxtyping import PyTree
 
+from ... import native
 from ..._compat import is_traced
 from ...cache import prepared_call
 from ...effort import options_for
 from ...model.problem import Problem
-from ..options import Plan
-from .size import size_of
+from ..options import Inputs, Plan
+from ..solution import Solved
+from .size import size_of, suits_native_code
 
 
 def call(name: str, plan: Plan, problem: Problem, *arguments: PyTree) -> PyTree:
@@ -29,10 +31,43 @@ def prepared(name: str, plan: Plan, problem: Problem, *arguments: PyTree) -> Cal
         return functools.partial(_jitted(name), plan, problem, *arguments)
     return prepared_call(
         (name, plan),
-        lambda: functools.partial(_function(name), plan),
+        lambda: _with_plan(name, plan),
         (problem, *arguments),
         options_for(size_of(plan, problem)),
     )
+
+
+def prepared_natively(
+    name: str, plan: Plan, problem: Problem, *arguments: PyTree
+) -> Callable[[], PyTree] | None:
+    """As `prepared`, by our own compiler, and with NumPy arrays as results.
+
+    None if the program is left to XLA.
+    """
+    if not suits_native_code(plan, problem):
+        return None
+    build = functools.partial(_with_plan, name, plan)
+    return native.prepared_call((name, plan), build, (problem, *arguments))
+
+
+def for_rows(
+    name: str, plan: Plan, problem: Problem, *arguments: PyTree, rows: PyTree
+) -> Callable[[PyTree], PyTree] | None:
+    """As `prepared_natively`, for a function whose last argument is one row. The result takes any
+    number of rows like these."""
+    if not suits_native_code(plan, problem):
+        return None
+    build = functools.partial(_with_plan, name, plan)
+    return native.compiled_for_rows((name, plan), build, (problem, *arguments), rows)
+
+
+def prepared_solve(plan: Plan, problem: Problem, inputs: Inputs) -> Callable[[], Solved]:
+    arguments = "kernel.solve_once", plan, problem, inputs
+    return prepared_natively(*arguments) or prepared(*arguments)
+
+
+def _with_plan(name: str, plan: Plan) -> Callable[..., PyTree]:
+    return functools.partial(_function(name), plan)
 
 
 def _function(name: str) -> Callable[..., PyTree]:

@@ -1,9 +1,9 @@
-"""A search's starts side by side in the vector lanes.
+"""A search whose starts all advance by a few rounds at a time.
 
-Most starts meet a better one within a few rounds, and then drop out. Those that are left, of all
-the scenarios, are packed into as few blocks of lanes as they fill.
+Most starts meet a better one within a few rounds, and then drop out.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from ..methods.interface import Method, Settings
 from ..transcription.lanes import Lanes
-from ..transcription.program import Unknown
+from ..transcription.program import Program, Unknown
 from . import clusters
 from .clusters import Ends
 
@@ -29,7 +29,59 @@ class _Race(NamedTuple):
     running: Bool[Array, " starts"]
 
 
-def race(
+def _advanced(
+    method: Method, program: Program, state: PyTree, settings: Settings
+) -> tuple[PyTree, Ends]:
+    state = jax.lax.fori_loop(0, _ROUNDS, lambda _, s: method.step(program, s, settings), state)
+    found = method.postprocess(program, state)
+    return state, Ends(found.unknown, found.point.cost, found.cost_scale, method.terminate(state))
+
+
+def _judged(ends: Ends, running: Array, widths: Unknown, last: Array) -> tuple[Array, Array]:
+    """For one scenario, the merit of each start, and which go on. Unless this is the `last`
+    attempt, the scenario is given up when one of its starts breaks down."""
+    broken, ahead = clusters.broke_down(ends), clusters.leading(ends, widths)
+    # Once all the starts have met, the solve can take over from the best of them.
+    over = (ahead.sum() <= 1) | (~last & broken.any())
+    merit = jnp.where(ahead | broken, ends.merit, clusters.dropped())
+    return merit, running & ahead & ~ends.settled & ~over
+
+
+def _not_begun(starts: Unknown) -> Ends:
+    count = len(starts.controls)
+    return Ends(starts, jnp.zeros(count), jnp.ones(count), jnp.zeros(count, bool))
+
+
+def race_in_turn(
+    method: Method,
+    program: Program,
+    starts: Unknown,
+    widths: Unknown,
+    settings: Settings,
+    last: Bool[Array, ""],
+) -> Ends:
+    """The starts of one scenario."""
+
+    def moved(now: _Race) -> _Race:
+        """The first start that is still to move in this period."""
+        index = jnp.argmax(now.running)
+        state = jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False), now.states)
+        new = _Race(*_advanced(method, program, state, settings), jnp.array(False))
+        return jax.tree.map(
+            lambda x, y: jax.lax.dynamic_update_index_in_dim(x, y, index, 0), now, new
+        )
+
+    def period(now: _Race) -> _Race:
+        states, ends, _ = jax.lax.while_loop(lambda now: now.running.any(), moved, now)
+        merit, running = _judged(ends, now.running, widths, last)
+        return _Race(states, ends._replace(merit=merit), running)
+
+    states = jax.vmap(lambda start: method.init(program, start, settings))(starts)
+    start = _Race(states, _not_begun(starts), jnp.ones(len(starts.controls), bool))
+    return jax.lax.while_loop(lambda now: now.running.any(), period, start).ends
+
+
+def race_in_lanes(
     method: Method,
     lanes: Lanes,
     starts: Unknown,
@@ -38,8 +90,8 @@ def race(
     wanted: Bool[Array, " scenarios"],
     last: Bool[Array, ""],
 ) -> Ends:
-    """`lanes` has one for each start. Unless this is the `last` attempt, a scenario is given up
-    when one of its starts breaks down."""
+    """`lanes` has one for each start. Those that are left, of all the scenarios, are packed into
+    as few blocks of lanes as they fill."""
     scenarios, count = starts.controls.shape[:2]
     total = scenarios * count
     block = min(_BLOCK, total)
@@ -59,10 +111,7 @@ def race(
 
     def advanced(states: PyTree, program: Lanes) -> tuple[PyTree, Ends]:
         state = jax.tree.map(lambda x, one: x[0] if one else jnp.moveaxis(x, 0, -1), states, shared)
-        state = jax.lax.fori_loop(0, _ROUNDS, lambda _, s: method.step(program, s, settings), state)  # type: ignore[arg-type]
-        found = method.postprocess(program, state)  # type: ignore[arg-type]
-        ends = Ends(found.unknown, found.point.cost, found.cost_scale, method.terminate(state))
-        return as_rows((state, ends))
+        return as_rows(_advanced(method, program, state, settings))  # type: ignore[arg-type]
 
     def moved(now: _Race) -> _Race:
         if total == block:
@@ -87,17 +136,11 @@ def race(
         return jax.tree.map(lambda leaf: leaf.reshape(scenarios, count, *leaf.shape[1:]), tree)
 
     def judged(now: _Race) -> _Race:
-        ends, running = by_scenario((now.ends, now.running))
-        broken = jax.vmap(clusters.broke_down)(ends)
-        ahead = jax.vmap(clusters.leading)(ends, widths)
-        # Once all the starts have met, the solve can take over from the best of them.
-        over = (ahead.sum(axis=1) <= 1) | (~last & broken.any(axis=1))
-        running &= ahead & ~ends.settled & ~over[:, None]
-        merit = jnp.where(ahead | broken, ends.merit, clusters.dropped())
+        judge = jax.vmap(functools.partial(_judged, last=last))
+        merit, running = judge(by_scenario(now.ends), by_scenario(now.running), widths)
         return _Race(now.states, now.ends._replace(merit=merit.ravel()), running.ravel())
 
     states = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:total], jax.vmap(as_rows)(begun))
-    ends = Ends(guesses, jnp.zeros(total), jnp.ones(total), jnp.zeros(total, bool))
-    start = _Race(states, ends, wanted.repeat(count))
+    start = _Race(states, _not_begun(guesses), wanted.repeat(count))
     end = jax.lax.while_loop(lambda now: now.running.any(), lambda now: judged(moved(now)), start)
     return by_scenario(end.ends)

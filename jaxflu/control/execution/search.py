@@ -26,15 +26,16 @@ from . import clusters
 from .candidates import Candidates, Scenarios, near
 from .clusters import Ends
 from .kernel import program_for
-from .race import race
+from .race import race_in_lanes, race_in_turn
 from .setup import choose_method, first_unknown, transcribe
 from .starts import varied
 
 _INTERVALS = 25
 # The steps are this many times as long as those of the solve.
 _COARSENING = 3
-_STARTS_IN_LANES = 8
-_STARTS_IN_TURN = 6
+_STARTS = 6
+# A round of the Pontryagin sweep is cheap.
+_STARTS_OF_SWEEPS = 8
 _TOLERANCE = 1e-3
 _RADIUS = 0.15
 # A start may take this share of the iterations that the method allows a solve.
@@ -48,42 +49,62 @@ def search(
 
     Unless this is the `last` attempt, a row with a broken start may be left unfinished.
     """
-    method = choose_method(plan, lowered(problem), problem)
-    in_lanes = isinstance(method, Pontryagin) and plan.risk is None
-    count = plan.starts or (_STARTS_IN_LANES if in_lanes else _STARTS_IN_TURN)
-    rough, coarse = _coarsened(plan, problem)
-    middles = (np.arange(coarse.intervals) + 0.5) * problem.intervals / coarse.intervals
-    guess = inputs.guess._replace(controls=jnp.asarray(inputs.guess.controls)[middles.astype(int)])
-    most = int(_PATIENCE * method.max_iterations)
-    settings = Settings(jnp.array(_TOLERANCE), jnp.array(most), jnp.array(True))
-
-    def program_of(scenario: Scenarios) -> Transcription | Ensemble:
-        own = inputs._replace(used=scenario.used, narrowed=None)
-        return program_for(rough, coarse.set(scenario.values), own, method)
-
-    def starts_of(model: Transcription | Ensemble) -> tuple[Unknown, Unknown]:
-        """The starts, and the width of each unknown's range."""
-        first = jax.tree.map(lambda leaf: leaf[None], first_unknown(model, guess))  # type: ignore[arg-type]
-        every = jax.tree.map(lambda *parts: jnp.concatenate(parts), first, varied(model, count - 1))
-        return every, _chosen(model, jax.tree.map(jnp.subtract, model.upper, model.lower))
-
-    def in_turn(scenario: Scenarios) -> Candidates:
-        model = program_of(scenario)
-        starts, widths = starts_of(model)
-        ends = _in_turn(method, model, starts, widths, settings)
-        return clusters.candidates(_chosen(model, starts), ends, widths)
-
-    if not in_lanes:
-        return map_first(in_turn, scenarios, rows)
+    own = _Search(plan, problem, inputs)
+    if not own.sweeps:
+        return map_first(lambda scenario: own.in_turn(scenario, last), scenarios, rows)
     lanes = Lanes(
-        lambda scenario: transcribe(rough, coarse.set(scenario.values), scenario.used, flat=False),
-        jax.tree.map(lambda leaf: jnp.repeat(leaf, count, axis=0), scenarios),
+        lambda each: transcribe(own.plan, own.problem.set(each.values), each.used, flat=False),
+        jax.tree.map(lambda leaf: jnp.repeat(leaf, own.count, axis=0), scenarios),
         spec_of(problem).control_layout,
     )
-    starts, widths = jax.vmap(lambda scenario: starts_of(program_of(scenario)))(scenarios)
+    starts, widths = jax.vmap(lambda scenario: own.starts(own.program(scenario)))(scenarios)
     wanted = jnp.arange(len(scenarios.used)) < rows
-    ends = race(Pontryagin(radius=_RADIUS), lanes, starts, widths, settings, wanted, last)
+    ends = race_in_lanes(own.method, lanes, starts, widths, own.settings, wanted, last)
     return jax.vmap(clusters.candidates)(starts, ends, widths)
+
+
+def search_row(
+    plan: Plan, problem: Problem, inputs: Inputs, last: Array, scenario: Scenarios
+) -> Candidates:
+    """The search of one scenario, whose starts take turns."""
+    return _Search(plan, problem, inputs).in_turn(scenario, last)
+
+
+class _Search:
+    """What the searches of a problem's scenarios share. Its plan and problem are coarse."""
+
+    def __init__(self, plan: Plan, problem: Problem, inputs: Inputs) -> None:
+        method = choose_method(plan, lowered(problem), problem)
+        self.sweeps = isinstance(method, Pontryagin) and plan.risk is None
+        self.method = Pontryagin(radius=_RADIUS) if self.sweeps else method
+        self.count = plan.starts or (_STARTS_OF_SWEEPS if self.sweeps else _STARTS)
+        self.plan, self.problem = _coarsened(plan, problem)
+        intervals = self.problem.intervals
+        middles = ((np.arange(intervals) + 0.5) * problem.intervals / intervals).astype(int)
+        guess = inputs.guess._replace(controls=jnp.asarray(inputs.guess.controls)[middles])
+        self.inputs = inputs._replace(guess=guess, narrowed=None)
+        most = int(_PATIENCE * method.max_iterations)
+        self.settings = Settings(jnp.array(_TOLERANCE), jnp.array(most), jnp.array(True))
+
+    def program(self, scenario: Scenarios) -> Transcription | Ensemble:
+        inputs = self.inputs._replace(used=scenario.used)
+        return program_for(self.plan, self.problem.set(scenario.values), inputs, self.method)
+
+    def starts(self, model: Transcription | Ensemble) -> tuple[Unknown, Unknown]:
+        """The starts, and the width of each unknown's range."""
+        first = jax.tree.map(lambda leaf: leaf[None], first_unknown(model, self.inputs.guess))  # type: ignore[arg-type]
+        others = varied(model, self.count - 1)
+        every = jax.tree.map(lambda *parts: jnp.concatenate(parts), first, others)
+        return every, _chosen(model, jax.tree.map(jnp.subtract, model.upper, model.lower))
+
+    def in_turn(self, scenario: Scenarios, last: Array) -> Candidates:
+        model = self.program(scenario)
+        starts, widths = self.starts(model)
+        if self.sweeps:
+            ends = race_in_turn(self.method, model, starts, widths, self.settings, last)
+        else:
+            ends = _in_turn(self.method, model, starts, widths, self.settings)
+        return clusters.candidates(_chosen(model, starts), ends, widths)
 
 
 def _coarsened(plan: Plan, problem: Problem) -> tuple[Plan, Problem]:

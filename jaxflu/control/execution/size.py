@@ -3,6 +3,7 @@
 from ...effort import Size
 from ...integrate.mesh import fewest_substeps
 from ...model.problem import Problem, spec_of
+from ...native import LONG
 from ..options import Plan
 
 # A Newton step costs the cube of the width. Beyond this, gradients alone are sooner done.
@@ -15,6 +16,7 @@ _MOST_SWEPT_CONTROLS = 100
 _LARGE_WIDTH = 200
 _MANY_VALUES = 300_000
 _FEW_VALUES = 50_000
+_WIDEST_WRITTEN_OUT = 32
 
 
 def width(problem: Problem) -> int:
@@ -24,7 +26,9 @@ def width(problem: Problem) -> int:
 
 
 def steps(plan: Plan, problem: Problem) -> int:
-    return problem.intervals * ((plan.substeps or fewest_substeps(problem)) + (plan.spare or 0))
+    return spec_of(problem).intervals * (
+        (plan.substeps or fewest_substeps(problem)) + (plan.spare or 0)
+    )
 
 
 def values(plan: Plan, problem: Problem) -> int:
@@ -65,11 +69,25 @@ def is_slow(plan: Plan, problem: Problem) -> bool:
     return is_large(plan, problem) or values(plan, problem) > _MANY_VALUES
 
 
+def suits_native_code(plan: Plan, problem: Problem) -> bool:
+    """Whether a solve is one program, which is small enough to write out entry by entry."""
+    spec = spec_of(problem)
+    plain = not (spec.decisions or spec.has_levels or spec.lags or plan.risk)
+    # The compiler loops along time, and so must be able to tell that axis by its length.
+    narrow = width(problem) <= _WIDEST_WRITTEN_OUT and spec.intervals >= LONG
+    return plain and narrow and _by_sweep_or_newton(plan) and not is_slow(plan, problem)
+
+
+def _by_sweep_or_newton(plan: Plan) -> bool:
+    return plan.method in ("auto", "pontryagin", "direct") and plan.optimizer is None
+
+
 def size_of(plan: Plan, problem: Problem) -> Size:
     if width(problem) > _LARGE_WIDTH:
         return "large"
     repeated = plan.risk is not None or spec_of(problem).has_levels or (plan.starts or 0) > 16
-    sweep_or_newton = plan.method in ("auto", "pontryagin", "direct") and plan.optimizer is None
     small = width(problem) ** 2 * steps(plan, problem) <= _FEW_VALUES
-    instant = small and sweep_or_newton and not (repeated or needs_gradients(plan, problem))
+    instant = (
+        small and _by_sweep_or_newton(plan) and not (repeated or needs_gradients(plan, problem))
+    )
     return "small" if instant else "middling"

@@ -15,7 +15,7 @@ from ..methods.driver import Run
 from ..options import Inputs, Plan
 from ..solution import Solved
 from .memory import require_room
-from .programs import call, prepared
+from .programs import call, prepared, prepared_solve
 from .progress import progress_line
 from .size import is_slow
 
@@ -26,7 +26,7 @@ def solve_once(plan: Plan, problem: Problem, inputs: Inputs) -> Solved:
     """As `kernel.solve_once`, for inputs that are not traced."""
     require_room(plan, problem)
     if not is_slow(plan, problem):
-        return call("kernel.solve_once", plan, problem, inputs)
+        return prepared_solve(plan, problem, inputs)()
     sign = -1.0 if spec_of(problem).maximize else 1.0
 
     def conclusion(run: Run) -> Callable[[], Solved]:

@@ -6,7 +6,6 @@ fixed-point iterations", SIAM J. Numer. Anal. 49.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -20,19 +19,20 @@ MEMORY = 3
 
 
 class Memory(NamedTuple):
-    """Differences between successive iterates, in a ring that all lanes share."""
+    """Differences between successive iterates, the newest first. Each round adds its own to
+    those that are kept."""
 
-    step_changes: Float[Array, "intervals memory m *lanes"]
-    target_changes: Float[Array, "intervals memory m *lanes"]
-    gram: Float[Array, "memory memory *lanes"]
-    overlaps: Float[Array, " memory *lanes"]
-    valid: Bool[Array, " memory *lanes"]
+    step_changes: tuple[Controls, ...]
+    target_changes: tuple[Controls, ...]
+    gram: Float[Array, "kept kept *lanes"]
+    overlaps: Float[Array, " kept *lanes"]
+    valid: Bool[Array, " kept *lanes"]
 
 
 def empty(us: Controls) -> Memory:
-    lanes, ring = us.shape[2:], jnp.zeros((len(us), MEMORY, *us.shape[1:]))
-    gram, overlaps = jnp.zeros((MEMORY, MEMORY, *lanes)), jnp.zeros((MEMORY, *lanes))
-    return Memory(ring, ring, gram, overlaps, overlaps > 0)
+    kept, lanes = MEMORY - 1, us.shape[2:]
+    changes, overlaps = (jnp.zeros_like(us),) * kept, jnp.zeros((kept, *lanes))
+    return Memory(changes, changes, jnp.zeros((kept, kept, *lanes)), overlaps, overlaps > 0)
 
 
 def correction(
@@ -45,19 +45,17 @@ def correction(
 ) -> tuple[Controls, Memory]:
     """What to add to the plain iteration's target. Where `keep` is false the memory is dropped,
     and nothing is added. The steps must be scaled so that their squares can be summed."""
-    slot, lane_axes = iteration % MEMORY, (1,) * (step.ndim - 2)
-    newest = (np.arange(MEMORY) == slot).reshape(MEMORY, *lane_axes)
-    step_changes = jax.lax.dynamic_update_index_in_dim(memory.step_changes, step_change, slot, 1)
-    target_changes = jax.lax.dynamic_update_index_in_dim(
-        memory.target_changes, target_change, slot, 1
-    )
-    valid = (memory.valid | newest) & keep
+    step_changes = (step_change, *memory.step_changes)
+    target_changes = (target_change, *memory.target_changes)
+    valid, lane_axes = jnp.concatenate([keep[None], memory.valid & keep]), (1,) * keep.ndim
 
-    overlaps = folding.total(lambda ring, row: ring * row[None], step_changes, step).sum(axis=1)
-    square = folding.total(lambda ring: jax.lax.dynamic_index_in_dim(ring, slot) ** 2, step_changes)
+    def products(step: Array, *changes: Array) -> Array:
+        return jnp.stack([changes[0] ** 2, *(change * step for change in changes)])
+
+    square, overlaps = jnp.split(folding.total(products, step, *step_changes).sum(axis=1), [1])
     # The rest of the Gram matrix's new row is the change in the overlaps, which saves a product.
-    row = jnp.where(newest, square.sum(axis=1), overlaps - memory.overlaps)
-    gram = jnp.where(newest[None], row[:, None], jnp.where(newest[:, None], row[None], memory.gram))
+    row = jnp.concatenate([square, overlaps[1:] - memory.overlaps])
+    gram = jnp.concatenate([row[None], jnp.concatenate([row[1:, None], memory.gram], axis=1)])
     identity = np.eye(MEMORY).reshape(MEMORY, MEMORY, *lane_axes)
     system = jnp.where(valid[None] & valid[:, None], gram * (1 + 1e-8 * identity), identity)
     negated_inverse, positive = eliminate(system)
@@ -65,5 +63,6 @@ def correction(
     weights = -jnp.sum(negated_inverse * jnp.where(valid, overlaps, 0.0)[None], axis=1)
     weights = computed_once(jnp.where(valid, weights, 0.0), iteration)
 
-    added = -sum(weights[i] * target_changes[:, i] for i in range(MEMORY))
-    return jnp.asarray(added), Memory(step_changes, target_changes, gram, overlaps, valid)
+    added = -sum(weights[i] * target_changes[i] for i in range(MEMORY))
+    kept = step_changes[:-1], target_changes[:-1], gram[:-1, :-1], overlaps[:-1], valid[:-1]
+    return jnp.asarray(added), Memory(*kept)
