@@ -46,10 +46,19 @@ def jaxflu_command(capsys):
     return run
 
 
+@pytest.fixture(params=["native", "xla"])
+def either_compiler(request, monkeypatch):
+    """Runs a test with our own compiler, and again as on a platform that lacks it."""
+    monkeypatch.setenv("JAXFLU_NATIVE", str(int(request.param == "native")))
+
+
 @pytest.fixture
-def compilations():
-    """A list that grows by one whenever XLA compiles a program."""
-    seen = []
+def compilations(monkeypatch):
+    """A list that grows by one whenever a program is compiled, by XLA or natively."""
+    from jaxflu.native import programs
+
+    seen, compiled = [], programs.compiled
+    monkeypatch.setattr(programs, "compiled", lambda module: seen.append(0) or compiled(module))
 
     def listen(event, duration, **_):
         if event.endswith("backend_compile_duration"):

@@ -3,6 +3,7 @@
 import itertools
 import platform
 import sys
+import time
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,10 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxflu import native
+import jaxflu as jf
+from jaxflu import _compat, cache, native
+from jaxflu.control.many import solve_many
+from jaxflu.native import programs
 
 pytestmark = pytest.mark.skipif(
     (sys.platform, platform.machine()) != ("linux", "x86_64"), reason="XLA compiles everything here"
@@ -177,3 +181,53 @@ def test_products_of_square_arrays(length):
 def test_what_cannot_be_compiled_is_left_to_xla():
     for function in (jnp.linalg.cholesky, lambda x: jax.debug.print("{}", x), jnp.cumsum):
         assert native.prepared_call(function, lambda f=function: f, [np.eye(3)]) is None
+
+
+def test_the_lanes_of_a_wider_processor(monkeypatch):
+    monkeypatch.setattr(programs, "widest", lambda: 8)
+    program, rows = random_program(12)
+    assert_as_xla(program, *rows)
+
+
+def test_a_second_run_loads_the_code_and_a_damaged_entry_is_compiled_again(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXFLU_CACHE", str(tmp_path))
+    monkeypatch.setattr(_compat, "IMPORTED_AT", time.time())
+    built = []
+
+    def afresh():
+        monkeypatch.setattr(cache, "_loaded", {})
+        return native.prepared_call("sine", lambda: built.append(1) or jnp.sin, [np.ones(2)])()
+
+    assert afresh().tolist() == afresh().tolist() == [np.sin(1.0)] * 2 and len(built) == 1
+    (entry,) = tmp_path.glob("program-*")
+    entry.write_bytes(entry.read_bytes()[:-40] + bytes(40))
+    assert afresh().tolist() == [np.sin(1.0)] * 2 and len(built) == 2
+
+
+def test_a_solve_gives_jax_arrays_and_leaves_the_processor_as_it_was(known):
+    solution = jf.solve(known("hager"))
+    arrays = jax.tree.leaves((solution.states, solution.objective, solution.checks))
+    assert all(isinstance(each, jax.Array) for each in arrays)
+    assert np.float64(1e-300) * 1e-20 > 0
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxflu.JaxfluWarning")
+@pytest.mark.parametrize(
+    "name", ["age-vaccination", "two-waves", "policy/lowest-peak", "policy/deliveries"]
+)
+def test_solves_and_sweeps_agree_with_xla(known, name, monkeypatch, caplog):
+    problem = known(name)
+    key, value = next((k, x) for k, x in problem.parameters.items() if np.ndim(x) == 0)
+    caplog.set_level("INFO", "jaxflu")
+    ours = jf.solve(problem, starts=1)
+    rows = solve_many(problem, {key: value * np.array([0.9, 1.0, 1.1])}, starts=1)
+    assert not caplog.records
+    monkeypatch.setenv("JAXFLU_NATIVE", "0")
+    theirs = jf.solve(problem, starts=1)
+    assert theirs.converged and ours.converged and rows.converged.all()
+    np.testing.assert_allclose([ours.objective, rows.objective[1]], theirs.objective, rtol=1e-7)
+    for compartment, costate in theirs.costates.items():
+        size = 1e-3 * np.abs(costate).max()
+        np.testing.assert_allclose(ours.costates[compartment], costate, atol=size)
+        np.testing.assert_allclose(rows.costates[compartment][1], costate, atol=size)

@@ -42,16 +42,16 @@ class Translation(Tensors):
 
     def run(self, program: Any, inputs: Sequence[Tensor]) -> list[Tensor]:
         """`program` is a jaxpr, closed or not."""
-        jaxpr: Any = getattr(program, "jaxpr", program)
-        constants = getattr(program, "consts", ())
+        jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
         known: dict[Any, Tensor] = dict(zip(jaxpr.invars, inputs, strict=True))
         for own, value in zip(jaxpr.constvars, constants, strict=True):
             known[own] = self.array(value, checked_type(own.aval.dtype))
 
         def read(each: Any) -> Tensor:
-            if isinstance(each, Literal):
-                return self.array(each.val, checked_type(each.aval.dtype))
-            return known[each]
+            is_literal = isinstance(each, Literal)
+            return (
+                self.array(each.val, checked_type(each.aval.dtype)) if is_literal else known[each]
+            )
 
         for equation in jaxpr.eqns:
             results = self._results(equation, list(map(read, equation.invars)))

@@ -15,6 +15,7 @@ PROBLEM = jf.Problem(
 )
 
 
+@pytest.mark.usefixtures("either_compiler")
 def test_rows_match_single_solves_and_bad_rows_spoil_none():
     rng = np.random.default_rng(0)
     values = {
@@ -33,6 +34,7 @@ def test_rows_match_single_solves_and_bad_rows_spoil_none():
         np.testing.assert_allclose(batch.costates["I"][row], single.costates["I"], atol=1e-3)
 
 
+@pytest.mark.usefixtures("either_compiler")
 def test_a_row_is_solved_alike_in_any_company():
     rng = np.random.default_rng(1)
     values = {name: x * 2 ** rng.uniform(-1, 1, 45) for name, x in PROBLEM.parameters.items()}
@@ -44,6 +46,7 @@ def test_a_row_is_solved_alike_in_any_company():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("either_compiler")
 def test_constrained_rows_match_a_closed_form_and_an_impossible_one_spoils_none():
     # The cheapest way to go a distance d in unit time is at the speed d, for a cost of d^2.
     problem = jf.Problem(
