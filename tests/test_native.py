@@ -96,7 +96,9 @@ def random_step(random, x, pool):
 
     def running(x, reverse):
         def step(carry, row):
-            return jnp.sin(carry) + row, (carry * row)[..., None] * np.array([1.0, 2.0])
+            return jnp.sin(carry) + row * jnp.exp(-row * row), (carry * row)[..., None] * np.array(
+                [1.0, 2.0]
+            )
 
         rows = jnp.moveaxis(x, axis, 0)
         return lax.scan(step, rows[0], rows, reverse=reverse)[1].sum(axis=-1)

@@ -155,11 +155,13 @@ class _Writer(Passes):
     def _set_aside(self, lanes: str, left: str, aside: Mapping[Node, Address]) -> None:
         """Copies some lanes of the carried arrays, if any lane has `left`."""
         with self.rounds({}, 1, left):
-            for node, address in aside.items():
-                with self.rounds({}, node.data) as (row, _):
-                    spots = [Spot(each, row=row) for each in (self.addresses[node], address)]
-                    both = [self.read(node.dtype, spot) for spot in spots]
-                    self.write(self.apply("select", node.dtype, lanes, *both), node.dtype, spots[1])
+            for rows in dict.fromkeys(node.data for node in aside):
+                with self.rounds({}, rows) as (row, _):
+                    for node in (each for each in aside if each.data == rows):
+                        spots = [Spot(at, row=row) for at in (self.addresses[node], aside[node])]
+                        both = [self.read(node.dtype, spot) for spot in spots]
+                        chosen = self.apply("select", node.dtype, lanes, *both)
+                        self.write(chosen, node.dtype, spots[1])
 
 
 def _origin(carried: Node) -> tuple[Node, int]:

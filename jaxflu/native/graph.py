@@ -46,6 +46,7 @@ class Region:
     is_open: bool = True
     # For each `carried` node, its first value and its next.
     carried: "dict[Node, tuple[Node, Node]]" = dataclasses.field(default_factory=dict)
+    counter: "Node | None" = None
     loop: "Node | None" = None
 
     def __post_init__(self) -> None:
@@ -166,6 +167,10 @@ class Graph:
             return second if a or second is rest[0] else rest[0] if a is not None else None
         if first is second and op in ("max", "min", "and", "or"):
             return first
+        if op == "mul" and first is second and first.op == "sub":
+            # The distance from x to y is that from y to x.
+            x, y = first.args
+            return self.apply(op, *[self.apply("sub", y, x)] * 2) if x.order > y.order else None
         if a is None and b is None:
             return None
         if (op, a) in (("add", 0), ("mul", 1), ("or", 0)):

@@ -59,10 +59,11 @@ class Memory(Instructions):
         (pointer, past, _), place, size = spot.address, spot.place, size or self.slot
         for index, stride in ((spot.counter, place.step), (spot.row, place.stride)):
             if stride and index != "0":
-                index = self.add(f"mul i64 {index}, {stride * size}")
-                pointer = self.add(f"getelementptr i8, ptr {pointer}, i64 {index}")
+                index = index if stride > 0 else self.add(f"sub i64 0, {index}")
+                unit = f"[{abs(stride) * size} x i8]"
+                pointer = self.add(f"getelementptr {unit}, ptr {pointer}, i64 {index}")
         past += (place.offset + further * place.stride) * size
-        return self.add(f"getelementptr i8, ptr {pointer}, i64 {past}")
+        return self.add(f"getelementptr i8, ptr {pointer}, i64 {past}") if past else pointer
 
     def read(self, dtype: np.dtype, spot: Spot) -> str:
         size = bits(dtype) // 8 if spot.address.is_table else self.slot

@@ -45,6 +45,7 @@ def filled(shape: Shape, dtype: np.dtype, nodes: Sequence[Node]) -> Tensor:
     return Tensor(shape, dtype, cells.reshape(_cell_shape(shape)))
 
 
+@functools.lru_cache(maxsize=1024)
 def _cell_shape(shape: Shape) -> Shape:
     axis = long_axis(shape)
     cells = tuple([1 if i == axis else n for i, n in enumerate(shape)])
@@ -128,7 +129,12 @@ class Tensors(Graph):
         if cells.shape[1] == 1:
             pairs = zip(cells.ravel().tolist(), rows.ravel().tolist(), strict=True)
             return filled(result.shape, xs[0].dtype, [self.part(nodes[c], r) for c, r in pairs])
-        joined = [self._joined(nodes, *each) for each in zip(cells, rows, strict=True)]
+        # Most columns are a whole node, or one number all the way down.
+        whole = (rows == np.arange(rows.shape[1])).all(axis=1).tolist()
+        alike, joined = (cells == cells[:, :1]).all(axis=1).tolist(), []
+        for i, node in enumerate([nodes[cell] for cell in cells[:, 0].tolist()]):
+            same = alike[i] and (not node.rows or (whole[i] and node.rows == rows.shape[1]))
+            joined.append(node if same else self._joined(nodes, cells[i], rows[i]))
         return filled(result.shape, xs[0].dtype, joined)
 
     def _joined(

@@ -13,7 +13,8 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from .._compat import scan_counts
-from .graph import BOOL, COMPARISONS, INT, Layout, Node, Place, Unsupported, value_of
+from .graph import BOOL, INT, Layout, Node, Place, Unsupported, value_of
+from .hoisting import ahead_of_scan, as_reductions
 from .operations import RULES
 from .tensors import Tensor, Tensors, filled, long_axis
 
@@ -22,8 +23,8 @@ _CALLS = {
     **dict.fromkeys(("jit", "remat2", "checkpoint"), "jaxpr"),
     **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
 }
-_ARITHMETIC = {"add", "sub", "mul", "div", "neg", "abs", "max", "min", "select", *COMPARISONS}
 _TYPES = {np.dtype(name) for name in ("bool", "int32", "uint32", "int64", "float32", "float64")}
+_DEAR = {"exp", "log", "logistic", "sin", "cos", "tanh", "pow", "rem"}
 # A scan is written out if that takes no more than this many of JAX's operations.
 _MOST_UNROLLED = 5000
 
@@ -73,7 +74,11 @@ class Translation(Tensors):
         first: Any = equation.outvars[0].aval
         form = {"shape": first.shape, "dtype": checked_type(first.dtype)}
         result = RULES[name](self, *operands, **params | form)
-        return [result] if isinstance(result, Tensor) else result
+        if not isinstance(result, Tensor):
+            return result
+        if name in _DEAR:
+            result = self.each(functools.partial(ahead_of_scan, self), result.dtype, result)
+        return [result]
 
     def _scan(self, params: Any, operands: list[Tensor]) -> list[Tensor]:
         body, length, reverse = params["jaxpr"], params["length"], params["reverse"]
@@ -96,49 +101,16 @@ class Translation(Tensors):
 
         readers = [self._reader(x, in_turn) for x in xs]
         firsts = list(map(self._first, start))
-        self.open(length)
-        counter = self.new("counter", INT)
+        region = self.open(length)
+        counter = region.counter = self.new("counter", INT)
         carried = [self._carried(x) for x in start]
         results = self.run(body, [*fixed, *carried, *(read(counter) for read in readers)])
         ends = list(map(self._pass_on, carried, firsts, results))
         ends += [self._collector(y, length, in_turn) for y in results[len(start) :]]
-        if 0 < len(start) == len(results) and (totals := self._as_reductions(start, carried)):
+        if 0 < len(start) == len(results) and (totals := as_reductions(self, start, carried)):
             return totals
         after = self.close()
         return [end(after) for end in ends]
-
-    def _as_reductions(self, start: list[Tensor], carried: list[Tensor]) -> list[Tensor] | None:
-        """Ends a scan that only sums or compares its rows, so that it shares a pass over them."""
-        body, terms = self.region, {}
-        for own, (_, node) in body.carried.items():
-            others = [each for each in node.args if each is not own]
-            if own.data or node.op not in ("add", "max", "min") or len(others) != 1:
-                return None
-            terms[own] = others[0]
-        inner, waiting = set(), list(terms.values())
-        while waiting:
-            node = waiting.pop()
-            is_row = node.op == "load" and node.args[0].region is not body and not node.rows
-            if node.region is body and node not in inner:
-                if not (is_row or node.op in _ARITHMETIC):
-                    return None
-                inner.add(node)
-                waiting += () if is_row else node.args
-        self.close()
-        rows: dict[Node, Node] = {}
-        for node in sorted(inner, key=lambda node: node.order):
-            if node.op == "load":
-                place = Place(node.data.offset, node.data.step, body.length or 0)
-                rows[node] = self.row_of(node.args[0], place)
-            else:
-                args = tuple(rows.get(each, each) for each in node.args)
-                rows[node] = self.node(node.op, node.dtype, args, None, body.length or 0)
-
-        def total(first: Node, own: Node) -> Node:
-            term, op = rows.get(terms[own], terms[own]), body.carried[own][1].op
-            return self.node("reduce", own.dtype, (first, term), (op, body.length))
-
-        return [self.each(total, x.dtype, x, y) for x, y in zip(start, carried, strict=True)]
 
     def _reader(self, x: Tensor, in_turn: Callable[[Place, int], Place]) -> Callable[..., Tensor]:
         """What gives a round its row of the array."""

@@ -60,25 +60,31 @@ def race_in_turn(
     settings: Settings,
     last: Bool[Array, ""],
 ) -> Ends:
-    """The starts of one scenario."""
+    """The starts of one scenario. There is one loop, so that scenarios side by side never wait for
+    each other's starts to be compared."""
 
-    def moved(now: _Race) -> _Race:
-        """The first start that is still to move in this period."""
-        index = jnp.argmax(now.running)
-        state = jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False), now.states)
-        new = _Race(*_advanced(method, program, state, settings), jnp.array(False))
-        return jax.tree.map(
-            lambda x, y: jax.lax.dynamic_update_index_in_dim(x, y, index, 0), now, new
+    def compared(ends: Ends, running: Array) -> tuple[Array, Array, Array]:
+        merit, running = _judged(ends, running, widths, last)
+        return merit, running, running
+
+    def moved(carry: tuple[_Race, Array]) -> tuple[_Race, Array]:
+        (states, ends, running), due = carry
+        index = jnp.argmax(due)
+        state = jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False), states)
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+        states, ends = jax.tree.map(
+            put, (states, ends), _advanced(method, program, state, settings)
         )
-
-    def period(now: _Race) -> _Race:
-        states, ends, _ = jax.lax.while_loop(lambda now: now.running.any(), moved, now)
-        merit, running = _judged(ends, now.running, widths, last)
-        return _Race(states, ends._replace(merit=merit), running)
+        due = put(due, jnp.array(False))
+        merit, running, due = jax.lax.cond(
+            due.any(), lambda: (ends.merit, running, due), lambda: compared(ends, running)
+        )
+        return _Race(states, ends._replace(merit=merit), running), due
 
     states = jax.vmap(lambda start: method.init(program, start, settings))(starts)
-    start = _Race(states, _not_begun(starts), jnp.ones(len(starts.controls), bool))
-    return jax.lax.while_loop(lambda now: now.running.any(), period, start).ends
+    every = jnp.ones(len(starts.controls), bool)
+    start = _Race(states, _not_begun(starts), every), every
+    return jax.lax.while_loop(lambda carry: carry[1].any(), moved, start)[0].ends
 
 
 def race_in_lanes(
