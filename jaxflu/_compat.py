@@ -201,8 +201,21 @@ def _constants(program: PyTree) -> Iterator[ArrayLike]:
                 yield from _constants(inner)
 
 
-def without_unused(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
-    """With the same inputs and results, but no operation that no result needs."""
+def plain_program(function: Callable[..., PyTree], *types: jax.ShapeDtypeStruct) -> Any:
+    """The function's closed jaxpr in JAX's basic operations, without those that no result needs.
+
+    None if it has an effect, or reads a traced value that it has captured.
+    """
+    traced = jax.jit(function).trace(*types)
+    if len(traced.jaxpr.in_avals) > len(types) or is_traced(traced.jaxpr.consts):
+        return None
+    program = traced.lojax.jaxpr
     used = [True] * len(program.jaxpr.outvars)
     jaxpr, kept, _ = partial_eval.dce_jaxpr_consts(program.jaxpr, used, instantiate=True)
-    return core.ClosedJaxpr(jaxpr, list(itertools.compress(program.consts, kept)))
+    constants = list(itertools.compress(program.consts, kept))
+    return None if program.effects else type(program)(jaxpr, constants)
+
+
+def is_literal(operand: object) -> bool:
+    """`jax.extend`, which has the class, takes long to import."""
+    return isinstance(operand, core.Literal)

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from .._compat import is_traced, without_unused
+from .._compat import plain_program
 from .assembly import Vectors, assembled
 from .graph import INT, REAL, Layout, Unsupported
 from .translate import Translation, checked_type
@@ -38,8 +38,8 @@ def lowered(
 ) -> Module:
     # Without float64, JAX takes NumPy's doubles as floats.
     types = [(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype in types]
-    traced = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(*each) for each in types))
-    if traced.effects or is_traced(traced.consts):
+    program = plain_program(function, *(jax.ShapeDtypeStruct(*each) for each in types))
+    if program is None:
         raise Unsupported("an effect, or a traced value from outside")
     graph, starts = Translation(), offsets(types)
     memory = graph.node("input", REAL)
@@ -47,7 +47,7 @@ def lowered(
         graph.cast(graph.view(memory, start, shape), checked_type(dtype))
         for start, (shape, dtype) in zip(starts, types, strict=False)
     ]
-    results = graph.run(without_unused(traced), inputs)
+    results = graph.run(program, inputs)
     outputs = [(each.shape, each.dtype) for each in results]
     buffers, ends = [], offsets(outputs)
     for start, result in zip(ends, results, strict=False):

@@ -108,7 +108,7 @@ class Tensors(Graph):
         if not x.shape:
             return filled(shape, x.dtype, [x.cells.item()] * math.prod(_cell_shape(shape)))
         own = range(len(shape) - len(x.shape), len(shape)) if axes is None else axes
-        new = [axis for axis in range(len(shape)) if axis not in own]
+        new = tuple(axis for axis in range(len(shape)) if axis not in own)
         order = np.argsort(own)
         return self.moved(
             lambda a: np.broadcast_to(np.expand_dims(a.transpose(order), new), shape), x

@@ -10,9 +10,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
 
-from .._compat import scan_counts
+from .._compat import is_literal, scan_counts
 from .graph import BOOL, INT, Layout, Node, Place, Unsupported, value_of
 from .hoisting import ahead_of_scan, as_reductions
 from .operations import RULES
@@ -49,10 +48,9 @@ class Translation(Tensors):
             known[own] = self.array(value, checked_type(own.aval.dtype))
 
         def read(each: Any) -> Tensor:
-            is_literal = isinstance(each, Literal)
-            return (
-                self.array(each.val, checked_type(each.aval.dtype)) if is_literal else known[each]
-            )
+            if is_literal(each):
+                return self.array(each.val, checked_type(each.aval.dtype))
+            return known[each]
 
         for equation in jaxpr.eqns:
             results = self._results(equation, list(map(read, equation.invars)))
@@ -62,7 +60,7 @@ class Translation(Tensors):
                 known[variable] = result
         return list(map(read, jaxpr.outvars))
 
-    def _results(self, equation: JaxprEqn, operands: list[Tensor]) -> Sequence[Tensor]:
+    def _results(self, equation: Any, operands: list[Tensor]) -> Sequence[Tensor]:
         name, params = equation.primitive.name, equation.params
         flow = {"scan": self._scan, "while": self._while, "cond": self._cond}
         if name in _CALLS:
@@ -71,7 +69,7 @@ class Translation(Tensors):
             return flow[name](params, operands)
         if name not in RULES:
             raise Unsupported(name)
-        first: Any = equation.outvars[0].aval
+        first = equation.outvars[0].aval
         form = {"shape": first.shape, "dtype": checked_type(first.dtype)}
         result = RULES[name](self, *operands, **params | form)
         if not isinstance(result, Tensor):
