@@ -11,6 +11,7 @@ from harness import median_seconds, path_of, print_table, timed, tuned_peer
 from peer import GENERATED_C, INTERVALS, Peer
 
 import jaxflu as jf
+from jaxflu import native
 from jaxflu._compat import BALANCED, known_options
 from jaxflu.control.execution.setup import transcribe
 from jaxflu.control.options import Plan
@@ -57,12 +58,19 @@ def one_pass(name: str) -> None:
 
         return jax.lax.fori_loop(0, PASSES, gradient, controls)
 
-    program = jax.jit(passes, compiler_options=known_options(BALANCED))
+    by_xla = jax.jit(passes, compiler_options=known_options(BALANCED))
+    programs = {
+        "as native code": native.prepared_call(name, lambda: passes, (problem, guess)),
+        "by XLA": lambda: by_xla(problem, guess),
+    }
     call()
-    np.testing.assert_allclose(program(problem, guess), theirs, rtol=1e-6, atol=1e-9)
-    ours = median_seconds(lambda: program(problem, guess), 11) / PASSES
-    in_c = median_seconds(lambda: [call() for _ in range(PASSES)], 11) / PASSES
-    print(f"\nOne pass of {name}: {1e6 * ours:.0f} µs in jaxflu, {1e6 * in_c:.0f} µs in C")
+    seconds = {"in C": median_seconds(lambda: [call() for _ in range(PASSES)], 11)}
+    for label, program in programs.items():
+        if program:
+            np.testing.assert_allclose(program(), theirs, rtol=1e-6, atol=1e-9)
+            seconds[label] = median_seconds(program, 11)
+    times = (f"{1e6 * each / PASSES:.0f} µs {label}" for label, each in seconds.items())
+    print(f"\nOne pass of {name}: {', '.join(times)}")
 
 
 def main() -> None:

@@ -96,8 +96,10 @@ class _Writer(Passes):
                 content = f"[{len(entries)} x {kind}] [{', '.join(entries)}]"
                 self.declared[name] = f"{name} = private constant {content}"
                 self.addresses[node] = Address(name, is_table=True)
-            case "input" | "scratch":
-                self.addresses[node] = Address(f"%{node.op}")
+            case "input":
+                self.addresses[node] = Address("%input")
+            case "blank":
+                self.addresses[node] = self.reserved(node.data)
             case "result" if node.data in self.values:
                 self.values[node] = self.values[node.data]
             case "result":

@@ -1,14 +1,12 @@
-"""From a Python function on JAX's arrays to an LLVM module that takes a block of lanes."""
+"""From a traced program to an LLVM module that takes a block of lanes."""
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 
-from .._compat import plain_program
 from .assembly import Vectors, assembled
 from .graph import INT, REAL, Layout, Unsupported
 from .translate import Translation, checked_type
@@ -33,14 +31,11 @@ def offsets(types: Sequence[Type]) -> list[int]:
     return [0, *itertools.accumulate(math.prod(shape) for shape, _ in types)]
 
 
-def lowered(
-    function: Callable[..., list[jax.Array]], types: Sequence[Type], vectors: Vectors
-) -> Module:
-    # Without float64, JAX takes NumPy's doubles as floats.
-    types = [(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype in types]
-    program = plain_program(function, *(jax.ShapeDtypeStruct(*each) for each in types))
+def lowered(program: Any, vectors: Vectors) -> Module:
+    """`program` is from `_compat.plain_program`."""
     if program is None:
         raise Unsupported("an effect, or a traced value from outside")
+    types = [(each.shape, each.dtype) for each in program.in_avals]
     graph, starts = Translation(), offsets(types)
     memory = graph.node("input", REAL)
     inputs = [

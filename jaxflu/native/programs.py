@@ -7,13 +7,14 @@ from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import numpy as np
+from jax.dtypes import canonicalize_dtype
 from jax.tree_util import PyTreeDef
 from jaxtyping import Float, PyTree
 
 from .. import cache
+from .._compat import plain_program
 from ..effort import wait_for
 from .assembly import Vectors
-from .graph import Unsupported
 from .lowering import Type, lowered, offsets
 from .machine import Code, Loaded, compiled, is_supported, widest
 
@@ -109,9 +110,13 @@ def _code(
         outlines.append(jax.tree.map(lambda _: 0, result))
         return jax.tree.leaves(result)
 
+    # Without float64, JAX takes NumPy's doubles as floats.
+    inputs = [jax.ShapeDtypeStruct(shape, canonicalize_dtype(dtype)) for shape, dtype in types]
+    program = plain_program(flat, *inputs)
     try:
-        module = lowered(flat, types, Vectors(widest() if side_by_side else 1, widest()))
-    except Unsupported as reason:
-        logging.getLogger(__name__).info("A program is left to XLA because of %s.", reason)
+        module = lowered(program, Vectors(widest() if side_by_side else 1, widest()))
+    except Exception as reason:
+        # Beside what is known to be unsupported, a later JAX may change any operation's form.
+        logging.getLogger(__name__).info("A program is left to XLA: %r", reason)
         return None
     return wait_for(lambda: compiled(module)), outlines[0]

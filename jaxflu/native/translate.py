@@ -23,6 +23,7 @@ _CALLS = {
     **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
 }
 _TYPES = {np.dtype(name) for name in ("bool", "int32", "uint32", "int64", "float32", "float64")}
+# These are worth computing ahead of a scan.
 _DEAR = {"exp", "log", "logistic", "sin", "cos", "tanh", "pow", "rem"}
 # A scan is written out if that takes no more than this many of JAX's operations.
 _MOST_UNROLLED = 5000
@@ -233,10 +234,11 @@ class Translation(Tensors):
         for node in dict.fromkeys(each for x in results for each in x.cells.flat):
             if node.region is body:
                 own = carried[node] = self.new("carried", node.dtype, (), node.rows)
-                none = (
-                    self.node("scratch", node.dtype) if node.rows else self.constant(0, own.dtype)
-                )
-                body.carried[own] = none, self.column(node, node.rows) if node.rows else node
+                if node.rows:
+                    blank = self.node("blank", node.dtype, (), node.rows)
+                    body.carried[own] = blank, self.column(node, node.rows)
+                else:
+                    body.carried[own] = self.constant(0, node.dtype), node
         self._active, after = outer, self.close()
 
         def outside(node: Node) -> Node:

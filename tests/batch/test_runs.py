@@ -231,6 +231,8 @@ def test_a_sweep_is_exported_for_a_gpu(regulator, sir, options, programs, monkey
             exported.append(jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves))
         return compiled(key, build, structure, leaves, effort)
 
+    # As on a GPU, XLA compiles everything.
+    monkeypatch.setenv("JAXFLU_NATIVE", "0")
     monkeypatch.setattr(cache, "_program", exported_too)
     monkeypatch.setattr(cache, "_loaded", {})
     problem, name = (sir, "beta") if options.get("mode") == "r0" else (regulator, "k")
