@@ -16,7 +16,8 @@ _MOST_SWEPT_CONTROLS = 100
 _LARGE_WIDTH = 200
 _MANY_VALUES = 300_000
 _FEW_VALUES = 50_000
-_WIDEST_WRITTEN_OUT = 32
+# Native code has a line for each entry. Beyond this it takes long to compile, and gains little.
+_WIDEST_WRITTEN_OUT = 14
 
 
 def width(problem: Problem) -> int:
