@@ -1,7 +1,7 @@
 """Newton systems solved in time proportional to the number of intervals.
 
-The Hessian by all the controls is dense, but each interval touches only its own state and control.
-A Riccati recursion eliminates the intervals from the last to the first, and then the decisions:
+The Hessian by all the controls is dense, but each stage touches only its own state and control.
+A Riccati recursion eliminates the stages from the last to the first, and then the decisions:
 Rao, Wright and Rawlings (1998), "Application of interior-point methods to model predictive
 control", J. Optim. Theory Appl. 99.
 """
@@ -27,21 +27,23 @@ _BATCH_ENTRIES = 400_000
 
 
 class Expansion(NamedTuple):
-    """Derivatives of the first state by the decisions, of each interval by w = (s, u), and of the
+    """Derivatives of the first state by the decisions, of each stage by w = (s, u), and of the
     end by the last state. The states are only those that have a part in the Newton system."""
 
     first: Float[Array, "s d"]
     first_hessian: Float[Array, "d d"]
-    dynamics: Float[Array, "intervals s w"]
-    path: Float[Array, "intervals entries w"]
-    hessian: Float[Array, "intervals w w"]
+    dynamics: Float[Array, "stages s w"]
+    path: Float[Array, "stages entries w"]
+    hessian: Float[Array, "stages w w"]
     once: Float[Array, "entries s"]
     final_hessian: Float[Array, "s s"]
 
 
 class _Parts(NamedTuple):
-    feedback: Float[Array, "intervals m s"]
-    inverse: Float[Array, "intervals m m"]
+    """The first two mean nothing at a stage that holds its control."""
+
+    feedback: Float[Array, "stages m s"]
+    inverse: Float[Array, "stages m m"]
     of_decisions: Float[Array, "d d"]
 
 
@@ -59,16 +61,29 @@ class Riccati:
         self._moved = self.stages.influential()
         # What only collects, and counts in the cost linearly, has no part in a Newton system.
         self._kept = self._moved | self.stages.curved()
+        self._held = len(model.off) * (self.stages.per_interval > 1)
 
-    def _by_interval(self, flat: Flat) -> tuple[Float[Array, "intervals entries"], Array]:
+    def _by_stage(self, flat: Flat) -> tuple[Float[Array, "stages entries"], Array]:
         path, once = self.model.rows.split(flat)
-        return path.reshape(self.model.intervals, path.size // self.model.intervals), once
+        return path.reshape(self.stages.count, path.size // self.stages.count), once
+
+    def _carried(self, of_state: Array, axes: int = 1) -> Array:
+        """Stages that hold a control pass on derivatives by it too, after those by the state."""
+        return jnp.pad(of_state, [(0, self._held)] * axes) if self._held else of_state
+
+    def _onward(self, dynamics: Float[Array, "s w"]) -> Array:
+        """The derivative of what a stage passes on."""
+        same = np.eye(self._held, dynamics.shape[1], len(dynamics))
+        return jnp.concatenate([dynamics, same]) if self._held else dynamics
+
+    def _chosen(self, opening: Array, anew: Array, held: Array) -> Array:
+        return jnp.where(opening, anew, held) if self._held else anew
 
     def expand(self, z: Unknown, point: Evaluation, multipliers: Flat) -> Expansion:
         stages, at, kept = self.stages, z.decisions, self._kept
         states, costates = stages.states(z, point.course), stages.costates(point)
         size, every = states.shape[1], stages.all(z, point.course)
-        path_weights, once_weights = self._by_interval(multipliers)
+        path_weights, once_weights = self._by_stage(multipliers)
         # The other entries pass through a stage unchanged, and so need no derivatives taken.
         moved, width = self._moved[kept], int(kept.sum())
 
@@ -98,78 +113,90 @@ class Riccati:
             )
             return once, pull((jnp.ones_like(cost), once_weights))[0]
 
-        ws = jnp.concatenate([states[:-1], z.controls], axis=1)
+        ws = jnp.concatenate([states[:-1], stages.repeated(z.controls)], axis=1)
         inputs = (ws, every, costates[1:], path_weights)
-        batch = _BATCH_ENTRIES // (ws.shape[1] ** 2 * self.model.per_interval) + 1
+        batch = _BATCH_ENTRIES // (ws.shape[1] ** 2 * stages.steps_each) + 1
         if batch >= len(ws):
-            of_intervals = lanewise(derivatives)(inputs)
+            of_stages = lanewise(derivatives)(inputs)
         else:
             # A divisor leaves no remainder to compile as well. Mapping over whole batches spares
             # lax.map's own batching, which fails on arrays without entries.
             batch = next(count for count in range(batch, 0, -1) if len(ws) % count == 0)
             inputs = jax.tree.map(lambda x: x.reshape(len(x) // batch, batch, *x.shape[1:]), inputs)
             parts = jax.lax.map(lanewise(derivatives), inputs)
-            of_intervals = tuple(x.reshape(len(ws), *x.shape[2:]) for x in parts)
+            of_stages = tuple(x.reshape(len(ws), *x.shape[2:]) for x in parts)
         final = _picked(states[-1], kept)
         first, bend = jnp.zeros((len(final), 0)), jnp.zeros((0, 0))
         if len(at):
             first = jax.jacfwd(lambda d: _picked(stages.first(d), kept))(at)
             bend = jax.hessian(lambda d: stages.first(d) @ costates[0])(at)
-        return Expansion(first, bend, *of_intervals, *jax.jacfwd(of_end)(final))
+        return Expansion(first, bend, *of_stages, *jax.jacfwd(of_end)(final))
 
     def factor(self, local: Expansion, stiffness: Flat, diagonal: Vector, free: Array) -> Factors:
-        size = len(local.final_hessian)
-        path_stiffness, once_stiffness = self._by_interval(stiffness)
+        size, stages = len(local.final_hessian), self.stages
+        path_stiffness, once_stiffness = self._by_stage(stiffness)
         added = self._shape.holding(jnp.where(free, diagonal, 1.0))
         moves = self._shape.holding(free.astype(float))
 
         def back(value: Array, inputs: tuple[Array, ...]) -> tuple[Array, PyTree]:
-            dynamics, path, hessian, weights, added, moves = inputs
-            q = hessian + product(dynamics.T, product(value, dynamics))
+            dynamics, path, hessian, weights, added, moves, opening = inputs
+            dynamics = self._onward(dynamics)
+            q = hessian + product(dynamics.T, product(_symmetric(value), dynamics))
             if len(weights):
                 q += product(path.T * weights[None], path)
-            q, positive = _eliminated(q, added, moves, size)
-            return q[:size, :size], (-q[size:], positive)
+            rest, positive = _eliminated(q, added, moves, size)
+            value = self._chosen(opening, self._carried(rest[:size, :size], 2), q)
+            return value, (-rest[size:], self._chosen(opening, positive, jnp.array(True)))
 
         final = local.final_hessian + product(local.once.T * once_stiffness[None], local.once)
-        padded = (
-            jnp.pad(each.controls, ((0, 0), (size, 0)), constant_values=for_states)
+        padded = [
+            jnp.pad(stages.repeated(each.controls), ((0, 0), (size, 0)), constant_values=for_states)
             for each, for_states in ((added, 0.0), (moves, 1.0))
-        )
-        inputs = (*local[2:5], path_stiffness, *padded)
-        value, (rows, positive) = jax.lax.scan(back, final, inputs, reverse=True)
+        ]
+        inputs = (*local[2:5], path_stiffness, *padded, stages.opening)
+        value, (rows, positive) = jax.lax.scan(back, self._carried(final, 2), inputs, reverse=True)
         q, positive = local.first_hessian, positive.all()
         if len(q):
-            q += product(local.first.T, product(value, local.first))
+            q += product(local.first.T, product(_symmetric(value[:size, :size]), local.first))
             q, also = _eliminated(q, added.decisions, moves.decisions, 0)
             positive &= also
-        inverse = rows[..., size:] * moves.controls[:, None]
+        inverse = rows[..., size:] * padded[1][:, None, size:]
         return Factors(_Parts(rows[..., :size], inverse, -q * moves.decisions[None]), positive)
 
     def solve(self, local: Expansion, factors: Factors, gradient: Vector, pull: Flat) -> Direction:
         size, parts, own = len(local.final_hessian), factors.parts, self._shape.holding(gradient)
-        path_pull, once_pull = self._by_interval(pull)
+        stages, (path_pull, once_pull) = self.stages, self._by_stage(pull)
 
         def back(slope: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-            dynamics, forcing, own, feedback, inverse = inputs
-            q = product(dynamics.T, slope) + forcing
+            dynamics, forcing, own, feedback, inverse, opening = inputs
+            q = product(self._onward(dynamics).T, slope) + forcing
             control = q[size:] + own
-            return q[:size] + product(feedback.T, control), -product(inverse, control)
+            slope = self._carried(q[:size] + product(feedback.T, control))
+            return self._chosen(opening, slope, q), -product(inverse, control)
 
-        def forward(ds: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-            dynamics, feedback, offset = inputs
-            dw = jnp.concatenate([ds, offset + product(feedback, ds)])
-            return product(dynamics, dw), dw
+        def forward(carry: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+            (ds, du), (dynamics, feedback, offset, opening) = jnp.split(carry, [size]), inputs
+            dw = jnp.concatenate([ds, self._chosen(opening, offset + product(feedback, ds), du)])
+            return product(self._onward(dynamics), dw), dw
 
         forcing = jnp.sum(local.path * path_pull[:, :, None], axis=1)
-        inputs = (local.dynamics, forcing, own.controls, parts.feedback, parts.inverse)
-        slope, offsets = jax.lax.scan(back, product(local.once.T, once_pull), inputs, reverse=True)
-        decisions = -product(parts.of_decisions, product(local.first.T, slope) + own.decisions)
-        laws = (local.dynamics, parts.feedback, offsets)
-        final, dws = jax.lax.scan(forward, product(local.first, decisions), laws)
+        inputs = (
+            local.dynamics,
+            forcing,
+            stages.repeated(own.controls),
+            *parts[:2],
+            stages.opening,
+        )
+        last = self._carried(product(local.once.T, once_pull))
+        slope, offsets = jax.lax.scan(back, last, inputs, reverse=True)
+        pulled = product(local.first.T, slope[:size]) + own.decisions
+        decisions = -product(parts.of_decisions, pulled)
+        laws = (local.dynamics, parts.feedback, offsets, stages.opening)
+        final, dws = jax.lax.scan(forward, self._carried(product(local.first, decisions)), laws)
         path = jnp.sum(local.path * dws[:, None], axis=2).reshape(-1)
-        constraints = jnp.concatenate([path, product(local.once, final)])
-        return Direction(Unknown(dws[:, size:], decisions).vector(), constraints, dws[:, :size])
+        constraints = jnp.concatenate([path, product(local.once, final[:size])])
+        step = Unknown(stages.at_openings(dws[:, size:]), decisions).vector()
+        return Direction(step, constraints, dws[:, :size])
 
     def follow(
         self,
@@ -188,22 +215,27 @@ class Riccati:
         system = model.system(decisions)
         steps = model.mesh(system)[0].steps(course.steps.control)
 
-        def forward(state: Array, inputs: PyTree) -> tuple[Array, PyTree]:
-            u, predicted, feedback, lower, upper, steps = inputs
-            u = jnp.clip(
-                u + product(feedback, _picked(state, self._kept) - predicted), lower, upper
-            )
+        def forward(carry: tuple[Array, Array], inputs: PyTree) -> tuple[PyTree, PyTree]:
+            (state, before), (u, lower, upper, predicted, feedback, opening, steps) = carry, inputs
+            u += product(feedback, _picked(state, self._kept) - predicted)
+            u = self._chosen(opening, jnp.clip(u, lower, upper), before)
             inner = stages.through(system, state[: stages.size], u, steps)
-            return stages.state(inner.end, decisions, u), (inner.states[:-1], u)
+            return (stages.state(inner.end, decisions, u), u), (inner.states[:-1], u)
 
         predicted = _picked(stages.states(z, course)[:-1], self._kept) + length * direction.states
-        inputs = (aim.controls, predicted, factors.parts.feedback, lower.controls, upper.controls)
-        last, (earlier, controls) = jax.lax.scan(
-            forward, stages.first(decisions), (*inputs, stages.grouped(steps))
-        )
+        rows = [stages.repeated(each.controls) for each in (aim, lower, upper)]
+        inputs = (*rows, predicted, factors.parts.feedback, stages.opening, stages.grouped(steps))
+        first = stages.first(decisions), jnp.zeros_like(model.off)
+        (last, _), (earlier, controls) = jax.lax.scan(forward, first, inputs)
         states = jnp.concatenate([earlier.reshape(-1, stages.size), last[None, : stages.size]])
+        controls = stages.at_openings(controls)
         steps = steps._replace(control=model.by_step(controls))
         return Unknown(controls, decisions), Course(states, steps)
+
+
+def _symmetric(matrix: Array) -> Array:
+    """From its upper triangle, so that native code need not compute the lower."""
+    return jnp.where(np.tri(len(matrix), dtype=bool), matrix.T, matrix)
 
 
 def _runs(mask: Bool[np.ndarray, " w"]) -> list[slice]:
@@ -233,5 +265,5 @@ def _woven(some: Array, every: Value, mask: Bool[np.ndarray, " w"], axis: int = 
 
 def _eliminated(q: Array, added: Array, moves: Array, first: int) -> tuple[Array, Array]:
     """As `eliminate`, with `added` on the diagonal. An unknown is cut off where `moves` is 0."""
-    q = jnp.where(moves[:, None] * moves[None] > 0, (q + q.T) / 2, 0.0)
+    q = jnp.where(moves[:, None] * moves[None] > 0, _symmetric(q), 0.0)
     return eliminate(q + jnp.where(np.eye(len(q), dtype=bool), added[None], 0.0), first)

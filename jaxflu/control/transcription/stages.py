@@ -1,7 +1,7 @@
 """A transcription as a chain of stages, each of which reads only its own state and control.
 
-A stage is one interval. Its state is that of the system, then the decisions, then the remembered
-controls' values on the interval before.
+A stage is one step, or in a large problem one interval. Its state is that of the system, then the
+decisions, then the remembered controls' values on the stage before.
 """
 
 import dataclasses
@@ -24,6 +24,11 @@ from .shooting import Transcription
 
 State = Float[Array, " s"]
 
+# Stages of one step make a program whose length does not grow with the steps to an interval. But
+# each stage has its own matrices, which cost the cube of the width, and must all fit in memory.
+_WIDEST_BY_STEP = 20
+_MOST_ENTRIES_BY_STEP = 10_000_000
+
 
 class Stage(NamedTuple):
     steps: Step
@@ -38,6 +43,15 @@ class Stages:
         self.size = self._system.layout.size
         layout = model.spec.control_layout
         self._remembered = {name: layout.slices[name] for name in model.form.remembered}
+        width, steps = self.size + self.decisions + layout.size, model.rows.path_shape[0]
+        by_step = width <= _WIDEST_BY_STEP and steps * width**2 <= _MOST_ENTRIES_BY_STEP
+        self.steps_each = 1 if by_step else model.per_interval
+        self.count, self.per_interval = (
+            steps // self.steps_each,
+            model.per_interval // self.steps_each,
+        )
+        # The stages at which an interval's control is chosen. The others hold it.
+        self.opening = np.arange(self.count) % self.per_interval == 0
 
     def influential(self) -> Bool[np.ndarray, " w"]:
         """Which entries of a stage's state and control some rate, event or limit reads. The others,
@@ -75,9 +89,15 @@ class Stages:
         return np.concatenate([own, np.ones(rest + len(self.model.off), bool)])
 
     def grouped(self, steps: PyTree) -> PyTree:
-        """Rows for each step, as rows for each interval."""
-        shape = (self.model.intervals, self.model.per_interval)
+        """Rows for each step, as rows for each stage."""
+        shape = (self.count, self.steps_each)
         return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), steps)
+
+    def repeated(self, rows: Float[Array, "intervals m"]) -> Float[Array, "stages m"]:
+        return rows if self.per_interval == 1 else jnp.repeat(rows, self.per_interval, axis=0)
+
+    def at_openings(self, rows: Float[Array, "stages m"]) -> Float[Array, "intervals m"]:
+        return jax.lax.slice_in_dim(rows, 0, len(rows), self.per_interval)
 
     def all(self, z: Unknown, course: Course) -> Stage:
         model, movement = self.model, None
@@ -85,7 +105,7 @@ class Stages:
 
             def edges(decisions: Array) -> Array:
                 every = model.mesh(model.system(decisions))[0].edges
-                ends = every[model.per_interval :: model.per_interval, None]
+                ends = every[self.steps_each :: self.steps_each, None]
                 return jnp.concatenate([self.grouped(every[:-1]), ends], axis=1)
 
             second, first = jax.jacfwd(lambda d: (jax.jacfwd(edges)(d),) * 2, has_aux=True)(
@@ -95,18 +115,18 @@ class Stages:
         return Stage(self.grouped(course.steps), movement)
 
     def state(self, y: Array, decisions: Array, control: Array) -> State:
-        """From the system's state, and the control on the interval before. Rows are allowed."""
+        """From the system's state, and the control on the stage before. Rows are allowed."""
         carried = jnp.broadcast_to(decisions, (*y.shape[:-1], self.decisions))
         earlier = [control[..., part] for part in self._remembered.values()]
         return jnp.concatenate([y, carried, *earlier], axis=-1)
 
     def states(self, z: Unknown, course: Course) -> Float[Array, "nodes s"]:
-        before = jnp.concatenate([jnp.zeros_like(z.controls[:1]), z.controls])
-        return self.state(course.states[:: self.model.per_interval], z.decisions, before)
+        before = jnp.concatenate([jnp.zeros_like(z.controls[:1]), self.repeated(z.controls)])
+        return self.state(course.states[:: self.steps_each], z.decisions, before)
 
     def costates(self, point: Evaluation) -> Float[Array, "nodes s"]:
         """What is carried passes on unchanged, so its costate adds no curvature."""
-        own = point.costates[:: self.model.per_interval]
+        own = point.costates[:: self.steps_each]
         none = jnp.zeros((len(own), len(self.model.off)))
         return self.state(own, jnp.zeros(self.decisions), none)
 
@@ -120,7 +140,7 @@ class Stages:
         solver = self.model.resolution.solver
         stepper = FixedSteps(LoopedRK4() if hessians and type(solver) is RK4 else solver)
         steps = steps._replace(control=jnp.broadcast_to(control, steps.control.shape))
-        if self.model.per_interval > 1:
+        if self.steps_each > 1:
             return march(system, stepper, steps, y)
         end = advance(system, stepper, y, jax.tree.map(lambda leaf: leaf[0], steps))[0]
         return Course(jax.tree.map(lambda *ends: jnp.stack(ends), y, end), steps)
