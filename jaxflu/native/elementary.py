@@ -17,6 +17,8 @@ _LOG_2 = 0.6931471803691238, 1.9082149292705877e-10
 # The bits of a number that is added to this one hold it as a whole number.
 _WHOLE = 1.5 * 2.0**52
 _FRACTION_BITS = 52
+# A product of no more factors than this, each within the square root of 2 of 1, stays in range.
+MOST_FACTORS = 2000
 
 
 class _Number:
@@ -61,19 +63,42 @@ def _bits(value: float) -> int:
     return int(np.float64(value).view(INT))
 
 
-def log(graph: Graph, node: Node) -> Node:
-    x = _Number(graph, node)
-    # x is 2^k (1 + f), with 1 + f between the square roots of 1/2 and 2.
+def _split(x: _Number) -> tuple[_Number, _Number]:
+    """The k and m of x = 2^k m, with m between the square roots of 1/2 and 2."""
     shifted = x.recast(INT) + (_bits(1.0) - _bits(math.sqrt(0.5)))
     k = (shifted.apply("lshr", _FRACTION_BITS) + _bits(_WHOLE)).recast(REAL) - (_WHOLE + 1023)
-    f = (shifted.apply("and", 2**_FRACTION_BITS - 1) + _bits(math.sqrt(0.5))).recast(REAL) - 1.0
+    return k, (shifted.apply("and", 2**_FRACTION_BITS - 1) + _bits(math.sqrt(0.5))).recast(REAL)
+
+
+def _where_finite(found: _Number, x: _Number) -> _Number:
+    """Elsewhere, the logarithm of x."""
+    found = x.apply("lt", np.inf).apply("select", found, x)
+    others = x.apply("eq", 0.0).apply("select", x.like(-np.inf), x.like(np.nan))
+    return x.apply("gt", 0.0).apply("select", found, others)
+
+
+def log(graph: Graph, node: Node) -> Node:
+    x = _Number(graph, node)
+    k, m = _split(x)
+    f = m - 1.0
     s = f.apply("div", f + 2.0)
     # The logarithm of 1 + f is 2 artanh(s), and 2 s is f - f s.
     rest = s * s * _polynomial(s * s, [2 / (2 * n + 3) for n in range(10)])
-    found = k * _LOG_2[0] + (f - (s * (f - rest) - k * _LOG_2[1]))
-    found = x.apply("lt", np.inf).apply("select", found, x)
-    others = x.apply("eq", 0.0).apply("select", x.like(-np.inf), x.like(np.nan))
-    return x.apply("gt", 0.0).apply("select", found, others).node
+    found = _where_finite(k * _LOG_2[0] + (f - (s * (f - rest) - k * _LOG_2[1])), x).node
+    graph.logarithms[found] = node
+    return found
+
+
+def sum_of_logs(graph: Graph, node: Node) -> Node:
+    """Over the node's rows, with one logarithm: that of the product of their m."""
+    x = _Number(graph, node)
+    k, m = _split(x)
+
+    def reduced(op: str, first: float, terms: _Number) -> Node:
+        return graph.node("reduce", REAL, (x.like(first).node, terms.node), (op, node.rows))
+
+    powers = _Number(graph, reduced("add", 0.0, _where_finite(k, x)))
+    return (powers * math.log(2) + _Number(graph, log(graph, reduced("mul", 1.0, m)))).node
 
 
 def exp(graph: Graph, node: Node) -> Node:

@@ -89,6 +89,8 @@ class Graph:
         self._known: dict[Hashable, Node] = {}
         self._branches: dict[Region | None, Region] = {}
         self._count = 0
+        # For each logarithm, what it is the logarithm of.
+        self.logarithms: dict[Node, Node] = {}
 
     def open(self, length: int | None = None, *, is_branch: bool = False) -> Region:
         self.region = Region(self.region, length, is_branch=is_branch)

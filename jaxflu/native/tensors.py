@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import ArrayLike, Int
 
+from . import elementary
 from .graph import BOOL, INT, Graph, Node, Place, Unsupported
 
 Shape: TypeAlias = tuple[int, ...]
@@ -173,6 +174,8 @@ class Tensors(Graph):
                 return self.apply("mul", node, self.constant(x.rows, x.dtype))
             if not node.rows and op != "mul":
                 return node
+            if op == "add" and node in self.logarithms and node.rows <= elementary.MOST_FACTORS:
+                return elementary.sum_of_logs(self, self.logarithms[node])
             start = self.constant(empty, x.dtype)
             return self.node("reduce", x.dtype, (start, node), (op, x.rows))
 

@@ -48,7 +48,7 @@ class BoundBarrier:
         newton = (mu - multipliers * _INWARD * step) / self.distances(x)
         central = self.central_multipliers(moved, mu)
         positive = jnp.maximum(newton, (1 - _TO_BOUNDARY) * multipliers)
-        return jnp.clip(positive, central / 1e6, central * 1e6)
+        return jnp.clip(positive, central * 1e-6, central * 1e6)
 
     def landed(self, x: Vector, gap: Array) -> Vector:
         """The unknowns, with those within `gap` of a bound put exactly on it."""
@@ -70,26 +70,29 @@ class Penalty(NamedTuple):
     ceiling: Flat
     imposed: Bool[Array, " constraints"]
 
-    def slacks(self, excess: Flat) -> tuple[Flat, Flat]:
-        """The best s, e > 0 with excess = e - s, each in a form that is free of cancellation."""
-        width = self.mu / (self.ceiling - self.floor)
-        larger = width + (jnp.abs(excess) + jnp.sqrt(excess**2 + 4 * width**2)) / 2
-        smaller = width * larger / (larger - width)
-        return jnp.where(excess < 0, larger, smaller), jnp.where(excess < 0, smaller, larger)
+    def _slacks(self, excess: Flat) -> tuple[Flat, Flat, Flat]:
+        """The best s, e > 0 with excess = e - s, and their sum, which is also their product. They
+        are in units of mu / (ceiling - floor), and in a form that is free of cancellation."""
+        x = excess * ((self.ceiling - self.floor) * (1 / self.mu))
+        root = jnp.sqrt(x**2 + 4)
+        smaller = 1 + 2 / (root + jnp.abs(x))
+        return smaller + jnp.maximum(0.0, -x), smaller + jnp.maximum(0.0, x), 2 + root
 
     def value(self, excess: Flat) -> Array:
-        s, e = self.slacks(excess)
-        logarithms = jnp.log(s * e * (self.ceiling / self.mu) ** 2)
-        terms = self.ceiling * e - self.floor * s - self.mu * logarithms
-        return jnp.sum(jnp.where(self.imposed, terms, 0.0))
+        """Up to a constant."""
+        _, e, both = self._slacks(excess)
+        linear = jnp.where(self.imposed, jnp.where(self.floor < 0, both / 2, e), 0.0)
+        # Native code takes one logarithm for a whole sum of them.
+        return self.mu * (jnp.sum(linear) - jnp.sum(jnp.log(jnp.where(self.imposed, both, 1.0))))
 
     def linearised(self, excess: Flat, z: Flat, least_compliance: Flat) -> tuple[Flat, Flat]:
         """Newton's step for the multipliers is pull + stiffness * (the change in excess)."""
-        s, e = self.slacks(excess)
-        below, above = z - self.floor, self.ceiling - z
-        stiffness = 1 / (s / below + e / above + least_compliance)
-        pull = stiffness * (excess + self.mu / below - self.mu / above)
-        return jnp.where(self.imposed, pull, 0.0), jnp.where(self.imposed, stiffness, 0.0)
+        s, e, _ = self._slacks(excess)
+        below, unit = z - self.floor, self.mu / (self.ceiling - self.floor)
+        ratio = below / (self.ceiling - z)
+        inverse = 1 / (unit * (s + e * ratio) + least_compliance * below)
+        pull = (excess * below + self.mu * (1 - ratio)) * inverse
+        return jnp.where(self.imposed, pull, 0.0), jnp.where(self.imposed, below * inverse, 0.0)
 
     def next_multipliers(self, z: Flat, step: Flat) -> Flat:
         z += jnp.clip(step, _TO_BOUNDARY * (self.floor - z), _TO_BOUNDARY * (self.ceiling - z))

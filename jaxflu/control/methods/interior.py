@@ -135,8 +135,8 @@ class _Newton:
         penalty = Penalty(mu, jnp.where(program.equality, -ceiling, 0.0), ceiling, program.imposed)
 
         # The Newton system, with the slacks and multipliers eliminated.
-        stiffest = _STIFFEST * jnp.maximum(cost_scale, jnp.abs(y) * scales) / scales**2
-        pull, stiffness = penalty.linearised(excess, y, 1 / stiffest)
+        stiffest = _STIFFEST * jnp.maximum(cost_scale, jnp.abs(y) * scales)
+        pull, stiffness = penalty.linearised(excess, y, scales**2 / stiffest)
         unpriced = y + pull - priced
         gradient = jnp.where(box.free, point.gradient.vector() + box.gradient(x, mu), 0.0)
         diagonal = jnp.sum(state.bound_multipliers / box.distances(x), axis=0)
@@ -190,7 +190,7 @@ class _Newton:
         return state._replace(z=z.holding(landed), course=course, multipliers=multipliers)
 
     def _ceilings(self, state: _State) -> Flat:
-        return state.ceiling * self.program.shares / self.program.scales
+        return state.ceiling * (self.program.shares / self.program.scales)
 
     def _scale(self) -> Vector:
         """An unknown that is on its way to zero must not shrink its own scale with it."""
