@@ -13,8 +13,8 @@ from ..integrate.adaptive import AdaptiveSteps
 from ..integrate.fixed import FixedSteps
 from ..integrate.march import Course, Stepper, march
 from ..integrate.mesh import Mesh
+from ..integrate.runge_kutta import TSITOURAS
 from ..integrate.runs import MOST_ATTEMPTS, scheduled_mesh, scheduled_steps
-from ..integrate.solvers import UnrolledTsit5
 from ..integrate.switches import MOVING, with_switches
 from ..integrate.system import Operands, Step, System, Values
 from ..integrate.totals import totalled
@@ -79,7 +79,7 @@ class ObservedModel(NamedTuple):
             return _by_differences(self, jnp.asarray(values[: len(self.unknowns.names)]), substeps)
         lagged = bool(spec_of(self.problem).lags)
         single = lagged or (isinstance(substeps, int) and substeps == 1)
-        stepper = FixedSteps(UnrolledTsit5(), None if single else substeps)
+        stepper = FixedSteps(TSITOURAS, None if single else substeps)
         return _means(self, values, stepper, substeps if lagged else 1)  # type: ignore[arg-type]
 
     def at(

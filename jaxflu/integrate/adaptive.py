@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .._compat import computed_once
 from . import troughs
 from .peaks import larger, midpoint, raised
-from .solvers import UnrolledTsit5, take_step
+from .runge_kutta import TSITOURAS, take_step
 from .system import Moment, Step, System, Values
 
 
@@ -60,7 +60,7 @@ class AdaptiveSteps(eqx.Module):
             parts = jnp.maximum(jnp.ceil(left * jax.lax.stop_gradient(span) / length), 1.0)
             start, taken = step.end - left * span, left / parts * span
             moved, error, dense = take_step(
-                UnrolledTsit5(),
+                TSITOURAS,
                 lambda t, y: system.field(t, stored(y, left), step),
                 start,
                 start + taken,

@@ -1,11 +1,10 @@
 """Steps without error control, which can be differentiated in any mode and to any order."""
 
-import diffrax
 import equinox as eqx
 import jax
 from jaxtyping import ArrayLike
 
-from .solvers import Time, take_step
+from .runge_kutta import Solver, Time, take_step
 from .system import Step, System, Values
 
 
@@ -15,7 +14,7 @@ class FixedSteps(eqx.Module):
     A traced `count` lets one compilation serve every step size, but only in forward mode.
     """
 
-    solver: diffrax.AbstractSolver = eqx.field(static=True)
+    solver: Solver = eqx.field(static=True)
     count: ArrayLike | None = None
 
     def init(self, system: System, y: Values, step: Step) -> None:
@@ -35,7 +34,7 @@ class FixedSteps(eqx.Module):
 
 
 def _between(
-    solver: diffrax.AbstractSolver,
+    solver: Solver,
     system: System,
     y: Values,
     step: Step,

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..model import dynamics
 from ..model.formula import Formula
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
@@ -19,8 +18,9 @@ from .diffrax_steps import DiffraxSteps
 from .jumps import find_jumps
 from .march import Course, Stepper, march
 from .mesh import Mesh, fewest_substeps, nodes
+from .negatives import negative_entry
 from .peaks import Range
-from .simulation import Fault, Simulation, first_negative
+from .simulation import Fault, Simulation
 from .solvers import UnrolledTsit5
 from .system import Moment, Operands, Reading, Step, System
 from .totals import final_totals, totalled
@@ -87,20 +87,6 @@ def scheduled_steps(system: System, schedule: Schedule, mesh: Mesh) -> Step:
         return schedule.held(system.problem, middle, Step(start, end, start).inside(middle))
 
     return mesh.steps(system.control(jax.vmap(held)(mesh.edges[:-1], mesh.edges[1:])))
-
-
-def negative_entry(
-    system: System, course: Course, lowest: Array, highest: Array
-) -> tuple[Array, Array]:
-    """The first entry of the state that went below zero, or -1, and whether an event did that."""
-    drained = dynamics.drained(system.spec)
-    if course.steps.event is None:
-        return first_negative(lowest, highest, drained), jnp.array(False)
-    xs = system.compartments(course.states)
-    emptied = (course.steps.event >= 0)[:, None] & (xs[1:] < xs[:-1]) & (xs[:-1] >= 0)
-    overdrawn = first_negative(jnp.where(emptied, xs[1:], 0.0).min(axis=0), highest, drained)
-    negative = first_negative(lowest, highest, drained)
-    return jnp.where(overdrawn >= 0, overdrawn, negative), overdrawn >= 0
 
 
 def run(

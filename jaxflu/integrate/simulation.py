@@ -188,13 +188,6 @@ def warn_unless_converged(result: AbstractTrajectory, stacklevel: int = 3) -> No
         warnings.warn(result.status, JaxfluWarning, stacklevel=stacklevel)
 
 
-def first_negative(lowest: Array, highest: Array, drained: np.ndarray) -> Int[Array, ""]:
-    """The first entry of the state that flows took below zero, or -1."""
-    jnp = jax.numpy
-    negative = drained & (lowest < -NEGATIVE_TOLERANCE * jnp.maximum(highest, 1e-6 * highest.max()))
-    return jnp.where(negative.any(), negative.argmax(), -1)
-
-
 class Simulation(AbstractTrajectory):
     """A model's course under given controls.
 

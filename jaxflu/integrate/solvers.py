@@ -1,34 +1,13 @@
-"""Diffrax solvers with their stages written out.
+"""Our own schemes as Diffrax solvers, and which of a user's solvers can be taken."""
 
-Diffrax's own Runge-Kutta solvers loop over their stages, which suits large systems. For a few
-compartments, straight-line code runs several times faster.
-"""
-
-from collections.abc import Callable, Sequence
-from typing import ClassVar, TypeAlias
+from collections.abc import Callable
+from typing import ClassVar
 
 import diffrax
-import jax
-import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import PyTree
 
 from ..errors import InputError
-
-Time: TypeAlias = Float[Array, ""] | float
-
-
-def _combine(
-    start: PyTree, h: ArrayLike, weights: Sequence[float], slopes: Sequence[PyTree]
-) -> PyTree:
-    used = [(float(w), slope) for w, slope in zip(weights, slopes, strict=False) if w]
-
-    def leaf(y: PyTree, *ks: PyTree) -> PyTree:
-        if len(ks) == 1:
-            return y + (used[0][0] * h) * ks[0]
-        terms = [weight * k for (weight, _), k in zip(used, ks, strict=True)]
-        return y + h * sum(terms[1:], terms[0])
-
-    return jax.tree.map(leaf, start, *(slope for _, slope in used))
+from .runge_kutta import CLASSICAL, TSITOURAS, Scheme
 
 
 class AbstractStateless(diffrax.AbstractSolver):
@@ -48,11 +27,7 @@ class _Unrolled(AbstractStateless):
         diffrax.ThirdOrderHermitePolynomialInterpolation
     )
 
-    # The Butcher tableau, without its first row.
-    rows: ClassVar[Sequence[Sequence[float]]]
-    times: ClassVar[Sequence[float]]
-    weights: ClassVar[Sequence[float]]
-    error_weights: ClassVar[Sequence[float]] = ()
+    scheme: ClassVar[Scheme]
 
     def step(
         self,
@@ -64,88 +39,26 @@ class _Unrolled(AbstractStateless):
         solver_state: PyTree,
         made_jump: PyTree,
     ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, PyTree]:
+        # Diffrax turns time about for a run backward, and tells that by the sign of the step.
         h = terms.contr(t0, t1)
-        slopes = [terms.vf(t0, y0, args)]
-        for row, time in zip(self.rows, self.times, strict=True):
-            y1 = _combine(y0, h, row, slopes)
-            slopes.append(terms.vf(t0 + float(time) * (t1 - t0), y1, args))
-        error = None
-        if self.error_weights:
-            # The last stage of the embedded pair was taken at the solution itself.
-            error = _combine(jax.tree.map(lambda _: 0.0, y0), h, self.error_weights, slopes)
-        else:
-            y1 = _combine(y0, h, self.weights, slopes)
-        k0, k1 = (jax.tree.map(lambda k: h * k, slopes[end]) for end in (0, -1))
-        return y1, error, {"y0": y0, "y1": y1, "k0": k0, "k1": k1}, None, diffrax.RESULTS.successful
+        stepped = self.scheme.step(lambda t, y: terms.vf(t, y, args), t0, t1, y0, h)
+        return *stepped, None, diffrax.RESULTS.successful
 
 
 class RK4(_Unrolled):
     """The classical Runge-Kutta method of order 4, for fixed steps."""
 
-    rows: ClassVar = ((1 / 2,), (0, 1 / 2), (0, 0, 1))
-    times: ClassVar = (1 / 2, 1 / 2, 1)
-    weights: ClassVar = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+    scheme: ClassVar = CLASSICAL
 
     def order(self, terms: PyTree) -> int:
         return 4
 
 
-class LoopedRK4(RK4):
-    """RK4 with a loop over its stages, whose higher derivatives compile several times faster."""
-
-    def step(
-        self,
-        terms: PyTree,
-        t0: PyTree,
-        t1: PyTree,
-        y0: PyTree,
-        args: PyTree,
-        solver_state: PyTree,
-        made_jump: PyTree,
-    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, PyTree]:
-        h = terms.contr(t0, t1)
-
-        def stage(
-            carry: tuple[PyTree, PyTree], shares: PyTree
-        ) -> tuple[tuple[PyTree, PyTree], None]:
-            time, ahead, weight = shares
-            slope = terms.vf(t0 + time * (t1 - t0), carry[0], args)
-            point = jax.tree.map(lambda y, k: y + (ahead * h) * k, y0, slope)
-            return (point, jax.tree.map(lambda y, k: y + (weight * h) * k, carry[1], slope)), None
-
-        shares = tuple(map(np.array, ((0, *self.times), (*self.times, 0), self.weights)))
-        (_, y1), _ = jax.lax.scan(stage, (y0, y0), shares)
-        return y1, None, {}, None, diffrax.RESULTS.successful
-
-
 class UnrolledTsit5(_Unrolled, diffrax.AbstractAdaptiveSolver):
-    """The pair of orders 5 and 4 of Tsitouras (2011), Comput. Math. Appl. 62, as in Diffrax."""
-
-    rows: ClassVar = tuple(tuple(row) for row in diffrax.Tsit5.tableau.a_lower)
-    times: ClassVar = tuple(diffrax.Tsit5.tableau.c)
-    error_weights: ClassVar = tuple(diffrax.Tsit5.tableau.b_error)
+    scheme: ClassVar = TSITOURAS
 
     def order(self, terms: PyTree) -> int:
         return 5
-
-
-def take_step(
-    solver: diffrax.AbstractSolver,
-    field: Callable[..., PyTree],
-    t0: Time,
-    t1: Time,
-    y: PyTree,
-    length: Time | None = None,
-) -> tuple[PyTree, PyTree, dict[str, PyTree]]:
-    """One step of dy/dt = field(t, y), its error estimate if it has one, and its dense output.
-
-    The solver starts afresh, since a control may have jumped since the step before. `length` is
-    t1 - t0 without its rounding error, which matters in the tiny steps around a jump.
-    """
-    origin, t0, t1 = (0.0, t0, t1) if length is None else (t0, 0.0, length)
-    term = diffrax.ODETerm(lambda t, y, _: field(t if length is None else origin + t, y))
-    state = solver.init(term, t0, t1, y, None)
-    return solver.step(term, t0, t1, y, None, state, False)[:3]
 
 
 def require_one_step_solver(solver: object) -> diffrax.AbstractSolver:

@@ -8,7 +8,7 @@ from jaxtyping import Array, PyTree
 
 from ...integrate.adaptive import AdaptiveSteps
 from ...integrate.march import Course, march
-from ...integrate.runs import negative_entry
+from ...integrate.negatives import negative_entry
 from ...integrate.thresholds import jumping_entries
 from ...model import dynamics
 from ..methods.interface import Found

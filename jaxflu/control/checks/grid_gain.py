@@ -43,6 +43,9 @@ def slopes(model: Transcription, found: Found) -> Slopes | None:
         return None
     system, steps = model.system(z.decisions), course.steps
 
+    # Traced once for both ends of the steps.
+    @jax.jit
+    @jax.vmap
     def slope(t: Array, y: Values, costate: Values, step: Step) -> Values:
         _, pull = jax.vjp(lambda u: system.field(t, y, step._replace(control=u)), step.control)
         return pull(costate)[0]
@@ -60,7 +63,7 @@ def slopes(model: Transcription, found: Found) -> Slopes | None:
         )
     lengths = (steps.end - steps.start)[:, None]
     starts, ends = (
-        _flat(model, jax.vmap(slope)(*side, steps)) * lengths
+        _flat(model, slope(*side, steps)) * lengths
         for side in zip((steps.start, steps.end), course.sides, costates, strict=True)
     )
 

@@ -72,17 +72,20 @@ def near(first: Unknown, second: Unknown, widths: Unknown) -> Bool[Array, "first
     """By the root mean square difference of each control and decision, as a share of its size."""
     xp = library(first.controls, second.controls)
 
-    def apart(a: Array, b: Array, width: Array, least: float) -> Array:
-        sizes = xp.maximum(xp.abs(a).max(axis=1)[:, None], xp.abs(b).max(axis=1)[None])
-        sizes = xp.where(xp.isfinite(width), sizes.clip(least * width, width), sizes)
-        squares = ((a[:, None] - b[None]) ** 2).sum(axis=2) / a.shape[1]
-        return (xp.sqrt(squares) / xp.where(sizes > 0, sizes, 1.0)).max(axis=2, initial=0.0)
+    def within(share: float, a: Array, b: Array, width: Array, least: float) -> Array:
+        def allowed(rows: Array) -> Array:
+            sizes = xp.abs(rows).max(axis=1)
+            sizes = xp.where(xp.isfinite(width), sizes.clip(least * width, width), sizes)
+            return (share * sizes) ** 2 * rows.shape[1]
 
-    by_controls = apart(first.controls, second.controls, widths.controls.max(axis=0), 0.02)
+        squares = ((a[:, None] - b[None]) ** 2).sum(axis=2)
+        return ((squares <= allowed(a)[:, None]) | (squares <= allowed(b)[None])).all(axis=2)
+
+    met = within(_NEAR, first.controls, second.controls, widths.controls.max(axis=0), 0.02)
     if not widths.decisions.size:
-        return by_controls < _NEAR
-    by_decisions = apart(first.decisions[:, None], second.decisions[:, None], widths.decisions, 0.2)
-    return xp.maximum(by_controls, 2 * by_decisions) < _NEAR
+        return met
+    decisions = first.decisions[:, None], second.decisions[:, None]
+    return met & within(_NEAR / 2, *decisions, widths.decisions, 0.2)
 
 
 def reached(found: Candidates, solved: Solved) -> Bool[HostOrDevice, " starts"]:

@@ -37,17 +37,23 @@ def broke_down(ends: Ends) -> Bool[Array, " starts"]:
     return ~jnp.isfinite(ends.merit) | blown_up
 
 
-def leading(ends: Ends, widths: Unknown) -> Bool[Array, " starts"]:
-    """The starts that have not met a better one."""
+def leading(ends: Ends) -> Bool[Array, " starts"]:
+    return ~broke_down(ends) & (ends.merit < dropped())
+
+
+def compared(ends: Ends, widths: Unknown) -> Ends:
+    """With the starts dropped that have met a better one."""
     merit, index = jnp.where(broke_down(ends), jnp.inf, ends.merit), np.arange(len(ends.merit))
     alike = jnp.abs(merit[:, None] - merit) <= _AS_DEAR * ends.cost_scale
     met = near(ends.unknown, ends.unknown, widths) | (alike & ends.settled & ends.settled[:, None])
     better = (merit < merit[:, None]) | ((merit == merit[:, None]) & (index < index[:, None]))
-    return (merit < dropped()) & ~(met & better).any(axis=1)
+    behind = jnp.isfinite(merit) & (met & better).any(axis=1)
+    return ends._replace(merit=jnp.where(behind, dropped(), ends.merit))
 
 
 def candidates(starts: Unknown, ends: Ends, widths: Unknown) -> Candidates:
-    broken, ahead = broke_down(ends), leading(ends, widths)
+    """From ends that have been `compared`."""
+    broken, ahead = broke_down(ends), leading(ends)
     # If the coarse steps are too long for the model, the starts are finished as they were.
     blind = broken[0] | (2 * broken.sum() > len(broken))
     order = jnp.argsort(jnp.where(broken, dropped(), jnp.where(ahead, ends.merit, jnp.inf)))

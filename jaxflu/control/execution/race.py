@@ -40,11 +40,11 @@ def _advanced(
 def _judged(ends: Ends, running: Array, widths: Unknown, last: Array) -> tuple[Array, Array]:
     """For one scenario, the merit of each start, and which go on. Unless this is the `last`
     attempt, the scenario is given up when one of its starts breaks down."""
-    broken, ahead = clusters.broke_down(ends), clusters.leading(ends, widths)
+    ends = clusters.compared(ends, widths)
+    broken, ahead = clusters.broke_down(ends), clusters.leading(ends)
     # Once all the starts have met, the solve can take over from the best of them.
     over = (ahead.sum() <= 1) | (~last & broken.any())
-    merit = jnp.where(ahead | broken, ends.merit, clusters.dropped())
-    return merit, running & ahead & ~ends.settled & ~over
+    return ends.merit, running & ahead & ~ends.settled & ~over
 
 
 def _not_begun(starts: Unknown) -> Ends:

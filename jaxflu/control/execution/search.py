@@ -104,6 +104,7 @@ class _Search:
             ends = race_in_turn(self.method, model, starts, widths, self.settings, last)
         else:
             ends = _in_turn(self.method, model, starts, widths, self.settings)
+            ends = clusters.compared(ends, widths)
         return clusters.candidates(_chosen(model, starts), ends, widths)
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from ...integrate.mesh import fewest_substeps
 from ...integrate.programs import reads
-from ...integrate.solvers import RK4, LoopedRK4
+from ...integrate.runge_kutta import CLASSICAL, CLASSICAL_LOOPED
 from ...integrate.system import Operands, System
 from ...model.problem import Problem, spec_of
 from ..lowering.form import Form
@@ -68,7 +68,8 @@ def transcribe(
     plan: Plan, problem: Problem, used: HostOrDevice, *, hessians: bool = False, flat: bool = True
 ) -> Transcription:
     """With `hessians`, the same steps come in the form that suits second derivatives."""
-    solver = plan.solver or (LoopedRK4() if hessians else RK4())
+    solver = getattr(plan.solver, "scheme", plan.solver) or CLASSICAL
+    solver = CLASSICAL_LOOPED if hessians and solver is CLASSICAL else solver
     substeps = plan.substeps or fewest_substeps(problem)
     resolution = Resolution(solver, substeps, plan.spare or 0, plan.moving)
     return Transcription(lowered(problem), problem, resolution, jnp.asarray(used), flat)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ...integrate.march import march
-from ...integrate.simulation import first_negative
+from ...integrate.negatives import first_negative
 from ...model.dynamics import drained
 from ...model.problem import Problem
 from ..checks.assess import compartment_error

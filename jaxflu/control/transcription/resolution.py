@@ -2,18 +2,18 @@
 
 from typing import NamedTuple
 
-import diffrax
 from jaxtyping import Array, PyTree
 
 from ...integrate.jumps import Jumps, find_jumps, may_read_time
 from ...integrate.mesh import Demand, Mesh, nodes
+from ...integrate.runge_kutta import Solver
 from ...integrate.system import Moment, Operands, System
 from ...model.problem import spec_of
 from ..lowering.form import as_written
 
 
 class Resolution(NamedTuple):
-    solver: diffrax.AbstractSolver
+    solver: Solver
     # Regular steps to an interval, and spare ones for the jumps in it.
     substeps: int
     spare: int = 0

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ...integrate.fixed import FixedSteps
 from ...integrate.march import Course, advance, march
 from ...integrate.programs import reads
-from ...integrate.solvers import RK4, LoopedRK4
+from ...integrate.runge_kutta import CLASSICAL, CLASSICAL_LOOPED
 from ...integrate.system import Named, Step, System, Values
 from ..lowering.form import previous
 from .program import Evaluation, Unknown
@@ -138,7 +138,7 @@ class Stages:
         self, system: System, y: Values, control: Array, steps: Step, *, hessians: bool = False
     ) -> Course:
         solver = self.model.resolution.solver
-        stepper = FixedSteps(LoopedRK4() if hessians and type(solver) is RK4 else solver)
+        stepper = FixedSteps(CLASSICAL_LOOPED if hessians and solver is CLASSICAL else solver)
         steps = steps._replace(control=jnp.broadcast_to(control, steps.control.shape))
         if self.steps_each > 1:
             return march(system, stepper, steps, y)
