@@ -107,6 +107,27 @@ def on_another_core() -> contextlib.AbstractContextManager[None]:
     return xla_client.execution_stream_id(threading.get_native_id())
 
 
+def on_device(tree: PyTree) -> PyTree:
+    """With JAX's arrays for NumPy's, which must not change afterwards. For many small ones,
+    `jax.device_put` takes ten times as long."""
+    if config.default_device.value is not None:
+        return jax.device_put(tree)
+    leaves, structure = jax.tree.flatten(tree)
+    devices = jax.local_devices()[:1]
+    sharding = jax.sharding.SingleDeviceSharding(devices[0])
+
+    def put(leaf: np.ndarray) -> Array:
+        kind = _kind(leaf.shape, leaf.dtype, config.enable_x64.value)
+        return xla_client.batched_device_put(kind, sharding, [leaf], devices, False)
+
+    return structure.unflatten([put(x) if isinstance(x, np.ndarray) else x for x in leaves])
+
+
+@functools.lru_cache(maxsize=256)
+def _kind(shape: tuple[int, ...], dtype: np.dtype, x64: bool) -> core.ShapedArray:
+    return core.ShapedArray(shape, jax.dtypes.canonicalize_dtype(dtype))
+
+
 def computed_once(values: PyTree, moving: ArrayLike) -> PyTree:
     """The same values, which XLA then stores, where it would compute them again for each use.
 

@@ -137,12 +137,6 @@ def stored(parts: object, make: Callable[[], Made]) -> Made:
     return made
 
 
-def on_device(tree: PyTree) -> PyTree:
-    """With JAX's arrays for NumPy's. One program makes them all sooner than `device_put` does."""
-    leaves, structure = jax.tree.flatten(tree)
-    return jax.tree.unflatten(structure, stored_call("on_device", lambda: list, leaves))
-
-
 def is_debugging() -> bool:
     return any(getattr(jax.config, f"jax_{aid}") for aid in _DEBUGGING_AIDS)
 

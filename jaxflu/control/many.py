@@ -104,7 +104,7 @@ class _Batch:
             return self._together(plan, rows)
 
     def _is_native(self, plan: Plan) -> bool:
-        first = attempts(plan._replace(method=self.asked.method), self.problem)[0]
+        first = next(attempts(plan._replace(method=self.asked.method), self.problem))
         with while_compiling(lambda: searches(plan, self.problem) and self._searcher(*first)):
             return self._solver(plan) is not None
 

@@ -136,7 +136,7 @@ def _search_by_xla(
 def _begin(plan: Plan, problem: Problem, inputs: Inputs) -> tuple[Candidates, Solved | None]:
     """Search, and meanwhile solve from the guess if that is one short program."""
     require_room(plan, problem)
-    last, slow = attempts(plan, problem)[0][1], is_slow(plan, problem)
+    last, slow = next(attempts(plan, problem))[1], is_slow(plan, problem)
 
     def solve() -> Callable[[], Solved]:
         return prepared_solve(plan._replace(starts=None), problem, inputs)

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Literal
 import jax
 import numpy as np
 
-from .._compat import is_traced
-from ..cache import on_device
+from .._compat import is_traced, on_device
 from ..errors import InputError, JaxfluWarning, shorten
 from ..integrate.simulate import simulate_unchecked
 from ..integrate.simulation import warn_unless_converged, with_problem

@@ -78,6 +78,12 @@ class Loaded:
         self._run, self._code = _SIGNATURE(self._library["run"]), code
         self._outputs = offsets(code.outputs)[-1]
 
+    def once(self, inputs: Float[np.ndarray, " inputs"]) -> Float[np.ndarray, " outputs"]:
+        """For a program of one lane."""
+        outputs, scratch = np.empty(self._outputs), np.empty(self._code.scratch_bytes // 8 + 8)
+        self._run(_address(inputs), _address(outputs), (_address(scratch) + 63) & -64, 1)
+        return outputs
+
     def __call__(self, rows: Float[np.ndarray, "rows inputs"]) -> Float[np.ndarray, "rows outputs"]:
         (_, lanes, scratch_bytes, _), (count, size) = self._code, rows.shape
         blocks = -(-count // lanes)
@@ -86,11 +92,15 @@ class Loaded:
         inputs, outputs = _aligned(blocks, size, lanes), _aligned(blocks, self._outputs, lanes)
         inputs[:] = padded.reshape(blocks, lanes, size).swapaxes(1, 2)
         scratch = _aligned(scratch_bytes // 8)
-        self._run(inputs.ctypes.data, outputs.ctypes.data, scratch.ctypes.data, blocks)
+        self._run(*map(_address, (inputs, outputs, scratch)), blocks)
         return outputs.swapaxes(1, 2).reshape(blocks * lanes, self._outputs)[:count]
 
 
 def _aligned(*shape: int) -> np.ndarray:
     """An array that starts a line of the processor's cache."""
     memory = np.empty(math.prod(shape) + 8)
-    return memory[-memory.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
+    return memory[-_address(memory) % 64 // 8 :][: math.prod(shape)].reshape(shape)
+
+
+def _address(array: np.ndarray) -> int:
+    return array.__array_interface__["data"][0]

@@ -23,15 +23,15 @@ class _Program:
     def __init__(self, code: Code, outline: PyTree) -> None:
         self.run, self._result = Loaded(code), jax.tree.structure(outline)
         places = itertools.starmap(slice, itertools.pairwise(offsets(code.outputs)))
-        self._parts = list(zip(places, code.outputs, strict=True))
+        self._parts = list(zip(places, (shape for shape, _ in code.outputs), strict=True))
+        self._casts = [(i, dtype) for i, (_, dtype) in enumerate(code.outputs) if dtype != float]
 
     def tree(self, flat: Float[np.ndarray, "*rows outputs"]) -> PyTree:
         rows = flat.shape[:-1]
-        leaves = [
-            flat[..., place].astype(dtype).reshape(rows + shape)
-            for place, (shape, dtype) in self._parts
-        ]
-        return jax.tree.unflatten(self._result, leaves)
+        leaves = [flat[..., place].reshape(rows + shape) for place, shape in self._parts]
+        for index, dtype in self._casts:
+            leaves[index] = leaves[index].astype(dtype)
+        return self._result.unflatten(leaves)
 
 
 def compiled_for_rows(
@@ -62,7 +62,8 @@ def prepared_call(
     leaves, structure = _flattened(arguments)
     if not (program := _program(key, build, leaves, structure, side_by_side=False)):
         return None
-    return lambda: program.tree(program.run(_joined(leaves)[None])[0])
+    inputs = _joined(leaves)
+    return lambda: program.tree(program.run.once(inputs))
 
 
 def _flattened(tree: PyTree) -> tuple[list[np.ndarray], PyTreeDef]:

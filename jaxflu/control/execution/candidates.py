@@ -1,7 +1,7 @@
 """The guesses that a search hands on, and the choice among the solves that finish them."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import jax
@@ -51,15 +51,16 @@ class Candidates(NamedTuple):
     widths: Unknown
 
 
-def attempts(plan: Plan, problem: Problem) -> list[tuple[Plan, np.ndarray]]:
+def attempts(plan: Plan, problem: Problem) -> Iterator[tuple[Plan, np.ndarray]]:
     """The plans to search with for as long as a start breaks down, and whether each is the last.
 
     A strong control can make the model too fast for steps that suit a weak one.
     """
     substeps, values = plan.substeps or fewest_substeps(problem), size.values(plan, problem)
     factors = [factor for factor in _FINER if factor * values <= _MOST_SEARCHED_VALUES]
-    plans = [plan, *(plan._replace(substeps=factor * substeps) for factor in factors)]
-    return [(each, np.asarray(each is plans[-1])) for each in plans]
+    yield plan, np.asarray(not factors)
+    for factor in factors:
+        yield plan._replace(substeps=factor * substeps), np.asarray(factor == factors[-1])
 
 
 def on_intervals(controls: Float[Array, "*rows coarse m"], intervals: int) -> Array:

@@ -244,6 +244,7 @@ class Transcription:
         weights = system.integrals(jax.tree.map(lambda leaf: leaf[-1], point.costates))
         layout = self.spec.control_layout
 
+        @jax.jit
         def diagonal(y: Values, costate: Values, step: Step) -> Array:
             def hamiltonian(u: Array) -> Array:
                 t, prices = (step.start + step.end) / 2, system.named(costate)
@@ -254,7 +255,11 @@ class Transcription:
                 )
 
             u = layout.pack(step.control) if isinstance(step.control, Mapping) else step.control
-            return jnp.sum(jax.hessian(hamiltonian)(u) * np.eye(layout.size), axis=0)
+
+            def bend(way: Array) -> Array:
+                return jax.jvp(lambda u: jax.jvp(hamiltonian, (u,), (way,))[1], (u,), (way,))[1]
+
+            return jax.vmap(bend)(jnp.eye(layout.size))
 
         rows = (point.course.states, point.costates, point.course.steps)
         rows = jax.tree.map(lambda leaf: leaf[: self.intervals * each : each], rows)
