@@ -120,7 +120,8 @@ def on_device(tree: PyTree) -> PyTree:
         kind = _kind(leaf.shape, leaf.dtype, config.enable_x64.value)
         return xla_client.batched_device_put(kind, sharding, [leaf], devices, False)
 
-    return structure.unflatten([put(x) if isinstance(x, np.ndarray) else x for x in leaves])
+    leaves = [put(each) if isinstance(each, np.ndarray) else each for each in leaves]
+    return jax.tree.unflatten(structure, leaves)
 
 
 @functools.lru_cache(maxsize=256)

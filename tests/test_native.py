@@ -82,6 +82,14 @@ def test_elementary_functions_keep_every_digit(name):
         assert np.max(np.abs(found - exact) / np.spacing(np.abs(found))) < 1.5
 
 
+@pytest.mark.parametrize("length", [17, 2000, 2001])
+def test_a_sum_of_logarithms(length):
+    rows = np.exp(np.random.default_rng(0).uniform(-600, 600, (9, length)))
+    rows[1], rows[2] = 1.414, 0.7072
+    rows[3:7, 5], rows[7, :2] = (0.0, np.inf, -1.0, np.nan), (0.0, np.inf)
+    assert_as_xla(lambda x: jnp.log(x).sum(), rows)
+
+
 def random_step(random, x, pool):
     """One operation that suits the array, as a function of the arrays so far."""
     axis, other = int(random.integers(x.ndim)), random.integers(len(pool))
@@ -211,6 +219,23 @@ def test_a_solve_gives_jax_arrays_and_leaves_the_processor_as_it_was(known):
     arrays = jax.tree.leaves((solution.states, solution.objective, solution.checks))
     assert all(isinstance(each, jax.Array) for each in arrays)
     assert np.float64(1e-300) * 1e-20 > 0
+
+
+@pytest.mark.slow
+def test_a_constrained_program_hardly_grows_with_the_steps_to_an_interval(known, monkeypatch):
+    lengths, compiled = [], programs.compiled
+    monkeypatch.setenv("JAXFLU_CACHE", "")
+
+    def counted(module):
+        lengths.append(module.text.count("\n"))
+        return compiled(module)
+
+    monkeypatch.setattr(programs, "compiled", counted)
+    problem = known("flatten-curve").set(intervals=21)
+    few, many = (jf.solve(problem, starts=1, substeps=count) for count in (41, 301))
+    assert few.converged and many.converged
+    assert many.objective == pytest.approx(float(few.objective), rel=1e-4)
+    assert len(lengths) == 2 and lengths[1] < 1.1 * lengths[0]
 
 
 @pytest.mark.slow

@@ -152,8 +152,8 @@ class _Batch:
         retries, lost = defaultdict(list), []
         for index in np.unique(owners[~every.solution.converged]).tolist():
             failed = np.flatnonzero((owners == index) & ~every.solution.converged)[0]
-            retry = next_plan(self.asked, plan, self.problem, _rows(every, failed))
-            if retry and self._scenario(rows[index]):
+            scenario = self._scenario(rows[index])
+            if retry := scenario and next_plan(self.asked, plan, scenario, _rows(every, failed)):
                 retries[retry].append(index)
             elif not best.solution.converged[index]:
                 lost.append(index)

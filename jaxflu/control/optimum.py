@@ -1,6 +1,5 @@
 """The best optimum that can be found: search, finish each candidate, and keep the best."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -8,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._compat import is_traced, is_transforming, on_another_core
-from ..effort import in_background, while_compiling
+from .._compat import is_traced, is_transforming
+from ..effort import while_compiling
 from ..integrate.jumps import may_read_time
 from ..integrate.mesh import fewest_substeps
 from ..model.base import replaced
@@ -24,12 +23,12 @@ from .execution.candidates import (
     with_spread,
 )
 from .execution.memory import require_room
-from .execution.programs import call, prepared, prepared_natively, prepared_solve
-from .execution.size import is_large, is_slow
+from .execution.programs import call, prepared, prepared_natively, prepared_solve, started_solve
+from .execution.size import compiles_soon, is_large, is_slow
 from .levels.search import best_schedule
 from .methods.driver import blank
 from .options import Inputs, Plan, no_guess
-from .retries import solve_with_retries, with_fewest_steps
+from .retries import solve_with_retries, with_fewest_steps, with_stable_steps
 from .solution import Code, Solved
 from .timing import may_have_kinks
 from .transcription.program import Unknown
@@ -77,7 +76,7 @@ def with_spare_steps(plan: Plan, problem: Problem) -> Plan:
 
 
 def _possible_jumps(plan: Plan, problem: Problem) -> int:
-    # Traced code loads Diffrax in any case.
+    # A stored solve does without the solvers' modules.
     from .execution.kernel import count_jumps
 
     found = []
@@ -101,9 +100,7 @@ def _search(
     """With finer steps where a start breaks down. `begun` is the first attempt of a solve's first
     search, which stops if most starts break down, and leaves the steps to the solve."""
     for index, (attempt, last) in enumerate(attempts(plan, problem)):
-        found = (
-            begun if begun and not index else _search_program(attempt, problem, inputs, last)()()
-        )
+        found = begun if begun and not index else _search_program(attempt, problem, inputs, last)()
         if not found.broken or (found.blind and begun):
             break
     return found
@@ -111,19 +108,12 @@ def _search(
 
 def _search_program(
     plan: Plan, problem: Problem, inputs: Inputs, last: np.ndarray
-) -> Callable[[], Callable[[], Candidates]]:
-    """A call of it starts the search on another core, and gives what waits for the result."""
+) -> Callable[[], Candidates]:
     arguments = plan, problem, inputs, last, Scenarios({}, inputs.used)
     if own := prepared_natively("search.search_row", *arguments):
-        return functools.partial(in_background, own)
+        return own
     program = _search_by_xla(plan, problem, inputs, last)
-
-    def start() -> Callable[[], Candidates]:
-        with on_another_core():
-            rows = program()
-        return lambda: jax.tree.map(lambda leaf: np.asarray(leaf)[0], rows)
-
-    return start
+    return lambda: jax.tree.map(lambda leaf: np.asarray(leaf)[0], program())
 
 
 def _search_by_xla(
@@ -134,18 +124,15 @@ def _search_by_xla(
 
 
 def _begin(plan: Plan, problem: Problem, inputs: Inputs) -> tuple[Candidates, Solved | None]:
-    """Search, and meanwhile solve from the guess if that is one short program."""
+    """Search, and meanwhile solve from the guess on another core if that is one short program."""
     require_room(plan, problem)
-    last, slow = next(attempts(plan, problem))[1], is_slow(plan, problem)
-
-    def solve() -> Callable[[], Solved]:
-        return prepared_solve(plan._replace(starts=None), problem, inputs)
-
+    alone = is_slow(plan, problem) or may_have_kinks(plan, problem)
+    arguments = plan._replace(starts=None), problem, inputs
     # The search takes the longer to compile, so it goes first.
-    with while_compiling(lambda: slow or solve()):
-        searching = _search_program(plan, problem, inputs, last)()
-    solved = None if slow or may_have_kinks(plan, problem) else solve()()
-    return searching(), solved
+    with while_compiling(lambda: is_slow(plan, problem) or prepared_solve(*arguments)):
+        search = _search_program(plan, problem, inputs, next(attempts(plan, problem))[1])
+    solving = None if alone else started_solve(*arguments)
+    return _search(plan, problem, inputs, search()), solving() if solving else None
 
 
 def _candidate(found: Candidates, index: int | Array, intervals: int) -> Unknown:
@@ -154,10 +141,11 @@ def _candidate(found: Candidates, index: int | Array, intervals: int) -> Unknown
 
 
 def _with_retries(asked: Plan, plan: Plan, problem: Problem, inputs: Inputs) -> tuple[Plan, Solved]:
+    if not (plan.substeps or is_large(plan, problem) or compiles_soon(problem)):
+        plan = with_stable_steps(plan, problem)
     if not searches(plan, problem):
         return solve_with_retries(asked, with_fewest_steps(plan, problem, inputs), problem, inputs)
-    searching, begun = _begin(plan, problem, inputs)
-    found = _search(plan, problem, inputs, searching)
+    found, begun = _begin(plan, problem, inputs)
     best = _Best(asked, plan, problem, inputs)
     # Where the search saw nothing, a solve first finds the steps that the model needs.
     own_first = bool(found.blind) or any(np.isfinite(leaf).any() for leaf in inputs.guess)

@@ -43,6 +43,9 @@ class Plan(NamedTuple):
     # As in `Resolution`.
     spare: int | None = None
     moving: bool = False
+    stages_by_step: bool = False
+    # Whether longer steps than these would be unstable.
+    stiff: bool = False
     # The most jumps that the problem can have.
     jumps: int = 0
     # For one policy in many scenarios.
@@ -94,7 +97,7 @@ def prepare(
     _require("relaxation", relaxation, 1e-9, 1)
     _require("substeps", substeps, 1, MAX_STEPS // problem.intervals, whole=True)
     if solver is not None:
-        # These two keep Diffrax and Optax unloaded for a solve that is stored.
+        # These two keep Diffrax and Optax unloaded for a solve that needs neither.
         from ..integrate.solvers import require_explicit_solver
 
         require_explicit_solver(solver)

@@ -22,6 +22,34 @@ from .transcription.program import Unknown
 _MAX_REFINED_ENTRIES = 4_000_000
 # A method that has met a kink would spend all its iterations there.
 _ITERATIONS_BEFORE_CELLS = 50
+# RK4 is stable for a step of up to 2.8 times the time scale of the fastest rate, and damps it well
+# up to this many. The rest leaves room for that rate to rise.
+_STABLE, _WELL_DAMPED = 2.9, 2.0
+
+
+def with_stable_steps(plan: Plan, problem: Problem) -> Plan:
+    """With enough steps for the model's rates at its start, if the plan's own would be unstable.
+
+    Asking takes a fraction of the time that compiling a solve with too few steps would.
+    """
+    # It would be no guide to another solver.
+    if plan.solver is not None or plan.risk is not None:
+        return plan
+    substeps = plan.substeps or fewest_substeps(problem)
+    with compiled_for("once"):
+        rate = float(call("stiffness.fastest_rate", Plan(), problem))
+        if not _STABLE * substeps < rate < _WELL_DAMPED * _most_substeps(problem):
+            return plan
+        if not call("stiffness.blows_up", plan, problem):
+            return plan
+    # Few different counts, so that problems that are alike share a program.
+    wanted = substeps * 2 ** math.ceil(math.log2(rate / substeps / _WELL_DAMPED))
+    return plan._replace(substeps=min(wanted, _most_substeps(problem)), stiff=True)
+
+
+def _most_substeps(problem: Problem) -> int:
+    steps = min(MAX_STEPS // 4, _MAX_REFINED_ENTRIES // spec_of(problem).state_layout.size)
+    return steps // problem.intervals
 
 
 def with_fewest_steps(plan: Plan, problem: Problem, inputs: Inputs) -> Plan:
@@ -104,6 +132,8 @@ def next_plan(asked: Plan, plan: Plan, problem: Problem, solved: Solved) -> Plan
         return other if swept else None
     if asked.substeps or code not in (Code.NOT_FINITE, Code.INACCURATE, Code.CONSTRAINT_ESCAPES):
         return None
+    if code == Code.NOT_FINITE and (stable := with_stable_steps(plan, problem)) != plan:
+        return stable
     factor = 8
     if code == Code.CONSTRAINT_ESCAPES:
         factor = 4
@@ -111,9 +141,8 @@ def next_plan(asked: Plan, plan: Plan, problem: Problem, solved: Solved) -> Plan
             return None
     elif (error := float(solution.checks["integration"])) < 0.1:
         factor = 2 ** math.ceil(math.log2(2 * error / INTEGRATION_TOLERANCE) / _order(plan))
-    steps = min(MAX_STEPS // 4, _MAX_REFINED_ENTRIES // spec_of(problem).state_layout.size)
-    finer = min(substeps * factor, steps // problem.intervals)
-    return plan._replace(substeps=finer) if finer >= 2 * substeps else None
+    finer = min(substeps * factor, _most_substeps(problem))
+    return plan._replace(substeps=finer, stiff=False) if finer >= 2 * substeps else None
 
 
 def _order(plan: Plan) -> int:

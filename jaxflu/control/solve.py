@@ -103,7 +103,7 @@ def solve(
             )
         if not differentiated:
             return find_optimum(plan, problem, inputs)[1].solution
-        # This loads Diffrax, which a stored solve does without.
+        # This loads the solvers, which a stored solve does without.
         from .derivatives import differentiable, require_no_captured_derivative
 
         require_no_captured_derivative(problem)

@@ -15,6 +15,7 @@ from .. import cache
 from .._compat import plain_program
 from ..effort import wait_for
 from .assembly import Vectors
+from .graph import REAL
 from .lowering import Type, lowered, offsets
 from .machine import Code, Loaded, compiled, is_supported, widest
 
@@ -24,14 +25,14 @@ class _Program:
         self.run, self._result = Loaded(code), jax.tree.structure(outline)
         places = itertools.starmap(slice, itertools.pairwise(offsets(code.outputs)))
         self._parts = list(zip(places, (shape for shape, _ in code.outputs), strict=True))
-        self._casts = [(i, dtype) for i, (_, dtype) in enumerate(code.outputs) if dtype != float]
+        self._casts = [(i, dtype) for i, (_, dtype) in enumerate(code.outputs) if dtype != REAL]
 
     def tree(self, flat: Float[np.ndarray, "*rows outputs"]) -> PyTree:
         rows = flat.shape[:-1]
         leaves = [flat[..., place].reshape(rows + shape) for place, shape in self._parts]
         for index, dtype in self._casts:
             leaves[index] = leaves[index].astype(dtype)
-        return self._result.unflatten(leaves)
+        return jax.tree.unflatten(self._result, leaves)
 
 
 def compiled_for_rows(

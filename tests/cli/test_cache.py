@@ -133,10 +133,11 @@ jax.jit(lambda x: x + 2)(1.0)
 
 
 @pytest.mark.slow
-def test_a_script_that_solves_again_neither_traces_nor_loads_diffrax():
+def test_a_script_does_without_diffrax_and_a_second_run_without_tracing():
     script = (
         "import sys, jaxflu as jf; solution = jf.solve(jf.load('h1n1-vaccination')); "
-        "print(solution.objective, 'diffrax' in sys.modules)"
+        "print(solution.objective, 'jaxflu.control.execution.kernel' in sys.modules); "
+        "assert 'diffrax' not in sys.modules"
     )
     words = [sys.executable, "-c", script]
     first, again = (subprocess.check_output(words, text=True).split() for _ in range(2))

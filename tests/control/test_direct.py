@@ -91,6 +91,16 @@ def beds(known):
     return known("flatten-curve", {"<= 0.1": "<= beds", "[parameters]": "[parameters]\nbeds=0.1"})
 
 
+def test_a_limit_that_barely_binds_is_worth_far_more_than_the_cost(beds):
+    # Without a lockdown, the peak is 1 - (1 + log(0.99 R0))/R0.
+    peak = 1 - (1 + np.log(0.99 * 2)) / 2
+    near, nearer = (jf.solve(beds.set(beds=peak - short)) for short in (2e-4, 1e-4))
+    assert near.converged and nearer.converged
+    slope = float(nearer.objective - near.objective) / 1e-4
+    assert nearer.constraints["beds"]["shadow_price"] == pytest.approx(slope, rel=0.01)
+    assert -slope * peak > 1000 * nearer.objective
+
+
 def test_a_limit_at_all_times(beds):
     solution = jf.solve(beds)
     t, infected = np.asarray(solution.ts), np.asarray(solution.states["I"])
@@ -170,7 +180,8 @@ def test_several_starts_keep_the_best_and_report_disagreement():
         ("final(3*last)", "final(unread)"),
     ],
 )
-def test_a_newton_step_is_exact_whichever_states_are_read(ending, once):
+@pytest.mark.parametrize("by_step", [False, True])
+def test_a_newton_step_is_exact_whichever_states_are_read(ending, once, by_step):
     problem = jf.Problem(
         horizon=2,
         intervals=4,
@@ -184,7 +195,9 @@ def test_a_newton_step_is_exact_whichever_states_are_read(ending, once):
 
     @jax.jit
     def steps(problem):
-        model = transcribe(Plan(substeps=2, spare=2), problem, np.ones(1, bool))
+        model = transcribe(
+            Plan(substeps=2, spare=2, stages_by_step=by_step), problem, np.ones(1, bool)
+        )
         z = Unknown(jnp.linspace(0.2, 0.5, 4)[:, None], jnp.zeros(0))
         prices, ones = jnp.full(model.equality.shape, 0.1), jnp.ones(4)
         point, found = model.evaluate(model.rollout(z), z, prices), []

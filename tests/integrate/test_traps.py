@@ -8,6 +8,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxflu as jf
+from jaxflu.integrate.runge_kutta import TSITOURAS, take_step
 
 
 def test_a_seasonal_trough(known):
@@ -135,6 +136,23 @@ def test_fixed_steps_are_checked():
     fine = jf.simulate(GROWTH, solver=jf.RK4(), substeps=10)
     assert fine.status == "converged"
     assert fine.states["S"][-1] == pytest.approx(exact.y[0, -1], rel=1e-4)
+
+
+def test_our_tsit5_takes_the_same_step_as_diffrax():
+    def field(t, y):
+        return jnp.sin(t * y[::-1]) - y
+
+    ours, theirs = (
+        take_step(each, field, 0.5, 1.2, jnp.array([1.0, 2.0]))[:2]
+        for each in (TSITOURAS, diffrax.Tsit5())
+    )
+    np.testing.assert_allclose(ours, theirs, atol=1e-14)
+
+
+def test_rk4_runs_backward_in_diffrax():
+    term = diffrax.ODETerm(lambda t, y, _: t * y)
+    solution = diffrax.diffeqsolve(term, jf.RK4(), 1.0, 0.0, -0.01, jnp.array(1.0))
+    assert solution.ys[0] == pytest.approx(np.exp(-0.5), rel=1e-9)
 
 
 REFUSED = (

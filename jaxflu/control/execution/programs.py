@@ -8,9 +8,9 @@ import jax
 from jaxtyping import PyTree
 
 from ... import native
-from ..._compat import is_traced
+from ..._compat import is_traced, on_another_core
 from ...cache import prepared_call
-from ...effort import options_for
+from ...effort import in_background, options_for
 from ...model.problem import Problem
 from ..options import Inputs, Plan
 from ..solution import Solved
@@ -20,7 +20,7 @@ from .size import size_of, suits_native_code
 def call(name: str, plan: Plan, problem: Problem, *arguments: PyTree) -> PyTree:
     """`name` is a module beside this one and a function in it, which takes the other arguments.
 
-    The module is imported only if there is no stored program, since it loads Diffrax.
+    The module is imported only if there is no stored program, since it loads the solvers.
     """
     return prepared(name, plan, problem, *arguments)()
 
@@ -46,7 +46,7 @@ def prepared_natively(
     """
     if not suits_native_code(plan, problem):
         return None
-    build = functools.partial(_with_plan, name, plan)
+    build = functools.partial(_with_plan, name, plan._replace(stages_by_step=True))
     return native.prepared_call((name, plan), build, (problem, *arguments))
 
 
@@ -57,13 +57,24 @@ def for_rows(
     number of rows like these."""
     if not suits_native_code(plan, problem):
         return None
-    build = functools.partial(_with_plan, name, plan)
+    build = functools.partial(_with_plan, name, plan._replace(stages_by_step=True))
     return native.compiled_for_rows((name, plan), build, (problem, *arguments), rows)
 
 
 def prepared_solve(plan: Plan, problem: Problem, inputs: Inputs) -> Callable[[], Solved]:
     arguments = "kernel.solve_once", plan, problem, inputs
     return prepared_natively(*arguments) or prepared(*arguments)
+
+
+def started_solve(plan: Plan, problem: Problem, inputs: Inputs) -> Callable[[], Solved]:
+    """Starts the solve on another core. The result waits for it."""
+    arguments = "kernel.solve_once", plan, problem, inputs
+    if own := prepared_natively(*arguments):
+        return in_background(own)
+    program = prepared(*arguments)
+    with on_another_core():
+        solved = program()
+    return lambda: solved
 
 
 def _with_plan(name: str, plan: Plan) -> Callable[..., PyTree]:

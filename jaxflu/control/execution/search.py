@@ -115,7 +115,7 @@ def _coarsened(plan: Plan, problem: Problem) -> tuple[Plan, Problem]:
     # A jump that no step ends at only blurs the search, but an event would be lost.
     room = spare * -(-fine // intervals)
     room = room if spec_of(problem).events else min(room, spare + 2)
-    substeps = -(-steps // (_COARSENING * intervals))
+    substeps = -(-steps // ((1 if plan.stiff else _COARSENING) * intervals))
     rough = plan._replace(substeps=substeps, spare=min(room, plan.jumps))
     return rough, restructured(problem, intervals=intervals)
 

@@ -71,7 +71,7 @@ def transcribe(
     solver = getattr(plan.solver, "scheme", plan.solver) or CLASSICAL
     solver = CLASSICAL_LOOPED if hessians and solver is CLASSICAL else solver
     substeps = plan.substeps or fewest_substeps(problem)
-    resolution = Resolution(solver, substeps, plan.spare or 0, plan.moving)
+    resolution = Resolution(solver, substeps, plan.spare or 0, plan.moving, plan.stages_by_step)
     return Transcription(lowered(problem), problem, resolution, jnp.asarray(used), flat)
 
 

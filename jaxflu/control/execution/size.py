@@ -18,6 +18,7 @@ _MANY_VALUES = 300_000
 _FEW_VALUES = 50_000
 # Native code has a line for each entry. Beyond this it takes long to compile, and gains little.
 _WIDEST_WRITTEN_OUT = 14
+_WIDEST_SOON_COMPILED = 11
 
 
 def width(problem: Problem) -> int:
@@ -77,6 +78,11 @@ def suits_native_code(plan: Plan, problem: Problem) -> bool:
     # The compiler loops along time, and so must be able to tell that axis by its length.
     narrow = width(problem) <= _WIDEST_WRITTEN_OUT and spec.intervals >= LONG
     return plain and narrow and _by_sweep_or_newton(plan) and not is_slow(plan, problem)
+
+
+def compiles_soon(problem: Problem) -> bool:
+    """Whether an attempt with too few steps would waste only seconds."""
+    return width(problem) <= _WIDEST_SOON_COMPILED
 
 
 def _by_sweep_or_newton(plan: Plan) -> bool:

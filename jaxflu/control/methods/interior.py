@@ -46,6 +46,7 @@ class _State(NamedTuple):
     first_scale: Array
     barrier: Array
     ceiling: Array
+    give: Array
     multipliers: Flat
     bound_multipliers: Sides
     damping: Array
@@ -73,9 +74,9 @@ class InteriorPoint(Method[_State]):
         zero, none, no = jnp.zeros(()), jnp.zeros(program.equality.shape), jnp.array(False)
         course, count = program.first_course, jnp.array(0)
         found = Found(guess, blank(program.evaluate, course, guess, none), none, zero, zero, count)
-        sides = jnp.zeros((2, len(guess.vector())))
+        sides, give = jnp.zeros((2, len(guess.vector()))), zero + _GIVE
         return _State(
-            found, guess, course, count, zero, zero, zero, none, sides, zero, count, no, no
+            found, guess, course, count, zero, zero, zero, give, none, sides, zero, count, no, no
         )
 
     def step(self, program: Program, state: _State, settings: Settings) -> _State:
@@ -128,7 +129,7 @@ class _Newton:
     def step(self, excess: Flat) -> _State:
         program, box, x, scales = self.program, self.box, self.x, self.program.scales
         z, point, priced, residual, cost_scale, _ = self.found
-        give = jnp.where(program.equality, 0.0, _GIVE * scales)
+        give = jnp.where(program.equality, 0.0, self.state.give * scales)
         excess -= give
         state = self._started(excess)
         mu, y, ceiling = state.barrier, state.multipliers, self._ceilings(state)
@@ -244,10 +245,24 @@ class _Newton:
         hopeless = ~jnp.isfinite(gain) | (state.failures > 12)
         # One `whole` Newton step makes up for a lower barrier, and a second would only confirm it.
         on_path = whole & ~pressed & (damping < 1e-4) & (gain <= 80 * self.count * mu)
+        finished = solved & (mu <= 2 * least) & ~raising
+        give = jnp.where(finished & ~pressed, self._affordable_give(state), state.give)
         return state._replace(
             barrier=jnp.where((settled | on_path) & ~raising, lowered, mu),
             ceiling=state.ceiling * jnp.where(raising, 30.0, 1.0),
-            finished=(solved & (mu <= 2 * least) & ~raising) | hopeless,
+            give=give,
+            finished=(finished & (give == state.give)) | hopeless,
+        )
+
+    def _affordable_give(self, state: _State) -> Array:
+        """A limit that barely binds is worth far more than the cost, and then so is its give."""
+        program, allowed = self.program, self.settings.tolerance * self.found.cost_scale
+        worth = jnp.where(program.equality, 0.0, state.multipliers) @ program.scales
+        # With less room than this, the barrier would distort the price of a budget of zero.
+        room = 100 * self.count * state.barrier
+        less = jnp.maximum(jnp.maximum(allowed / 20, room) / worth, 100 * self.eps)
+        return jnp.where(
+            (2 * state.give * worth > allowed) & (2 * less < state.give), less, state.give
         )
 
 

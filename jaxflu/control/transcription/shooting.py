@@ -91,7 +91,7 @@ class Transcription:
         return self._mesh or self._mesh_of(system)
 
     def _mesh_of(self, system: System) -> tuple[Mesh, Demand]:
-        _, substeps, spare, moving = self.resolution
+        _, substeps, spare, moving, _ = self.resolution
         return mesh_by_interval(system, substeps, spare, moving)
 
     def by_step(self, controls: Values) -> Values:

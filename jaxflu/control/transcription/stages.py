@@ -1,7 +1,7 @@
 """A transcription as a chain of stages, each of which reads only its own state and control.
 
-A stage is one step, or in a large problem one interval. Its state is that of the system, then the
-decisions, then the remembered controls' values on the stage before.
+A stage is one interval, or one step. Its state is that of the system, then the decisions, then the
+remembered controls' values on the stage before.
 """
 
 import dataclasses
@@ -24,11 +24,6 @@ from .shooting import Transcription
 
 State = Float[Array, " s"]
 
-# Stages of one step make a program whose length does not grow with the steps to an interval. But
-# each stage has its own matrices, which cost the cube of the width, and must all fit in memory.
-_WIDEST_BY_STEP = 20
-_MOST_ENTRIES_BY_STEP = 10_000_000
-
 
 class Stage(NamedTuple):
     steps: Step
@@ -43,13 +38,9 @@ class Stages:
         self.size = self._system.layout.size
         layout = model.spec.control_layout
         self._remembered = {name: layout.slices[name] for name in model.form.remembered}
-        width, steps = self.size + self.decisions + layout.size, model.rows.path_shape[0]
-        by_step = width <= _WIDEST_BY_STEP and steps * width**2 <= _MOST_ENTRIES_BY_STEP
-        self.steps_each = 1 if by_step else model.per_interval
-        self.count, self.per_interval = (
-            steps // self.steps_each,
-            model.per_interval // self.steps_each,
-        )
+        self.steps_each = 1 if model.resolution.stages_by_step else model.per_interval
+        self.per_interval = model.per_interval // self.steps_each
+        self.count = model.intervals * self.per_interval
         # The stages at which an interval's control is chosen. The others hold it.
         self.opening = np.arange(self.count) % self.per_interval == 0
 

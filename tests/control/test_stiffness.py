@@ -1,0 +1,59 @@
+"""The steps that a fast model needs, found without a solve for each guess at them."""
+
+import numpy as np
+import pytest
+
+import jaxflu as jf
+from jaxflu.control import retries
+from jaxflu.control.execution.programs import call
+from jaxflu.control.options import Plan
+
+
+def tracking(rates):
+    return jf.Problem(
+        horizon=300,
+        initial={"x": np.ones(len(rates))},
+        parameters={"k": rates},
+        controls={"u": [0, 1]},
+        equations={"x": "k*(u - x)"},
+        minimize=f"integral(sum((x - 1)^2)/{len(rates)} + u^2)",
+    )
+
+
+@pytest.mark.parametrize(
+    ("equations", "rate"),
+    [
+        ({"x": "-40*x", "y": "1e9*x - y"}, 40),
+        ({"x": "-40*x + 30*y", "y": "-30*x - 40*y"}, 50),
+        ({"x": "-3*x*y", "y": "0*y"}, 6),
+    ],
+)
+def test_the_fastest_rate_is_the_spectral_radius_whatever_the_units(equations, rate):
+    problem = jf.Problem(horizon=10, intervals=5, initial={"x": 1, "y": 2}, equations=equations)
+    assert call("stiffness.fastest_rate", Plan(), problem) == pytest.approx(2 * rate, rel=0.03)
+
+
+@pytest.mark.parametrize(("count", "attempts"), [(2, [1, 64]), (12, [64])])
+def test_a_stiff_model_goes_straight_to_stable_steps(count, attempts, monkeypatch):
+    taken, solve_once = [], retries.solve_once
+
+    def counted(plan, *arguments):
+        taken.append(plan.substeps or 1)
+        return solve_once(plan, *arguments)
+
+    monkeypatch.setattr(retries, "solve_once", counted)
+    solution = jf.solve(tracking(np.linspace(50, 100, count)), starts=1)
+    assert solution.converged and taken == attempts
+    np.testing.assert_allclose(solution.controls["u"][5:-5], 0.5, atol=1e-4)
+
+
+def test_a_rate_that_is_fast_only_at_the_start_takes_no_more_steps():
+    problem = jf.Problem(
+        horizon=300,
+        initial={"waiting": 0},
+        controls={"u": [0, 1]},
+        equations={"waiting": "2 - u - waiting/(waiting + 0.01)"},
+        minimize="integral(u^2 + waiting)",
+    )
+    assert call("stiffness.fastest_rate", Plan(), problem) == pytest.approx(100)
+    assert retries.with_stable_steps(Plan(), problem) == Plan()
