@@ -120,7 +120,7 @@ def on_device(tree: PyTree) -> PyTree:
         kind = _kind(leaf.shape, leaf.dtype, config.enable_x64.value)
         return xla_client.batched_device_put(kind, sharding, [leaf], devices, False)
 
-    leaves = [put(each) if isinstance(each, np.ndarray) else each for each in leaves]
+    leaves = [each if isinstance(each, jax.Array) else put(np.asarray(each)) for each in leaves]
     return jax.tree.unflatten(structure, leaves)
 
 

@@ -215,7 +215,7 @@ def test_a_second_run_loads_the_code_and_a_damaged_entry_is_compiled_again(tmp_p
 
 
 def test_a_solve_gives_jax_arrays_and_leaves_the_processor_as_it_was(known):
-    solution = jf.solve(known("hager"))
+    solution = jf.solve(known("hager"), starts=2)
     arrays = jax.tree.leaves((solution.states, solution.objective, solution.checks))
     assert all(isinstance(each, jax.Array) for each in arrays)
     assert np.float64(1e-300) * 1e-20 > 0

@@ -2,9 +2,8 @@
 
 import dataclasses
 from collections import OrderedDict
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,16 +13,17 @@ from ..model.formula import Formula
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
 from .adaptive import AdaptiveSteps
-from .diffrax_steps import DiffraxSteps
 from .jumps import find_jumps
 from .march import Course, Stepper, march
 from .mesh import Mesh, fewest_substeps, nodes
 from .negatives import negative_entry
 from .peaks import Range
 from .simulation import Fault, Simulation
-from .solvers import UnrolledTsit5
 from .system import Moment, Operands, Reading, Step, System
 from .totals import final_totals, totalled
+
+if TYPE_CHECKING:
+    import diffrax
 
 MOST_ATTEMPTS = 20_000
 # Fixed steps, and the steps that resolve a delay, must come this near to the truth.
@@ -35,10 +35,10 @@ _CHECK_TOLERANCE = 1e-7
 class Integration(NamedTuple):
     """How to integrate. It keys a compilation."""
 
-    solver: diffrax.AbstractSolver | None = None
+    solver: "diffrax.AbstractSolver | None" = None
     # Take this many steps an interval, with no error control.
     substeps: int | None = None
-    adjoint: diffrax.AbstractAdjoint | None = None
+    adjoint: "diffrax.AbstractAdjoint | None" = None
     # False takes the lighter loop, which is faster to compile and to batch.
     differentiable: bool = True
     # False keeps an array for each compartment, which suits `vmap`.
@@ -109,6 +109,10 @@ def run(
 
     watch, rough = Extremes(formulas), None
     if how.substeps or how.solver or how.differentiable:
+        # These load Diffrax, which a plain run does without.
+        from .diffrax_steps import DiffraxSteps
+        from .solvers import UnrolledTsit5
+
         solver, allowed = how.solver or UnrolledTsit5(), None if how.substeps else tolerance
         stepper: Stepper = DiffraxSteps(solver, allowed, how.most_attempts, watch, how.adjoint)
     else:

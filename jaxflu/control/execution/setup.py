@@ -68,7 +68,9 @@ def transcribe(
     plan: Plan, problem: Problem, used: HostOrDevice, *, hessians: bool = False, flat: bool = True
 ) -> Transcription:
     """With `hessians`, the same steps come in the form that suits second derivatives."""
-    solver = getattr(plan.solver, "scheme", plan.solver) or CLASSICAL
+    # Read from the class itself, since a user's subclass may take its steps in another way.
+    is_classical = vars(type(plan.solver)).get("scheme") is CLASSICAL
+    solver = CLASSICAL if is_classical or plan.solver is None else plan.solver
     solver = CLASSICAL_LOOPED if hessians and solver is CLASSICAL else solver
     substeps = plan.substeps or fewest_substeps(problem)
     resolution = Resolution(solver, substeps, plan.spare or 0, plan.moving, plan.stages_by_step)
