@@ -27,7 +27,11 @@ class _Unrolled(AbstractStateless):
         diffrax.ThirdOrderHermitePolynomialInterpolation
     )
 
-    scheme: ClassVar[Scheme]
+    # As in `Scheme`.
+    rows: ClassVar[tuple[tuple[float, ...], ...]]
+    times: ClassVar[tuple[float, ...]]
+    weights: ClassVar[tuple[float, ...]] = ()
+    error_weights: ClassVar[tuple[float, ...]] = ()
 
     def step(
         self,
@@ -41,21 +45,26 @@ class _Unrolled(AbstractStateless):
     ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, PyTree]:
         # Diffrax turns time about for a run backward, and tells that by the sign of the step.
         h = terms.contr(t0, t1)
-        stepped = self.scheme.step(lambda t, y: terms.vf(t, y, args), t0, t1, y0, h)
+        scheme = Scheme(self.rows, self.times, self.weights, self.error_weights)
+        stepped = scheme.step(lambda t, y: terms.vf(t, y, args), t0, t1, y0, h)
         return *stepped, None, diffrax.RESULTS.successful
 
 
 class RK4(_Unrolled):
     """The classical Runge-Kutta method of order 4, for fixed steps."""
 
-    scheme: ClassVar = CLASSICAL
+    rows: ClassVar = CLASSICAL.rows
+    times: ClassVar = CLASSICAL.times
+    weights: ClassVar = CLASSICAL.weights
 
     def order(self, terms: PyTree) -> int:
         return 4
 
 
 class UnrolledTsit5(_Unrolled, diffrax.AbstractAdaptiveSolver):
-    scheme: ClassVar = TSITOURAS
+    rows: ClassVar = TSITOURAS.rows
+    times: ClassVar = TSITOURAS.times
+    error_weights: ClassVar = TSITOURAS.error_weights
 
     def order(self, terms: PyTree) -> int:
         return 5

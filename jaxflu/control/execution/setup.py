@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from ...integrate.mesh import fewest_substeps
 from ...integrate.programs import reads
-from ...integrate.runge_kutta import CLASSICAL, CLASSICAL_LOOPED
+from ...integrate.runge_kutta import CLASSICAL, CLASSICAL_LOOPED, Solver
 from ...integrate.system import Operands, System
 from ...model.problem import Problem, spec_of
 from ..lowering.form import Form
@@ -68,13 +68,20 @@ def transcribe(
     plan: Plan, problem: Problem, used: HostOrDevice, *, hessians: bool = False, flat: bool = True
 ) -> Transcription:
     """With `hessians`, the same steps come in the form that suits second derivatives."""
-    # Read from the class itself, since a user's subclass may take its steps in another way.
-    is_classical = vars(type(plan.solver)).get("scheme") is CLASSICAL
-    solver = CLASSICAL if is_classical or plan.solver is None else plan.solver
+    solver = _solver(plan)
     solver = CLASSICAL_LOOPED if hessians and solver is CLASSICAL else solver
     substeps = plan.substeps or fewest_substeps(problem)
     resolution = Resolution(solver, substeps, plan.spare or 0, plan.moving, plan.stages_by_step)
     return Transcription(lowered(problem), problem, resolution, jnp.asarray(used), flat)
+
+
+def _solver(plan: Plan) -> Solver:
+    if plan.solver is None:
+        return CLASSICAL
+    # This loads Diffrax.
+    from ...integrate.solvers import RK4
+
+    return CLASSICAL if type(plan.solver) is RK4 else plan.solver
 
 
 def settings_for(method: Method, inputs: Inputs, warm: Array) -> Settings:
