@@ -7,7 +7,7 @@ import diffrax
 from jaxtyping import PyTree
 
 from ..errors import InputError
-from .runge_kutta import CLASSICAL, TSITOURAS, Scheme
+from .runge_kutta import CLASSICAL, TSITOURAS, Scheme, Solver
 
 
 class AbstractStateless(diffrax.AbstractSolver):
@@ -68,6 +68,18 @@ class UnrolledTsit5(_Unrolled, diffrax.AbstractAdaptiveSolver):
 
     def order(self, terms: PyTree) -> int:
         return 5
+
+
+def written_out(solver: diffrax.AbstractSolver) -> Solver:
+    """The same fixed steps as a `Scheme`, unless the solver takes them in a way of its own."""
+    if type(solver) is RK4:
+        return CLASSICAL
+    plain = type(solver).step is diffrax.AbstractRungeKutta.step
+    tableau = solver.tableau if plain and isinstance(solver, diffrax.AbstractERK) else None
+    if not isinstance(tableau, diffrax.ButcherTableau):
+        return solver
+    rows = tuple(tuple(row.tolist()) for row in tableau.a_lower)
+    return Scheme(rows, tuple(tableau.c.tolist()), tuple(tableau.b_sol.tolist()))
 
 
 def require_one_step_solver(solver: object) -> diffrax.AbstractSolver:

@@ -1,3 +1,4 @@
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -99,6 +100,14 @@ def test_a_limit_that_barely_binds_is_worth_far_more_than_the_cost(beds):
     slope = float(nearer.objective - near.objective) / 1e-4
     assert nearer.constraints["beds"]["shadow_price"] == pytest.approx(slope, rel=0.01)
     assert -slope * peak > 1000 * nearer.objective
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [diffrax.Tsit5(), diffrax.HalfSolver(diffrax.Heun())])
+def test_a_diffrax_solver_with_several_stages(beds, solver):
+    solution = jf.solve(beds, solver=solver, starts=1)
+    assert solution.converged
+    assert solution.objective == pytest.approx(2.338063, rel=1e-3)
 
 
 def test_a_limit_at_all_times(beds):

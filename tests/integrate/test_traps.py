@@ -8,7 +8,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxflu as jf
-from jaxflu.integrate.runge_kutta import TSITOURAS, take_step
+from jaxflu.integrate.runge_kutta import TSITOURAS, Scheme, take_step
+from jaxflu.integrate.solvers import written_out
 
 
 def test_a_seasonal_trough(known):
@@ -145,6 +146,17 @@ def test_our_tsit5_takes_the_same_step_as_diffrax():
     ours, theirs = (
         take_step(each, field, 0.5, 1.2, jnp.array([1.0, 2.0]))[:2]
         for each in (TSITOURAS, diffrax.Tsit5())
+    )
+    np.testing.assert_allclose(ours, theirs, atol=1e-14)
+
+
+@pytest.mark.parametrize("name", ["Heun", "Midpoint", "Ralston", "Bosh3", "Dopri5", "Dopri8"])
+def test_a_solver_that_is_written_out_takes_the_same_step(name):
+    solver = getattr(diffrax, name)()
+    assert isinstance(written_out(solver), Scheme)
+    ours, theirs = (
+        take_step(each, lambda t, y: jnp.sin(t * y[::-1]) - y, 0.5, 1.2, jnp.array([1.0, 2.0]))[0]
+        for each in (written_out(solver), solver)
     )
     np.testing.assert_allclose(ours, theirs, atol=1e-14)
 

@@ -79,9 +79,9 @@ def _solver(plan: Plan) -> Solver:
     if plan.solver is None:
         return CLASSICAL
     # This loads Diffrax.
-    from ...integrate.solvers import RK4
+    from ...integrate.solvers import written_out
 
-    return CLASSICAL if type(plan.solver) is RK4 else plan.solver
+    return written_out(plan.solver)
 
 
 def settings_for(method: Method, inputs: Inputs, warm: Array) -> Settings:

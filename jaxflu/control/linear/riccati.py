@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ...integrate.march import Course
+from ...integrate.runge_kutta import Scheme
 from ...lanes import lanewise
 from ...model.arrays import Value
 from ..transcription.program import Evaluation, Flat, Unknown, Vector
@@ -116,14 +117,17 @@ class Riccati:
         ws = jnp.concatenate([states[:-1], stages.repeated(z.controls)], axis=1)
         inputs = (ws, every, costates[1:], path_weights)
         batch = _BATCH_ENTRIES // (ws.shape[1] ** 2 * stages.steps_each) + 1
+        # Diffrax's loops over stages work only under JAX's own batching.
+        is_plain = isinstance(self.model.resolution.solver, Scheme)
+        for_each = lanewise(derivatives) if is_plain else jax.vmap(derivatives)
         if batch >= len(ws):
-            of_stages = lanewise(derivatives)(inputs)
+            of_stages = for_each(inputs)
         else:
             # A divisor leaves no remainder to compile as well. Mapping over whole batches spares
             # lax.map's own batching, which fails on arrays without entries.
             batch = next(count for count in range(batch, 0, -1) if len(ws) % count == 0)
             inputs = jax.tree.map(lambda x: x.reshape(len(x) // batch, batch, *x.shape[1:]), inputs)
-            parts = jax.lax.map(lanewise(derivatives), inputs)
+            parts = jax.lax.map(for_each, inputs)
             of_stages = tuple(x.reshape(len(ws), *x.shape[2:]) for x in parts)
         final = _picked(states[-1], kept)
         first, bend = jnp.zeros((len(final), 0)), jnp.zeros((0, 0))
