@@ -114,7 +114,9 @@ def on_device(tree: PyTree) -> PyTree:
         return jax.device_put(tree)
     leaves, structure = jax.tree.flatten(tree)
     devices = jax.local_devices()[:1]
-    sharding = jax.sharding.SingleDeviceSharding(devices[0])
+    # JAX 0.12 deprecates the class for the function.
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
+    sharding = (make or jax.sharding.SingleDeviceSharding)(devices[0])
 
     def put(leaf: np.ndarray) -> Array:
         kind = _kind(leaf.shape, leaf.dtype, config.enable_x64.value)
