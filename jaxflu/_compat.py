@@ -240,6 +240,13 @@ def plain_program(function: Callable[..., PyTree], *types: jax.ShapeDtypeStruct)
     return None if program.effects else type(program)(jaxpr, constants)
 
 
+def abstract_operation(name: str, result: Callable[..., tuple[Any, Any]]) -> Callable[..., Array]:
+    """An operation that can only be traced. `result` gives its shape and its dtype."""
+    operation = core.Primitive(name)
+    operation.def_abstract_eval(lambda *xs, **params: core.ShapedArray(*result(*xs, **params)))
+    return operation.bind
+
+
 def is_literal(operand: object) -> bool:
     """`jax.extend`, which has the class, takes long to import."""
     return isinstance(operand, core.Literal)

@@ -24,7 +24,7 @@ from .execution.candidates import (
 )
 from .execution.memory import require_room
 from .execution.programs import call, prepared, prepared_natively, prepared_solve, started_solve
-from .execution.size import compiles_soon, is_large, is_slow
+from .execution.size import compiles_soon, is_instant, is_large, is_slow
 from .levels.search import best_schedule
 from .methods.driver import blank
 from .options import Inputs, Plan, no_guess
@@ -124,15 +124,20 @@ def _search_by_xla(
 
 
 def _begin(plan: Plan, problem: Problem, inputs: Inputs) -> tuple[Candidates, Solved | None]:
-    """Search, and meanwhile solve from the guess on another core if that is one short program."""
+    """Search, and also solve from the guess if that is one short program: meanwhile, on another
+    core, or afterwards if it takes hardly longer than waking that core would."""
     require_room(plan, problem)
     alone = is_slow(plan, problem) or may_have_kinks(plan, problem)
     arguments = plan._replace(starts=None), problem, inputs
     # The search takes the longer to compile, so it goes first.
     with while_compiling(lambda: is_slow(plan, problem) or prepared_solve(*arguments)):
         search = _search_program(plan, problem, inputs, next(attempts(plan, problem))[1])
-    solving = None if alone else started_solve(*arguments)
-    return _search(plan, problem, inputs, search()), solving() if solving else None
+    solving = None if alone or is_instant(plan, problem) else started_solve(*arguments)
+    found = _search(plan, problem, inputs, search())
+    # Where all the starts have met, the one from the guess is among them.
+    if not (alone or solving) and (found.distinct > 1 or found.broken):
+        solving = prepared_solve(*arguments)
+    return found, solving() if solving else None
 
 
 def _candidate(found: Candidates, index: int | Array, intervals: int) -> Unknown:

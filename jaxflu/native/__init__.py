@@ -5,6 +5,7 @@ step of an integrator stays in registers, and has LLVM turn that into machine co
 """
 
 from .programs import compiled_for_rows, prepared_call
+from .teams import from_lanes, own_lane
 from .tensors import LONG
 
-__all__ = ["LONG", "compiled_for_rows", "prepared_call"]
+__all__ = ["LONG", "compiled_for_rows", "from_lanes", "own_lane", "prepared_call"]

@@ -52,6 +52,8 @@ class Vectors(NamedTuple):
     lanes: int
     # The doubles that one of the processor's instructions takes.
     widest: int
+    # Whether the lanes share one input, and give the first lane's results.
+    is_team: bool = False
 
 
 def assembled(
@@ -63,8 +65,8 @@ def assembled(
     text = _MODULE.format(
         declared="\n".join(writer.declared.values()),
         mode=_MODE,
-        input_bytes=inputs * writer.slot,
-        output_bytes=outputs * writer.slot,
+        input_bytes=inputs * writer.outer_slot,
+        output_bytes=outputs * writer.outer_slot,
         body=writer.text(),
     )
     return text, writer.used
@@ -97,7 +99,9 @@ class _Writer(Passes):
                 self.declared[name] = f"{name} = private constant {content}"
                 self.addresses[node] = Address(name, is_table=True)
             case "input":
-                self.addresses[node] = Address("%input")
+                self.addresses[node] = Address("%input", is_table=self.is_team)
+            case "own_lane":
+                self.values[node] = self.places()
             case "blank":
                 self.addresses[node] = self.reserved(node.data)
             case "result" if node.data in self.values:

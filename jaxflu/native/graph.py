@@ -24,7 +24,7 @@ _FOLDS: dict[str, Callable[..., Any]] = COMPARISONS | {
     **{"max": np.maximum, "min": np.minimum, "sqrt": np.sqrt},
 }
 _COMMUTATIVE = {"add", "mul", "and", "or", "xor", "eq", "ne", "max", "min"}
-_SIMPLE = {*_FOLDS, "select", "convert", "xor", "load", "floor", "ceil"} - {"sqrt"}
+_SIMPLE = {*_FOLDS, "select", "convert", "xor", "load", "floor", "ceil", "lane"} - {"sqrt"}
 
 
 class Unsupported(Exception):
@@ -91,6 +91,8 @@ class Graph:
         self._count = 0
         # For each logarithm, what it is the logarithm of.
         self.logarithms: dict[Node, Node] = {}
+        # The lanes that work on one input together, if they do.
+        self.team: int | None = None
 
     def open(self, length: int | None = None, *, is_branch: bool = False) -> Region:
         self.region = Region(self.region, length, is_branch=is_branch)
@@ -208,7 +210,8 @@ class Graph:
     def column(self, node: Node, rows: int) -> Node:
         """Memory that holds the node's rows, one after the other."""
         plain = node.op == "load" and node.data == Place(rows=rows)
-        if plain and node.args[0].op != "table":
+        # These two may hold plain numbers in place of slots.
+        if plain and node.args[0].op not in ("table", "input"):
             return node.args[0]
         return self.buffer(rows, [(node, Place(rows=rows))])
 

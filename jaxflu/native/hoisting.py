@@ -56,5 +56,5 @@ def _for_all_rounds(g: Tensors, body: Region, nodes: Iterable[Node]) -> dict[Nod
             rows[node] = g.row_of(node.args[0], Place(node.data.offset, node.data.step, length))
         else:
             args = tuple(rows.get(each, each) for each in node.args)
-            rows[node] = g.node(node.op, node.dtype, args, None, length)
+            rows[node] = g.node(node.op, node.dtype, args, node.data, length)
     return rows

@@ -51,6 +51,10 @@ class Instructions:
     def constant(self, value: np.generic) -> str:
         return f"splat ({scalar(value.dtype)} {literal(value)})"
 
+    def places(self) -> str:
+        """0, 1, 2 and so on."""
+        return f"<{', '.join(f'i64 {i}' for i in range(self.width))}>"
+
     def entry(self, vector: str, dtype: np.dtype, index: int, width: int | None = None) -> str:
         kind = f"<{width or self.width} x {scalar(dtype)}>"
         return self.add(f"extractelement {kind} {vector}, i32 {index}")

@@ -21,6 +21,7 @@ class Module(NamedTuple):
     """Its inputs and results lie one after the other, each entry as a double for every lane."""
 
     text: str
+    # A team counts as one.
     lanes: int
     scratch_bytes: int
     outputs: list[Type]
@@ -51,5 +52,7 @@ def lowered(program: Any, vectors: Vectors) -> Module:
         if pieces := graph.pieces(graph.cast(result, REAL)):
             nodes, places = zip(*pieces, strict=True)
             buffers.append(graph.new("buffer", REAL, nodes, Layout(0, places, output=start)))
+    if graph.team:
+        vectors = Vectors(graph.team, vectors.widest, is_team=True)
     text, scratch_bytes = assembled(graph.root, buffers, vectors, starts[-1], ends[-1])
-    return Module(text, vectors.lanes, scratch_bytes, outputs)
+    return Module(text, 1 if graph.team else vectors.lanes, scratch_bytes, outputs)

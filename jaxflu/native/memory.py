@@ -75,6 +75,10 @@ class Memory(Instructions):
         return self.add(f"load {self.vector(dtype)}, ptr {self.pointer(spot, size)}, align 4")
 
     def write(self, value: str, dtype: np.dtype, spot: Spot) -> None:
+        if spot.address.is_table:
+            first, at = self.entry(value, dtype, 0), self.pointer(spot, bits(dtype) // 8)
+            self.lines.append(f"store {scalar(dtype)} {first}, ptr {at}")
+            return
         if not self.is_across or spot.place.stride * self.slot == bits(dtype) // 8:
             at = self.pointer(spot)
             self.lines.append(f"store {self.vector(dtype)} {value}, ptr {at}, align 8")

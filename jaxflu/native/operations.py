@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from . import elementary, indexing
+from . import elementary, indexing, teams
 from .graph import BOOL, COMPARISONS, REAL, Node, Unsupported, value_of
 from .tensors import Shape, Tensor, Tensors
 
@@ -194,6 +194,7 @@ RULES: dict[str, Rule] = {
     **{f"reduce_{name}": functools.partial(_reduce, op) for name, op in _REDUCTIONS.items()},
     **{f"arg{op}": functools.partial(_place_of, op) for op in ("max", "min")},
     **dict.fromkeys(("stop_gradient", "copy", "copy_p", "name"), _unchanged),
+    **teams.RULES,
     "add_any": _plain("add"),
     "integer_pow": _by_entry(_integer_pow),
     "square": _by_entry(functools.partial(_integer_pow, y=2)),

@@ -24,8 +24,11 @@ class _Computed(NamedTuple):
 
 
 class Passes(Blocks):
-    def __init__(self, lanes: int, widest: int) -> None:
+    def __init__(self, lanes: int, widest: int, is_team: bool) -> None:
         super().__init__(lanes)
+        self.is_team = is_team
+        # The bytes of one entry of the inputs or the results.
+        self.outer_slot = 8 if is_team else self.slot
         self._across = widest if lanes == 1 else 1
         self.values: dict[Node, str] = {}
         self.addresses: dict[Node, Address] = {}
@@ -44,6 +47,8 @@ class Passes(Blocks):
         last = node.args[-1]
         if node.op == "gather":
             return self.gathered(node.dtype, self.addresses[node.args[0]], values[last])
+        if node.op == "lane":
+            return self.splat(self.entry(values[last], node.dtype, node.data), node.dtype)
         if node.op in ("convert", "bitcast"):
             return getattr(self, node.op)(values[last], last.dtype, node.dtype)
         first = value_of(node.args[0])
@@ -59,7 +64,7 @@ class Passes(Blocks):
         if buffer not in self.addresses:
             size, _, output = buffer.data
             if output is not None:
-                self.addresses[buffer] = Address("%output", output * self.slot)
+                self.addresses[buffer] = Address("%output", output * self.outer_slot, self.is_team)
             elif copies := self.copies.get(buffer):
                 turn = self.add(f"urem i64 {self.counters[buffer.region]}, {copies}")
                 copy = Spot(self.reserved(copies * size), Place(0, size), turn)
@@ -106,8 +111,7 @@ class Passes(Blocks):
             return due, None
         row = self.call("i64", "llvm.smin.i64", ("i64", due), ("i64", str(rows - across)))
         again = self.splat(self.add(f"sub i64 {due}, {row}"), INT)
-        places = f"<{', '.join(f'i64 {i}' for i in range(across))}>"
-        return row, self.apply("ge", INT, places, again)
+        return row, self.apply("ge", INT, self.places(), again)
 
     def _spread(self, node: Node) -> str:
         if not self.is_across or node.op == "constant":

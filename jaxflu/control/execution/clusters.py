@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..transcription.program import Unknown
 from .candidates import Candidates, near
@@ -33,8 +33,11 @@ def dropped() -> float:
 
 
 def broke_down(ends: Ends) -> Bool[Array, " starts"]:
-    blown_up = (jnp.abs(ends.merit) / _BLOWN_UP > ends.cost_scale[0]) & (ends.merit < dropped())
-    return ~jnp.isfinite(ends.merit) | blown_up
+    return _has_broken(ends.merit, ends.cost_scale[0])
+
+
+def _has_broken(merit: Array, cost_scale: Array) -> Array:
+    return ~jnp.isfinite(merit) | ((jnp.abs(merit) / _BLOWN_UP > cost_scale) & (merit < dropped()))
 
 
 def leading(ends: Ends) -> Bool[Array, " starts"]:
@@ -43,12 +46,20 @@ def leading(ends: Ends) -> Bool[Array, " starts"]:
 
 def compared(ends: Ends, widths: Unknown) -> Ends:
     """With the starts dropped that have met a better one."""
-    merit, index = jnp.where(broke_down(ends), jnp.inf, ends.merit), np.arange(len(ends.merit))
-    alike = jnp.abs(merit[:, None] - merit) <= _AS_DEAR * ends.cost_scale
-    met = near(ends.unknown, ends.unknown, widths) | (alike & ends.settled & ends.settled[:, None])
-    better = (merit < merit[:, None]) | ((merit == merit[:, None]) & (index < index[:, None]))
-    behind = jnp.isfinite(merit) & (met & better).any(axis=1)
-    return ends._replace(merit=jnp.where(behind, dropped(), ends.merit))
+    return ends._replace(merit=merit_among(ends, np.arange(len(ends.merit)), ends, widths))
+
+
+def merit_among(
+    some: Ends, places: Int[ArrayLike, " some"], ends: Ends, widths: Unknown
+) -> Float[Array, " some"]:
+    """The merits once they are `compared`, for the rows of `ends` at those places."""
+    merits = jnp.where(broke_down(ends), jnp.inf, ends.merit)
+    own = jnp.where(_has_broken(some.merit, ends.cost_scale[0]), jnp.inf, some.merit)[:, None]
+    alike = (jnp.abs(own - merits) <= _AS_DEAR * ends.cost_scale) & ends.settled
+    met = near(some.unknown, ends.unknown, widths) | (alike & some.settled[:, None])
+    earlier = np.arange(len(merits)) < jnp.asarray(places)[:, None]
+    better = (merits < own) | ((merits == own) & earlier)
+    return jnp.where((jnp.isfinite(own) & met & better).any(axis=1), dropped(), some.merit)
 
 
 def candidates(starts: Unknown, ends: Ends, widths: Unknown) -> Candidates:

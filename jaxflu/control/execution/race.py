@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
+from ... import native
 from ..methods.interface import Method, Settings
 from ..transcription.lanes import Lanes
 from ..transcription.program import Program, Unknown
@@ -22,7 +23,7 @@ _ROUNDS = 3
 
 
 class _Race(NamedTuple):
-    """One row for each start of each scenario."""
+    """One row for each start of each scenario. In a team, a lane has only its own state and end."""
 
     states: PyTree
     ends: Ends
@@ -37,14 +38,13 @@ def _advanced(
     return state, Ends(found.unknown, found.point.cost, found.cost_scale, method.terminate(state))
 
 
-def _judged(ends: Ends, running: Array, widths: Unknown, last: Array) -> tuple[Array, Array]:
-    """For one scenario, the merit of each start, and which go on. Unless this is the `last`
-    attempt, the scenario is given up when one of its starts breaks down."""
-    ends = clusters.compared(ends, widths)
+def _going_on(ends: Ends, running: Array, last: Array) -> Bool[Array, " starts"]:
+    """For the compared starts of one scenario. Unless this is the `last` attempt, the scenario is
+    given up when one of its starts breaks down."""
     broken, ahead = clusters.broke_down(ends), clusters.leading(ends)
     # Once all the starts have met, the solve can take over from the best of them.
     over = (ahead.sum() <= 1) | (~last & broken.any())
-    return ends.merit, running & ahead & ~ends.settled & ~over
+    return running & ahead & ~ends.settled & ~over
 
 
 def _not_begun(starts: Unknown) -> Ends:
@@ -52,7 +52,7 @@ def _not_begun(starts: Unknown) -> Ends:
     return Ends(starts, jnp.zeros(count), jnp.ones(count), jnp.zeros(count, bool))
 
 
-def race_in_turn(
+def race_in_team(
     method: Method,
     program: Program,
     starts: Unknown,
@@ -60,31 +60,25 @@ def race_in_turn(
     settings: Settings,
     last: Bool[Array, ""],
 ) -> Ends:
-    """The starts of one scenario. There is one loop, so that scenarios side by side never wait for
-    each other's starts to be compared."""
+    """The starts of one scenario, each in a lane of native code."""
+    count = len(starts.controls)
+    lane = native.own_lane(count)
 
-    def compared(ends: Ends, running: Array) -> tuple[Array, Array, Array]:
-        merit, running = _judged(ends, running, widths, last)
-        return merit, running, running
+    def mine(rows: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, lane, 0, False), rows)
 
-    def moved(carry: tuple[_Race, Array]) -> tuple[_Race, Array]:
-        (states, ends, running), due = carry
-        index = jnp.argmax(due)
-        state = jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False), states)
-        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
-        states, ends = jax.tree.map(
-            put, (states, ends), _advanced(method, program, state, settings)
-        )
-        due = put(due, jnp.array(False))
-        merit, running, due = jax.lax.cond(
-            due.any(), lambda: (ends.merit, running, due), lambda: compared(ends, running)
-        )
-        return _Race(states, ends._replace(merit=merit), running), due
+    def moved(now: _Race) -> _Race:
+        state, own = _advanced(method, program, now.states, settings)
+        own = jax.tree.map(functools.partial(jnp.where, mine(now.running)), own, now.ends)
+        ends, row = native.from_lanes(own, count), jax.tree.map(lambda x: x[None], own)
+        merit = clusters.merit_among(row, lane[None], ends, widths)[0]
+        ends = ends._replace(merit=native.from_lanes(merit, count))
+        return _Race(state, own._replace(merit=merit), _going_on(ends, now.running, last))
 
-    states = jax.vmap(lambda start: method.init(program, start, settings))(starts)
-    every = jnp.ones(len(starts.controls), bool)
-    start = _Race(states, _not_begun(starts), every), every
-    return jax.lax.while_loop(lambda carry: carry[1].any(), moved, start)[0].ends
+    ends = mine(_not_begun(starts))
+    start = _Race(method.init(program, ends.unknown, settings), ends, jnp.ones(count, bool))
+    ends = jax.lax.while_loop(lambda now: now.running.any(), moved, start).ends
+    return native.from_lanes(ends, count)
 
 
 def race_in_lanes(
@@ -142,9 +136,9 @@ def race_in_lanes(
         return jax.tree.map(lambda leaf: leaf.reshape(scenarios, count, *leaf.shape[1:]), tree)
 
     def judged(now: _Race) -> _Race:
-        judge = jax.vmap(functools.partial(_judged, last=last))
-        merit, running = judge(by_scenario(now.ends), by_scenario(now.running), widths)
-        return _Race(now.states, now.ends._replace(merit=merit.ravel()), running.ravel())
+        ends = jax.vmap(clusters.compared)(by_scenario(now.ends), widths)
+        running = jax.vmap(_going_on, (0, 0, None))(ends, by_scenario(now.running), last)
+        return _Race(now.states, now.ends._replace(merit=ends.merit.ravel()), running.ravel())
 
     states = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:total], jax.vmap(as_rows)(begun))
     start = _Race(states, _not_begun(guesses), wanted.repeat(count))

@@ -26,7 +26,7 @@ from . import clusters
 from .candidates import Candidates, Scenarios, near
 from .clusters import Ends
 from .kernel import program_for
-from .race import race_in_lanes, race_in_turn
+from .race import race_in_lanes, race_in_team
 from .setup import choose_method, first_unknown, transcribe
 from .starts import varied
 
@@ -51,7 +51,7 @@ def search(
     """
     own = _Search(plan, problem, inputs)
     if not own.sweeps:
-        return map_first(lambda scenario: own.in_turn(scenario, last), scenarios, rows)
+        return map_first(lambda scenario: own.alone(scenario, last), scenarios, rows)
     lanes = Lanes(
         lambda each: transcribe(own.plan, own.problem.set(each.values), each.used, flat=False),
         jax.tree.map(lambda leaf: jnp.repeat(leaf, own.count, axis=0), scenarios),
@@ -66,8 +66,8 @@ def search(
 def search_row(
     plan: Plan, problem: Problem, inputs: Inputs, last: Array, scenario: Scenarios
 ) -> Candidates:
-    """The search of one scenario, whose starts take turns."""
-    return _Search(plan, problem, inputs).in_turn(scenario, last)
+    """The search of one scenario, for native code."""
+    return _Search(plan, problem, inputs).alone(scenario, last)
 
 
 class _Search:
@@ -97,11 +97,11 @@ class _Search:
         every = jax.tree.map(lambda *parts: jnp.concatenate(parts), first, others)
         return every, _chosen(model, jax.tree.map(jnp.subtract, model.upper, model.lower))
 
-    def in_turn(self, scenario: Scenarios, last: Array) -> Candidates:
+    def alone(self, scenario: Scenarios, last: Array) -> Candidates:
         model = self.program(scenario)
         starts, widths = self.starts(model)
         if self.sweeps:
-            ends = race_in_turn(self.method, model, starts, widths, self.settings, last)
+            ends = race_in_team(self.method, model, starts, widths, self.settings, last)
         else:
             ends = _in_turn(self.method, model, starts, widths, self.settings)
             ends = clusters.compared(ends, widths)

@@ -80,6 +80,11 @@ def suits_native_code(plan: Plan, problem: Problem) -> bool:
     return plain and narrow and _by_sweep_or_newton(plan) and not is_slow(plan, problem)
 
 
+def is_instant(plan: Plan, problem: Problem) -> bool:
+    """Whether one solve is likely to take about a millisecond once it is compiled."""
+    return suits_native_code(plan, problem) and size_of(plan, problem) == "small"
+
+
 def compiles_soon(problem: Problem) -> bool:
     """Whether an attempt with too few steps would waste only seconds."""
     return width(problem) <= _WIDEST_SOON_COMPILED
