@@ -7,7 +7,7 @@ from .graph import BOOL, Node, Region, table_of, value_of
 from .instructions import literal, scalar
 from .memory import Address, Spot
 from .passes import Passes
-from .schedule import schedule
+from .schedule import needed, read_by, schedule, written_in_place
 
 # As in XLA, numbers too small for full precision count as 0. They would be far slower.
 _MODULE = """
@@ -75,8 +75,10 @@ def assembled(
 class _Writer(Passes):
     def __init__(self, results: Sequence[Node], vectors: Vectors) -> None:
         super().__init__(*vectors)
-        self._stages = schedule(results)
-        nodes = (node for body in self._stages.values() for stage in body for node in stage.nodes)
+        nodes = needed(results)
+        self._stages, self._read = schedule(nodes), read_by(nodes)
+        self._in_place = written_in_place(nodes)
+        self.filled = set(self._in_place.values())
         self._read_afterwards = {node.data for node in nodes if node.op == "result"}
 
     def body(self, region: Region) -> None:
@@ -125,6 +127,10 @@ class _Writer(Passes):
     def _loop(self, region: Region) -> None:
         nodes = [node for stage in self._stages[region] for node in stage.nodes]
         names, firsts = {node: self.name() for node in nodes if node.op == "carried"}, {}
+        for node in (each for each in nodes if each in self._in_place):
+            buffer, place = self._in_place[node]
+            whole = self.address(buffer)
+            self.addresses[node] = whole._replace(past=whole.past + place.offset * self.slot)
         # A lane that has left goes on changing its long arrays, so its results are set aside.
         aside = {}
         for node, name in names.items():
@@ -135,7 +141,7 @@ class _Writer(Passes):
                 continue
             self.addresses[node] = Address(name)
             source, age = _origin(node)
-            if source.region is region and region.length != 1:
+            if source.region is region and region.length != 1 and node in self._read:
                 self.copies[source] = max(self.copies.get(source, 0), age + 1)
             changes = region.carried[node][1] is not node
             if self.width > 1 and region.entering and changes and node in self._read_afterwards:

@@ -6,7 +6,7 @@ made once, constants are folded, and a node belongs to the outermost loop that i
 
 import dataclasses
 import operator
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +44,8 @@ class Region:
     # A branch is often skipped, so nothing that only it needs is moved out of it.
     is_branch: bool = False
     is_open: bool = True
+    # Whether a scan takes its rows from the last to the first.
+    reverse: bool = False
     # For each `carried` node, its first value and its next.
     carried: "dict[Node, tuple[Node, Node]]" = dataclasses.field(default_factory=dict)
     counter: "Node | None" = None
@@ -88,7 +90,7 @@ class Graph:
         self.root = self.region = Region()
         self._known: dict[Hashable, Node] = {}
         self._branches: dict[Region | None, Region] = {}
-        self._count = 0
+        self._count, self._most = 0, MOST_NODES
         # For each logarithm, what it is the logarithm of.
         self.logarithms: dict[Node, Node] = {}
         # The lanes that work on one input together, if they do.
@@ -121,7 +123,7 @@ class Graph:
         region = region or self.region
         args = tuple([self._entering(each, region) if each.rows else each for each in args])
         self._count += 1
-        if self._count > MOST_NODES:
+        if self._count > self._most:
             raise Unsupported("too many operations")
         cost = (1 if op in _SIMPLE else CHEAP + 1) + sum([a.cost for a in args if a.rows])
         return Node(op, dtype, args, data, rows, region, self._count, min(cost, CHEAP + 1))
@@ -148,6 +150,19 @@ class Graph:
         stored = self.load(self.column(node, node.rows), Place(rows=node.rows))
         self._branches = branches
         return stored
+
+    def within(self, results: Iterable[Node]) -> list[Node]:
+        """The nodes of the loop at hand that these are computed from, in order."""
+        found, waiting = set(), list(results)
+        while waiting:
+            if (node := waiting.pop()).region is self.region and node not in found:
+                found.add(node)
+                waiting += node.args
+        return sorted(found, key=lambda node: node.order)
+
+    def discount(self, nodes: int) -> None:
+        """So many are being replaced, and so do not make the program larger."""
+        self._most += nodes
 
     def constant(self, value: Any, dtype: np.dtype) -> Node:
         # Bytes tell 0.0 from -0.0, and make NaN equal to itself.

@@ -3,9 +3,11 @@
 from collections.abc import Iterable
 
 from .graph import Node, Place, Region
-from .tensors import Tensor, Tensors
+from .tensors import LONG, Tensor, Tensors
 
 _NOT_ARITHMETIC = {"carried", "counter", "loop", "result", "buffer", "reduce", "gather", "load"}
+# More numbers than this would push a scan's other arrays out of the processor's cache.
+_MOST_LOOKED_UP = 250_000
 
 
 def ahead_of_scan(g: Tensors, node: Node) -> Node:
@@ -17,7 +19,44 @@ def ahead_of_scan(g: Tensors, node: Node) -> Node:
     rows = body.counter and _for_all_rounds(g, body, [node])
     if not (rows and body.length):
         return node
-    return g.load(g.column(rows[node], body.length), Place(0, 0, step=1), body.counter)
+    return _looked_up(g, body, rows[node], body.length)
+
+
+def all_ahead_of_scan(g: Tensors, results: Iterable[Node]) -> None:
+    """Has the scan at hand look up whatever its results need that can be computed before it.
+
+    A program of one lane computes that for a vector of rounds at a time. In an adjoint, it is the
+    stages of every step and their derivatives.
+    """
+    body = g.region
+    ahead: set[Node] = set()
+    read: dict[Node, None] = {}
+    for node in g.within(results):
+        own = [each for each in node.args if each.region is body]
+        if _is_row(node, body) or (_is_arithmetic(node) and ahead.issuperset(own)):
+            ahead.add(node)
+        else:
+            read |= dict.fromkeys(each for each in own if each in ahead and each.op != "load")
+    length = body.length or 0
+    if length < LONG or length * len(read) > _MOST_LOOKED_UP:
+        return
+    rows = _for_all_rounds(g, body, read) or {}
+    for node in read:
+        found = _looked_up(g, body, rows[node], length)
+        node.op, node.args, node.data = found.op, found.args, found.data
+
+
+def _looked_up(g: Tensors, body: Region, rows: Node, length: int) -> Node:
+    place = Place(length - 1, 0, step=-1) if body.reverse else Place(0, 0, step=1)
+    return g.load(g.column(rows, length), place, body.counter)
+
+
+def _is_row(node: Node, body: Region) -> bool:
+    return node.op == "load" and node.args[0].region is not body and not node.rows
+
+
+def _is_arithmetic(node: Node) -> bool:
+    return node.op not in _NOT_ARITHMETIC and not node.rows
 
 
 def as_reductions(g: Tensors, start: list[Tensor], carried: list[Tensor]) -> list[Tensor] | None:
@@ -45,15 +84,18 @@ def _for_all_rounds(g: Tensors, body: Region, nodes: Iterable[Node]) -> dict[Nod
     while waiting:
         node = waiting.pop()
         if node.region is body and node not in inner:
-            is_row = node.op == "load" and node.args[0].region is not body
-            if node.rows or (node.op in _NOT_ARITHMETIC and not is_row):
+            if _is_arithmetic(node):
+                waiting += node.args
+            elif not _is_row(node, body):
                 return None
             inner.add(node)
-            waiting += () if is_row else node.args
     rows: dict[Node, Node] = {}
     for node in sorted(inner, key=lambda node: node.order):
         if node.op == "load":
-            rows[node] = g.row_of(node.args[0], Place(node.data.offset, node.data.step, length))
+            first, step = node.data.offset, node.data.step
+            if body.reverse:
+                first, step = first + (length - 1) * step, -step
+            rows[node] = g.row_of(node.args[0], Place(first, step, length))
         else:
             args = tuple(rows.get(each, each) for each in node.args)
             rows[node] = g.node(node.op, node.dtype, args, node.data, length)

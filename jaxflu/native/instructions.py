@@ -12,7 +12,7 @@ from .graph import BOOL, COMPARISONS
 
 Lines: TypeAlias = list[str]
 
-_INTRINSICS = {"abs": "fabs"} | {
+_INTRINSICS = {"abs": "fabs", "fma": "fmuladd"} | {
     name: name for name in ("sqrt", "sin", "cos", "tanh", "pow", "floor", "ceil", "rint", "round")
 }
 

@@ -37,7 +37,7 @@ def lowered(program: Any, vectors: Vectors) -> Module:
     if program is None:
         raise Unsupported("an effect, or a traced value from outside")
     types = [(each.shape, each.dtype) for each in program.in_avals]
-    graph, starts = Translation(), offsets(types)
+    graph, starts = Translation(vectors.lanes), offsets(types)
     memory = graph.node("input", REAL)
     inputs = [
         graph.cast(graph.view(memory, start, shape), checked_type(dtype))

@@ -16,6 +16,7 @@ from jaxtyping import Float
 from .lowering import Module, Type, offsets
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, ctypes.c_int64)
+_MOST_KEPT_BYTES = 16_000_000
 _linking = threading.Lock()
 
 
@@ -80,20 +81,37 @@ class Loaded:
 
     def once(self, inputs: Float[np.ndarray, " inputs"]) -> Float[np.ndarray, " outputs"]:
         """For a program of one lane."""
-        outputs, scratch = np.empty(self._outputs), np.empty(self._code.scratch_bytes // 8 + 8)
-        self._run(_address(inputs), _address(outputs), (_address(scratch) + 63) & -64, 1)
+        outputs = np.empty(self._outputs)
+        self._on(inputs, outputs, 1)
         return outputs
 
     def __call__(self, rows: Float[np.ndarray, "rows inputs"]) -> Float[np.ndarray, "rows outputs"]:
-        (_, lanes, scratch_bytes, _), (count, size) = self._code, rows.shape
+        lanes, (count, size) = self._code.lanes, rows.shape
         blocks = -(-count // lanes)
         # The last row fills the last block.
         padded = rows[np.minimum(np.arange(blocks * lanes), count - 1)] if count % lanes else rows
         inputs, outputs = _aligned(blocks, size, lanes), _aligned(blocks, self._outputs, lanes)
         inputs[:] = padded.reshape(blocks, lanes, size).swapaxes(1, 2)
-        scratch = _aligned(scratch_bytes // 8)
-        self._run(*map(_address, (inputs, outputs, scratch)), blocks)
+        self._on(inputs, outputs, blocks)
         return outputs.swapaxes(1, 2).reshape(blocks * lanes, self._outputs)[:count]
+
+    def _on(self, inputs: np.ndarray, outputs: np.ndarray, blocks: int) -> None:
+        size, (scratch, address) = self._code.scratch_bytes, _scratch.kept
+        if scratch.nbytes < size:
+            scratch = _aligned(size // 8)
+            address = _address(scratch)
+            if size <= _MOST_KEPT_BYTES:
+                _scratch.kept = scratch, address
+        self._run(_address(inputs), _address(outputs), address, blocks)
+
+
+class _Scratch(threading.local):
+    """Each thread keeps its own, with its address, since fresh memory is slow to touch."""
+
+    kept: tuple[np.ndarray, int] = np.empty(0), 0
+
+
+_scratch = _Scratch()
 
 
 def _aligned(*shape: int) -> np.ndarray:

@@ -64,7 +64,7 @@ def _inverse(g: Tensors, x: Node) -> Node:
 
 def _integer_pow(g: Tensors, x: Node, *, y: int) -> Node:
     if y <= 0:
-        return _inverse(g, _integer_pow(g, x, y=-y)) if y else g.constant(1, x.dtype)
+        return _integer_pow(g, _inverse(g, x), y=-y) if y else g.constant(1, x.dtype)
     half = _integer_pow(g, x, y=y // 2)
     square = g.apply("mul", half, half)
     return g.apply("mul", square, x) if y % 2 else square

@@ -35,6 +35,8 @@ class Passes(Blocks):
         self.counters: dict[Region, str] = {}
         # A buffer that later rounds of a loop read has this many copies, written in turn.
         self.copies: dict[Node, int] = {}
+        # The places in buffers that a scan has written to itself.
+        self.filled: set[tuple[Node, Place]] = set()
         self._computed: dict[Node, _Computed] = {}
 
     def value(self, node: Node, values: Mapping[Node, str], row: str = "0") -> str:
@@ -82,8 +84,10 @@ class Passes(Blocks):
                 continue
             self.address(sink)
             for node, place in zip(sink.args, sink.data.places, strict=True):
-                if place.rows == rows:
+                if place.rows == rows and (sink, place) not in self.filled:
                     takers.setdefault(node, []).append((sink, place))
+        if not takers:
+            return
         across = self._across if rows >= self._across else 1
         totals = {sink: self.name() for sink in sinks if sink.op == "reduce"}
         nodes = self._in_order(list(takers))

@@ -4,6 +4,7 @@ All the lanes compute the same, but for what follows from `own_lane`. XLA cannot
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -53,4 +54,7 @@ def _from_lanes_rule(g: Tensors, x: Tensor, *, lanes: int, **_: Any) -> Tensor:
     return g.moved(lambda *a: np.stack(a), *rows)
 
 
-RULES = {"own_lane": _own_lane_rule, "from_lanes": _from_lanes_rule}
+RULES: dict[str, Callable[..., Tensor]] = {
+    "own_lane": _own_lane_rule,
+    "from_lanes": _from_lanes_rule,
+}

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from .._compat import is_literal, scan_counts
+from .chains import shortened
 from .graph import BOOL, INT, Layout, Node, Place, Unsupported, value_of
-from .hoisting import ahead_of_scan, as_reductions
+from .hoisting import ahead_of_scan, all_ahead_of_scan, as_reductions
 from .operations import RULES
 from .tensors import Tensor, Tensors, filled, long_axis
 
@@ -36,8 +37,9 @@ def checked_type(dtype: Any) -> np.dtype:
 
 
 class Translation(Tensors):
-    def __init__(self) -> None:
+    def __init__(self, lanes: int) -> None:
         super().__init__()
+        self._lanes = lanes
         # The lanes whose results count, in the loop or the branch at hand.
         self._active = self.constant(True, BOOL)
 
@@ -101,13 +103,19 @@ class Translation(Tensors):
         readers = [self._reader(x, in_turn) for x in xs]
         firsts = list(map(self._first, start))
         region = self.open(length)
+        region.reverse = reverse
         counter = region.counter = self.new("counter", INT)
         carried = [self._carried(x) for x in start]
         results = self.run(body, [*fixed, *carried, *(read(counter) for read in readers)])
+        if len(results) > len(start):
+            new = shortened(self, _nodes(results))
+            results = [self.each(lambda node: new.get(node) or node, x.dtype, x) for x in results]
         ends = list(map(self._pass_on, carried, firsts, results))
         ends += [self._collector(y, length, in_turn) for y in results[len(start) :]]
         if 0 < len(start) == len(results) and (totals := as_reductions(self, start, carried)):
             return totals
+        if (self.team or self._lanes) == 1:
+            all_ahead_of_scan(self, _nodes(results))
         after = self.close()
         return [end(after) for end in ends]
 
@@ -231,7 +239,7 @@ class Translation(Tensors):
         body = self.open(1, is_branch=True)
         body.active = self._active
         results, carried = self.run(program, operands), {}
-        for node in dict.fromkeys(each for x in results for each in x.cells.flat):
+        for node in dict.fromkeys(_nodes(results)):
             if node.region is body:
                 own = carried[node] = self.new("carried", node.dtype, (), node.rows)
                 if node.rows:
@@ -248,6 +256,10 @@ class Translation(Tensors):
             return self.load(found, Place(rows=node.rows)) if node.rows else found
 
         return [self.each(outside, x.dtype, x) for x in results]
+
+
+def _nodes(tensors: Sequence[Tensor]) -> list[Node]:
+    return [node for x in tensors for node in x.cells.flat]
 
 
 def _own_place(rows: int) -> Place:
