@@ -89,7 +89,7 @@ def known_options(options: CompilerOptions) -> dict[str, Any]:
 
 def is_traced(*trees: PyTree) -> bool:
     """Whether some leaf stands for a value that `jit`, `vmap` or `grad` has yet to supply."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(issubclass(kind, core.Tracer) for kind in set(map(type, jax.tree.leaves(trees))))
 
 
 def is_transforming() -> bool:
@@ -113,17 +113,20 @@ def on_device(tree: PyTree) -> PyTree:
     if config.default_device.value is not None:
         return jax.device_put(tree)
     leaves, structure = jax.tree.flatten(tree)
-    devices = jax.local_devices()[:1]
+    sharding, devices = _only(xla_bridge.local_devices()[0])
+    put, x64 = xla_client.batched_device_put, config.enable_x64.value
+    for index, leaf in enumerate(leaves):
+        if isinstance(leaf, np.ndarray | np.generic):
+            kind = _kind(leaf.shape, leaf.dtype, x64)
+            leaves[index] = put(kind, sharding, [np.asarray(leaf)], devices, False)
+    return jax.tree.unflatten(structure, leaves)
+
+
+@functools.cache
+def _only(device: jax.Device) -> tuple[jax.sharding.Sharding, list[jax.Device]]:
     # JAX 0.12 deprecates the class for the function.
     make = getattr(jax.sharding, "make_single_device_sharding", None)
-    sharding = (make or jax.sharding.SingleDeviceSharding)(devices[0])
-
-    def put(leaf: np.ndarray) -> Array:
-        kind = _kind(leaf.shape, leaf.dtype, config.enable_x64.value)
-        return xla_client.batched_device_put(kind, sharding, [leaf], devices, False)
-
-    leaves = [each if isinstance(each, jax.Array) else put(np.asarray(each)) for each in leaves]
-    return jax.tree.unflatten(structure, leaves)
+    return (make or jax.sharding.SingleDeviceSharding)(device), [device]
 
 
 @functools.lru_cache(maxsize=256)

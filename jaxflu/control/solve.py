@@ -1,6 +1,5 @@
 """Find the optimal policy."""
 
-import contextlib
 import math
 import warnings
 from collections.abc import Iterable
@@ -135,7 +134,10 @@ def solve(
         jax.lax.stop_gradient(solution) if is_traced(solution.objective) else solution, automatic
     )
     if _is_on_host(solution):
-        return with_problem(on_device(replaced(solution, problem=None)), solution.problem)
+        fields = vars(solution)
+        # Making an array takes longer than most of a solve's other steps in Python.
+        shown = {name: fields[name] for name in fields if name[0] != "_" and name != "problem"}
+        return replaced(solution, **on_device(shown))
     return solution
 
 
@@ -146,11 +148,12 @@ def _is_on_host(solution: Solution) -> bool:
 
 def with_decisions(solution: Solution, problem: Problem) -> Solution:
     """The solution with its problem, which takes the decisions as its values."""
-    decisions = solution.decisions
-    if decisions and not is_traced(decisions, problem):
+    if not (decisions := solution.decisions):
+        return with_problem(solution, problem)
+    if not is_traced(decisions, problem):
         finite = all(np.isfinite(value).all() for value in jax.device_get(decisions).values())
         decisions = decisions if finite else {}
-    with warnings.catch_warnings(action="ignore") if decisions else contextlib.nullcontext():
+    with warnings.catch_warnings(action="ignore"):
         return with_problem(solution, problem.set(decisions) if decisions else problem)
 
 

@@ -1,6 +1,5 @@
 """Functions of JAX's trees of arrays, compiled once, kept in the cache, and called."""
 
-import itertools
 import logging
 import os
 from collections.abc import Callable, Hashable, Sequence
@@ -23,13 +22,18 @@ from .machine import Code, Loaded, compiled, is_supported, widest
 class _Program:
     def __init__(self, code: Code, outline: PyTree) -> None:
         self.run, self._result = Loaded(code), jax.tree.structure(outline)
-        places = itertools.starmap(slice, itertools.pairwise(offsets(code.outputs)))
-        self._parts = list(zip(places, (shape for shape, _ in code.outputs), strict=True))
+        shapes, ends = [shape for shape, _ in code.outputs], offsets(code.outputs)
+        self._places = [
+            (..., slice(start, end) if shape else start)
+            for shape, start, end in zip(shapes, ends, ends[1:], strict=False)
+        ]
+        self._shapes = [(i, shape) for i, shape in enumerate(shapes) if len(shape) > 1]
         self._casts = [(i, dtype) for i, (_, dtype) in enumerate(code.outputs) if dtype != REAL]
 
     def tree(self, flat: Float[np.ndarray, "*rows outputs"]) -> PyTree:
-        rows = flat.shape[:-1]
-        leaves = [flat[..., place].reshape(rows + shape) for place, shape in self._parts]
+        leaves = list(map(flat.__getitem__, self._places))
+        for index, shape in self._shapes:
+            leaves[index] = leaves[index].reshape(flat.shape[:-1] + shape)
         for index, dtype in self._casts:
             leaves[index] = leaves[index].astype(dtype)
         return jax.tree.unflatten(self._result, leaves)

@@ -65,8 +65,12 @@ def attempts(plan: Plan, problem: Problem) -> Iterator[tuple[Plan, np.ndarray]]:
 
 def on_intervals(controls: Float[Array, "*rows coarse m"], intervals: int) -> Array:
     """Controls on a finer grid. Smoothing them could tip a policy into another valley."""
-    places = (np.arange(intervals) + 0.5) * controls.shape[-2] / intervals
-    return controls[..., places.astype(int), :]
+    return controls.take(_holding(controls.shape[-2], intervals), axis=-2)
+
+
+@functools.lru_cache(maxsize=16)
+def _holding(coarse: int, intervals: int) -> Int[np.ndarray, " intervals"]:
+    return ((np.arange(intervals) + 0.5) * coarse / intervals).astype(int)
 
 
 def near(first: Unknown, second: Unknown, widths: Unknown) -> Bool[Array, "first second"]:

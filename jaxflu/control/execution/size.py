@@ -81,8 +81,9 @@ def suits_native_code(plan: Plan, problem: Problem) -> bool:
 
 
 def is_instant(plan: Plan, problem: Problem) -> bool:
-    """Whether one solve is likely to take about a millisecond once it is compiled."""
-    return suits_native_code(plan, problem) and size_of(plan, problem) == "small"
+    """Whether one solve is likely to take under a millisecond once it is compiled."""
+    free = not (spec_of(problem).constraints or plan.method == "direct")
+    return free and suits_native_code(plan, problem) and size_of(plan, problem) == "small"
 
 
 def compiles_soon(problem: Problem) -> bool:
