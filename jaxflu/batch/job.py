@@ -237,6 +237,7 @@ class Job:
                 starts=self.starts,
                 guess=self.guess,
                 tolerance=self.tolerance,
+                trajectories=self.trajectories,
             )
         if self.mode == "simulate":
             tolerance = self.tolerance or _SIMULATION_TOLERANCE

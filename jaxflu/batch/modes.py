@@ -29,7 +29,7 @@ _INTEGRATION_FAILED = (
 
 
 def solved(problem: Problem, values: Values, worker: Worker, **options: PyTree) -> Columns:
-    """`options` are those of `solve`."""
+    """`options` are those of `solve_many`."""
     runs = solve_many(problem, values, device=worker.device, cancelled=worker.cancelled, **options)
     columns = _shared(runs, lambda row: _member(runs, row).status)
     optima = np.where(runs.converged, np.isfinite(runs.optima).sum(axis=1), 0)
@@ -94,7 +94,7 @@ def _shared(runs: Simulation | Solution, explain: Callable[[int], str]) -> Colum
         results["converged"][undefined] = False
         results["status"][undefined] = "not converged: the objective is not finite."
     columns = _with_role("result", results) | _with_role("outcome", runs.outcomes)
-    columns |= _with_role("time", {"t": runs.ts})
+    columns |= _with_role("time", {} if runs.ts is None else {"t": runs.ts})
     return columns | _with_role("state", runs.states) | _with_role("control", runs.controls)
 
 

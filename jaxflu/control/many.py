@@ -22,6 +22,7 @@ from .execution.candidates import (
     bare,
     better,
     on_intervals,
+    summary,
     with_spread,
 )
 from .execution.programs import call, for_rows, prepared
@@ -50,20 +51,23 @@ def solve_many(
     used: np.ndarray | None = None,
     device: jax.Device | None = None,
     cancelled: Callable[[], bool] | None = None,
+    trajectories: bool = True,
     **options: PyTree,
 ) -> Solution:
     """A Solution of NumPy arrays, with one row for each scenario. No row depends on the others.
 
     `values` has one row a scenario for each name that `Problem.set` takes, and `used` a mask over
     the entries of the control. `options` are those of `solve`. `cancelled` is asked between
-    compiled calls, and raises `CancelledError` by saying yes.
+    compiled calls, and raises `CancelledError` by saying yes. Without `trajectories`, the
+    result has nothing that runs over time.
     """
     plan, inputs = prepare(problem, **options)
     columns = OrderedDict((name, np.asarray(column, float)) for name, column in values.items())
     count = len(used) if used is not None else len(next(iter(columns.values()), [None]))
     masks = np.broadcast_to(inputs.used if used is None else used, (count, len(inputs.used)))
     with jax.default_device(device), jax.debug_nans(False):
-        batch = _Batch(plan, problem, _on_host(inputs), Scenarios(columns, masks), cancelled)
+        scenarios = Scenarios(columns, masks)
+        batch = _Batch(plan, problem, _on_host(inputs), scenarios, cancelled, trajectories)
         solution = batch.solved().solution
         chosen = with_values(problem, columns | solution.decisions, count)
     return with_problem(solution, chosen)
@@ -76,6 +80,7 @@ class _Batch:
     inputs: Inputs
     scenarios: Scenarios
     cancelled: Callable[[], bool] | None
+    trajectories: bool
 
     def solved(self) -> Solved:
         plan, rows = with_spare_steps(self.asked, self.problem), np.arange(len(self.scenarios.used))
@@ -95,7 +100,7 @@ class _Batch:
         if self._is_native(plan) or _fits_lanes(plan, self.problem):
             return self._together(plan, rows)
         if not _is_quick(plan, self.problem):
-            return _stacked([self._single(row) for row in rows.tolist()])
+            return _stacked([self._kept(self._single(row)) for row in rows.tolist()])
         some, guesses = np.resize(rows, _IN_TURN), self._given(_IN_TURN)
         with (
             compiled_for("often"),
@@ -109,10 +114,12 @@ class _Batch:
             return self._solver(plan) is not None
 
     def _solver(self, plan: Plan) -> Callable[[tuple[Scenarios, np.ndarray]], Solved] | None:
+        name = "lockstep.solve_row" if self.trajectories else "lockstep.summarise_row"
         rows = self.scenarios, self._given(1)
-        return for_rows(
-            "lockstep.solve_row", plan._replace(starts=None), self.problem, self.inputs, rows=rows
-        )
+        return for_rows(name, plan._replace(starts=None), self.problem, self.inputs, rows=rows)
+
+    def _kept(self, solved: Solved) -> Solved:
+        return solved if self.trajectories else summary(solved)
 
     def _searcher(self, plan: Plan, last: np.ndarray) -> Callable[[Scenarios], Candidates] | None:
         return for_rows(
@@ -239,7 +246,7 @@ class _Batch:
             )
         if not _fits_lanes(plan, self.problem):
             return self._by_groups(
-                lambda some, count: self._in_turn(plan, rows[some], guesses[some], count)(),
+                lambda some, n: self._kept(self._in_turn(plan, rows[some], guesses[some], n)()),
                 jobs,
                 _IN_TURN,
             )
@@ -254,8 +261,9 @@ class _Batch:
                 end = _rows(_on_host(end), slice(len(group)))
                 iterations = end.iterations + progress.iterations[group]
                 _store(progress, group, end._replace(iterations=iterations))
+        ended = scenarios, progress
         return self._by_groups(
-            lambda some, _: self._finishing(plan, *_rows((scenarios, progress), some))(),
+            lambda some, _: self._kept(self._finishing(plan, *_rows(ended, some))()),
             jobs,
             LANES,
         )

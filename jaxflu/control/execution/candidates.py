@@ -137,6 +137,12 @@ def with_spread(solved: Solved) -> Solved:
     return solved._replace(solution=replaced(solved.solution, checks=checks))
 
 
+def summary(solved: Solved) -> Solved:
+    """Without what runs over time."""
+    solution = replaced(solved.solution, ts=None, states={}, controls={}, costates={})
+    return solved._replace(solution=solution)
+
+
 def bare(solved: Solved) -> Solved:
     """Without the parts whose shapes depend on the plan."""
     solution = replaced(solved.solution, _history=None)

@@ -19,7 +19,7 @@ from ..solution import Solved
 from ..transcription.lanes import Lanes
 from ..transcription.program import Unknown
 from ..transcription.shooting import Transcription
-from .candidates import Scenarios, bare
+from .candidates import Scenarios, bare, summary
 from .kernel import solve_once
 from .setup import choose_method, first_unknown, settings_for, transcribe
 
@@ -91,3 +91,9 @@ def solve_row(plan: Plan, problem: Problem, inputs: Inputs, row: tuple[Scenarios
     (values, used), guess = row
     inputs = inputs._replace(used=used, guess=inputs.guess._replace(controls=guess))
     return bare(solve_once(plan, problem.set(values), inputs))
+
+
+def summarise_row(
+    plan: Plan, problem: Problem, inputs: Inputs, row: tuple[Scenarios, Array]
+) -> Solved:
+    return summary(solve_row(plan, problem, inputs, row))

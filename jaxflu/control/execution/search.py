@@ -38,6 +38,7 @@ _STARTS = 6
 _STARTS_OF_SWEEPS = 8
 _TOLERANCE = 1e-3
 _RADIUS = 0.15
+_DEPTH = 3
 # A start may take this share of the iterations that the method allows a solve.
 _PATIENCE = 1 / 8
 
@@ -76,7 +77,7 @@ class _Search:
     def __init__(self, plan: Plan, problem: Problem, inputs: Inputs) -> None:
         method = choose_method(plan, lowered(problem), problem)
         self.sweeps = isinstance(method, Pontryagin) and plan.risk is None
-        self.method = Pontryagin(radius=_RADIUS) if self.sweeps else method
+        self.method = Pontryagin(radius=_RADIUS, depth=_DEPTH) if self.sweeps else method
         self.count = plan.starts or (_STARTS_OF_SWEEPS if self.sweeps else _STARTS)
         self.plan, self.problem = _coarsened(plan, problem)
         intervals = self.problem.intervals

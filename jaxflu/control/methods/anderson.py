@@ -15,8 +15,6 @@ from ..linear.elimination import eliminate
 from ..transcription.program import Controls
 from . import folding
 
-MEMORY = 3
-
 
 class Memory(NamedTuple):
     """Differences between successive iterates, the newest first. Each round adds its own to
@@ -29,8 +27,9 @@ class Memory(NamedTuple):
     valid: Bool[Array, " kept *lanes"]
 
 
-def empty(us: Controls) -> Memory:
-    kept, lanes = MEMORY - 1, us.shape[2:]
+def empty(us: Controls, depth: int) -> Memory:
+    """For mixing so many differences."""
+    kept, lanes = depth - 1, us.shape[2:]
     changes, overlaps = (jnp.zeros_like(us),) * kept, jnp.zeros((kept, *lanes))
     return Memory(changes, changes, jnp.zeros((kept, kept, *lanes)), overlaps, overlaps > 0)
 
@@ -56,13 +55,14 @@ def correction(
     # The rest of the Gram matrix's new row is the change in the overlaps, which saves a product.
     row = jnp.concatenate([square, overlaps[1:] - memory.overlaps])
     gram = jnp.concatenate([row[None], jnp.concatenate([row[1:, None], memory.gram], axis=1)])
-    identity = np.eye(MEMORY).reshape(MEMORY, MEMORY, *lane_axes)
+    depth = len(valid)
+    identity = np.eye(depth).reshape(depth, depth, *lane_axes)
     system = jnp.where(valid[None] & valid[:, None], gram * (1 + 1e-8 * identity), identity)
     negated_inverse, positive = eliminate(system)
     valid &= positive
     weights = -jnp.sum(negated_inverse * jnp.where(valid, overlaps, 0.0)[None], axis=1)
     weights = computed_once(jnp.where(valid, weights, 0.0), iteration)
 
-    added = -sum(weights[i] * target_changes[i] for i in range(MEMORY))
+    added = -sum(weights[i] * target_changes[i] for i in range(depth))
     kept = step_changes[:-1], target_changes[:-1], gram[:-1, :-1], overlaps[:-1], valid[:-1]
     return jnp.asarray(added), Memory(*kept)

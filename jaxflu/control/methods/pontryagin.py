@@ -70,6 +70,8 @@ class Pontryagin(Method[_Round]):
     # The most that a control moves in one round, as a share of its range. Short moves stay in the
     # valley that they start in.
     radius: float | None = eqx.field(static=True, default=None)
+    # The earlier rounds that are mixed. More save few rounds, and make each dearer.
+    depth: int = eqx.field(static=True, default=5)
 
     @property
     def max_iterations(self) -> int:  # type: ignore[override]
@@ -94,7 +96,7 @@ class Pontryagin(Method[_Round]):
             leaving=lanes(False),
             done=lanes(False),
             iterations=lanes(0),
-            memory=anderson.empty(us) if self.relaxation is None else None,
+            memory=anderson.empty(us, self.depth) if self.relaxation is None else None,
             point=blank(program.sweep_once, guess)[0],
         )
 
