@@ -13,7 +13,9 @@ from jax import lax
 
 import jaxflu as jf
 from jaxflu import _compat, cache, native
+from jaxflu.control import optimum
 from jaxflu.control.many import solve_many
+from jaxflu.control.options import prepare
 from jaxflu.native import programs
 
 pytestmark = pytest.mark.skipif(
@@ -176,6 +178,70 @@ def test_random_programs(seed):
     assert_as_xla(program, *rows)
 
 
+def random_recurrence(seed):
+    """Sums and quotients that share their terms, of what is carried and of what is not."""
+    random = np.random.default_rng(seed)
+    picks, kinds = random.integers(1, 9, (40, 2)), random.integers(9, size=40)
+    operations = (jnp.add, jnp.subtract, jnp.add, jnp.subtract, lambda a, b: -a)
+    operations += (jnp.multiply, lambda a, b: a / (2 + b * b), lambda a, b: 0.3 * a - b)
+    operations += (lambda a, b: jnp.where(a > 0.1, b, a),)
+
+    def recurrence(start, rows, fixed):
+        def step(carry, row):
+            pool = [carry[0], row[0], fixed, carry[1], row[1], row[0] * fixed, carry[2], row[2]]
+            for (first, second), kind in zip(picks, kinds, strict=True):
+                pool.append(
+                    operations[kind](pool[-first], pool[-second if kind % 2 else second - 1])
+                )
+            return jnp.sin(jnp.stack(pool[-3:])) / 9, jnp.stack([pool[-5], pool[11]])
+
+        return lax.scan(step, start, rows, reverse=seed % 2 == 1)
+
+    return recurrence, [random.uniform(-1, 1, (5, *shape)) for shape in ((3,), (21, 3), ())]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_recurrences(seed):
+    recurrence, rows = random_recurrence(seed)
+    assert_as_xla(recurrence, *rows)
+
+
+@pytest.mark.parametrize("reads_the_last", [False, True])
+def test_a_course_that_is_carried_through_rounds_which_lanes_leave_in_turn(reads_the_last):
+    def last_course(rates, rounds):
+        def again(index, course):
+            pushes = jnp.flip(course[1:]) / 2 if reads_the_last else jnp.zeros(len(rates))
+            step = lambda y, x: (y * x[0] + x[1], y)  # noqa: E731
+            end, earlier = lax.scan(step, 1.0 + index, (rates, pushes))
+            return jnp.append(earlier, end)
+
+        return lax.fori_loop(0, rounds, again, jnp.ones(len(rates) + 1))
+
+    assert_as_xla(last_course, np.random.default_rng(0).uniform(size=(9, 20)), np.arange(9) % 5)
+
+
+@pytest.mark.parametrize("lanes", [2, 5, 8, 13])
+def test_a_team_of_lanes_shares_one_input(lanes):
+    def halved(x):
+        return lax.while_loop(lambda x: jnp.abs(x).max() > 0.5, lambda x: x / 2, x)
+
+    def by_team(xs, shift):
+        own = halved(xs[native.own_lane(lanes)] + shift)
+        lead = native.from_lanes(own, lanes).max(axis=0)
+        return native.from_lanes((lead - own, own[0] > 0), lanes)
+
+    def by_one(xs, shift):
+        every = jnp.stack([halved(x + shift) for x in xs])
+        return every.max(axis=0) - every, every[:, 0] > 0
+
+    random = np.random.default_rng(0)
+    rows = random.normal(size=(3, lanes, 23)) * 3.0 ** np.arange(lanes)[:, None], np.arange(3.0)
+    expected = [np.stack(each) for each in zip(*map(jax.jit(by_one), *rows), strict=True)]
+    for gaps, signs in both_ways(by_team, *rows):
+        np.testing.assert_allclose(gaps, expected[0], atol=1e-14)
+        np.testing.assert_array_equal(signs, expected[1])
+
+
 @pytest.mark.parametrize("length", [3, 17])
 def test_products_of_square_arrays(length):
     def products(a, x):
@@ -236,6 +302,22 @@ def test_a_constrained_program_hardly_grows_with_the_steps_to_an_interval(known,
     assert few.converged and many.converged
     assert many.objective == pytest.approx(float(few.objective), rel=1e-4)
     assert len(lengths) == 2 and lengths[1] < 1.1 * lengths[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("starts", [None, 3, 12])
+def test_a_team_finds_the_candidates_that_xla_does(known, starts, monkeypatch, caplog):
+    problem = known("two-waves")
+    plan, inputs = prepare(problem, starts=starts)
+    arguments = optimum.with_spare_steps(plan, problem), problem, inputs
+    caplog.set_level("INFO", "jaxflu")
+    ours = optimum._search(*arguments)
+    assert not caplog.records
+    monkeypatch.setenv("JAXFLU_NATIVE", "0")
+    theirs = optimum._search(*arguments)
+    count = int(theirs.distinct)
+    assert ours.distinct == count
+    np.testing.assert_allclose(ours.merit[:count], theirs.merit[:count], rtol=1e-6)
 
 
 @pytest.mark.slow

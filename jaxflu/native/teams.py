@@ -14,10 +14,7 @@ from jaxtyping import Array, Int, PyTree
 
 from .._compat import abstract_operation
 from .graph import INT, Node, Unsupported
-from .tensors import Tensor, Tensors, filled
-
-# The code grows with the lanes, once they no longer fit one of the processor's vectors.
-LARGEST_TEAM = 32
+from .tensors import LONG, Tensor, Tensors, filled
 
 _own_lane = abstract_operation("own_lane", lambda *, lanes: ((), jnp.result_type(int)))
 _from_lanes = abstract_operation("from_lanes", lambda x, *, lanes: ((lanes, *x.shape), x.dtype))
@@ -35,7 +32,8 @@ def from_lanes(tree: PyTree, lanes: int) -> PyTree:
 
 
 def _join(g: Tensors, lanes: int) -> None:
-    if lanes > LARGEST_TEAM or g.team not in (None, lanes):
+    # The code grows with the lanes, once they no longer fit one of the processor's vectors.
+    if lanes >= LONG or g.team not in (None, lanes):
         raise Unsupported("too large a team, or two of them")
     g.team = lanes
 
