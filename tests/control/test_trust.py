@@ -23,10 +23,13 @@ def test_the_best_of_several_optima_by_default(known):
     assert jf.solve(problem, guess=single).objective == pytest.approx(29.098961, rel=1e-5)
 
 
-def test_an_optimum_that_the_default_start_reaches_is_solved_once(known, monkeypatch):
-    monkeypatch.setattr(optimum, "_candidate", lambda *_: pytest.fail("it was solved again"))
-    solution = jf.solve(known("hager"))
-    assert solution.converged and solution.objective == pytest.approx(np.tanh(1) / 2, rel=1e-5)
+@pytest.mark.parametrize(("name", "least"), [("hager", np.tanh(1) / 2), ("fixed-end", 4 / 3)])
+def test_an_optimum_that_all_the_starts_reach_is_solved_once(known, name, least, monkeypatch):
+    solves, solve = [], optimum.solve_with_retries
+    monkeypatch.setattr(optimum, "solve_with_retries", lambda *x: solves.append(1) or solve(*x))
+    solution = jf.solve(known(name))
+    assert solution.converged and solution.objective == pytest.approx(least, rel=1e-5)
+    assert len(solves) == 1
 
 
 @pytest.mark.slow

@@ -118,6 +118,10 @@ def better(first: Solved, second: Solved, sign: float) -> Solved:
     else:
         best = jax.tree.map(lambda a, b: xp.where(wins, b, a), first, second)
     known = xp.concatenate([first.solution._optima, second.solution._optima])
+    own = best.solution._optima[0]
+    # A solve that is better only by rounding is not kept, and so neither is its objective.
+    tied = xp.abs(xp.where(xp.isfinite(own), own, 0.0) - known) <= _BETTER * second.cost_scale
+    known = xp.where(tied & xp.isfinite(own), own, known)
     costs = xp.sort(xp.where(xp.isfinite(known), sign * known, np.inf))
     finite = xp.where(xp.isfinite(costs), costs, 0.0)
     again = xp.diff(finite, prepend=-np.inf) <= _SAME_OPTIMUM * xp.maximum(
