@@ -3,8 +3,13 @@
 from ..errors import InputError
 from ..resources import usable_bytes
 
+# These bytes are few beside JAX's own, and asking the system is a good part of a short sweep.
+_ALWAYS_FITS = 10_000_000
+
 
 def require_room(scenarios: int, numbers_each: int, remedy: str = "") -> None:
+    if 8 * numbers_each * scenarios <= _ALWAYS_FITS:
+        return
     # The other half is for compiled code, chunks under way, and what the user does next.
     usable = usable_bytes() // 2
     if 8 * numbers_each * scenarios > usable:
