@@ -37,7 +37,7 @@ end:
 }}
 
 define internal void @block(ptr noalias %input, ptr noalias %output, ptr noalias %scratch)
-    noinline nounwind "min-legal-vector-width"="512" {{
+    noinline nounwind alignstack(64) "min-legal-vector-width"="512" {{
 start:
 {body}
 ret void
