@@ -43,7 +43,7 @@ class Plan(NamedTuple):
     # As in `Resolution`.
     spare: int | None = None
     moving: bool = False
-    stages_by_step: bool = False
+    native: bool = False
     # Whether longer steps than these would be unstable.
     stiff: bool = False
     # The most jumps that the problem can have.

@@ -55,10 +55,13 @@ def march(
     steps: Step,
     start: Values | None = None,
     nudges: Values | None = None,
+    *,
+    every_memory: bool = False,
 ) -> Course:
     """Integrate through the stacked `steps`, from the initial state or from `start`.
 
     `nudges` are added to the state as each step begins. The derivatives by them are the costates.
+    With `every_memory`, the course has the stepper's memory after each step, not just the last.
     """
     y = system.initial() if start is None else start
     count, lagged = len(steps.start), bool(system.spec.lags)
@@ -74,14 +77,15 @@ def march(
         moved, memory = advance(system, stepper, y, step, memory)
         if lagged:
             record = delays.recorded(system, record, lookup[0], y, moved, step)
-        return (moved, memory, record), (y, step.past)
+        return (moved, memory, record), (y, step.past, memory if every_memory else None)
 
     memory = stepper.init(system, y, jax.tree.map(lambda leaf: leaf[0], steps))
-    (last, memory, _), (earlier, past) = jax.lax.scan(
+    (last, memory, _), (earlier, past, memories) = jax.lax.scan(
         forward, (y, memory, record), (steps, lookups, nudges)
     )
 
     def appended(rows: Array, row: Array) -> Array:
         return jnp.concatenate([rows, row[None]])
 
-    return Course(jax.tree.map(appended, earlier, last), steps._replace(past=past), memory)
+    states = jax.tree.map(appended, earlier, last)
+    return Course(states, steps._replace(past=past), memories if every_memory else memory)

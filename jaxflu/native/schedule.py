@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from .graph import Node, Place, Region
+from .registers import sparing_order
 
 
 @dataclasses.dataclass
@@ -39,6 +40,9 @@ def schedule(nodes: Sequence[Node]) -> dict[Region, list[Stage]]:
             body[depth[node]].passes[rows].append(node)
         if not node.rows:
             body[depth[node]].nodes.append(node)
+    for region, (first, *others) in stages.items():
+        if region.counter and not others and all(node.op != "loop" for node in first.nodes):
+            first.nodes = sparing_order(first.nodes)
     return stages
 
 

@@ -46,7 +46,7 @@ def prepared_natively(
     """
     if not suits_native_code(plan, problem):
         return None
-    build = functools.partial(_with_plan, name, plan._replace(stages_by_step=True))
+    build = functools.partial(_with_plan, name, plan._replace(native=True))
     return native.prepared_call((name, plan), build, (problem, *arguments))
 
 
@@ -57,7 +57,7 @@ def for_rows(
     number of rows like these."""
     if not suits_native_code(plan, problem):
         return None
-    build = functools.partial(_with_plan, name, plan._replace(stages_by_step=True))
+    build = functools.partial(_with_plan, name, plan._replace(native=True))
     return native.compiled_for_rows((name, plan), build, (problem, *arguments), rows)
 
 

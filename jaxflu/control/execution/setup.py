@@ -71,7 +71,7 @@ def transcribe(
     solver = _solver(plan)
     solver = CLASSICAL_LOOPED if hessians and solver is CLASSICAL else solver
     substeps = plan.substeps or fewest_substeps(problem)
-    resolution = Resolution(solver, substeps, plan.spare or 0, plan.moving, plan.stages_by_step)
+    resolution = Resolution(solver, substeps, plan.spare or 0, plan.moving, plan.native)
     return Transcription(lowered(problem), problem, resolution, jnp.asarray(used), flat)
 
 

@@ -19,9 +19,8 @@ class Resolution(NamedTuple):
     spare: int = 0
     # Whether the jumps' times will be differentiated.
     moving: bool = False
-    # Whether a stage of a Newton system is one step, in place of one interval. Native code would
-    # write out every step of a stage, whereas XLA runs the longer stages twice as fast.
-    stages_by_step: bool = False
+    # Whether the steps are for our own compiler, rather than for XLA.
+    native: bool = False
 
 
 def watched_for_jumps(moment: Moment) -> list[PyTree]:

@@ -14,6 +14,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from ...integrate.fixed import FixedSteps
 from ...integrate.march import Course, advance, march
 from ...integrate.mesh import Demand, Mesh
+from ...integrate.runge_kutta import Scheme
+from ...integrate.stored_stages import Retracing, Storing
 from ...integrate.system import Moment, Named, Operands, Step, System, Values
 from ...integrate.totals import final_totals
 from ...model import dynamics
@@ -110,6 +112,14 @@ class Transcription:
         steps = self.mesh(system)[0].steps(self.by_step(z.controls))
         return march(system, self.stepper, steps, nudges=nudges)
 
+    def _rollout_for_adjoint(self, z: Unknown) -> Course:
+        """In native code, its memory has the stages of every step."""
+        system, solver = self.system(z.decisions), self.resolution.solver
+        if not (self.resolution.native and isinstance(solver, Scheme)):
+            return self.rollout(z)
+        steps = self.mesh(system)[0].steps(self.by_step(z.controls))
+        return march(system, Storing(solver), steps, every_memory=True)
+
     def along(
         self,
         read: Callable[[Moment], Array],
@@ -202,11 +212,13 @@ class Transcription:
         if self.form.path_limits:
             pulls, direct, by_decisions = self.path_pull(course, z, multipliers)
 
+        stepper = self.stepper if course.memory is None else Retracing(self.resolution.solver)
+
         def back(costate: Values, inputs: PyTree) -> tuple[Values, PyTree]:
-            y, step, pulls = inputs
+            y, step, stages, pulls = inputs
 
             def forward(y: Values, control: Values) -> Values:
-                return advance(system, self.stepper, y, step._replace(control=control))[0]
+                return advance(system, stepper, y, step._replace(control=control), stages)[0]
 
             costate = _added(costate, pulls and pulls[1])
             costate, gradient = jax.vjp(forward, y, step.control)[1](costate)
@@ -217,7 +229,7 @@ class Transcription:
                 costate = type(costate)((n, costate[n] if n in kept else final[n]) for n in final)  # type: ignore[call-arg]
             return costate, (costate, gradient)
 
-        inputs = (course.sides[0], course.steps, pulls)
+        inputs = (course.sides[0], course.steps, course.memory, pulls)
         costates, gradients = jax.lax.scan(back, final, inputs, reverse=True)[1]
         controls = jax.tree.map(self.by_interval, _added(gradients, direct))
         return Unknown(controls, by_decisions), costates
@@ -239,8 +251,9 @@ class Transcription:
         return jax.grad(lagrangian, (0, 1))(z, jax.tree.map(jnp.zeros_like, course.sides[0]))
 
     def _sweep_once(self, z: Unknown) -> tuple[Evaluation, Controls]:
-        point = self.evaluate(self.rollout(z), z, jnp.zeros(0))
         system, each = self.system(z.decisions), self.per_interval
+        course = self._rollout_for_adjoint(z)
+        point = self.evaluate(course, z, jnp.zeros(0))._replace(course=course._replace(memory=None))
         weights = system.integrals(jax.tree.map(lambda leaf: leaf[-1], point.costates))
         layout = self.spec.control_layout
 

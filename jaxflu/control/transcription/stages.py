@@ -38,7 +38,8 @@ class Stages:
         self.size = self._system.layout.size
         layout = model.spec.control_layout
         self._remembered = {name: layout.slices[name] for name in model.form.remembered}
-        self.steps_each = 1 if model.resolution.stages_by_step else model.per_interval
+        # Native code would write out every step of a stage. XLA runs longer stages twice as fast.
+        self.steps_each = 1 if model.resolution.native else model.per_interval
         self.per_interval = model.per_interval // self.steps_each
         self.count = model.intervals * self.per_interval
         # The stages at which an interval's control is chosen. The others hold it.
