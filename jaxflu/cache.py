@@ -27,7 +27,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from jax.tree_util import PyTreeDef
 from jaxtyping import ArrayLike, PyTree
 
-from . import _collector, _compat
+from . import _compat, _interpreter
 from ._compat import CompilerOptions
 from .effort import wait_for
 
@@ -115,10 +115,10 @@ def kept(signature: Hashable, make: Callable[[], Made]) -> Made:
     signature = (signature, _compat.trace_settings())
     found = _loaded.get(signature)
     if found is None:
-        with _loading, _collector.paused():
+        with _loading:
             found = _loaded.get(signature)
             if found is None:
-                found = _loaded[signature] = (make(),)
+                found = _loaded[signature] = (_interpreter.tracing(make),)
                 if len(_loaded) > _MAX_LOADED:
                     del _loaded[next(iter(_loaded))]
     return found[0]

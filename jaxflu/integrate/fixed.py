@@ -1,11 +1,13 @@
 """Steps without error control, which can be differentiated in any mode and to any order."""
 
+import functools
+
 import equinox as eqx
 import jax
 from jaxtyping import ArrayLike
 
 from .runge_kutta import Solver, Time, take_step
-from .system import Step, System, Values
+from .system import Step, System, Values, traced_once
 
 
 class FixedSteps(eqx.Module):
@@ -21,27 +23,19 @@ class FixedSteps(eqx.Module):
         return None
 
     def cross(self, system: System, y: Values, step: Step, memory: None) -> tuple[Values, None]:
-        between = _between if system.functions else _traced_once
         if self.count is None:
-            return between(self.solver, system, y, step, step.start, step.end), None
+            return _between(system, self.solver, y, step, step.start, step.end), None
         length = (step.end - step.start) / self.count
 
         def part(index: ArrayLike, y: Values) -> Values:
             start = step.start + index * length
-            return between(self.solver, system, y, step, start, start + length)
+            return _between(system, self.solver, y, step, start, start + length)
 
         return jax.lax.fori_loop(0, self.count, part, y), None
 
 
+@functools.partial(traced_once, static=(1,))
 def _between(
-    solver: Solver,
-    system: System,
-    y: Values,
-    step: Step,
-    start: Time,
-    end: Time,
+    system: System, solver: Solver, y: Values, step: Step, start: Time, end: Time
 ) -> Values:
     return take_step(solver, lambda t, y: system.field(t, y, step), start, end, y)[0]
-
-
-_traced_once = jax.jit(_between, static_argnums=0)

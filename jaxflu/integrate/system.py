@@ -7,7 +7,7 @@ import dataclasses
 import functools
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeAlias, cast
+from typing import Concatenate, NamedTuple, ParamSpec, TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from .._compat import computed_once
 from ..model import dynamics, functionals
 from ..model.arrays import Value
+from ..model.base import replaced
 from ..model.formula import Formula
 from ..model.problem import Problem, spec_of
 from ..model.scope import Scope
@@ -28,6 +29,8 @@ from .programs import Dependence
 Named: TypeAlias = Mapping[str, Array]
 # A state or a control: one flat vector, or an array for each name.
 Values: TypeAlias = PyTree
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 class Delayed(NamedTuple):
@@ -223,7 +226,7 @@ class System(eqx.Module):
 
     def field(self, t: ArrayLike, y: Values, step: Step) -> Values:
         """dy/dt at a time within the step."""
-        return (_field if self.functions else _traced_once)(self, t, y, step)
+        return _field(self, t, y, step)
 
     def switched(
         self, t: ArrayLike, y: Values, step: Step, forced: Mapping[Dependence, Array] | None = None
@@ -253,6 +256,23 @@ class System(eqx.Module):
         return self.state({**rates, **{f"integral {i}": each for i, each in enumerate(integrands)}})
 
 
+def traced_once(
+    function: Callable[Concatenate[System, Arguments], Result], static: tuple[int, ...] = ()
+) -> Callable[Concatenate[System, Arguments], Result]:
+    """For a function of one step or one moment. A single trace, and a single differentiation, then
+    serve every stage of every solver, on every grid."""
+    jitted = jax.jit(function, static_argnums=static)
+
+    def call(system: System, /, *arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+        if system.functions:
+            return function(system, *arguments, **named)
+        problem = replaced(system.problem, _spec=system.spec.without_grid)
+        return jitted(replaced(system, problem=problem), *arguments, **named)
+
+    return call
+
+
+@traced_once
 def _field(system: System, t: ArrayLike, y: Values, step: Step) -> Values:
     if step.sides is not None:
         return system.switched(t, y, step)[0]
@@ -260,10 +280,6 @@ def _field(system: System, t: ArrayLike, y: Values, step: Step) -> Values:
     rates, integrands = system.change(t, system.moving(t, y, step))
     rates = rates if system.flat else computed_once(rates, step.end)
     return system._as_state(rates, integrands)
-
-
-# One trace, and one differentiation, serve every stage of every solver.
-_traced_once = jax.jit(_field)
 
 
 def _cubic(t: ArrayLike, step: Step, delayed: Delayed) -> Array:

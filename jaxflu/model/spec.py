@@ -4,9 +4,10 @@ import functools
 import math
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
-from dataclasses import MISSING, dataclass, field, fields
+from dataclasses import MISSING, dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -75,11 +76,18 @@ class Layout:
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
+    @functools.cached_property
+    def _has_only_numbers(self) -> bool:
+        """Then one operation packs them, where reshaping each would take longer to trace."""
+        return set(self.shapes) == {()}
+
     def shape(self, name: str) -> Shape:
         return self.shapes[self.names.index(name)]
 
     def pack(self, values: Mapping[str, ArrayLike]) -> Float[Array, " size"]:
         xp = library(*values.values())
+        if self._has_only_numbers and xp is not np:
+            return xp.stack([xp.broadcast_to(values[name], ()) for name in self.names])
         parts = [
             xp.broadcast_to(values[name], shape).reshape(-1)
             for name, shape in zip(self.names, self.shapes, strict=True)
@@ -89,6 +97,8 @@ class Layout:
     def unpack(self, flat: Float[Array | np.ndarray, "*batch size"]) -> dict[str, Array]:
         # JAX sorts a plain dict's keys; the user's order must survive jit.
         values: dict[str, Array] = OrderedDict()
+        if self._has_only_numbers and isinstance(flat, jax.Array) and flat.shape[-1] == self.size:
+            return OrderedDict(zip(self.names, jax.lax.unstack(flat, flat.ndim - 1), strict=True))
         # One split differentiates to one concatenation; slices would each need padding.
         pieces = library(flat).split(flat, [part.stop for part in self.slices.values()], axis=-1)
         for name, shape, piece in zip(self.names, self.shapes, pieces, strict=False):
@@ -152,6 +162,11 @@ class Spec:
     def formulas(self) -> dict[str, Formula]:
         """The definitions and the rates of the flows: every name that stands for a formula."""
         return self.definitions | {name: flow.rate for name, flow in self.flows.items()}
+
+    @functools.cached_property
+    def without_grid(self) -> "Spec":
+        """The same for any number of intervals, for what does not read that."""
+        return replace(self, intervals=0)
 
     @functools.cached_property
     def grouping(self) -> Grouping:

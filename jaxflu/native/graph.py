@@ -5,6 +5,7 @@ made once, constants are folded, and a node belongs to the outermost loop that i
 """
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -258,7 +259,12 @@ class Graph:
 
 def value_of(node: Node) -> Any:
     """None unless the node is a constant."""
-    return np.frombuffer(node.data, node.dtype)[0] if node.op == "constant" else None
+    return _number(node.data, node.dtype) if node.op == "constant" else None
+
+
+@functools.lru_cache(maxsize=1024)
+def _number(content: bytes, dtype: np.dtype) -> Any:
+    return np.frombuffer(content, dtype)[0]
 
 
 def table_of(node: Node) -> np.ndarray:

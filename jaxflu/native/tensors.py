@@ -32,7 +32,14 @@ class Tensor(NamedTuple):
 
     @property
     def axis(self) -> int | None:
-        return next((i for i, n in enumerate(self.shape) if n != self.cells.shape[i]), None)
+        return (
+            None if self.shape == self.cells.shape else _first_change(self.shape, self.cells.shape)
+        )
+
+
+@functools.lru_cache(maxsize=1024)
+def _first_change(shape: Shape, other: Shape) -> int:
+    return next(i for i, n in enumerate(shape) if n != other[i])
 
 
 def long_axis(shape: Shape) -> int | None:
@@ -41,9 +48,7 @@ def long_axis(shape: Shape) -> int | None:
 
 def filled(shape: Shape, dtype: np.dtype, nodes: Sequence[Node]) -> Tensor:
     """From its cells, in order."""
-    cells = np.empty(len(nodes), object)
-    cells[:] = nodes
-    return Tensor(shape, dtype, cells.reshape(_cell_shape(shape)))
+    return Tensor(shape, dtype, np.fromiter(nodes, object, len(nodes)).reshape(_cell_shape(shape)))
 
 
 @functools.lru_cache(maxsize=1024)
@@ -53,6 +58,9 @@ def _cell_shape(shape: Shape) -> Shape:
     if math.prod(cells) > _MOST_CELLS:
         raise Unsupported("too large an array")
     return cells
+
+
+_joint_shape = functools.lru_cache(maxsize=1024)(np.broadcast_shapes)
 
 
 def _columns(array: np.ndarray) -> np.ndarray:
@@ -65,6 +73,8 @@ class Tensors(Graph):
     def array(self, value: ArrayLike, dtype: np.dtype) -> Tensor:
         """A constant."""
         values = np.asarray(value).astype(dtype)
+        if not values.ndim:
+            return filled((), dtype, [self.constant(values, dtype)])
 
         def of(column: np.ndarray) -> Node:
             content = column.tobytes()
@@ -86,10 +96,10 @@ class Tensors(Graph):
 
     def each(self, function: Callable[..., Node], dtype: np.dtype, *xs: Tensor) -> Tensor:
         shape = xs[0].shape
-        if any(x.shape != shape for x in xs):
-            shape = np.broadcast_shapes(*(x.shape for x in xs))
-            xs = tuple(self.broadcast(x, shape) for x in xs)
-        return filled(shape, dtype, list(map(function, *(x.cells.flat for x in xs))))
+        if len(shapes := {x.shape for x in xs}) > 1:
+            shape = _joint_shape(*shapes)
+            xs = tuple([self.broadcast(x, shape) for x in xs])
+        return filled(shape, dtype, list(map(function, *[x.cells.flat for x in xs])))
 
     def elementwise(self, op: str, *xs: Tensor | int, dtype: np.dtype | None = None) -> Tensor:
         like = next(x for x in reversed(xs) if isinstance(x, Tensor))
@@ -120,16 +130,17 @@ class Tensors(Graph):
         nodes: list[Node] = []
         names = []
         for x in xs:
-            own = (len(nodes) + np.arange(x.cells.size).reshape(x.cells.shape)) * _ROWS
+            first, last = len(nodes) * _ROWS, (len(nodes) + x.cells.size) * _ROWS
+            own = np.arange(first, last, _ROWS).reshape(x.cells.shape)
             if (axis := x.axis) is not None:
                 own = own + np.arange(x.rows).reshape(-1, *[1] * (len(x.shape) - 1 - axis))
-            names.append(np.asarray(own))
+            names.append(own)
             nodes += x.cells.flat
         result = np.asarray(move(*names))
+        if long_axis(result.shape) is None:
+            places = (divmod(name, _ROWS) for name in result.ravel().tolist())
+            return filled(result.shape, xs[0].dtype, [self.part(nodes[c], r) for c, r in places])
         cells, rows = np.divmod(_columns(result), _ROWS)
-        if cells.shape[1] == 1:
-            pairs = zip(cells.ravel().tolist(), rows.ravel().tolist(), strict=True)
-            return filled(result.shape, xs[0].dtype, [self.part(nodes[c], r) for c, r in pairs])
         # Most columns are a whole node, or one number all the way down.
         whole = (rows == np.arange(rows.shape[1])).all(axis=1).tolist()
         alike, joined = (cells == cells[:, :1]).all(axis=1).tolist(), []

@@ -33,7 +33,7 @@ _MOST_UNROLLED = 5000
 def checked_type(dtype: Any) -> np.dtype:
     if dtype not in _TYPES:
         raise Unsupported(f"numbers of the type {dtype}")
-    return np.dtype(dtype)
+    return dtype
 
 
 class Translation(Tensors):

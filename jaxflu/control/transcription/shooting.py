@@ -23,6 +23,7 @@ from ...model.arrays import Value
 from ...model.problem import Problem, spec_of
 from ...model.spec import Layout
 from ..lowering.form import LOOSENESS, Form, Measure, previous
+from .hamiltonian import hamiltonian_curvature
 from .program import Calibration, Controls, Evaluation, Flat, Unknown
 from .resolution import Resolution, mesh_by_interval
 from .rows import Group, Rows
@@ -255,25 +256,7 @@ class Transcription:
         course = self._rollout_for_adjoint(z)
         point = self.evaluate(course, z, jnp.zeros(0))._replace(course=course._replace(memory=None))
         weights = system.integrals(jax.tree.map(lambda leaf: leaf[-1], point.costates))
-        layout = self.spec.control_layout
-
-        @jax.jit
-        def diagonal(y: Values, costate: Values, step: Step) -> Array:
-            def hamiltonian(u: Array) -> Array:
-                t, prices = (step.start + step.end) / 2, system.named(costate)
-                rates, running = system.change(t, system.moving(t, y, step._replace(control=u)))
-                terms = [prices[name] * rate for name, rate in rates.items()]
-                return jnp.asarray(
-                    sum(map(jnp.sum, [*map(jnp.multiply, weights, running), *terms]))
-                )
-
-            u = layout.pack(step.control) if isinstance(step.control, Mapping) else step.control
-
-            def bend(way: Array) -> Array:
-                return jax.jvp(lambda u: jax.jvp(hamiltonian, (u,), (way,))[1], (u,), (way,))[1]
-
-            return jax.vmap(bend)(jnp.eye(layout.size))
-
+        diagonal = functools.partial(hamiltonian_curvature, system, weights)
         rows = (point.course.states, point.costates, point.course.steps)
         rows = jax.tree.map(lambda leaf: leaf[: self.intervals * each : each], rows)
         try:

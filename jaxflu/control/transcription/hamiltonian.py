@@ -1,0 +1,33 @@
+"""The Hamiltonian: the running cost, and the rates of change at the prices of the costates."""
+
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...integrate.system import Step, System, Values, traced_once
+
+
+@traced_once
+def hamiltonian_curvature(
+    system: System, weights: list[Array], y: Values, costate: Values, step: Step
+) -> Float[Array, " m"]:
+    """Its second derivative by each control. `weights` are those of the integrals in the cost."""
+    layout, t, prices = (
+        system.spec.control_layout,
+        (step.start + step.end) / 2,
+        system.named(costate),
+    )
+
+    def hamiltonian(u: Array) -> Array:
+        rates, running = system.change(t, system.moving(t, y, step._replace(control=u)))
+        terms = [prices[name] * rate for name, rate in rates.items()]
+        return jnp.asarray(sum(map(jnp.sum, [*map(jnp.multiply, weights, running), *terms])))
+
+    u = layout.pack(step.control) if isinstance(step.control, Mapping) else step.control
+
+    def bend(way: Array) -> Array:
+        return jax.jvp(lambda u: jax.jvp(hamiltonian, (u,), (way,))[1], (u,), (way,))[1]
+
+    return jax.vmap(bend)(jnp.eye(layout.size))
