@@ -30,6 +30,11 @@ def compiled_for(use: Use) -> Iterator[None]:
         _use.reset(token)
 
 
+def is_hasty(size: Size) -> bool:
+    """Whether optimising the program would take longer than it could ever save."""
+    return (size, _use.get()) == ("small", "once")
+
+
 def options_for(size: Size) -> _compat.CompilerOptions:
     """A small program runs in milliseconds, and a large one multiplies large matrices."""
     if jax.config.read("jax_disable_most_optimizations") and size != "large":
@@ -37,7 +42,7 @@ def options_for(size: Size) -> _compat.CompilerOptions:
     if size == "large":
         brief = _use.get() == "briefly"
         return (*_compat.FOR_MATRICES, *_compat.FEWER_PASSES * brief)
-    return _compat.FAST_TO_COMPILE if (size, _use.get()) == ("small", "once") else _compat.BALANCED
+    return _compat.FAST_TO_COMPILE if is_hasty(size) else _compat.BALANCED
 
 
 @contextlib.contextmanager

@@ -58,7 +58,7 @@ def compilations(monkeypatch):
     from jaxflu.native import programs
 
     seen, compiled = [], programs.compiled
-    monkeypatch.setattr(programs, "compiled", lambda module: seen.append(0) or compiled(module))
+    monkeypatch.setattr(programs, "compiled", lambda *given: seen.append(0) or compiled(*given))
 
     def listen(event, duration, **_):
         if event.endswith("backend_compile_duration"):

@@ -1,7 +1,6 @@
 """jaxflu solve"""
 
 import functools
-import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -44,8 +43,9 @@ def command(
 ) -> None:
     """Find the optimal policy."""
     # These load JAX's libraries, which --help does without.
-    from .. import Simulation, simulate, solve
+    from .. import solve
     from ..control.options import TOLERANCE
+    from ..control.uncontrolled import comes_with_solve, uncontrolled
 
     output.check_folder(out)
     if not (intervals is None or intervals == "auto" or intervals.strip().isdecimal()):
@@ -54,17 +54,9 @@ def command(
         )
     count = None if intervals is None or intervals == "auto" else int(intervals)
     problem = options.load_problem(source, settings, count)
+    without = functools.cache(lambda: uncontrolled(problem, method) if scenarios is None else None)
 
-    @functools.cache
-    def uncontrolled() -> Simulation | None:
-        # A fault of this run is no fault of the solution's.
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                return simulate(problem) if scenarios is None else None
-        except InputError:
-            return None
-
-    with located(source), while_compiling(uncontrolled):
+    with located(source), while_compiling(lambda: comes_with_solve(problem, method) or without()):
         solution = solve(
             problem,
             method=method,
@@ -77,16 +69,15 @@ def command(
             scenarios=scenarios,
             risk=risk,
         )
-    without = uncontrolled()
 
     def write(folder: Path) -> None:
         output.write_trajectory(folder, solution, solution.plot, formats)
 
     output.finish(
-        solve_report.summary(solution, without),
+        solve_report.summary(solution, without()),
         converged=bool(solution.converged),
         out=out,
         as_json=as_json,
         write=write,
-        show=lambda: solve_report.show(solution, without),
+        show=lambda: solve_report.show(solution, without()),
     )

@@ -11,7 +11,7 @@ from .terminal import cell, print_table, say
 if TYPE_CHECKING:
     from ..control.robust_solution import RobustSolution
     from ..control.solution import Solution
-    from ..integrate.simulation import Simulation
+    from ..integrate.simulation import AbstractTrajectory
 
 _CHECKS = {
     "optimality": "optimality residual",
@@ -24,7 +24,7 @@ _CHECKS = {
 _MOST_ROWS = 20
 
 
-def summary(solution: "Solution", without: "Simulation | None") -> dict[str, object]:
+def summary(solution: "Solution", without: "AbstractTrajectory | None") -> dict[str, object]:
     facts: dict[str, object] = {
         "title": solution.problem.title,
         "objective": solution.objective,
@@ -55,7 +55,7 @@ def summary(solution: "Solution", without: "Simulation | None") -> dict[str, obj
     return facts
 
 
-def show(solution: "Solution", without: "Simulation | None") -> None:
+def show(solution: "Solution", without: "AbstractTrajectory | None") -> None:
     if robust := _robust(solution):
         _show_policies(robust)
     else:
@@ -98,7 +98,7 @@ def _by_scenario(solution: "RobustSolution") -> dict[str, object]:
     }
 
 
-def _show_results(solution: "Solution", without: "Simulation | None") -> None:
+def _show_results(solution: "Solution", without: "AbstractTrajectory | None") -> None:
     ours, theirs = output.result_rows(solution), output.result_rows(without) if without else []
     pairs = itertools.zip_longest(ours, theirs, fillvalue=("", None))
     # The run without control keeps the decisions at their first values.

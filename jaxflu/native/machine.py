@@ -51,17 +51,18 @@ def widest() -> int:
     return 8 if _llvm().get_host_cpu_features().get("avx512dq") else 4
 
 
-def _processor() -> Any:
+def _processor(effort: int = 2) -> Any:
     name, features = _llvm().get_host_cpu_name(), _llvm().get_host_cpu_features().flatten()
     target = _llvm().Target.from_default_triple()
-    return target.create_target_machine(name, features, opt=2, reloc="pic", codemodel="small")
+    return target.create_target_machine(name, features, opt=effort, reloc="pic", codemodel="small")
 
 
-def compiled(module: Module) -> Code:
-    """The graph has done what LLVM's optimiser would, so only instructions are left to choose."""
+def compiled(module: Module, hasty: bool = False) -> Code:
+    """The graph has done what LLVM's optimiser would, so only instructions are left to choose.
+    If that is `hasty`, it takes a third of the time, and the code takes twice as long."""
     parsed = _llvm().parse_assembly(module.text, _llvm().create_context())
     parsed.verify()
-    return Code(_processor().emit_object(parsed), *module[1:])
+    return Code(_processor(0 if hasty else 2).emit_object(parsed), *module[1:])
 
 
 @functools.cache

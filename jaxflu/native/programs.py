@@ -61,11 +61,11 @@ def compiled_for_rows(
 
 
 def prepared_call(
-    key: Hashable, build: cache.Build, arguments: Sequence[PyTree]
+    key: Hashable, build: cache.Build, arguments: Sequence[PyTree], hasty: bool = False
 ) -> Callable[[], PyTree] | None:
     """As `cache.prepared_call`, but it gives NumPy arrays. None if it is left to XLA."""
     leaves, structure = _flattened(arguments)
-    if not (program := _program(key, build, leaves, structure, side_by_side=False)):
+    if not (program := _program(key, build, leaves, structure, side_by_side=False, hasty=hasty)):
         return None
     inputs = _joined(leaves)
     return lambda: program.tree(program.run.once(inputs))
@@ -87,14 +87,15 @@ def _program(
     structure: PyTreeDef,
     *,
     side_by_side: bool,
+    hasty: bool = False,
 ) -> _Program | None:
     if not _is_available():
         return None
     types = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
-    signature = ("native", key, structure, types, side_by_side)
+    signature = ("native", key, structure, types, side_by_side, hasty)
 
     def loaded() -> _Program | None:
-        made = cache.stored(signature, lambda: _code(build, structure, types, side_by_side))
+        made = cache.stored(signature, lambda: _code(build, structure, types, side_by_side, hasty))
         return made and _Program(*made)
 
     return cache.kept(signature, loaded)
@@ -106,7 +107,7 @@ def _is_available() -> bool:
 
 
 def _code(
-    build: cache.Build, structure: PyTreeDef, types: Sequence[Type], side_by_side: bool
+    build: cache.Build, structure: PyTreeDef, types: Sequence[Type], side_by_side: bool, hasty: bool
 ) -> tuple[Code, PyTree] | None:
     """With an outline of its result."""
     function, outlines = build(), []
@@ -125,4 +126,4 @@ def _code(
         # Beside what is known to be unsupported, a later JAX may change any operation's form.
         logging.getLogger(__name__).info("A program is left to XLA: %r", reason)
         return None
-    return wait_for(lambda: compiled(module)), outlines[0]
+    return wait_for(lambda: compiled(module, hasty)), outlines[0]

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 from ... import native
 from ..._compat import is_traced, on_another_core
 from ...cache import prepared_call
-from ...effort import in_background, options_for
+from ...effort import in_background, is_hasty, options_for
 from ...model.problem import Problem
 from ..options import Inputs, Plan
 from ..solution import Solved
@@ -47,7 +47,9 @@ def prepared_natively(
     if not suits_native_code(plan, problem):
         return None
     build = functools.partial(_with_plan, name, plan._replace(native=True))
-    return native.prepared_call((name, plan), build, (problem, *arguments))
+    return native.prepared_call(
+        (name, plan), build, (problem, *arguments), is_hasty(size_of(plan, problem))
+    )
 
 
 def for_rows(
