@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax._src import compilation_cache, config, core, xla_bridge
+from jax._src import compilation_cache, config, core, source_info_util, xla_bridge
 from jax.interpreters import partial_eval
 from jaxlib import xla_client
 from jaxtyping import Array, ArrayLike, PyTree
@@ -233,7 +233,9 @@ def plain_program(function: Callable[..., PyTree], *types: jax.ShapeDtypeStruct)
 
     None if it has an effect, or reads a traced value that it has captured.
     """
-    traced = jax.jit(function).trace(*types)
+    # JAX would walk the stack to note where each operation came from.
+    with source_info_util.user_context(source_info_util.current().traceback):
+        traced = jax.jit(function).trace(*types)
     if len(traced.jaxpr.in_avals) > len(types) or is_traced(traced.jaxpr.consts):
         return None
     program = traced.lojax.jaxpr

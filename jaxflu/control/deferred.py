@@ -1,80 +1,120 @@
-"""A derivative that is traced only once it is known to be wanted.
+"""A derivative that is traced and compiled only once it is known to be wanted.
 
 JAX traces the derivative of every result before it learns which of them the caller uses. Here the
 derivative is a single linear operation, which reverse mode opens only for the results in use.
+Outside `jit` it is then one program, which the cache keeps.
 """
 
+import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from collections.abc import Sequence
+from typing import Protocol
 
 import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
-# Of the arrays that move, and of those that do not.
-Function: TypeAlias = Callable[[Sequence[Array], Sequence[Array]], list[Array]]
+from .._compat import CompilerOptions, is_traced
+from ..cache import stored_call
 
 _deferred = Primitive("jaxflu_deferred_jvp")
 _deferred.multiple_results = True
 
 
+class Function(Protocol):
+    """It keys a compilation, and may capture no traced value."""
+
+    def __call__(self, primals: PyTree, fixed: PyTree, wanted: Sequence[int], /) -> list[Array]:
+        """Only the results at the `wanted` places."""
+
+
 def deferred_jvp(
-    function: Callable[[PyTree, PyTree], list[Array]],
+    function: Function,
     primals: PyTree,
     tangents: PyTree,
     fixed: PyTree,
     results: Sequence[Array],
+    options: CompilerOptions,
 ) -> list[Array]:
-    """The tangents of `function(primals, fixed)`, which are shaped as `results`.
+    """The tangents of the function's results, which are shaped as `results`.
 
-    A leaf of `tangents` is None where its primal stays. `function` may capture no traced value.
+    A leaf of `tangents` is None where its primal stays.
     """
     leaves, structure = jax.tree.flatten(primals)
     changes = structure.flatten_up_to(tangents)  # type: ignore[attr-defined]
-    moves = [change is not None for change in changes]
+    moves = tuple(change is not None for change in changes)
     still, others = jax.tree.flatten(
         ([x for x, m in zip(leaves, moves, strict=True) if not m], fixed)
     )
-
-    def flat(moving: Sequence[Array], still: Sequence[Array]) -> list[Array]:
-        rest, fixed = jax.tree.unflatten(others, still)
-        sources = iter(rest), iter(moving)
-        return function(jax.tree.unflatten(structure, [next(sources[m]) for m in moves]), fixed)
-
     return _deferred.bind(
         *(change for change in changes if change is not None),
         *(leaf for leaf, m in zip(leaves, moves, strict=True) if m),
         *still,
-        function=flat,
-        count=sum(moves),
+        flat=_Flat(function, structure, others, moves, options),
         shapes=tuple(jax.core.ShapedArray(each.shape, each.dtype) for each in results),
     )
 
 
-def _forward(*arrays: Array, function: Function, count: int, shapes: PyTree) -> list[Array]:
-    tangents, moving, still = arrays[:count], arrays[count : 2 * count], arrays[2 * count :]
-    return jax.jvp(lambda *moving: function(moving, still), moving, tangents)[1]
+@dataclasses.dataclass(frozen=True)
+class _Flat:
+    """The function on one list: the primals that move, and then all that stays."""
+
+    function: Function
+    primals: PyTreeDef
+    others: PyTreeDef
+    moves: tuple[bool, ...]
+    options: CompilerOptions
+
+    @property
+    def count(self) -> int:
+        return sum(self.moves)
+
+    def derivative(
+        self, wanted: tuple[int, ...], reverse: bool, vectors: list[Array], arrays: list[Array]
+    ) -> list[Array]:
+        """`vectors` are tangents, or in `reverse` the cotangents of the `wanted` results."""
+        rest, fixed = jax.tree.unflatten(self.others, arrays[self.count :])
+
+        def results(moving: list[Array]) -> list[Array]:
+            sources = iter(rest), iter(moving)
+            primals = jax.tree.unflatten(self.primals, [next(sources[m]) for m in self.moves])
+            return self.function(primals, fixed, wanted)
+
+        if reverse:
+            return jax.vjp(results, arrays[: self.count])[1](vectors)[0]
+        return jax.jvp(results, [arrays[: self.count]], [vectors])[1]
+
+
+_jitted = jax.jit(_Flat.derivative, static_argnums=(0, 1, 2))
+
+
+def _derivative(
+    flat: _Flat, wanted: Sequence[int], reverse: bool, *vectors_and_arrays: Sequence[Array]
+) -> list[Array]:
+    key, arguments = (flat, tuple(wanted), reverse), map(list, vectors_and_arrays)
+    if is_traced(vectors_and_arrays):
+        return _jitted(*key, *arguments)
+    program = functools.partial(_Flat.derivative, *key)
+    return stored_call(key, lambda: program, *arguments, options=flat.options)
+
+
+def _forward(*arrays: Array, flat: _Flat, shapes: PyTree) -> list[Array]:
+    return _derivative(flat, range(len(shapes)), False, arrays[: flat.count], arrays[flat.count :])
 
 
 def _transposed(
-    cotangents: Sequence[PyTree], *arrays: PyTree, function: Function, count: int, shapes: PyTree
+    cotangents: Sequence[PyTree], *arrays: PyTree, flat: _Flat, shapes: PyTree
 ) -> list[Array | None]:
-    moving, still = arrays[count : 2 * count], arrays[2 * count :]
     used = [index for index, each in enumerate(cotangents) if not isinstance(each, ad.Zero)]
     if not used:
         return [None] * len(arrays)
-
-    def wanted(*moving: Array) -> list[Array]:
-        results = function(moving, still)
-        return [results[index] for index in used]
-
-    pulled = jax.vjp(wanted, *moving)[1]([cotangents[index] for index in used])
+    pulled = _derivative(flat, used, True, [cotangents[i] for i in used], arrays[flat.count :])
     linear = [
         x if ad.is_undefined_primal(a) else None for x, a in zip(pulled, arrays, strict=False)
     ]
-    return linear + [None] * (len(arrays) - count)
+    return linear + [None] * (len(arrays) - flat.count)
 
 
 def _differentiated(

@@ -7,6 +7,8 @@ analysis for nonlinear programming using penalty methods", Math. Program. 10.
 
 import dataclasses
 import functools
+import operator
+from collections.abc import Sequence
 from typing import NamedTuple, NoReturn
 
 import equinox as eqx
@@ -16,17 +18,21 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, PyTree
 
+from .._compat import is_traced
+from ..effort import options_for
 from ..errors import InputError
 from ..integrate.march import march
 from ..integrate.peaks import parabola_peak
 from ..integrate.thresholds import jumping_entries
-from ..integrate.undefined import nan_if, unseen
+from ..integrate.undefined import each_unseen, unseen
 from ..model import dynamics
+from ..model.base import replaced
 from ..model.problem import Problem
 from .checks.report import Report
 from .deferred import deferred_jvp
 from .execution.kernel import captured_tracers
 from .execution.setup import linear_controls, transcribe
+from .execution.size import size_of
 from .levels.schedules import following
 from .linear.choice import affordable, linear_solver
 from .methods import optimality
@@ -38,7 +44,9 @@ from .transcription.shooting import Transcription
 # An active constraint is held by this stiffness, in units of the cost per size of the limit:
 # the error that its give leaves is then as small as the rounding error that it causes.
 _STIFFNESS = 1e9
+_WITHOUT_DERIVATIVES = ("_optima", "relaxed_objective")
 _FIELDS = (
+    *_WITHOUT_DERIVATIVES,
     "ts",
     "states",
     "controls",
@@ -89,22 +97,9 @@ def require_no_captured_derivative(problem: Problem) -> None:
 
 def differentiable(plan: Plan, problem: Problem, used: HostOrDevice, solved: Solved) -> Solution:
     """The same solution, with derivatives with respect to the problem."""
-    # A program of its own could not reach a traced value that a user's function has captured.
-    attach: PyTree = _differentiable if captured_tracers(problem) else _jitted
-    return attach(plan, problem, used, solved)
-
-
-def _differentiable(plan: Plan, problem: Problem, used: Array, solved: Solved) -> Solution:
-    fields = _figures_of(problem, jax.lax.stop_gradient(_Optimum(solved, used)), plan=plan)
-    # The checks, and the other optima, have no derivatives worth the name.
-    void = sum(unseen(jnp.asarray(leaf, float), True) for leaf in jax.tree.leaves(problem))
-    solution = solved.solution
-    if solution.relaxed_objective is not None:
-        fields["relaxed_objective"] = solution.relaxed_objective + void
-    return dataclasses.replace(solution, **fields, _optima=solution._optima + void)
-
-
-_jitted = jax.jit(_differentiable, static_argnums=0)
+    optimum = _Optimum(solved, jnp.asarray(used))
+    optimum = jax.lax.stop_gradient(optimum) if is_traced(optimum) else optimum
+    return replaced(solved.solution, **_figures_of(problem, optimum, plan=plan))
 
 
 def _model(plan: Plan, problem: Problem, optimum: _Optimum) -> Transcription:
@@ -121,65 +116,87 @@ def _figures_of(problem: Problem, optimum: _Optimum, *, plan: Plan) -> dict[str,
 
 @_figures_of.def_jvp
 def _figures_jvp(primals: PyTree, tangents: PyTree, *, plan: Plan) -> tuple[PyTree, PyTree]:
-    problem, optimum = primals
-    solved, fixed = optimum.solved, _model(plan, jax.lax.stop_gradient(problem), optimum)
-    active, large = _active_set(fixed, solved), not affordable(fixed)
-    x, multipliers = _point(problem, optimum, active, plan=plan)
-    # This has no effect on first derivatives.
-    x += unseen(x, active.switching)
-
-    def lagrangian(problem: Problem) -> Array:
-        model = _model(plan, problem, optimum)
-        z = _placed(model, active, solved.unknown, x)
-        course = model.rollout(z)
-        value = model.cost(course, z) + multipliers @ model.excess(course, z)
-        # A jump that is held on a node would take its decision along if it moved.
-        value += unseen(course.steps.end / course.steps.end[-1], active.on_node)
-        return -value if model.spec.maximize else value
-
-    # Unequal weights, so that no two tangents cancel.
-    leaves = jax.tree.leaves(tangents[0])
-    moved = jnp.concatenate([leaf.reshape(-1) for leaf in leaves] or [jnp.zeros(0)])
-    stir = moved @ np.sqrt(np.pi + np.arange(len(moved)))
-    failed = ~solved.solution.converged
-    values, change = _figures_of(problem, optimum, plan=plan), {}
-    if not large:
-        others = {name: value for name, value in values.items() if name != "objective"}
-        numbers = {path: x for path, x in jax.tree.leaves_with_path(others) if x.dtype != bool}
-        figures = functools.partial(_moved_figures, plan, tuple(numbers))
-        held = optimum, active
-        if captured_tracers(problem):
-            found = eqx.filter_jvp(figures, (problem,), tangents[:1], held=held)[1]
-        else:
-            found = deferred_jvp(figures, problem, tangents[0], held, [*numbers.values()])
-        change = dict(zip(numbers, found, strict=True))
-    of_objective = eqx.filter_jvp(lagrangian, (problem,), tangents[:1])[1]
-
-    def tangent(path: PyTree, value: Array) -> PyTree:
-        if value.dtype == bool:
-            return np.zeros(value.shape, jax.dtypes.float0)
-        field, undefined = path[0].key, failed
-        known = of_objective if field == "objective" else change.get(path)
-        if field != "objective" and (field != "ts" or large or fixed.spec.decisions):
-            undefined |= large | active.stuck
-        if field == "costates" or (field == "constraints" and path[-1].key == "shadow_price"):
-            undefined |= active.switching
-        void = nan_if(undefined, jnp.broadcast_to(stir, value.shape))
-        return void if known is None else known + void
-
-    return values, jax.tree.map_with_path(tangent, values)
+    problem, values = primals[0], _figures_of(*primals, plan=plan)
+    leaves, structure = jax.tree.flatten_with_path(values)
+    numbers = {tuple(key.key for key in path): x for path, x in leaves if x.dtype != bool}
+    figures = _Figures(plan, tuple(numbers))
+    if captured_tracers(problem):
+        # A program of its own could not reach them.
+        every = functools.partial(figures, held=primals, wanted=range(len(numbers)))
+        found = eqx.filter_jvp(every, (problem,), tangents[:1])[1]
+    else:
+        options = options_for(size_of(plan, problem))
+        found = deferred_jvp(figures, problem, tangents[0], primals, [*numbers.values()], options)
+    changes = iter(found)
+    return values, jax.tree.unflatten(
+        structure,
+        [
+            np.zeros(x.shape, jax.dtypes.float0) if x.dtype == bool else next(changes)
+            for _, x in leaves
+        ],
+    )
 
 
-def _moved_figures(
-    plan: Plan, paths: tuple[PyTree, ...], problem: Problem, held: tuple[_Optimum, _ActiveSet]
-) -> list[Array]:
-    """The solution's figures at `paths`, with the optimum following the problem."""
-    optimum, active = held
-    model, solved = _model(plan, problem, optimum), optimum.solved
-    x, multipliers = _point(problem, optimum, active, plan=plan)
-    z = _placed(model, active, solved.unknown, x)
-    figures: PyTree = _on_mesh(model, z, multipliers, solved)
-    return [functools.reduce(lambda tree, key: tree[key.key], path, figures) for path in paths]
+@dataclasses.dataclass(frozen=True)
+class _Figures:
+    """Functions of the problem whose derivatives are those of the solution's figures at `paths`."""
+
+    plan: Plan
+    paths: tuple[tuple[str, ...], ...]
+
+    def __call__(
+        self, problem: Problem, held: tuple[Problem, _Optimum], wanted: Sequence[int]
+    ) -> list[Array]:
+        plan, (still, optimum), paths = self.plan, held, [self.paths[i] for i in wanted]
+        solved, fixed = optimum.solved, _model(plan, jax.lax.stop_gradient(still), optimum)
+        active, large = _active_set(fixed, solved), not affordable(fixed)
+        fields = {field for field, *_ in paths}
+        moved: PyTree = {}
+        if fields - {"objective", *_WITHOUT_DERIVATIVES} and not large:
+            model = _model(plan, problem, optimum)
+            x, multipliers = _point(problem, optimum, active, plan=plan)
+            moved = _on_mesh(model, _placed(model, active, solved.unknown, x), multipliers, solved)
+        if "objective" in fields:
+            moved["objective"] = _lagrangian(plan, problem, still, optimum, active)
+        stir = _stirred(problem)
+
+        def figure(path: tuple[str, ...]) -> Array:
+            field, undefined = (
+                path[0],
+                ~solved.solution.converged | (path[0] in _WITHOUT_DERIVATIVES),
+            )
+            if field != "objective" and (field != "ts" or large or fixed.spec.decisions):
+                undefined |= large | active.stuck
+            if field == "costates" or (field == "constraints" and path[-1] == "shadow_price"):
+                undefined |= active.switching
+            value = functools.reduce(operator.getitem, path[1:], getattr(solved.solution, field))
+            void = each_unseen(jnp.broadcast_to(stir, value.shape), undefined)
+            return (
+                void + functools.reduce(operator.getitem, path, moved) if field in moved else void
+            )
+
+        return list(map(figure, paths))
+
+
+def _lagrangian(
+    plan: Plan, problem: Problem, still: Problem, optimum: _Optimum, active: _ActiveSet
+) -> Array:
+    """At the optimum of `still`, which only a second derivative moves."""
+    x, multipliers = _point(still, optimum, active, plan=plan)
+    model = _model(plan, problem, optimum)
+    z = _placed(model, active, optimum.solved.unknown, x + unseen(x, active.switching))
+    course = model.rollout(z)
+    value = model.cost(course, z) + multipliers @ model.excess(course, z)
+    # A jump that is held on a node would take its decision along if it moved.
+    value += unseen(course.steps.end / course.steps.end[-1], active.on_node)
+    return -value if model.spec.maximize else value
+
+
+def _stirred(tree: PyTree) -> Array:
+    """A number that moves with every leaf. Unequal weights keep two tangents from cancelling."""
+    leaves = [jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)]
+    everything = jnp.concatenate([jnp.zeros(0), *leaves])
+    return everything @ np.sqrt(np.pi + np.arange(len(everything)))
 
 
 def _active_set(model: Transcription, solved: Solved) -> _ActiveSet:
@@ -281,10 +298,7 @@ def _on_mesh(
     jumping = jumping_entries(report.system, jax.lax.stop_gradient(course))
     end = jnp.asarray(course.end)
     if report.system.may_switch:
-        leaves = [jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves((model.problem, z))]
-        everything = jnp.concatenate(leaves)
-        stir = everything @ np.sqrt(np.pi + np.arange(len(everything)))
-        end += jax.vmap(unseen, (None, 0))(stir, jumping)
+        end += each_unseen(jnp.broadcast_to(_stirred((model.problem, z)), jumping.shape), jumping)
     ending = report.ending(end, course.last_step, [top.max(axis=0) for top in tops])
     sides = report.path_sides(course), ending.once
     return report.series(course, model.evaluate(model.rollout(z), z, multipliers)) | {

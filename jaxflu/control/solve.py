@@ -107,10 +107,9 @@ def solve(
 
         require_no_captured_derivative(problem)
         # Under a plain grad this leaves numbers, so that the solve can still be retried.
-        plan, solved = find_optimum(
-            plan._replace(moving=True), jax.lax.stop_gradient(problem), inputs
-        )
-        _review(with_decisions(solved.solution, jax.lax.stop_gradient(problem)), automatic)
+        fixed = jax.lax.stop_gradient(problem)
+        plan, solved = find_optimum(plan._replace(moving=True), fixed, inputs)
+        _review(with_decisions(solved.solution, fixed), automatic)
         solved = on_device(solved) if _is_on_host(solved.solution) else solved
         return differentiable(plan._replace(starts=None), problem, inputs.used, solved)
 

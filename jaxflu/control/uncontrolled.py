@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax
 import numpy as np
 
 from ..errors import InputError
@@ -28,7 +29,7 @@ def uncontrolled(problem: Problem, method: str) -> AbstractTrajectory | None:
     if comes_with_solve(problem, method):
         plan, inputs = prepare(problem, method=method, only=(), max_iterations=0)
         run = prepared_solve(with_spare_steps(plan, problem), problem, inputs)().solution
-        figures = (run.objective, *run.outcomes.values())
+        figures = jax.tree.leaves((run.objective, run.outcomes))
         if int(run._code) in _SOUND and all(np.isfinite(each).all() for each in figures):
             return with_problem(run, problem)
     # A fault of this run is no fault of the solution's.

@@ -15,12 +15,17 @@ def nan_if(undefined: ArrayLike, tangent: Array) -> Array:
     return jax.lax.custom_linear_solve(lambda x: x, tangent, void, symmetric=True)
 
 
-@jax.custom_jvp
 def unseen(value: Array, undefined: ArrayLike) -> Array:
     """Zero, to add to a result that depends on `value` in a way that its derivative misses."""
-    return jnp.zeros((), value.dtype)
+    return jnp.sum(each_unseen(value, undefined))
 
 
-@unseen.defjvp
+@jax.custom_jvp
+def each_unseen(value: Array, undefined: ArrayLike) -> Array:
+    """As `unseen`, with a zero for each entry."""
+    return jnp.zeros_like(value)
+
+
+@each_unseen.defjvp
 def _unseen_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return unseen(*primals), jnp.sum(nan_if(primals[1], tangents[0]))
+    return each_unseen(*primals), nan_if(primals[1], tangents[0])

@@ -102,6 +102,10 @@ def interval_count(value: Any) -> int:
 def numeric(value: object) -> Value:
     """An array of floats: NumPy's unless it is traced, so that its type never recompiles."""
     if is_traced(value):
+        # Under a plain grad, even a conversion that changes nothing takes half a millisecond.
+        kind = jnp.result_type(float)
+        if isinstance(value, jax.Array) and value.dtype == kind and not jax.typeof(value).weak_type:
+            return value
         return jnp.asarray(value, dtype=float)
     if hasattr(value, "__array__") and np.asarray(value).dtype.kind in "fiu":
         array = np.array(value, dtype=float)

@@ -51,7 +51,8 @@ def widest() -> int:
     return 8 if _llvm().get_host_cpu_features().get("avx512dq") else 4
 
 
-def _processor(effort: int = 2) -> Any:
+@functools.cache
+def _processor(effort: int) -> Any:
     name, features = _llvm().get_host_cpu_name(), _llvm().get_host_cpu_features().flatten()
     target = _llvm().Target.from_default_triple()
     return target.create_target_machine(name, features, opt=effort, reloc="pic", codemodel="small")
@@ -67,7 +68,7 @@ def compiled(module: Module, hasty: bool = False) -> Code:
 
 @functools.cache
 def _linker() -> Any:
-    return _llvm().create_lljit_compiler(_processor(), use_jit_link=True, suppress_errors=True)
+    return _llvm().create_lljit_compiler(_processor(2), use_jit_link=True, suppress_errors=True)
 
 
 class Loaded:

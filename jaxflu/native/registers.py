@@ -14,7 +14,7 @@ from .graph import Node
 
 def sparing_order(nodes: Sequence[Node]) -> list[Node]:
     """For the body of a scan. What follows from its carried values leads, in the order given."""
-    order, chain = _Order(nodes), set()
+    order, chain = _Order(nodes), set[Node]()
     for node in nodes:
         if node.op == "carried" or not chain.isdisjoint(node.args):
             chain.add(node)

@@ -47,8 +47,11 @@ def slopes(model: Transcription, found: Found) -> Slopes | None:
     @jax.jit
     @jax.vmap
     def slope(t: Array, y: Values, costate: Values, step: Step) -> Values:
-        _, pull = jax.vjp(lambda u: system.field(t, y, step._replace(control=u)), step.control)
-        return pull(costate)[0]
+        def field(y: Values, u: Values) -> Values:
+            return system.field(t, y, step._replace(control=u))
+
+        # By the state too, since JAX has kept that derivative from the adjoint.
+        return jax.vjp(field, y, step.control)[1](costate)[1]
 
     costates, direct = course._replace(states=found.point.costates).sides, None
     if model.form.path_limits:

@@ -213,7 +213,7 @@ class Transcription:
         if self.form.path_limits:
             pulls, direct, by_decisions = self.path_pull(course, z, multipliers)
 
-        stepper = self.stepper if course.memory is None else Retracing(self.resolution.solver)
+        stepper = self.stepper if course.memory is None else Retracing(self.resolution.solver)  # type: ignore[arg-type]
 
         def back(costate: Values, inputs: PyTree) -> tuple[Values, PyTree]:
             y, step, stages, pulls = inputs
