@@ -292,9 +292,9 @@ def test_a_constrained_program_hardly_grows_with_the_steps_to_an_interval(known,
     lengths, compiled = [], programs.compiled
     monkeypatch.setenv("JAXFLU_CACHE", "")
 
-    def counted(module, hasty):
+    def counted(module, target):
         lengths.append(module.text.count("\n"))
-        return compiled(module, hasty)
+        return compiled(module, target)
 
     monkeypatch.setattr(programs, "compiled", counted)
     problem = known("flatten-curve").set(intervals=21)

@@ -40,4 +40,4 @@ class Blocks(Memory):
 
     def _begin(self, label: str) -> None:
         self.lines.append(f"{label[1:]}:")
-        self._label = label
+        self._label, self.in_block = label, {}

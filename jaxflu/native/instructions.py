@@ -22,6 +22,7 @@ class Instructions:
         self.width = width
         self.lines: Lines = []
         self._parts = [self.lines]
+        self.in_block: dict[str, str] = {}
         self.declared: dict[str, str] = {}
         self._numbers = itertools.count()
 
@@ -31,6 +32,12 @@ class Instructions:
     def add(self, instruction: str) -> str:
         self.lines.append(f"{(name := self.name())} = {instruction}")
         return name
+
+    def shared(self, instruction: str) -> str:
+        """As `add`, once in a block. LLVM would take longer to find the repeats."""
+        if instruction not in self.in_block:
+            self.in_block[instruction] = self.add(instruction)
+        return self.in_block[instruction]
 
     def gap(self) -> Lines:
         """A place for lines that are added later."""
@@ -74,7 +81,10 @@ class Instructions:
         return self.add(f"call {result} @{function}({', '.join(map(' '.join, arguments))})")
 
     def flags(self, truth: str) -> str:
-        return self.add(f"icmp slt {self.vector(BOOL)} {truth}, zeroinitializer")
+        return self.shared(self._signs(truth))
+
+    def _signs(self, truth: str) -> str:
+        return f"icmp slt {self.vector(BOOL)} {truth}, zeroinitializer"
 
     def any(self, truth: str) -> str:
         flags = f"<{self.width} x i1>", self.flags(truth)
@@ -88,7 +98,9 @@ class Instructions:
             return self._chosen(self.flags(a), kind, *values[1:])
         if op in COMPARISONS:
             flags = self._compared(op, dtype, *values)
-            return self.add(f"sext <{self.width} x i1> {flags} to {self.vector(BOOL)}")
+            truth = self.add(f"sext <{self.width} x i1> {flags} to {self.vector(BOOL)}")
+            self.in_block[self._signs(truth)] = flags
+            return truth
         if op in ("max", "min"):
             # This gives the second if either is NaN, in one instruction.
             beyond = self._compared("gt" if op == "max" else "lt", dtype, *values)
@@ -120,7 +132,7 @@ class Instructions:
             test = "fcmp une" if op == "ne" else f"fcmp o{op}"
         else:
             test = "icmp " + ("" if op in ("eq", "ne") else "u" if dtype.kind == "u" else "s") + op
-        return self.add(f"{test} {self.vector(dtype)} {', '.join(values)}")
+        return self.shared(f"{test} {self.vector(dtype)} {', '.join(values)}")
 
     def bitcast(self, value: str, old: np.dtype, new: np.dtype) -> str:
         return self.add(f"bitcast {self.vector(old)} {value} to {self.vector(new)}")

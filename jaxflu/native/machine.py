@@ -52,23 +52,26 @@ def widest() -> int:
 
 
 @functools.cache
-def _processor(effort: int) -> Any:
+def processor(hasty: bool = False) -> Any:
+    """What chooses the instructions. If `hasty`, it takes a third of the time, and the code takes
+    twice as long."""
     name, features = _llvm().get_host_cpu_name(), _llvm().get_host_cpu_features().flatten()
     target = _llvm().Target.from_default_triple()
-    return target.create_target_machine(name, features, opt=effort, reloc="pic", codemodel="small")
+    return target.create_target_machine(
+        name, features, opt=0 if hasty else 2, reloc="pic", codemodel="small"
+    )
 
 
-def compiled(module: Module, hasty: bool = False) -> Code:
-    """The graph has done what LLVM's optimiser would, so only instructions are left to choose.
-    If that is `hasty`, it takes a third of the time, and the code takes twice as long."""
+def compiled(module: Module, target: Any) -> Code:
+    """The graph has done what LLVM's optimiser would, so only instructions are left to choose."""
     parsed = _llvm().parse_assembly(module.text, _llvm().create_context())
     parsed.verify()
-    return Code(_processor(0 if hasty else 2).emit_object(parsed), *module[1:])
+    return Code(target.emit_object(parsed), *module[1:])
 
 
 @functools.cache
 def _linker() -> Any:
-    return _llvm().create_lljit_compiler(_processor(2), use_jit_link=True, suppress_errors=True)
+    return _llvm().create_lljit_compiler(processor(), use_jit_link=True, suppress_errors=True)
 
 
 class Loaded:

@@ -59,9 +59,9 @@ class Memory(Instructions):
         (pointer, past, _), place, size = spot.address, spot.place, size or self.slot
         for index, stride in ((spot.counter, place.step), (spot.row, place.stride)):
             if stride and index != "0":
-                index = index if stride > 0 else self.add(f"sub i64 0, {index}")
+                index = index if stride > 0 else self.shared(f"sub i64 0, {index}")
                 unit = f"[{abs(stride) * size} x i8]"
-                pointer = self.add(f"getelementptr {unit}, ptr {pointer}, i64 {index}")
+                pointer = self.shared(f"getelementptr {unit}, ptr {pointer}, i64 {index}")
         past += (place.offset + further * place.stride) * size
         return self.add(f"getelementptr i8, ptr {pointer}, i64 {past}") if past else pointer
 

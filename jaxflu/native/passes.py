@@ -153,10 +153,10 @@ class Passes(Blocks):
     def _kept(self, node: Node) -> Address:
         """Has the earlier pass that computed the node store it too."""
         if node not in self.addresses:
-            self.addresses[node], lines = self.reserved(node.rows), self.lines
-            self.lines, value, row = self._computed[node]
+            self.addresses[node], here = self.reserved(node.rows), (self.lines, self.in_block)
+            (self.lines, value, row), self.in_block = self._computed[node], {}
             self.write(value, node.dtype, Spot(self.addresses[node], row=row))
-            self.lines = lines
+            self.lines, self.in_block = here
         return self.addresses[node]
 
     def _in_order(self, wanted: list[Node]) -> list[Node]:

@@ -16,7 +16,7 @@ from ..effort import wait_for
 from .assembly import Vectors
 from .graph import REAL
 from .lowering import Type, lowered, offsets
-from .machine import Code, Loaded, compiled, is_supported, widest
+from .machine import Code, Loaded, compiled, is_supported, processor, widest
 
 
 class _Program:
@@ -126,4 +126,6 @@ def _code(
         # Beside what is known to be unsupported, a later JAX may change any operation's form.
         logging.getLogger(__name__).info("A program is left to XLA: %r", reason)
         return None
-    return wait_for(lambda: compiled(module, hasty)), outlines[0]
+    # Made here, since each call to LLVM from another thread has to wait for Python's lock.
+    target = processor(hasty)
+    return wait_for(lambda: compiled(module, target)), outlines[0]
