@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike, Bool, PyTree
 
 from ..analysis.disease_free import raise_for
 from ..analysis.r0 import r0_and_fault
-from ..control.many import solve_many
+from ..control.many import solve_rows
 from ..control.solution import Solution
 from ..errors import InputError
 from ..integrate.simulation import Fault, Simulation, with_problem
@@ -29,9 +29,9 @@ _INTEGRATION_FAILED = (
 
 
 def solved(problem: Problem, values: Values, worker: Worker, **options: PyTree) -> Columns:
-    """`options` are those of `solve_many`."""
-    runs = solve_many(problem, values, device=worker.device, cancelled=worker.cancelled, **options)
-    columns = _shared(runs, lambda row: _member(runs, row).status)
+    """`options` are those of `solve_rows`."""
+    runs = solve_rows(problem, values, device=worker.device, cancelled=worker.cancelled, **options)
+    columns = _shared(runs, lambda row: _member(runs, row, problem).status)
     optima = np.where(runs.converged, np.isfinite(runs.optima).sum(axis=1), 0)
     columns |= _with_role("result", {"iterations": runs.iterations, "optima": optima})
     for name, table in runs.constraints.items():
@@ -57,8 +57,7 @@ def simulated(
     )
 
     def explain(row: int) -> str:
-        # A status needs the problem only for its names.
-        member = with_problem(_member(runs, row), problem)
+        member = _member(runs, row, problem)
         hopeless = member._fault == Fault.FAILED and can_be_implicit(problem)
         return _INTEGRATION_FAILED if hopeless else member.status
 
@@ -102,8 +101,9 @@ def _with_role(role: str, arrays: Mapping[str, ArrayLike]) -> Columns:
     return {Key(role, name): np.asarray(array) for name, array in arrays.items()}
 
 
-def _member(runs: Runs, row: int) -> Runs:
-    return jax.tree.map(lambda leaf: leaf[row], runs)
+def _member(runs: Runs, row: int, problem: Problem) -> Runs:
+    """For its status, which needs the problem only for its names."""
+    return with_problem(jax.tree.map(lambda leaf: leaf[row], runs), problem)
 
 
 def _statuses(converged: Bool[np.ndarray, " rows"], explain: Callable[[int], str]) -> np.ndarray:

@@ -44,7 +44,16 @@ _AT_ONCE = 128
 _LANE_ENTRIES = 60_000
 
 
-def solve_many(
+def solve_many(problem: Problem, values: Mapping[str, ArrayLike], **options: PyTree) -> Solution:
+    """As `solve_rows`, with each row's own problem."""
+    solution = solve_rows(problem, values, **options)
+    columns = {name: np.asarray(column, float) for name, column in values.items()}
+    with jax.debug_nans(False):
+        chosen = with_values(problem, columns | solution.decisions, len(solution.converged))
+    return with_problem(solution, chosen)
+
+
+def solve_rows(
     problem: Problem,
     values: Mapping[str, ArrayLike],
     *,
@@ -59,7 +68,7 @@ def solve_many(
     `values` has one row a scenario for each name that `Problem.set` takes, and `used` a mask over
     the entries of the control. `options` are those of `solve`. `cancelled` is asked between
     compiled calls, and raises `CancelledError` by saying yes. Without `trajectories`, the
-    result has nothing that runs over time.
+    result has nothing that runs over time. It has no problem.
     """
     plan, inputs = prepare(problem, **options)
     columns = OrderedDict((name, np.asarray(column, float)) for name, column in values.items())
@@ -68,9 +77,7 @@ def solve_many(
     with jax.default_device(device), jax.debug_nans(False):
         scenarios = Scenarios(columns, masks)
         batch = _Batch(plan, problem, _on_host(inputs), scenarios, cancelled, trajectories)
-        solution = batch.solved().solution
-        chosen = with_values(problem, columns | solution.decisions, count)
-    return with_problem(solution, chosen)
+        return batch.solved().solution
 
 
 @dataclasses.dataclass(frozen=True)
