@@ -25,6 +25,7 @@ from .execution.candidates import (
     summary,
     with_spread,
 )
+from .execution.neighbours import alike_together
 from .execution.programs import call, for_rows, prepared
 from .execution.size import size_of
 from .levels.search import with_gap
@@ -40,6 +41,8 @@ _SEARCHES = 64
 _IN_TURN = 16
 # The rows of one call to native code, which an interruption waits for.
 _AT_ONCE = 128
+# Two guesses are compared at this many times.
+_GLIMPSES = 12
 # Past this many numbers in a pass, lanes spill from the cache and gain nothing.
 _LANE_ENTRIES = 60_000
 
@@ -221,9 +224,7 @@ class _Batch:
 
     def _searched(self, rows: np.ndarray, plan: Plan, last: np.ndarray) -> Candidates:
         if search := self._searcher(plan, last):
-            return self._by_groups(
-                lambda some, count: search(_rows(self.scenarios, some[:count])), rows, _AT_ONCE
-            )
+            return self._natively(search, _rows(self.scenarios, rows), self._standings(rows))
         size = _SEARCHES if _sweeps(plan, self.problem) else _IN_TURN
 
         def some(padded: np.ndarray, count: int) -> Candidates:
@@ -231,6 +232,19 @@ class _Batch:
             return call("search.search", plan, self.problem, *arguments)
 
         return self._by_groups(some, rows, size)
+
+    def _standings(self, rows: np.ndarray) -> np.ndarray:
+        """The rank of each row by each of its values, which may be in any units."""
+        columns = [x[rows].reshape(len(rows), -1) for x in self.scenarios.values.values()]
+        table = np.hstack([self.scenarios.used[rows], *columns])
+        return (table[:, (table != table[0]).any(axis=0)].argsort(axis=0)).argsort(axis=0)
+
+    def _natively(
+        self, run: Callable[[PyTree], PyTree], rows: PyTree, features: np.ndarray
+    ) -> PyTree:
+        order = alike_together(features)
+        found = self._by_groups(lambda some, count: run(_rows(rows, some[:count])), order, _AT_ONCE)
+        return _rows(found, order.argsort())
 
     def _by_groups(
         self, run: Callable[[np.ndarray, int], PyTree], rows: np.ndarray, size: int
@@ -247,10 +261,9 @@ class _Batch:
     def _finished(self, plan: Plan, rows: np.ndarray, guesses: np.ndarray) -> Solved:
         plan, jobs = plan._replace(starts=None), np.arange(len(rows))
         if solve := self._solver(plan):
-            every = _rows(self.scenarios, rows), guesses
-            return self._by_groups(
-                lambda some, count: solve(_rows(every, some[:count])), jobs, _AT_ONCE
-            )
+            glimpses = guesses[:, :: -(-self.problem.intervals // _GLIMPSES)]
+            features = glimpses if (glimpses != glimpses[0]).any() else self._standings(rows)
+            return self._natively(solve, (_rows(self.scenarios, rows), guesses), features)
         if not _fits_lanes(plan, self.problem):
             return self._by_groups(
                 lambda some, n: self._kept(self._in_turn(plan, rows[some], guesses[some], n)()),
