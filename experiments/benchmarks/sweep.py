@@ -1,18 +1,22 @@
 """Sweeps of optimal policies: jf.sweep, a loop over jf.solve, and CasADi on every core."""
 
+import functools
 import multiprocessing
 import os
 import sys
-import time
+from concurrent.futures import Executor, ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
-from harness import median_seconds, path_of, print_table, tuned_peer
+from harness import median_seconds, path_of, print_table, timed, tuned_peer
 from peer import Peer
 
 import jaxflu as jf
 
-SAMPLE = 32
+CORES = os.cpu_count() or 1
+SOLVERS = ("ipopt", "fatrop")
+# In each round, every process of a peer solves so many scenarios.
+ROUNDS, SAMPLE = 8, 8
 # How many scenarios, and the rates that are drawn within 25% of their defaults.
 SWEEPS = {
     "pandemic-mitigation": (4096, "beta k gamma1 gamma2 rho alpha delta phi omega"),
@@ -21,54 +25,49 @@ SWEEPS = {
 }
 
 
-def peer_worker(
-    settings: tuple[Any, ...], rows: list[dict[str, float]], ready: Any, results: Any
-) -> None:
+@functools.cache
+def built_peer(name: str, solver: str, tolerance: float) -> Peer:
+    return Peer(path_of(name), solver, tolerance)
+
+
+def peer_share(
+    settings: tuple[Any, ...], rows: list[dict[str, float]], ready: Any
+) -> tuple[float, list[float]]:
+    """One process's seconds and optima. All start together, and building is not counted."""
     name, solver, share, tolerance = settings
-    peer = Peer(path_of(name), solver, tolerance)
+    peer = built_peer(name, solver, tolerance)
     ready.wait()
-    start = time.perf_counter()
-    optima = [peer.solve(row, share) for row in rows]
-    results.put((len(rows) / (time.perf_counter() - start), optima))
+    return timed(lambda: [peer.solve(row, share) for row in rows])
 
 
-def peer_rate(settings: tuple[Any, ...], rows: list[dict[str, float]]) -> tuple[float, list[float]]:
-    """Solves a second with one process a core, all running at once, building not counted."""
-    context, cores = multiprocessing.get_context("spawn"), os.cpu_count() or 1
-    ready, results = context.Barrier(cores), context.Queue()
-    workers = [
-        context.Process(target=peer_worker, args=(settings, rows, ready, results))
-        for _ in range(cores)
-    ]
-    for worker in workers:
-        worker.start()
-    rates, optima = zip(*(results.get() for _ in workers), strict=True)
-    for worker in workers:
-        worker.join()
-    return sum(rates), optima[0]
-
-
-def measure(name: str) -> tuple[object, ...]:
+def measure(pool: Executor, ready: Any, name: str) -> tuple[object, ...]:
     (count, rates), problem = SWEEPS[name], jf.load(path_of(name))
     random = np.random.default_rng(0)
     values = {n: problem.parameters[n] * random.uniform(0.75, 1.25, count) for n in rates.split()}
     rows = [{n: float(column[i]) for n, column in values.items()} for i in range(128)]
     table = jf.sweep(problem, values)
-    ours = count / median_seconds(lambda: jf.sweep(problem, values), 3)
     optimum = float(jf.solve(problem).objective)
     loop = median_seconds(lambda: [jf.solve(problem.set(row)).objective for row in rows], 3)
-    theirs, excess = {}, []
-    for solver in ("ipopt", "fatrop"):
-        _, peer, share, tolerance = tuned_peer(name, solver, optimum)
-        if peer is not None:
-            theirs[solver], optima = peer_rate((name, solver, share, tolerance), rows[:SAMPLE])
-            excess.append(table["objective"].values[:SAMPLE] - optima)
+    tuned = {solver: tuned_peer(name, solver, optimum) for solver in SOLVERS}
+    peers = {solver: (name, solver, *best[2:]) for solver, best in tuned.items() if best[1]}
+    ours, theirs, excess = [], {solver: [] for solver in peers}, []
+    # The machine's speed drifts, so the solvers take turns.
+    for first in range(0, ROUNDS * SAMPLE, SAMPLE):
+        some = slice(first, first + SAMPLE)
+        for solver, settings in peers.items():
+            shares = [pool.submit(peer_share, settings, rows[some], ready) for _ in range(CORES)]
+            seconds, optima = zip(*(each.result() for each in shares), strict=True)
+            theirs[solver] += seconds
+            excess.append(table["objective"].values[some] - optima[0])
+            ours.append(timed(lambda: jf.sweep(problem, values))[0])
+    rate = count / np.mean(ours)
+    peer_rates = {solver: CORES * SAMPLE / np.mean(each) for solver, each in theirs.items()}
     return (
         f"`{name}`",
         f"{int(table['converged'].sum()):,} of {count:,}",
-        *(f"{rate:.0f}" for rate in (ours, len(rows) / loop)),
-        *(f"{theirs.get(solver, np.nan):.1f}" for solver in ("ipopt", "fatrop")),
-        f"{ours / max(theirs.values()):.1f}",
+        *(f"{each:.0f}" for each in (rate, len(rows) / loop)),
+        *(f"{peer_rates.get(solver, np.nan):.1f}" for solver in SOLVERS),
+        f"{rate / max(peer_rates.values()):.1f}",
         f"{np.nanmax(excess) / optimum:.0e}",
     )
 
@@ -76,7 +75,10 @@ def measure(name: str) -> tuple[object, ...]:
 def main() -> None:
     rates = ("`jf.sweep`", "a loop over `jf.solve`", "IPOPT", "fatrop")
     header = ("solves a second", "converged", *rates, "ratio", "largest excess over the peer")
-    print_table(header, map(measure, sys.argv[1:] or SWEEPS))
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(CORES, context) as pool, context.Manager() as manager:
+        each = functools.partial(measure, pool, manager.Barrier(CORES))
+        print_table(header, map(each, sys.argv[1:] or SWEEPS))
 
 
 if __name__ == "__main__":

@@ -204,9 +204,7 @@ def test_a_newton_step_is_exact_whichever_states_are_read(ending, once, by_step)
 
     @jax.jit
     def steps(problem):
-        model = transcribe(
-            Plan(substeps=2, spare=2, native=by_step), problem, np.ones(1, bool)
-        )
+        model = transcribe(Plan(substeps=2, spare=2, native=by_step), problem, np.ones(1, bool))
         z = Unknown(jnp.linspace(0.2, 0.5, 4)[:, None], jnp.zeros(0))
         prices, ones = jnp.full(model.equality.shape, 0.1), jnp.ones(4)
         point, found = model.evaluate(model.rollout(z), z, prices), []

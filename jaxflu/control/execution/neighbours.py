@@ -1,6 +1,6 @@
 """An order of a sweep's rows in which neighbours are alike.
 
-The lanes of a block wait for the slowest of them, and rows that are alike take about as many rounds.
+The lanes of a block wait for the slowest of them, and rows that are alike take about as long.
 """
 
 import numpy as np
