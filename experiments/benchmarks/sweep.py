@@ -17,11 +17,12 @@ CORES = os.cpu_count() or 1
 SOLVERS = ("ipopt", "fatrop")
 # In each round, every process of a peer solves so many scenarios.
 ROUNDS, SAMPLE = 8, 8
-# How many scenarios, and the rates that are drawn within 25% of their defaults.
+SCENARIOS = 4096
+# The rates that are drawn within 25% of their defaults.
 SWEEPS = {
-    "pandemic-mitigation": (4096, "beta k gamma1 gamma2 rho alpha delta phi omega"),
-    "lockdown-budget": (512, "beta gamma"),
-    "flatten-curve": (512, "beta gamma"),
+    "pandemic-mitigation": "beta k gamma1 gamma2 rho alpha delta phi omega",
+    "lockdown-budget": "beta gamma",
+    "flatten-curve": "beta gamma",
 }
 
 
@@ -41,7 +42,7 @@ def peer_share(
 
 
 def measure(pool: Executor, ready: Any, name: str) -> tuple[object, ...]:
-    (count, rates), problem = SWEEPS[name], jf.load(path_of(name))
+    count, rates, problem = SCENARIOS, SWEEPS[name], jf.load(path_of(name))
     random = np.random.default_rng(0)
     values = {n: problem.parameters[n] * random.uniform(0.75, 1.25, count) for n in rates.split()}
     rows = [{n: float(column[i]) for n, column in values.items()} for i in range(128)]

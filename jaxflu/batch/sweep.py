@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from .. import cache
+from ..control.execution.size import is_narrow
 from ..control.many import LANES
 from ..control.solution import COARSE_GRID
 from ..designs.design import whole_number
@@ -141,8 +142,10 @@ def _chunk_size(job: Job, count: int, workers: int, width: int) -> int:
     # The slower a scenario, the smaller a chunk, so that an interruption loses little.
     if spec.state_layout.size > _MANY_ENTRIES:
         step, largest = 1, 1 if job.mode == "solve" else 64
+    elif job.mode == "solve" and (direct or restricted or spec.optimises_peak):
+        step, largest = 1, 256 if is_narrow(job.method, job.problem) else 64
     elif job.mode == "solve":
-        step, largest = (1, 64) if direct or restricted or spec.optimises_peak else (LANES, 1024)
+        step, largest = LANES, 1024
     else:
         step, largest = 256, 4096
     size = min(step * math.ceil(share / step), largest)

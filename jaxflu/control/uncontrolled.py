@@ -10,9 +10,9 @@ from ..integrate.simulate import simulate
 from ..integrate.simulation import AbstractTrajectory, with_problem
 from ..model.problem import Problem
 from .execution.programs import prepared_solve
-from .execution.size import compiles_soon, suits_native_code
+from .execution.size import is_narrow
 from .optimum import with_spare_steps
-from .options import Plan, prepare
+from .options import prepare
 from .solution import Code
 
 # These say nothing against the adaptive run itself.
@@ -21,7 +21,7 @@ _SOUND = (Code.CONVERGED, Code.CONSTRAINT_UNMET, Code.CONSTRAINT_ESCAPES, Code.N
 
 def comes_with_solve(problem: Problem, method: str) -> bool:
     """Whether the checks of a solve can make this run, so that it needs no program of its own."""
-    return suits_native_code(Plan(method), problem) and compiles_soon(problem)
+    return is_narrow(method, problem)
 
 
 def uncontrolled(problem: Problem, method: str) -> AbstractTrajectory | None:

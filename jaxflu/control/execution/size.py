@@ -86,6 +86,11 @@ def is_instant(plan: Plan, problem: Problem) -> bool:
     return free and suits_native_code(plan, problem) and size_of(plan, problem) == "small"
 
 
+def is_narrow(method: str, problem: Problem) -> bool:
+    """Whether native code is tried first, with the default steps."""
+    return suits_native_code(Plan(method), problem) and compiles_soon(problem)
+
+
 def compiles_soon(problem: Problem) -> bool:
     """Whether an attempt with too few steps would waste only seconds."""
     return width(problem) <= _WIDEST_SOON_COMPILED
