@@ -25,6 +25,7 @@ from .errors import JaxfluWarning
 _FLAG = "--xla_backend_extra_options"
 _OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
+_ON_HOST = (np.ndarray, np.generic)
 
 IMPORTED_AT = time.time()
 
@@ -116,7 +117,7 @@ def on_device(tree: PyTree) -> PyTree:
     sharding, devices = _only(xla_bridge.local_devices()[0])
     put, x64 = xla_client.batched_device_put, config.enable_x64.value
     for index, leaf in enumerate(leaves):
-        if isinstance(leaf, np.ndarray | np.generic):
+        if isinstance(leaf, _ON_HOST):
             kind = _kind(leaf.shape, leaf.dtype, x64)
             leaves[index] = put(kind, sharding, [np.asarray(leaf)], devices, False)
     return jax.tree.unflatten(structure, leaves)

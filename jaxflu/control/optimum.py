@@ -9,7 +9,6 @@ from jaxtyping import Array, PyTree
 
 from .._compat import is_traced, is_transforming
 from ..effort import while_compiling
-from ..integrate.jumps import may_read_time
 from ..integrate.mesh import fewest_substeps
 from ..model.base import replaced
 from ..model.problem import Problem, spec_of
@@ -60,7 +59,7 @@ def find_optimum(asked: Plan, problem: Problem, inputs: Inputs) -> tuple[Plan, S
 def with_spare_steps(plan: Plan, problem: Problem) -> Plan:
     """With room in each interval for its jumps: counted if the numbers are known, else guessed."""
     spec = spec_of(problem)
-    if not (spec.events or spec.lags or may_read_time(spec)):
+    if not (spec.events or spec.lags or spec.may_read_time):
         # Without jumps nothing moves, and a gradient can share the plain solve's program.
         return plan._replace(moving=bool(spec.decisions))
     demand = call("kernel.count_jumps", Plan(substeps=plan.substeps), problem)

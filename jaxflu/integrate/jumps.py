@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..model import dynamics
-from ..model.spec import Spec
 from .switches import LINEAR, TIMED, Switches, with_switches
 from .system import Moment, Named, Reading, System
 
@@ -110,10 +109,3 @@ def _crossings(read: Callable[[Array], Switches], samples: Array) -> Float[Array
     both = jax.vmap(flip)(jnp.concatenate([starts, ends]), jnp.concatenate([ends, starts]))
     first, last = jnp.split(both, 2)
     return jnp.concatenate([first, jnp.where(last > first * (1 + 1e3 * eps), last, jnp.inf)])
-
-
-def may_read_time(spec: Spec) -> bool:
-    """False if the text shows that nothing depends on t itself, which spares a search."""
-    formulas = [*spec.formulas.values(), *spec.equations.values(), *spec.outcomes.values()]
-    formulas += [each.formula for each in spec.constraints.values()]
-    return any(f and (f.tree is None or "t" in f.names) for f in (*formulas, spec.objective))

@@ -9,7 +9,7 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._compat import apply_equation
@@ -58,18 +58,7 @@ def operations(program: ClosedJaxpr) -> set[str]:
 def reads(function: Callable[[PyTree], PyTree], example: PyTree) -> PyTree:
     """For each leaf of the argument, whether the function's result may depend on it."""
     program = jax.make_jaxpr(function)(example).jaxpr
-    return _read_for(program, program.outvars, example)
-
-
-def reads_of_each(function: Callable[[PyTree], PyTree], example: PyTree) -> PyTree:
-    """What `reads` says, for each leaf of the result."""
-    program, shapes = jax.make_jaxpr(function, return_shape=True)(example)
-    each = [_read_for(program.jaxpr, [result], example) for result in program.jaxpr.outvars]
-    return jax.tree.unflatten(jax.tree.structure(shapes), each)
-
-
-def _read_for(program: Jaxpr, results: Sequence[Var | Literal], example: PyTree) -> PyTree:
-    needed = {v for v in results if not isinstance(v, Literal)}
+    needed = {v for v in program.outvars if not isinstance(v, Literal)}
     for equation in reversed(program.eqns):
         if not needed.isdisjoint(equation.outvars):
             needed.update(v for v in equation.invars if not isinstance(v, Literal))

@@ -217,9 +217,21 @@ class Spec:
 
         return within((*self.key, *self.formulas.values())) or any(self.parameters.values())
 
-    @property
+    @functools.cached_property
     def has_levels(self) -> bool:
         return any(control.levels for control in self.controls.values())
+
+    @functools.cached_property
+    def may_read_time(self) -> bool:
+        """False if the text shows that nothing depends on t itself."""
+        formulas = [*self.formulas.values(), *self.equations.values(), *self.outcomes.values()]
+        formulas += [each.formula for each in self.constraints.values()]
+        return any(f and (f.tree is None or "t" in f.names) for f in (*formulas, self.objective))
+
+    @functools.cached_property
+    def width(self) -> int:
+        """The compartments, controls and decisions at one moment, counting every entry."""
+        return self.state_layout.size + self.control_layout.size + self.decision_layout.size
 
     def entry_names(self, name: str, shape: Shape) -> list[str]:
         """Column names for the entries of one value: `S`, `S[children]` or `S[Texas,65+]`."""

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ...integrate.mesh import fewest_substeps
-from ...integrate.programs import reads_of_each
+from ...integrate.programs import reads
 from ...integrate.runge_kutta import CLASSICAL, CLASSICAL_LOOPED, Solver
 from ...integrate.system import Operands, System
 from ...model.problem import Problem, spec_of
@@ -50,15 +50,18 @@ def linear_controls(problem: Problem) -> list[str]:
     spec = spec_of(problem)
     system = System.bare(problem, Operands((spec.objective,)))  # type: ignore[arg-type]
     values, past = system.example()
-    controls = {name: values[name] for name in spec.controls}
 
-    def running_cost(us: dict[str, Array]) -> Array:
-        lagged = tuple(us.get(lag.name, x) for lag, x in zip(spec.lags, past, strict=True))
-        moment = system.moment_of(np.float64(0), ({**values, **us}, lagged))
-        return sum(map(jnp.sum, system.integrands(moment)), jnp.zeros(()))
+    def is_linear(name: str) -> bool:
+        def running_cost(u: Array) -> Array:
+            lagged = tuple(
+                u if lag.name == name else x for lag, x in zip(spec.lags, past, strict=True)
+            )
+            moment = system.moment_of(np.float64(0), ({**values, name: u}, lagged))
+            return sum(map(jnp.sum, system.integrands(moment)), jnp.zeros(()))
 
-    read = reads_of_each(jax.grad(running_cost), controls)
-    return [name for name in spec.controls if not read[name][name]]
+        return not reads(jax.grad(running_cost), values[name])
+
+    return list(filter(is_linear, spec.controls))
 
 
 def transcribe(

@@ -22,9 +22,7 @@ _WIDEST_SOON_COMPILED = 11
 
 
 def width(problem: Problem) -> int:
-    """The compartments, controls and decisions at one moment, counting every entry."""
-    spec = spec_of(problem)
-    return spec.state_layout.size + spec.control_layout.size + spec.decision_layout.size
+    return spec_of(problem).width
 
 
 def steps(plan: Plan, problem: Problem) -> int:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, PyTree
 
-from ...integrate.jumps import Jumps, find_jumps, may_read_time
+from ...integrate.jumps import Jumps, find_jumps
 from ...integrate.mesh import Demand, Mesh, nodes
 from ...integrate.runge_kutta import Solver
 from ...integrate.system import Moment, Operands, System
@@ -34,7 +34,7 @@ def watched_for_jumps(moment: Moment) -> list[PyTree]:
 def jumps_by_interval(system: System, substeps: int) -> tuple[Array, Jumps]:
     """The regular edges, and the jumps of all that a solve reads."""
     regular = nodes(system.problem, system.problem.intervals * substeps)
-    watched = watched_for_jumps if may_read_time(system.spec) else None
+    watched = watched_for_jumps if system.spec.may_read_time else None
     return regular, find_jumps(system, regular, [regular[substeps::substeps]], watched)
 
 
