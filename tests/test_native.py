@@ -265,6 +265,14 @@ def test_the_lanes_of_a_wider_processor(monkeypatch):
     assert_as_xla(program, *rows)
 
 
+def test_code_that_is_compiled_in_haste_gives_the_same():
+    program, rows = random_program(13)
+    first = [x[0] for x in rows]
+    found = native.prepared_call(program, lambda: program, first, hasty=True)()
+    for ours, theirs in zip(found, jax.jit(program)(*first), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-11, atol=1e-11)
+
+
 def test_a_second_run_loads_the_code_and_a_damaged_entry_is_compiled_again(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXFLU_CACHE", str(tmp_path))
     monkeypatch.setattr(_compat, "IMPORTED_AT", time.time())

@@ -148,3 +148,18 @@ def test_an_option_that_the_compiler_lacks_is_left_out():
     options = (("xla_no_such_option", 1), ("xla_backend_optimization_level", 1))
     assert _compat.known_options(options) == dict(options[1:])
     assert cache.stored_call("double", scaled(2), 1.0, options=options)["y"] == 2
+
+
+def test_a_second_run_of_a_gradient_compiles_nothing(compilations):
+    problem = jf.Problem(
+        horizon=1,
+        initial={"x": 1},
+        controls={"u": [-9, 9]},
+        equations={"x": "u"},
+        minimize="integral(x^2 + u^2)",
+    )
+    slope = jax.grad(lambda x: jf.solve(problem.set(x=x)).objective)
+    assert slope(1.0) == pytest.approx(2 * np.tanh(1), rel=1e-5) and compilations
+    cache._loaded.clear()
+    compilations.clear()
+    assert slope(3.0) == pytest.approx(6 * np.tanh(1), rel=1e-5) and not compilations

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import jaxflu as jf
+from jaxflu.control.execution.neighbours import alike_together
 from jaxflu.control.many import LANES, solve_many
 
 PROBLEM = jf.Problem(
@@ -64,3 +65,18 @@ def test_constrained_rows_match_a_closed_form_and_an_impossible_one_spoils_none(
     np.testing.assert_allclose(batch.objective[possible], distances[possible] ** 2, rtol=1e-6)
     prices = np.abs(batch.constraints["arrive"]["shadow_price"][possible])
     np.testing.assert_allclose(prices, 2 * distances[possible], rtol=1e-5)
+
+
+@pytest.mark.parametrize("count", [1, 5, 64, 101])
+def test_the_order_for_the_lanes_keeps_every_row_once(count):
+    features = np.random.default_rng(0).normal(size=(count, 3, 2))
+    features[::4, 0] = np.inf, np.nan
+    for table in (features, features[:, :0]):
+        assert sorted(alike_together(table)) == list(range(count))
+
+
+def test_rows_that_are_alike_share_a_block_of_lanes():
+    random = np.random.default_rng(0)
+    corners = random.permutation(np.arange(32) % 8)
+    features = (corners[:, None] >> np.arange(3) & 1) + random.uniform(0, 0.1, (32, 3))
+    assert not np.ptp(corners[alike_together(features)].reshape(8, 4), axis=1).any()

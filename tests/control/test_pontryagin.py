@@ -7,6 +7,9 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxflu as jf
+from jaxflu.control.execution.setup import transcribe
+from jaxflu.control.options import Plan
+from jaxflu.control.transcription.program import Unknown
 
 
 @pytest.mark.parametrize(
@@ -218,3 +221,28 @@ def test_functions_and_a_module_under_vmap():
 def test_bad_options_are_refused(known, name, options, message):
     with pytest.raises(jf.InputError, match=message):
         jf.solve(known(name), **options)
+
+
+@pytest.mark.parametrize("solver", [None, diffrax.Euler(), diffrax.Bosh3()])
+def test_the_adjoint_from_stored_stages_is_the_derivative_of_the_steps(solver):
+    problem = jf.Problem(
+        horizon=2,
+        intervals=5,
+        initial={"x": [1, 2], "y": 0.5},
+        controls={"u": [0, 1]},
+        equations={"x": "sin(t)*y - u*x^2", "y": "sum(x)*exp(-y)*(t < 1.1)"},
+        events={"dose": {"at": 0.7, "from": "y", "amount": "u*y^2/9"}},
+        minimize="integral(sum(x)*y + u^2) + final(y)^2",
+    )
+
+    @jax.jit
+    def gradients(problem):
+        plan = Plan(solver=solver, substeps=2, spare=3, jumps=3, native=True)
+        model = transcribe(plan, problem, np.ones(1, bool))
+        z = Unknown(jnp.linspace(0.2, 0.9, 5)[:, None], jnp.zeros(0))
+        return model.sweep_once(z)[0].gradient, jax.grad(lambda z: model.cost(model.rollout(z), z))(
+            z
+        )
+
+    stored, plain = gradients(problem)
+    np.testing.assert_allclose(stored.controls, plain.controls, rtol=1e-12)
