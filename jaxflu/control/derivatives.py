@@ -44,6 +44,7 @@ from .transcription.shooting import Transcription
 # An active constraint is held by this stiffness, in units of the cost per size of the limit:
 # the error that its give leaves is then as small as the rounding error that it causes.
 _STIFFNESS = 1e9
+# The other optima are not followed as the problem moves.
 _WITHOUT_DERIVATIVES = ("_optima", "relaxed_objective")
 _FIELDS = (
     *_WITHOUT_DERIVATIVES,
@@ -117,7 +118,7 @@ def _figures_of(problem: Problem, optimum: _Optimum, *, plan: Plan) -> dict[str,
 @_figures_of.def_jvp
 def _figures_jvp(primals: PyTree, tangents: PyTree, *, plan: Plan) -> tuple[PyTree, PyTree]:
     problem, values = primals[0], _figures_of(*primals, plan=plan)
-    leaves, structure = jax.tree.flatten_with_path(values)
+    leaves = jax.tree.leaves_with_path(values)
     numbers = {tuple(key.key for key in path): x for path, x in leaves if x.dtype != bool}
     figures = _Figures(plan, tuple(numbers))
     if captured_tracers(problem):
@@ -128,13 +129,11 @@ def _figures_jvp(primals: PyTree, tangents: PyTree, *, plan: Plan) -> tuple[PyTr
         options = options_for(size_of(plan, problem))
         found = deferred_jvp(figures, problem, tangents[0], primals, [*numbers.values()], options)
     changes = iter(found)
-    return values, jax.tree.unflatten(
-        structure,
-        [
-            np.zeros(x.shape, jax.dtypes.float0) if x.dtype == bool else next(changes)
-            for _, x in leaves
-        ],
-    )
+
+    def tangent(value: Array) -> PyTree:
+        return np.zeros(value.shape, jax.dtypes.float0) if value.dtype == bool else next(changes)
+
+    return values, jax.tree.map(tangent, values)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,21 +160,21 @@ class _Figures:
         stir = _stirred(problem)
 
         def figure(path: tuple[str, ...]) -> Array:
-            field, undefined = (
-                path[0],
-                ~solved.solution.converged | (path[0] in _WITHOUT_DERIVATIVES),
-            )
+            field = path[0]
+            undefined = ~solved.solution.converged | (field in _WITHOUT_DERIVATIVES)
             if field != "objective" and (field != "ts" or large or fixed.spec.decisions):
                 undefined |= large | active.stuck
             if field == "costates" or (field == "constraints" and path[-1] == "shadow_price"):
                 undefined |= active.switching
-            value = functools.reduce(operator.getitem, path[1:], getattr(solved.solution, field))
-            void = each_unseen(jnp.broadcast_to(stir, value.shape), undefined)
-            return (
-                void + functools.reduce(operator.getitem, path, moved) if field in moved else void
-            )
+            shape = _at(vars(solved.solution), path).shape
+            void = each_unseen(jnp.broadcast_to(stir, shape), undefined)
+            return void + _at(moved, path) if field in moved else void
 
         return list(map(figure, paths))
+
+
+def _at(tree: PyTree, path: tuple[str, ...]) -> Array:
+    return functools.reduce(operator.getitem, path, tree)
 
 
 def _lagrangian(

@@ -48,6 +48,11 @@ def test_with_a_bound_a_budget_and_a_limit_active(mode):
     np.testing.assert_allclose(mode(results)(x), central(results, x, 1e-4), rtol=1e-2, atol=2e-3)
 
 
+def test_the_list_of_optima_has_no_derivative():
+    problem = jf.load("h1n1-vaccination")
+    assert np.isnan(jax.grad(lambda cost: jf.solve(problem.set(A=cost)).optima[0])(1e6))
+
+
 @pytest.mark.slow
 def test_a_switch_on_a_node_gives_nan_and_spares_the_objective():
     problem = jf.Problem(
