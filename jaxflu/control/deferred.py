@@ -29,6 +29,9 @@ class Function(Protocol):
     def __call__(self, primals: PyTree, fixed: PyTree, wanted: Sequence[int], /) -> list[Array]:
         """Only the results at the `wanted` places."""
 
+    def options(self, wanted: Sequence[int], /) -> CompilerOptions:
+        """For the program that differentiates those results."""
+
 
 def deferred_jvp(
     function: Function,
@@ -36,7 +39,6 @@ def deferred_jvp(
     tangents: PyTree,
     fixed: PyTree,
     results: Sequence[Array],
-    options: CompilerOptions,
 ) -> list[Array]:
     """The tangents of the function's results, which are shaped as `results`.
 
@@ -52,7 +54,7 @@ def deferred_jvp(
         *(change for change in changes if change is not None),
         *(leaf for leaf, m in zip(leaves, moves, strict=True) if m),
         *still,
-        flat=_Flat(function, structure, others, moves, options),
+        flat=_Flat(function, structure, others, moves),
         shapes=tuple(jax.core.ShapedArray(each.shape, each.dtype) for each in results),
     )
 
@@ -65,7 +67,6 @@ class _Flat:
     primals: PyTreeDef
     others: PyTreeDef
     moves: tuple[bool, ...]
-    options: CompilerOptions
 
     @property
     def count(self) -> int:
@@ -97,7 +98,7 @@ def _derivative(
     if is_traced(vectors_and_arrays):
         return _jitted(*key, *arguments)
     program = functools.partial(_Flat.derivative, *key)
-    return stored_call(key, lambda: program, *arguments, options=flat.options)
+    return stored_call(key, lambda: program, *arguments, options=flat.function.options(wanted))
 
 
 def _forward(*arrays: Array, flat: _Flat, shapes: PyTree) -> list[Array]:

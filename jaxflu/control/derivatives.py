@@ -18,8 +18,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, PyTree
 
-from .._compat import is_traced
-from ..effort import options_for
+from .._compat import CompilerOptions, is_traced
+from ..effort import Size, compiled_for, options_for
 from ..errors import InputError
 from ..integrate.march import march
 from ..integrate.peaks import parabola_peak
@@ -120,14 +120,13 @@ def _figures_jvp(primals: PyTree, tangents: PyTree, *, plan: Plan) -> tuple[PyTr
     problem, values = primals[0], _figures_of(*primals, plan=plan)
     leaves = jax.tree.leaves_with_path(values)
     numbers = {tuple(key.key for key in path): x for path, x in leaves if x.dtype != bool}
-    figures = _Figures(plan, tuple(numbers))
+    figures = _Figures(plan, tuple(numbers), size_of(plan, problem))
     if captured_tracers(problem):
         # A program of its own could not reach them.
         every = functools.partial(figures, held=primals, wanted=range(len(numbers)))
         found = eqx.filter_jvp(every, (problem,), tangents[:1])[1]
     else:
-        options = options_for(size_of(plan, problem))
-        found = deferred_jvp(figures, problem, tangents[0], primals, [*numbers.values()], options)
+        found = deferred_jvp(figures, problem, tangents[0], primals, [*numbers.values()])
     changes = iter(found)
 
     def tangent(value: Array) -> PyTree:
@@ -142,6 +141,13 @@ class _Figures:
 
     plan: Plan
     paths: tuple[tuple[str, ...], ...]
+    size: Size
+
+    def options(self, wanted: Sequence[int]) -> CompilerOptions:
+        # The objective's derivative is a single pass, which JAX takes longer to call than to run.
+        brief = [self.paths[place] for place in wanted] == [("objective",)]
+        with compiled_for("once" if brief else "often"):
+            return options_for(self.size)
 
     def __call__(
         self, problem: Problem, held: tuple[Problem, _Optimum], wanted: Sequence[int]
