@@ -348,3 +348,25 @@ def test_solves_and_sweeps_agree_with_xla(known, name, monkeypatch, caplog):
         size = 1e-3 * np.abs(costate).max()
         np.testing.assert_allclose(ours.costates[compartment], costate, atol=size)
         np.testing.assert_allclose(rows.costates[compartment][1], costate, atol=size)
+
+
+@pytest.mark.filterwarnings("ignore::jaxflu.JaxfluWarning")
+def test_a_sweep_of_simulations_has_the_closed_form_and_a_stiff_row_spoils_none(caplog):
+    problem = jf.Problem(
+        horizon=4,
+        intervals=20,
+        initial={"x": 1, "y": 0},
+        parameters={"k": 2},
+        controls={"u": [0, 1]},
+        flows={"on": jf.Flow("x", "y", "k*x"), "out": jf.Flow("y", rate="u*y")},
+        outcomes={"top": "peak(y)", "gone": "integral(out)"},
+    )
+    k, ends = np.append(np.linspace(1.5, 9, 8), 3e4), np.linspace(3, 5, 9)
+    caplog.set_level("INFO", "jaxflu")
+    table = jf.sweep(problem, {"k": k, "horizon": ends}, controls={"u": 1}, trajectories=True)
+    assert table["converged"].all() and not caplog.records
+    k, t = k[:, None], np.linspace(0, ends, 21, axis=1)
+    y = k / (k - 1) * (np.exp(-t) - np.exp(-k * t))
+    np.testing.assert_allclose(table["y"], y, atol=1e-8)
+    np.testing.assert_allclose(table["gone"], 1 - (y + np.exp(-k * t))[:, -1], rtol=1e-8)
+    np.testing.assert_allclose(table["top"], (k ** (1 / (1 - k)))[:, 0], rtol=1e-6)

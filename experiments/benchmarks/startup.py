@@ -23,7 +23,7 @@ PROCESSES = {
     "`jaxflu solve --json`": ("-m", "jaxflu", "solve", NAME, "--json"),
     "a Python script": ("-c", f"{OPENING}; print({FIRST_CALLS['solve']})"),
 }
-ROUNDS = 5
+ROUNDS = 11
 
 
 def run(*words: object, cache: str = "") -> str:

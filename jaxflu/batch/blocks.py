@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .. import native
 from ..cache import stored_call
 from ..effort import options_for
 from ..lanes import map_first
@@ -23,6 +24,8 @@ _ENTRIES_A_BLOCK = 4096
 _ACCELERATOR_FACTOR = 16
 # Beyond this many compartments, most of the time goes to products of matrices.
 _FEW = 200
+# An interruption waits for a call to native code.
+_ROWS_A_CALL = 1024
 
 
 class Worker(NamedTuple):
@@ -77,6 +80,32 @@ def map_scenarios(
             parts.append(jax.tree.flatten(jax.tree.map(np.asarray, found)))
     leaves = zip(*(leaves for leaves, _ in parts), strict=True)
     return jax.tree.unflatten(parts[0][1], [np.concatenate(each)[:count] for each in leaves])
+
+
+def map_natively(
+    function: Callable[..., PyTree],
+    problem: Problem,
+    values: Values,
+    *arguments: PyTree,
+    worker: Worker,
+    options: tuple[Hashable, ...] = (),
+) -> PyTree | None:
+    """As `map_scenarios`, by our own compiler, for `arguments` that hold only arrays. None if the
+    function is left to XLA."""
+
+    def one(problem: Problem, arguments: PyTree, row: Values) -> PyTree:
+        return function(problem.set(row), *arguments, *options)
+
+    key, count = (function.__module__, function.__name__, options), len(next(iter(values.values())))
+    if not (run := native.compiled_for_rows(key, lambda: one, (problem, arguments), values)):
+        return None
+    parts = []
+    for start in range(0, count, _ROWS_A_CALL):
+        worker.poll()
+        parts.append(
+            run(OrderedDict((n, x[start : start + _ROWS_A_CALL]) for n, x in values.items()))
+        )
+    return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
 
 def block_function(

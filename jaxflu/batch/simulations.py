@@ -9,10 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from .. import native
 from ..integrate.simulation import Fault, Simulation
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
-from .blocks import Worker, block_size, map_scenarios
+from .blocks import Worker, block_size, map_natively, map_scenarios
 from .chunk import Values
 
 LANES = 64
@@ -46,11 +47,16 @@ def simulate_many(
     """A Simulation of NumPy arrays with one row for each scenario, and without its problem."""
 
     def attempt(effort: Effort, values: Values) -> Simulation:
-        size = block_size(problem, LANES) if effort.in_lanes else 1
-        arguments, options = (schedule, np.asarray(tolerance)), (effort, size > 1, trajectories)
-        run = functools.partial(map_scenarios, simulate_one, problem, values, *arguments)
-        blocks = _BLOCKS_A_CALL if size == LANES and not trajectories else 1
-        runs = run(worker=worker, size=size, blocks=blocks, options=options)
+        arguments, runs = (schedule, np.asarray(tolerance)), None
+        if effort.in_lanes and _suits_native_code(problem, schedule):
+            natively = functools.partial(map_natively, simulate_one, problem, values, *arguments)
+            runs = natively(worker=worker, options=(effort, False, trajectories))
+        if runs is None:
+            size = block_size(problem, LANES) if effort.in_lanes else 1
+            run = functools.partial(map_scenarios, simulate_one, problem, values, *arguments)
+            blocks = _BLOCKS_A_CALL if size == LANES and not trajectories else 1
+            options = effort, size > 1, trajectories
+            runs = run(worker=worker, size=size, blocks=blocks, options=options)
         retries = defaultdict(list)
         for row in np.flatnonzero(~runs.converged):
             given = not any(np.isnan(column[row]).any() for column in values.values())
@@ -63,6 +69,15 @@ def simulate_many(
         return runs
 
     return attempt(Effort(), values)
+
+
+def _suits_native_code(problem: Problem, schedule: Schedule) -> bool:
+    """Our own compiler writes out each entry, and cannot sort jumps into a mesh."""
+    spec = spec_of(problem)
+    may_jump = (
+        spec.events or spec.lags or spec.may_read_time or schedule.functions or schedule.jumps
+    )
+    return spec.width <= native.WIDEST_MODEL and spec.intervals >= native.LONG and not may_jump
 
 
 def _more_effort(problem: Problem, effort: Effort, fault: Fault) -> Effort | None:
@@ -87,15 +102,16 @@ def simulate_one(
     batched: bool,
     trajectories: bool,
 ) -> Simulation:
-    # Diffrax is slow to import, and a stored program does not need it.
-    import diffrax
-
+    # A stored program does without the solvers' modules.
     from ..integrate.runs import Integration, run
 
     how = Integration(differentiable=False, flat=not batched, refinement=effort.refinement)
     if effort.in_lanes:
         how = how._replace(most_attempts=_ATTEMPTS_IN_LANES)
     if effort.implicit:
+        # It is slow to import.
+        import diffrax
+
         how = how._replace(solver=diffrax.Kvaerno5())
     result = run(how, problem, schedule, None, tolerance)
     # What is not returned is not stored along the way either.

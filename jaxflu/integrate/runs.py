@@ -66,6 +66,7 @@ def scheduled_mesh(
     times: Float[Array, " times"],
     watched: Reading | None = None,
     moving: bool = True,
+    in_order: bool = False,
 ) -> tuple[Mesh, Int[Array, " times"]]:
     """A mesh through `times`, of which the last is the greatest, and through every jump."""
     changes = [jnp.asarray(each) for each in schedule.jumps]
@@ -78,6 +79,9 @@ def scheduled_mesh(
         times=jnp.concatenate([jumps.times, own]),
         events=np.concatenate([jumps.events, np.full(len(own), -1)]),
     )
+    if in_order and not len(jumps.times):
+        # Native code cannot sort so many.
+        return Mesh(times), jnp.arange(len(times))
     return Mesh.through(times, jumps, moving=moving)
 
 
@@ -100,7 +104,9 @@ def run(
     times = regular if ts is None else jnp.concatenate([jnp.minimum(ts, regular[-1]), regular])
     wanted = np.arange(0, len(regular), substeps) if ts is None else np.arange(len(ts))
     peaks = Operands(formulas, "peak")
-    mesh, places = scheduled_mesh(system, schedule, times, peaks, how.differentiable)
+    # A traced horizon has not been checked, and could be negative.
+    in_order = ts is None and not how.differentiable
+    mesh, places = scheduled_mesh(system, schedule, times, peaks, how.differentiable, in_order)
     places = jnp.where(times[wanted] >= regular[-1], places[-1], places[wanted])
 
     def follow(mesh: Mesh, stepper: Stepper, places: Array) -> Simulation:

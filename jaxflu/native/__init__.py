@@ -8,4 +8,7 @@ from .programs import compiled_for_rows, prepared_call
 from .teams import from_lanes, own_lane
 from .tensors import LONG
 
-__all__ = ["LONG", "compiled_for_rows", "from_lanes", "own_lane", "prepared_call"]
+# The code has a line for each entry. Beyond this it takes long to compile, and gains little.
+WIDEST_MODEL = 14
+
+__all__ = ["LONG", "WIDEST_MODEL", "compiled_for_rows", "from_lanes", "own_lane", "prepared_call"]

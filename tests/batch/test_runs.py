@@ -29,6 +29,7 @@ def test_a_grid_keeps_its_axes(regulator):
     np.testing.assert_allclose(result.state_x, result.x * np.exp(-result.k * result.t), rtol=1e-7)
 
 
+@pytest.mark.usefixtures("either_compiler")
 def test_a_chunk_of_many_blocks_keeps_its_rows_in_order(regulator):
     k = np.random.default_rng(0).uniform(0.1, 10, 2500)
     result = jf.sweep(regulator, {"k": k}, mode="simulate", chunk_size=len(k))
@@ -57,6 +58,7 @@ def test_chunks_order_and_workers_change_nothing(regulator, rows, mode):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("either_compiler")
 def test_bad_simulations_are_retried_or_flagged(regulator):
     k, x = np.array([1, np.nan, 1e9, -1e4, 2, 1]), np.array([1, 1, 1, 1, 3, np.inf])
     with pytest.warns(jf.JaxfluWarning, match="3 of 6 scenarios did not converge"):

@@ -3,7 +3,7 @@
 from ...effort import Size
 from ...integrate.mesh import fewest_substeps
 from ...model.problem import Problem, spec_of
-from ...native import LONG
+from ...native import LONG, WIDEST_MODEL
 from ..options import Plan
 
 # A Newton step costs the cube of the width. Beyond this, gradients alone are sooner done.
@@ -16,8 +16,6 @@ _MOST_SWEPT_CONTROLS = 100
 _LARGE_WIDTH = 200
 _MANY_VALUES = 300_000
 _FEW_VALUES = 50_000
-# Native code has a line for each entry. Beyond this it takes long to compile, and gains little.
-_WIDEST_WRITTEN_OUT = 14
 _WIDEST_SOON_COMPILED = 11
 
 
@@ -74,7 +72,7 @@ def suits_native_code(plan: Plan, problem: Problem) -> bool:
     spec = spec_of(problem)
     plain = not (spec.decisions or spec.has_levels or spec.lags or plan.risk)
     # The compiler loops along time, and so must be able to tell that axis by its length.
-    narrow = width(problem) <= _WIDEST_WRITTEN_OUT and spec.intervals >= LONG
+    narrow = width(problem) <= WIDEST_MODEL and spec.intervals >= LONG
     return plain and narrow and _by_sweep_or_newton(plan) and not is_slow(plan, problem)
 
 
