@@ -50,7 +50,7 @@ def simulate_many(
         arguments, runs = (schedule, np.asarray(tolerance)), None
         if effort.in_lanes and _suits_native_code(problem, schedule):
             natively = functools.partial(map_natively, simulate_one, problem, values, *arguments)
-            runs = natively(worker=worker, options=(effort, False, trajectories))
+            runs = natively(worker=worker, options=(effort, True, trajectories))
         if runs is None:
             size = block_size(problem, LANES) if effort.in_lanes else 1
             run = functools.partial(map_scenarios, simulate_one, problem, values, *arguments)

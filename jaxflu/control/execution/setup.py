@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ...cache import kept
 from ...integrate.mesh import fewest_substeps
 from ...integrate.programs import reads
 from ...integrate.runge_kutta import CLASSICAL, CLASSICAL_LOOPED, Solver
@@ -61,7 +62,11 @@ def linear_controls(problem: Problem) -> list[str]:
 
         return not reads(jax.grad(running_cost), values[name])
 
-    return list(filter(is_linear, spec.controls))
+    def found() -> list[str]:
+        return list(filter(is_linear, spec.controls))
+
+    # The search and the solve both ask. Only a Python function could give another answer later.
+    return found() if spec.has_functions else kept(("linear controls", spec.without_grid), found)
 
 
 def transcribe(
