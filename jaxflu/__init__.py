@@ -3,10 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from . import _interpreter
-
-with _interpreter.importing():
-    from ._compat import configure as _configure
+from ._compat import configure as _configure
 
 _configure()
 
@@ -89,8 +86,7 @@ if TYPE_CHECKING:
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxflu' has no attribute '{name}'")
-    with _interpreter.importing():
-        value = globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    value = globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
     return value
 
 

@@ -27,7 +27,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from jax.tree_util import PyTreeDef
 from jaxtyping import ArrayLike, PyTree
 
-from . import _compat, _interpreter
+from . import _compat
 from ._compat import CompilerOptions
 from .effort import wait_for
 
@@ -118,7 +118,7 @@ def kept(signature: Hashable, make: Callable[[], Made]) -> Made:
         with _loading:
             found = _loaded.get(signature)
             if found is None:
-                found = _loaded[signature] = (_interpreter.tracing(make),)
+                found = _loaded[signature] = (make(),)
                 if len(_loaded) > _MAX_LOADED:
                     del _loaded[next(iter(_loaded))]
     return found[0]

@@ -11,7 +11,7 @@ from harness import median_seconds, path_of, print_table, timed, tuned_peer
 from peer import GENERATED_C, INTERVALS, Peer
 
 import jaxflu as jf
-from jaxflu import native, staging
+from jaxflu import native
 from jaxflu._compat import BALANCED, known_options
 from jaxflu.control.execution.setup import transcribe
 from jaxflu.control.options import Plan
@@ -56,7 +56,7 @@ def one_pass(name: str) -> None:
             z = Unknown(controls + 1e-300 * last, jnp.zeros(0))
             return model.evaluate(model.rollout(z), z, jnp.zeros(0)).gradient.controls
 
-        return staging.fori_loop(0, PASSES, gradient, controls)
+        return jax.lax.fori_loop(0, PASSES, gradient, controls)
 
     by_xla = jax.jit(passes, compiler_options=known_options(BALANCED))
     programs = {

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .. import staging
 from ..errors import InputError
 from ..resources import usable_bytes
 
@@ -31,7 +30,7 @@ def jacobian(
 
     # Whole blocks only, since a remainder would be compiled a second time.
     blocks = jnp.arange(size + -size % _COLUMNS_AT_ONCE).reshape(-1, _COLUMNS_AT_ONCE)
-    columns = staging.map_rows(jax.vmap(column), blocks)
+    columns = jax.lax.map(jax.vmap(column), blocks)
     return jnp.moveaxis(columns.reshape(-1, *columns.shape[2:])[:size], 0, -1)
 
 

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .. import staging
 from ..errors import InputError
 from ..model.problem import Problem, spec_of
 from ..model.scope import Scope
@@ -69,7 +68,7 @@ def reproduction_along(
 
     if len(ts) * infected_entries(spec).sum() * spec.state_layout.size < _MOST_AT_ONCE:
         return jax.vmap(at)((ts, states, controls))
-    return staging.map_rows(at, (ts, states, controls))
+    return jax.lax.map(at, (ts, states, controls))
 
 
 def _at_state(model: Frozen, state: Float[Array, " n"]) -> Float[Array, ""]:

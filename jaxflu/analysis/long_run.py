@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import staging
 from ..model.problem import spec_of
 from . import dense
 from .frozen import Frozen
@@ -58,8 +57,8 @@ def _long_run(model: Frozen, start: Float[np.ndarray, " n"]) -> tuple[Array, Arr
         return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4), total + x
 
     def half(x: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        x, total = staging.fori_loop(0, _STEPS, step, (x, jnp.zeros_like(x)))
+        x, total = jax.lax.fori_loop(0, _STEPS, step, (x, jnp.zeros_like(x)))
         return x, (x, total / _STEPS)
 
-    end, (states, means) = staging.scan(half, jnp.asarray(start), length=2)
+    end, (states, means) = jax.lax.scan(half, jnp.asarray(start), length=2)
     return states[0], end, means[1]

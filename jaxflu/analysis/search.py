@@ -10,7 +10,6 @@ import numpy as np
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
-from .. import staging
 from ..errors import JaxfluWarning
 from ..model import dynamics
 from ..model.problem import Problem, spec_of
@@ -123,7 +122,7 @@ def _sampled(model: Frozen, samples: Points, probes: Points) -> tuple[Array, Arr
         changes = jax.vmap(lambda probe: jax.jvp(model, (state,), (probe * state,))[1])(probes)
         return model(state), jnp.abs(changes).max(axis=0)
 
-    return staging.map_rows(one, samples)
+    return jax.lax.map(one, samples)
 
 
 def endemic_states(
@@ -190,7 +189,7 @@ def _search(
 
     def one(start: Array) -> tuple[Array, Array]:
         first = _Newton(start, jnp.ones_like(start), jnp.ones(()), jnp.zeros((), int))
-        end = staging.while_loop(unfinished, iterate, first)
+        end = jax.lax.while_loop(unfinished, iterate, first)
         x = jnp.where(vanishing(end), 0.0, end.x)
         # The test is on the model's own equations, with those that totals replaced.
         slope, jacobian = slope_and_jacobian(model, x)
@@ -202,4 +201,4 @@ def _search(
         present = (share > 0) & (end.doubt < 1e-3) | (share > 100 * jnp.sqrt(eps))
         return x, present & ((steady & kept) | frame.tallies).all()
 
-    return staging.map_rows(one, starts)
+    return jax.lax.map(one, starts)

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .. import staging
 from . import dense
 
 Vector: TypeAlias = Float[Array, " n"]
@@ -92,7 +91,7 @@ def _march(ignored: tuple[bool, ...], field: Field, start: Vector, duration: Arr
         # Most closed populations start at rest, and then no matrix need be formed.
         jnp.all(field(start) == 0, where=watched),
     )
-    end = staging.while_loop(lambda now: ~now.steady & (now.attempts < _MAX_STEPS), advance, first)
+    end = jax.lax.while_loop(lambda now: ~now.steady & (now.attempts < _MAX_STEPS), advance, first)
     x = jnp.where(jnp.abs(end.x) < 64 * eps * end.scale, 0.0, end.x)
     return end._replace(x=jnp.where(end.steady, x, jnp.nan))
 
@@ -128,7 +127,7 @@ def _settle_jvp(
 
         # Without the checkpoint, a gradient would keep a matrix for each of the possible steps.
         large = len(start) > _LARGE
-        path = staging.scan(jax.checkpoint(take) if large else take, start, steps)[1]
+        path = jax.lax.scan(jax.checkpoint(take) if large else take, start, steps)[1]
         # If births only happen to equal deaths, a change in either makes the total drift for
         # ever. Taking the drift out leaves the derivative at a fixed total.
         return path[-1] - (path[-1] - path[-2]) * steps.sum() / steps[-1]

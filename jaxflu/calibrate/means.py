@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .. import staging
 from ..integrate.adaptive import AdaptiveSteps
 from ..integrate.fixed import FixedSteps
 from ..integrate.march import Course, Stepper, march
@@ -130,7 +129,7 @@ def _meshes(
     if not (system.may_switch or system.spec.events or system.spec.lags):
         return None, False
     switches = with_switches(system.change, jnp.zeros(()), system.example())[1]
-    return staging.map_rows(mesh_at, values), switches[MOVING].gaps.size > 0
+    return jax.lax.map(mesh_at, values), switches[MOVING].gaps.size > 0
 
 
 @eqx.filter_jit

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .. import staging
 from ..model.arrays import Value, library
 from .likelihood import Likelihood
 
@@ -149,5 +148,5 @@ def _run(
         *(jnp.zeros(LONGEST_RUN, kind) for kind in (bool, int, float, float)),
     )
     state = hmc.HMCState(origin, start.log_density, start.gradient)
-    state, _, run = staging.fori_loop(0, count, iterate, (state, begin(tuning.step_size), empty))
+    state, _, run = jax.lax.fori_loop(0, count, iterate, (state, begin(tuning.step_size), empty))
     return run, state.logdensity, state.logdensity_grad

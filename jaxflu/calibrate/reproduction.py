@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import staging
 from ..analysis.r0 import r0
 from ..errors import InputError
 from ..model.arrays import Value
@@ -27,7 +27,7 @@ def _r0(problem: Problem, layout: Layout, values: Value, count: Value) -> Float[
     def fill(index: Array, found: Array) -> Array:
         return found.at[index].set(r0(problem.set(layout.unpack(jnp.asarray(values)[index]))))
 
-    return staging.fori_loop(0, count, fill, jnp.zeros(len(values)))
+    return jax.lax.fori_loop(0, count, fill, jnp.zeros(len(values)))
 
 
 def r0_at(likelihood: Likelihood, values: Float[np.ndarray, "n p"]) -> Float[np.ndarray, " n"]:

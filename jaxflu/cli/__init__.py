@@ -1,7 +1,5 @@
 """The command line: one module a command, and no mathematics."""
 
-import atexit
-import gc
 import os
 import sys
 import threading
@@ -49,9 +47,6 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    # A short process gains nothing from collecting its garbage.
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
     words = list(sys.argv[1:] if arguments is None else arguments)
     app = typer.Typer(
         add_completion=False,

@@ -18,7 +18,6 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, PyTree
 
-from .. import staging
 from .._compat import CompilerOptions, is_traced, on_device
 from ..effort import Size, compiled_for, options_for
 from ..errors import InputError
@@ -287,7 +286,7 @@ def _point_jvp(primals: PyTree, tangents: PyTree, *, plan: Plan) -> tuple[PyTree
         return jnp.where(free, gradient, 0.0), jnp.where(held, model.excess(course, z), 0.0)
 
     # Traced once, for the linear solve and for conjugate gradients.
-    @staging.jit
+    @jax.jit
     def matvec(move: tuple[Vector, Flat]) -> tuple[Vector, Flat]:
         masked = jnp.where(free, move[0], 0.0), jnp.where(held, move[1], 0.0)
         return jax.jvp(functools.partial(conditions, problem), point, masked)[1]

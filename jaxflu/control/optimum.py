@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .. import staging
 from .._compat import is_traced, is_transforming
 from ..effort import while_compiling
 from ..integrate.mesh import fewest_substeps
@@ -230,4 +229,4 @@ def _traced(plan: Plan, problem: Problem, inputs: Inputs) -> Solved:
         earlier = jax.tree.map(lambda a, b: jnp.where(index == first, a, b), solved, best)
         return better(earlier, solved, sign)
 
-    return staging.fori_loop(first, count, one, blank(finish, own))
+    return jax.lax.fori_loop(first, count, one, blank(finish, own))

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .. import staging
 from .._compat import computed_once
 from . import troughs
 from .peaks import larger, midpoint, raised
@@ -91,7 +90,7 @@ class AdaptiveSteps(eqx.Module):
         # After a failure, what is left is NaN, and so this step fails too.
         alive = sum(jnp.sum(~jnp.isfinite(leaf)) for leaf in jax.tree.leaves(y)) == 0
         # Under vmap, a scenario that has arrived takes steps of no length until the others have.
-        y, peaks, length, left, _ = staging.while_loop(
+        y, peaks, length, left, _ = jax.lax.while_loop(
             lambda state: unvmap_any(state[3] > 0) & (state[4] < self.most_attempts),
             attempt,
             (y, memory.peaks, memory.length, jnp.where(alive, 1.0, jnp.nan), 0),

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .. import staging
 from ..model import dynamics
 from .system import Delayed, Step, System, Values
 
@@ -54,7 +53,7 @@ def lookups(system: System, steps: Step) -> tuple[Lookup | Array, ...]:
         shares = np.array([0.5]) if lag.name in controls else _SHARES
         times = jax.vmap(Step.inside, (None, 0), 1)(steps, steps.start + shares[:, None] * lengths)
         times = times - delay
-        index = staging.as_usual(jnp.searchsorted)(steps.start, times, side="right") - 1
+        index = jnp.searchsorted(steps.start, times, side="right") - 1
         if lag.name in controls:
             values = controls[lag.name][index[:, 0]]
             begun = (index >= 0).reshape(-1, *[1] * (values.ndim - 1))

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .. import staging
 from . import saltation, troughs
 from .adaptive import Memory
 from .peaks import raised
@@ -37,7 +36,7 @@ class DiffraxSteps(eqx.Module):
             relative = jnp.maximum(self.tolerance, 20 * jnp.finfo(memory.smallest.dtype).eps)
             absolute = troughs.absolute_tolerance(system, y, step, memory.smallest, relative)
             controller = diffrax.PIDController(relative, jnp.asarray(absolute))
-        run = staging.as_usual(diffrax.diffeqsolve)(
+        run = diffrax.diffeqsolve(
             diffrax.ODETerm(_field),
             _Watchful(self.solver, self.watch),
             0.0,

@@ -3,9 +3,9 @@
 import functools
 
 import equinox as eqx
+import jax
 from jaxtyping import ArrayLike
 
-from .. import staging
 from .runge_kutta import Solver, Time, take_step
 from .system import Step, System, Values, traced_once
 
@@ -31,7 +31,7 @@ class FixedSteps(eqx.Module):
             start = step.start + index * length
             return _between(system, self.solver, y, step, start, start + length)
 
-        return staging.fori_loop(0, self.count, part, y), None
+        return jax.lax.fori_loop(0, self.count, part, y), None
 
 
 @functools.partial(traced_once, static=(1,))

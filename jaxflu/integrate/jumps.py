@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .. import staging
 from ..model import dynamics
 from .switches import LINEAR, TIMED, Switches, with_switches
 from .system import Moment, Named, Reading, System
@@ -45,7 +44,7 @@ def find_jumps(
 
         return system.change(t, moving), others(system.moment_of(t, moving))
 
-    @staging.jit
+    @jax.jit
     def read(t: Array) -> tuple[Switches, Switches]:
         found = with_switches(everything, t, system.example())[1]
         return found[LINEAR], found[TIMED]
@@ -93,7 +92,7 @@ def _crossings(read: Callable[[Array], Switches], samples: Array) -> Float[Array
             same = (sides(middle) == own).all()
             return jnp.where(same, middle, ends[0]), jnp.where(same, ends[1], middle)
 
-        ends = staging.fori_loop(0, _HALVINGS, halve, (near, far))
+        ends = jax.lax.fori_loop(0, _HALVINGS, halve, (near, far))
         early, late = jax.lax.stop_gradient((jnp.minimum(*ends), jnp.maximum(*ends)))
         gaps, rates = jax.jvp(lambda t: read(t).gaps, (early,), (jnp.ones(()),))
         # A gap that itself jumps follows another switch, as t % 7 < 5 does at the week's end.

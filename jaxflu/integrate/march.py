@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .. import staging
 from . import delays
 from .system import Step, System, Values
 
@@ -81,7 +80,7 @@ def march(
         return (moved, memory, record), (y, step.past, memory if every_memory else None)
 
     memory = stepper.init(system, y, jax.tree.map(lambda leaf: leaf[0], steps))
-    (last, memory, _), (earlier, past, memories) = staging.scan(
+    (last, memory, _), (earlier, past, memories) = jax.lax.scan(
         forward, (y, memory, record), (steps, lookups, nudges)
     )
 

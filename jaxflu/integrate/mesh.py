@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .. import staging
 from ..model.problem import Problem, spec_of
 from .jumps import Jumps
 from .system import Step, Values
@@ -89,7 +88,7 @@ class Mesh(NamedTuple):
         home = jnp.minimum(jnp.floor(position * (1 + _slack()) / substeps), intervals - 1)
         queue = jnp.where(wanted, 2 * home + ~needed, 2 * intervals)
         order = jnp.argsort(queue)
-        places = staging.as_usual(jnp.searchsorted)(queue[order], np.arange(2 * intervals + 1.0))
+        places = jnp.searchsorted(queue[order], np.arange(2 * intervals + 1.0))
         firsts = places[::2]
         demand = Demand((places[1::2] - firsts[:-1]).max(), jnp.diff(firsts).max(), len(order))
         if not spare:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
-from .. import staging
 from ..errors import InputError
 from .adaptive import AdaptiveSteps, Memory
 from .jumps import find_jumps
@@ -69,7 +68,7 @@ def _run_on(system: System, y: Array) -> tuple[Array, Array, Array]:
 
     memory: Memory = stepper.init(system, y, Step(horizon, horizon, off))
     sizes, no = jnp.maximum(jnp.abs(y), jnp.abs(jnp.asarray(system.initial()))), jnp.array(False)
-    t, y, _, _, _, resting, switched, _ = staging.while_loop(
+    t, y, _, _, _, resting, switched, _ = jax.lax.while_loop(
         lambda carry: ~carry[5] & (carry[7] < _MOST_WINDOWS) & jnp.isfinite(carry[1]).all(),
         window,
         (horizon, y, jax.lax.stop_gradient(horizon) / 16, sizes, memory, no, no, 0),

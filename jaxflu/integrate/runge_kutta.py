@@ -13,8 +13,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .. import staging
-
 if TYPE_CHECKING:
     import diffrax
 
@@ -58,7 +56,7 @@ class _Looped(Scheme):
             return (point, jax.tree.map(lambda y, k: y + (weight * h) * k, carry[1], slope)), None
 
         shares = tuple(map(np.array, ((0, *self.times), (*self.times, 0), self.weights)))
-        return staging.scan(stage, (y0, y0), shares)[0][1], None, {}
+        return jax.lax.scan(stage, (y0, y0), shares)[0][1], None, {}
 
 
 Solver: TypeAlias = Union[Scheme, "diffrax.AbstractSolver"]

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .. import staging
 from .switches import MOVING, TIMED
 from .system import Step, System
 from .undefined import unseen
@@ -33,7 +32,7 @@ def correction(
     if not count:
         return jnp.zeros(())
 
-    @staging.jit
+    @jax.jit
     def read(share: Array, y: State, forced: Array) -> tuple[State, Array, Array]:
         held = {TIMED: forced[:timed], MOVING: forced[timed:]}
         rates, found = system.switched(step.start + share * span, y, step, held)
@@ -53,7 +52,7 @@ def correction(
             same = (sides(middle) == first).all()
             return jnp.where(wide & same, middle, ends[0]), jnp.where(wide & ~same, middle, ends[1])
 
-        early, late = stop(staging.fori_loop(0, _HALVINGS, halve, (begin, finish)))
+        early, late = stop(jax.lax.fori_loop(0, _HALVINGS, halve, (begin, finish)))
         y0, y1 = state_at(early), stop(state_at(late))
         (before, gaps, _), (after, later_gaps, later) = read(early, y0, free), read(late, y1, free)
 

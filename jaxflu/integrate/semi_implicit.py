@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from .. import staging
 from .solvers import AbstractStateless
 
 
@@ -51,5 +50,5 @@ class SemiImplicit(AbstractStateless):
             change, slope = jax.jvp(increment, (y,), (here.astype(y.dtype),))
             return jnp.where(here, y + change / (1 - jnp.where(here, slope, 0)), y), None
 
-        y1 = unravel(staging.scan(update, start, jnp.arange(len(start)))[0])
+        y1 = unravel(jax.lax.scan(update, start, jnp.arange(len(start)))[0])
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .. import staging
 from .._compat import computed_once
 from ..model import dynamics, functionals
 from ..model.arrays import Value
@@ -266,7 +265,7 @@ def traced_once(
 ) -> Callable[Concatenate[System, Arguments], Result]:
     """For a function of one step or one moment. A single trace, and a single differentiation, then
     serve every stage of every solver, on every grid."""
-    jitted = staging.jit(function, static, inline)
+    jitted = jax.jit(function, static_argnums=static, inline=inline)
 
     def call(system: System, /, *arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
         if system.functions:

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .. import staging
 from .march import Course
 from .switches import MOVING
 from .system import Step, System, Values
@@ -18,7 +17,7 @@ def jumping_entries(system: System, course: Course) -> Bool[Array, " size"]:
         return jnp.zeros(system.layout.size, bool)
 
     def across(start: Values, end: Values, step: Step, following: Values) -> tuple[Array, Array]:
-        @staging.jit
+        @jax.jit
         def read(share: Array) -> tuple[Array, Array]:
             y, u = jax.tree.map(
                 lambda a, b: a + share * (b - a), (start, step.control), (end, following)
@@ -32,7 +31,7 @@ def jumping_entries(system: System, course: Course) -> Bool[Array, " size"]:
             same = (read(middle)[1] == read(jnp.zeros(()))[1]).all()
             return jnp.where(same, middle, ends[0]), jnp.where(same, ends[1], middle)
 
-        low, high = staging.fori_loop(0, 30, halve, (jnp.zeros(()), jnp.ones(())))
+        low, high = jax.lax.fori_loop(0, 30, halve, (jnp.zeros(()), jnp.ones(())))
         near, far = read(low)[0], read(high)[0]
         # An event is a jump of its own, whose time the mesh knows.
         return jnp.where(step.end > step.start, jnp.abs(far - near), 0.0), jnp.abs(near)

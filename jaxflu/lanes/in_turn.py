@@ -6,8 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from .. import staging
-
 
 def map_first(function: Callable[[PyTree], PyTree], rows: PyTree, wanted: Int[Array, ""]) -> PyTree:
     """`jax.lax.map` over the first `wanted` rows, at least one. The others give zeros.
@@ -22,7 +20,7 @@ def map_first(function: Callable[[PyTree], PyTree], rows: PyTree, wanted: Int[Ar
     if count == 1:
         return result_of(0)
     # Traced once, for its shapes and for the loop.
-    traced = staging.jit(result_of)
+    traced = jax.jit(result_of)
 
     def added(index: Array, results: PyTree) -> PyTree:
         def put(leaf: Array, row: Array) -> Array:
@@ -32,4 +30,4 @@ def map_first(function: Callable[[PyTree], PyTree], rows: PyTree, wanted: Int[Ar
 
     shapes = jax.eval_shape(traced, wanted)
     none = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), shapes)
-    return staging.fori_loop(jnp.zeros_like(wanted), wanted, added, none)
+    return jax.lax.fori_loop(jnp.zeros_like(wanted), wanted, added, none)

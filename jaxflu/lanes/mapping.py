@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
-from .. import staging
 from .._compat import apply_equation, scan_counts
 from . import operations
 from .operations import Operand
@@ -118,7 +117,7 @@ class _Lanes:
         def in_lanes(*arrays: Array) -> list[Array]:
             return [each.array for each in self.run(program, list(map(Operand, arrays, inputs)))]
 
-        return staging.jit(in_lanes)
+        return jax.jit(in_lanes)
 
     def _arrays(self, operands: Sequence[Operand], varying: Varying) -> list[Array]:
         pairs = zip(operands, varying, strict=False)
@@ -133,7 +132,7 @@ class _Lanes:
             outputs = self._arrays(self.run(params["jaxpr"], inputs), varying)
             return outputs[:count], outputs[count:]
 
-        end, stacked = staging.scan(
+        end, stacked = jax.lax.scan(
             step,
             self._arrays(start, varying),
             [each.array for each in rows],
@@ -158,7 +157,7 @@ class _Lanes:
             return going(moved).array, moved
 
         start = self._arrays(operands[last:], varying)
-        return staging.while_loop(lambda s: s[0].any(), step, (going(start).array, start))[1]
+        return jax.lax.while_loop(lambda s: s[0].any(), step, (going(start).array, start))[1]
 
     def _cond(self, params: PyTree, operands: list[Operand], varying: Varying) -> list[Array]:
         index, branches = operands[0], params["branches"]

@@ -10,7 +10,7 @@ from jax.dtypes import canonicalize_dtype
 from jax.tree_util import PyTreeDef
 from jaxtyping import Float, PyTree
 
-from .. import cache, staging
+from .. import cache
 from .._compat import plain_program
 from ..effort import wait_for_all
 from .assembly import Vectors
@@ -95,9 +95,7 @@ def _program(
     signature = ("native", key, structure, types, side_by_side, hasty)
 
     def code() -> tuple[Code, PyTree] | None:
-        # A user's function may have loops of its own.
-        function = staging.directly(build()) if cache.is_storable(signature) else build()
-        return _code(function, structure, types, side_by_side, hasty)
+        return _code(build(), structure, types, side_by_side, hasty)
 
     def loaded() -> _Program | None:
         made = cache.stored(signature, code)

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ... import staging
 from ...integrate.system import Step, Values
 from ..methods.interface import Found
 from ..methods.optimality import scale_of
@@ -45,7 +44,7 @@ def slopes(model: Transcription, found: Found) -> Slopes | None:
     system, steps = model.system(z.decisions), course.steps
 
     # Traced once for both ends of the steps.
-    @staging.jit
+    @jax.jit
     @jax.vmap
     def slope(t: Array, y: Values, costate: Values, step: Step) -> Values:
         def field(y: Values, u: Values) -> Values:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from ... import native, staging
+from ... import native
 from ..methods.interface import Method, Settings
 from ..transcription.lanes import Lanes
 from ..transcription.program import Program, Unknown
@@ -35,7 +35,7 @@ class _Race(NamedTuple):
 def _advanced(
     method: Method, program: Program, state: PyTree, settings: Settings
 ) -> tuple[PyTree, Ends]:
-    state = staging.fori_loop(0, _ROUNDS, lambda _, s: method.step(program, s, settings), state)
+    state = jax.lax.fori_loop(0, _ROUNDS, lambda _, s: method.step(program, s, settings), state)
     found = method.postprocess(program, state)
     return state, Ends(found.unknown, found.point.cost, found.cost_scale, method.terminate(state))
 
@@ -79,7 +79,7 @@ def race_in_team(
 
     ends = mine(_not_begun(starts))
     start = _Race(method.init(program, ends.unknown, settings), ends, jnp.ones(count, bool))
-    ends = staging.while_loop(lambda now: now.running.any(), moved, start).ends
+    ends = jax.lax.while_loop(lambda now: now.running.any(), moved, start).ends
     return clusters.candidates(starts, native.from_lanes(ends, count), widths, _a_place_each)
 
 
@@ -136,7 +136,7 @@ def race_in_lanes(
             new = advanced(jax.tree.map(lambda x: x[chosen], rows[0]), lanes.among(chosen))
             return jax.tree.map(lambda x, y: x.at[places].set(y, mode="drop"), rows, new)
 
-        states, ends = staging.fori_loop(0, -(-now.running.sum() // block), one_block, now[:2])
+        states, ends = jax.lax.fori_loop(0, -(-now.running.sum() // block), one_block, now[:2])
         return now._replace(states=states, ends=ends)
 
     def by_scenario(tree: PyTree) -> PyTree:
@@ -149,5 +149,5 @@ def race_in_lanes(
 
     states = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:total], jax.vmap(as_rows)(begun))
     start = _Race(states, _not_begun(guesses), wanted.repeat(count))
-    end = staging.while_loop(lambda now: now.running.any(), lambda now: judged(moved(now)), start)
+    end = jax.lax.while_loop(lambda now: now.running.any(), lambda now: judged(moved(now)), start)
     return by_scenario(end.ends)

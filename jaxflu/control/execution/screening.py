@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ... import staging
 from ...model.problem import Problem
 from ..options import HostOrDevice, Plan
 from ..transcription.program import Calibration, Flat, Unknown, violation
@@ -56,4 +55,4 @@ def scores(
         )
         return jax.vmap(one, in_axes=-1)(named)
 
-    return staging.map_rows(group, schedules)
+    return jax.lax.map(group, schedules)

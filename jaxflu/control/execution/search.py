@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ... import staging
 from ...integrate.mesh import fewest_substeps
 from ...lanes import map_first
 from ...model.problem import Problem, restructured, spec_of
@@ -168,4 +167,4 @@ def _in_turn(
 
     count = len(starts.controls)
     none = Ends(_chosen(model, starts), jnp.zeros(count), jnp.ones(count), jnp.zeros(count, bool))
-    return staging.scan(one, none, (jnp.arange(count), starts))[0]
+    return jax.lax.scan(one, none, (jnp.arange(count), starts))[0]

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ... import staging
 from ...integrate.system import Operands, System
 from ...model.problem import Problem, spec_of
 from ..options import Plan
@@ -37,7 +36,7 @@ def fastest_rate(plan: Plan, problem: Problem) -> Float[Array, ""]:
 
     first = jnp.asarray(np.random.default_rng(0).uniform(0.5, 1.0, layout.size), start.dtype)
     # The first few show only how the compartments' units differ.
-    growths = staging.scan(power, first, length=2 * _POWERS)[1][_POWERS:]
+    growths = jax.lax.scan(power, first, length=2 * _POWERS)[1][_POWERS:]
     return jnp.exp(growths.mean()) * problem.horizon / problem.intervals
 
 

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ... import staging
 from ...integrate.march import march
 from ...integrate.negatives import first_negative
 from ...model.dynamics import drained
@@ -43,12 +42,12 @@ def errors(
             return usual, (_error(model, xs, usual[kept]), _arch(model, sides))
 
         none = jnp.zeros((len(index), model.spec.state_layout.size))
-        usual, trials = staging.scan(trial, none, strides)
+        usual, trials = jax.lax.scan(trial, none, strides)
         error, arches = trials
         negative = first_negative(usual.min(axis=0), usual.max(axis=0), drained(model.spec))
         return (error, arches[0] * strides**2 / 8), jnp.isfinite(usual).all() & (negative < 0)
 
-    found, sound = staging.map_rows(under, policies)
+    found, sound = jax.lax.map(under, policies)
     # A strong policy that breaks the model itself is not one that a solve could end near.
     return jax.tree.map(lambda rows: jnp.where(sound[1], rows.max(axis=0), rows[0]), found)
 

@@ -8,10 +8,10 @@ less code than the Hessians of the stages do.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ... import staging
 from ..transcription.program import Vector
 
 _MOST_PRODUCTS = 200
@@ -42,7 +42,7 @@ def conjugate_gradients(product: Callable[[Vector], Vector], b: Vector, diagonal
             last.products + 1, last.x + length * last.direction, residual, direction, size
         )
 
-    end = staging.while_loop(
+    end = jax.lax.while_loop(
         lambda it: (it.size > enough) & (it.products < _MOST_PRODUCTS), step, first
     )
     # A right side so large or small that its square is lost would pass for solved.

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ... import staging
 from ..transcription.program import Evaluation, Flat, Program, Unknown, Vector
 from .interface import Direction, Factors
 
@@ -34,7 +33,7 @@ class Dense:
         batches = -(-len(vector) // most)
         # Equal batches, the last filled with zeros, leave no remainder to compile as well.
         directions = jnp.eye(batches * -(-len(vector) // batches), len(vector))
-        columns = staging.map_rows(
+        columns = jax.lax.map(
             jax.vmap(lambda direction: jax.jvp(conditions, (vector,), (direction,))[1]),
             directions.reshape(batches, -1, len(vector)),
         )

@@ -8,8 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ... import staging
-
 Square = Float[Array, "k k *lanes"]
 
 
@@ -33,4 +31,4 @@ def eliminate(matrix: Square, first: int = 0) -> tuple[Square, Array]:
     start = (matrix, jnp.ones(matrix.shape[2:], bool))
     if len(matrix) - first == 1:
         return sweep(first, start)
-    return staging.fori_loop(first, len(matrix), sweep, start)
+    return jax.lax.fori_loop(first, len(matrix), sweep, start)

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ... import staging
 from ...integrate.march import Course
 from ...integrate.runge_kutta import Scheme
 from ...lanes import lanewise
@@ -128,7 +127,7 @@ class Riccati:
             # lax.map's own batching, which fails on arrays without entries.
             batch = next(count for count in range(batch, 0, -1) if len(ws) % count == 0)
             inputs = jax.tree.map(lambda x: x.reshape(len(x) // batch, batch, *x.shape[1:]), inputs)
-            parts = staging.map_rows(for_each, inputs)
+            parts = jax.lax.map(for_each, inputs)
             of_stages = tuple(x.reshape(len(ws), *x.shape[2:]) for x in parts)
         final = _picked(states[-1], kept)
         first, bend = jnp.zeros((len(final), 0)), jnp.zeros((0, 0))
@@ -159,7 +158,7 @@ class Riccati:
             for each, for_states in ((added, 0.0), (moves, 1.0))
         ]
         inputs = (*local[2:5], path_stiffness, *padded, stages.opening)
-        value, (rows, positive) = staging.scan(back, self._carried(final, 2), inputs, reverse=True)
+        value, (rows, positive) = jax.lax.scan(back, self._carried(final, 2), inputs, reverse=True)
         q, positive = local.first_hessian, positive.all()
         if len(q):
             q += product(local.first.T, product(_symmetric(value[:size, :size]), local.first))
@@ -193,11 +192,11 @@ class Riccati:
             stages.opening,
         )
         last = self._carried(product(local.once.T, once_pull))
-        slope, offsets = staging.scan(back, last, inputs, reverse=True)
+        slope, offsets = jax.lax.scan(back, last, inputs, reverse=True)
         pulled = product(local.first.T, slope[:size]) + own.decisions
         decisions = -product(parts.of_decisions, pulled)
         laws = (local.dynamics, parts.feedback, offsets, stages.opening)
-        final, dws = staging.scan(forward, self._carried(product(local.first, decisions)), laws)
+        final, dws = jax.lax.scan(forward, self._carried(product(local.first, decisions)), laws)
         path = jnp.sum(local.path * dws[:, None], axis=2).reshape(-1)
         constraints = jnp.concatenate([path, product(local.once, final[:size])])
         step = Unknown(stages.at_openings(dws[:, size:]), decisions).vector()
@@ -231,7 +230,7 @@ class Riccati:
         rows = [stages.repeated(each.controls) for each in (aim, lower, upper)]
         inputs = (*rows, predicted, factors.parts.feedback, stages.opening, stages.grouped(steps))
         first = stages.first(decisions), jnp.zeros_like(model.off)
-        (last, _), (earlier, controls) = staging.scan(forward, first, inputs)
+        (last, _), (earlier, controls) = jax.lax.scan(forward, first, inputs)
         states = jnp.concatenate([earlier.reshape(-1, stages.size), last[None, : stages.size]])
         controls = stages.at_openings(controls)
         steps = steps._replace(control=model.by_step(controls))

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ... import staging
 from ..transcription.program import Program, Unknown
 from .interface import Found, Method, Settings
 
@@ -51,7 +50,7 @@ def proceed(
             history = jax.lax.dynamic_update_index_in_dim(history, row, place, 0)
         return Run(state, run.steps + 1, history)
 
-    return staging.while_loop(going, step, run)
+    return jax.lax.while_loop(going, step, run)
 
 
 def run(

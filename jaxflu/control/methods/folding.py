@@ -2,10 +2,9 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
-
-from ... import staging
 
 
 def total(term: Callable[..., Array], *arrays: Array) -> Array:
@@ -24,4 +23,4 @@ def _fold(
     # A loop keeps its running row in the cache and stores none of the terms. XLA's own
     # reductions over a long leading axis take several times as long.
     start = jnp.zeros_like(term(*(array[0] for array in arrays)))
-    return staging.scan(lambda so_far, rows: (combine(so_far, term(*rows)), None), start, arrays)[0]
+    return jax.lax.scan(lambda so_far, rows: (combine(so_far, term(*rows)), None), start, arrays)[0]

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ... import staging
 from ..linear.choice import linear_solver
 from ..linear.interface import Factors, LinearSolver
 from ..transcription.program import Flat, Program, Unknown, Vector
@@ -167,7 +166,7 @@ class _Newton:
             after += penalty.value(program.excess(course, moved) - give)
             return length, (moved, course), after <= before - 1e-4 * length * decrease + noise
 
-        length, there, accepted = staging.while_loop(
+        length, there, accepted = jax.lax.while_loop(
             lambda carry: ~carry[2] & (carry[0] > 1e-8),
             attempt,
             (2.0, (z, state.course), jnp.array(False)),
@@ -277,11 +276,11 @@ def _convexified(
     damping: Array,
 ) -> tuple[Factors, Array]:
     """Factors with just enough added to the diagonal to make the Hessian positive definite."""
-    factor = staging.jit(
+    factor = jax.jit(
         lambda damping: solver.factor(local, stiffness, diagonal + damping * unit, free)
     )
     first = jnp.where(damping > 1e-9, damping / 10, 0.0)
-    factors, damping, _ = staging.while_loop(
+    factors, damping, _ = jax.lax.while_loop(
         lambda carry: ~carry[0].positive & (carry[2] < 1e20),
         lambda carry: (factor(carry[2]), carry[2], jnp.maximum(8 * carry[2], 1e-7)),
         (blank(factor, first), first, first),

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ... import staging
 from ...integrate.march import Course
 from ..lowering.risk import Risk
 from .program import Calibration, Controls, Evaluation, Flat, Unknown
@@ -58,7 +57,7 @@ class Ensemble:
         # The risk's multipliers are known to be small: they add up to 1.
         self.shares = self._rows(example.shares, 0.02 / self._tail)
         self.scales, self.imposed = jnp.ones(self.equality.shape), jnp.ones_like(self.equality)
-        self.sweep_once = staging.jit(self._sweep_once)
+        self.sweep_once = jax.jit(self._sweep_once)
 
     def each(self, function: Callable[..., PyTree], z: Unknown, *rows: PyTree) -> PyTree:
         """`function(model, z, *row)` for every scenario, with its own part of the unknown."""

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from ... import staging
 from ...model.spec import Layout
 from .program import Controls, Evaluation, Unknown
 from .shooting import Transcription
@@ -24,7 +23,7 @@ class Lanes:
         self.transcribe, self.scenarios, self.layout = transcribe, scenarios, controls
         self.lower, self.upper = self.each(lambda model: (model.lower, model.upper))
         # One trace serves every choice of as many lanes.
-        self._passes = staging.jit(self._sweep_once)
+        self._passes = jax.jit(self._sweep_once)
 
     def among(self, chosen: Int[Array, " lanes"]) -> Self:
         some = copy.copy(self)

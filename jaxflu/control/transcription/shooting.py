@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from ... import staging
 from ...integrate.fixed import FixedSteps
 from ...integrate.march import Course, advance, march
 from ...integrate.mesh import Demand, Mesh
@@ -81,7 +80,7 @@ class Transcription:
         self.scales, self.imposed = jnp.ones(self.equality.shape), jnp.ones_like(self.equality)
         self.first_course: PyTree = None
         # A method traces this twice: for its shapes, and for its loop.
-        self.sweep_once = staging.jit(self._sweep_once)
+        self.sweep_once = jax.jit(self._sweep_once)
 
     def system(self, decisions: Float[Array, " d"]) -> System:
         """The system once the decisions are made."""
@@ -232,7 +231,7 @@ class Transcription:
             return costate, (costate, gradient)
 
         inputs = (course.sides[0], course.steps, course.memory, pulls)
-        costates, gradients = staging.scan(back, final, inputs, reverse=True)[1]
+        costates, gradients = jax.lax.scan(back, final, inputs, reverse=True)[1]
         controls = jax.tree.map(self.by_interval, _added(gradients, direct))
         return Unknown(controls, by_decisions), costates
 

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .... import staging
 from ...linear.elimination import eliminate
 from ...transcription.program import Vector
 
@@ -91,13 +90,13 @@ def _products_over(
 
     def afresh() -> Array:
         # XLA is ten times as slow at the whole product as at a row at a time.
-        return staging.map_rows(lambda row: pairs @ jnp.where(free, row, 0.0), pairs)
+        return jax.lax.map(lambda row: pairs @ jnp.where(free, row, 0.0), pairs)
 
     changed = free != known[0]
     return jax.lax.cond(
         changed.sum() > min(_FEW_CHANGES * len(free), 4 * PAIRS),
         afresh,
-        lambda: staging.while_loop(lambda c: c[0].any(), change_one, (changed, known[1]))[1],
+        lambda: jax.lax.while_loop(lambda c: c[0].any(), change_one, (changed, known[1]))[1],
     )
 
 
@@ -135,4 +134,4 @@ def minimise(
     free = jnp.where(gradient > 0, lower < 0, upper > 0)
     known = memory.free, memory.free_products
     start = (steepest, known, free, zero, jnp.array(0), memory.learned > 0)
-    return staging.while_loop(lambda c: c[5] & (c[4] < _ACTIVE_SETS), improve, start)[:2]
+    return jax.lax.while_loop(lambda c: c[5] & (c[4] < _ACTIVE_SETS), improve, start)[:2]

@@ -13,10 +13,10 @@ which makes the maximisation a few sweeps along time.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .... import staging
 from ...transcription.program import Flat
 from .timeline import Chains, Timeline
 
@@ -42,8 +42,8 @@ def centred(timeline: Timeline, centres: Flat, weights: Flat, correlations: Chai
         return row[1] * (row[0] + total), total
 
     zero = jnp.zeros_like(path[0])
-    before = staging.scan(earlier, zero, (path, correlations))[1]
-    after = staging.scan(later, zero, (path, correlations), reverse=True)[1]
+    before = jax.lax.scan(earlier, zero, (path, correlations))[1]
+    after = jax.lax.scan(later, zero, (path, correlations), reverse=True)[1]
     return Penalty(weights, correlations, timeline.join(before + after, once))
 
 
@@ -69,7 +69,7 @@ def evaluate(
         return kept, solved, (kept != active).any()
 
     start = (timeline.split(active)[0], path, jnp.array(path.size > 0))
-    solved = staging.while_loop(lambda carry: carry[2], drop, start)[1]
+    solved = jax.lax.while_loop(lambda carry: carry[2], drop, start)[1]
     multipliers = timeline.join(solved, once)
     value = jnp.sum(multipliers * jnp.where(imposed, shifted, 0.0)) / 2
     return value, multipliers * penalty.weights
@@ -90,5 +90,5 @@ def _solve(values: Chains, correlations: Chains, active: Bool[Array, "moments en
         return jnp.where(on, link * surprise, following), jnp.where(on, surprise - following, 0.0)
 
     zero = jnp.zeros_like(values[0])
-    surprises, links = staging.scan(forward, (zero, zero), (values, correlations, active))[1]
-    return staging.scan(backward, zero, (surprises, links, active), reverse=True)[1]
+    surprises, links = jax.lax.scan(forward, (zero, zero), (values, correlations, active))[1]
+    return jax.lax.scan(backward, zero, (surprises, links, active), reverse=True)[1]
