@@ -1,13 +1,15 @@
 """Differentiable optimal control of compartmental epidemic models."""
 
+# Imported now, since it cannot be once the main thread has ended.
+import concurrent.futures.thread  # noqa: F401
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._compat import configure as _configure
+from .runtime.compat import configure as _configure
 
 _configure()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Each name is imported on first use, so that a command pays only for the libraries it needs.
 _HOMES = {

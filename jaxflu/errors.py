@@ -1,8 +1,12 @@
 """The exception for bad input, and the warning for results that need a second look."""
 
 import difflib
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+
+_withheld: ContextVar[list[str] | None] = ContextVar("withheld", default=None)
 
 
 class InputError(ValueError):
@@ -21,6 +25,28 @@ class InputError(ValueError):
 
 class JaxfluWarning(UserWarning):
     """A result that did not converge, or something that was assumed."""
+
+
+def warn(message: str, stacklevel: int = 2) -> None:
+    """Give a `JaxfluWarning`, unless warnings are withheld. `stacklevel` is as in `warnings`."""
+    if (withheld := _withheld.get()) is None:
+        warnings.warn(message, JaxfluWarning, stacklevel=stacklevel + 1)
+    else:
+        withheld.append(message)
+
+
+@contextmanager
+def withheld_warnings() -> Iterator[list[str]]:
+    """Collect jaxflu's own warnings from this block, and from the threads that it hands work to.
+
+    `warnings.catch_warnings` would change the filters of every thread in the process.
+    """
+    messages: list[str] = []
+    token = _withheld.set(messages)
+    try:
+        yield messages
+    finally:
+        _withheld.reset(token)
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """The equilibria of a model as one parameter varies."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -9,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ..errors import InputError, JaxfluWarning, located, unknown
+from ..errors import InputError, located, unknown, warn
 from ..model.axes import labelled_entries
 from ..model.build import numeric
 from ..model.problem import Problem, spec_of
@@ -120,7 +119,9 @@ def bifurcation(
     status = "converged"
     if failures:
         status = f"not converged at {len(failures)} of {len(grid)} values, such as {failures[0]}"
-        warnings.warn(status, JaxfluWarning, stacklevel=2)
+        warn(
+            status,
+        )
     warn_if_timed(problem)
     warn_if_large(problem)
     numbers = np.array([r0_at(value) for value in grid])

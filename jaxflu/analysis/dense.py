@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..errors import InputError
-from ..resources import usable_bytes
+from ..runtime.resources import usable_bytes
 
 _COLUMNS_AT_ONCE = 128
 # How many matrices an inverse or an eigenvalue problem keeps alive, with its input.

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..model import dynamics
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
+from ..runtime.jit import stored_jit
 from .frozen import Frozen
 from .settle import settle
 from .structure import feeding_flow, infected_entries, tally_entries
@@ -95,7 +96,7 @@ class _Uninfected(eqx.Module):
         return self.model(self.whole(part))[self.entries]
 
 
-@eqx.filter_jit
+@stored_jit
 def without_infection(
     problem: Problem, schedule: Schedule
 ) -> tuple[Frozen, Float[Array, " n"], Int[Array, ""]]:

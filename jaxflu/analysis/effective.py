@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Protocol, runtime_checkable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -11,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from ..errors import InputError
 from ..model.problem import Problem, spec_of
 from ..model.scope import Scope
+from ..runtime.jit import stored_jit
 from .frozen import Frozen, barely_infected, trace_amount
 from .r0 import infection_terms, linearised, next_generation
 from .structure import infected_entries
@@ -54,7 +54,7 @@ def effective_reproduction(trajectory: Trajectory) -> Float[Array, " times"]:
     )
 
 
-@eqx.filter_jit
+@stored_jit
 def reproduction_along(
     problem: Problem, ts: Array, states: Mapping[str, Array], controls: Mapping[str, Array]
 ) -> Float[Array, " times"]:

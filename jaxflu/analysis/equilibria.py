@@ -1,6 +1,5 @@
 """The disease-free and endemic states of a model, and their stability."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, TypeAlias
@@ -8,7 +7,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import jax
 import numpy as np
 
-from ..errors import InputError, JaxfluWarning, unknown
+from ..errors import InputError, unknown, warn
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
 from . import search
@@ -135,11 +134,10 @@ def _examined(
     if not endemic and spec.disease_free:
         rounding = 1e-4 * (np.abs(jacobian) @ np.abs(state)) + negligible * np.abs(state).max()
         if (moving := ~frame.tallies & (np.abs(slope) > rounding)).any():
-            warnings.warn(
+            warn(
                 f"the state under [disease_free] is not steady: "
                 f"{spec.columns(layout)[moving.argmax()]} changes there. "
                 "R0 and the eigenvalues hold for that moment only.",
-                JaxfluWarning,
                 stacklevel=4,
             )
     if endemic:

@@ -1,6 +1,5 @@
 """A model with its controls held constant and its clock stopped."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
@@ -9,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._compat import is_traced
-from ..errors import InputError, JaxfluWarning
+from ..errors import InputError, warn
 from ..model import dynamics
 from ..model.problem import Problem, require_problem, spec_of
 from ..model.schedule import Schedule
 from ..model.scope import Scope
+from ..runtime.compat import is_traced
 from .structure import infected_entries, names_read
 
 # A constant value for each of some controls. The command line gives it as text.
@@ -65,10 +64,9 @@ def require_concrete(name: str, *values: PyTree) -> None:
 
 def warn_if_timed(problem: Problem) -> None:
     if "t" in names_read(problem):
-        warnings.warn(
+        warn(
             "the rates change with time, and this analysis holds them at their values at t = 0. "
             "jaxflu.effective_reproduction follows them along a trajectory.",
-            JaxfluWarning,
             stacklevel=3,
         )
 

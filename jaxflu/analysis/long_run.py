@@ -4,13 +4,13 @@ With hundreds of groups, Newton's method rarely arrives from a random start, and
 costs as much as thousands of explicit ones.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..model.problem import spec_of
+from ..runtime.jit import stored_jit
 from . import dense
 from .frozen import Frozen
 from .structure import infected_entries
@@ -43,7 +43,7 @@ def long_run_starts(model: Frozen, free: np.ndarray, tallies: np.ndarray) -> lis
     return starts
 
 
-@eqx.filter_jit
+@stored_jit
 def _long_run(model: Frozen, start: Float[np.ndarray, " n"]) -> tuple[Array, Array, Array]:
     """The state halfway and at the end, and the mean between them, which evens out any cycles."""
     h = 0.5 / jnp.abs(dense.jacobian(model, jnp.asarray(start)).diagonal()).max()

@@ -3,18 +3,18 @@
 from collections.abc import Callable
 from typing import TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._compat import is_traced
 from ..model import dynamics
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
 from ..model.scope import Scope
 from ..model.spec import Spec
+from ..runtime.compat import is_traced
+from ..runtime.jit import stored_jit
 from .dense import jacobian
 from .disease_free import Fault, first_fault, raise_for, without_infection
 from .frozen import (
@@ -49,7 +49,7 @@ def r0_and_fault(problem: Problem, schedule: Schedule) -> tuple[Float[Array, ""]
     return _at_disease_free(*without_infection(problem, schedule))
 
 
-@eqx.filter_jit
+@stored_jit
 def _at_disease_free(model: Frozen, state: Array, missing: Array) -> tuple[Array, Array]:
     problem = model.problem
     value, fault = next_generation(spec_of(problem), *linearised(problem, model.scope, state))

@@ -1,18 +1,17 @@
 """A many-start search for the steady states at which infection persists."""
 
-import warnings
 from typing import NamedTuple, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
-from ..errors import JaxfluWarning
+from ..errors import warn
 from ..model import dynamics
 from ..model.problem import Problem, spec_of
+from ..runtime.jit import stored_jit
 from . import dense
 from .frozen import Frozen, trace_amount
 from .long_run import long_run_starts
@@ -40,7 +39,7 @@ class Coordinates(NamedTuple):
         return (jacobian - jacobian @ self.totals)[np.ix_(free, free)]
 
 
-@eqx.filter_jit
+@stored_jit
 def slope_and_jacobian(model: Frozen, state: Points) -> tuple[Array, Array]:
     # Just above zero, where max(I, 0) and its like have their proper slope.
     nudged = jnp.where(state == 0, trace_amount(), state)
@@ -54,11 +53,10 @@ def is_large(problem: Problem) -> bool:
 
 def warn_if_large(problem: Problem) -> None:
     if is_large(problem):
-        warnings.warn(
+        warn(
             f"with {spec_of(problem).state_layout.size:,} entries in the state, endemic states "
             "were sought from a few starts only. Some may have been missed, above all unstable "
             "ones.",
-            JaxfluWarning,
             stacklevel=3,
         )
 
@@ -113,7 +111,7 @@ def coordinates(model: Frozen, samples: np.ndarray, tallies: np.ndarray) -> Coor
     return Coordinates(tallies, tied, totals)
 
 
-@eqx.filter_jit
+@stored_jit
 def _sampled(model: Frozen, samples: Points, probes: Points) -> tuple[Array, Array]:
     """The rates of change at each sample, and the size of the terms that cancel in them."""
 
@@ -153,7 +151,7 @@ class _Newton(NamedTuple):
     iterations: Array
 
 
-@eqx.filter_jit
+@stored_jit
 def _search(
     model: Frozen, starts: Points, frame: Coordinates, initial: Points
 ) -> tuple[Array, Array]:

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._compat import is_traced
 from ..errors import unknown
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
+from ..runtime.compat import is_traced
+from ..runtime.jit import stored_jit
 from .disease_free import raise_for
 from .frozen import Constants, constant_controls, warn_if_timed
 from .r0 import r0_and_fault
@@ -77,7 +78,7 @@ def r0_sensitivity(problem: Problem, controls: Constants | None = None) -> R0Sen
     return R0Sensitivity(problem, value, ordered)
 
 
-@eqx.filter_jit
+@stored_jit
 def _indices(problem: Problem, schedule: Schedule) -> tuple[Array, Array, dict[str, Array]]:
     # An Equinox module among the parameters has no single value to vary.
     plain = [name for name, static in spec_of(problem).parameters.items() if static is None]

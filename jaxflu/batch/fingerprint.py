@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._compat import computation_digest
 from ..errors import InputError
 from ..model import dynamics
 from ..model.file import dumps
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
+from ..runtime.compat import computation_digest
 
 # Their places here are part of stored digests.
 _REDUCTIONS = ("final", "integral", "peak", "eventual")
@@ -38,6 +38,13 @@ def problem_digest(problem: Problem) -> str:
 
 def array_digest(arrays: PyTree) -> str:
     return _digest("", arrays)
+
+
+def solver_digest(solver: eqx.Module) -> str:
+    """A digest of a Diffrax solver's class and fields."""
+    return _digest(
+        re.sub(r" at 0x[0-9a-fA-F]+", "", repr(solver)), eqx.filter(solver, eqx.is_array)
+    )
 
 
 def controls_digest(schedule: Schedule) -> str:

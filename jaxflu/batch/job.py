@@ -1,12 +1,11 @@
 """What a sweep does with each chunk of scenarios."""
 
 import math
-import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
@@ -14,18 +13,25 @@ import numpy as np
 from ..analysis.frozen import constant_controls, warn_if_timed
 from ..analysis.supported import require_r0
 from ..control.options import prepare
+from ..control.planner import plan_for
 from ..designs.scenarios import setting_order
-from ..errors import InputError, JaxfluWarning, located, shorten, unknown
+from ..errors import InputError, located, shorten, unknown, warn
+from ..integrate.simulate import DEFAULT_TOLERANCE, checked_integration, workload_of
 from ..model.entries import texts
 from ..model.problem import Problem, spec_of, value_of
 from ..model.schedule import Schedule
+from ..runtime.backend import Feature
+from ..runtime.choice import choose_backend, preference
+from ..runtime.effort import MANY_COMPARTMENTS
+from ..runtime.rows import cancellable, raise_if_cancelled
 from . import modes
-from .blocks import Worker
 from .chunk import CONVERGED, STATUS, Columns, Values, blank
-from .fingerprint import array_digest, controls_digest
+from .fingerprint import array_digest, controls_digest, solver_digest
 from .screen import refusals
 
-_SIMULATION_TOLERANCE = 1e-9
+if TYPE_CHECKING:
+    import diffrax
+    import optax
 
 MODES = ("auto", "solve", "simulate", "r0")
 
@@ -48,6 +54,9 @@ class Job:
     schedule: Schedule
     trajectories: bool
     precision: str
+    solver: "diffrax.AbstractSolver | None" = None
+    optimizer: "optax.GradientTransformation | None" = None
+    backend: str = "auto"
 
     @classmethod
     def of(
@@ -63,15 +72,22 @@ class Job:
         tolerance: float | None,
         controls: Mapping[str, Any] | None,
         trajectories: bool,
+        solver: "diffrax.AbstractSolver | None",
+        optimizer: "optax.GradientTransformation | None",
+        backend: str,
     ) -> "Job":
-        """Refuses here, before any work, what would fail in every scenario."""
+        """The job for these options of `sweep`. What would fail in every scenario is refused."""
         spec = spec_of(problem)
         if mode not in MODES:
             raise unknown("mode", mode, MODES)
-        for_solves = {"method": None if method == "auto" else method, "only": only}
-        asked = [
-            n for n, v in (for_solves | {"starts": starts, "guess": guess}).items() if v is not None
-        ]
+        for_solves = {
+            "method": None if method == "auto" else method,
+            "only": only,
+            "starts": starts,
+            "guess": guess,
+            "optimizer": optimizer,
+        }
+        asked = [name for name, value in for_solves.items() if value is not None]
         if mode == "auto":
             solvable = bool((spec.controls or spec.decisions) and spec.objective)
             mode = "solve" if asked or (solvable and not controls) else "simulate"
@@ -79,6 +95,7 @@ class Job:
             "controls": mode == "solve" and bool(controls),
             **dict.fromkeys(asked, mode != "solve"),
             "tolerance": mode == "r0" and tolerance is not None,
+            "solver": mode == "r0" and solver is not None,
             "trajectories": mode == "r0" and trajectories,
         }
         for option in (option for option, idle in unused.items() if idle):
@@ -88,11 +105,25 @@ class Job:
         with located("only"):
             only = None if only is None else texts(only)
         if mode == "solve":
-            prepare(
-                problem, method=method, only=only, starts=starts, guess=guess, tolerance=tolerance
+            request, _ = prepare(
+                problem,
+                method=method,
+                only=only,
+                starts=starts,
+                guess=guess,
+                tolerance=tolerance,
+                solver=solver,
+                optimizer=optimizer,
+                backend=backend,
             )
+            plan_for(request._replace(is_batch=True), problem)
         elif tolerance is not None and not (isinstance(tolerance, float) and 0 < tolerance < 1):
             raise InputError(f"got {tolerance!r}", "Give a number between 0 and 1.", "tolerance")
+        else:
+            workload = workload_of(checked_integration(solver), problem, schedule)
+            if mode == "r0":
+                workload = workload._replace(features=(Feature.SPECTRAL_RADIUS,))
+            choose_backend(preference(backend), workload)
         if mode == "r0":
             constant_controls(problem, controls)
             require_r0(problem)
@@ -100,25 +131,27 @@ class Job:
         names = tuple(setting_order(problem, example))
         for name in names if mode == "solve" else ():
             if name.partition("[")[0] in spec.decisions:
-                warnings.warn(
+                warn(
                     f"{name} is a decision, so varying it changes only the first guess. To try "
                     'each value, use mode="simulate", or take it out of [decisions].',
-                    JaxfluWarning,
                     stacklevel=3,
                 )
         jax.eval_shape(problem.set, OrderedDict((name, example[name][0]) for name in names))
         return cls(
-            problem,
-            names,
-            mode,
-            method,
-            only,
-            None if starts is None else int(starts),
-            guess,
-            None if tolerance is None else float(tolerance),
-            schedule,
-            bool(trajectories),
-            str(jax.dtypes.canonicalize_dtype(float)),
+            problem=problem,
+            names=names,
+            mode=mode,
+            method=method,
+            only=only,
+            starts=None if starts is None else int(starts),
+            guess=guess,
+            tolerance=None if tolerance is None else float(tolerance),
+            schedule=schedule,
+            trajectories=bool(trajectories),
+            precision=str(jax.dtypes.canonicalize_dtype(float)),
+            solver=solver,
+            optimizer=optimizer,
+            backend=backend,
         )
 
     def options(self) -> dict[str, object]:
@@ -135,8 +168,32 @@ class Job:
             "tolerance": self.tolerance,
             "controls": controls_digest(self.schedule) if prescribed else None,
             "trajectories": self.trajectories,
+            "solver": self.solver and solver_digest(self.solver),
+            "optimizer": self._optimizer_digest(),
             "precision": self.precision,
         }
+
+    def _optimizer_digest(self) -> str | None:
+        if self.optimizer is None:
+            return None
+        # Optax takes time to import.
+        from ..control.methods.optimizers import optimizer_digest
+
+        return optimizer_digest(self.optimizer)
+
+    def _solve_options(self) -> dict[str, Any]:
+        names = ("method", "only", "starts", "guess", "tolerance", "solver", "optimizer", "backend")
+        return {name: getattr(self, name) for name in names}
+
+    def rows_a_task(self) -> tuple[int, int]:
+        """The number of rows that a task should have a multiple of, and the most that it should
+        have. The slower a scenario, the smaller a task, so that an interruption loses little."""
+        if self.mode == "solve":
+            request, _ = prepare(self.problem, **self._solve_options())
+            plan = plan_for(request._replace(is_batch=True), self.problem)
+            return max(plan.block, 1), plan.rows_a_task
+        is_large = spec_of(self.problem).state_layout.size > MANY_COMPARTMENTS
+        return (1, 64) if is_large else (256, 4096)
 
     def numbers_a_scenario(self) -> int:
         """A generous count of the numbers in one row of results."""
@@ -157,9 +214,13 @@ class Job:
         """One row of results for each row of values, whatever goes wrong in it."""
         values = OrderedDict((name, values[name]) for name in self.names)
         rows = np.arange(len(values[self.names[0]]))
-        # JAX keeps this setting for each thread, and a cluster's workers have their own.
-        with jax.enable_x64(self.precision == "float64"):
-            parts = self._isolated(values, rows, Worker(device, cancelled), whole=True)
+        with (
+            # A cluster's workers have their own setting.
+            jax.enable_x64(self.precision == "float64"),
+            jax.default_device(device),
+            cancellable(cancelled),
+        ):
+            parts = self._isolated(values, rows, whole=True)
         columns: Columns = {}
         for at, part in parts:
             for key, found in part.items():
@@ -173,14 +234,12 @@ class Job:
                 column[failed] = np.nan
         return columns
 
-    def _isolated(
-        self, values: Values, rows: np.ndarray, worker: Worker, whole: bool = False
-    ) -> list[Part]:
+    def _isolated(self, values: Values, rows: np.ndarray, whole: bool = False) -> list[Part]:
         """The results of `rows`, halving them until whichever raises an exception is alone."""
-        outcome = self._attempt(values, rows, worker)
+        outcome = self._attempt(values, rows)
         if not isinstance(outcome, Exception):
             return outcome
-        everywhere = whole and self._raised_by_any(outcome, values, rows, worker)
+        everywhere = whole and self._raised_by_any(outcome, values, rows)
         if everywhere and isinstance(outcome, InputError):
             raise outcome
         if everywhere or len(rows) == 1:
@@ -191,34 +250,31 @@ class Job:
             message = str(outcome).strip().rpartition("\n")[2]
             return [_failures(dict.fromkeys(rows.tolist(), kind + shorten(message, 300)))]
         halves = np.array_split(rows, 2)
-        return [part for half in halves for part in self._isolated(values, half, worker)]
+        return [part for half in halves for part in self._isolated(values, half)]
 
-    def _raised_by_any(
-        self, error: Exception, values: Values, rows: np.ndarray, worker: Worker
-    ) -> bool:
+    def _raised_by_any(self, error: Exception, values: Values, rows: np.ndarray) -> bool:
         """Whether the fault is the problem's: its own values raise it, and so do scattered rows."""
         own = OrderedDict(
             (name, np.asarray(value_of(self.problem, name), float)[None]) for name in values
         )
         scattered = np.unique(np.linspace(0, len(rows) - 1, 8).astype(int))
         trials = [(own, rows[:1]), *((values, rows[[at]]) for at in scattered)]
-        return all(repr(self._attempt(*trial, worker)) == repr(error) for trial in trials)
+        return all(repr(self._attempt(*trial)) == repr(error) for trial in trials)
 
-    def _attempt(self, values: Values, rows: np.ndarray, worker: Worker) -> list[Part] | Exception:
-        worker.poll()
+    def _attempt(self, values: Values, rows: np.ndarray) -> list[Part] | Exception:
+        raise_if_cancelled()
         try:
             refused = refusals(
                 self.problem,
                 _picked(values, rows),
                 self.schedule,
-                worker,
                 solving=self.mode == "solve",
             )
             sound = np.delete(rows, list(refused))
             failures = _failures({rows[at]: reason for at, reason in refused.items()})
             # With no sound row, one of NaN still shows which results there are, and their shapes.
             nothing = OrderedDict((name, column[:1] * np.nan) for name, column in values.items())
-            found = self._evaluate(_picked(values, sound) if len(sound) else nothing, worker)
+            found = self._evaluate(_picked(values, sound) if len(sound) else nothing)
         except CancelledError:
             raise
         except Exception as error:
@@ -226,25 +282,21 @@ class Job:
         kept = {k: np.asarray(v) for k, v in found.items() if self.trajectories or not k.over_time}
         return [(sound, kept), failures]
 
-    def _evaluate(self, values: Values, worker: Worker) -> Columns:
+    def _evaluate(self, values: Values) -> Columns:
         if self.mode == "solve":
-            return modes.solved(
+            options = self._solve_options()
+            return modes.solved(self.problem, values, trajectories=self.trajectories, **options)
+        if self.mode == "simulate":
+            return modes.simulated(
                 self.problem,
                 values,
-                worker,
-                method=self.method,
-                only=self.only,
-                starts=self.starts,
-                guess=self.guess,
-                tolerance=self.tolerance,
+                self.schedule,
+                checked_integration(self.solver),
+                backend=preference(self.backend),
+                tolerance=self.tolerance or DEFAULT_TOLERANCE,
                 trajectories=self.trajectories,
             )
-        if self.mode == "simulate":
-            tolerance = self.tolerance or _SIMULATION_TOLERANCE
-            return modes.simulated(
-                self.problem, values, self.schedule, worker, tolerance, self.trajectories
-            )
-        return modes.reproduction_numbers(self.problem, values, self.schedule, worker)
+        return modes.reproduction_numbers(self.problem, values, self.schedule)
 
 
 def _picked(values: Values, rows: np.ndarray) -> Values:

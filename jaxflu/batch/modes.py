@@ -12,25 +12,27 @@ from ..analysis.r0 import r0_and_fault
 from ..control.many import solve_rows
 from ..control.solution import Solution
 from ..errors import InputError
+from ..integrate.runs import Integration
 from ..integrate.simulation import Fault, Simulation, with_problem
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
-from .blocks import Worker, block_size, map_scenarios
+from ..runtime.choice import general_backend
+from .blocks import block_size, map_scenarios
 from .chunk import CONSTRAINT_FIELDS, Columns, Key, Values
 from .simulations import can_be_implicit, simulate_many
 
 Runs = TypeVar("Runs", Simulation, Solution)
 
-_R0_LANES = 256
+_R0_BLOCK = 256
 _INTEGRATION_FAILED = (
     "not converged: the integration failed, with an implicit solver too. Look for a rate that "
     "grows without limit or is not finite."
 )
 
 
-def solved(problem: Problem, values: Values, worker: Worker, **options: PyTree) -> Columns:
-    """`options` are those of `solve_rows`."""
-    runs = solve_rows(problem, values, device=worker.device, cancelled=worker.cancelled, **options)
+def solved(problem: Problem, values: Values, **options: PyTree) -> Columns:
+    """The optimum of each scenario. `options` are those of `solve_rows`."""
+    runs = solve_rows(problem, values, **options)
     columns = _shared(runs, lambda row: _member(runs, row, problem).status)
     optima = np.where(runs.converged, np.isfinite(runs.optima).sum(axis=1), 0)
     columns |= _with_role("result", {"iterations": runs.iterations, "optima": optima})
@@ -48,28 +50,27 @@ def simulated(
     problem: Problem,
     values: Values,
     schedule: Schedule,
-    worker: Worker,
-    tolerance: float,
-    trajectories: bool,
+    how: Integration,
+    **options: PyTree,
 ) -> Columns:
-    runs = simulate_many(
-        problem, values, schedule, worker, tolerance=tolerance, trajectories=trajectories
-    )
+    """A simulation of each scenario. `options` are those of `simulate_many`."""
+    runs = simulate_many(problem, values, schedule, how, **options)
 
     def explain(row: int) -> str:
         member = _member(runs, row, problem)
-        hopeless = member._fault == Fault.FAILED and can_be_implicit(problem)
+        hopeless = member._fault == Fault.FAILED and how.solver is None and can_be_implicit(problem)
         return _INTEGRATION_FAILED if hopeless else member.status
 
     return _shared(runs, explain)
 
 
-def reproduction_numbers(
-    problem: Problem, values: Values, schedule: Schedule, worker: Worker
-) -> Columns:
+def reproduction_numbers(problem: Problem, values: Values, schedule: Schedule) -> Columns:
+    """R0 in each scenario."""
     # A scenario holds matrices of compartments by compartments.
-    size = block_size(problem, _R0_LANES, spec_of(problem).state_layout.size ** 2 // 4 + 1)
-    r0, faults = map_scenarios(r0_and_fault, problem, values, schedule, worker=worker, size=size)
+    size = block_size(problem, _R0_BLOCK, spec_of(problem).state_layout.size ** 2 // 4 + 1)
+    r0, faults = map_scenarios(
+        general_backend(), r0_and_fault, problem, values, schedule, block=size
+    )
 
     def explain(row: int) -> str:
         try:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ..designs.memory import require_room
-from ..errors import InputError, JaxfluWarning
+from ..errors import InputError, warn
 from .chunk import CONVERGED, STATUS, Chunk, Key, blank
 from .manifest import Manifest, axes_of
 from .naming import TIME_INDEX, axis_dimensions, named
@@ -120,5 +119,7 @@ def open_sweep(folder: str | os.PathLike[str]) -> xr.Dataset:
         raise InputError("no scenario has finished", "Run the sweep to resume it.", str(folder))
     if collector.rows < count:
         message = f"{folder} holds {collector.rows:,} of {count:,} scenarios; the rest are NaN."
-        warnings.warn(message, JaxfluWarning, stacklevel=2)
+        warn(
+            message,
+        )
     return collector.dataset()

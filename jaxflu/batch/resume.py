@@ -1,15 +1,14 @@
 """Whether a folder holds this very sweep, so that its chunks and new ones belong together."""
 
 import dataclasses
-import warnings
 
-import jax
 import numpy as np
 
 from ..designs.design import Design
-from ..errors import InputError, JaxfluWarning
+from ..errors import InputError, warn, withheld_warnings
 from ..model.file import dumps, loads
 from ..model.problem import Problem, restructured
+from ..runtime.settings import default_device
 from .chunk import CONVERGED, Key
 from .job import Job
 from .manifest import Manifest
@@ -60,7 +59,9 @@ def require_same(store: Store, *, manifest: Manifest, job: Job, design: Design) 
     if other_libraries:
         notes.append(f"was begun with other library versions; {MANIFEST} lists them.")
     for note in notes:
-        warnings.warn(f"{store.folder} {note}", JaxfluWarning, stacklevel=2)
+        warn(
+            f"{store.folder} {note}",
+        )
 
 
 def _same_problem(stored: Manifest, manifest: Manifest, problem: Problem) -> bool:
@@ -70,7 +71,7 @@ def _same_problem(stored: Manifest, manifest: Manifest, problem: Problem) -> boo
     if not stored["problem"]["file"] or not manifest["problem"]["file"]:
         return False
     try:
-        with warnings.catch_warnings(action="ignore", category=JaxfluWarning):
+        with withheld_warnings():
             earlier = loads(stored["problem"]["file"])
     except InputError:
         return False
@@ -86,7 +87,7 @@ def _is_computed(key: Key) -> bool:
 
 def _precision_of(store: Store) -> str | None:
     """The precision that the stored numbers show, unless they are all too round to tell."""
-    with warnings.catch_warnings(action="ignore"):
+    with withheld_warnings():
         for _, chunk in store.chunks():
             found = [each.values.ravel() for key, each in chunk.items() if _is_computed(key)]
             numbers = np.concatenate([np.zeros(0), *found])
@@ -102,7 +103,7 @@ def _gives_stored_results(store: Store, job: Job, design: Design) -> bool:
     """Whether scenarios from all over the stored part come out again as they were stored."""
     if job.mode == "solve" and "starts" not in store.manifest["options"]:
         job = dataclasses.replace(job, starts=1)
-    with warnings.catch_warnings(action="ignore", category=JaxfluWarning):
+    with withheld_warnings():
         sound = [
             (start + row, {k: np.array(q.values[row]) for k, q in chunk.items() if _is_computed(k)})
             for start, chunk in store.chunks()
@@ -111,7 +112,7 @@ def _gives_stored_results(store: Store, job: Job, design: Design) -> bool:
         ]
     for at in np.unique(np.linspace(0, len(sound) - 1, min(len(sound), _ROWS_REPEATED), dtype=int)):
         row, stored = sound[at]
-        again = job.run(design.rows(row, row + 1), jax.local_devices()[0], lambda: False)
+        again = job.run(design.rows(row, row + 1), default_device(), lambda: False)
         if stored.keys() != set(filter(_is_computed, again)):
             return False
         for key, values in stored.items():

@@ -17,12 +17,14 @@ from ..model.checks.results import evaluate_results
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
 from ..model.scope import Scope
-from .blocks import Worker, block_size, map_scenarios
+from ..runtime.choice import general_backend
+from ..runtime.rows import raise_if_cancelled
+from .blocks import block_size, map_scenarios
 from .chunk import Values
 
 
 def refusals(
-    problem: Problem, values: Values, schedule: Schedule, worker: Worker, *, solving: bool
+    problem: Problem, values: Values, schedule: Schedule, *, solving: bool
 ) -> dict[int, str]:
     """The reason for each row that cannot be run."""
     spec, count = spec_of(problem), len(next(iter(values.values())))
@@ -33,7 +35,7 @@ def refusals(
     else:
         size = block_size(problem, 256)
         sound, happening = map_scenarios(
-            _tests, problem, values, schedule, worker=worker, size=size
+            general_backend(), _tests, problem, values, schedule, block=size
         )
         # One row is enough for the warning that an event falls outside the horizon.
         doubted = {*np.flatnonzero(~sound).tolist(), *np.flatnonzero(sound & ~happening)[:1]}
@@ -42,7 +44,7 @@ def refusals(
         missing = np.isnan(column).reshape(count, -1).any(axis=1)
         reasons |= dict.fromkeys(np.flatnonzero(missing).tolist(), f"{name} is missing (NaN).")
     for row in sorted(doubted - reasons.keys()):
-        worker.poll()
+        raise_if_cancelled()
         try:
             scenario = problem.set({name: column[row] for name, column in values.items()})
             schedule.require_within_bounds(scenario)

@@ -1,7 +1,5 @@
 """Which of the varied inputs drive an outcome, over their whole ranges."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -9,7 +7,7 @@ from jaxtyping import Float
 from scipy import stats
 
 from ..designs.design import unit_cube, whole_number
-from ..errors import InputError, JaxfluWarning, unknown
+from ..errors import InputError, unknown, warn
 from ..model.entries import expected
 from . import quantities
 
@@ -80,10 +78,9 @@ def _usable(name: str, y: Float[np.ndarray, "rows each"], inputs: int, rows: str
     if np.ptp(y[kept]) <= _CONSTANT * np.abs(y[kept]).max():
         raise InputError(f"{name} is the same in every scenario", "Choose another outcome.")
     if not kept.all():
-        warnings.warn(
+        warn(
             f"{(~kept).sum():,} of {len(y):,} {rows} have no value of {name} and are left out, "
             "which biases the indices if they lie in one part of the ranges.",
-            JaxfluWarning,
             stacklevel=3,
         )
     return kept

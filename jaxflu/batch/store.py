@@ -6,7 +6,6 @@ Folders that any release wrote must open in every later one. docs/sweeps.md give
 import json
 import os
 import re
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -15,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from ..data.writing import strict_json
-from ..errors import InputError, JaxfluWarning
+from ..errors import InputError, warn
 from .chunk import CONVERGED, Chunk
 from .lock import locked
 from .manifest import FORMAT, VERSION, Manifest, axes_of, check_manifest
@@ -95,7 +94,9 @@ class Store:
                 # SciPy's reader raises whatever a damaged file happens to provoke.
                 except Exception:
                     message = f"{path} is damaged or from another sweep, so it counts as not run."
-                    warnings.warn(message, JaxfluWarning, stacklevel=2)
+                    warn(
+                        message,
+                    )
                 else:
                     yield start, chunk
 

@@ -4,7 +4,6 @@ import functools
 import math
 import os
 import re
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -13,14 +12,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from .. import cache
-from ..control.execution.size import is_narrow
-from ..control.many import LANES
 from ..control.solution import COARSE_GRID
 from ..designs.design import whole_number
 from ..designs.memory import require_room
 from ..designs.scenarios import Scenarios, as_design
-from ..errors import InputError, JaxfluWarning
+from ..errors import InputError, warn, withheld_warnings
 from ..model.problem import Problem, require_problem, spec_of
 from . import quantities, store
 from .chunk import Columns, Key, described
@@ -33,11 +29,12 @@ from .resume import require_same
 from .workers import cluster_workers, local_workers
 
 if TYPE_CHECKING:
+    import diffrax
     import distributed
+    import optax
 
 _NUMBERS_A_CHUNK = 2**23
 _MAX_WORKERS = 1024
-_MANY_ENTRIES = 200
 
 
 def sweep(
@@ -57,6 +54,9 @@ def sweep(
     workers: int | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
+    solver: "diffrax.AbstractSolver | None" = None,
+    optimizer: "optax.GradientTransformation | None" = None,
+    backend: str = "auto",
 ) -> xr.Dataset:
     """Run every scenario. One that fails is flagged in `converged` and `status`, and holds NaN.
 
@@ -64,8 +64,9 @@ def sweep(
       mapping of arrays, a DataFrame or a file. The names are those that `Problem.set` takes.
     - `mode`: "solve", "simulate" or "r0". "auto" solves if there is something to optimise and
       no `controls` are given, and otherwise simulates.
-    - `method`, `only`, `starts`, `guess`: as in `solve`. `controls`: as in `simulate`.
-    - `tolerance`: as in `solve` or `simulate`, and by default theirs.
+    - `method`, `only`, `starts`, `guess`, `optimizer`: as in `solve`.
+    - `controls`: as in `simulate`.
+    - `tolerance`, `solver`, `backend`: as in `solve` or `simulate`.
     - `trajectories`: also keep the states, controls and costates over time.
     - `out`: a folder in which each chunk is stored as it finishes. The same call resumes.
     - `client`: a Dask client, or the address of a scheduler.
@@ -80,7 +81,6 @@ def sweep(
         raise InputError("workers are local threads, so a cluster has none", "Leave them out.")
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size)
     design = as_design(problem, scenarios)
-    cache.enable()
     job = Job.of(
         problem,
         design.rows(0, 1),
@@ -92,6 +92,9 @@ def sweep(
         tolerance=tolerance,
         controls=controls,
         trajectories=trajectories,
+        solver=solver,
+        optimizer=optimizer,
+        backend=backend,
     )
     width = job.numbers_a_scenario() + sum(each[0].size for each in design.values.values())
     require_room(len(design), width, "Use fewer, or keep no trajectories." if trajectories else "")
@@ -128,7 +131,9 @@ def sweep(
     result = collector.dataset()
     if renamed := renamings(result):
         message = f"To keep the result's names apart and fit for NetCDF, {', '.join(renamed)}."
-        warnings.warn(message, JaxfluWarning, stacklevel=2)
+        warn(
+            message,
+        )
     _warn_of_failures(result)
     _warn_of_checks(result, problem)
     return result
@@ -136,34 +141,25 @@ def sweep(
 
 def _chunk_size(job: Job, count: int, workers: int, width: int) -> int:
     # Several chunks a worker even out their loads. A cluster that is still empty will grow.
-    share, spec = count / (4 * (workers or 16)), spec_of(job.problem)
-    restricted = any(each.rate or each.levels for each in spec.controls.values())
-    direct = job.method in ("direct", "gradient") or spec.constraints or spec.decisions
-    # The slower a scenario, the smaller a chunk, so that an interruption loses little.
-    if spec.state_layout.size > _MANY_ENTRIES:
-        step, largest = 1, 1 if job.mode == "solve" else 64
-    elif job.mode == "solve" and (direct or restricted or spec.optimises_peak):
-        step, largest = 1, 256 if is_narrow(job.method, job.problem) else 64
-    elif job.mode == "solve":
-        step, largest = LANES, 1024
-    else:
-        step, largest = 256, 4096
+    share = count / (4 * (workers or 16))
+    step, largest = job.rows_a_task()
     size = min(step * math.ceil(share / step), largest)
     return max(1, min(size, _NUMBERS_A_CHUNK // width))
 
 
 @contextmanager
 def _each_kind_of_warning_once() -> Iterator[None]:
-    """Scenarios give the same warnings, with other numbers in them."""
-    caught: list[warnings.WarningMessage] = []
+    """Give one warning for all that differ only in their numbers, as scenarios' do."""
+    messages: list[str] = []
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", JaxfluWarning)
+        with withheld_warnings() as messages:
             yield
     finally:
-        kinds = {re.sub(r"[-+.\de]*\d", "", str(each.message)): each for each in reversed(caught)}
-        for each in reversed(kinds.values()):
-            warnings.warn(each.message, each.category, stacklevel=4)
+        kinds: dict[str, str] = {}
+        for message in messages:
+            kinds.setdefault(re.sub(r"[-+.\de]*\d", "", message), message)
+        for message in kinds.values():
+            warn(message, stacklevel=4)
 
 
 def _warn_of_checks(result: xr.Dataset, problem: Problem) -> None:
@@ -184,16 +180,15 @@ def _warn_of_checks(result: xr.Dataset, problem: Problem) -> None:
             "Wider bounds under [decisions] may give a better optimum."
         )
     for message in messages:
-        warnings.warn(message, JaxfluWarning, stacklevel=3)
+        warn(message, stacklevel=3)
 
 
 def _warn_of_failures(result: xr.Dataset) -> None:
     failed = np.flatnonzero(~result["converged"].values)
     if len(failed):
-        warnings.warn(
+        warn(
             f"{len(failed):,} of {result['converged'].size:,} scenarios did not converge; their "
             f"rows hold NaN and a status. The first is scenario {failed[0]}, "
             f"{result['status'].values.flat[failed[0]]}",
-            JaxfluWarning,
             stacklevel=3,
         )

@@ -5,7 +5,6 @@ import logging
 import pickle
 import queue
 import threading
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
@@ -17,9 +16,12 @@ from typing import TYPE_CHECKING
 import jax
 
 from .. import __version__
-from ..errors import InputError, JaxfluWarning, shorten
+from ..errors import InputError, shorten, warn
 from ..model.entries import expected
-from ..resources import usable_cores
+from ..runtime.cache import source_digest
+from ..runtime.resources import usable_cores
+from ..runtime.settings import default_device
+from ..runtime.threads import submit
 from .chunk import Columns, Values
 from .job import Job
 
@@ -70,7 +72,10 @@ def _succeeded(future: "Future[Columns]") -> bool:
 
 @contextmanager
 def local_workers(job: Job, count: int | None) -> Iterator[Workers]:
-    devices = jax.local_devices()
+    """Threads on every device, or on the one that the caller has made JAX's default."""
+    is_chosen = isinstance(jax.default_device.value, jax.Device)
+    first = default_device()
+    devices = [first] if is_chosen else jax.local_devices(backend=first.platform)
     if count is None:
         # One compiled loop uses one core, whereas an accelerator is filled by one chunk.
         count = max(usable_cores(), len(devices)) if devices[0].platform == "cpu" else len(devices)
@@ -88,7 +93,7 @@ def local_workers(job: Job, count: int | None) -> Iterator[Workers]:
 
     pool = ThreadPoolExecutor(count, thread_name_prefix="jaxflu-sweep")
     try:
-        yield Workers(lambda values: pool.submit(run, values), lambda: count)
+        yield Workers(lambda values: submit(pool, functools.partial(run, values)), lambda: count)
     finally:
         # Python waits for its threads before it exits, so chunks under way must give up.
         ended.set()
@@ -128,7 +133,9 @@ def cluster_workers(job: Job, client: "distributed.Client | str") -> Iterator[Wo
         try:
             if not count():
                 message = "The scheduler has no workers yet; the sweep waits for them."
-                warnings.warn(message, JaxfluWarning, stacklevel=2)
+                warn(
+                    message,
+                )
             yield Workers(functools.partial(executor.submit, run_chunk, packed, runtime), count)
         except failures as error:
             raise InputError(
@@ -153,7 +160,8 @@ def _connect(dask: ModuleType, address: str) -> "distributed.Client":
 
 
 def _runtime() -> str:
-    return f"jaxflu {__version__}"
+    """What must be the same on every worker. Checkouts can differ within one version."""
+    return f"jaxflu {__version__} ({source_digest()})"
 
 
 def run_chunk(packed: bytes, runtime: str, values: Values) -> Columns:
@@ -165,7 +173,7 @@ def run_chunk(packed: bytes, runtime: str, values: Values) -> Columns:
         )
     with _UNPACKING:
         job = _unpacked(packed)
-    return job.run(values, jax.local_devices()[0], lambda: False)
+    return job.run(values, default_device(), lambda: False)
 
 
 # Functions are compared by identity, so a job that is unpacked anew would be compiled anew.

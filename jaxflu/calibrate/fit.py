@@ -1,7 +1,6 @@
 """Estimate a model's values from data."""
 
 import inspect
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -11,7 +10,7 @@ from jaxtyping import ArrayLike
 
 from ..data.grid import FilePath
 from ..data.series import read
-from ..errors import InputError, JaxfluWarning, shorten, unknown
+from ..errors import InputError, shorten, unknown, warn
 from ..model.fitting import Observation, Prior
 from ..model.problem import Problem, restructured, spec_of
 from . import diagnosis, intervals, posterior
@@ -75,7 +74,9 @@ def fit(
     chains = posterior.sample(likelihood, found, seed) if uncertainty == "posterior" else None
     result = Fit._of(problem, likelihood, observations, found, chains, uncertainty)
     for message in [result.status] * (result.status != diagnosis.CONVERGED) + result.warnings:
-        warnings.warn(message, JaxfluWarning, stacklevel=2)
+        warn(
+            message,
+        )
     return result
 
 

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from ..integrate.adaptive import AdaptiveSteps
 from ..integrate.fixed import FixedSteps
+from ..integrate.integrator import Integrator
 from ..integrate.march import Course, Stepper, march
 from ..integrate.mesh import Mesh
-from ..integrate.runge_kutta import TSITOURAS
 from ..integrate.runs import MOST_ATTEMPTS, scheduled_mesh, scheduled_steps
 from ..integrate.switches import MOVING, with_switches
 from ..integrate.system import Operands, Step, System, Values
@@ -22,6 +21,7 @@ from ..model import dynamics
 from ..model.arrays import Value
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
+from ..runtime.jit import stored_jit
 from .lanes import in_lanes, picked
 from .timetable import Timetable
 from .unknowns import Unknowns
@@ -71,7 +71,7 @@ class ObservedModel(NamedTuple):
         elif all((leaf == leaf[0]).all() for leaf in map(np.asarray, jax.tree.leaves(found))):
             mesh, places = jax.tree.map(lambda leaf: np.asarray(leaf)[0], found)
             timetable = timetable.through(mesh, places[between.size :], places[: between.size])
-        return model._replace(timetable=timetable, has_thresholds=thresholds)
+        return model._replace(timetable=timetable, has_thresholds=bool(thresholds))
 
     def __call__(self, values: Value, substeps: ArrayLike) -> Float[Array, "series padded"]:
         """With `substeps` steps in each segment. Reverse mode needs that to be a plain integer."""
@@ -79,7 +79,10 @@ class ObservedModel(NamedTuple):
             return _by_differences(self, jnp.asarray(values[: len(self.unknowns.names)]), substeps)
         lagged = bool(spec_of(self.problem).lags)
         single = lagged or (isinstance(substeps, int) and substeps == 1)
-        stepper = FixedSteps(TSITOURAS, None if single else substeps)
+        # This loads Diffrax, which a stored program does without.
+        from ..integrate.solvers import UnrolledTsit5
+
+        stepper = FixedSteps(UnrolledTsit5(), None if single else substeps)
         return _means(self, values, stepper, substeps if lagged else 1)  # type: ignore[arg-type]
 
     def at(
@@ -116,7 +119,7 @@ class ObservedModel(NamedTuple):
         return System.of(problem, Operands(formulas), flat=False, functions=self.schedule.functions)
 
 
-@eqx.filter_jit
+@stored_jit
 def _meshes(
     model: ObservedModel, values: Value, times: Value
 ) -> tuple[tuple[Mesh, Array] | None, bool]:
@@ -132,25 +135,27 @@ def _meshes(
     return jax.lax.map(mesh_at, values), switches[MOVING].gaps.size > 0
 
 
-@eqx.filter_jit
+@stored_jit
 def _at(model: ObservedModel, values: Value, substeps: ArrayLike) -> tuple[Array]:
     return (jax.vmap(lambda each: model(each, substeps))(values),)
 
 
-@eqx.filter_jit
+@stored_jit
 def _linearised(model: ObservedModel, values: Value, substeps: ArrayLike) -> tuple[Array, Array]:
     return jax.vmap(jax.jacfwd(lambda each: (model(each, substeps),) * 2, has_aux=True))(values)
 
 
-@eqx.filter_jit
+@stored_jit
 def _adaptive(model: ObservedModel, values: Value, tolerance: float, refinement: int) -> Array:
-    return _means(model, values, AdaptiveSteps(tolerance, MOST_ATTEMPTS), refinement)
+    return _means(
+        model, values, Integrator().adaptive_stepper(tolerance, MOST_ATTEMPTS), refinement
+    )
 
 
 def _by_differences(model: ObservedModel, values: Array, substeps: ArrayLike) -> Array:
     """The adaptive means, whose derivatives are central differences within the bounds."""
     unknowns, point = model.unknowns, jax.lax.stop_gradient(values)
-    stepper = AdaptiveSteps(_TOLERANCE, _ATTEMPTS_AT_THRESHOLDS)
+    stepper = Integrator().adaptive_stepper(_TOLERANCE, _ATTEMPTS_AT_THRESHOLDS)
     refinement: int = substeps if spec_of(model.problem).lags else 1  # type: ignore[assignment]
     steps = jnp.diag(_DIFFERENCE * (jnp.abs(point) + unknowns.offset))
     above, below = (

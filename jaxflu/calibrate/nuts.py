@@ -6,13 +6,13 @@ coordinates that have no bounds, and that are whitened by the posterior's covari
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..model.arrays import Value, library
+from ..runtime.jit import stored_jit
 from .likelihood import Likelihood
 
 LONGEST_RUN = 250
@@ -100,7 +100,7 @@ def run_chain(
     return run, Place(run.positions[-1], np.asarray(density), slope)
 
 
-@eqx.filter_jit
+@stored_jit
 def _run(
     likelihood: Likelihood,
     unbounded: Unbounded,

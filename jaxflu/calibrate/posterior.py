@@ -1,5 +1,6 @@
 """Draws from the posterior: the start of the chains, their warm-up, and when to stop."""
 
+import functools
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..runtime.threads import submit
 from . import mixing
 from .intervals import Uncertainty
 from .likelihood import Likelihood
@@ -86,7 +88,7 @@ class _Sampler:
         self.step_size = 0.3
         self.starts = self._starts(likelihood, found.optimum)
         self.places = list(map(Place.first, self.starts))
-        self.gradients, self.compiled = 0, 0
+        self.gradients = 0
 
     def _starts(self, likelihood: Likelihood, optimum: Optimum) -> Float[np.ndarray, "chains p"]:
         """Scattered around the mode, and around any other mode that holds a share of the mass."""
@@ -113,12 +115,12 @@ class _Sampler:
             return run_chain(self.likelihood, self.unbounded, substeps, tuning, start, seed, count)
 
         seeds = self.rng.integers(2**31, size=CHAINS).tolist()
-        # Threads would each compile the program, so the first chain of a new one runs alone.
-        ends = [] if substeps == self.compiled else [chain(self.places[0], seeds[0])]
-        with ThreadPoolExecutor(CHAINS) as threads:
-            ends += threads.map(chain, self.places[len(ends) :], seeds[len(ends) :])
+        with ThreadPoolExecutor(CHAINS) as pool:
+            pairs = zip(self.places, seeds, strict=True)
+            chains = [submit(pool, functools.partial(chain, *pair)) for pair in pairs]
+            ends = [each.result() for each in chains]
         run = Run(*map(np.stack, zip(*(run for run, _ in ends), strict=True)))
-        self.places, self.compiled = [place for _, place in ends], substeps
+        self.places = [place for _, place in ends]
         self.gradients += run.steps.sum()
         self.step_size = float(np.median(run.step_size[:, -1]))
         return run

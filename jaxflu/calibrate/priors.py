@@ -16,6 +16,7 @@ from ..errors import InputError, located, shorten, unknown
 from ..model.arrays import Value
 from ..model.build import numeric
 from ..model.fitting import Prior
+from ..runtime.jit import stored_jit
 from .lanes import in_lanes, picked
 from .unknowns import Unknowns
 
@@ -136,7 +137,7 @@ class Priors(NamedTuple):
         return lower, upper
 
 
-@eqx.filter_jit
+@stored_jit
 def _expanded(priors: Priors, values: Value) -> tuple[Array, ...]:
     def expand(point: Array) -> tuple[Array, ...]:
         # Of independent priors, the Hessian times ones is its diagonal.

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from ..errors import InputError
 from ..model.arrays import Value
 from ..model.problem import Problem
 from ..model.spec import Layout
+from ..runtime.jit import stored_jit
 from .likelihood import Likelihood
 
 _DIFFERENCE = 1e-6
@@ -22,7 +22,7 @@ _BLOCK = 512
 Derived = Callable[[Float[np.ndarray, " p"]], tuple[float, Float[np.ndarray, " p"]]]
 
 
-@eqx.filter_jit
+@stored_jit
 def _r0(problem: Problem, layout: Layout, values: Value, count: Value) -> Float[Array, " block"]:
     def fill(index: Array, found: Array) -> Array:
         return found.at[index].set(r0(problem.set(layout.unpack(jnp.asarray(values)[index]))))

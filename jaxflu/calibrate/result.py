@@ -1,6 +1,5 @@
 """What a fit returns."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -10,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..data.series import Series
-from ..errors import InputError, JaxfluWarning, shorten, unknown
+from ..errors import InputError, shorten, unknown
 from ..model.problem import Problem
 from . import curvature, diagnosis, inference_data, prediction
 from .figures import Figures
@@ -131,19 +130,18 @@ class Fit:
         each value that cannot be negative, and lie within the bounds.
         """
         require_draw_count(count)
-        values = self._draw(count, np.random.default_rng(seed), warn=True)
+        values = self._draw(count, np.random.default_rng(seed), warns=True)
         return dict(zip(self.estimates, values.T, strict=False))
 
-    def _draw(self, count: int, rng: np.random.Generator, *, warn: bool = False) -> np.ndarray:
+    def _draw(self, count: int, rng: np.random.Generator, *, warns: bool = False) -> np.ndarray:
         if self._chains is not None:
             return self._chains.thinned(count, rng)
         likelihood, found = self._likelihood, self._found
         points, rejected = curvature.draw(likelihood, found.optimum, found.covariance, count, rng)
-        if warn and rejected > 0.1:
-            warnings.warn(
+        if warns and rejected > 0.1:
+            warn(
                 f"The data rule out {rejected:.0%} of the normal draws, so the rest understate "
                 "the uncertainty. Give priors, or use --uncertainty posterior.",
-                JaxfluWarning,
                 stacklevel=3,
             )
         return likelihood.unknowns.values(points)
@@ -162,7 +160,7 @@ class Fit:
         self, rows: tuple[np.ndarray, np.ndarray], count: int, seed: int
     ) -> prediction.Prediction:
         rng = np.random.default_rng(seed)
-        draws = self._draw(count, rng, warn=count == _DRAWS_A_FORECAST)
+        draws = self._draw(count, rng, warns=count == _DRAWS_A_FORECAST)
         return prediction.predict(self._likelihood, self._series, self._values, draws, rows, rng)
 
     @property

@@ -41,7 +41,10 @@ IntervalsOption = Annotated[
     typer.Option("--intervals", metavar="N", help="Hold the controls constant on N intervals."),
 ]
 MethodOption = Annotated[
-    str, typer.Option("--method", help="auto, pontryagin, direct or gradient.")
+    str, typer.Option("--method", help="auto, pontryagin, direct, gradient or optax.")
+]
+BackendOption = Annotated[
+    str, typer.Option("--backend", help="What compiles and runs it: auto, jax or native.")
 ]
 
 
@@ -68,13 +71,11 @@ def names(listed: str) -> list[str]:
 def load_problem(
     source: str, settings: list[str] | None, intervals: int | None = None
 ) -> "Problem":
-    """The problem with `--set` and `--intervals` applied, and compiled code cached from here on."""
-    from .. import cache
+    """The problem with `--set` and `--intervals` applied."""
     from ..model.build import interval_count
     from ..model.file import load
     from ..model.problem import restructured
 
-    cache.enable()
     problem = load(source)
     if values := assignments("--set", settings):
         with located(f"{source} with --set"):

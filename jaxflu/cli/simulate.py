@@ -25,6 +25,7 @@ def command(
     control: ControlOption = None,
     schedule: ScheduleOption = None,
     intervals: options.IntervalsOption = None,
+    backend: options.BackendOption = "auto",
     out: options.OutOption = None,
     formats: options.FormatOption = None,
     as_json: options.JsonOption = False,
@@ -36,7 +37,7 @@ def command(
     problem = options.load_problem(source, settings, intervals)
     controls = given_controls(problem, control, schedule)
     with located(source):
-        result = simulate(problem, controls)
+        result = simulate(problem, controls, backend=backend)
 
     def write(folder: Path) -> None:
         from ..integrate.figures import curve_times
@@ -50,6 +51,7 @@ def command(
         "title": problem.title,
         "objective": result.objective,
         "outcomes": result.outcomes,
+        "execution": result.execution,
     }
     decisions = {name: value_of(problem, name) for name in spec_of(problem).decisions}
     summary |= {"decisions": decisions} if decisions else {}

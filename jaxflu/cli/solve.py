@@ -1,17 +1,16 @@
 """jaxflu solve"""
 
-import functools
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from ..effort import compiled_for, while_compiling
 from ..errors import InputError, located, shorten
+from ..runtime.effort import single_use
 from . import options, output, search, solve_report
 
 
-@compiled_for("once")
+@single_use()
 def command(
     source: options.ProblemArgument,
     settings: options.SetOption = None,
@@ -37,6 +36,7 @@ def command(
         str | None,
         typer.Option("--risk", metavar="RISK", help="With --scenarios: mean, worst or cvar:0.9."),
     ] = None,
+    backend: options.BackendOption = "auto",
     out: options.OutOption = None,
     formats: options.FormatOption = None,
     as_json: options.JsonOption = False,
@@ -45,7 +45,7 @@ def command(
     # These load JAX's libraries, which --help does without.
     from .. import solve
     from ..control.options import TOLERANCE
-    from ..control.uncontrolled import comes_with_solve, uncontrolled
+    from ..control.uncontrolled import uncontrolled
 
     output.check_folder(out)
     if not (intervals is None or intervals == "auto" or intervals.strip().isdecimal()):
@@ -54,9 +54,8 @@ def command(
         )
     count = None if intervals is None or intervals == "auto" else int(intervals)
     problem = options.load_problem(source, settings, count)
-    without = functools.cache(lambda: uncontrolled(problem, method) if scenarios is None else None)
 
-    with located(source), while_compiling(lambda: comes_with_solve(problem, method) or without()):
+    with located(source):
         solution = solve(
             problem,
             method=method,
@@ -68,16 +67,18 @@ def command(
             guess=search.given_guess(problem, guess),
             scenarios=scenarios,
             risk=risk,
+            backend=backend,
         )
+    without = None if scenarios else uncontrolled(problem, method, backend, starts)
 
     def write(folder: Path) -> None:
         output.write_trajectory(folder, solution, solution.plot, formats)
 
     output.finish(
-        solve_report.summary(solution, without()),
+        solve_report.summary(solution, without),
         converged=bool(solution.converged),
         out=out,
         as_json=as_json,
         write=write,
-        show=lambda: solve_report.show(solution, without()),
+        show=lambda: solve_report.show(solution, without),
     )

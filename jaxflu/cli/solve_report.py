@@ -31,6 +31,7 @@ def summary(solution: "Solution", without: "AbstractTrajectory | None") -> dict[
         "converged": solution.converged,
         "status": solution.status,
         "method": solution.method,
+        "execution": solution.execution,
         "iterations": solution.iterations,
         "intervals": solution.problem.intervals,
         "substeps": solution.substeps,

@@ -8,6 +8,7 @@ from typer.models import OptionInfo
 
 from ..errors import InputError, located
 from .options import (
+    BackendOption,
     FormatOption,
     IntervalsOption,
     JsonOption,
@@ -48,6 +49,7 @@ def command(
     sheet: Annotated[str | None, _option("--sheet", "NAME", "The sheet of a workbook.")] = None,
     mode: Annotated[str, _option("--mode", "MODE", "auto, solve, simulate or r0.")] = "auto",
     method: MethodOption = "auto",
+    backend: BackendOption = "auto",
     only: Annotated[str | None, _option("--only", "U1,U3", "Use only these controls.")] = None,
     starts: StartsOption = None,
     guess: GuessOption = None,
@@ -126,6 +128,7 @@ def command(
             workers=workers,
             chunk_size=chunk_size,
             progress=True,
+            backend=backend,
         )
     except KeyboardInterrupt:
         note(f"Interrupted. {'The same command resumes.' if out else 'Nothing was stored.'}")

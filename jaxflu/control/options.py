@@ -14,9 +14,12 @@ from ..model.build import interval_count
 from ..model.problem import Problem, require_problem, restructured, spec_of
 from ..model.schedule import Schedule
 from ..model.validate import require_steerable
-from .lowering.risk import Risk
+from ..runtime.choice import preference
 from .methods.interface import Method
+from .plan import Request
+from .planner import MAX_STEPS
 from .solution import METHODS, Solution
+from .structure import limits_and_decisions
 from .transcription.program import Unknown
 
 if TYPE_CHECKING:
@@ -28,33 +31,20 @@ HostOrDevice: TypeAlias = np.ndarray | Array
 
 TOLERANCE = 1e-6
 MAX_STARTS = 1000
-MAX_STEPS = 1_000_000
 
 
-class Plan(NamedTuple):
-    """What keys a compilation. None stands for the default."""
+class Scenario(NamedTuple):
+    """What sets one row of a batch apart; or, with a leading axis, all its rows."""
 
-    method: str | Method = "auto"
-    solver: "diffrax.AbstractSolver | None" = None
-    optimizer: "optax.GradientTransformation | None" = None
-    relaxation: float | None = None
-    starts: int | None = None
-    substeps: int | None = None
-    # As in `Resolution`.
-    spare: int | None = None
-    moving: bool = False
-    native: bool = False
-    # Whether longer steps than these would be unstable.
-    stiff: bool = False
-    # The most jumps that the problem can have.
-    jumps: int = 0
-    # For one policy in many scenarios.
-    risk: Risk | None = None
+    # For `Problem.set`.
+    values: Mapping[str, HostOrDevice]
+    used: Bool[HostOrDevice, "*rows m"]
 
 
 class Inputs(NamedTuple):
     """What may change without a new compilation."""
 
+    # The entries of the control that may move.
     used: Bool[HostOrDevice, " m"]
     # Infinite where there is no guess. It has the user's decisions, not those of a lowering.
     guess: Unknown
@@ -82,7 +72,9 @@ def prepare(
     substeps: int | None = None,
     relaxation: float | None = None,
     optimizer: "optax.GradientTransformation | None" = None,
-) -> tuple[Plan, Inputs]:
+    backend: str = "auto",
+) -> tuple[Request, Inputs]:
+    """Check the options of `solve`, and sort them by whether they shape its programs."""
     spec = spec_of(problem)
     if spec.objective is None or not (spec.controls or spec.decisions):
         missing = "objective" if spec.objective is None else "controls or decisions"
@@ -108,8 +100,16 @@ def prepare(
     method = _method(problem, method, relaxation is not None, optimizer is not None)
     if starts is None and (relaxation is not None or optimizer is not None):
         starts = 1
-    plan = Plan(method, solver, optimizer, relaxation, starts, substeps, None, bool(spec.decisions))
-    return plan, Inputs(
+    request = Request(
+        method=method,
+        solver=solver,
+        optimizer=optimizer,
+        relaxation=relaxation,
+        starts=starts,
+        substeps=substeps,
+        backend=preference(backend),
+    )
+    return request, Inputs(
         used=_used(problem, only),
         guess=_guess(problem, guess),
         tolerance=np.asarray(TOLERANCE if tolerance is None else tolerance, float),
@@ -121,6 +121,7 @@ def prepare(
 
 
 def with_intervals(problem: Problem, intervals: int | None) -> Problem:
+    """The problem on so many intervals, if a number is given."""
     require_problem(problem)
     if intervals is None:
         return problem
@@ -129,9 +130,10 @@ def with_intervals(problem: Problem, intervals: int | None) -> Problem:
 
 
 def no_guess(problem: Problem) -> Unknown:
+    """The guess that stands for none. It takes no memory, however large the problem."""
     spec = spec_of(problem)
     shapes = (problem.intervals, spec.control_layout.size), spec.decision_layout.size
-    return Unknown(*(np.full(shape, np.inf) for shape in shapes))  # type: ignore[arg-type]
+    return Unknown(*(np.broadcast_to(np.inf, shape) for shape in shapes))  # type: ignore[arg-type]
 
 
 def _require(name: str, value: object, least: float, most: float, whole: bool = False) -> None:
@@ -148,21 +150,18 @@ def _method(
         return method
     if method not in ("auto", *METHODS):
         raise unknown("method", method, ("auto", *METHODS))
-    sweeps, spec = method == "pontryagin" or textbook, spec_of(problem)
-    parts = {
-        "[constraints]": spec.constraints,
-        "[decisions]": spec.decisions,
-        "peak(...) in the objective": spec.optimises_peak,
-        "rate of a control": any(control.rate for control in spec.controls.values()),
-    }
-    for part in (part for part, present in parts.items() if present and sweeps):
-        raise InputError(f"the Pontryagin sweep takes no {part}", 'Use method="direct".')
+    sweeps = method == "pontryagin" or textbook
+    if sweeps and (parts := limits_and_decisions(problem)):
+        raise InputError(f"the Pontryagin sweep takes no {parts[0]}", 'Use method="direct".')
     if (optimised and (sweeps or method == "gradient")) or (textbook and method in METHODS[1:]):
         raise InputError(
             "options of two methods are mixed",
-            'relaxation belongs to method="pontryagin", and optimizer to method="direct".',
+            'relaxation belongs to method="pontryagin", and optimizer to method="optax".',
         )
-    return "pontryagin" if sweeps else "direct" if optimised else method
+    if optimised and method == "auto":
+        # An optimiser that is given alone has always been reported under this name.
+        return "direct"
+    return "pontryagin" if sweeps else method
 
 
 def _used(problem: Problem, only: Iterable[str] | None) -> Bool[np.ndarray, " m"]:

@@ -6,29 +6,25 @@ from collections import OrderedDict
 import jax
 import numpy as np
 
-from .._compat import is_traced
 from ..designs.scenarios import Scenarios, as_design, setting_order
 from ..errors import InputError, located
 from ..integrate.simulation import with_problem
 from ..model.problem import Problem, spec_of
-from .execution import lockstep
+from ..runtime.compat import is_traced
 from .lowering.risk import Risk
 from .many import with_values
-from .optimum import find_optimum
-from .options import Inputs, Plan
+from .optimum import find_optimum, solve_from_guess
+from .options import Inputs
+from .plan import Request
 from .retries import as_guess
 from .robust_solution import RobustSolution
 from .solution import Solved
 
-# A Newton step takes a pass through every scenario for every unknown. Past this many passes, the
-# method that needs only gradients is faster.
-_MOST_PASSES = 12_000
-_MOST_DENSE = 1500
-
 
 def solve_together(
-    plan: Plan, problem: Problem, inputs: Inputs, scenarios: Scenarios, risk: Risk
+    request: Request, problem: Problem, inputs: Inputs, scenarios: Scenarios, risk: Risk
 ) -> RobustSolution:
+    """The policy that optimises the `risk` over the scenarios."""
     spec = spec_of(problem)
     if is_traced(problem, inputs, scenarios if isinstance(scenarios, dict) else None):
         raise InputError(
@@ -38,7 +34,7 @@ def solve_together(
     if spec.has_levels:
         raise InputError("scenarios cannot be combined with levels", "Give the control bounds.")
     values, names = _rows(problem, scenarios)
-    together = _method(plan._replace(risk=risk), problem, len(names))
+    together = request._replace(risk=risk, scenario_count=len(names))
     used, solved = find_optimum(together, problem, inputs._replace(scenarios=values))
 
     def dressed(solved: Solved) -> RobustSolution:
@@ -51,18 +47,21 @@ def solve_together(
         )
         rows = with_problem(solution.scenarios, each)
         varied = tuple(dict.fromkeys(name.partition("[")[0] for name in values))
-        whole = dataclasses.replace(solution, scenarios=rows, _names=names, _varied=varied)
+        whole = dataclasses.replace(
+            solution, scenarios=rows, _names=names, _varied=varied, _execution=used.execution
+        )
         return with_problem(whole, chosen)
 
     mean = problem.set(OrderedDict((name, column.mean(axis=0)) for name, column in values.items()))
-    single = find_optimum(plan, mean, inputs)[1]
+    single = find_optimum(request, mean, inputs)[1]
     if not single.solution.converged:
         return dressed(solved)
     # With no iterations, the same program only checks the policy that it is given.
     given = inputs._replace(
         guess=as_guess(problem, single.unknown), max_iterations=np.asarray(0), scenarios=values
     )
-    tried = find_optimum(used._replace(starts=1), problem, given)[1]
+    with jax.debug_nans(False):
+        tried = solve_from_guess(used, problem, given)[1]
     return dataclasses.replace(dressed(solved), mean_policy=dressed(tried))
 
 
@@ -93,17 +92,3 @@ def _rows(problem: Problem, scenarios: Scenarios) -> tuple[dict[str, np.ndarray]
             "the scenarios have different horizons", "One policy needs one.", "scenarios"
         )
     return values, tuple(names)
-
-
-def _method(plan: Plan, problem: Problem, count: int) -> Plan:
-    assert plan.risk is not None
-    smooth = plan.risk.tail(count) == count
-    if plan.method == "pontryagin" and not smooth:
-        raise InputError(f"the Pontryagin sweep takes no risk {plan.risk}", 'Use method="auto".')
-    if plan.method != "auto" or (smooth and lockstep.suits(plan._replace(risk=None), problem)):
-        return plan
-    spec = spec_of(problem)
-    unknowns = problem.intervals * spec.control_layout.size + spec.decision_layout.size
-    unknowns += count * (spec.optimises_peak + (1 < plan.risk.tail(count) < count))
-    small = unknowns <= _MOST_DENSE and unknowns * count <= _MOST_PASSES
-    return plan._replace(method="direct" if small else "gradient")

@@ -7,16 +7,17 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._compat import is_traced
 from ..integrate.simulation import AbstractTrajectory
 from ..model import dynamics
+from ..model.base import replaced
 from ..model.problem import spec_of
+from ..runtime.compat import is_traced
 from .transcription.program import Unknown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-METHODS = ("pontryagin", "direct", "gradient")
+METHODS = ("pontryagin", "direct", "gradient", "optax")
 MOST_OPTIMA = 8
 
 INTEGRATION_TOLERANCE = 1e-3
@@ -57,7 +58,7 @@ class Solution(AbstractTrajectory):
     relative violation; with `starts`, the `spread` of the optima; and with decisions, the number of
     `decisions_on_bounds`.
     `constraints` has each one's `value`, `limit`, `violation`, `binding` and `shadow_price`, the
-    derivative of the objective with respect to the limit.
+    derivative of the objective with respect to the limit. `execution` says how it was computed.
 
     With `levels`, `relaxed_objective` is the optimum for any values between them. `checks` then has
     the `gap` to it, as a share of the objective, and says whether `every_schedule` was tried.
@@ -225,3 +226,14 @@ class Solved(NamedTuple):
     spare: Array
     # Its own bounds on the controls and the decisions, where they are not the problem's.
     narrowed: PyTree = (None, None)
+
+    def as_row(self, keeps_series: bool) -> "Solved":
+        """The solve without the parts whose shapes depend on its plan, so that it can be stacked
+        with others. Unless it `keeps_series`, its solution has nothing that runs over time."""
+        solution = replaced(self.solution, _history=None)
+        if not keeps_series:
+            solution = replaced(solution, ts=None, states={}, controls={}, costates={})
+        nothing: PyTree = None
+        return self._replace(
+            solution=solution, multipliers=nothing, calibration=nothing, narrowed=(None, None)
+        )

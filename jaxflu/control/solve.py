@@ -1,20 +1,20 @@
 """Find the optimal policy."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Literal
 
 import jax
 import numpy as np
 
-from .._compat import is_traced, on_device
-from ..errors import InputError, JaxfluWarning, shorten
+from ..errors import InputError, shorten, warn, withheld_warnings
 from ..integrate.simulate import simulate_unchecked
 from ..integrate.simulation import warn_unless_converged, with_problem
 from ..model.base import replaced
 from ..model.build import MAX_INTERVALS
 from ..model.problem import Problem, spec_of
+from ..runtime.compat import is_traced, on_device
+from .derivatives.optimum import differentiable, require_no_captured_derivative
 from .lowering.risk import Risk
 from .optimum import find_optimum
 from .options import TOLERANCE, prepare, with_intervals
@@ -46,10 +46,11 @@ def solve(
     optimizer: "optax.GradientTransformation | None" = None,
     scenarios: "Scenarios | None" = None,
     risk: str | None = None,
+    backend: str = "auto",
 ) -> Solution:
     """The controls and decisions that optimise the problem's objective.
 
-    - `method`: "pontryagin", "direct", "gradient", or "auto" for the one that suits the problem.
+    - `method`: "pontryagin", "direct", "gradient", "optax", or "auto" for the one that suits it.
     - `only`: the controls to optimise; the rest are off.
     - `guess`: where to start: a Solution, a number, or by name decisions and controls, these as
       `simulate` takes them.
@@ -61,11 +62,12 @@ def solve(
     - `solver`, `substeps`: the Diffrax solver, RK4 by default, and its steps to an interval.
       Unless `substeps` is given, it is raised as needed, outside `jit` and `vmap`.
     - `relaxation`: run the textbook sweep, moving this share of the way in each round.
-    - `optimizer`: any Optax optimiser, for the direct method.
+    - `optimizer`: any Optax optimiser, in place of the L-BFGS of `method="optax"`.
     - `scenarios`, as `sweep` takes them: find one policy that meets the constraints in all of
       them. The result is then a RobustSolution.
     - `risk`: what to optimise over the scenarios: "mean", which is the default, "worst", or
       "cvar:0.9" for the mean of the worst tenth.
+    - `backend`: "jax", "native", or "auto" for the faster. The result's `execution` says which.
 
     Derivatives of the result are those of the optimum, by implicit differentiation.
     """
@@ -78,7 +80,7 @@ def solve(
     )
 
     def attempt(problem: Problem, guess: object, differentiated: bool) -> Solution:
-        plan, inputs = prepare(
+        request, inputs = prepare(
             problem,
             method=method,
             only=only,
@@ -90,28 +92,28 @@ def solve(
             substeps=substeps,
             relaxation=relaxation,
             optimizer=optimizer,
+            backend=backend,
         )
         if scenarios is not None:
             # This loads pandas.
             from .robust import solve_together
 
-            return solve_together(plan, problem, inputs, scenarios, Risk.of(risk or "mean"))
+            return solve_together(request, problem, inputs, scenarios, Risk.of(risk or "mean"))
         if risk is not None:
             raise InputError(
                 "there are no scenarios to weigh", "Give them, or leave it out.", "risk"
             )
         if not differentiated:
-            return find_optimum(plan, problem, inputs)[1].solution
-        # This loads the solvers, which a stored solve does without.
-        from .derivatives import differentiable, require_no_captured_derivative
-
+            plan, solved = find_optimum(request, problem, inputs)
+            return replaced(solved.solution, _execution=plan.execution)
         require_no_captured_derivative(problem)
         # Under a plain grad this leaves numbers, so that the solve can still be retried.
         fixed = jax.lax.stop_gradient(problem)
-        plan, solved = find_optimum(plan._replace(moving=True), fixed, inputs)
+        plan, solved = find_optimum(request._replace(is_differentiated=True), fixed, inputs)
         _review(with_decisions(solved.solution, fixed), automatic)
         solved = on_device(solved) if _is_on_host(solved.solution) else solved
-        return differentiable(plan._replace(starts=None), problem, inputs.used, solved)
+        solution = differentiable(plan, problem, inputs.used, solved)
+        return replaced(solution, _execution=plan.execution)
 
     if automatic:
         fixed = jax.lax.stop_gradient(problem) if is_traced(problem) else problem
@@ -141,7 +143,7 @@ def solve(
 
 
 def _is_on_host(solution: Solution) -> bool:
-    """Native code gives NumPy's arrays, which are quicker to judge, and users get JAX's."""
+    """Whether its backend gave NumPy's arrays, which are quicker to judge. Users get JAX's."""
     return isinstance(solution.objective, np.ndarray)
 
 
@@ -152,7 +154,7 @@ def with_decisions(solution: Solution, problem: Problem) -> Solution:
     if not is_traced(decisions, problem):
         finite = all(np.isfinite(value).all() for value in jax.device_get(decisions).values())
         decisions = decisions if finite else {}
-    with warnings.catch_warnings(action="ignore"):
+    with withheld_warnings():
         return with_problem(solution, problem.set(decisions) if decisions else problem)
 
 
@@ -192,4 +194,4 @@ def _review(solution: Solution, automatic: bool) -> None:
             "bounds under [decisions] may give a better optimum."
         )
     for message in messages:
-        warnings.warn(message, JaxfluWarning, stacklevel=3)
+        warn(message, stacklevel=3)

@@ -6,18 +6,27 @@ So each such decision is confined to one cell between them, and the cells are se
 that double while they pay: Hooke and Jeeves (1961), J. ACM 8.
 """
 
+import functools
 from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from ..integrate.mesh import fewest_substeps
+from ..integrate.system import Operands, System
 from ..model import dynamics
 from ..model.problem import Problem, spec_of
-from .execution.programs import call
-from .options import Inputs, Plan
-from .solution import Solved
+from ..runtime.effort import Effort
+from ..runtime.jit import stored_jit
+from .options import Inputs
+from .solution import Code, Solved
 from .transcription.program import Unknown
+from .transcription.resolution import jumps_by_interval
 
+# A method that has met a kink would spend all its iterations there.
+_ITERATIONS_BEFORE_CELLS = 50
 # A cell ends this share of an interval short of its nodes, so that its slopes are its own.
 _MARGIN = 1e-7
 _BETTER = 1e-9
@@ -25,13 +34,31 @@ _BETTER = 1e-9
 Decisions = Float[np.ndarray, " d"]
 
 
-def may_have_kinks(plan: Plan, problem: Problem) -> bool:
-    spec = spec_of(problem)
-    return bool(spec.decisions and spec.controls and plan.jumps)
+def solve_across_kinks(
+    solve: Callable[[Inputs], Solved], problem: Problem, inputs: Inputs
+) -> Solved:
+    """Solve briefly, and if that does not converge, search the cells from where it ended."""
+    brief = solve(inputs._replace(max_iterations=np.asarray(_ITERATIONS_BEFORE_CELLS)))
+    if brief.solution.converged or int(brief.solution._code) in (Code.CROWDED, Code.NOT_FINITE):
+        return brief
+    return _search_cells(solve, problem, inputs, brief.unknown) or solve(inputs)
 
 
-def search_cells(
-    solve: Callable[[Inputs], Solved], plan: Plan, problem: Problem, inputs: Inputs, start: Unknown
+@functools.partial(stored_jit, effort=Effort.LOOPS)
+def _place_jumps(problem: Problem, decisions: Array) -> tuple[Array, Array]:
+    """The time of each jump, counted in intervals, and its derivatives by the decisions."""
+
+    def places(decisions: Array) -> tuple[Array, Array]:
+        chosen = problem.set(spec_of(problem).decision_layout.unpack(decisions))
+        jumps = jumps_by_interval(System.of(chosen, Operands(())), fewest_substeps(problem))[1]
+        times = jnp.where(jnp.isfinite(jumps.times), jumps.times, -chosen.horizon)
+        return (times / chosen.horizon * problem.intervals,) * 2
+
+    return jax.jacfwd(places, has_aux=True)(decisions)[::-1]
+
+
+def _search_cells(
+    solve: Callable[[Inputs], Solved], problem: Problem, inputs: Inputs, start: Unknown
 ) -> Solved | None:
     """The best solve near `start`, or None if the cells cannot be told or none converges."""
     lower, upper, _ = map(np.asarray, dynamics.decision_box(problem))
@@ -39,7 +66,7 @@ def search_cells(
 
     def placed(decisions: Decisions) -> tuple[np.ndarray, np.ndarray]:
         """Each moving jump's place, in intervals, and its slope by each decision."""
-        places, slopes = map(np.asarray, call("kernel.place_jumps", plan, problem, decisions))
+        places, slopes = map(np.asarray, _place_jumps(problem, decisions))
         moving = (
             (places > -1) & (places < problem.intervals + 1) & (np.abs(slopes) > 1e-9).any(axis=1)
         )

@@ -1,40 +1,48 @@
 """What happens with every control off, to set beside a solution."""
 
-import warnings
-
 import jax
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, withheld_warnings
 from ..integrate.simulate import simulate
 from ..integrate.simulation import AbstractTrajectory, with_problem
-from ..model.problem import Problem
-from .execution.programs import prepared_solve
-from .execution.size import is_narrow
-from .optimum import with_spare_steps
+from ..model.problem import Problem, spec_of
+from ..runtime.choice import Preference, with_fallback
 from .options import prepare
+from .runner import prepared_solve
 from .solution import Code
+from .steps.first_plan import first_plan
 
 # These say nothing against the adaptive run itself.
 _SOUND = (Code.CONVERGED, Code.CONSTRAINT_UNMET, Code.CONSTRAINT_ESCAPES, Code.NOT_OPTIMAL)
 
 
-def comes_with_solve(problem: Problem, method: str) -> bool:
-    """Whether the checks of a solve can make this run, so that it needs no program of its own."""
-    return is_narrow(method, problem)
+def uncontrolled(
+    problem: Problem, method: str = "auto", backend: str = "auto", starts: int | None = None
+) -> AbstractTrajectory | None:
+    """The run with every control off, or None if it cannot be simulated.
 
+    The options are those that the problem was solved with. The checks of that solve's program can
+    then make this run, so that it needs no program of its own.
+    """
+    spec = spec_of(problem)
+    request, inputs = prepare(
+        problem, method=method, backend=backend, starts=starts, only=(), max_iterations=0
+    )
 
-def uncontrolled(problem: Problem, method: str) -> AbstractTrajectory | None:
-    """For a problem that is solved by `method`. None if it cannot be simulated."""
-    if comes_with_solve(problem, method):
-        plan, inputs = prepare(problem, method=method, only=(), max_iterations=0)
-        run = prepared_solve(with_spare_steps(plan, problem), problem, inputs)().solution
+    def checked(backend: Preference) -> AbstractTrajectory | None:
+        plan = first_plan(request._replace(backend=backend), problem, inputs)
+        run = prepared_solve(plan, problem, inputs)().solution
         figures = jax.tree.leaves((run.objective, run.outcomes))
-        if int(run._code) in _SOUND and all(np.isfinite(each).all() for each in figures):
-            return with_problem(run, problem)
+        is_sound = int(run._code) in _SOUND and all(np.isfinite(each).all() for each in figures)
+        return with_problem(run, problem) if is_sound else None
+
+    # A solve would move the decisions within their bounds, and narrow those of the levels.
+    if not (spec.decisions or spec.has_levels) and (run := with_fallback(request.backend, checked)):
+        return run
     # A fault of this run is no fault of the solution's.
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with withheld_warnings():
             return simulate(problem)
     except InputError:
         return None

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -11,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, JaxfluWarning, located, shorten, unknown
+from ..errors import InputError, located, shorten, unknown, warn
 from ..model.entries import expected
 from .memory import require_room
 
@@ -124,19 +123,19 @@ def _unit_sample(method: str, samples: int, size: int, seed: int) -> np.ndarray:
     if method == "latin":
         return qmc.LatinHypercube(size, rng=seed).random(samples)
     if samples & (samples - 1):
-        warnings.warn(
+        warn(
             f"A Sobol sequence is evenest with a power of 2 of samples, such as "
             f"{2 ** samples.bit_length()} in place of {samples}.",
-            JaxfluWarning,
             stacklevel=3,
         )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The balance properties")
-        if method == "sobol":
-            return qmc.Sobol(size, rng=seed).random(samples)
-        from SALib.sample import sobol
+    # SciPy would warn of any other count too, and the first points are the same.
+    drawn = 2 ** (samples - 1).bit_length()
+    if method == "sobol":
+        return qmc.Sobol(size, rng=seed).random(drawn)[:samples]
+    from SALib.sample import sobol
 
-        return sobol.sample(unit_cube(size), samples, calc_second_order=False, seed=seed)
+    points = sobol.sample(unit_cube(size), drawn, calc_second_order=False, seed=seed)
+    return points[: samples * (size + 2)]
 
 
 def unit_cube(size: int) -> dict[str, object]:

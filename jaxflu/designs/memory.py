@@ -1,7 +1,7 @@
 """Refuse work that would not fit in memory, before any of it is done."""
 
 from ..errors import InputError
-from ..resources import usable_bytes
+from ..runtime.resources import usable_bytes
 
 # These bytes are few beside JAX's own, and asking the system is a good part of a short sweep.
 _ALWAYS_FITS = 10_000_000

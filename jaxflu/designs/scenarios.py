@@ -1,7 +1,6 @@
 """A user's table of scenarios as a design, and the names that a problem lets a sweep vary."""
 
 import os
-import warnings
 from collections.abc import Collection, Mapping
 from typing import TypeAlias
 
@@ -11,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..data.labels import fold
 from ..data.table import match_column, read_table
-from ..errors import InputError, JaxfluWarning, located, shorten, unknown
+from ..errors import InputError, located, shorten, unknown, warn
 from ..model.axes import entry_index, labelled_entries
 from ..model.entries import expected
 from ..model.problem import Problem, spec_of, value_of
@@ -120,7 +119,9 @@ def read_scenarios(
             columns[name] = column
         design = _table(problem, columns)
     for note in notes:
-        warnings.warn(f"{path}: {note}", JaxfluWarning, stacklevel=2)
+        warn(
+            f"{path}: {note}",
+        )
     return design
 
 
@@ -154,7 +155,7 @@ def _table(problem: Problem, columns: Mapping[str, ArrayLike]) -> Design:
     )
     if texts := [name for name in labels if fold(name) not in _COUNTERS]:
         message = f"Kept as labels, since they name no parameter: {shorten(', '.join(texts), 200)}."
-        warnings.warn(message, JaxfluWarning, stacklevel=4)
+        warn(message, stacklevel=4)
     return Design("table", values, labels)
 
 

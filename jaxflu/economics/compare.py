@@ -2,24 +2,27 @@
 
 import itertools
 import operator
-import warnings
 from collections.abc import Iterable, Mapping
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._compat import is_traced
 from ..control.many import solve_many
 from ..control.options import prepare, with_intervals
 from ..control.solution import COARSE_GRID, SPREAD_TOLERANCE, Code, Solution
 from ..control.solve import with_decisions
-from ..errors import InputError, JaxfluWarning, located, unknown
+from ..errors import InputError, located, unknown, warn
 from ..model import dynamics, entries
 from ..model.problem import Problem, spec_of
+from ..runtime.compat import is_traced
 from .comparison import Comparison, Strategy, strategy_name
 from .dominance import average_ratios, rank
+
+if TYPE_CHECKING:
+    import diffrax
+    import optax
 
 Subset: TypeAlias = tuple[str, ...]
 
@@ -37,6 +40,8 @@ def compare(
     starts: int | None = None,
     guess: object = None,
     tolerance: float | None = None,
+    solver: "diffrax.AbstractSolver | None" = None,
+    optimizer: "optax.GradientTransformation | None" = None,
 ) -> Comparison:
     """Solve for every subset of the controls in one batch, and rank them by cost-effectiveness.
 
@@ -44,7 +49,7 @@ def compare(
       control is always among them.
     - `cost`, `effect`: names of outcomes. The effect is a harm, of which less is better. An
       outcome with several entries is summed.
-    - `method`, `intervals`, `starts`, `guess`, `tolerance`: as for `solve`.
+    - `method`, `intervals`, `starts`, `guess`, `tolerance`, `solver`, `optimizer`: as for `solve`.
 
     Any decisions are optimised in every strategy, and so without control too.
     """
@@ -52,7 +57,13 @@ def compare(
     if is_traced(problem):
         raise InputError("compare cannot be traced", "Trace jaxflu.solve(problem, only=...).")
     # This refuses a problem with nothing to optimise, before its outcomes are looked for.
-    options: dict[str, PyTree] = {"method": method, "starts": starts, "tolerance": tolerance}
+    options: dict[str, PyTree] = {
+        "method": method,
+        "starts": starts,
+        "tolerance": tolerance,
+        "solver": solver,
+        "optimizer": optimizer,
+    }
     prepare(problem, guess=guess, **options)
     if not spec_of(problem).controls:
         raise InputError(
@@ -66,14 +77,18 @@ def compare(
     solutions, statuses = _optima(problem, subsets, guess, options)
     result = _ranked(problem, solutions, statuses, cost, effect)
     if not result.converged:
-        warnings.warn(result.status, JaxfluWarning, stacklevel=2)
+        warn(
+            result.status,
+        )
     gain = max((float(s.checks["grid"]) for s in solutions.values() if s.converged), default=0.0)
     if gain > COARSE_GRID and not spec_of(problem).intervals_chosen:
         message = (
             f"The {problem.intervals} intervals are too long for some strategies: more would "
             f"improve their objectives by up to {gain:.1%}. Raise intervals."
         )
-        warnings.warn(message, JaxfluWarning, stacklevel=2)
+        warn(
+            message,
+        )
     return result
 
 

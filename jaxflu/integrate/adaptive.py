@@ -1,9 +1,4 @@
-"""Adaptive steps of Tsit5, in a loop of our own.
-
-`diffrax.diffeqsolve` would do the same, but takes longer to trace than a whole solve takes to
-compile, and its error callbacks keep a program out of the compilation cache. This loop suits
-`vmap`, but can be differentiated in forward mode only.
-"""
+"""Adaptive steps of Tsit5 in a plain loop, for a backend that cannot compile `diffeqsolve`."""
 
 import functools
 from collections.abc import Callable
@@ -12,10 +7,8 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._compat import computed_once
 from . import troughs
 from .peaks import larger, midpoint, raised
 from .runge_kutta import TSITOURAS, take_step
@@ -23,10 +16,26 @@ from .system import Moment, Step, System, Values
 
 
 class Memory(NamedTuple):
+    """What an adaptive stepper carries from one step of the mesh to the next."""
+
     # The largest values so far of what is watched.
     peaks: PyTree
+    # The length of step to try next.
     length: Array
+    # As in `troughs.smallest_size`.
     smallest: Array
+
+    @classmethod
+    def at_start(
+        cls, system: System, y: Values, step: Step, watch: Callable[[Moment], PyTree]
+    ) -> "Memory":
+        """The memory before the first step."""
+        shapes = jax.eval_shape(lambda: watch(system.moment(step.start, y, step)))
+        return cls(
+            peaks=jax.tree.map(lambda each: jnp.full(each.shape, -jnp.inf, float), shapes),
+            length=jnp.full((), jnp.inf, float),
+            smallest=troughs.smallest_size(system),
+        )
 
 
 class AdaptiveSteps(eqx.Module):
@@ -37,18 +46,13 @@ class AdaptiveSteps(eqx.Module):
     watch: Callable[[Moment], PyTree] = eqx.field(static=True, default=lambda moment: ())
 
     def init(self, system: System, y: Values, step: Step) -> Memory:
-        shapes = jax.eval_shape(lambda: self.watch(system.moment(step.start, y, step)))
-        lowest = jax.tree.map(lambda each: jnp.full(each.shape, -jnp.inf, float), shapes)
-        return Memory(lowest, jnp.full((), jnp.inf, float), troughs.smallest_size(system))
+        return Memory.at_start(system, y, step, self.watch)
 
     def cross(self, system: System, y: Values, step: Step, memory: Memory) -> tuple[Values, Memory]:
         relative = jnp.maximum(self.tolerance, 100 * jnp.finfo(memory.length.dtype).eps)
         absolute = troughs.absolute_tolerance(system, y, step, memory.smallest, relative)
         # Time runs from 0 to 1 across the step, which makes its ends differentiable.
         span = step.end - step.start
-
-        def stored(values: PyTree, moving: Array) -> PyTree:
-            return values if system.flat else computed_once(values, moving)
 
         def error_ratio(y: Array, moved: Array, error: Array, floor: Array) -> Array:
             ratio = jnp.abs(error) / (floor + relative * larger(jnp.abs(y), jnp.abs(moved)))
@@ -61,18 +65,15 @@ class AdaptiveSteps(eqx.Module):
             start, taken = step.end - left * span, left / parts * span
             moved, error, dense = take_step(
                 TSITOURAS,
-                lambda t, y: system.field(t, stored(y, left), step),
+                lambda t, y: system.field(t, y, step),
                 start,
                 start + taken,
                 y,
                 taken,
             )
-            moved = stored(moved, left)
             ratios = jax.tree.leaves(jax.tree.map(error_ratio, y, moved, error, absolute))
-            ratio, tried = jax.lax.stop_gradient((stored(sum(ratios[1:], ratios[0]), left), taken))
-            # Reading each ratio twice also keeps XLA from one loop that is too wide to vectorise.
+            ratio, tried = jax.lax.stop_gradient((functools.reduce(jnp.add, ratios), taken))
             good = functools.reduce(jnp.logical_and, [each <= 1 for each in ratios])
-            good = stored(good.astype(float), left) > 0
             # The power 3/16 is near the usual 1/5, and takes only square roots of few digits.
             eighth = jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio.astype(jnp.float32))))
             growth = jnp.clip(0.9 / (eighth * jnp.sqrt(eighth)), 0.1, 10.0)
@@ -89,11 +90,10 @@ class AdaptiveSteps(eqx.Module):
 
         # After a failure, what is left is NaN, and so this step fails too.
         alive = sum(jnp.sum(~jnp.isfinite(leaf)) for leaf in jax.tree.leaves(y)) == 0
-        # Under vmap, a scenario that has arrived takes steps of no length until the others have.
         y, peaks, length, left, _ = jax.lax.while_loop(
-            lambda state: unvmap_any(state[3] > 0) & (state[4] < self.most_attempts),
+            lambda state: (state[3] > 0) & (state[4] < self.most_attempts),
             attempt,
             (y, memory.peaks, memory.length, jnp.where(alive, 1.0, jnp.nan), 0),
         )
         y, peaks = jax.tree.map(lambda x: jnp.where(left <= 0, x, jnp.nan), (y, peaks))
-        return y, Memory(peaks, length, memory.smallest)
+        return y, memory._replace(peaks=peaks, length=length)

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -20,6 +19,7 @@ from ..model.scope import Scope
 from ..plots.series import MOST_LINES, Groups, Series
 from ..plots.style import plain_label, time_label
 from ..plots.trajectory import Bars, Curves, Page, plot_heat_maps, plot_panels, plot_reproduction
+from ..runtime.jit import stored_jit
 
 KINDS = ("states", "controls", "flows", "heatmap", "reproduction")
 # A decision with more entries gets a panel, not a place under the title.
@@ -302,7 +302,7 @@ def _past(run: Trajectory) -> list[np.ndarray]:
     return past
 
 
-@eqx.filter_jit
+@stored_jit
 def _evaluated(
     evaluate: _Evaluate,
     problem: Problem,

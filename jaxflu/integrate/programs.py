@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._compat import apply_equation
+from ..runtime.compat import apply_equation
 
 
 class Dependence(enum.IntEnum):

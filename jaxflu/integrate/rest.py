@@ -9,7 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from ..errors import InputError
-from .adaptive import AdaptiveSteps, Memory
+from .integrator import Integrator
 from .jumps import find_jumps
 from .switches import MOVING, TIMED
 from .system import Moment, Operands, Step, System, Values
@@ -23,7 +23,7 @@ _MOST_WINDOWS = 200
 _MOST_ATTEMPTS = 5000
 
 
-def at_rest(system: System, y: Values) -> Moment:
+def at_rest(system: System, integrator: Integrator, y: Values) -> Moment:
     """The moment of rest after the final state `y`. Its state is NaN if there is none."""
     if system.spec.lags:
         raise InputError("eventual(...) cannot be combined with lag(...)", "Use final(...).")
@@ -31,7 +31,7 @@ def at_rest(system: System, y: Values) -> Moment:
     leaves, structure = jax.tree.flatten((plain, plain.state(system.named(y))))
 
     def settled(*leaves: Array) -> tuple[Array, Array, Array]:
-        return _run_on(*jax.tree.unflatten(structure, leaves))
+        return _run_on(integrator._replace(solver=None), *jax.tree.unflatten(structure, leaves))
 
     t, state, switched = _by_forward_mode(settled)(*map(jnp.asarray, leaves))
     if plain.may_switch:
@@ -40,10 +40,10 @@ def at_rest(system: System, y: Values) -> Moment:
 
 
 @eqx.filter_jit
-def _run_on(system: System, y: Array) -> tuple[Array, Array, Array]:
+def _run_on(integrator: Integrator, system: System, y: Array) -> tuple[Array, Array, Array]:
     """The time and the state at rest, and 1 if a jump was passed that no step ended at."""
     horizon = jnp.asarray(system.problem.horizon, float)
-    stepper, off = AdaptiveSteps(_TOLERANCE, _MOST_ATTEMPTS), system.off()
+    stepper, off = integrator.adaptive_stepper(_TOLERANCE, _MOST_ATTEMPTS), system.off()
     jumps = find_jumps(system, None)
     jump_times = jumps.times[: len(jumps.before)]
     still = max(_STILL, 1000 * float(jnp.finfo(y.dtype).eps))
@@ -66,7 +66,7 @@ def _run_on(system: System, y: Array) -> tuple[Array, Array, Array]:
             switched |= (sides(t, y, step) != sides(step.end, moved, step)).any()
         return step.end, moved, length * _GROWTH, sizes, memory, resting, switched, count + 1
 
-    memory: Memory = stepper.init(system, y, Step(horizon, horizon, off))
+    memory = stepper.init(system, y, Step(horizon, horizon, off))
     sizes, no = jnp.maximum(jnp.abs(y), jnp.abs(jnp.asarray(system.initial()))), jnp.array(False)
     t, y, _, _, _, resting, switched, _ = jax.lax.while_loop(
         lambda carry: ~carry[5] & (carry[7] < _MOST_WINDOWS) & jnp.isfinite(carry[1]).all(),

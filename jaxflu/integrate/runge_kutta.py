@@ -1,8 +1,8 @@
 """One step of a solver: Runge-Kutta schemes with their stages written out, or any of Diffrax's.
 
 Diffrax's own Runge-Kutta solvers loop over their stages, which suits large systems. For a few
-compartments, straight-line code runs several times faster. It also spares a first solve the import
-of Diffrax, which takes a tenth of its time.
+compartments, straight-line code runs several times faster, so `solvers.py` makes Diffrax solvers
+of these schemes. A backend that cannot compile Diffrax's code takes them as they are.
 """
 
 import dataclasses
@@ -56,7 +56,8 @@ class _Looped(Scheme):
             return (point, jax.tree.map(lambda y, k: y + (weight * h) * k, carry[1], slope)), None
 
         shares = tuple(map(np.array, ((0, *self.times), (*self.times, 0), self.weights)))
-        return jax.lax.scan(stage, (y0, y0), shares)[0][1], None, {}
+        y1 = jax.lax.scan(stage, (y0, y0), shares)[0][1]
+        return y1, None, {"y0": y0, "y1": y1}
 
 
 Solver: TypeAlias = Union[Scheme, "diffrax.AbstractSolver"]

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ..model.formula import Formula
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
-from .adaptive import AdaptiveSteps
+from .integrator import Integrator
 from .jumps import find_jumps
 from .march import Course, Stepper, march
 from .mesh import Mesh, fewest_substeps, nodes
@@ -39,13 +39,20 @@ class Integration(NamedTuple):
     # Take this many steps an interval, with no error control.
     substeps: int | None = None
     adjoint: "diffrax.AbstractAdjoint | None" = None
-    # False takes the lighter loop, which is faster to compile and to batch.
-    differentiable: bool = True
+    # As in `Integrator`.
+    uses_diffrax: bool = True
+    # Whether the run may be differentiated. One that is not compiles and runs faster.
+    differentiable: bool = False
     # False keeps an array for each compartment, which suits `vmap`.
     flat: bool = True
     most_attempts: int = MOST_ATTEMPTS
     # A mesh this many times finer, for delays.
     refinement: int = 1
+
+    def __str__(self) -> str:
+        name = "Tsit5" if self.solver is None else type(self.solver).__name__
+        steps = f"{'fixed' if self.substeps else 'adaptive'} steps of {name}"
+        return f"{steps}, by Diffrax's diffeqsolve" if self.uses_diffrax else steps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,7 +103,9 @@ def scheduled_steps(system: System, schedule: Schedule, mesh: Mesh) -> Step:
 def run(
     how: Integration, problem: Problem, schedule: Schedule, ts: Array | None, tolerance: ArrayLike
 ) -> Simulation:
+    """Simulate the problem under the schedule, and report it at `ts` or at the intervals' ends."""
     spec = spec_of(problem)
+    integrator = Integrator(uses_diffrax=how.uses_diffrax)
     formulas = (*([spec.objective] if spec.objective else []), *spec.outcomes.values())
     system = System.of(problem, Operands(formulas), flat=how.flat, functions=schedule.functions)
     substeps = how.substeps or fewest_substeps(problem) * how.refinement
@@ -111,18 +120,11 @@ def run(
 
     def follow(mesh: Mesh, stepper: Stepper, places: Array) -> Simulation:
         course = march(system, stepper, scheduled_steps(system, schedule, mesh))
-        return _simulation(system, schedule, formulas, course, times[wanted], places)
+        return _simulation(system, integrator, schedule, formulas, course, times[wanted], places)
 
-    watch, rough = Extremes(formulas), None
-    if how.substeps or how.solver or how.differentiable:
-        # These load Diffrax, which a plain run does without.
-        from .diffrax_steps import DiffraxSteps
-        from .solvers import UnrolledTsit5
-
-        solver, allowed = how.solver or UnrolledTsit5(), None if how.substeps else tolerance
-        stepper: Stepper = DiffraxSteps(solver, allowed, how.most_attempts, watch, how.adjoint)
-    else:
-        stepper = AdaptiveSteps(tolerance, how.most_attempts, watch)
+    watch = Extremes(formulas)
+    stepper = _stepper(how, integrator, tolerance, watch)
+    rough = None
     if spec.lags and not how.substeps:
         result, rough = follow(mesh.halved(), stepper, 2 * places), (mesh, places)
     else:
@@ -131,12 +133,32 @@ def run(
             rough = (mesh.halved(), 2 * places) if spec.lags else (mesh, places)
     if rough is None:
         return result
-    check = AdaptiveSteps(_CHECK_TOLERANCE, how.most_attempts, watch)
+    check = integrator.adaptive_stepper(_CHECK_TOLERANCE, how.most_attempts, watch)
     return _checked(result, jax.lax.stop_gradient(follow(rough[0], check, rough[1])), how)
+
+
+def _stepper(
+    how: Integration, integrator: Integrator, tolerance: ArrayLike, watch: Extremes
+) -> Stepper:
+    if not (how.substeps or how.solver or how.adjoint or how.differentiable):
+        return integrator.adaptive_stepper(tolerance, how.most_attempts, watch)
+    # These load Diffrax, which a stored program does without.
+    from .diffrax_steps import DiffraxSteps
+    from .solvers import UnrolledTsit5
+
+    return DiffraxSteps(
+        solver=how.solver or UnrolledTsit5(),
+        tolerance=None if how.substeps else tolerance,
+        most_attempts=how.most_attempts,
+        watch=watch,
+        adjoint=how.adjoint,
+        corrects_jumps=how.differentiable,
+    )
 
 
 def _simulation(
     system: System,
+    integrator: Integrator,
     schedule: Schedule,
     formulas: tuple[Formula, ...],
     course: Course,
@@ -149,7 +171,7 @@ def _simulation(
         return schedule.at(problem, t, schedule.held(problem, t))
 
     last = course.last_step._replace(control=system.control(control(problem.horizon)))
-    moment, totals = final_totals(system, formulas, course.end, last)
+    moment, totals = final_totals(system, integrator, formulas, course.end, last)
     peaks, (highest, depths) = course.memory.peaks
     scope = totalled(moment, totals | {"peak": peaks})
     values = [jnp.asarray(formula(scope)) for formula in formulas]

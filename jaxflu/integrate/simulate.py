@@ -1,28 +1,33 @@
 """Integrate a model under given controls."""
 
-import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._compat import is_traced, is_transforming
-from ..cache import stored_call
-from ..effort import Size, options_for
 from ..errors import InputError, located
 from ..model.arrays import Value
+from ..model.base import replaced
 from ..model.build import interval_count, numeric
 from ..model.problem import Problem, require_problem, spec_of
 from ..model.schedule import Schedule, require_within_bounds
-from .simulation import Fault, Simulation, warn_unless_converged, with_problem
+from ..runtime.backend import Computation, Feature, Workload, with_static_leaves
+from ..runtime.choice import Preference, choose_backend, preference, with_fallback
+from ..runtime.compat import is_traced, is_transforming, on_device
+from ..runtime.effort import effort_for
+from ..runtime.execution import Execution
+from .runs import Integration, run
+from .simulation import Fault, Simulation, warn_unless_converged
 
 if TYPE_CHECKING:
     import diffrax
 
 # How much finer the mesh may become, in turn, to resolve a delay.
 _REFINEMENTS = (1, 8, 64)
+# With no more than this, a run takes milliseconds however it is compiled.
+_FEW_COMPARTMENTS = 30
+DEFAULT_TOLERANCE = 1e-9
 
 
 def simulate(
@@ -32,8 +37,9 @@ def simulate(
     ts: ArrayLike | Sequence[float] | None = None,
     solver: "diffrax.AbstractSolver | None" = None,
     substeps: int | None = None,
-    tolerance: float = 1e-9,
+    tolerance: float = DEFAULT_TOLERANCE,
     adjoint: "diffrax.AbstractAdjoint | None" = None,
+    backend: str = "auto",
 ) -> Simulation:
     """Integrate the model from t = 0 to its horizon.
 
@@ -46,23 +52,19 @@ def simulate(
       adaptive run, and does not count as converged if it is off by more than 0.1%.
     - `tolerance`: the relative error allowed in each adaptive step.
     - `adjoint`: how Diffrax differentiates; pass `diffrax.ForwardMode()` for `jax.jacfwd`.
+    - `backend`: "jax", which "auto" chooses, or "native" for a small model that is run often.
     """
     require_problem(problem)
     if not isinstance(tolerance, float) or not 0 < tolerance < 1:
         raise InputError(f"got {tolerance!r}", "Give a number between 0 and 1.", "tolerance")
     schedule = Schedule.of(problem, controls)
     schedule.require_within_bounds(problem)
-    if solver is not None or adjoint is not None:
-        # Diffrax is slow to import, and a stored program does not need it.
-        from . import solvers
-
-        solvers.require_stepwise_adjoint(adjoint)
-        if solver is not None and not solvers.is_adaptive(solvers.require_one_step_solver(solver)):
-            substeps = 1 if substeps is None else substeps
-    with located("substeps"):
-        substeps = None if substeps is None else interval_count(substeps)
+    how = checked_integration(solver, substeps, adjoint)
     times = None if ts is None else _checked_times(problem, ts)
-    result = _refined(problem, schedule, times, tolerance, solver, substeps, adjoint)
+    result = with_fallback(
+        preference(backend),
+        lambda wanted: _refined(wanted, how, problem, schedule, times, tolerance),
+    )
     require_within_bounds(problem, {name: result.controls[name] for name in schedule.functions})
     if not is_traced(result._fault) and result._fault == Fault.OVERDRAWN:
         cause, _, remedy = result._overdrawn_message().partition(". ")
@@ -74,13 +76,46 @@ def simulate(
 def simulate_unchecked(
     problem: Problem, controls: Mapping[str, object], ts: ArrayLike | None = None
 ) -> Simulation:
-    """For a solution's own controls, whose `off` may lie outside the bounds. It never warns."""
-    return _refined(problem, Schedule.of(problem, controls), ts, 1e-9)
+    """Simulate a solution's controls, whose `off` may lie outside the bounds. It never warns."""
+    schedule = Schedule.of(problem, controls)
+    return _refined(Preference(), Integration(), problem, schedule, ts, DEFAULT_TOLERANCE)
+
+
+def checked_integration(
+    solver: "diffrax.AbstractSolver | None",
+    substeps: int | None = None,
+    adjoint: "diffrax.AbstractAdjoint | None" = None,
+) -> Integration:
+    """How to integrate with these options of `simulate`, which are refused if they cannot work."""
+    if solver is not None or adjoint is not None:
+        # Diffrax is slow to import, and a stored program does not need it.
+        from . import solvers
+
+        solvers.require_stepwise_adjoint(adjoint)
+        if solver is not None and not solvers.is_adaptive(solvers.require_one_step_solver(solver)):
+            substeps = 1 if substeps is None else substeps
+    with located("substeps"):
+        substeps = None if substeps is None else interval_count(substeps)
+    return Integration(solver=solver, substeps=substeps, adjoint=adjoint)
+
+
+def workload_of(how: Integration, problem: Problem, schedule: Schedule) -> Workload:
+    """What the choice of a backend needs to know of a simulation."""
+    spec = spec_of(problem)
+    present = {
+        Feature.TRACED: is_transforming(),
+        Feature.DELAYS: spec.lags,
+        Feature.TIMETABLES: spec.events or schedule.functions or schedule.jumps,
+        Feature.DIFFRAX: how.solver or how.substeps or how.adjoint,
+    }
+    features = tuple(feature for feature, applies in present.items() if applies)
+    return Workload(width=spec.width, intervals=spec.intervals, features=features)
 
 
 def _checked_times(problem: Problem, ts: ArrayLike | Sequence[float]) -> Value:
     with located("ts"):
-        times, horizon = numeric(ts), problem.horizon
+        times = numeric(ts)
+        horizon = problem.horizon
         known = not is_traced(times, horizon)
         if times.ndim != 1 or (known and (times.min() < 0 or times.max() > horizon * (1 + 1e-12))):
             raise InputError(
@@ -91,47 +126,25 @@ def _checked_times(problem: Problem, ts: ArrayLike | Sequence[float]) -> Value:
 
 
 def _refined(
+    wanted: Preference,
+    how: Integration,
     problem: Problem,
     schedule: Schedule,
     ts: ArrayLike | None,
     tolerance: float,
-    solver: "diffrax.AbstractSolver | None" = None,
-    substeps: int | None = None,
-    adjoint: "diffrax.AbstractAdjoint | None" = None,
 ) -> Simulation:
-    arguments = (problem, schedule, ts, np.asarray(tolerance))
+    """Simulate on a mesh that is made finer until it resolves the delays."""
+    backend, reason = choose_backend(wanted, workload_of(how, problem, schedule), is_repeated=False)
+    how = how._replace(uses_diffrax=backend.runs_diffrax, differentiable=is_transforming())
+    compartments = spec_of(problem).state_layout.size
+    effort = effort_for(compartments, is_instant=compartments <= _FEW_COMPARTMENTS)
     for refinement in _REFINEMENTS:
-        if is_transforming() or solver is not None or substeps or schedule.functions:
-            result = _program(refinement, is_transforming(), solver, substeps, adjoint)(*arguments)
-        else:
-            build = functools.partial(_light_program, refinement)
-            result = stored_call(
-                ("simulate", refinement), build, *arguments, options=options_for(_size(problem))
-            )
+        arguments = (how._replace(refinement=refinement), problem, schedule, ts)
+        program, arrays = with_static_leaves(Computation(run), arguments)
+        result = backend.compile(program, (*arrays, np.asarray(tolerance)), effort)()
         if is_traced(result._fault) or result._fault != Fault.DELAY_UNRESOLVED:
             break
-    return with_problem(result, problem)
-
-
-def _size(problem: Problem) -> Size:
-    compartments = spec_of(problem).state_layout.size
-    return "small" if compartments <= 30 else "middling" if compartments <= 200 else "large"
-
-
-def _program(
-    refinement: int,
-    differentiable: bool,
-    solver: "diffrax.AbstractSolver | None",
-    substeps: int | None,
-    adjoint: "diffrax.AbstractAdjoint | None",
-) -> Callable[..., Simulation]:
-    from .runs import Integration, run
-
-    how = Integration(solver, substeps, adjoint, differentiable, refinement=refinement)
-    return functools.partial(eqx.filter_jit(run), how)
-
-
-def _light_program(refinement: int) -> Callable[..., Simulation]:
-    from .runs import Integration, run
-
-    return functools.partial(run, Integration(differentiable=False, refinement=refinement))
+    if isinstance(result.converged, np.ndarray):
+        result = on_device(result)
+    execution = Execution(backend=backend.name, integrator=str(how), reason=reason)
+    return replaced(result, problem=problem, _execution=execution)

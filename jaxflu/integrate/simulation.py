@@ -1,10 +1,10 @@
 """The result of a simulation, and what it shares with that of a solve."""
 
 import abc
+import dataclasses
 import enum
 import operator
 import re
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -13,11 +13,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._compat import is_traced
-from ..errors import InputError, JaxfluWarning
+from ..errors import InputError, warn
 from ..model.axes import labelled_entries
 from ..model.base import replaced
 from ..model.problem import Problem, spec_of, value_of
+from ..runtime.compat import is_traced
+from ..runtime.execution import Execution
 from . import tables
 
 if TYPE_CHECKING:
@@ -56,6 +57,12 @@ class AbstractTrajectory(eqx.Module):
     converged: Bool[Array, ""]
     # The entry of the state that a flow or an event drove negative, or -1.
     _negative: Int[Array, ""]
+    _execution: Execution = eqx.field(static=True, kw_only=True, default=Execution())
+
+    @property
+    def execution(self) -> dict[str, str]:
+        """How this was computed: the `backend`, the `integrator`, and the `reason` for them."""
+        return dataclasses.asdict(self._execution)
 
     @property
     @abc.abstractmethod
@@ -185,7 +192,7 @@ def with_problem(result: Result, problem: Problem) -> Result:
 
 def warn_unless_converged(result: AbstractTrajectory, stacklevel: int = 3) -> None:
     if not is_traced(result.converged) and not bool(result.converged):
-        warnings.warn(result.status, JaxfluWarning, stacklevel=stacklevel)
+        warn(result.status, stacklevel=stacklevel)
 
 
 class Simulation(AbstractTrajectory):

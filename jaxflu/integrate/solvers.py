@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import ClassVar
 
 import diffrax
+import equinox as eqx
 from jaxtyping import PyTree
 
 from ..errors import InputError
-from .runge_kutta import CLASSICAL, TSITOURAS, Scheme, Solver
+from .runge_kutta import CLASSICAL, CLASSICAL_LOOPED, TSITOURAS, Scheme
 
 
 class AbstractStateless(diffrax.AbstractSolver):
@@ -22,16 +23,13 @@ class AbstractStateless(diffrax.AbstractSolver):
         return terms.vf(t0, y0, args)
 
 
-class _Unrolled(AbstractStateless):
+class _FromTableau(AbstractStateless):
+    """An explicit Runge-Kutta solver whose stages are those of a `Scheme`."""
+
     interpolation_cls: ClassVar[Callable[..., diffrax.AbstractLocalInterpolation]] = (
         diffrax.ThirdOrderHermitePolynomialInterpolation
     )
-
-    # As in `Scheme`.
-    rows: ClassVar[tuple[tuple[float, ...], ...]]
-    times: ClassVar[tuple[float, ...]]
-    weights: ClassVar[tuple[float, ...]] = ()
-    error_weights: ClassVar[tuple[float, ...]] = ()
+    _scheme: ClassVar[Scheme]
 
     def step(
         self,
@@ -45,41 +43,62 @@ class _Unrolled(AbstractStateless):
     ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, PyTree]:
         # Diffrax turns time about for a run backward, and tells that by the sign of the step.
         h = terms.contr(t0, t1)
-        scheme = Scheme(self.rows, self.times, self.weights, self.error_weights)
-        stepped = scheme.step(lambda t, y: terms.vf(t, y, args), t0, t1, y0, h)
+        stepped = self._scheme.step(lambda t, y: terms.vf(t, y, args), t0, t1, y0, h)
         return *stepped, None, diffrax.RESULTS.successful
 
 
-class RK4(_Unrolled):
+class RK4(_FromTableau):
     """The classical Runge-Kutta method of order 4, for fixed steps."""
 
+    _scheme: ClassVar = CLASSICAL
+    # Its Butcher tableau, without the first row.
     rows: ClassVar = CLASSICAL.rows
     times: ClassVar = CLASSICAL.times
     weights: ClassVar = CLASSICAL.weights
+    error_weights: ClassVar = CLASSICAL.error_weights
 
     def order(self, terms: PyTree) -> int:
         return 4
 
 
-class UnrolledTsit5(_Unrolled, diffrax.AbstractAdaptiveSolver):
-    rows: ClassVar = TSITOURAS.rows
-    times: ClassVar = TSITOURAS.times
-    error_weights: ClassVar = TSITOURAS.error_weights
+class LoopedRK4(_FromTableau):
+    """RK4 with a loop over its stages, which compiles the model once for a step."""
+
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+    _scheme: ClassVar = CLASSICAL_LOOPED
+
+    def order(self, terms: PyTree) -> int:
+        return 4
+
+
+class UnrolledTsit5(_FromTableau, diffrax.AbstractAdaptiveSolver):
+    """Tsit5 with its stages written out, which is several times faster for a few compartments."""
+
+    _scheme: ClassVar = TSITOURAS
 
     def order(self, terms: PyTree) -> int:
         return 5
 
 
-def written_out(solver: diffrax.AbstractSolver) -> Solver:
-    """The same fixed steps as a `Scheme`, unless the solver takes them in a way of its own."""
+def tableau_of(solver: diffrax.AbstractSolver) -> Scheme | None:
+    """The scheme that takes the solver's fixed steps, unless it takes them in a way of its own."""
     if type(solver) is RK4:
         return CLASSICAL
     plain = type(solver).step is diffrax.AbstractRungeKutta.step
     tableau = solver.tableau if plain and isinstance(solver, diffrax.AbstractERK) else None
     if not isinstance(tableau, diffrax.ButcherTableau):
-        return solver
+        return None
     rows = tuple(tuple(row.tolist()) for row in tableau.a_lower)
     return Scheme(rows, tuple(tableau.c.tolist()), tuple(tableau.b_sol.tolist()))
+
+
+def twice_differentiable(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+    """The solver with a loop over its stages that forward and reverse mode can both go through."""
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        return eqx.tree_at(lambda outer: outer.solver, solver, twice_differentiable(solver.solver))
+    if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
+        return eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
+    return solver
 
 
 def require_one_step_solver(solver: object) -> diffrax.AbstractSolver:

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._compat import computed_once
 from ..model import dynamics, functionals
 from ..model.arrays import Value
 from ..model.base import replaced
@@ -23,6 +22,7 @@ from ..model.formula import Formula
 from ..model.problem import Problem, spec_of
 from ..model.scope import Scope
 from ..model.spec import Layout, Spec
+from ..runtime.compat import computed_once
 from . import switches
 from .programs import Dependence
 

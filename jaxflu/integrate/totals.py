@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from ..model.formula import Formula
 from ..model.scope import Scope
+from .integrator import Integrator
 from .rest import at_rest
 from .system import Moment, Operands, Step, System, Values
 
@@ -15,12 +16,14 @@ Totals: TypeAlias = Mapping[str, Sequence[Array]]
 
 
 def final_totals(
-    system: System, formulas: tuple[Formula, ...], y: Values, step: Step
+    system: System, integrator: Integrator, formulas: tuple[Formula, ...], y: Values, step: Step
 ) -> tuple[Moment, dict[str, list[Array]]]:
     """The moment at the end of the last step, and the totals that the final state `y` gives."""
     moment, limits = system.moment(step.end, y, step), Operands(formulas, "eventual")
     totals = {"integral": system.integrals(y)}
-    return moment, totals | ({"eventual": limits(at_rest(system, y))} if limits(moment) else {})
+    if limits(moment):
+        totals["eventual"] = limits(at_rest(system, integrator, y))
+    return moment, totals
 
 
 def totalled(moment: Moment, totals: Totals) -> Scope:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._compat import is_traced
 from ..errors import InputError, located, unknown
+from ..runtime.compat import is_traced
 from . import entries, labelling
 from .arrays import Value, describe
 from .axes import GROUP, Dims, Grouping

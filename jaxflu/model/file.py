@@ -5,13 +5,12 @@ import os
 import re
 import tomllib
 import unicodedata
-import warnings
 from pathlib import Path
 from typing import Any
 
 from ..data.labels import fold
 from ..data.text import decode, read_bytes
-from ..errors import InputError, JaxfluWarning, located, shorten
+from ..errors import InputError, located, shorten, warn
 from . import build, entries
 from .axes import Axes
 from .built_in import BUILT_IN, built_in_names, locate
@@ -44,7 +43,9 @@ def load(source: str | os.PathLike[str]) -> Problem:
             )
         if not encoding.lower().startswith("utf") and encoding != "cp1252":
             message = f"{source} was read as {encoding}. If its text looks wrong, save it as UTF-8."
-            warnings.warn(message, JaxfluWarning, stacklevel=2)
+            warn(
+                message,
+            )
         return loads(text, path.parent)
 
 
@@ -121,7 +122,9 @@ def _numbers(name: str, value: object, folder: Path, axes: Axes) -> object:
     for note in table.notes:
         # The separator is plain to see, and nothing was assumed.
         if not note.startswith("Columns are separated"):
-            warnings.warn(f"{name}, from {path.name}: {note}", JaxfluWarning, stacklevel=2)
+            warn(
+                f"{name}, from {path.name}: {note}",
+            )
     return table if stated is None else {"values": table, "axes": stated}
 
 
@@ -155,7 +158,9 @@ def _labels(axis: str, groups: dict[str, object], folder: Path) -> object:
     is_header = column or fold(axis) in fold(name) or fold(name) in _HEADERS
     if len(grid.columns) == 1 and grid.has_header and not is_header:
         message = f'{path.name}: "{name}" was taken for a label. If it is a header, add column.'
-        warnings.warn(message, JaxfluWarning, stacklevel=2)
+        warn(
+            message,
+        )
         labels = (name, *labels)
     if not all(labels):
         raise InputError("a label is missing", "Fill in the cell, or name another column.")

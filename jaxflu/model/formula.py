@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._compat import is_traced
 from ..errors import InputError, shorten
+from ..runtime.compat import is_traced
 from .arrays import Value, aligned, describe, library
 from .evaluation import Names, evaluate
 from .parser import REDUCTIONS, TABLES, Node, parse, walk

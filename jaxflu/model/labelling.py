@@ -1,7 +1,6 @@
 """Put labelled numbers in the order of the axes, and find which axes they run over."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from ..data.labels import Labelled, fold
 from ..data.numbers import is_number, parse_number
-from ..errors import InputError, JaxfluWarning, shorten
+from ..errors import InputError, shorten, warn
 from .axes import Axes, Dims
 
 # The headers that R, pandas and spreadsheets make up.
@@ -139,4 +138,6 @@ def _fitting(name: str, own: Sequence[str], axes: Axes) -> list[str]:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, JaxfluWarning, stacklevel=2)
+    warn(
+        message,
+    )

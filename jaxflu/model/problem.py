@@ -11,8 +11,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 
-from .._compat import is_traced
 from ..errors import InputError, located, unknown
+from ..runtime.compat import is_traced
 from . import axes, build, dynamics, entries, labelling, validate, writing
 from .arrays import Shape, Value, describe, library
 from .base import ProblemData, parameter_values, replaced, restructured

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._compat import is_traced
 from ..errors import InputError, located, shorten, unknown
+from ..runtime.compat import is_traced
 from . import dynamics
 from .arrays import Shape, Value, describe, library
 from .build import numeric

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._compat import is_traced
 from ..errors import InputError, located
+from ..runtime.compat import is_traced
 from .arrays import Value, describe, library
 
 

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ...integrate.adaptive import AdaptiveSteps
 from ...integrate.march import Course, march
 from ...integrate.negatives import negative_entry
 from ...integrate.thresholds import jumping_entries
@@ -36,7 +35,8 @@ _HANDICAP = 1e-4
 
 def reference_run(report: Report) -> Course:
     """The independent run behind every solution: adaptive Tsit5 under the policy that was found."""
-    stepper = AdaptiveSteps(_REFERENCE_TOLERANCE, _MOST_ATTEMPTS, report.peaks)
+    integrator = report.model.resolution.integrator
+    stepper = integrator.adaptive_stepper(_REFERENCE_TOLERANCE, _MOST_ATTEMPTS, report.peaks)
     if not report.spec.lags:
         return march(report.system, stepper, report.steps)
     # Lagged values are interpolated between the edges, so they are checked on a finer mesh.

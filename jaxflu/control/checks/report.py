@@ -69,7 +69,9 @@ class Report:
 
     def ending(self, y: Values, step: Step, peaks: list[Array]) -> Ending:
         """From the final state and the last step."""
-        moment, totals = final_totals(self.system, self.formulas, y, step)
+        moment, totals = final_totals(
+            self.system, self.model.resolution.integrator, self.formulas, y, step
+        )
         scope, spec = totalled(moment, totals | {"peak": peaks}), self.spec
         objective = jnp.asarray(self.formulas[0](scope))
         sides = [functionals.sides(each, scope) for each in spec.constraints.values() if each.once]

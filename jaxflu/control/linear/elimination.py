@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-Square = Float[Array, "k k *lanes"]
+Square = Float[Array, "k k"]
 
 
 def eliminate(matrix: Square, first: int = 0) -> tuple[Square, Array]:
@@ -28,7 +28,7 @@ def eliminate(matrix: Square, first: int = 0) -> tuple[Square, Array]:
         a = jnp.where(columns == j, jnp.where(rows == j, -1 / pivot, scaled[:, None]), a)
         return a, positive & (pivot > 0)
 
-    start = (matrix, jnp.ones(matrix.shape[2:], bool))
+    start = (matrix, jnp.array(True))
     if len(matrix) - first == 1:
         return sweep(first, start)
     return jax.lax.fori_loop(first, len(matrix), sweep, start)

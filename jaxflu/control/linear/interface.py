@@ -4,11 +4,22 @@ With H the Hessian of the Lagrangian and C the Jacobian of the constraints, both
 the system is (H + C' stiffness C + diagonal) step = -(gradient + C' pull).
 """
 
+import enum
 from typing import NamedTuple, Protocol
 
 from jaxtyping import Array, Bool, PyTree
 
 from ..transcription.program import Evaluation, Flat, Unknown, Vector
+
+
+class LinearSolverKind(enum.Enum):
+    """The ways to solve the system, by the files beside this one."""
+
+    RICCATI_BY_INTERVAL = enum.auto()
+    RICCATI_BY_STEP = enum.auto()
+    DENSE = enum.auto()
+    # Only for the derivative of an optimum without constraints.
+    CONJUGATE_GRADIENTS = enum.auto()
 
 
 class Factors(NamedTuple):

@@ -14,8 +14,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ...integrate.march import Course
-from ...integrate.runge_kutta import Scheme
-from ...lanes import lanewise
 from ...model.arrays import Value
 from ..transcription.program import Evaluation, Flat, Unknown, Vector
 from ..transcription.shooting import Transcription
@@ -56,8 +54,10 @@ def product(a: Array, b: Array) -> Array:
 
 
 class Riccati:
-    def __init__(self, model: Transcription) -> None:
-        self.model, self.stages = model, Stages(model)
+    """A `LinearSolver` with a stage for each step if `by_step`, and else for each interval."""
+
+    def __init__(self, model: Transcription, *, by_step: bool = False) -> None:
+        self.model, self.stages = model, Stages(model, by_step=by_step)
         self._shape = Unknown(jnp.zeros((model.intervals, len(model.off))), model.first_decisions)
         self._moved = self.stages.influential()
         # What only collects, and counts in the cost linearly, has no part in a Newton system.
@@ -117,9 +117,7 @@ class Riccati:
         ws = jnp.concatenate([states[:-1], stages.repeated(z.controls)], axis=1)
         inputs = (ws, every, costates[1:], path_weights)
         batch = _BATCH_ENTRIES // (ws.shape[1] ** 2 * stages.steps_each) + 1
-        # Diffrax's loops over stages work only under JAX's own batching.
-        is_plain = isinstance(self.model.resolution.solver, Scheme)
-        for_each = lanewise(derivatives) if is_plain else jax.vmap(derivatives)
+        for_each = jax.vmap(derivatives)
         if batch >= len(ws):
             of_stages = for_each(inputs)
         else:
@@ -238,7 +236,7 @@ class Riccati:
 
 
 def _symmetric(matrix: Array) -> Array:
-    """From its upper triangle, so that native code need not compute the lower."""
+    """From its upper triangle, so that unrolled code need not compute the lower."""
     return jnp.where(np.tri(len(matrix), dtype=bool), matrix.T, matrix)
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._compat import computed_once
+from ...runtime.compat import computed_once
 from ..linear.elimination import eliminate
 from ..transcription.program import Controls
 from . import folding
@@ -22,16 +22,22 @@ class Memory(NamedTuple):
 
     step_changes: tuple[Controls, ...]
     target_changes: tuple[Controls, ...]
-    gram: Float[Array, "kept kept *lanes"]
-    overlaps: Float[Array, " kept *lanes"]
-    valid: Bool[Array, " kept *lanes"]
+    gram: Float[Array, "kept kept"]
+    overlaps: Float[Array, " kept"]
+    valid: Bool[Array, " kept"]
 
 
 def empty(us: Controls, depth: int) -> Memory:
-    """For mixing so many differences."""
-    kept, lanes = depth - 1, us.shape[2:]
-    changes, overlaps = (jnp.zeros_like(us),) * kept, jnp.zeros((kept, *lanes))
-    return Memory(changes, changes, jnp.zeros((kept, kept, *lanes)), overlaps, overlaps > 0)
+    """The memory before the first round, for mixing `depth` differences."""
+    kept = depth - 1
+    changes, overlaps = (jnp.zeros_like(us),) * kept, jnp.zeros(kept)
+    return Memory(
+        step_changes=changes,
+        target_changes=changes,
+        gram=jnp.zeros((kept, kept)),
+        overlaps=overlaps,
+        valid=overlaps > 0,
+    )
 
 
 def correction(
@@ -46,7 +52,7 @@ def correction(
     and nothing is added. The steps must be scaled so that their squares can be summed."""
     step_changes = (step_change, *memory.step_changes)
     target_changes = (target_change, *memory.target_changes)
-    valid, lane_axes = jnp.concatenate([keep[None], memory.valid & keep]), (1,) * keep.ndim
+    valid = jnp.concatenate([keep[None], memory.valid & keep])
 
     def products(step: Array, *changes: Array) -> Array:
         return jnp.stack([changes[0] ** 2, *(change * step for change in changes)])
@@ -56,7 +62,7 @@ def correction(
     row = jnp.concatenate([square, overlaps[1:] - memory.overlaps])
     gram = jnp.concatenate([row[None], jnp.concatenate([row[1:, None], memory.gram], axis=1)])
     depth = len(valid)
-    identity = np.eye(depth).reshape(depth, depth, *lane_axes)
+    identity = np.eye(depth)
     system = jnp.where(valid[None] & valid[:, None], gram * (1 + 1e-8 * identity), identity)
     negated_inverse, positive = eliminate(system)
     valid &= positive

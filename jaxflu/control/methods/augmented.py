@@ -37,16 +37,21 @@ class _State(NamedTuple):
 
 
 class AugmentedLagrangian(Method[_State]):
-    name: ClassVar[str] = "direct"
+    """Steps of the `optimizer`, which is by default Optax's L-BFGS."""
+
+    name: str = eqx.field(static=True)  # type: ignore[misc]
     max_iterations: ClassVar[int] = 10_000
 
-    optimizer: optax.GradientTransformation = eqx.field(static=True)
+    optimizer: optax.GradientTransformation | None = eqx.field(static=True, default=None)
+
+    def _optimizer(self) -> optax.GradientTransformationExtraArgs:
+        return optax.with_extra_args_support(self.optimizer or optax.lbfgs())
 
     def init(self, program: Program, guess: Unknown, settings: Settings) -> _State:
         zero, none, x = jnp.zeros(()), jnp.zeros(program.equality.shape), guess.vector()
         point, count = blank(program.evaluate, program.first_course, guess, none), jnp.array(0)
         found, infinite = Found(guess, point, none, zero, zero, count), zero + jnp.inf
-        inner, no = self.optimizer.init(x), jnp.array(False)
+        inner, no = self._optimizer().init(x), jnp.array(False)
         return _State(found, x, count, zero, inner, none, zero, infinite, x, infinite, no, no)
 
     def step(self, program: Program, state: _State, settings: Settings) -> _State:
@@ -76,7 +81,7 @@ class AugmentedLagrangian(Method[_State]):
 
     def _moved(self, program: Program, state: _State, excess: Flat, settings: Settings) -> _State:
         (z, point, multipliers, residual, cost_scale, iteration), x = state.found, state.x
-        inner, tolerance = optax.with_extra_args_support(self.optimizer), settings.tolerance
+        inner, tolerance = self._optimizer(), settings.tolerance
         lower, upper = program.lower.vector(z), program.upper.vector(z)
         first, constrained = iteration == 0, len(program.equality) > 0
 

@@ -82,7 +82,7 @@ class Penalty(NamedTuple):
         """Up to a constant."""
         _, e, both = self._slacks(excess)
         linear = jnp.where(self.imposed, jnp.where(self.floor < 0, both / 2, e), 0.0)
-        # Native code takes one logarithm for a whole sum of them.
+        # In this form a compiler can take one logarithm for the whole sum.
         return self.mu * (jnp.sum(linear) - jnp.sum(jnp.log(jnp.where(self.imposed, both, 1.0))))
 
     def linearised(self, excess: Flat, z: Flat, least_compliance: Flat) -> tuple[Flat, Flat]:

@@ -16,15 +16,18 @@ _GRACE = 3
 
 
 class Run(NamedTuple):
+    """A method's own state, with the record of its steps."""
+
     state: PyTree
     steps: Array
     # Iteration, cost and residual. Unused rows are infinite, and a long run keeps every nth row.
-    history: Float[Array, "samples 3"] | None
+    history: Float[Array, "samples 3"]
 
 
 def begin(method: Method, program: Program, guess: Unknown, settings: Settings) -> Run:
-    history = jnp.full((HISTORY, 3), jnp.inf, float) if guess.controls.ndim == 2 else None
-    return Run(method.init(program, guess, settings), jnp.array(0), history)
+    """The run before its first step."""
+    history = jnp.full((HISTORY, 3), jnp.inf, float)
+    return Run(state=method.init(program, guess, settings), steps=jnp.array(0), history=history)
 
 
 def proceed(
@@ -34,21 +37,20 @@ def proceed(
     settings: Settings,
     enough: Callable[[Run], Bool[Array, ""]] | None = None,
 ) -> Run:
-    """Step until the method terminates in every lane, or until the caller has had `enough`."""
+    """Step until the method terminates, or until the caller has had `enough`."""
     most = settings.max_iterations + _GRACE
 
     def going(run: Run) -> Array:
-        over = method.terminate(run.state).all() | (run.steps >= most)
+        over = method.terminate(run.state) | (run.steps >= most)
         return ~over if enough is None else ~(over | enough(run))
 
     def step(run: Run) -> Run:
         state, history = method.step(program, run.state, settings), run.history
-        if history is not None:
-            found = method.postprocess(program, state)
-            row = jnp.stack([run.steps.astype(history.dtype), found.point.cost, found.residual])
-            place = run.steps // (most // HISTORY + 1)
-            history = jax.lax.dynamic_update_index_in_dim(history, row, place, 0)
-        return Run(state, run.steps + 1, history)
+        found = method.postprocess(program, state)
+        row = jnp.stack([run.steps.astype(history.dtype), found.point.cost, found.residual])
+        place = run.steps // (most // HISTORY + 1)
+        history = jax.lax.dynamic_update_index_in_dim(history, row, place, 0)
+        return Run(state=state, steps=run.steps + 1, history=history)
 
     return jax.lax.while_loop(going, step, run)
 
@@ -60,6 +62,7 @@ def run(
     settings: Settings,
     enough: Callable[[Run], Bool[Array, ""]] | None = None,
 ) -> tuple[Found, Run]:
+    """Run the method from the guess: what it found, and the run at its end."""
     end = proceed(method, program, begin(method, program, guess, settings), settings, enough)
     return method.postprocess(program, end.state), end
 

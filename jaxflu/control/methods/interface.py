@@ -40,16 +40,23 @@ class Method(eqx.Module, Generic[State]):
     name: ClassVar[str]
     # For a solve that gives none of its own.
     max_iterations: ClassVar[int] = 500
+    # Whether a control with no guess starts a little way from `off`, which may be a saddle.
+    needs_nudge: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def init(self, program: Program, guess: Unknown, settings: Settings) -> State: ...
+    def init(self, program: Program, guess: Unknown, settings: Settings) -> State:
+        """The state before the first step: a pytree of arrays whose shapes no step changes.
+
+        `program` has been calibrated at the `guess`, which lies within its bounds.
+        """
 
     @abc.abstractmethod
     def step(self, program: Program, state: State, settings: Settings) -> State:
         """One iteration. The driver stops a method that takes too many."""
 
     @abc.abstractmethod
-    def terminate(self, state: State) -> Bool[Array, "*lanes"]: ...
+    def terminate(self, state: State) -> Bool[Array, ""]:
+        """Whether the method has converged or given up. The checks tell which."""
 
     @abc.abstractmethod
     def postprocess(self, program: Program, state: State) -> Found:

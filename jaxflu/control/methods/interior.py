@@ -8,12 +8,13 @@ and Toint (2015), "An interior-point l1-penalty method for nonlinear optimizatio
 
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..linear.choice import linear_solver
-from ..linear.interface import Factors, LinearSolver
+from ..linear.factoring import linear_solver
+from ..linear.interface import Factors, LinearSolver, LinearSolverKind
 from ..transcription.program import Flat, Program, Unknown, Vector
 from . import optimality
 from .barriers import BoundBarrier, Penalty, Sides
@@ -58,7 +59,10 @@ class _State(NamedTuple):
 
 
 class InteriorPoint(Method[_State]):
+    """Newton steps on a barrier problem, whose barrier falls to nothing."""
+
     name: ClassVar[str] = "direct"
+    linear_solver: LinearSolverKind = eqx.field(static=True)
 
     def start(self, program: Program, guess: Unknown, warm: Array) -> Unknown:
         def inside(x: Array, lower: Array, upper: Array) -> Array:
@@ -101,7 +105,9 @@ class InteriorPoint(Method[_State]):
             done=done | (first & ~jnp.isfinite(residual)),
         )
         state = jax.lax.cond(
-            state.done, lambda: state, lambda: _Newton(program, state, settings).step(excess)
+            state.done,
+            lambda: state,
+            lambda: _Newton(program, state, settings).step(self.linear_solver, excess),
         )
         return state._replace(iteration=state.iteration + 1)
 
@@ -126,7 +132,7 @@ class _Newton:
         self.least_share = jnp.min(program.shares, initial=1.0)
         self.count, self.eps = len(self.x), jnp.finfo(self.x.dtype).eps
 
-    def step(self, excess: Flat) -> _State:
+    def step(self, kind: LinearSolverKind, excess: Flat) -> _State:
         program, box, x, scales = self.program, self.box, self.x, self.program.scales
         z, point, priced, residual, cost_scale, _ = self.found
         give = jnp.where(program.equality, 0.0, self.state.give * scales)
@@ -141,7 +147,7 @@ class _Newton:
         unpriced = y + pull - priced
         gradient = jnp.where(box.free, point.gradient.vector() + box.gradient(x, mu), 0.0)
         diagonal = jnp.sum(state.bound_multipliers / box.distances(x), axis=0)
-        solver, scale = linear_solver(program), self._scale()
+        solver, scale = linear_solver(kind, program), self._scale()
         local = solver.expand(z, point, priced)
         # One decision weighs as much as a control does over all the intervals.
         shares = Unknown(jnp.full((1, 1), 1 / self.count), jnp.ones_like(z.decisions)).vector(z)

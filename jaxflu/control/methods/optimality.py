@@ -1,7 +1,4 @@
-"""How far an unknown is from the optimality condition, in measures that have no units.
-
-Controls have the axes (interval, entry), then any number of lanes.
-"""
+"""How far an unknown is from the optimality condition, in measures that have no units."""
 
 import jax.numpy as jnp
 from jaxtyping import Array

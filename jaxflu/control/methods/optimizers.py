@@ -1,20 +1,13 @@
 """Recognise an Optax optimiser that was made again, so that it does not compile again."""
 
-import functools
-from collections.abc import Hashable
-
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PyTree
 
-from ..._compat import computation_digest
 from ...model import entries
-
-
-@functools.lru_cache(maxsize=64)
-def _slot(digest: Hashable) -> list[optax.GradientTransformation]:
-    return []
+from ...runtime.compat import computation_digest
+from ...runtime.memo import memoized
 
 
 def first_like(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
@@ -22,18 +15,20 @@ def first_like(optimizer: optax.GradientTransformation) -> optax.GradientTransfo
     so only their programs can tell."""
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise entries.expected("an Optax optimiser", optimizer, "optimizer=optax.adam(0.01), say")
-    return _recognised(optimizer)
+    digest = optimizer_digest(optimizer)
+    return memoized((first_like, digest), lambda: optimizer)
 
 
-@functools.lru_cache(maxsize=64)
-def _recognised(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
+def optimizer_digest(optimizer: optax.GradientTransformation) -> str:
+    """A digest of what the optimiser computes."""
+
     def both(x: Array, state: PyTree) -> PyTree:
         extra = {"value": x[0], "grad": x, "value_fn": jnp.sum}
         update = optax.with_extra_args_support(optimizer).update
         return optimizer.init(x), update(x, state, x, **extra)
 
-    x = jax.ShapeDtypeStruct((3,), jnp.result_type(float))
-    slot = _slot(computation_digest(both, x, jax.eval_shape(optimizer.init, x)))
-    if not slot:
-        slot.append(optimizer)
-    return slot[0]
+    def digest() -> str:
+        x = jax.ShapeDtypeStruct((3,), jnp.result_type(float))
+        return computation_digest(both, x, jax.eval_shape(optimizer.init, x))
+
+    return memoized((optimizer_digest, optimizer), digest)

@@ -2,7 +2,7 @@
 
 Each round integrates the state forward and the costates backward, and moves the controls toward
 the minimum of the Hamiltonian: Lenhart and Workman (2007), Optimal Control Applied to Biological
-Models. Any trailing axes of the controls are independent lanes.
+Models.
 """
 
 from typing import ClassVar, NamedTuple
@@ -11,7 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._compat import computed_once
+from ...runtime.compat import computed_once
 from ..transcription.program import Controls, Evaluation, Program, Unknown
 from . import anderson, folding, optimality
 from .driver import blank
@@ -36,7 +36,7 @@ class _Round(NamedTuple):
     residual: Array
     relaxation: Array
     first_magnitude: Array
-    # A lane that gives up evaluates its best controls once more, and is then done.
+    # A sweep that gives up evaluates its best controls once more, and is then done.
     leaving: Array
     done: Array
     iterations: Array
@@ -77,25 +77,29 @@ class Pontryagin(Method[_Round]):
     def max_iterations(self) -> int:  # type: ignore[override]
         return 500 if self.relaxation is None else 5000
 
+    @property
+    def needs_nudge(self) -> bool:  # type: ignore[override]
+        return self.relaxation is None
+
     def init(self, program: Program, guess: Unknown, settings: Settings) -> _Round:
         us = guess.controls
 
-        def lanes(value: float) -> Array:
-            return jnp.full(us.shape[2:], value, type(value))
+        def scalar(value: float) -> Array:
+            return jnp.full((), value, type(value))
 
         return _Round(
             iteration=jnp.array(0),
             trial=us,
-            mixed=lanes(False),
+            mixed=scalar(False),
             best=us,
             step=jnp.zeros_like(us),
-            costs=jnp.stack([lanes(jnp.inf)] * _PATIENCE),
-            residual=lanes(jnp.inf),
-            relaxation=lanes(0.5 if self.relaxation is None else float(self.relaxation)),
-            first_magnitude=lanes(0.0),
-            leaving=lanes(False),
-            done=lanes(False),
-            iterations=lanes(0),
+            costs=jnp.stack([scalar(jnp.inf)] * _PATIENCE),
+            residual=scalar(jnp.inf),
+            relaxation=scalar(0.5 if self.relaxation is None else float(self.relaxation)),
+            first_magnitude=scalar(0.0),
+            leaving=scalar(False),
+            done=scalar(False),
+            iterations=scalar(0),
             memory=anderson.empty(us, self.depth) if self.relaxation is None else None,
             point=blank(program.sweep_once, guess)[0],
         )
@@ -113,7 +117,7 @@ class Pontryagin(Method[_Round]):
         residual = jnp.maximum(distance, gap / cost_scale)
 
         def stored(flag: Array) -> Array:
-            """XLA would work a lane's flag out again for every control."""
+            """The same flag, which XLA would else work out again for every control."""
             return computed_once(flag.astype(float), last.iteration) > 0
 
         finite = jnp.isfinite(point.cost) & jnp.isfinite(gap)
@@ -176,4 +180,4 @@ class Pontryagin(Method[_Round]):
 
 
 def _unknown(controls: Controls) -> Unknown:
-    return Unknown(controls, jnp.zeros((0, *controls.shape[2:])))
+    return Unknown(controls, jnp.zeros(0))

@@ -16,7 +16,7 @@ Vector: TypeAlias = Float[Array, " unknowns"]
 class Unknown(NamedTuple):
     """Controls on intervals, and decisions made once. Bounds may give one row for all intervals."""
 
-    # `Controls`; or in lanes, an array for each name.
+    # `Controls`; or, for a system that is not flat, perhaps an array for each name.
     controls: PyTree
     decisions: Float[Array, " d"]
 

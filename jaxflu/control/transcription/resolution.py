@@ -4,23 +4,27 @@ from typing import NamedTuple
 
 from jaxtyping import Array, PyTree
 
+from ...integrate.integrator import Integrator
 from ...integrate.jumps import Jumps, find_jumps
 from ...integrate.mesh import Demand, Mesh, nodes
-from ...integrate.runge_kutta import Solver
 from ...integrate.system import Moment, Operands, System
 from ...model.problem import spec_of
 from ..lowering.form import as_written
 
 
 class Resolution(NamedTuple):
-    solver: Solver
+    """The steps that a solve takes, and what takes them."""
+
+    integrator: Integrator
     # Regular steps to an interval, and spare ones for the jumps in it.
     substeps: int
     spare: int = 0
     # Whether the jumps' times will be differentiated.
     moving: bool = False
-    # Whether the steps are for our own compiler, rather than for XLA.
-    native: bool = False
+
+    def for_hessians(self) -> "Resolution":
+        """The same steps, in the form whose second derivatives compile fastest."""
+        return self._replace(integrator=self.integrator._replace(loops_over_stages=True))
 
 
 def watched_for_jumps(moment: Moment) -> list[PyTree]:
@@ -41,5 +45,6 @@ def jumps_by_interval(system: System, substeps: int) -> tuple[Array, Jumps]:
 def mesh_by_interval(
     system: System, substeps: int, spare: int, moving: bool
 ) -> tuple[Mesh, Demand]:
+    """The mesh of a solve, and how many spare steps it should have had."""
     regular, jumps = jumps_by_interval(system, substeps)
     return Mesh.by_interval(regular, system.problem.intervals, jumps, spare, moving)

@@ -17,7 +17,7 @@ from ...integrate.mesh import Demand, Mesh
 from ...integrate.runge_kutta import Scheme
 from ...integrate.stored_stages import Retracing, Storing
 from ...integrate.system import Moment, Named, Operands, Step, System, Values
-from ...integrate.totals import final_totals
+from ...integrate.totals import Totals, final_totals
 from ...model import dynamics
 from ...model.arrays import Value
 from ...model.problem import Problem, spec_of
@@ -47,7 +47,8 @@ class Transcription:
         flat: bool = True,
     ) -> None:
         self.form, self.problem, self.spec = form, problem, spec_of(problem)
-        self.resolution, self.stepper = resolution, FixedSteps(resolution.solver)
+        self.resolution = resolution
+        self.stepper = FixedSteps(resolution.integrator.fixed_solver())
         self.intervals, self.per_interval = (
             problem.intervals,
             resolution.substeps + resolution.spare,
@@ -94,7 +95,7 @@ class Transcription:
         return self._mesh or self._mesh_of(system)
 
     def _mesh_of(self, system: System) -> tuple[Mesh, Demand]:
-        _, substeps, spare, moving, _ = self.resolution
+        _, substeps, spare, moving = self.resolution
         return mesh_by_interval(system, substeps, spare, moving)
 
     def by_step(self, controls: Values) -> Values:
@@ -114,9 +115,9 @@ class Transcription:
         return march(system, self.stepper, steps, nudges=nudges)
 
     def _rollout_for_adjoint(self, z: Unknown) -> Course:
-        """In native code, its memory has the stages of every step."""
-        system, solver = self.system(z.decisions), self.resolution.solver
-        if not (self.resolution.native and isinstance(solver, Scheme)):
+        """As `rollout`. A plain tableau also leaves every step's stages in the memory."""
+        system, solver = self.system(z.decisions), self.stepper.solver
+        if not isinstance(solver, Scheme):
             return self.rollout(z)
         steps = self.mesh(system)[0].steps(self.by_step(z.controls))
         return march(system, Storing(solver), steps, every_memory=True)
@@ -153,8 +154,11 @@ class Transcription:
     def end_sides(self, system: System, y: Values, step: Step) -> tuple[Array, Array]:
         """The cost, and the sides of the limits that hold once, from the final state."""
         step = step._replace(control=system.off())
-        cost, sides = self.form.end(*final_totals(system, self.form.formulas, y, step))
+        cost, sides = self.form.end(*self._totals(system, y, step))
         return cost, self.rows.once.packed(sides)
+
+    def _totals(self, system: System, y: Values, step: Step) -> tuple[Moment, Totals]:
+        return final_totals(system, self.resolution.integrator, self.form.formulas, y, step)
 
     def end(self, system: System, y: Values, step: Step) -> tuple[Array, Array]:
         cost, sides = self.end_sides(system, y, step)
@@ -213,7 +217,7 @@ class Transcription:
         if self.form.path_limits:
             pulls, direct, by_decisions = self.path_pull(course, z, multipliers)
 
-        stepper = self.stepper if course.memory is None else Retracing(self.resolution.solver)  # type: ignore[arg-type]
+        stepper = self.stepper if course.memory is None else Retracing(self.stepper.solver)  # type: ignore[arg-type]
 
         def back(costate: Values, inputs: PyTree) -> tuple[Values, PyTree]:
             y, step, stages, pulls = inputs
@@ -358,7 +362,7 @@ class Transcription:
                 found[name] = self.along(along, system, course.sides, course.steps).max(axis=(0, 1))
             elif at_end:
                 step = course.last_step._replace(control=system.off())
-                found[name] = at_end(*final_totals(system, self.form.formulas, course.end, step))
+                found[name] = at_end(*self._totals(system, course.end, step))
         return found
 
     def _rows(self) -> Rows:

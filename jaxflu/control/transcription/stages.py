@@ -16,7 +16,6 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ...integrate.fixed import FixedSteps
 from ...integrate.march import Course, advance, march
 from ...integrate.programs import reads
-from ...integrate.runge_kutta import CLASSICAL, CLASSICAL_LOOPED
 from ...integrate.system import Named, Step, System, Values
 from ..lowering.form import previous
 from .program import Evaluation, Unknown
@@ -32,14 +31,15 @@ class Stage(NamedTuple):
 
 
 class Stages:
-    def __init__(self, model: Transcription) -> None:
+    """The stages of a transcription: one for each step if `by_step`, and else for each interval."""
+
+    def __init__(self, model: Transcription, *, by_step: bool) -> None:
         self.model, self.decisions = model, model.decision_layout.size
         self._system = model.system(model.first_decisions)
         self.size = self._system.layout.size
         layout = model.spec.control_layout
         self._remembered = {name: layout.slices[name] for name in model.form.remembered}
-        # Native code would write out every step of a stage. XLA runs longer stages twice as fast.
-        self.steps_each = 1 if model.resolution.native else model.per_interval
+        self.steps_each = 1 if by_step else model.per_interval
         self.per_interval = model.per_interval // self.steps_each
         self.count = model.intervals * self.per_interval
         # The stages at which an interval's control is chosen. The others hold it.
@@ -129,8 +129,9 @@ class Stages:
     def through(
         self, system: System, y: Values, control: Array, steps: Step, *, hessians: bool = False
     ) -> Course:
-        solver = self.model.resolution.solver
-        stepper = FixedSteps(CLASSICAL_LOOPED if hessians and solver is CLASSICAL else solver)
+        """One stage's steps from `y`. With `hessians`, they suit second derivatives."""
+        resolution = self.model.resolution.for_hessians() if hessians else self.model.resolution
+        stepper = FixedSteps(resolution.integrator.fixed_solver())
         steps = steps._replace(control=jnp.broadcast_to(control, steps.control.shape))
         if self.steps_each > 1:
             return march(system, stepper, steps, y)

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ..._compat import is_traced
 from ...errors import InputError, located, shorten
+from ...runtime.compat import is_traced
 from ..arrays import Value, describe
 from ..scope import Scope
 from ..spec import Spec

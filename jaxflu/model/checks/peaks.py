@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..._compat import is_transforming
 from ...errors import InputError
+from ...runtime.compat import is_transforming
 from .. import dynamics
 from ..arrays import Value
 from ..base import ProblemData

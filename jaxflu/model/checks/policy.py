@@ -1,11 +1,9 @@
 """Decisions, events, delays and history."""
 
-import warnings
-
 import numpy as np
 
-from ..._compat import is_traced
-from ...errors import InputError, JaxfluWarning, shorten
+from ...errors import InputError, shorten, warn
+from ...runtime.compat import is_traced
 from .. import dynamics
 from ..arrays import Value, aligned, describe
 from ..base import ProblemData, replaced
@@ -46,11 +44,9 @@ def check_events(problem: ProblemData, scope: Scope) -> None:
         if not is_traced(times, horizon):
             listed, end = np.ravel(np.asarray(times)), float(horizon)
             for time in listed[(listed < 0) | (listed > end)][:1]:
-                warnings.warn(
+                warn(
                     f"The event {name} at t = {time:g} is outside the horizon, 0 to {end:g}, "
                     "so it does not happen.",
-                    JaxfluWarning,
-                    stacklevel=2,
                 )
 
 

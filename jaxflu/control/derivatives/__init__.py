@@ -1,0 +1,1 @@
+"""Derivatives of an optimum with respect to its problem."""

@@ -1,1 +1,0 @@
-"""The compiled programs of a solve, for one scenario and for many."""

@@ -1,0 +1,61 @@
+"""Many schedules of levels simulated side by side, with the rest of a solve's unknown held."""
+
+from collections import OrderedDict
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ...model.problem import Problem
+from ..options import HostOrDevice
+from ..transcription.program import Calibration, Flat, Unknown, violation
+from ..transcription.resolution import Resolution
+from ..transcription.setup import transcribe
+
+
+class Scores(NamedTuple):
+    cost: Float[HostOrDevice, "..."]
+    # What the changes in the constraints are worth, at the anchor's multipliers.
+    priced: Float[HostOrDevice, "..."]
+    # The largest, as a share of its limit.
+    violation: Float[HostOrDevice, "..."]
+
+
+def scores(
+    resolution: Resolution,
+    problem: Problem,
+    used: Array,
+    anchor: tuple[Unknown, Flat, Calibration],
+    columns: Int[Array, " entries"],
+    table: Float[Array, "entries levels"],
+    schedules: Int[Array, "groups entries intervals block"],
+) -> Scores:
+    """The scores of every schedule.
+
+    The `anchor` is from the solve whose other controls, decisions and multipliers are held.
+    `columns` are the entries of the control that have levels, and `table` has those levels."""
+    (held, decisions), multipliers, calibration = anchor
+    model = transcribe(resolution, problem, used, flat=False).with_calibration(calibration)
+    layout = model.spec.control_layout
+
+    def one(controls: dict[str, Array]) -> Scores:
+        z = Unknown(controls, decisions)
+        course = model.rollout(z)
+        z = model.with_added_decisions(course, z)
+        excess = jnp.where(model.imposed, model.excess(course, z), 0.0)
+        worst = jnp.max(violation(model, excess) / model.scales, initial=0.0)
+        return Scores(model.cost(course, z), jnp.sum(multipliers * excess), worst)
+
+    def group(indices: Int[Array, "entries intervals block"]) -> Scores:
+        _, intervals, block = indices.shape
+        values = jax.vmap(lambda levels, index: levels[index])(table, indices)
+        rows = jnp.broadcast_to(held.T[..., None], (layout.size, intervals, block))
+        rows = rows.at[columns].set(values).swapaxes(0, 1)
+        named = OrderedDict(
+            (name, rows[:, part].reshape(intervals, *layout.shape(name), block))
+            for name, part in layout.slices.items()
+        )
+        return jax.vmap(one, in_axes=-1)(named)
+
+    return jax.lax.map(group, schedules)

@@ -1,0 +1,266 @@
+"""The one way to an optimum, for one row or many: search, finish, retry, and keep the best.
+
+The *search* improves a few varied starts on a coarse grid, and hands on the *candidates* that end
+apart. To *finish* one is to solve from it at full accuracy, with every check. A solve that fails is
+*retried* under a revised plan for as long as that could help. Rows that have come to the same plan
+are always run together.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from ..model.base import replaced
+from ..model.problem import spec_of
+from ..runtime.backend import Computation
+from ..runtime.compat import on_device
+from ..runtime.rows import take
+from ..runtime.threads import in_background
+from .memory import require_room
+from .methods.driver import blank
+from .options import no_guess
+from .plan import Plan
+from .planner import revised
+from .programs import solve_once
+from .retries import as_guess, next_plan, worth_resuming
+from .runner import Attempt, Job, Row, Runner
+from .search.candidates import Candidates, guess_from, reached
+from .search.optima import Standing, compared
+from .solution import Code, Solved
+from .transcription.program import Unknown
+
+Item = TypeVar("Item")
+
+
+class Best(NamedTuple):
+    """A row's best attempt, and the objectives of all its optima if there were other attempts."""
+
+    attempt: Attempt
+    optima: ArrayLike | None = None
+
+    def solved(self) -> Solved:
+        """The attempt's own results, with those optima."""
+        solved = self.attempt.solved.whole()
+        if self.optima is None:
+            return solved
+        return solved._replace(solution=replaced(solved.solution, _optima=on_device(self.optima)))
+
+
+def find_optima(runner: Runner, plan: Plan) -> list[Best]:
+    """The best optimum that can be found for each row."""
+    rows = range(runner.count)
+    guess = runner.inputs.guess
+    if not plan.searches:
+        return list(map(Best, finish(runner, [Job(row, plan, guess) for row in rows])))
+
+    found, early = _first_search(runner, plan)
+    # The guess is finished first if the user gave it or if that is already done. So it is where
+    # the search saw nothing, since a solve finds the steps that the model needs.
+    is_given = any(np.isfinite(part).any() for part in guess)
+    is_done = any(attempt.converged for attempt in early)
+    from_guess = [is_given or is_done or bool(each.read(each.results.blind)) for each in found]
+    jobs = [
+        Job(row, plan, guess if from_guess[row] else _candidate(runner, found[row], 0))
+        for row in rows
+    ]
+    firsts = finish(runner, jobs, early if from_guess[0] else [])
+    attempts = [[first] for first in firsts]
+    for attempt in finish(runner, _other_candidates(runner, plan, found, firsts, from_guess)):
+        attempts[attempt.job.row].append(attempt)
+
+    if runner.inputs.max_iterations < 0:
+        # The default start may find its way where the search's candidates do not.
+        lost = [
+            Job(row, plan, no_guess(runner.problem))
+            for row in rows
+            if not (from_guess[row] or any(attempt.converged for attempt in attempts[row]))
+        ]
+        for attempt in finish(runner, lost):
+            attempts[attempt.job.row].append(attempt)
+    return [_best(own, spec_of(runner.problem).maximize) for own in attempts]
+
+
+def finish(runner: Runner, jobs: Sequence[Job], made: Sequence[Attempt] = ()) -> list[Attempt]:
+    """The last attempt at each job, after any retries. `made` may hold all their first ones."""
+    attempts = list(made) or _attempted(runner, jobs)
+    failed = [index for index, attempt in enumerate(attempts) if not attempt.converged]
+    retries = {index: job for index in failed if (job := _retry(runner, attempts[index]))}
+    if retries:
+        for index, attempt in zip(retries, finish(runner, [*retries.values()]), strict=True):
+            attempts[index] = attempt
+    return attempts
+
+
+def _attempted(runner: Runner, jobs: Sequence[Job]) -> list[Attempt]:
+    """One attempt at each job."""
+    attempts: dict[int, Attempt] = {}
+    for plan, indices in _by_plan(range(len(jobs)), lambda index: jobs[index].plan):
+        solve = runner.solve(plan, [jobs[index] for index in indices])
+        attempts |= zip(indices, solve(), strict=True)
+    return [attempts[index] for index in range(len(jobs))]
+
+
+def _by_plan(
+    items: Iterable[Item], plan_of: Callable[[Item], Plan]
+) -> list[tuple[Plan, list[Item]]]:
+    groups = defaultdict(list)
+    for item in items:
+        # The plans of one pipeline differ only by their findings, which are quicker to compare.
+        groups[plan_of(item).findings].append(item)
+    return [(plan_of(group[0]), group) for group in groups.values()]
+
+
+def _retry(runner: Runner, attempt: Attempt) -> Job | None:
+    """What to try after the attempt failed, if anything."""
+    job = attempt.job
+    solved = attempt.solved.whole()
+    problem = runner.problem_of(job.row)
+    if problem is None or (plan := next_plan(job.plan, problem, solved)) is None:
+        return None
+    # Another method would go beyond the iterations that the user allowed.
+    if plan.findings.has_stalled > job.plan.findings.has_stalled and (
+        runner.inputs.max_iterations >= 0
+    ):
+        return None
+    require_room(plan, problem)
+    guess = as_guess(problem, solved.unknown) if worth_resuming(solved) else job.guess
+    return Job(job.row, plan, guess)
+
+
+def _first_search(runner: Runner, plan: Plan) -> tuple[list[Row], list[Attempt]]:
+    """Each row's candidates, and its solve from the guess if that runs beside the search."""
+    rows = range(runner.count)
+    searching = runner.search(plan, plan.searches[0], rows)
+    early = None
+    if plan.overlaps_search or not searching.is_compiled:
+        # This traces the solve while the search compiles.
+        solve = runner.solve(plan, [Job(row, plan, runner.inputs.guess) for row in rows])
+        early = in_background(solve) if plan.overlaps_search else None
+    found = dict(zip(rows, searching(), strict=True))
+    seeing = {row: each for row, each in found.items() if not each.read(each.results.blind)}
+    found |= _refined(runner, plan, seeing)
+    return list(found.values()), early.result() if early else []
+
+
+def _refined(runner: Runner, plan: Plan, found: dict[int, Row]) -> dict[int, Row]:
+    """The rows' candidates, searched for again with finer steps while a start breaks down.
+
+    A strong control can make the model too fast for steps that suit a weak one.
+    """
+    for search in plan.searches[1:]:
+        broken = [row for row, each in found.items() if each.read(each.results.broken)]
+        if broken := list(filter(runner.problem_of, broken)):
+            found = found | dict(zip(broken, runner.search(plan, search, broken)(), strict=True))
+    return found
+
+
+def _other_candidates(
+    runner: Runner, plan: Plan, found: list[Row], firsts: list[Attempt], from_guess: list[bool]
+) -> list[Job]:
+    """The jobs for the candidates that each row's first solve has not covered."""
+    plans = {}
+    stale = []
+    for row, first in enumerate(firsts):
+        if from_guess[row] and (first.code == Code.NOT_FINITE or not runner.problem_of(row)):
+            continue
+        plans[row] = plan
+        if first.converged and first.job.plan is not plan:
+            # The next will need as many steps, but the first method may do for them.
+            plans[row] = revised(first.job.plan, runner.problem, has_stalled=False)
+        before, after = (each.numerics.resolution.substeps for each in (plan, plans[row]))
+        if after > 2 * before or found[row].read(found[row].results.blind):
+            stale.append(row)
+
+    again: dict[int, Row] = {}
+    for own, rows in _by_plan(stale, plans.__getitem__):
+        fresh = dict(zip(rows, runner.search(own, own.searches[0], rows)(), strict=True))
+        again |= _refined(runner, own, fresh)
+
+    jobs = []
+    for row, own in plans.items():
+        candidates = again.get(row, found[row])
+        ranks = range(candidates.read(candidates.results.distinct))
+        covered: PyTree = [False] * len(ranks)
+        if not from_guess[row] and row not in again:
+            ranks = ranks[1:]
+        elif firsts[row].converged:
+            covered = reached(candidates.whole(), firsts[row].solved.whole())
+        jobs += [Job(row, own, _candidate(runner, candidates, i)) for i in ranks if not covered[i]]
+    return jobs
+
+
+def _candidate(runner: Runner, found: Row, rank: int) -> Unknown:
+    return guess_from(Unknown(*map(found.read, found.results.unknown)), rank, runner.problem)
+
+
+def _best(attempts: list[Attempt], maximize: bool) -> Best:
+    if len(attempts) == 1:
+        return Best(attempts[0])
+
+    def standing_of(attempt: Attempt) -> Standing:
+        return Standing(*map(attempt.solved.read, Standing.of(attempt.solved.results)))
+
+    best = attempts[0]
+    standing = standing_of(best)
+    for attempt in attempts[1:]:
+        wins, standing = compared(standing, standing_of(attempt), maximize)
+        best = attempt if wins else best
+    return Best(best, standing.optima)
+
+
+def find_optimum_in_trace(runner: Runner, plan: Plan) -> Solved:
+    """The same steps for one row within `jit` or `vmap`. There are no retries, since the host
+    cannot see a failure, and each retry would be a program of its own."""
+    problem = runner.problem
+    guess = jax.tree.map(jnp.asarray, runner.inputs.guess)
+
+    def solve(guess: Unknown) -> Solved:
+        arguments = (problem, runner.inputs._replace(guess=guess))
+        computation = Computation(solve_once, (plan.numerics,))
+        return plan.backend.compile(computation, arguments, plan.effort)()
+
+    if not plan.searches:
+        return solve(guess)
+    only = plan._replace(searches=plan.searches[:1])
+    found: Candidates = runner.search(only, only.searches[0], [0])()[0].results
+    # The user's guess, if there is one, has the rank -1. Starts that broke down come last.
+    first = jnp.where(jnp.isfinite(guess.vector()).any(), -1, 0)
+    count = found.distinct + jnp.where(found.blind, 0, found.broken)
+
+    def finish_one(rank: Array, best: Solved) -> Solved:
+        candidate = guess_from(found.unknown, jnp.maximum(rank, 0), problem)
+        solved = solve(_where(rank < 0, guess, candidate))
+        best = _where(rank == first, solved, best)
+        wins, standing = compared(Standing.of(best), Standing.of(solved), spec_of(problem).maximize)
+        best = _where(wins, solved, best)
+        return best._replace(solution=replaced(best.solution, _optima=standing.optima))
+
+    return jax.lax.fori_loop(first, count, finish_one, blank(solve, guess))
+
+
+def _where(condition: Array, chosen: Item, other: Item) -> Item:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def stacked(bests: Sequence[Best]) -> Solved:
+    """The rows' results as one `Solved` of NumPy arrays, with a row for each."""
+    # Most rows lie in the same few arrays, from which they are copied together.
+    sources = defaultdict(list)
+    for row, best in enumerate(bests):
+        sources[id(best.attempt.solved.results)].append(row)
+    parts = []
+    for rows in sources.values():
+        places = [bests[row].attempt.solved.place for row in rows]
+        index = np.array(places)[:, 0] if places[0] else None
+        parts.append(take(bests[rows[0]].attempt.solved.results, index))
+    order = np.argsort([row for rows in sources.values() for row in rows])
+    solved = jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
+    for row, best in enumerate(bests):
+        if best.optima is not None:
+            solved.solution._optima[row] = best.optima
+    return solved

@@ -1,0 +1,325 @@
+"""The choice of a `Plan`. Every threshold that decides how a solve runs stands in this file.
+
+The thresholds come from measurements of the time to compile and the time to run. A problem's
+*width* counts its compartments, controls and decisions at one moment, and its *values* are the
+width times the steps, which is what one pass through the horizon holds.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from ..errors import InputError
+from ..integrate.integrator import Integrator
+from ..integrate.mesh import fewest_substeps
+from ..model.problem import Problem, spec_of
+from ..runtime.backend import Backend, Feature, Workload
+from ..runtime.choice import choose_backend, circumstances
+from ..runtime.effort import effort_for, is_single_use
+from ..runtime.execution import Execution
+from ..runtime.memo import memoized
+from .linear.interface import LinearSolverKind
+from .methods.gradient import Gradient
+from .methods.interface import Method
+from .methods.interior import InteriorPoint
+from .methods.pontryagin import Pontryagin
+from .plan import Findings, Numerics, Plan, Request, Search
+from .structure import why_not_smooth
+from .transcription.resolution import Resolution
+
+MAX_STEPS = 1_000_000
+# Automatic refinement stops at this many steps times compartments.
+_MOST_REFINED_STATES = 4_000_000
+
+# The method. A Newton step costs the cube of the width, and its program grows with the square.
+_WIDEST_FOR_NEWTON = 14
+# Without stages it costs the cube of all the unknowns.
+_MOST_DENSE_UNKNOWNS = 100
+# For one policy in many scenarios it also takes a pass through every scenario for every unknown.
+_MOST_SHARED_UNKNOWNS = 1500
+_MOST_SHARED_PASSES = 12_000
+# The Pontryagin sweep forms the Hessian in the controls on every interval.
+_MOST_SWEPT_CONTROLS = 100
+# Beyond these, the one Newton system of a derivative would take hours.
+_WIDEST_DIFFERENTIATED = 250
+_MOST_DIFFERENTIATED_UNKNOWNS = 3000
+
+# The size. Beyond this width, or this many values, one solve takes seconds.
+_LARGE_WIDTH = 200
+_MANY_VALUES = 300_000
+# Up to this many values times the width, it takes milliseconds.
+_FEW_VALUES = 50_000
+# Up to this width, an attempt with too few steps wastes only seconds of compiling.
+_WIDEST_SOON_COMPILED = 11
+# Compartments with this many entries each are stepped faster apart than joined.
+_LONG_COMPARTMENT = 8
+
+# The search has about so many intervals, with steps so many times as long as the solve's.
+_SEARCH_INTERVALS = 25
+_COARSENING = 3
+# If a start breaks down, the steps become so many times finer, up to so many values.
+_FINER = (2, 8, 32)
+_MOST_SEARCHED_VALUES = 1_500_000
+_STARTS = 6
+# A round of the Pontryagin sweep is cheap. Short moves keep each start in its own valley.
+_RACING_STARTS = 8
+_RACING_METHOD = Pontryagin(radius=0.15, depth=3)
+# A start may take this share of the iterations that its method allows a solve.
+_PATIENCE = 1 / 8
+
+# A batch. Past this many states in a pass, a block of rows spills from the processor's cache.
+_BLOCK = 32
+_MOST_STATES_IN_BLOCK = 60_000
+
+
+def plan_for(request: Request, problem: Problem, findings: Findings | None = None) -> Plan:
+    """The plan for a problem of this structure. It does not read the problem's numbers."""
+    findings = findings or Findings()
+    key = (Plan, request, findings, spec_of(problem), is_single_use(), circumstances())
+    return memoized(key, lambda: _Planner(request, findings, problem).plan())
+
+
+def most_substeps(problem: Problem) -> int:
+    """The most steps to an interval that a solve takes unasked."""
+    states = spec_of(problem).state_layout.size
+    return min(MAX_STEPS // 4, _MOST_REFINED_STATES // states) // problem.intervals
+
+
+def revised(plan: Plan, problem: Problem, **findings: Any) -> Plan:
+    """The plan for the same request, in the light of more findings."""
+    return plan_for(plan.request, problem, plan.findings._replace(**findings))
+
+
+class _Choice(NamedTuple):
+    """The name of a method, or a user's own, and a sentence that says why it was chosen."""
+
+    method: str | Method
+    reason: str
+
+
+class _Planner:
+    """The sizes of one problem, and the decisions that follow from them."""
+
+    def __init__(self, request: Request, findings: Findings, problem: Problem) -> None:
+        self.request = request
+        self.findings = findings
+        self.problem = problem
+        self.spec = spec = spec_of(problem)
+        self.substeps = findings.substeps or request.substeps or fewest_substeps(problem)
+        self.steps = spec.intervals * (self.substeps + findings.spare)
+        self.values = spec.width * self.steps
+        self.unknowns = spec.intervals * spec.control_layout.size + spec.decision_layout.size
+        # Whether a Newton system can be solved one interval at a time.
+        self.has_stages = bool(spec.controls) and not spec.lags
+
+    def plan(self) -> Plan:
+        request = self.request
+        spec = self.spec
+        name, method_reason = self._choose_method()
+        is_large = spec.width > _LARGE_WIDTH
+        is_slow = is_large or self.values > _MANY_VALUES
+        races = bool(name == "pontryagin" and request.risk is None)
+        starts = request.starts or (1 if is_large else _RACING_STARTS if races else _STARTS)
+        workload = Workload(
+            width=spec.width,
+            intervals=spec.intervals,
+            features=self._features(name),
+            team=starts if races else 1,
+            is_slow=is_slow,
+        )
+        backend, backend_reason = choose_backend(request.backend, workload)
+
+        in_pieces = is_slow and backend.runs_diffrax
+        in_cells = bool(spec.decisions and spec.controls and self.findings.jumps)
+        block = 0 if in_pieces or in_cells or spec.has_levels else self._block(races)
+        numerics = self._numerics(name, backend, is_vmapped=request.is_batch and block > 1)
+        is_quick = (
+            spec.width * self.values <= _FEW_VALUES
+            and name in ("pontryagin", "direct")
+            and not (request.risk or spec.has_levels or request.optimizer or request.is_batch)
+        )
+        # Waking a second core takes about as long as such a solve.
+        is_instant = is_quick and races and backend.unrolls_arrays
+        may_choose_steps = not (request.substeps or request.is_traced)
+        tries_steps = may_choose_steps and is_large and self._is_plain()
+        return Plan(
+            request=request,
+            findings=self.findings,
+            backend=backend,
+            effort=effort_for(spec.width, is_instant=is_quick and starts <= 2 * _RACING_STARTS),
+            numerics=numerics,
+            searches=self._searches(name, backend, starts, races),
+            overlaps_search=not (request.is_batch or in_pieces or in_cells or is_instant),
+            probes_stiffness=may_choose_steps
+            and _WIDEST_SOON_COMPILED < spec.width <= _LARGE_WIDTH,
+            tries_steps=tries_steps,
+            in_pieces=in_pieces,
+            in_cells=in_cells,
+            block=block,
+            rows_a_task=1 if is_large else 1024 if races else 256 if backend.unrolls_arrays else 64,
+            execution=Execution(
+                backend=backend.name,
+                integrator=str(numerics.resolution.integrator),
+                reason=f"{method_reason} {self._search_reason(starts)} {backend_reason}",
+            ),
+        )
+
+    def _choose_method(self) -> _Choice:
+        request = self.request
+        has_tail = request.risk is not None and self._tail() < request.scenario_count
+        if request.method == "pontryagin" and has_tail:
+            cause = f"the Pontryagin sweep takes no risk {request.risk}"
+            raise InputError(cause, 'Use method="auto".')
+        if request.method != "auto":
+            return _Choice(request.method, "The method was asked for.")
+        if self.findings.has_stalled:
+            hindrance = "the Pontryagin sweep stalled"
+        elif has_tail:
+            hindrance = f"the risk is {request.risk}"
+        elif self.spec.control_layout.size > _MOST_SWEPT_CONTROLS:
+            hindrance = f"the problem has over {_MOST_SWEPT_CONTROLS} controls"
+        elif not (hindrance := why_not_smooth(self.problem)):
+            return _Choice("pontryagin", "The Pontryagin sweep solves it, since it is smooth.")
+        if self._suits_newton():
+            return _Choice("direct", f"The interior-point method solves it, since {hindrance}.")
+        size = "and Newton steps of its size would take longer"
+        return _Choice("gradient", f"The gradient method solves it, since {hindrance}, {size}.")
+
+    def _tail(self) -> float:
+        assert self.request.risk is not None
+        return self.request.risk.tail(self.request.scenario_count)
+
+    def _suits_newton(self) -> bool:
+        """Whether the interior-point method would be done sooner than the gradient method."""
+        if self.request.risk is not None:
+            count = self.request.scenario_count
+            added = count * (self.spec.optimises_peak + (1 < self._tail() < count))
+            unknowns = self.unknowns + added
+            return unknowns <= _MOST_SHARED_UNKNOWNS and unknowns * count <= _MOST_SHARED_PASSES
+        if self.has_stages:
+            return self.spec.width <= _WIDEST_FOR_NEWTON
+        return self.unknowns <= _MOST_DENSE_UNKNOWNS
+
+    def _features(self, name: str | Method) -> tuple[Feature, ...]:
+        request = self.request
+        present = {
+            Feature.TRACED: request.is_traced,
+            Feature.DECISIONS: self.spec.decisions,
+            Feature.DELAYS: self.spec.lags,
+            Feature.LEVELS: self.spec.has_levels,
+            Feature.SHARED_POLICY: request.risk,
+            Feature.OTHER_METHOD: name not in ("pontryagin", "direct") or request.optimizer,
+            Feature.DIFFRAX: not Integrator(request.solver).has_tableau,
+        }
+        return tuple(feature for feature, applies in present.items() if applies)
+
+    def _is_plain(self) -> bool:
+        """Whether trial runs under fixed policies show how many steps a solve needs."""
+        spec = self.spec
+        unusual = (self.findings.spare, self.request.risk, spec.lags, spec.decisions)
+        return not (any(unusual) or spec.optimises_peak)
+
+    def _block(self, races: bool) -> int:
+        # The other methods branch, and rows that are stepped together take every branch.
+        fits = self.steps * self.spec.state_layout.size <= _MOST_STATES_IN_BLOCK
+        return _BLOCK if races and fits else 1
+
+    def _linear_solver(self, backend: Backend) -> LinearSolverKind:
+        if not self.has_stages or self.request.risk is not None:
+            return LinearSolverKind.DENSE
+        # Unrolled code would write out every step of a stage. XLA runs longer stages twice as fast.
+        if backend.unrolls_arrays:
+            return LinearSolverKind.RICCATI_BY_STEP
+        return LinearSolverKind.RICCATI_BY_INTERVAL
+
+    def _derivative_solver(self, name: str | Method, backend: Backend) -> LinearSolverKind | None:
+        if name == "pontryagin" and backend.unrolls_arrays:
+            # The stages' Hessians would take longer to compile than the solve.
+            return LinearSolverKind.CONJUGATE_GRADIENTS
+        if self.has_stages:
+            is_affordable = self.spec.width <= _WIDEST_DIFFERENTIATED
+        else:
+            is_affordable = self.unknowns <= _MOST_DIFFERENTIATED_UNKNOWNS
+        return self._linear_solver(backend) if is_affordable else None
+
+    def _method(self, name: str | Method, backend: Backend) -> Method:
+        request = self.request
+        if isinstance(name, Method):
+            return name
+        if name == "optax" or request.optimizer is not None:
+            # Optax takes time to import.
+            from .methods.augmented import AugmentedLagrangian
+
+            return AugmentedLagrangian(name=name, optimizer=request.optimizer)
+        if name == "pontryagin":
+            return Pontryagin(relaxation=request.relaxation)
+        return Gradient() if name == "gradient" else InteriorPoint(self._linear_solver(backend))
+
+    def _numerics(self, name: str | Method, backend: Backend, *, is_vmapped: bool) -> Numerics:
+        request = self.request
+        spec = self.spec
+        method = self._method(name, backend)
+        states = spec.state_layout
+        # Without stages, whole passes are differentiated twice.
+        is_dense = method == InteriorPoint(LinearSolverKind.DENSE)
+        is_middling = name == "gradient" and spec.width <= _LARGE_WIDTH and request.risk is None
+        apart = (
+            (is_vmapped and not backend.unrolls_arrays)
+            or (name == "gradient" and states.size >= _LONG_COMPARTMENT * len(states.names))
+            or (name in ("gradient", "pontryagin") and request.risk is not None)
+        )
+        may_jump = spec.events or spec.lags or spec.may_read_time
+        resolution = Resolution(
+            integrator=Integrator(
+                solver=request.solver,
+                uses_diffrax=backend.runs_diffrax,
+                loops_over_stages=bool(is_dense or is_middling),
+            ),
+            substeps=self.substeps,
+            spare=self.findings.spare,
+            # Without jumps nothing moves, and a gradient can share the plain solve's program.
+            moving=bool(spec.decisions or (request.is_differentiated and may_jump)),
+        )
+        return Numerics(
+            method=method,
+            resolution=resolution,
+            flat=not apart,
+            risk=request.risk,
+            derivative_solver=self._derivative_solver(name, backend),
+        )
+
+    def _searches(
+        self, name: str | Method, backend: Backend, starts: int, races: bool
+    ) -> tuple[Search, ...]:
+        if starts == 1:
+            return ()
+        numerics = self._numerics(name, backend, is_vmapped=races)
+        fine = self.spec.intervals
+        intervals = fine if fine < 1.5 * _SEARCH_INTERVALS else _SEARCH_INTERVALS
+        # A jump that no step ends at only blurs the search, but an event would be lost.
+        spare = self.findings.spare * math.ceil(fine / intervals)
+        spare = spare if self.spec.events else min(spare, self.findings.spare + 2)
+        coarsening = 1 if self.findings.is_stiff else _COARSENING
+
+        def search(finer: int) -> Search:
+            resolution = numerics.resolution._replace(
+                substeps=math.ceil(fine * self.substeps * finer / (coarsening * intervals)),
+                spare=min(spare, self.findings.jumps),
+            )
+            method = _RACING_METHOD if races else numerics.method
+            return Search(
+                numerics=numerics._replace(method=method, resolution=resolution),
+                intervals=intervals,
+                starts=starts,
+                max_iterations=int(_PATIENCE * numerics.method.max_iterations),
+                team_backend=backend if races else None,
+            )
+
+        factors = [factor for factor in _FINER if factor * self.values <= _MOST_SEARCHED_VALUES]
+        return tuple(map(search, (1, *factors)))
+
+    def _search_reason(self, starts: int) -> str:
+        if starts > 1:
+            return f"Other optima are searched for from {starts} starts."
+        if self.request.starts:
+            return "There is no search for other optima."
+        return "There is no search for other optima, since each start would take seconds."

@@ -1,0 +1,94 @@
+"""One solve from one guess on one mesh, checks included, as a function that a backend compiles."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..model.problem import Problem
+from .checks.assess import assess
+from .checks.together import assess_together
+from .methods import driver
+from .methods.interface import Settings
+from .options import Inputs, Scenario
+from .plan import Numerics
+from .solution import Solved
+from .transcription.ensemble import Ensemble
+from .transcription.program import Unknown
+from .transcription.setup import first_unknown, transcribe
+from .transcription.shooting import Transcription
+
+
+class Start(NamedTuple):
+    """What a method begins with."""
+
+    program: Transcription | Ensemble
+    guess: Unknown
+    settings: Settings
+
+
+def solve_once(numerics: Numerics, problem: Problem, inputs: Inputs) -> Solved:
+    """Run the method from the guess, and check what it finds."""
+    start = start_of(numerics, problem, inputs)
+    run = driver.run(numerics.method, *start)[1]
+    return checked(numerics, start, run, inputs)
+
+
+def solve_row(
+    numerics: Numerics,
+    keeps_series: bool,
+    problem: Problem,
+    inputs: Inputs,
+    row: tuple[Scenario, Unknown],
+) -> Solved:
+    """As `solve_once`, for one scenario of a batch and its own guess."""
+    scenario, guess = row
+    own = inputs._replace(used=scenario.used, guess=guess)
+    return solve_once(numerics, problem.set(scenario.values), own).as_row(keeps_series)
+
+
+def program_for(numerics: Numerics, problem: Problem, inputs: Inputs) -> Transcription | Ensemble:
+    """The problem as a method sees it, in one scenario or in all that share a policy."""
+
+    def in_scenario(values: Mapping[str, Array]) -> Transcription:
+        scenario = problem.set(values)
+        model = transcribe(numerics.resolution, scenario, inputs.used, flat=numerics.flat)
+        return model.narrowed(inputs.narrowed, inputs.cell)
+
+    if numerics.risk is None:
+        return in_scenario({})
+    return Ensemble(in_scenario, inputs.scenarios, numerics.risk)  # type: ignore[arg-type]
+
+
+def start_of(numerics: Numerics, problem: Problem, inputs: Inputs) -> Start:
+    """The program, calibrated at the point that the method starts from."""
+    method = numerics.method
+    program = program_for(numerics, problem, inputs)
+    most = inputs.max_iterations
+    settings = Settings(
+        tolerance=jnp.asarray(inputs.tolerance),
+        max_iterations=jnp.where(most < 0, method.max_iterations, most),
+        warm=jnp.isfinite(inputs.guess.vector()).any(),
+    )
+    nudged = first_unknown(program, inputs.guess, nudged=method.needs_nudge)  # type: ignore[arg-type]
+    # With no iterations to take, a guess is checked just as it was given.
+    given = first_unknown(program, inputs.guess, nudged=False)  # type: ignore[arg-type]
+    only_checks = settings.warm & (settings.max_iterations == 0)
+    guess = method.start(program, nudged, settings.warm)
+    guess = jax.tree.map(lambda a, b: jnp.where(only_checks, a, b), given, guess)
+    program, guess = program.calibrated(guess)
+    return Start(program=program, guess=guess, settings=settings)
+
+
+def checked(numerics: Numerics, start: Start, run: driver.Run, inputs: Inputs) -> Solved:
+    """The solution that the method's run has come to, with its checks."""
+    method = numerics.method
+    tolerance = start.settings.tolerance
+    found = method.postprocess(start.program, run.state)
+    program = start.program.sharpened(found.point.course, found.unknown, jnp.zeros(()))[0]
+    if isinstance(program, Ensemble):
+        return assess_together(program, found, tolerance, method.name, run.history)
+    solved = assess(program, found, tolerance, method.name, run.history)
+    return solved._replace(narrowed=(inputs.narrowed, inputs.cell))

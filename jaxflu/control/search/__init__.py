@@ -1,0 +1,1 @@
+"""The search for other local optima, and the choice of the best."""

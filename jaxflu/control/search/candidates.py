@@ -1,0 +1,88 @@
+"""The guesses that a search hands on, and when two policies count as the same."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ...model.arrays import library
+from ...model.problem import Problem
+from ..options import HostOrDevice
+from ..solution import Solved
+from ..transcription.program import Unknown
+
+# Two policies have met if they differ by less than this share.
+_NEAR = 0.12
+# The coarse steps may make a policy look cheaper than it is by this share.
+_COARSE_ERROR = 5e-4
+
+
+class Candidates(NamedTuple):
+    """Guesses on a coarse grid, one for each start, with the most promising first."""
+
+    unknown: Unknown
+    # How many of the first are worth finishing.
+    distinct: Int[Array, ""]
+    # The starts that broke down. They follow the others, as they were.
+    broken: Int[Array, ""]
+    # Whether so many did that the search told nothing. They then count as distinct.
+    blind: Bool[Array, ""]
+    # Each one's cost on the coarse grid; minus infinity if that is not known.
+    merit: Float[Array, " starts"]
+    # The width of each unknown's range.
+    widths: Unknown
+
+
+def guess_from(candidates: Unknown, rank: int | Array, problem: Problem) -> Unknown:
+    """One of the candidates, on the problem's own intervals."""
+    controls = on_intervals(candidates.controls[rank], problem.intervals)
+    return Unknown(controls=controls, decisions=candidates.decisions[rank])
+
+
+def on_intervals(controls: Float[Array, "*rows coarse m"], intervals: int) -> Array:
+    """Controls on a finer grid. Smoothing them could tip a policy into another valley."""
+    return controls.take(_holding(controls.shape[-2], intervals), axis=-2)
+
+
+@functools.lru_cache(maxsize=16)
+def _holding(coarse: int, intervals: int) -> Int[np.ndarray, " intervals"]:
+    return ((np.arange(intervals) + 0.5) * coarse / intervals).astype(int)
+
+
+def near(first: Unknown, second: Unknown, widths: Unknown) -> Bool[Array, "first second"]:
+    """Which of the first policies have met which of the second, by the root mean square difference
+    of each control and decision as a share of its size."""
+    xp = library(first.controls, second.controls)
+
+    def within(share: float, a: Array, b: Array, width: Array, least: float) -> Array:
+        def allowed(rows: Array) -> Array:
+            sizes = xp.abs(rows).max(axis=1)
+            sizes = xp.where(xp.isfinite(width), sizes.clip(least * width, width), sizes)
+            return (share * sizes) ** 2 * rows.shape[1]
+
+        squares = ((a[:, None] - b[None]) ** 2).sum(axis=2)
+        return ((squares <= allowed(a)[:, None]) | (squares <= allowed(b)[None])).all(axis=2)
+
+    met = within(_NEAR, first.controls, second.controls, widths.controls.max(axis=0), 0.02)
+    if not widths.decisions.size:
+        return met
+    decisions = first.decisions[:, None], second.decisions[:, None]
+    return met & within(_NEAR / 2, *decisions, widths.decisions, 0.2)
+
+
+def reached(found: Candidates, solved: Solved) -> Bool[HostOrDevice, " starts"]:
+    """Which of one scenario's candidates are just this solution, on their coarse grid."""
+    found = jax.tree.map(np.asarray, found)
+    controls, decisions = map(np.asarray, solved.unknown)
+    means = _averaging(len(controls), found.unknown.controls.shape[1]) @ controls
+    own = Unknown(means[None], decisions[None, : found.unknown.decisions.shape[1]])  # type: ignore[arg-type]
+    no_cheaper = found.merit >= float(solved.merit) - _COARSE_ERROR * float(solved.cost_scale)
+    return near(found.unknown, own, found.widths)[:, 0] & no_cheaper
+
+
+@functools.lru_cache(maxsize=16)
+def _averaging(intervals: int, coarse: int) -> Float[np.ndarray, "coarse intervals"]:
+    members = np.asarray(on_intervals(np.eye(coarse), intervals)).T  # type: ignore[arg-type]
+    return members / members.sum(axis=1, keepdims=True)

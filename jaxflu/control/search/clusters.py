@@ -1,0 +1,122 @@
+"""Which of a search's starts have met, and which are still worth finishing."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from ..transcription.program import Unknown
+from .candidates import Candidates, near
+
+# Two starts that have settled have also met if their costs differ by less than this share.
+_AS_DEAR = 2e-4
+# Steps that are unstable need not overflow. They leave a cost of either sign, this many times that
+# of the first start.
+_BLOWN_UP = 1e15
+
+Places: TypeAlias = Int[Array, " some"]
+
+
+class Ends(NamedTuple):
+    """Where the starts of one scenario have come to, one a row."""
+
+    unknown: Unknown
+    # Infinite for a start that broke down.
+    merit: Float[Array, " starts"]
+    cost_scale: Float[Array, " starts"]
+    settled: Bool[Array, " starts"]
+
+    @classmethod
+    def at(cls, starts: Unknown) -> "Ends":
+        """The ends of starts that have not moved yet."""
+        count = len(starts.controls)
+        return cls(
+            unknown=starts,
+            merit=jnp.zeros(count),
+            cost_scale=jnp.ones(count),
+            settled=jnp.zeros(count, bool),
+        )
+
+
+def dropped() -> float:
+    """The merit of a start that was given up on meeting another."""
+    return float(jnp.finfo(jnp.result_type(float)).max)
+
+
+def broke_down(ends: Ends) -> Bool[Array, " starts"]:
+    """Which starts have made the integration fail."""
+    return _has_broken(ends.merit, ends.cost_scale[0])
+
+
+def _has_broken(merit: Array, cost_scale: Array) -> Array:
+    return ~jnp.isfinite(merit) | ((jnp.abs(merit) / _BLOWN_UP > cost_scale) & (merit < dropped()))
+
+
+def leading(ends: Ends) -> Bool[Array, " starts"]:
+    """Which starts have neither broken down nor met a better one."""
+    return ~broke_down(ends) & (ends.merit < dropped())
+
+
+def compared(ends: Ends, widths: Unknown) -> Ends:
+    """The ends, with the starts dropped that have met a better one."""
+    return ends._replace(merit=merit_among(ends, jnp.arange(len(ends.merit)), ends, widths))
+
+
+def merit_among(some: Ends, places: Places, ends: Ends, widths: Unknown) -> Float[Array, " some"]:
+    """The merits once they are `compared`, for the rows of `ends` at those places."""
+    merits = jnp.where(broke_down(ends), jnp.inf, ends.merit)
+    own = jnp.where(_has_broken(some.merit, ends.cost_scale[0]), jnp.inf, some.merit)
+    alike = (jnp.abs(own[:, None] - merits) <= _AS_DEAR * ends.cost_scale) & ends.settled
+    met = near(some.unknown, ends.unknown, widths) | (alike & some.settled[:, None])
+    beaten = jnp.isfinite(own) & (met & _better(merits, own, places)).any(axis=1)
+    return jnp.where(beaten, dropped(), some.merit)
+
+
+def _better(merits: Array, own: Array, places: Places) -> Bool[Array, "some starts"]:
+    """Which merits are better than each of those at the places. Of two alike, the first is."""
+    earlier = np.arange(len(merits)) < places[:, None]
+    return (merits < own[:, None]) | ((merits == own[:, None]) & earlier)
+
+
+def _all_at_once(rows: Callable[[Places], PyTree], count: int) -> PyTree:
+    return rows(jnp.arange(count))
+
+
+def candidates(
+    starts: Unknown,
+    ends: Ends,
+    widths: Unknown,
+    for_places: Callable[[Callable[[Places], PyTree], int], PyTree] = _all_at_once,
+) -> Candidates:
+    """The candidates in their order, from ends that have been `compared`.
+
+    `for_places` finds a row for each of so many places, and may share that work out.
+    """
+    broken, ahead, count = broke_down(ends), leading(ends), len(ends.merit)
+    # If the coarse steps are too long for the model, the starts are finished as they were.
+    blind = broken[0] | (2 * broken.sum() > count)
+    keys = jnp.where(broken, dropped(), jnp.where(ahead, ends.merit, jnp.inf))
+    # Counting takes a fraction of a sort's code.
+    ranks = for_places(lambda places: _better(keys, keys[places], places).sum(axis=1), count)
+
+    def ranked(places: Places) -> tuple[Unknown, Array]:
+        order = jnp.sum((ranks == places[:, None]) * np.arange(count), axis=1)
+
+        def chosen(start: ArrayLike, end: Array) -> Array:
+            return jnp.where(broken.reshape(-1, *[1] * (end.ndim - 1)), start, end)[order]
+
+        return jax.tree.map(chosen, starts, ends.unknown), chosen(-jnp.inf, ends.merit)
+
+    distinct = jnp.maximum(ahead.sum() + blind * broken.sum(), 1)
+    guesses, merit = for_places(ranked, count)
+    return Candidates(
+        unknown=guesses,
+        distinct=distinct,
+        broken=broken.sum(),
+        blind=blind,
+        merit=merit,
+        widths=widths,
+    )

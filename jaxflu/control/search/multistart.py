@@ -1,0 +1,116 @@
+"""The search for other local optima.
+
+What looks cheapest at first does not always end best. So a varied few starts are all improved, on
+a coarse grid and to a loose tolerance, and only those that end apart are worth finishing. This is
+multistart with clustering: Rinnooy Kan and Timmer (1987), Math. Program. 39.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from ...model.problem import Problem, restructured
+from ..methods import driver
+from ..methods.interface import Found, Method, Settings
+from ..options import Inputs, Scenario
+from ..plan import Search
+from ..programs import program_for
+from ..transcription.ensemble import Ensemble
+from ..transcription.program import Unknown, violation
+from ..transcription.setup import first_unknown
+from ..transcription.shooting import Transcription
+from . import clusters
+from .candidates import Candidates, near
+from .clusters import Ends
+from .race import race
+from .starts import varied
+
+_TOLERANCE = 1e-3
+
+
+def search_row(
+    search: Search, problem: Problem, inputs: Inputs, is_last: Bool[Array, ""], scenario: Scenario
+) -> Candidates:
+    """The guesses that are worth finishing in one scenario.
+
+    Unless this `is_last` search that will be made, it may be given up when a start breaks down.
+    """
+    method = search.numerics.method
+    coarse = restructured(problem, intervals=search.intervals).set(scenario.values)
+    middles = (np.arange(search.intervals) + 0.5) * problem.intervals / search.intervals
+    guess = inputs.guess._replace(controls=jnp.asarray(inputs.guess.controls)[middles.astype(int)])
+    inputs = inputs._replace(used=scenario.used, guess=guess, narrowed=None)
+    model = program_for(search.numerics, coarse, inputs)
+    starts = jax.tree.map(
+        lambda first, others: jnp.concatenate([first[None], others]),
+        first_unknown(model, guess),  # type: ignore[arg-type]
+        varied(model, search.starts - 1),
+    )
+    widths = _chosen(model, jax.tree.map(jnp.subtract, model.upper, model.lower))
+    settings = Settings(
+        tolerance=jnp.array(_TOLERANCE),
+        max_iterations=jnp.array(search.max_iterations),
+        warm=jnp.array(True),
+    )
+    if search.team_backend is not None:
+        member = functools.partial(race, method, model, starts, widths, settings, is_last)
+        return search.team_backend.in_team(search.starts, member)
+    ends = clusters.compared(_in_turn(method, model, starts, widths, settings), widths)
+    return clusters.candidates(_chosen(model, starts), ends, widths)
+
+
+def _chosen(model: Transcription | Ensemble, z: Unknown) -> Unknown:
+    """The unknown without the decisions that lowerings added."""
+    return z._replace(decisions=z.decisions[..., : model.spec.decision_layout.size])
+
+
+def _in_turn(
+    method: Method,
+    model: Transcription | Ensemble,
+    starts: Unknown,
+    widths: Unknown,
+    settings: Settings,
+) -> Ends:
+    """Improve each start in turn, until it settles or meets one of those before it."""
+
+    def one(ends: Ends, inputs: tuple[Array, Unknown]) -> tuple[Ends, None]:
+        index, start = inputs
+        own = settings._replace(warm=index > 0)
+        program, guess = model.calibrated(method.start(model, start, own.warm))
+
+        def merit(found: Found) -> Array:
+            excess = violation(program, program.excess(found.point.course, found.unknown))
+            worst = jnp.max(jnp.where(program.imposed, excess / program.scales, 0.0), initial=0.0)
+            value = found.point.cost + 100 * found.cost_scale * jnp.maximum(worst - 1e-3, 0.0)
+            return jnp.where(jnp.isfinite(value) & jnp.isfinite(found.residual), value, jnp.inf)
+
+        def has_met(found: Found) -> Array:
+            here = jax.tree.map(lambda leaf: leaf[None], _chosen(model, found.unknown))
+            # Near a threshold, policies that look alike can differ severalfold in cost.
+            no_cheaper = merit(found) >= ends.merit - _TOLERANCE * ends.cost_scale
+            return (ends.settled & no_cheaper & near(ends.unknown, here, widths)[:, 0]).any()
+
+        def enough(run: driver.Run) -> Array:
+            found = method.postprocess(program, run.state)
+            return (run.steps > 2) & has_met(found)
+
+        found, run = driver.run(method, program, guess, own, enough)
+        settled = ~has_met(found) & (found.iterations < own.max_iterations)
+        value = jnp.where(has_met(found), clusters.dropped(), merit(found))
+        end = Ends(
+            unknown=_chosen(model, found.unknown),
+            merit=value,
+            cost_scale=found.cost_scale,
+            settled=settled & jnp.isfinite(value),
+        )
+
+        def put(rows: Array, row: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0)
+
+        return jax.tree.map(put, ends, end), None
+
+    ranks = jnp.arange(len(starts.controls))
+    return jax.lax.scan(one, Ends.at(_chosen(model, starts)), (ranks, starts))[0]

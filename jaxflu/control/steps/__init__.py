@@ -1,0 +1,1 @@
+"""How many steps a solve needs, found before it is compiled."""

@@ -1,0 +1,81 @@
+"""How fast a model is at its start, which sets the longest step that is stable."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ...integrate.system import Operands, System
+from ...model.problem import Problem, spec_of
+from ...runtime.effort import Effort
+from ...runtime.jit import stored_jit
+from ..plan import Plan
+from ..planner import most_substeps, revised
+from ..transcription.program import Unknown
+from ..transcription.resolution import Resolution
+from ..transcription.setup import transcribe
+
+_POWERS = 24
+_BLOWN_UP = 1e9
+# RK4 is stable for a step of up to 2.8 times the time scale of the fastest rate, and damps it well
+# up to this many. The rest leaves room for that rate to rise.
+_STABLE = 2.9
+_WELL_DAMPED = 2.0
+
+
+def with_stable_steps(plan: Plan, problem: Problem) -> Plan:
+    """The plan with enough steps for the model's rates at its start, if its own would be unstable.
+
+    Asking takes a fraction of the time that compiling a solve with too few steps would.
+    """
+    # It would be no guide to another solver.
+    if plan.request.solver is not None or plan.request.risk is not None:
+        return plan
+    resolution = plan.numerics.resolution
+    substeps = resolution.substeps
+    most = most_substeps(problem)
+    rate = float(fastest_rate(problem))
+    if not (_STABLE * substeps < rate < _WELL_DAMPED * most and _blows_up(resolution, problem)):
+        return plan
+    # Few different counts, so that problems that are alike share a program.
+    wanted = substeps * 2 ** math.ceil(math.log2(rate / substeps / _WELL_DAMPED))
+    return revised(plan, problem, substeps=min(wanted, most), is_stiff=True)
+
+
+@functools.partial(stored_jit, effort=Effort.LEAST)
+def fastest_rate(problem: Problem) -> Float[Array, ""]:
+    """The spectral radius of the rates' Jacobian with the controls off, times an interval's length.
+
+    It is by the power method, so a rate that is nearly as fast as the fastest may stand for it.
+    """
+    system = System.bare(problem, Operands(()))
+    rest = {**system.named(system.initial()), **system.named_controls(system.off())}
+    layout, past = system.spec.state_layout, tuple(rest[lag.name] for lag in system.spec.lags)
+
+    def rates(x: Array) -> Array:
+        return layout.pack(system.change(0.0, ({**rest, **layout.unpack(x)}, past))[0])
+
+    start = layout.pack(rest)
+
+    def power(vector: Array, _: None) -> tuple[Array, Array]:
+        moved = jax.jvp(rates, (start,), (vector,))[1]
+        growth = jnp.abs(moved).max()
+        return moved / growth, jnp.log(growth)
+
+    first = jnp.asarray(np.random.default_rng(0).uniform(0.5, 1.0, layout.size), start.dtype)
+    # The first few show only how the compartments' units differ.
+    growths = jax.lax.scan(power, first, length=2 * _POWERS)[1][_POWERS:]
+    return jnp.exp(growths.mean()) * problem.horizon / problem.intervals
+
+
+@functools.partial(stored_jit, effort=Effort.LEAST)
+def _blows_up(resolution: Resolution, problem: Problem) -> Bool[Array, ""]:
+    """Whether these steps blow up with the controls off. A rate that saturates can be fast at the
+    start, and yet do no harm."""
+    model = transcribe(resolution, problem, np.zeros(spec_of(problem).control_layout.size, bool))
+    z = Unknown(jnp.tile(model.off, (model.intervals, 1)), model.first_decisions)
+    sizes = jnp.abs(model.system(z.decisions).compartments(model.rollout(z).states))
+    return ~(sizes.max() <= _BLOWN_UP * jnp.maximum(sizes[0].max(), 1.0))

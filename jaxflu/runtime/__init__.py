@@ -1,0 +1,1 @@
+"""Compiling functions and running them: the only package that knows which backends exist."""

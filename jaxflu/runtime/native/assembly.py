@@ -1,0 +1,143 @@
+"""A graph as LLVM's instructions."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from .graph import BOOL, Node, Region, table_of, value_of
+from .instructions import literal, scalar
+from .memory import Address, Spot
+from .module import module
+from .passes import Passes
+from .schedule import needed, read_by, schedule, written_in_place
+
+
+class Vectors(NamedTuple):
+    # The inputs that are taken side by side.
+    lanes: int
+    # The doubles that one of the processor's instructions takes.
+    widest: int
+    # Whether the lanes share one input, and give the first lane's results.
+    is_team: bool = False
+
+
+def assembled(
+    root: Region, results: Sequence[Node], vectors: Vectors, inputs: int, outputs: int
+) -> tuple[str, int]:
+    """The module, and its bytes of scratch memory. `inputs` and `outputs` are slots."""
+    writer = _Writer(results, vectors)
+    writer.body(root)
+    sizes = inputs * writer.outer_slot, outputs * writer.outer_slot
+    return module(writer.all_lines(), writer.declared, *sizes), writer.used
+
+
+class _Writer(Passes):
+    def __init__(self, results: Sequence[Node], vectors: Vectors) -> None:
+        super().__init__(*vectors)
+        nodes = needed(results)
+        self._stages, self._read = schedule(nodes), read_by(nodes)
+        self._in_place = written_in_place(nodes)
+        self.filled = set(self._in_place.values())
+        self._read_afterwards = {node.data for node in nodes if node.op == "result"}
+
+    def body(self, region: Region) -> None:
+        for stage in self._stages[region]:
+            for rows, sinks in stage.passes.items():
+                self.over_rows(region, rows, sinks)
+            for node in stage.nodes:
+                self._single(node)
+
+    def _single(self, node: Node) -> None:
+        match node.op:
+            case "loop":
+                self._loop(node.data)
+            case "constant":
+                self.values[node] = self.constant(value_of(node))
+            case "table":
+                name, kind = f"@table{node.order}", scalar(node.dtype)
+                entries = [f"{kind} {literal(each)}" for each in table_of(node)]
+                content = f"[{len(entries)} x {kind}] [{', '.join(entries)}]"
+                self.declared[name] = f"{name} = private constant {content}"
+                self.addresses[node] = Address(name, is_table=True)
+            case "input":
+                self.addresses[node] = Address("%input", is_table=self.is_team)
+            case "own_lane":
+                self.values[node] = self.places()
+            case "blank":
+                self.addresses[node] = self.reserved(node.data)
+            case "result" if node.data in self.values:
+                self.values[node] = self.values[node.data]
+            case "result":
+                self.addresses[node] = self.addresses[node.data]
+            case "buffer":
+                for value, place in zip(node.args, node.data.places, strict=True):
+                    if not place.rows:
+                        self.store(self.values[value], node, place)
+            case "carried" | "counter" | "reduce":
+                pass
+            case _:
+                self.values[node] = self.value(node, self.values)
+
+    def _handed(self, node: Node) -> str:
+        if node in self.values:
+            return self.values[node]
+        return self.pointer(Spot(self.addresses[node]))
+
+    def _loop(self, region: Region) -> None:
+        nodes = [node for stage in self._stages[region] for node in stage.nodes]
+        names, firsts = {node: self.name() for node in nodes if node.op == "carried"}, {}
+        for node in (each for each in nodes if each in self._in_place):
+            buffer, place = self._in_place[node]
+            whole = self.address(buffer)
+            self.addresses[node] = whole._replace(past=whole.past + place.offset * self.slot)
+        # A lane that has left goes on changing its long arrays, so its results are set aside.
+        aside = {}
+        for node, name in names.items():
+            kind = "ptr" if node.data else self.vector(node.dtype)
+            firsts[name] = kind, self._handed(region.carried[node][0])
+            if not node.data:
+                self.values[node] = name
+                continue
+            self.addresses[node] = Address(name)
+            source, age = _origin(node)
+            if source.region is region and region.length != 1 and node in self._read:
+                self.copies[source] = max(self.copies.get(source, 0), age + 1)
+            changes = region.carried[node][1] is not node
+            if self.width > 1 and region.entering and changes and node in self._read_afterwards:
+                aside[node] = self.reserved(node.data)
+        active, entering = (self.values[n] if n else "" for n in (region.active, region.entering))
+        staying = self.name()
+        firsts |= {staying: (self.vector(BOOL), entering)} if aside else {}
+        with self.rounds(firsts, region.length, active) as (counter, following):
+            if aside:
+                leaving = self.apply("xor", BOOL, staying, active)
+                self._set_aside(leaving, leaving, aside)
+            self.counters[region], following[staying] = counter, active
+            self.body(region)
+            following |= {name: self._handed(region.carried[n][1]) for n, name in names.items()}
+        if aside:
+            left = self.apply("xor", BOOL, entering, staying)
+            self._set_aside(staying, left, aside)
+            some = self.any(left)
+            for node, address in aside.items():
+                either = f"ptr {self.pointer(Spot(address))}, ptr {names[node]}"
+                self.addresses[node] = Address(self.add(f"select i1 {some}, {either}"))
+
+    def _set_aside(self, lanes: str, left: str, aside: Mapping[Node, Address]) -> None:
+        """Copies some lanes of the carried arrays, if any lane has `left`."""
+        with self.rounds({}, 1, left):
+            for rows in dict.fromkeys(node.data for node in aside):
+                with self.rounds({}, rows) as (row, _):
+                    for node in (each for each in aside if each.data == rows):
+                        spots = [Spot(at, row=row) for at in (self.addresses[node], aside[node])]
+                        both = [self.read(node.dtype, spot) for spot in spots]
+                        chosen = self.apply("select", node.dtype, lanes, *both)
+                        self.write(chosen, node.dtype, spots[1])
+
+
+def _origin(carried: Node) -> tuple[Node, int]:
+    """The memory that a carried array was written to, and how many rounds ago."""
+    node, seen = carried, set()
+    while node in carried.region.carried and node not in seen:
+        seen.add(node)
+        node = carried.region.carried[node][1]
+    return node, len(seen)

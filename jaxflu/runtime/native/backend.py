@@ -1,0 +1,227 @@
+"""Native code as a backend: what it can take, and its programs compiled, stored and called."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
+from typing import ClassVar, NamedTuple
+
+import jax
+import numpy as np
+from jax.dtypes import canonicalize_dtype
+from jax.tree_util import PyTreeDef
+from jaxtyping import Float, PyTree
+
+from ...errors import InputError, shorten
+from .. import cache, compat, settings
+from ..backend import Backend, Call, CannotServe, Computation, Team, Workload
+from ..effort import Effort
+from ..memo import memoized
+from ..rows import in_blocks, take
+from ..threads import in_background
+from . import machine, teams
+from .assembly import Vectors
+from .graph import REAL, Unsupported
+from .lowering import Lowered, Type, lowered, offsets
+from .tensors import LONG
+
+# The code has a line for each entry. Beyond this it takes long to compile, and gains little.
+_WIDEST_MODEL = 14
+# One call takes so many of a caller's blocks, or at least so many rows. An interruption waits
+# for it.
+_BLOCKS_A_CALL = 16
+_LEAST_ROWS_A_CALL = 128
+# A failure may pass, so a program is tried this often before the process gives it up.
+_MOST_FAILURES = 2
+
+
+def obstacle(workload: Workload) -> str:
+    """Why native code cannot take the job, as the rest of a sentence about it; or nothing."""
+    if os.environ.get("JAXFLU_NATIVE") == "0":
+        return "is turned off by JAXFLU_NATIVE=0"
+    if not machine.is_supported():
+        return "needs llvmlite, Linux and an x86-64 processor"
+    if (platform := settings.default_device().platform) != "cpu":
+        return f"does not run on JAX's default device, which is a {platform.upper()}"
+    if settings.is_debugging():
+        return "does not work with JAX's debugging aids"
+    if workload.features:
+        return f"does not take {workload.features[0].value}"
+    if workload.width > _WIDEST_MODEL:
+        return f"takes at most {_WIDEST_MODEL} compartments and controls"
+    # The compiler loops along time, and so must be able to tell that axis by its length.
+    if workload.intervals < LONG:
+        return f"needs at least {LONG} intervals"
+    if workload.team >= LONG:
+        return f"takes at most {LONG - 1} starts of the Pontryagin sweep"
+    return ""
+
+
+@dataclasses.dataclass(frozen=True)
+class NativeBackend(Backend):
+    """Speeds up small programs on the host. Its calls take and give NumPy arrays."""
+
+    name: ClassVar[str] = "native"
+    runs_diffrax: ClassVar[bool] = False
+    unrolls_arrays: ClassVar[bool] = True
+
+    def compile(self, program: Computation, arguments: Sequence[PyTree], effort: Effort) -> Call:
+        leaves, structure = _flattened(arguments)
+        source = _Source(program, structure, _types(leaves), False, effort is not Effort.LEAST)
+        compilation = _compilation(source)
+        inputs = _joined(leaves)
+
+        def run() -> PyTree:
+            executable = compilation.result()
+            return executable.unpack(executable.code.once(inputs))
+
+        return Call(run, compilation)
+
+    def compile_rows(
+        self,
+        program: Computation,
+        shared: Sequence[PyTree],
+        rows: PyTree,
+        block: int,
+        effort: Effort,
+    ) -> Call:
+        leaves, structure = _flattened((*shared, take(rows, 0)))
+        compilation = _compilation(_Source(program, structure, _types(leaves), True, True))
+        fixed = _joined(_flattened(shared)[0])
+
+        def run_block(rows: PyTree) -> PyTree:
+            executable = compilation.result()
+            own = [leaf.reshape(len(leaf), leaf[0].size) for leaf in jax.tree.leaves(rows)]
+            inputs = np.hstack([np.broadcast_to(fixed, (len(own[0]), len(fixed))), *own])
+            return executable.unpack(executable.code(inputs))
+
+        size = max(_BLOCKS_A_CALL * block, _LEAST_ROWS_A_CALL)
+        return Call(lambda: in_blocks(run_block, rows, size, padded=False), compilation)
+
+    def in_team(self, size: int, work: Callable[[Team], PyTree]) -> PyTree:
+        return work(Team(rank=teams.own_lane(size), gather=lambda x: teams.from_lanes(x, size)))
+
+
+class _Source(NamedTuple):
+    """All that determines a piece of machine code."""
+
+    program: Computation
+    structure: PyTreeDef
+    types: tuple[Type, ...]
+    # Whether each lane holds a row of its own.
+    for_rows: bool
+    optimise: bool
+
+
+class _Executable:
+    """Loaded machine code, and the layout of its results in one vector of doubles."""
+
+    def __init__(self, code: machine.Code, outline: PyTree) -> None:
+        self.code = machine.Loaded(code)
+        self._structure = jax.tree.structure(outline)
+        shapes = [shape for shape, _ in code.outputs]
+        ends = offsets(code.outputs)
+        self._places = [
+            (..., slice(start, end) if shape else start)
+            for shape, start, end in zip(shapes, ends, ends[1:], strict=False)
+        ]
+        self._shapes = [(i, shape) for i, shape in enumerate(shapes) if len(shape) > 1]
+        self._casts = [(i, dtype) for i, (_, dtype) in enumerate(code.outputs) if dtype != REAL]
+
+    def unpack(self, flat: Float[np.ndarray, "*rows outputs"]) -> PyTree:
+        """The program's result, from the doubles that the code wrote."""
+        leaves = list(map(flat.__getitem__, self._places))
+        for index, shape in self._shapes:
+            leaves[index] = leaves[index].reshape(flat.shape[:-1] + shape)
+        for index, dtype in self._casts:
+            leaves[index] = leaves[index].astype(dtype)
+        return jax.tree.unflatten(self._structure, leaves)
+
+
+def _flattened(tree: PyTree) -> tuple[list[np.ndarray], PyTreeDef]:
+    leaves, structure = jax.tree.flatten(tuple(tree))
+    return list(map(np.asarray, leaves)), structure
+
+
+def _types(leaves: Sequence[np.ndarray]) -> tuple[Type, ...]:
+    return tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
+
+
+def _joined(leaves: Sequence[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.zeros(0), *leaves], axis=None)
+
+
+def _compilation(source: _Source) -> Future[_Executable]:
+    """The machine code: from memory, from the cache folder, or newly compiled."""
+    found = memoized(source, lambda: _start(source))
+    if isinstance(found, str):
+        raise CannotServe(found, is_failure=False)
+    return found
+
+
+def _start(source: _Source) -> Future[_Executable] | str:
+    """Translate the program in this thread, unless it is stored, and finish it in another.
+
+    A program that is beyond the compiler gives the reason, which is stored as code would be.
+    """
+    failures: list[str] = memoized(("failures", source), list)
+    if len(failures) >= _MOST_FAILURES:
+        raise CannotServe(failures[-1], is_failure=True)
+
+    def link(code: machine.Code, outline: PyTree) -> _Executable:
+        with _noting(failures):
+            return _Executable(code, outline)
+
+    def finish(text: Lowered, outline: PyTree) -> _Executable:
+        with _noting(failures):
+            code = machine.compiled(text, source.optimise)
+        executable = link(code, outline)
+        cache.save(name, (code, outline))
+        return executable
+
+    with _noting(failures):
+        machine.require_llvmlite()
+        name = cache.entry_name(source)
+        if isinstance(stored := cache.load(name), str):
+            return stored
+        if stored:
+            return in_background(lambda: link(*stored))
+        try:
+            text, outline = _translated(source)
+        except Unsupported as limit:
+            reason = f"does not take {limit}, which this program has"
+            cache.save(name, reason)
+            return reason
+    return in_background(lambda: finish(text, outline))
+
+
+@contextlib.contextmanager
+def _noting(failures: list[str]) -> Iterator[None]:
+    """Turn whatever goes wrong in the compiler into `CannotServe`, and add it to the list."""
+    try:
+        yield
+    except (InputError, CannotServe):
+        raise
+    except Exception as error:
+        failures.append(reason := f"failed with {type(error).__name__}: {shorten(error, 200)}")
+        raise CannotServe(reason, is_failure=True) from error
+
+
+def _translated(source: _Source) -> tuple[Lowered, PyTree]:
+    """LLVM's text for the program, and an outline of its result: its tree, of zeros."""
+    outlines = []
+
+    def flat(*leaves: jax.Array) -> list[jax.Array]:
+        result = source.program(*jax.tree.unflatten(source.structure, leaves))
+        outlines.append(jax.tree.map(lambda _: 0, result))
+        return jax.tree.leaves(result)
+
+    # Without float64, JAX takes NumPy's doubles as floats.
+    types = [jax.ShapeDtypeStruct(shape, canonicalize_dtype(kind)) for shape, kind in source.types]
+    if (traced := compat.trace(flat, types)) is None:
+        raise Unsupported("a traced value that a Python function has captured")
+    if traced.jaxpr.effects:
+        raise Unsupported("a callback")
+    vectors = Vectors(lanes=machine.widest() if source.for_rows else 1, widest=machine.widest())
+    return lowered(compat.basic_program(traced), vectors, source.optimise), outlines[0]

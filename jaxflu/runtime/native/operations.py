@@ -1,0 +1,240 @@
+"""What each of JAX's operations does to tensors, but for those that hold a program."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from . import elementary, indexing, teams
+from .graph import BOOL, COMPARISONS, REAL, Node, Unsupported, value_of
+from .tensors import Shape, Tensor, Tensors
+
+Rule = Callable[..., Tensor | Sequence[Tensor]]
+
+_SAME_NAME = (
+    *("add", "sub", "mul", "neg", "abs", "max", "min", "and", "or", "xor", "not", *COMPARISONS),
+    *("sqrt", "sin", "cos", "tanh", "floor", "ceil"),
+)
+
+
+def _by_entry(function: Callable[..., Node]) -> Rule:
+    def rule(g: Tensors, *xs: Tensor, shape: Shape, dtype: np.dtype, **params: Any) -> Tensor:
+        return g.each(functools.partial(function, g, **params), dtype, *xs)
+
+    return rule
+
+
+def _by_moving(move: Callable[..., np.ndarray]) -> Rule:
+    def rule(g: Tensors, *xs: Tensor, dtype: np.dtype, **params: Any) -> Tensor:
+        return g.moved(functools.partial(move, **params), *xs)
+
+    return rule
+
+
+def _plain(op: str) -> Rule:
+    def rule(g: Tensors, *xs: Tensor, dtype: np.dtype, **_: Any) -> Tensor:
+        if dtype != BOOL and not xs[0].dtype == xs[-1].dtype == dtype:
+            raise Unsupported(f"{op} of mixed types")
+        logical = {"max": "or", "min": "and"}.get(op, op) if dtype == BOOL else op
+        if xs[0].dtype == BOOL and logical not in ("and", "or", "xor", "not", "eq", "ne"):
+            raise Unsupported(f"{op} of truth values")
+        return g.each(functools.partial(g.apply, logical), dtype, *xs)
+
+    return rule
+
+
+def _divided(op: str, g: Tensors, a: Node, b: Node) -> Node:
+    if a.dtype.kind == "f" or (value_of(b) or 0) > 0:
+        return g.apply(op, a, b)
+    if a.dtype.kind == "u":
+        raise Unsupported("division by an unknown unsigned number")
+    # The processor may stop a program that divides by 0 or -1. These are XLA's answers.
+    zero, one, minus = (g.constant(each, a.dtype) for each in (0, 1, -1))
+    by_zero, by_minus = g.apply("eq", b, zero), g.apply("eq", b, minus)
+    found = g.apply(op, a, g.apply("select", g.apply("or", by_zero, by_minus), one, b))
+    found = g.apply("select", by_minus, g.apply("neg", found), found)
+    return g.apply("select", by_zero, minus if op == "div" else a, found)
+
+
+def _inverse(g: Tensors, x: Node) -> Node:
+    return _divided("div", g, g.constant(1, x.dtype), x)
+
+
+def _integer_pow(g: Tensors, x: Node, *, y: int) -> Node:
+    if y <= 0:
+        return _integer_pow(g, _inverse(g, x), y=-y) if y else g.constant(1, x.dtype)
+    half = _integer_pow(g, x, y=y // 2)
+    square = g.apply("mul", half, half)
+    return g.apply("mul", square, x) if y % 2 else square
+
+
+def _pow(g: Tensors, x: Node, y: Node) -> Node:
+    power = value_of(y)
+    if power is not None and abs(power) <= 4 and power == int(power):
+        return _integer_pow(g, x, y=int(power))
+    return g.apply("pow", x, g.convert(y, x.dtype))
+
+
+def _in_doubles(function: Callable[[Tensors, Node], Node], g: Tensors, x: Node, **_: Any) -> Node:
+    return g.convert(function(g, g.convert(x, REAL)), x.dtype)
+
+
+def _logistic(g: Tensors, x: Node) -> Node:
+    return _inverse(g, g.apply("add", g.constant(1, REAL), elementary.exp(g, g.apply("neg", x))))
+
+
+def _sign(g: Tensors, x: Node) -> Node:
+    zero, one, minus = (g.constant(each, x.dtype) for each in (0, 1, -1))
+    below = g.apply("select", g.apply("lt", x, zero), minus, x)
+    return g.apply("select", g.apply("gt", x, zero), one, below)
+
+
+def _round(g: Tensors, x: Node, *, rounding_method: lax.RoundingMethod) -> Node:
+    return g.apply("rint" if rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN else "round", x)
+
+
+def _is_finite(g: Tensors, x: Node) -> Node:
+    return g.apply("lt", g.apply("abs", x), g.constant(np.inf, x.dtype))
+
+
+def _select(g: Tensors, which: Node, found: Node, *cases: Node) -> Node:
+    for number, case in enumerate(cases, 1):
+        chosen = which
+        if which.dtype != BOOL:
+            chosen = g.apply("ge", which, g.constant(number, which.dtype))
+        found = g.apply("select", chosen, case, found)
+    return found
+
+
+def _slice(
+    x: np.ndarray, *, start_indices: Shape, limit_indices: Shape, strides: Shape | None, **_: Any
+) -> np.ndarray:
+    return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
+
+
+def _pad(
+    x: np.ndarray, filler: np.ndarray, *, padding_config: Sequence[Shape], shape: Shape
+) -> np.ndarray:
+    padded, sources, targets = np.full(shape, filler), [], []
+    for own, length, (before, _, between) in zip(x.shape, shape, padding_config, strict=True):
+        places = before + (between + 1) * np.arange(own)
+        sources.append(np.flatnonzero((places >= 0) & (places < length)))
+        targets.append(places[sources[-1]])
+    padded[np.ix_(*targets)] = x[np.ix_(*sources)]
+    return padded
+
+
+def _reshape(x: np.ndarray, *, shape: Shape, dimensions: Shape | None, **_: Any) -> np.ndarray:
+    return (x.transpose(dimensions) if dimensions else x).reshape(shape)
+
+
+def _split(g: Tensors, x: Tensor, *, sizes: Shape, axis: int, **_: Any) -> list[Tensor]:
+    parts = np.split(np.arange(x.shape[axis]), np.cumsum(sizes)[:-1])
+    return [g.moved(functools.partial(np.take, indices=part, axis=axis), x) for part in parts]
+
+
+def _unstack(g: Tensors, x: Tensor, *, axis: int, **_: Any) -> list[Tensor]:
+    places = range(x.shape[axis])
+    return [g.moved(functools.partial(np.take, indices=i, axis=axis), x) for i in places]
+
+
+def _reduce(op: str, g: Tensors, x: Tensor, *, axes: Sequence[int], **_: Any) -> Tensor:
+    if x.dtype == BOOL:
+        op = {"max": "or", "min": "and"}.get(op, op)
+        return g.reduced(op, x, axes, op == "and")
+    if op in ("add", "mul"):
+        return g.reduced(op, x, axes, int(op == "mul"))
+    if op in ("and", "or"):
+        raise Unsupported("a reduction of bits")
+    if x.dtype.kind == "f":
+        return g.reduced(op, x, axes, np.inf if op == "min" else -np.inf)
+    return g.reduced(op, x, axes, getattr(np.iinfo(x.dtype), "max" if op == "min" else "min"))
+
+
+def _place_of(op: str, g: Tensors, x: Tensor, *, axes: Shape, dtype: np.dtype, **_: Any) -> Tensor:
+    """Of the first that is extreme, or NaN."""
+    (axis,) = axes
+    others = [each for each in range(len(x.shape)) if each != axis]
+    extreme = g.broadcast(_reduce(op, g, x, axes=axes), x.shape, others)
+    found = g.elementwise("or", g.compared("eq", x, extreme), g.compared("ne", x, x))
+    places = g.elementwise("select", found, g.iota(x.shape, axis, dtype), x.shape[axis])
+    return _reduce("min", g, places, axes=axes)
+
+
+def _product(
+    g: Tensors, *xs: Tensor, shape: Shape, dtype: np.dtype, dimension_numbers: Any, **_: Any
+) -> Tensor:
+    summed, shared = dimension_numbers
+    whole = (*shape, *(xs[0].shape[axis] for axis in summed[0]))
+    first, factors = len(shared[0]), []
+    for x, own_summed, own_shared in zip(xs, summed, shared, strict=True):
+        free = [axis for axis in range(len(x.shape)) if axis not in (*own_summed, *own_shared)]
+        places = [*range(len(own_shared)), *range(first, first + len(free))]
+        places += range(len(shape), len(whole))
+        order = np.argsort([*own_shared, *free, *own_summed]).tolist()
+        factors.append(g.broadcast(g.cast(x, dtype), whole, [places[i] for i in order]))
+        first += len(free)
+    if dtype == BOOL:
+        raise Unsupported("a product of truth values")
+    return g.reduced("add", g.elementwise("mul", *factors), range(len(shape), len(whole)))
+
+
+def _unchanged(g: Tensors, x: Tensor, **_: Any) -> Tensor:
+    return x
+
+
+_REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
+
+# A rule is also given the `shape` and the `dtype` of its first result.
+RULES: dict[str, Rule] = {
+    **{name: _plain(name) for name in _SAME_NAME},
+    **{name: _by_entry(functools.partial(_divided, name)) for name in ("div", "rem")},
+    **{f"reduce_{name}": functools.partial(_reduce, op) for name, op in _REDUCTIONS.items()},
+    **{f"arg{op}": functools.partial(_place_of, op) for op in ("max", "min")},
+    **dict.fromkeys(("stop_gradient", "copy", "copy_p", "name"), _unchanged),
+    **teams.RULES,
+    "add_any": _plain("add"),
+    "integer_pow": _by_entry(_integer_pow),
+    "square": _by_entry(functools.partial(_integer_pow, y=2)),
+    "pow": _by_entry(_pow),
+    "rsqrt": _by_entry(lambda g, x, **_: _inverse(g, g.apply("sqrt", x))),
+    **{
+        name: _by_entry(functools.partial(_in_doubles, function))
+        for name, function in (
+            ("exp", elementary.exp),
+            ("log", elementary.log),
+            ("logistic", _logistic),
+        )
+    },
+    "sign": _by_entry(_sign),
+    "round": _by_entry(_round),
+    "is_finite": _by_entry(_is_finite),
+    "clamp": _by_entry(lambda g, low, x, high: g.apply("min", g.apply("max", x, low), high)),
+    "select_n": _by_entry(_select),
+    "lt_to": _by_entry(indexing.precedes),
+    "le_to": _by_entry(lambda g, a, b: g.apply("not", indexing.precedes(g, b, a))),
+    "convert_element_type": lambda g, x, *, dtype, **_: g.cast(x, dtype),
+    "iota": lambda g, *, shape, dtype, dimension, **_: g.iota(shape, dimension, dtype),
+    "broadcast_in_dim": lambda g, x, *, shape, broadcast_dimensions, **_: g.broadcast(
+        x, shape, broadcast_dimensions
+    ),
+    "reshape": _by_moving(_reshape),
+    "squeeze": _by_moving(lambda x, *, shape, **_: x.reshape(shape)),
+    "transpose": _by_moving(lambda x, *, permutation, **_: x.transpose(permutation)),
+    "rev": _by_moving(lambda x, *, dimensions, **_: np.flip(x, dimensions)),
+    "slice": _by_moving(_slice),
+    "pad": _by_moving(_pad),
+    "concatenate": _by_moving(lambda *xs, dimension, **_: np.concatenate(xs, dimension)),
+    "stack": _by_moving(lambda *xs, axis, **_: np.stack(xs, axis)),
+    "tile": _by_moving(lambda x, *, reps, **_: np.tile(x, reps)),
+    "split": _split,
+    "unstack": _unstack,
+    "dot_general": _product,
+    "dynamic_slice": indexing.dynamic_slice,
+    "dynamic_update_slice": indexing.dynamic_update_slice,
+    "gather": indexing.gather,
+    "scatter-add": indexing.scatter_add,
+    "sort": indexing.sort,
+}

@@ -1,0 +1,298 @@
+"""From a traced program to its graph, with every loop and branch taken by each lane for itself.
+
+A lane that has left a loop keeps its values while the others go on: Pharr and Mark (2012), "ispc:
+a SPMD compiler for high-performance CPU programming", Innovative Parallel Computing.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import Literal
+
+from ..compat import scan_counts, solving_program
+from .chains import shortened
+from .graph import BOOL, INT, Layout, Node, Place, Unsupported, value_of
+from .hoisting import ahead_of_scan, all_ahead_of_scan, as_reductions
+from .operations import RULES
+from .tensors import Tensor, Tensors, filled, long_axis
+
+# The operations that call a program, and the parameter that holds it.
+_CALLS = {
+    **dict.fromkeys(("jit", "remat2", "checkpoint"), "jaxpr"),
+    **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
+}
+_TYPES = {np.dtype(name) for name in ("bool", "int32", "uint32", "int64", "float32", "float64")}
+# These are worth computing ahead of a scan.
+_DEAR = {"exp", "log", "logistic", "sin", "cos", "tanh", "pow", "rem"}
+# A scan is written out if that takes no more than this many of JAX's operations.
+_MOST_UNROLLED = 5000
+
+
+def checked_type(dtype: Any) -> np.dtype:
+    if dtype not in _TYPES:
+        raise Unsupported(f"numbers of the type {dtype}")
+    return dtype
+
+
+class Translation(Tensors):
+    def __init__(self, lanes: int, optimise: bool) -> None:
+        super().__init__()
+        self._lanes, self._optimise = lanes, optimise
+        # The lanes whose results count, in the loop or the branch at hand.
+        self._active = self.constant(True, BOOL)
+
+    def run(self, program: Any, inputs: Sequence[Tensor]) -> list[Tensor]:
+        """`program` is a jaxpr, closed or not."""
+        jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+        known: dict[Any, Tensor] = dict(zip(jaxpr.invars, inputs, strict=True))
+        for own, value in zip(jaxpr.constvars, constants, strict=True):
+            known[own] = self.array(value, checked_type(own.aval.dtype))
+
+        def read(each: Any) -> Tensor:
+            if isinstance(each, Literal):
+                return self.array(each.val, checked_type(each.aval.dtype))  # type: ignore[attr-defined]
+            return known[each]
+
+        for equation in jaxpr.eqns:
+            results = self._results(equation, list(map(read, equation.invars)))
+            for variable, result in zip(equation.outvars, results, strict=True):
+                if (result.shape, result.dtype) != (variable.aval.shape, variable.aval.dtype):
+                    raise Unsupported(f"this form of {equation.primitive.name}")
+                known[variable] = result
+        return list(map(read, jaxpr.outvars))
+
+    def _results(self, equation: Any, operands: list[Tensor]) -> Sequence[Tensor]:
+        name, params = equation.primitive.name, equation.params
+        if name in _CALLS:
+            return self.run(params[_CALLS[name]], operands)
+        if name in _FLOW:
+            return _FLOW[name](self, params, operands)
+        if name not in RULES:
+            raise Unsupported(f"the operation {name}")
+        first = equation.outvars[0].aval
+        form = {"shape": first.shape, "dtype": checked_type(first.dtype)}
+        result = RULES[name](self, *operands, **params | form)
+        if not isinstance(result, Tensor):
+            return result
+        if name in _DEAR:
+            result = self.each(functools.partial(ahead_of_scan, self), result.dtype, result)
+        return [result]
+
+    def _linear_solve(self, params: Any, operands: list[Tensor]) -> list[Tensor]:
+        program, captured, right = solving_program(params)
+        return self.run(program, [*operands[captured], *operands[right]])
+
+    def _scan(self, params: Any, operands: list[Tensor]) -> list[Tensor]:
+        body, length, reverse = params["jaxpr"], params["length"], params["reverse"]
+        first, last = itertools.accumulate(scan_counts(params))
+        fixed, start, xs = operands[:first], operands[first:last], operands[last:]
+        if not length:
+            raise Unsupported("a scan of no steps")
+        if length == 1 or (length <= 8 and length * _size(body) <= _MOST_UNROLLED):
+            ys: list[Any] = [None] * length
+            for i in reversed(range(length)) if reverse else range(length):
+                rows = [self.moved(lambda a, i=i: a[i], x) for x in xs]
+                results = self.run(body, [*fixed, *start, *rows])
+                start, ys[i] = results[: len(start)], results[len(start) :]
+            stacked = (self.moved(lambda *a: np.stack(a), *y) for y in zip(*ys, strict=True))
+            return [*start, *stacked]
+
+        def in_turn(place: Place, step: int) -> Place:
+            offset = place.offset + reverse * (length - 1) * step
+            return place._replace(offset=offset, step=-step if reverse else step)
+
+        readers = [self._reader(x, in_turn) for x in xs]
+        firsts = list(map(self._first, start))
+        region = self.open(length)
+        region.reverse, region.spares_registers = reverse, self._optimise
+        counter = region.counter = self.new("counter", INT)
+        carried = [self._carried(x) for x in start]
+        results = self.run(body, [*fixed, *carried, *(read(counter) for read in readers)])
+        if len(results) > len(start) and self._optimise:
+            new = shortened(self, _nodes(results))
+            results = [self.each(lambda node: new.get(node) or node, x.dtype, x) for x in results]
+        ends = list(map(self._pass_on, carried, firsts, results))
+        ends += [self._collector(y, length, in_turn) for y in results[len(start) :]]
+        if 0 < len(start) == len(results) and (totals := as_reductions(self, start, carried)):
+            return totals
+        if (self.team or self._lanes) == 1:
+            all_ahead_of_scan(self, _nodes(results))
+        after = self.close()
+        return [end(after) for end in ends]
+
+    def _reader(self, x: Tensor, in_turn: Callable[[Place, int], Place]) -> Callable[..., Tensor]:
+        """What gives a round its row of the array."""
+        sources: list[Node | tuple[Node, Place]] = []
+        for nodes in x.cells.reshape(len(x.cells), x.cells.size // len(x.cells)).T:
+            if x.axis == 0 and nodes[0].rows:
+                memory, place, moving = self.in_memory(nodes[0])
+                if moving:
+                    memory, place = self.column(nodes[0], x.rows), Place()
+                sources.append((memory, in_turn(Place(place.offset, 0), place.stride)))
+            elif all(each is nodes[0] for each in nodes):
+                sources.append(nodes[0])
+            else:
+                own = _own_place(x.rows if any(each.rows for each in nodes) else 0)
+                size = max(own.rows, 1)
+                pieces = [(node, own._replace(offset=i * size)) for i, node in enumerate(nodes)]
+                sources.append((self.buffer(len(nodes) * size, pieces), in_turn(own, size)))
+
+        def read(counter: Node) -> Tensor:
+            nodes = [
+                each if isinstance(each, Node) else self.load(*each, counter) for each in sources
+            ]
+            return self.tidied(x.shape[1:], x.dtype, np.array(nodes).reshape(x.cells.shape[1:]))
+
+        return read
+
+    def _collector(
+        self, y: Tensor, length: int, in_turn: Callable[[Place, int], Place]
+    ) -> Callable[..., Tensor]:
+        """Stores what each round gives. The result gives the whole array after the loop."""
+        body, size, shape = self.region, max(y.rows, 1), (length, *y.shape)
+        layout = Layout(length * size, (in_turn(_own_place(y.rows), size),))
+        stored = {
+            node: self.new("buffer", y.dtype, [node], layout)
+            for node in dict.fromkeys(y.cells.flat)
+            if node.region is body
+        }
+
+        def whole(after: Callable[[Node], Node]) -> Tensor:
+            def in_round(index: int, node: Node) -> Node:
+                place = _own_place(y.rows)._replace(offset=index * size)
+                return self.load(after(stored[node]), place) if node in stored else node
+
+            def of_row(index: int, node: Node) -> Node:
+                if node not in stored:
+                    return self.part(node, index)
+                return self.load(after(stored[node]), Place(index, size, length))
+
+            # The long axis is the rounds or the rows of a round, and the other is written out.
+            take, count, axis = in_round, length, 0
+            if long_axis(shape) == 0:
+                take, count, axis = of_row, size, 0 if y.axis is None else y.axis + 1
+            nodes = [take(*each) for each in itertools.product(range(count), y.cells.flat)]
+            cells = np.array(nodes).reshape(count, *y.cells.shape).swapaxes(0, axis)
+            return self.tidied(shape, y.dtype, cells)
+
+        return whole
+
+    def _first(self, x: Tensor) -> list[Node]:
+        return [self.column(node, x.rows) if x.rows else node for node in x.cells.flat]
+
+    def _carried(self, x: Tensor) -> Tensor:
+        """What a round starts from. A long array is carried as the place that it lies in."""
+        nodes = [self.new("carried", x.dtype, (), x.rows) for _ in x.cells.flat]
+        return self._held(x, nodes)
+
+    def _held(self, like: Tensor, nodes: list[Node]) -> Tensor:
+        if like.rows:
+            nodes = [self.load(each, Place(rows=like.rows)) for each in nodes]
+        return filled(like.shape, like.dtype, nodes)
+
+    def _pass_on(self, old: Tensor, firsts: list[Node], new: Tensor) -> Callable[..., Tensor]:
+        """Hands `new` to the next round. The result gives it after the loop."""
+        carried = self._first(old)
+        for own, first, node in zip(carried, firsts, self._first(new), strict=True):
+            if old.rows and node.op == "result" and node.region is self.region:
+                # The inner loop writes over its result in the next round.
+                place = Place(rows=old.rows)
+                node = self.buffer(old.rows, [(self.load(node, place), place)])
+            self.region.carried[own] = first, node
+        return lambda after: self._held(old, list(map(after, carried)))
+
+    def _while(self, params: Any, operands: list[Tensor]) -> list[Tensor]:
+        first, last = itertools.accumulate((params["cond_nconsts"], params["body_nconsts"]))
+
+        def going(active: Node, values: list[Tensor]) -> Tensor:
+            (wanted,) = self.run(params["cond_jaxpr"], [*operands[:first], *values])
+            if wanted.shape:
+                raise Unsupported("a batch of loops")
+            return filled((), BOOL, [self.apply("and", active, wanted.cells.item())])
+
+        outer, start = self._active, operands[last:]
+        start = [going(outer, start), *start]
+        firsts = list(map(self._first, start))
+        body = self.open()
+        active, *carried = map(self._carried, start)
+        body.active = self._active = active.cells.item()
+        body.entering = outer
+        moved = self.run(params["body_jaxpr"], [*operands[first:last], *carried])
+        kept = [
+            new if new.rows else self.elementwise("select", active, new, old)
+            for new, old in zip(moved, carried, strict=True)
+        ]
+        results = [going(self._active, moved), *kept]
+        ends = list(map(self._pass_on, [active, *carried], firsts, results))
+        self._active, after = outer, self.close()
+        return [end(after) for end in ends[1:]]
+
+    def _cond(self, params: Any, operands: list[Tensor]) -> list[Tensor]:
+        (index, *operands), branches, results = operands, params["branches"], None
+        for number, branch in enumerate(branches):
+            chosen = self.compared("eq", index, number)
+            if value_of(chosen.cells.item()):
+                return self.run(branch, operands)
+        for number, branch in enumerate(branches):
+            chosen = self.compared("eq", index, number)
+            own = self._branch(chosen.cells.item(), branch, operands)
+            choose = functools.partial(self.elementwise, "select", chosen)
+            results = own if results is None else list(map(choose, own, results))
+        return results or []
+
+    def _branch(self, chosen: Node, program: Any, operands: list[Tensor]) -> list[Tensor]:
+        """A loop of one round, or of none. Then its results hold no meaning."""
+        outer = self._active
+        self._active = self.apply("and", outer, chosen)
+        body = self.open(1, is_branch=True)
+        body.active = self._active
+        results, carried = self.run(program, operands), {}
+        for node in dict.fromkeys(_nodes(results)):
+            if node.region is body:
+                own = carried[node] = self.new("carried", node.dtype, (), node.rows)
+                if node.rows:
+                    blank = self.node("blank", node.dtype, (), node.rows)
+                    body.carried[own] = blank, self.column(node, node.rows)
+                else:
+                    body.carried[own] = self.constant(0, node.dtype), node
+        self._active, after = outer, self.close()
+
+        def outside(node: Node) -> Node:
+            if node not in carried:
+                return node
+            found = after(carried[node])
+            return self.load(found, Place(rows=node.rows)) if node.rows else found
+
+        return [self.each(outside, x.dtype, x) for x in results]
+
+
+_FLOW = {
+    "scan": Translation._scan,
+    "while": Translation._while,
+    "cond": Translation._cond,
+    "custom_linear_solve": Translation._linear_solve,
+}
+
+
+def _nodes(tensors: Sequence[Tensor]) -> list[Node]:
+    return [node for x in tensors for node in x.cells.flat]
+
+
+def _own_place(rows: int) -> Place:
+    return Place(rows=rows) if rows else Place(0, 0)
+
+
+def _size(program: Any) -> float:
+    """How many operations the program has once its scans are written out."""
+    total = 0.0
+    for equation in getattr(program, "jaxpr", program).eqns:
+        name, params = equation.primitive.name, equation.params
+        if name in ("while", "cond"):
+            return np.inf
+        if name == "scan":
+            total += params["length"] * _size(params["jaxpr"])
+        total += _size(params[_CALLS[name]]) if name in _CALLS else 1
+    return total

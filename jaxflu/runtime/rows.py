@@ -1,0 +1,75 @@
+"""Many rows of inputs, taken in blocks by a program that is compiled for one size."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextvars import ContextVar
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, PyTree
+
+# The fewest rows that share a vector instruction.
+_LEAST_BLOCK = 4
+
+_is_cancelled: ContextVar[Callable[[], bool]] = ContextVar("is_cancelled", default=lambda: False)
+
+
+@contextlib.contextmanager
+def cancellable(is_cancelled: Callable[[], bool]) -> Iterator[None]:
+    """Have the work in this block ask the function, between compiled calls, whether to give up."""
+    token = _is_cancelled.set(is_cancelled)
+    try:
+        yield
+    finally:
+        _is_cancelled.reset(token)
+
+
+def raise_if_cancelled() -> None:
+    """Raise `CancelledError` if the results are no longer wanted."""
+    if _is_cancelled.get()():
+        raise CancelledError
+
+
+def take(rows: PyTree, index: PyTree) -> PyTree:
+    """The same index of every array."""
+    return jax.tree.map(lambda leaf: leaf[index], rows)
+
+
+def in_blocks(run: Callable[[PyTree], PyTree], rows: PyTree, size: int, *, padded: bool) -> PyTree:
+    """The results of `run` for `size` rows at a time, joined as NumPy arrays.
+
+    If `padded`, the last block is filled with copies of the last row.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+    blocks = []
+    for first in range(0, count, size):
+        raise_if_cancelled()
+        last = first + size
+        index = np.minimum(np.arange(first, last), count - 1) if padded else slice(first, last)
+        leaves, structure = jax.tree.flatten(run(take(rows, index)))
+        # Waiting here keeps the work on this thread, where it can be stopped.
+        blocks.append(list(map(np.asarray, leaves)))
+    joined = [np.concatenate(parts)[:count] for parts in zip(*blocks, strict=True)]
+    return jax.tree.unflatten(structure, joined)
+
+
+def alike_together(features: Float[np.ndarray, "rows ..."]) -> Int[np.ndarray, " rows"]:
+    """An order of the rows in which neighbours are alike.
+
+    The rows of a block wait for the slowest of them, and rows that are alike take about as long.
+    The order is that of the leaves of a k-d tree: Bentley (1975), Commun. ACM 18.
+    """
+    table = features.reshape(len(features), -1)
+    table = np.where(np.isfinite(table), table, 0.0)
+
+    def ordered(rows: np.ndarray) -> np.ndarray:
+        if len(rows) <= _LEAST_BLOCK or not table.size:
+            return rows
+        own = table[rows]
+        rows = rows[own[:, np.ptp(own, axis=0).argmax()].argsort(kind="stable")]
+        # A power of 2, so that larger blocks lie within one part too.
+        half = 2 ** ((len(rows) - 1).bit_length() - 1)
+        return np.concatenate([ordered(rows[:half]), ordered(rows[half:])])
+
+    return ordered(np.arange(len(table)))
