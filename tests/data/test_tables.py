@@ -8,7 +8,6 @@ import pytest
 from jaxflu import InputError
 from jaxflu.data.labelled import read_labelled
 from jaxflu.data.table import column_dates, match_column, read_table
-from jaxflu.data.text import decode
 
 
 def workbook(**sheets):
@@ -55,8 +54,35 @@ def test_encodings(save, label, encoding):
     assert table.to_dict("list") == {"region": [label], "cases": [3]}
 
 
-def test_a_stray_byte_leaves_the_utf8_around_it_intact():
-    assert decode("Köln Zürich ".encode() + b"caf\xe9")[0] == "Köln Zürich café"
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("Année;Région;Décès\n2020;Île-de-France;3\n2021;Bretagne;4\n", "cp1252"),
+        ("Ano;Região;Óbitos\n2020;São Paulo;3\n2021;Ceará;4\n", "cp1252"),
+        ("Año;Región;Casos\n2020;Aragón;3\n2021;Cataluña;4\n", "cp1252"),
+        ("Год;Регион;Случаи\n2020;Москва;3\n2021;Тверь;4\n", "cp1251"),
+        ("Έτος;Περιφέρεια;Κρούσματα\n2020;Αττική;3\n2021;Κρήτη;4\n", "cp1253"),
+        ("年;都道府県;報告数\n2020;東京都;3\n2021;北海道;4\n", "shift_jis"),
+        ("연도;지역;인플루엔자 의사환자\n2020;서울;3\n2021;부산;4\n", "euc_kr"),
+    ],
+)
+def test_an_older_encoding_is_guessed_and_named(save, text, encoding):
+    table = read_table(save(text, encoding))
+    assert list(table) == text.splitlines()[0].split(";")
+    assert table.equals(read_table(save(text)))
+    assert f"read as {encoding}" in table.attrs["notes"][0]
+
+
+def test_a_stale_declaration_does_not_decide_the_encoding(save):
+    table = read_table(save("# encoding: cp1252\nregion,cases\nKöln,3\n"))
+    assert table["region"].tolist() == ["Köln"]
+    assert table.attrs["notes"] == []
+
+
+def test_a_file_of_two_encodings_keeps_its_numbers_and_gets_a_note(save):
+    table = read_table(save("region,cases\nKöln,3\n".encode() + b"Orl\xe9ans,4\n"))
+    assert table["cases"].tolist() == [3, 4]
+    assert "save it as UTF-8" in table.attrs["notes"][0]
 
 
 def test_floats_read_back_exactly_whatever_the_names(save):
@@ -98,6 +124,7 @@ def test_match_column(save):
         ("a,b\n1,2\n2,<5\n3,4\n", "line 3, column 'b'.*'<5'"),
         ('a,b\n1,2\n2,"3\n3,4\n4,5\n', "line 3.*quotation mark"),
         ("<!DOCTYPE html><html>", "web page"),
+        (b"\x89PNG\r\n\x1a\n" + bytes(range(256)), "not a text file"),
         (b"PK\x03\x04 cut off", "workbook"),
         pytest.param("a," * 20_000, "limit", id="wide"),
     ],
