@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..errors import InputError
 from . import axes
 from .arrays import Value, aligned, describe, in_each_column, library
 from .parser import REDUCTIONS, TABLES, Node
+from .quotients import Parsed, takes_steps, true_quotient
 
 _OPERATORS: dict[str, Callable[[Value, Value], Value]] = {
     "+": operator.add,
@@ -34,6 +35,8 @@ class Names(Protocol):
 
     grouping: axes.Grouping
 
+    @property
+    def formulas(self) -> Mapping[str, Parsed]: ...
     def __contains__(self, name: str) -> bool: ...
     def __getitem__(self, name: str) -> Any: ...
     def dims(self, name: str) -> axes.Dims: ...
@@ -42,7 +45,8 @@ class Names(Protocol):
     def table(self, kind: str, t: ArrayLike, times: ArrayLike, values: ArrayLike) -> Value: ...
 
 
-def evaluate(node: Node, scope: Names) -> Value:
+def evaluate(node: Node, scope: Names, *, exact: bool = False) -> Value:
+    """The node's value. With `exact`, no division in it may become a product: see `quotients`."""
     if node.kind == "number":
         return np.float64(node.value)  # type: ignore[return-value]
     if node.kind == "array":
@@ -51,11 +55,12 @@ def evaluate(node: Node, scope: Names) -> Value:
         return _named(node.value, scope)
     if node.kind == "lag":
         return scope.lag(*node.value)
-    args = [evaluate(arg, scope) for arg in node.args]
+    exact = exact or takes_steps(node, scope.formulas)
+    args = [evaluate(arg, scope, exact=exact) for arg in node.args]
     if node.kind == "negate":
         return -args[0]
     if node.kind == "chain":
-        return _chain(node, args, scope)
+        return _chain(node, args, scope, exact)
     if node.kind == "compare":
         # 0 < t < 5 means what it does on paper; the result is 1 or 0.
         args = oriented(args, node.args, scope)
@@ -114,13 +119,16 @@ def _named(name: str, scope: Names) -> Value:
     return value
 
 
-def _chain(node: Node, args: list[Value], scope: Names) -> Value:
+def _chain(node: Node, args: list[Value], scope: Names, exact: bool) -> Value:
     result = args[0]
     for count, (symbol, operand) in enumerate(zip(node.value, args[1:], strict=True), 1):
         if symbol != "@" and result.ndim * operand.ndim == 2:
             so_far = Node("chain", node.value[: count - 1], node.args[:count])
             result, operand = oriented([result, operand], (so_far, node.args[count]), scope)
-        result = _binary(symbol, result, operand)
+        if exact and symbol == "/":
+            result = true_quotient(*aligned("'/'", (result, operand)))
+        else:
+            result = _binary(symbol, result, operand)
     return result
 
 

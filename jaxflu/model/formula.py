@@ -65,6 +65,8 @@ class Formula:
 
     source: Any
     tree: Node | None = field(compare=False, repr=False)
+    exact: bool = field(default=False, compare=False, repr=False)
+    """Whether another formula rounds or compares the value, so that it needs true quotients."""
 
     @classmethod
     def of(cls, source: object) -> "Formula":
@@ -81,7 +83,7 @@ class Formula:
 
     def __call__(self, scope: Names) -> Value:
         if self.tree is not None:
-            return evaluate(self.tree, scope)
+            return evaluate(self.tree, scope, exact=self.exact)
         return jnp.asarray(self.source(FunctionView(scope)), dtype=float)
 
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import MISSING, dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
@@ -15,7 +15,9 @@ from .arrays import Shape, Value, library
 from .axes import GROUP, Dims, Grouping, labelled_entries
 from .fitting import Bounds, Estimate, Observation, Prior
 from .formula import Formula, FormulaLike, Lag
+from .parser import Node
 from .policy import Control, Event
+from .quotients import names_before_steps
 from .scope import Scope
 
 __all__ = ["Constraint", "Control", "Event", "Flow", "Lag", "Layout", "Spec"]
@@ -161,7 +163,10 @@ class Spec:
     @functools.cached_property
     def formulas(self) -> dict[str, Formula]:
         """The definitions and the rates of the flows: every name that stands for a formula."""
-        return self.definitions | {name: flow.rate for name, flow in self.flows.items()}
+        named = self.definitions | {name: flow.rate for name, flow in self.flows.items()}
+        trees = _trees([getattr(self, each.name) for each in fields(self)])
+        exact = names_before_steps(trees, named) & named.keys()
+        return named | {name: replace(named[name], exact=True) for name in exact}
 
     @functools.cached_property
     def without_grid(self) -> "Spec":
@@ -258,3 +263,17 @@ class Spec:
 
     def __repr__(self) -> str:
         return f"Spec({self.title!r})"
+
+
+def _trees(part: object) -> Iterator[Node]:
+    """The tree of every formula in a part of a Spec."""
+    if isinstance(part, Formula):
+        yield from [part.tree] if part.tree else []
+    elif isinstance(part, Constraint):
+        # A limit is met within a tolerance, so its own comparison is no step.
+        yield from part.formula.tree.args if part.formula.tree else ()
+    elif isinstance(part, Flow):
+        yield from _trees(part.rate)
+    elif isinstance(part, dict | list | tuple):
+        for each in part.values() if isinstance(part, dict) else part:
+            yield from _trees(each)
