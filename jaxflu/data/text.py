@@ -1,17 +1,14 @@
 """The text of a user's file, whichever way it was saved."""
 
+import math
 from pathlib import Path
 
 import charset_normalizer
 
 from ..errors import InputError
 
-# A table has few letters to judge by, so among all encodings a rare one often wins by chance.
-# These are the Unicode forms, and one Windows encoding for each script.
-_ENCODINGS = [
-    *("ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"),
-    *("cp1252", "cp1251", "cp1253", "cp1256", "shift_jis", "euc_kr", "gb2312"),
-]
+# Latin-1 serves for the five bytes that Windows-1252 leaves undefined.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -32,12 +29,22 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 def decode(content: bytes) -> tuple[str, str | None]:
     """The text with Unix line ends, and the encoding if it is a guess that users should check."""
-    # Editors leave a line such as "encoding: latin-1" as it is when they save in another one.
+    # The library scores a sample by how much it looks like prose, which tables and formulas do
+    # not: it takes "γ,R₀" in UTF-8 for noise, and "São Paulo" in Windows-1252 for Japanese. With
+    # a sample of one byte and no limit on noise, it picks by the byte-order mark and by validity.
     match = charset_normalizer.from_bytes(
-        content, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+        content,
+        steps=1,
+        chunk_size=1,
+        threshold=math.inf,
+        cp_isolation=_ENCODINGS,
+        # Editors leave a line such as "encoding: latin-1" in place when they save as UTF-8.
+        preemptive_behaviour=False,
     ).best()
     if match is None or "\0" in (text := str(match)):
-        raise InputError("this is not a text file", "Save it as text in UTF-8.")
-    certain = match.bom or match.encoding in ("ascii", "utf_8")
+        raise InputError(
+            "this is not a text file, or is UTF-16 without a byte-order mark",
+            "Save it as text in UTF-8.",
+        )
     text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-    return text, None if certain else match.encoding
+    return text, match.encoding if match.encoding in ("cp1252", "latin_1") else None

@@ -41,36 +41,27 @@ def test_spellings_of_one_table(save, text):
     assert read_table(save(text)).to_dict("list") == {"beta": [1.5, 0.25], "I": [1200, 30]}
 
 
-@pytest.mark.parametrize(
-    ("label", "encoding"),
-    [
-        *(("Thüringen", each) for each in ("utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252")),
-        ("Московская область", "cp1251"),
-        ("東京都のインフルエンザ", "cp932"),
-    ],
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+@pytest.mark.parametrize("label", ["Thüringen", "São Paulo", "Île-de-France", "0–4", "µg", "5 €"])
 def test_encodings(save, label, encoding):
-    table = read_table(save(f"region,cases\n{label},3\n", encoding))
-    assert table.to_dict("list") == {"region": [label], "cases": [3]}
+    table = read_table(save(f"{label},cases\n{label},3\n", encoding))
+    assert table.to_dict("list") == {label: [label], "cases": [3]}
+    assert any("read as cp1252" in note for note in table.attrs["notes"]) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize("header", ["R₀,γ", "≥65,<5", "Москва,Тверь", "東京都,北海道", "†,‡"])
+def test_valid_utf8_is_never_taken_for_another_encoding(save, header):
+    table = read_table(save(f"{header}\n1,—\n—,−2\n"))
+    assert (list(table), table.attrs["notes"]) == (header.split(","), [])
 
 
 @pytest.mark.parametrize(
-    ("text", "encoding"),
-    [
-        ("Année;Région;Décès\n2020;Île-de-France;3\n2021;Bretagne;4\n", "cp1252"),
-        ("Ano;Região;Óbitos\n2020;São Paulo;3\n2021;Ceará;4\n", "cp1252"),
-        ("Año;Región;Casos\n2020;Aragón;3\n2021;Cataluña;4\n", "cp1252"),
-        ("Год;Регион;Случаи\n2020;Москва;3\n2021;Тверь;4\n", "cp1251"),
-        ("Έτος;Περιφέρεια;Κρούσματα\n2020;Αττική;3\n2021;Κρήτη;4\n", "cp1253"),
-        ("年;都道府県;報告数\n2020;東京都;3\n2021;北海道;4\n", "shift_jis"),
-        ("연도;지역;인플루엔자 의사환자\n2020;서울;3\n2021;부산;4\n", "euc_kr"),
-    ],
+    ("label", "encoding"), [("Московская область", "cp1251"), ("東京都のインフルエンザ", "cp932")]
 )
-def test_an_older_encoding_is_guessed_and_named(save, text, encoding):
-    table = read_table(save(text, encoding))
-    assert list(table) == text.splitlines()[0].split(";")
-    assert table.equals(read_table(save(text)))
-    assert f"read as {encoding}" in table.attrs["notes"][0]
+def test_another_code_page_keeps_its_numbers_and_gets_a_note(save, label, encoding):
+    table = read_table(save(f"region,cases\n{label},3\n", encoding))
+    assert table["cases"].tolist() == [3]
+    assert "save it as UTF-8" in table.attrs["notes"][0]
 
 
 def test_a_stale_declaration_does_not_decide_the_encoding(save):
@@ -125,6 +116,7 @@ def test_match_column(save):
         ('a,b\n1,2\n2,"3\n3,4\n4,5\n', "line 3.*quotation mark"),
         ("<!DOCTYPE html><html>", "web page"),
         (b"\x89PNG\r\n\x1a\n" + bytes(range(256)), "not a text file"),
+        ("a,b\n1,2\n".encode("utf-16-le"), "without a byte-order mark.*UTF-8"),
         (b"PK\x03\x04 cut off", "workbook"),
         pytest.param("a," * 20_000, "limit", id="wide"),
     ],
