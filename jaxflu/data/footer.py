@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from .cells import cells_at, filled, is_remark, is_time, is_value, is_word
 from .delimited import Row
 from .numbers import is_code, is_missing
+from .words import TOTAL, words
 
-_TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt|insgesamt|totale|totaal", re.I)
 _NOTE = re.compile(
     r"(sources?|(foot)?notes?|notas?|(last )?updated?|quelle|stand|hinweis|anmerkung|fuente|fonte"
     r"|bron|remarques?)\b|[*†‡©]|.*:$",
@@ -61,8 +61,10 @@ def _label_recurs(body: Sequence[Row], position: int) -> bool:
 
 
 def _is_total(body: Sequence[Row], position: int) -> bool:
+    # "All" is not enough here, since a scenario may be called so.
+    said = [word for word in words(filled(body[position])[0]) if word != "grand"]
     # A region called Total comes back on every date, a row of totals only once.
-    return bool(_TOTAL.fullmatch(filled(body[position])[0])) and not _label_recurs(body, position)
+    return len(said) == 1 and said[0] in TOTAL and not _label_recurs(body, position)
 
 
 def _is_data(body: Sequence[Row], position: int, timed: Mapping[int, bool]) -> bool:

@@ -25,6 +25,7 @@ from .numbers import (
     is_percentage,
     parse_number,
 )
+from .stacked import Joined, join_stacked
 from .text import decode, read_bytes
 from .workbook import cell_text, is_workbook, split_workbook
 
@@ -64,6 +65,8 @@ class Grid:
     row_word: str = "line"
     levels: dict[str, Heading] = field(default_factory=dict)
     """The parts of each name, under a header of several rows."""
+    cell_lines: dict[str, Sequence[int | None]] = field(default_factory=dict)
+    """Where tables were joined, the line of each cell: None if its table lacks the row."""
 
     def has(self, name: str) -> bool:
         """Whether `match` would find any column."""
@@ -99,12 +102,29 @@ class Grid:
         columns = unique_names([(cells[0], cells[1:]) for cells in self.columns.values()])
         return replace(self, columns=columns, lines=self.lines[1:], has_header=True)
 
+    def take(self, rows: Sequence[int]) -> "Grid":
+        """The grid with only these rows."""
+        return replace(
+            self,
+            columns={name: [cells[row] for row in rows] for name, cells in self.columns.items()},
+            lines=[self.lines[row] for row in rows],
+            cell_lines={name: [own[row] for row in rows] for name, own in self.cell_lines.items()},
+        )
+
+    def tables_with(self, names: Sequence[str]) -> "Grid":
+        """Of tables that were joined, only the rows of those that have these columns."""
+        if not names or not set(names) <= self.cell_lines.keys():
+            return self
+        lines = zip(*(self.cell_lines[name] for name in names), strict=True)
+        return self.take([row for row, own in enumerate(lines) if any(own)])
+
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
 
     def place(self, name: str, row: int) -> str:
-        return f"{self.row_word} {self.lines[row]}, column '{shorten(name)}'"
+        line = self.cell_lines.get(name, self.lines)[row] or self.lines[row]
+        return f"{self.row_word} {line}, column '{shorten(name)}'"
 
     def is_numeric(self, name: str) -> bool:
         """Whether most cells are numbers, so that any other is a mistake and not a label."""
@@ -211,6 +231,8 @@ def load_grid(path: FilePath, sheet: str | int | None = None, *, gaps: bool = Fa
         rows, separator = split_text(text)
         if separator not in (",", ""):
             notes.append(f"Columns are separated by {SEPARATORS[separator]}.")
+    if joined := join_stacked(rows, separator, notes):
+        return _joined_grid(joined, separator, notes)
     header, body = find_table(rows, separator, notes)
     columns = zip(*(row.cells for row in body), strict=True)
     named = list(zip(header or [()] * len(body[0].cells), columns, strict=True))
@@ -223,6 +245,12 @@ def load_grid(path: FilePath, sheet: str | int | None = None, *, gaps: bool = Fa
         notes.append(f"Skipped empty cells in line {body[0].line}. Check that no value is missing.")
     lines = [row.line for row in body]
     return _with_headings(kept, Grid({}, lines, notes, header is not None, separator))
+
+
+def _joined_grid(joined: Joined, separator: str, notes: list[str]) -> Grid:
+    lines = [min(filter(None, row)) for row in zip(*joined.cell_lines, strict=True)]
+    grid = _with_headings(joined.columns, Grid({}, lines, notes, separator=separator))
+    return replace(grid, cell_lines=dict(zip(grid.columns, joined.cell_lines, strict=True)))
 
 
 def frame_grid(frame: "pd.DataFrame") -> Grid:

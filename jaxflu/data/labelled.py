@@ -10,6 +10,7 @@ from ..errors import InputError, located, shorten
 from .grid import FilePath, Grid, load_grid
 from .labels import Labelled, Labels, fold
 from .numbers import is_missing, is_number, is_percentage, parse_number
+from .totals import names_total, without_total_columns, without_total_rows
 
 _LABEL_NAME = re.compile(
     r"(age|alters?|edad|group|gruppe|place|region|state|county|district|patch|location|zone|area)"
@@ -27,16 +28,24 @@ def read_labelled(
     """The vector or matrix in a file, or else its one `column`.
 
     `axes` holds the labels of the model's groups. They tell labels such as the ages 0, 5 and 18
-    from values, and pick among several columns of labels.
+    from values, and pick among several columns of labels. Totals are left out, unless an axis
+    has them among its labels.
     """
     known = [_keys(axis) for axis in axes]
+
+    def is_axis(labels: Sequence[str]) -> bool:
+        return _keys(labels) in known
+
     with located(str(path)):
         grid = load_grid(path, sheet, gaps=True)
         if not grid.has_header and _begins_with_labels(grid, known):
             grid = grid.headed_by_first_row()
         chosen = None if column is None else grid.match(column)
+        grid = grid.tables_with([chosen] if chosen else [])
         labels = _label_columns(grid, chosen, known)
         names = [chosen] if chosen else [name for name in grid.columns if name not in labels]
+        grid = without_total_rows(grid, labels, names, is_axis)
+        names = without_total_columns(grid, names, is_axis)
         values = _values(grid, names)
     # Of a code and a name, the model may use either.
     labels.sort(key=lambda name: _keys(grid.columns[name]) not in known)
@@ -104,7 +113,8 @@ def _is_label(grid: Grid, name: str, known: Sequence[frozenset[object]]) -> bool
     if len(keys) < len(cells) or any(_keys(grid.columns) == axis for axis in known):
         return False
     if grid.has_header:
-        return keys in known or grid.has_codes(name) or bool(_LABEL_NAME.fullmatch(fold(name)))
+        named = bool(_LABEL_NAME.fullmatch(fold(name))) or any(map(names_total, cells))
+        return keys in known or grid.has_codes(name) or named
     # Columns that are as many as an axis has labels are all needed as values.
     fits = any(len(grid.columns) == len(axis) for axis in known)
     return grid.has_codes(name) or (keys in known and not fits)

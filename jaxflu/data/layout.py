@@ -22,7 +22,7 @@ def find_table(
         raise InputError("the file is empty, or holds no table", "Check that it was saved in full.")
     if separator == " ":
         rows = _with_prose_joined(rows)
-    typed = _typed_columns(rows)
+    typed = typed_columns(rows)
     if span := header_rows(rows, typed):
         start, header, body = span.start, rows[span.start : span.stop], rows[span.stop :]
     else:
@@ -77,7 +77,7 @@ def _with_prose_joined(rows: list[Row]) -> list[Row]:
     return joined
 
 
-def _typed_columns(rows: list[Row]) -> list[int]:
+def typed_columns(rows: list[Row]) -> list[int]:
     """The columns that hold mostly numbers or dates."""
     counted = [(row.cells, sum(map(is_value, row.cells))) for row in rows[:HEADER_SEARCH]]
     most = max(count for _, count in counted)

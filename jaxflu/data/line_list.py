@@ -15,11 +15,10 @@ from .clock.stamps import Stamps
 from .delimited import MAX_ROWS
 from .grid import Grid
 from .numbers import is_missing
-from .words import AGE, DAY, MONTH, WEEK, says, says_only, words
+from .words import AGE, DAY, IDENTIFIER, MONTH, WEEK, says, says_only, words
 
 ROWS = "rows"
 HOW_TO_COUNT = f"If each row is one case, count the rows with --column {ROWS}."
-_IDENTIFIER = frozenset(["id", "identifier", "uid", "uuid"])
 _PERSON = frozenset(["name", "case", "patient", "person", "record", "fall", "caso", "paciente"])
 _PLACE_CODE = frozenset(["code", "zip", "zipcode", "postcode", "plz", "fips"])
 _TIME_OF_DAY = re.compile(r"[T ]\d\d?:\d\d.*")
@@ -57,7 +56,7 @@ def _identifies(grid: Grid, name: str, repeated: bool) -> bool:
     cells = grid.columns[name]
     if len(set(cells)) < max(len(cells), 2):
         return False
-    if says(name, _IDENTIFIER):
+    if says(name, IDENTIFIER):
         return True
     if not grid.is_numeric(name):
         coded = all(re.fullmatch(r"[A-Za-z]+[-_ /]?\d[-\w/]*", cell) for cell in cells)
@@ -70,7 +69,7 @@ def _identifies(grid: Grid, name: str, repeated: bool) -> bool:
 
 def _may_count(grid: Grid, name: str) -> bool:
     """Whether a column holds numbers, even spoilt ones such as <5, that do not describe a case."""
-    if says(name, _IDENTIFIER | _PLACE_CODE) or says_only(name, DAY | WEEK | MONTH):
+    if says(name, IDENTIFIER | _PLACE_CODE) or says_only(name, DAY | WEEK | MONTH):
         return False
     if says(name, AGE) and set(words(name)) <= AGE | {"in", "years", "group", "band", "patient"}:
         return False

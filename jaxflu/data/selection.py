@@ -16,6 +16,7 @@ from .grid import Grid
 from .labels import fold
 from .line_list import HOW_TO_COUNT
 from .numbers import is_missing, is_number, parse_number
+from .totals import names_total
 from .words import DAY, MONTH, SEASON, WEEK, YEAR, says, says_only
 from .workbook import cell_text
 
@@ -94,6 +95,7 @@ def check_one_row_per_time(
 
 def with_times(grid: Grid, clock: TimeColumn, rows: list[int]) -> list[int]:
     cells = clock.cells(grid)
+    rows = _without_totals(grid, clock, rows)
     timed = [row for row in rows if not is_missing(cells[row])]
     # A remark on a line of its own stands in the first column.
     first, *others = grid.columns.values()
@@ -107,6 +109,17 @@ def with_times(grid: Grid, clock: TimeColumn, rows: list[int]) -> list[int]:
             f"Skipped {len(rows) - len(timed)} rows with no time, from {grid.row_word} {line}."
         )
     return timed
+
+
+def _without_totals(grid: Grid, clock: TimeColumn, rows: list[int]) -> list[int]:
+    """The rows, apart from those that say "Total" or "All weeks" in place of a time."""
+    for name in clock.all_names:
+        cells = grid.columns[name]
+        labels = {cell for cell in set(cells) if cell[:1].isalpha() and names_total(cell)}
+        if totals := [row for row in rows if cells[row] in labels]:
+            grid.note(f"Skipped rows of totals: {len(totals)}, from {grid.place(name, totals[0])}.")
+            rows = [row for row in rows if cells[row] not in labels]
+    return rows
 
 
 def _is_prose(cell: str) -> bool:

@@ -180,8 +180,10 @@ def _series(grid: Grid, request: _Request, remembered: np.ndarray | None) -> Ser
     absent = wanted[0] if len(wanted) == 1 and not grid.has(wanted[0]) else None
     names = [] if absent is not None else list(dict.fromkeys(map(grid.match, wanted)))
     dated = request.start is not None or any(is_date(str(limit)) for limit in limits)
-    clock = find_time_column(grid, request.time, names, prefer_dates=dated)
-    rows = with_times(grid, clock, select_rows(grid, request.where))
+    grid = grid.tables_with(names)
+    selected = select_rows(grid, request.where)
+    clock = find_time_column(grid, request.time, names, selected, prefer_dates=dated)
+    rows = with_times(grid, clock, selected)
     counted = absent == ROWS or (not names and is_line_list(grid, clock))
     if absent is not None and not counted:
         raise _no_column(grid, clock, rows, absent)
@@ -189,7 +191,11 @@ def _series(grid: Grid, request: _Request, remembered: np.ndarray | None) -> Ser
 
     # The whole of a line list shows which days have no cases.
     listed = with_times(grid, clock, list(range(len(grid.lines)))) if counted else rows
-    stamps = read_stamps(grid, clock, listed, request.dates, request.weeks)
+    stamps = read_stamps(grid, clock, listed, request.dates, request.weeks, skip_week_53=True)
+    if not (placed := ~np.isnan(stamps.values)).all():
+        stamps = stamps.take(placed)
+        listed = np.array(listed)[placed].tolist()
+        rows = np.intersect1d(rows, listed).tolist()
     zero = None
     if request.start is not None:
         with located("--start"):

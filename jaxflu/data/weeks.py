@@ -22,6 +22,7 @@ _SPELLINGS = (
 )
 # S1 is more often a site or a sample than a French week.
 _WITHOUT_YEAR = re.compile(rf"(?!s\d$){_MARK}[-_. ]{{0,2}}(\d\d?)", re.I)
+_EPI_MARK = re.compile(r"(?<![a-z])(epi ?week|ew|se)(?![a-z])", re.I)
 _SEASON = re.compile(r"\D{0,20}((?:1[89]|2[01])?\d\d) ?(?:[-/–_]|to) ?(\d\d|\d{4})\D{0,20}")
 _PACKED_SEASON = re.compile(r"((?:19|20)\d\d|\d\d)(\d{4}|\d\d)")
 
@@ -32,6 +33,11 @@ def parse_week(cell: str) -> YearWeek | None:
         if (match := spelling.fullmatch(cell)) and 1 <= int(match["week"]) <= 53:
             return int(match["year"]), int(match["week"])
     return None
+
+
+def is_epi_week(cell: str) -> bool:
+    """Whether the cell marks its week as an epidemiological one, as 2024-EW05 and SE 5 do."""
+    return bool(_EPI_MARK.search(cell))
 
 
 def week_number(cell: str) -> int | None:
@@ -59,18 +65,31 @@ def last_day(week: YearWeek, calendar: str) -> datetime.date | None:
         return None
 
 
-def infer_calendar(weeks: Iterable[YearWeek], usual: str | None) -> tuple[str, str]:
+def fitting_calendars(weeks: Iterable[YearWeek]) -> list[str]:
+    """The calendars that have all these weeks. They differ only in the years with a week 53."""
+    last = {week for week in weeks if week[1] == 53}
+    return [name for name in CALENDARS if all(last_day(week, name) for week in last)]
+
+
+def infer_calendar(
+    weeks: Iterable[YearWeek], whole_file: Iterable[YearWeek], usual: str | None
+) -> tuple[str, str]:
     """The calendar of weeks that do not name theirs, and the reason for choosing it.
 
-    `usual` is the calendar that their spelling suggests; without one, they must be alike in both.
+    `whole_file` also has the weeks of the rows that were not selected. `usual` is the calendar
+    that their spelling suggests; without one, they must be alike in both.
     """
     ordered = sorted(set(weeks))
+    for evidence in (ordered, whole_file):
+        telling = [week for week in set(evidence) if len(fitting_calendars([week])) == 1]
+        possible = fitting_calendars(telling)
+        if len(possible) == 1:
+            return possible[0], "only that calendar has the file's week 53"
+        if not possible:
+            return usual or "mmwr", "usual for weeks written so"
+    if usual:
+        return usual, "usual for weeks written so"
     ends = {name: [last_day(week, name) for week in ordered] for name in CALENDARS}
-    possible = [name for name in CALENDARS if all(ends[name])]
-    if len(possible) == 1:
-        return possible[0], "only that calendar has the file's week 53"
-    if usual or not possible:
-        return usual or "mmwr", "usual for weeks written so"
     steps = {
         name: [(late - early).days for early, late in pairwise(filter(None, days))]
         for name, days in ends.items()

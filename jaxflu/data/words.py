@@ -23,6 +23,21 @@ TIME = _set("t time zeit temps tiempo tempo tijd")
 NUMBER = _set("n no nr num number nummer numero")
 CALENDAR = _set("iso mmwr cdc epi calendar kalender")
 AGE = _set("age alter edad eta idade leeftijd")
+IDENTIFIER = _set("id identifier uid uuid")
+TOTAL = _set(
+    "total totals totale totales totali totaux totais totaal totalt sum summe suma "
+    "gesamt insgesamt gesamtbevolkerung zusammen samtliga ialt yhteensa razem ogolem "
+    "celkem osszesen toplam всего итого 合計 合计 総数 総計 總計 总计 計 계 합계 전체"
+)
+ALL = _set("all overall alle alla ensemble tous toutes tout todos todas tutti tutte kaikki все")
+# What a total is taken over, as in "All ages" and "Total de la population".
+WHOLE_OF = AGE | _set(
+    "grand general generale geral of the de des du la le les las los as os i en both combined "
+    "ages aged group groups band bands categories persons people population usual residents sexes "
+    "regions areas states weeks altersgruppen altersklassen personen bevolkerung confondus groupes "
+    "edades grupos poblacion idades faixas etarias populacao popolazione leeftijden bevolking "
+    "aldrar aldre возрасты население"
+)
 
 _STARTS = _set(
     "start starts starting begin begins beginning commencing commence commenced beginn anfang "
@@ -41,6 +56,11 @@ _JOINED = re.compile(
     r"((?:date|week|month)(?:s$)?|datum|wochen?|monat|year|jahr|season|saison|period(?:e$)?"
     r"|^(?:day|tag|time)(?=n(?:o|r|um|umber|ummer)?$)|mmwr|yw$|^(?:cdc|iso)(?=epi|wk)|epi(?=week|wk|year)|wk)"
 )
+# "Epidemiological" in the languages above, also as in "semanaepi" and "sem_epi".
+_EPIDEMIOLOGICAL = re.compile(
+    r"epidemiolog(?:ical|ic[oa]?|ique|ische?|iske?)s?|(?<![a-z])epid(?:em)?(?![a-z])"
+)
+_EPI_WEEK = re.compile(r"(?<![a-z])sem(?:ana|aine)?[\W_]*epi(?![a-z])")
 _WHOLE = re.compile(r"(up|candi|man|vali|se|accommo)date[sd]?|.*(ly|weekdays?|wochentag|years)")
 
 
@@ -54,6 +74,7 @@ def words(name: str) -> tuple[str, ...]:
     """The words of a name in lower case, without a remark in brackets at its end."""
     text = re.sub(r"(?<=\w)\s*[(\[](?!iso|mmwr|cdc|start|end).*", "", name[:200], flags=re.I)
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", without_accents(text)).casefold()
+    text = _EPI_WEEK.sub("semana epi", _EPIDEMIOLOGICAL.sub(" epi ", text))
     tokens = re.findall(r"[^\W\d_]+|\d+", re.sub(r"\bw/([ce])\b", r"w\1", text))
     split = ([token] if _WHOLE.fullmatch(token) else _JOINED.split(token) for token in tokens)
     return tuple(word for parts in split for word in parts if word)

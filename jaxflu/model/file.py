@@ -6,6 +6,7 @@ import re
 import tomllib
 import unicodedata
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +43,7 @@ def load(source: str | os.PathLike[str]) -> Problem:
                 f"the file is larger than the limit of {MAX_BYTES // 2**20} MB",
                 "Check that it is the right file, or move its tables to files of their own.",
             )
-        if guessed and not guessed.startswith(("utf", "cp1252")):
+        if guessed:
             message = f"{source} was read as {guessed}. If its text looks wrong, save it as UTF-8."
             warnings.warn(message, JaxfluWarning, stacklevel=2)
         return loads(text, path.parent)
@@ -131,6 +132,7 @@ def _labels(axis: str, groups: dict[str, object], folder: Path) -> object:
         return value
     from ..data.grid import load_grid
     from ..data.labelled import read_labelled
+    from ..data.totals import without_total_rows
 
     entry = dict(entries.record(value, ("file", "column", "sheet", "header"), required=("file",)))
     if not isinstance(header := entry.pop("header", False), bool):
@@ -141,7 +143,6 @@ def _labels(axis: str, groups: dict[str, object], folder: Path) -> object:
         own = [name for name in grid.columns if fold(name) == fold(axis)]
         texts = [name for name in grid.columns if not grid.is_numeric(name)]
         name = grid.match(column) if column else [*own, *texts, *grid.columns][0]
-        labels = grid.columns[name]
     # A first column called "place" says that the ages are in the header.
     if header or (not column and not own and fold(name) in map(fold, groups)):
         if columns := read_labelled(path, None, sheet).columns:
@@ -152,6 +153,11 @@ def _labels(axis: str, groups: dict[str, object], folder: Path) -> object:
             "two axes would take their labels from one column",
             "Add header = true to the one whose labels are in the first row.",
         )
+    counts = [other for other in grid.columns if other not in (name, *texts)]
+    groups_only = without_total_rows(replace(grid, notes=[]), [name], counts, lambda _: False)
+    for note in groups_only.notes:
+        warnings.warn(f"{axis}, from {path.name}: {note}", JaxfluWarning, stacklevel=2)
+    labels = groups_only.columns[name]
     is_header = column or fold(axis) in fold(name) or fold(name) in _HEADERS
     if len(grid.columns) == 1 and grid.has_header and not is_header:
         message = f'{path.name}: "{name}" was taken for a label. If it is a header, add column.'

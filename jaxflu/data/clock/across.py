@@ -12,7 +12,7 @@ from ..labels import fold
 from ..numbers import is_missing, is_number
 from ..weeks import parse_week, week_number
 from ..words import DATE, DAY, MONTH, TIME, WEEK, says, says_only
-from .column import classify, holds_seasons, holds_years
+from .column import classify, holds_seasons, holds_years, is_mostly_empty
 
 VALUE = "value"
 _CLOCK_WORDS = DATE | DAY | WEEK | MONTH | TIME
@@ -57,7 +57,8 @@ def _time_in(heading: str) -> str | None:
 
 def _tells_time(grid: Grid, name: str) -> bool:
     column = classify(grid, name, False)
-    if column is None or len(set(grid.columns[name])) == 1:
+    cells = grid.columns[name]
+    if column is None or len(set(cells)) == 1 or is_mostly_empty(cells):
         return False
     return column.kind != "number" or says_only(name, _CLOCK_WORDS)
 

@@ -15,6 +15,7 @@ from ..weeks import parse_season, parse_week, week_number
 from ..words import (
     DATE,
     DAY,
+    IDENTIFIER,
     MONTH,
     SEASON,
     TIME,
@@ -50,7 +51,7 @@ class TimeColumn:
         columns = [grid.columns[name] for name in self.names]
         if len(columns) > 1:
             seasons = first_years(grid, self.names[0])
-            columns[0] = [seasons.get(cell, cell) for cell in _filled_down(columns[0])]
+            columns[0] = [seasons.get(cell) or _year(cell) for cell in _filled_down(columns[0])]
         rows = list(zip(*columns, strict=True))
         joined = {
             row: "" if any(map(is_missing, row)) else "-".join(map(whole, row)) for row in set(rows)
@@ -69,6 +70,13 @@ def _filled_down(cells: Sequence[str]) -> Sequence[str]:
     return filled
 
 
+def _year(cell: str) -> str:
+    """The year without the thousands mark that a spreadsheet puts in 2.026."""
+    return (
+        cell.replace(".", "") if len(cell) == 5 and cell[1] == "." and cell[2:].isdigit() else cell
+    )
+
+
 def whole(cell: str) -> str:
     """The digits of a year, month or week that is written as 5.0, W05 or May."""
     number = week_number(cell) or month_number(cell) or parse_number(cell)
@@ -83,6 +91,11 @@ def _sample(cells: Sequence[str]) -> list[str]:
 
 def _most(flags: Sequence[object]) -> bool:
     return 2 * sum(map(bool, flags)) > len(flags)
+
+
+def is_mostly_empty(cells: Sequence[str]) -> bool:
+    """Whether more than half of the cells have no value, as beside a table's few remarks."""
+    return _most([is_missing(cell) for cell in cells[:: 1 + len(cells) // 2000]])
 
 
 def first_years(grid: Grid, name: str) -> dict[str, str]:
@@ -156,25 +169,40 @@ def _with_year(grid: Grid, name: str) -> TimeColumn | None:
     if unit is None:
         return None
     column = TimeColumn(unit, (year, name))
-    return column if _most([parse_week(cell) for cell in _sample(column.cells(grid))]) else None
+    cells = column.cells(grid)
+    if is_mostly_empty(cells) and not is_mostly_empty(grid.columns[name]):
+        return None
+    return column if _most([parse_week(cell) for cell in _sample(cells)]) else None
 
 
 def holds_years(grid: Grid, name: str) -> bool:
     return says(name, YEAR | SEASON) and _most(
-        [re.fullmatch(r"[12]\d{3}", whole(cell)) for cell in _sample(grid.columns[name])]
+        [re.fullmatch(r"[12]\d{3}", whole(_year(cell))) for cell in _sample(grid.columns[name])]
     )
 
 
 def find_time_column(
-    grid: Grid, wanted: str | None, measured: Sequence[str], *, prefer_dates: bool
+    grid: Grid,
+    wanted: str | None,
+    measured: Sequence[str],
+    rows: Sequence[int],
+    *,
+    prefer_dates: bool,
 ) -> TimeColumn:
-    """The column `wanted`, or else the one that tells the time; never one that is `measured`."""
+    """The column `wanted`, or else the one that tells the time of `rows`; never one `measured`."""
     others = [name for name in grid.columns if name not in measured][:_COLUMNS_SEARCHED]
     found = list(dict.fromkeys(filter(None, (classify(grid, name, False) for name in others))))
-    span = _span(grid, found)
     if wanted is not None:
         column = _named_column(grid, wanted)
+        span = _span(grid, found)
         return span if span and set(column.names) <= set(span.all_names) else column
+    sparse = [column for column in found if _lacks_most_times(grid, column, rows)]
+    found = [column for column in found if column not in sparse]
+    passed_over = [shorten(column.names[-1]) for column in sparse if column.kind != "number"]
+    if passed_over:
+        # The numbers of a line list's cases must not stand in for their missing dates.
+        found = [column for column in found if not says(column.names[-1], IDENTIFIER)]
+    span = _span(grid, found)
     numbers = {column.names[0]: column for column in found if column.kind == "number"}
     dates = [column for column in found if column.kind in ("date", "serial")]
     if not prefer_dates:
@@ -202,12 +230,24 @@ def find_time_column(
         [numbers[name] for name in numbers if _counts_weeks(grid, name)],
     ):
         if candidates:
+            for name in passed_over:
+                grid.note(f"The column '{name}' is mostly empty, so it does not tell the time.")
             return candidates[0]
+    if passed_over:
+        raise InputError(
+            f"no column tells the time: '{passed_over[0]}' is mostly empty",
+            f"Fill it in, or give --time '{passed_over[0]}' to read only the rows that have one.",
+        )
     raise InputError(
         "no column tells the time",
         "Name one that holds dates, weeks or day numbers with --time, or add one. "
         f"The columns are: {', '.join(map(shorten, list(grid.columns)[:40]))}.",
     )
+
+
+def _lacks_most_times(grid: Grid, column: TimeColumn, rows: Sequence[int]) -> bool:
+    cells = column.cells(grid)
+    return is_mostly_empty([cells[row] for row in rows])
 
 
 def _counts_weeks(grid: Grid, name: str) -> bool:

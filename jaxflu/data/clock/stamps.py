@@ -5,6 +5,7 @@ import datetime
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from jaxtyping import Float
@@ -14,7 +15,7 @@ from ..dates import date_order, from_serial, parse_date, parse_month
 from ..grid import Grid
 from ..labels import fold
 from ..numbers import is_number, parse_number
-from ..weeks import YearWeek, infer_calendar, last_day, parse_week
+from ..weeks import YearWeek, fitting_calendars, infer_calendar, is_epi_week, last_day, parse_week
 from ..words import WEEK, says, words
 from .column import TimeColumn, holds_seasons, whole
 from .new_year import check_year_goes_on, count_on, years_of_seasons, years_past_new_year
@@ -50,13 +51,22 @@ def as_days(ordinals: Float[np.ndarray, " rows"]) -> np.ndarray:
 
 
 def read_stamps(
-    grid: Grid, column: TimeColumn, rows: Sequence[int], dates: str | None, weeks: str | None
+    grid: Grid,
+    column: TimeColumn,
+    rows: Sequence[int],
+    dates: str | None,
+    weeks: str | None,
+    *,
+    skip_week_53: bool = False,
 ) -> Stamps:
-    """The times of `rows`. Day-or-month-first is judged on the whole column."""
+    """The times of `rows`. Day-or-month-first and the calendar are judged on the whole column.
+
+    With `skip_week_53`, a week 53 that the calendar lacks gets a note and the time NaN.
+    """
     name = column.names[-1]
     stamps = Stamps(np.empty(0), column, dates or "", weeks or "iso")
     if column.kind in ("week", "month"):
-        return _numbered(grid, stamps, rows, weeks)
+        return _numbered(grid, stamps, rows, weeks, skip_week_53)
     parts = [replace(column, begins=None)]
     if column.begins is not None:
         parts.append(TimeColumn(column.kind, (column.begins,)))
@@ -110,7 +120,9 @@ def _dates(
     return ordinals
 
 
-def _numbered(grid: Grid, stamps: Stamps, rows: Sequence[int], weeks: str | None) -> Stamps:
+def _numbered(
+    grid: Grid, stamps: Stamps, rows: Sequence[int], chosen: str | None, skip_week_53: bool
+) -> Stamps:
     """Weeks or months, each dated by its last day."""
     column = stamps.column
     cells, unit = column.cells(grid), column.kind
@@ -118,7 +130,7 @@ def _numbered(grid: Grid, stamps: Stamps, rows: Sequence[int], weeks: str | None
     written = {cell: time for cell in distinct if (time := parse_week(cell) or parse_month(cell))}
     days: dict[str, datetime.date | None] = dict.fromkeys(distinct)
     with located(f"column '{shorten(column.names[-1])}'"):
-        if unit == "week" and not weeks and _may_be_months(column, distinct):
+        if unit == "week" and not chosen and _may_be_months(column, distinct):
             raise InputError(
                 f"'{distinct[0]}' is ambiguous: it could be a week or a month",
                 "Give --weeks iso or --weeks mmwr, or call the column 'month'.",
@@ -127,11 +139,24 @@ def _numbered(grid: Grid, stamps: Stamps, rows: Sequence[int], weeks: str | None
             times = years_of_seasons(list(written.values()), unit)
         else:
             times = years_past_new_year(list(written.values()), unit, grid.notes)
-        if unit == "week":
-            weeks = weeks or _calendar(grid, column, times)
+        weeks = chosen or (_calendar(grid, column, times) if unit == "week" else "iso")
     for cell, time in zip(written, times, strict=True):
-        days[cell] = last_day(time, str(weeks)) if unit == "week" else _month_end(time)
-    return replace(stamps, values=_ordinals(grid, column, rows, days, weeks), weeks=weeks or "iso")
+        days[cell] = last_day(time, weeks) if unit == "week" else _month_end(time)
+    # If the other calendar has every week, the choice of this one is the likelier mistake.
+    lenient = skip_week_53 and unit == "week" and not (chosen and fitting_calendars(times))
+    stray = {cell for cell in written if days[cell] is None} if lenient else set()
+    placed = np.array([cells[row] not in stray for row in rows])
+    if not placed.any():
+        raise _bad_stamp(grid, column, cells[rows[0]], weeks, rows[0])
+    values = np.full(len(rows), np.nan)
+    values[placed] = _ordinals(grid, column, list(compress(rows, placed)), days, weeks)
+    if stray:
+        years = ", ".join(str(year) for year in sorted({written[cell][0] for cell in stray}))
+        grid.note(
+            f"The {weeks.upper()} calendar has no week 53 in {years}. Skipped its rows: "
+            f"{(~placed).sum()}, from {grid.row_word} {grid.lines[rows[placed.argmin()]]}."
+        )
+    return replace(stamps, values=values, weeks=weeks)
 
 
 def _ordinals(
@@ -180,15 +205,17 @@ def _may_be_months(column: TimeColumn, cells: list[str]) -> bool:
 
 def _calendar(grid: Grid, column: TimeColumn, weeks: Iterable[YearWeek]) -> str:
     said = [word for name in reversed(column.names) for word in words(name)]
+    whole_file = list(filter(None, map(parse_week, set(column.cells(grid)))))
+    spellings = {column.names[-1], *grid.columns[column.names[-1]][:100]}
     if named := [word for word in said if word in ("iso", "mmwr", "cdc")]:
         name, reason = "iso" if named[0] == "iso" else "mmwr", "as the column's name says"
     elif sorted(said) == ["week", "year"] and "regiontype" in map(fold, grid.columns):
         name, reason = "mmwr", "as in all CDC FluView files"
-    elif "epi" in said:
-        name, reason = infer_calendar(weeks, "mmwr")
+    elif "epi" in said or any(map(is_epi_week, spellings)):
+        name, reason = infer_calendar(weeks, whole_file, "mmwr")
     else:
         split_in_english = said in (["week", "year"], ["week", "season"]) and len(column.names) == 2
-        name, reason = infer_calendar(weeks, None if split_in_english else "iso")
+        name, reason = infer_calendar(weeks, whole_file, None if split_in_english else "iso")
     days = "Sunday to Saturday" if name == "mmwr" else "Monday to Sunday"
     grid.note(
         f"Weeks are {name.upper()} weeks, {days} ({reason}), dated by their last day. "
