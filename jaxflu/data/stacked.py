@@ -49,15 +49,14 @@ def join_stacked(rows: list[Row], separator: str, notes: list[str]) -> Joined | 
     tables = [table for block in blocks if (table := _table(block, separator, assumed))]
     if len(tables) < len(blocks):
         return None
-    clashes = _clashes(tables)
-    if len({tuple(map(_identity, table.headings)) for table in tables}) == 1:
-        # Under one header, only their titles tell tables from the pages of one table.
-        if len({table.title for table in tables}) < len(tables):
-            return None
+    one_header = len({tuple(map(_identity, table.headings)) for table in tables}) == 1
+    # Under one header, only their titles tell tables from the pages of one table.
+    if one_header and len({table.title for table in tables} - {""}) < len(tables):
+        return None
     notes.extend(dict.fromkeys(assumed))
     notes.append(f"The file has {len(tables)} tables, one below the other. They were joined.")
     order = _merged_order(tables)
-    columns = _columns(tables, clashes)
+    columns = _columns(tables, _clashes(tables))
     found = [[column.cells.get(key, ("", None)) for key in order] for column in columns]
     return Joined(
         [

@@ -69,9 +69,10 @@ def test_a_table_that_goes_on_is_one_table(read):
     ]
 
 
-def test_tables_that_nothing_tells_apart_are_refused(read):
+@pytest.mark.parametrize("title", ["", "Weekly report\n"])
+def test_tables_that_nothing_tells_apart_are_refused(read, title):
     with pytest.raises(InputError, match="several rows for one time"):
-        read(f"Week,young,old\n{ONE}\nWeek,young,old\n{TWO}")
+        read(f"{title}Week,young,old\n{ONE}\nWeek,young,old\n{TWO}")
 
 
 def test_an_error_names_the_line_in_its_own_table(read):

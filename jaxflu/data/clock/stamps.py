@@ -154,7 +154,7 @@ def _numbered(
         years = ", ".join(str(year) for year in sorted({written[cell][0] for cell in stray}))
         grid.note(
             f"The {weeks.upper()} calendar has no week 53 in {years}. Skipped its rows: "
-            f"{(~placed).sum()}, from {grid.row_word} {grid.lines[rows[placed.argmin()]]}."
+            f"{(~placed).sum()}, from {grid.row_word} {grid.lines[rows[int(placed.argmin())]]}."
         )
     return replace(stamps, values=values, weeks=weeks)
 
