@@ -47,6 +47,10 @@ def given_controls(
     tables = {} if schedule is None else _read(problem, schedule, calendar)
     for name in tables.keys() & controls.keys():
         raise InputError(f"'{name}' is in both --control and --schedule", "Keep one.")
+    absent = [name for name in problem.controls if name not in {**controls, **tables}]
+    if schedule is not None and absent:
+        listed = shorten(", ".join(absent), 200)
+        note(f"{schedule}: a control without a column is off throughout: {listed}.")
     return {**controls, **tables}
 
 
@@ -77,6 +81,7 @@ def _read(
                 f"Head them t, and {shorten(entries, 200) or 'add [controls] to the problem'}.",
             )
         tables = {name: (times, values) for name, values in _by_control(spec, columns).items()}
+        _check_rows(problem, table, times, {name: pair[1] for name, pair in tables.items()})
     for assumed in table.attrs["notes"]:
         note(f"{path}: {assumed}")
     return tables
@@ -147,9 +152,42 @@ def _by_control(spec: "Spec", columns: dict[str, np.ndarray]) -> dict[str, np.nd
 
 
 def _numbers(column: "pd.Series") -> np.ndarray:
-    if column.dtype.kind != "f" or not np.isfinite(column).all():
-        raise InputError(
-            f"column '{column.name}' has a cell that is empty or not a number",
-            "Fill every cell, and give times in the model's units, counted from 0.",
-        )
-    return column.to_numpy()
+    """The column's values, all of which must be finite numbers."""
+    from ..data.numbers import is_number
+
+    numeric = column.dtype.kind == "f"
+    sound = np.isfinite(column) if numeric else column.map(is_number)
+    if numeric and sound.all():
+        return column.to_numpy()
+    row = int(np.argmin(sound))
+    cell = column.iloc[row]
+    empty = np.isnan(cell) if numeric else not cell
+    raise InputError(
+        "the value is missing" if empty else f"'{shorten(cell)}' is not a finite number",
+        "Fill every cell with a number, and give times in the model's units, counted from 0.",
+        f"{_line(column, row)}, column '{shorten(column.name)}'",
+    )
+
+
+def _check_rows(
+    problem: "Problem", table: "pd.DataFrame", times: np.ndarray, values: dict[str, np.ndarray]
+) -> None:
+    """Refuse a repeated time or a value outside its bounds here, where the line is known."""
+    from ..model.schedule import require_within_bounds
+
+    _, firsts = np.unique(times, return_index=True)
+    for row in np.setdiff1d(np.arange(len(times)), firsts)[:1]:
+        raise InputError("this time is listed twice", "Keep one of its rows.", _line(table, row))
+    for name, column in values.items():
+        shape = np.shape(problem.controls[name][0])
+        # The bounds are constant, so the extremes of each entry tell.
+        entries = column.reshape(len(times), -1)
+        for row in np.union1d(entries.argmin(axis=0), entries.argmax(axis=0)):
+            with located(_line(table, row)):
+                require_within_bounds(problem, {name: np.broadcast_to(column[row], shape)})
+
+
+def _line(table: "pd.DataFrame | pd.Series", row: int) -> str:
+    from ..data.table import row_lines
+
+    return f"line {row_lines(table)[row]}"

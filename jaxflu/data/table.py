@@ -1,5 +1,6 @@
 """General tables, such as scenarios and schedules."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -37,7 +38,14 @@ def read_table(path: FilePath, *, sheet: str | int | None = None) -> "pd.DataFra
             }
         )
     frame.attrs["notes"] = grid.notes
+    # As bytes, since pandas copies `attrs` item by item whenever a column is taken.
+    frame.attrs["_lines"] = np.asarray(grid.lines, dtype=np.int64).tobytes()
     return frame
+
+
+def row_lines(frame: "pd.DataFrame | pd.Series") -> list[int]:
+    """The line of the file on which each row of `read_table` stands."""
+    return np.frombuffer(frame.attrs["_lines"], dtype=np.int64).tolist()
 
 
 def match_column(frame: "pd.DataFrame", name: str) -> str:
@@ -53,6 +61,7 @@ def column_dates(
     A week or a month gives its first day. What was assumed is added to `frame.attrs["notes"]`.
     """
     grid = frame_grid(frame[[name]].reset_index(drop=True))
+    grid = replace(grid, lines=row_lines(frame), row_word="line")
     column = classify(grid, next(iter(grid.columns)), chosen=True)
     if column is None or column.kind == "number":
         return None
