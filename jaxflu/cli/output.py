@@ -17,7 +17,7 @@ from ..data.writing import strict_json, write_csv
 from ..errors import InputError
 from ..model.problem import spec_of
 from .options import FigureFormat
-from .terminal import note
+from .terminal import note, standard_output
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -155,7 +155,8 @@ def finish(
             (folder / "summary.json").write_text(strict_json(summary) + "\n", encoding="utf-8")
         note(f"Wrote {out}")
     if as_json:
-        print(strict_json(summary))
+        with standard_output():
+            print(strict_json(summary))
     else:
         show()
     if not converged:

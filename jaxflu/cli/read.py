@@ -8,7 +8,7 @@ import typer
 
 from ..data.writing import strict_json, write_rows
 from .options import JsonOption, assignments
-from .terminal import note
+from .terminal import note, standard_output
 
 if TYPE_CHECKING:
     import numpy as np
@@ -70,10 +70,11 @@ def command(
     for text in series.notes:
         note(text)
     columns = printable(series.table())
-    if as_json:
-        print(strict_json({"series": columns, "notes": series.notes}))
-    else:
-        write_rows(sys.stdout, columns)
+    with standard_output():
+        if as_json:
+            print(strict_json({"series": columns, "notes": series.notes}))
+        else:
+            write_rows(sys.stdout, columns)
 
 
 def printable(table: Mapping[str, "np.ndarray"]) -> dict[str, list[float | str | None]]:

@@ -1,10 +1,14 @@
 """Text for the terminal. Users' labels are shown as they are, never as markup or escapes."""
 
+import contextlib
+import os
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
+
+from ..errors import InputError
 
 # The exit status after Ctrl-C.
 INTERRUPTED = 130
@@ -17,8 +21,27 @@ def note(message: str) -> None:
     print(_CONTROL_CHARACTERS.sub("?", message), file=sys.stderr)
 
 
+@contextlib.contextmanager
+def standard_output() -> Iterator[None]:
+    """Flush what is printed inside, and turn a failure such as a full disk into a plain error."""
+    try:
+        yield
+        print(end="", flush=True)
+    except BrokenPipeError:
+        raise  # The reader has seen enough, as `head` does. Typer ends quietly.
+    except OSError as error:
+        # Python would fail again at its exit, on the text that is still in the buffer.
+        with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        raise InputError(
+            f"cannot write to standard output: {error.strerror or error}",
+            "Free some space, or send the output elsewhere.",
+        ) from None
+
+
 def say(message: str) -> None:
-    print(_CONTROL_CHARACTERS.sub("?", message))
+    with standard_output():
+        print(_CONTROL_CHARACTERS.sub("?", message))
 
 
 def cell(value: object) -> str:
@@ -48,4 +71,5 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], title
         table.add_row(*(Text(cell(value)) for value in row))
     if title:
         say(title)
-    Console(width=None if sys.stdout.isatty() else 200).print(table)
+    with standard_output():
+        Console(width=None if sys.stdout.isatty() else 200).print(table)
