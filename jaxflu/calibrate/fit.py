@@ -22,6 +22,7 @@ from .noise import SpreadNoise
 from .observations import Observations, read_observations, with_noise
 from .priors import read_priors, with_default_dispersions
 from .result import Fit
+from .scales import rescaled
 from .search import Optimum, search, starting_points
 from .unknowns import Unknowns
 
@@ -70,7 +71,9 @@ def fit(
             f"{name} has no prior, so 1/sqrt(k) was taken to be half-normal with scale 1."
             for name in names
         )
-    likelihood, optimum = _best_fit(likelihood, starting_points(likelihood.unknowns, starts, seed))
+    likelihood, usable = rescaled(likelihood)
+    ranges = likelihood.unknowns if isinstance(starts, Mapping) else usable
+    likelihood, optimum = _best_fit(likelihood, starting_points(ranges, starts, seed))
     found = intervals.uncertainty(likelihood, optimum, by_profile=uncertainty == "profile")
     chains = posterior.sample(likelihood, found, seed) if uncertainty == "posterior" else None
     result = Fit._of(problem, likelihood, observations, found, chains, uncertainty)
@@ -129,7 +132,7 @@ def _likelihood(
             f"{count} and {len(series.time):,}",
             "Hold some values fixed, or select rows with --from and --to.",
         )
-    densities = read_priors(spec.priors, priors, unknowns)
+    densities = read_priors(spec, priors, unknowns, series.notes)
     free = [name for at, name in enumerate(unknowns.names) if not densities.covers(at)]
     if (points := int(np.isfinite(observed).sum())) < len(free):
         raise InputError(

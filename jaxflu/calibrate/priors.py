@@ -16,6 +16,7 @@ from ..errors import InputError, located, shorten, unknown
 from ..model.arrays import Value
 from ..model.build import numeric
 from ..model.fitting import Prior
+from ..model.spec import Spec
 from .lanes import in_lanes, picked
 from .unknowns import Unknowns
 
@@ -61,6 +62,8 @@ _FAMILIES = {
     ),
 }
 _WALKS = ("random_walk", "log_random_walk")
+_SIDES = ("rows", "columns")
+_LAST_NAME = re.compile(r""",\s*(?:axis\s*=\s*)?["']?([^\W\d]\w*)["']?\s*$""")
 
 
 class _Named(eqx.Module):
@@ -69,6 +72,14 @@ class _Named(eqx.Module):
 
     def __call__(self, value: Array) -> Array:
         return _FAMILIES[self.name].log_density(value, *self.arguments)
+
+
+class _WrittenWalk(NamedTuple):
+    """A random walk as the user wrote it, with the axis along which it steps, if one is named."""
+
+    name: str
+    sd: float
+    axis: str | None
 
 
 class _Independent(NamedTuple):
@@ -147,13 +158,13 @@ def _expanded(priors: Priors, values: Value) -> tuple[Array, ...]:
 
 
 def read_priors(
-    written: Mapping[str, Prior], given: Mapping[str, Prior] | None, unknowns: Unknowns
+    spec: Spec, given: Mapping[str, Prior] | None, unknowns: Unknowns, notes: list[str]
 ) -> Priors:
-    """The problem's priors, and the `given` ones, which override them."""
+    """The problem's priors, and the `given` ones, which override them. Assumptions get a note."""
     if not isinstance(given, Mapping | None):
         raise InputError("priors must be given by name", 'Write priors={"beta": "normal(2, 1)"}.')
     given = given or {}
-    kept = [(name, prior) for name, prior in written.items() if name not in given]
+    kept = [(name, prior) for name, prior in spec.priors.items() if name not in given]
     densities: dict[int, tuple[str, LogDensity]] = {}
     walks = []
     for source in (kept, list(given.items())):
@@ -162,8 +173,8 @@ def read_priors(
             with located(f"prior of {shorten(name)}"):
                 positions = unknowns.positions(name)
                 density = _checked(prior) if callable(prior) else _parse(str(prior))
-                if isinstance(density, _Named) and density.name in _WALKS:
-                    walks.append(_walk(name, density, unknowns))
+                if isinstance(density, _WrittenWalk):
+                    walks.append(_walk(name, density, spec, unknowns, notes))
                 else:
                     densities |= dict.fromkeys(positions, (name, density))
     independent = []
@@ -196,7 +207,7 @@ def _dispersion(k: Array) -> Array:
     return stats.norm.logpdf(k**-0.5) - 1.5 * jnp.log(k)
 
 
-def _parse(text: str) -> _Named:
+def _parse(text: str) -> _Named | _WrittenWalk:
     call = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
     if not call:
         raise InputError(f"cannot read '{shorten(text)}'", "Write normal(2, 0.5), or the like.")
@@ -209,31 +220,61 @@ def _parse(text: str) -> _Named:
     if name not in (*_FAMILIES, *_WALKS):
         raise unknown("distribution", name, [*_FAMILIES, *_WALKS])
     expected = ("sd",) if name in _WALKS else _FAMILIES[name].arguments
-    arguments = np.asarray(numeric(f"[{call[2]}]"))
+    axis = _LAST_NAME.search(call[2]) if name in _WALKS else None
+    arguments = np.asarray(numeric(f"[{call[2][: axis.start()] if axis else call[2]}]"))
     usage = f"Write {name}({', '.join(expected)})."
     if arguments.shape != (len(expected),):
         raise InputError(f"{name} takes {len(expected)} number{'s' * (len(expected) > 1)}", usage)
     for role, value in zip(expected, arguments, strict=True):
         if not np.isfinite(value) or (value <= 0 and not role.startswith("mean")):
             raise InputError(f"{role} cannot be {value:g}", usage)
+    if name in _WALKS:
+        return _WrittenWalk(name, arguments[0], axis[1] if axis else None)
     return _Named(name, arguments)
 
 
-def _walk(name: str, written: _Named, unknowns: Unknowns) -> _Walk:
+def _walk(
+    name: str, written: _WrittenWalk, spec: Spec, unknowns: Unknowns, notes: list[str]
+) -> _Walk:
     shape = unknowns.layout.shape(name) if name in unknowns.layout.names else ()
-    if not shape or shape[0] < 2:
+    along = _dimension(name, shape, written, spec, notes) if shape else 0
+    if not shape or shape[along] < 2:
         raise InputError(
             f"{written.name} joins the entries of a table, but this is one number",
             "Name the whole vector, or use a distribution such as normal(mean, sd).",
         )
-    positions = np.reshape(unknowns.positions(name), (shape[0], -1))
+    table = np.reshape(unknowns.positions(name), shape)
+    positions = np.moveaxis(table, along, 0).reshape(shape[along], -1)
     logarithmic = written.name == "log_random_walk"
     if logarithmic and (unknowns.lower[positions] <= 0).any():
         raise InputError(
             "log_random_walk needs values above 0",
             "Raise the lower bound in [estimate] above 0, or use random_walk.",
         )
-    return _Walk(positions, np.asarray(written.arguments[0]), logarithmic)
+    return _Walk(positions, np.asarray(written.sd), logarithmic)
+
+
+def _dimension(
+    name: str, shape: tuple[int, ...], written: _WrittenWalk, spec: Spec, notes: list[str]
+) -> int:
+    """The dimension along which a walk steps: that of its axis, or else the first."""
+    dims = spec.grouping.refined(spec.dims(name, shape), shape)
+    # A dimension goes by its axis, unless it has none or shares it with the other.
+    called = [
+        dim if dim and dims.count(dim) == 1 else side
+        for dim, side in zip(dims, _SIDES, strict=False)
+    ]
+    if written.axis is None:
+        if len(shape) > 1:
+            notes.append(
+                f"The random walk of {name} steps along its first axis, '{called[0]}'. For the "
+                f"other, write {written.name}({written.sd:g}, {called[1]})."
+            )
+        return 0
+    for choices in (called, _SIDES[: len(shape)]):
+        if written.axis in choices:
+            return choices.index(written.axis)
+    raise unknown("axis", written.axis, called)
 
 
 def _require_mass(density: LogDensity, lower: float, upper: float, guess: float) -> None:

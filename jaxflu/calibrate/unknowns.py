@@ -1,7 +1,7 @@
 """What a fit estimates, and the coordinates in which it searches."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import jax
@@ -58,13 +58,14 @@ class Unknowns:
             for side in range(3)
         )
         guess = np.clip(guess, lower, upper)
-        typical = np.where(guess == 0, 1.0, np.abs(guess))
-        size = np.where(np.isfinite(upper - lower), upper - lower, 4 * typical)
-        # A generous upper bound must not hide the scale that the guess shows.
-        small = np.minimum(_LINEAR_BELOW * size, 0.1 * typical)
-        offset = np.where(lower > 0, 0.0, np.where(lower == 0, small, size / 4))
         names = (*spec.columns(layout), *spreads)
-        return cls(layout, names, lower, upper, guess, offset, lower >= 0)
+        return cls(layout, names, lower, upper, guess, _offset(lower, guess, upper), lower >= 0)
+
+    def narrowed(
+        self, upper: Float[np.ndarray, " p"], guess: Float[np.ndarray, " p"]
+    ) -> "Unknowns":
+        """With lower upper bounds and another guess, and coordinates that suit those."""
+        return replace(self, upper=upper, guess=guess, offset=_offset(self.lower, guess, upper))
 
     @cached_property
     def box(self) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]:
@@ -120,3 +121,11 @@ class Unknowns:
             if shape and name in numbered:
                 return self.positions(self.names[self.positions(whole)[numbered.index(name)]])
         raise unknown("estimated value", name, self.names)
+
+
+def _offset(lower: np.ndarray, guess: np.ndarray, upper: np.ndarray) -> Float[np.ndarray, " p"]:
+    typical = np.where(guess == 0, 1.0, np.abs(guess))
+    size = np.where(np.isfinite(upper - lower), upper - lower, 4 * typical)
+    # A generous upper bound must not hide the scale that the guess shows.
+    small = np.minimum(_LINEAR_BELOW * size, 0.1 * typical)
+    return np.where(lower > 0, 0.0, np.where(lower == 0, small, size / 4))
