@@ -119,9 +119,7 @@ def bifurcation(
     status = "converged"
     if failures:
         status = f"not converged at {len(failures)} of {len(grid)} values, such as {failures[0]}"
-        warn(
-            status,
-        )
+        warn(status)
     warn_if_timed(problem)
     warn_if_large(problem)
     numbers = np.array([r0_at(value) for value in grid])

@@ -119,7 +119,5 @@ def open_sweep(folder: str | os.PathLike[str]) -> xr.Dataset:
         raise InputError("no scenario has finished", "Run the sweep to resume it.", str(folder))
     if collector.rows < count:
         message = f"{folder} holds {collector.rows:,} of {count:,} scenarios; the rest are NaN."
-        warn(
-            message,
-        )
+        warn(message)
     return collector.dataset()

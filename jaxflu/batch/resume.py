@@ -59,9 +59,7 @@ def require_same(store: Store, *, manifest: Manifest, job: Job, design: Design) 
     if other_libraries:
         notes.append(f"was begun with other library versions; {MANIFEST} lists them.")
     for note in notes:
-        warn(
-            f"{store.folder} {note}",
-        )
+        warn(f"{store.folder} {note}")
 
 
 def _same_problem(stored: Manifest, manifest: Manifest, problem: Problem) -> bool:

@@ -49,7 +49,9 @@ def simulate_many(
         retries = defaultdict(list)
         for row in np.flatnonzero(~runs.converged):
             is_given = not any(np.isnan(column[row]).any() for column in values.values())
-            if is_given and (more := _more_careful(problem, how, Fault(np.asarray(runs._fault)[row]))):
+            if is_given and (
+                more := _more_careful(problem, how, Fault(np.asarray(runs._fault)[row]))
+            ):
                 retries[more].append(row)
         for more, rows in retries.items():
             # A row that needs an implicit solver gets one, whichever backend was asked for.

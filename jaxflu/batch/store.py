@@ -94,9 +94,7 @@ class Store:
                 # SciPy's reader raises whatever a damaged file happens to provoke.
                 except Exception:
                     message = f"{path} is damaged or from another sweep, so it counts as not run."
-                    warn(
-                        message,
-                    )
+                    warn(message)
                 else:
                     yield start, chunk
 

@@ -131,9 +131,7 @@ def sweep(
     result = collector.dataset()
     if renamed := renamings(result):
         message = f"To keep the result's names apart and fit for NetCDF, {', '.join(renamed)}."
-        warn(
-            message,
-        )
+        warn(message)
     _warn_of_failures(result)
     _warn_of_checks(result, problem)
     return result

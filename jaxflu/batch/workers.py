@@ -133,9 +133,7 @@ def cluster_workers(job: Job, client: "distributed.Client | str") -> Iterator[Wo
         try:
             if not count():
                 message = "The scheduler has no workers yet; the sweep waits for them."
-                warn(
-                    message,
-                )
+                warn(message)
             yield Workers(functools.partial(executor.submit, run_chunk, packed, runtime), count)
         except failures as error:
             raise InputError(

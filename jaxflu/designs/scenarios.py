@@ -119,9 +119,7 @@ def read_scenarios(
             columns[name] = column
         design = _table(problem, columns)
     for note in notes:
-        warn(
-            f"{path}: {note}",
-        )
+        warn(f"{path}: {note}")
     return design
 
 

@@ -77,18 +77,14 @@ def compare(
     solutions, statuses = _optima(problem, subsets, guess, options)
     result = _ranked(problem, solutions, statuses, cost, effect)
     if not result.converged:
-        warn(
-            result.status,
-        )
+        warn(result.status)
     gain = max((float(s.checks["grid"]) for s in solutions.values() if s.converged), default=0.0)
     if gain > COARSE_GRID and not spec_of(problem).intervals_chosen:
         message = (
             f"The {problem.intervals} intervals are too long for some strategies: more would "
             f"improve their objectives by up to {gain:.1%}. Raise intervals."
         )
-        warn(
-            message,
-        )
+        warn(message)
     return result
 
 

@@ -5,6 +5,7 @@ import os
 import re
 import tomllib
 import unicodedata
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +36,7 @@ def load(source: str | os.PathLike[str]) -> Problem:
     """Read a problem file, or a built-in problem by name. No text in it is run as code."""
     path = locate(source)
     with located(str(source)):
-        text, encoding = decode(read_bytes(path, MAX_BYTES_WITH_TABLES))
+        text, guessed = decode(read_bytes(path, MAX_BYTES_WITH_TABLES))
         if len(text) > MAX_BYTES and len(_NUMBER_LINE.sub("", text)) > MAX_BYTES:
             raise InputError(
                 f"the file is larger than the limit of {MAX_BYTES // 2**20} MB",
@@ -43,9 +44,10 @@ def load(source: str | os.PathLike[str]) -> Problem:
             )
         if not encoding.lower().startswith("utf") and encoding != "cp1252":
             message = f"{source} was read as {encoding}. If its text looks wrong, save it as UTF-8."
-            warn(
-                message,
-            )
+            warn(message)
+        if guessed:
+            message = f"{source} was read as {guessed}. If its text looks wrong, save it as UTF-8."
+            warn(message)
         return loads(text, path.parent)
 
 
@@ -122,9 +124,7 @@ def _numbers(name: str, value: object, folder: Path, axes: Axes) -> object:
     for note in table.notes:
         # The separator is plain to see, and nothing was assumed.
         if not note.startswith("Columns are separated"):
-            warn(
-                f"{name}, from {path.name}: {note}",
-            )
+            warn(f"{name}, from {path.name}: {note}")
     return table if stated is None else {"values": table, "axes": stated}
 
 
@@ -134,6 +134,7 @@ def _labels(axis: str, groups: dict[str, object], folder: Path) -> object:
         return value
     from ..data.grid import load_grid
     from ..data.labelled import read_labelled
+    from ..data.totals import without_total_rows
 
     entry = dict(entries.record(value, ("file", "column", "sheet", "header"), required=("file",)))
     if not isinstance(header := entry.pop("header", False), bool):
@@ -144,7 +145,6 @@ def _labels(axis: str, groups: dict[str, object], folder: Path) -> object:
         own = [name for name in grid.columns if fold(name) == fold(axis)]
         texts = [name for name in grid.columns if not grid.is_numeric(name)]
         name = grid.match(column) if column else [*own, *texts, *grid.columns][0]
-        labels = grid.columns[name]
     # A first column called "place" says that the ages are in the header.
     if header or (not column and not own and fold(name) in map(fold, groups)):
         if columns := read_labelled(path, None, sheet).columns:
@@ -155,12 +155,15 @@ def _labels(axis: str, groups: dict[str, object], folder: Path) -> object:
             "two axes would take their labels from one column",
             "Add header = true to the one whose labels are in the first row.",
         )
+    counts = [other for other in grid.columns if other not in (name, *texts)]
+    groups_only = without_total_rows(replace(grid, notes=[]), [name], counts, lambda _: False)
+    for note in groups_only.notes:
+        warn(f"{axis}, from {path.name}: {note}")
+    labels = groups_only.columns[name]
     is_header = column or fold(axis) in fold(name) or fold(name) in _HEADERS
     if len(grid.columns) == 1 and grid.has_header and not is_header:
         message = f'{path.name}: "{name}" was taken for a label. If it is a header, add column.'
-        warn(
-            message,
-        )
+        warn(message)
         labels = (name, *labels)
     if not all(labels):
         raise InputError("a label is missing", "Fill in the cell, or name another column.")

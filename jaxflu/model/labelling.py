@@ -138,6 +138,4 @@ def _fitting(name: str, own: Sequence[str], axes: Axes) -> list[str]:
 
 
 def _warn(message: str) -> None:
-    warn(
-        message,
-    )
+    warn(message)
