@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..data.series import Series
-from ..errors import InputError, shorten, unknown
+from ..errors import InputError, shorten, unknown, warn
 from ..model.problem import Problem
 from . import curvature, diagnosis, inference_data, prediction
 from .figures import Figures

@@ -225,9 +225,9 @@ def load_grid(path: FilePath, sheet: str | int | None = None, *, gaps: bool = Fa
     elif sheet is not None:
         raise InputError("a text file has no sheets", "Leave out --sheet.")
     else:
-        text, guessed = decode(content)
-        if guessed:
-            notes.append(f"The text was read as {guessed}; if it looks wrong, save it as UTF-8.")
+        text, encoding = decode(content)
+        if encoding not in ("utf-8", "utf-8-sig", "utf-16", "utf-32"):
+            notes.append(f"The text was read as {encoding}; if it looks wrong, save it as UTF-8.")
         rows, separator = split_text(text)
         if separator not in (",", ""):
             notes.append(f"Columns are separated by {SEPARATORS[separator]}.")

@@ -1,7 +1,7 @@
 """Steps by `diffrax.diffeqsolve`: any of its solvers, differentiated by any of its adjoints."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -14,6 +14,7 @@ from ..model.base import replaced
 from . import saltation, troughs
 from .adaptive import Memory
 from .peaks import raised
+from .solvers import twice_differentiable
 from .system import Moment, Step, System, Values
 
 
@@ -47,9 +48,13 @@ class DiffraxSteps(eqx.Module):
             relative = jnp.maximum(self.tolerance, 20 * jnp.finfo(memory.smallest.dtype).eps)
             absolute = troughs.absolute_tolerance(joined, start, step, memory.smallest, relative)
             controller = diffrax.PIDController(rtol=relative, atol=absolute, norm=_largest)
+        adjoint = self.adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=12)
+        solver = self.solver
+        if not isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint):
+            solver = twice_differentiable(solver)
         run = diffrax.diffeqsolve(
             diffrax.ODETerm(_field),
-            _Watchful(self.solver, self.watch, self.corrects_jumps and system.may_switch),
+            _Watchful(solver, self.watch, self.corrects_jumps and system.may_switch),
             t0=0.0,
             t1=1.0,
             dt0=1.0,
@@ -57,7 +62,7 @@ class DiffraxSteps(eqx.Module):
             args=_Crossing(joined, step, is_alive),
             saveat=diffrax.SaveAt(t1=True, solver_state=True),
             stepsize_controller=controller,
-            adjoint=self.adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=12),
+            adjoint=adjoint,
             max_steps=1 if self.tolerance is None else self.most_attempts,
             throw=False,
         )
@@ -94,6 +99,8 @@ class _Watchful(diffrax.AbstractWrappedSolver):
     solver: diffrax.AbstractSolver  # type: ignore[misc]
     watch: Callable[[Moment], PyTree] = eqx.field(static=True)
     corrects_jumps: bool = eqx.field(static=True)
+    # Diffrax's adjoints would set this in a Runge-Kutta solver, and cannot reach a wrapped one.
+    scan_kind: ClassVar[str] = "set in the wrapped solver"
 
     @property
     def term_structure(self) -> Any:
@@ -119,8 +126,8 @@ class _Watchful(diffrax.AbstractWrappedSolver):
 
     def _watched(self, share: Array, y: Array, args: _Crossing) -> PyTree:
         system, step, _ = args
-        t = step.inside(step.start + share * (step.end - step.start))
-        return jax.tree.map(lambda x: jnp.asarray(x, float), self.watch(system.moment(t, y, step)))
+        t = step.start + share * (step.end - step.start)
+        return jax.tree.map(lambda x: jnp.asarray(x, float), system.reading(self.watch, t, y, step))
 
     def init(self, terms: PyTree, t0: PyTree, t1: PyTree, y0: PyTree, args: PyTree) -> PyTree:
         return self.solver.init(terms, t0, t1, y0, args), self._watched(t0, y0, args)

@@ -25,10 +25,13 @@ from ..model.spec import Layout, Spec
 from ..runtime.compat import computed_once
 from . import switches
 from .programs import Dependence
+from .vectorise import vectorised
 
 Named: TypeAlias = Mapping[str, Array]
 # A state or a control: one flat vector, or an array for each name.
 Values: TypeAlias = PyTree
+# With this many names in a state, its formulas are worth turning into arithmetic on vectors.
+_MANY_NAMES = 14
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -230,6 +233,17 @@ class System(eqx.Module):
         """dy/dt at a time within the step."""
         return _field(self, t, y, step)
 
+    def reading(
+        self, read: Callable[[Moment], Result], t: ArrayLike, y: Values, step: Step
+    ) -> Result:
+        """What `read` gives at a time within the step."""
+        return self._evaluated(lambda: read(self.moment(step.inside(t), y, step)))
+
+    def _evaluated(self, formulas: Callable[[], Result]) -> Result:
+        """The value of some formulas of a state, in the form that compiles soonest."""
+        is_long = self.flat and len(self.spec.initial) >= _MANY_NAMES
+        return vectorised(formulas) if is_long else formulas()
+
     def switched(
         self, t: ArrayLike, y: Values, step: Step, forced: Mapping[Dependence, Array] | None = None
     ) -> tuple[Values, dict[Dependence, switches.Switches]]:
@@ -291,9 +305,13 @@ def _field(system: System, t: ArrayLike, y: Values, step: Step) -> Values:
     if step.sides is not None:
         return system.switched(t, y, step)[0]
     t = step.inside(t)
-    rates, integrands = system.change(t, system.moving(t, y, step))
-    rates = rates if system.flat else computed_once(rates, step.end)
-    return system._as_state(rates, integrands)
+
+    def derivative() -> Values:
+        rates, integrands = system.change(t, system.moving(t, y, step))
+        rates = rates if system.flat else computed_once(rates, step.end)
+        return system._as_state(rates, integrands)
+
+    return system._evaluated(derivative)
 
 
 def _cubic(t: ArrayLike, step: Step, delayed: Delayed) -> Array:

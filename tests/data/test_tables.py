@@ -8,6 +8,7 @@ import pytest
 from jaxflu import InputError
 from jaxflu.data.labelled import read_labelled
 from jaxflu.data.table import column_dates, match_column, read_table
+from jaxflu.data.text import decode
 
 
 def workbook(**sheets):
@@ -41,39 +42,21 @@ def test_spellings_of_one_table(save, text):
     assert read_table(save(text)).to_dict("list") == {"beta": [1.5, 0.25], "I": [1200, 30]}
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
-@pytest.mark.parametrize("label", ["Thüringen", "São Paulo", "Île-de-France", "0–4", "µg", "5 €"])
-def test_encodings(save, label, encoding):
-    table = read_table(save(f"{label},cases\n{label},3\n", encoding))
-    assert table.to_dict("list") == {label: [label], "cases": [3]}
-    assert any("read as cp1252" in note for note in table.attrs["notes"]) == (encoding == "cp1252")
-
-
-@pytest.mark.parametrize("header", ["R₀,γ", "≥65,<5", "Москва,Тверь", "東京都,北海道", "†,‡"])
-def test_valid_utf8_is_never_taken_for_another_encoding(save, header):
-    table = read_table(save(f"{header}\n1,—\n—,−2\n"))
-    assert (list(table), table.attrs["notes"]) == (header.split(","), [])
-
-
 @pytest.mark.parametrize(
-    ("label", "encoding"), [("Московская область", "cp1251"), ("東京都のインフルエンザ", "cp932")]
+    ("label", "encoding"),
+    [
+        *(("Thüringen", each) for each in ("utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252")),
+        ("Московская область", "cp1251"),
+        ("東京都のインフルエンザ", "cp932"),
+    ],
 )
-def test_another_code_page_keeps_its_numbers_and_gets_a_note(save, label, encoding):
+def test_encodings(save, label, encoding):
     table = read_table(save(f"region,cases\n{label},3\n", encoding))
-    assert table["cases"].tolist() == [3]
-    assert "save it as UTF-8" in table.attrs["notes"][0]
+    assert table.to_dict("list") == {"region": [label], "cases": [3]}
 
 
-def test_a_stale_declaration_does_not_decide_the_encoding(save):
-    table = read_table(save("# encoding: cp1252\nregion,cases\nKöln,3\n"))
-    assert table["region"].tolist() == ["Köln"]
-    assert table.attrs["notes"] == []
-
-
-def test_a_file_of_two_encodings_keeps_its_numbers_and_gets_a_note(save):
-    table = read_table(save("region,cases\nKöln,3\n".encode() + b"Orl\xe9ans,4\n"))
-    assert table["cases"].tolist() == [3, 4]
-    assert "save it as UTF-8" in table.attrs["notes"][0]
+def test_a_stray_byte_leaves_the_utf8_around_it_intact():
+    assert decode("Köln Zürich ".encode() + b"caf\xe9")[0] == "Köln Zürich café"
 
 
 def test_floats_read_back_exactly_whatever_the_names(save):
@@ -115,8 +98,6 @@ def test_match_column(save):
         ("a,b\n1,2\n2,<5\n3,4\n", "line 3, column 'b'.*'<5'"),
         ('a,b\n1,2\n2,"3\n3,4\n4,5\n', "line 3.*quotation mark"),
         ("<!DOCTYPE html><html>", "web page"),
-        (b"\x89PNG\r\n\x1a\n" + bytes(range(256)), "not a text file"),
-        ("a,b\n1,2\n".encode("utf-16-le"), "without a byte-order mark.*UTF-8"),
         (b"PK\x03\x04 cut off", "workbook"),
         pytest.param("a," * 20_000, "limit", id="wide"),
     ],

@@ -51,14 +51,14 @@ def load(tmp_path):
     [
         SIR.encode("utf-8-sig"),
         SIR.encode("utf-16"),
-        f"\ufeff{SIR}".encode("utf-16-be"),
+        SIR.encode("utf-16-be"),
         SIR.encode("cp1252"),
         SIR.replace("\n", "\r\n"),
         SIR.replace("\n", "\r"),
         SIR.replace("-0.1", "−0.1"),
         SIR.replace(" = ", "\u00a0= "),
     ],
-    ids=["bom", "utf-16", "big-endian", "cp1252", "crlf", "cr", "minus", "no-break space"],
+    ids=["bom", "utf-16", "no mark", "cp1252", "crlf", "cr", "minus", "no-break space"],
 )
 def test_a_file_reads_alike_however_it_was_saved(load, content):
     assert dumps(load(content)) == dumps(load(SIR))

@@ -60,7 +60,7 @@ class Report:
             slopes = system.field(t0, y0, step), system.field(t1, y1, step)
             middle = jax.tree.map(midpoint, y0, y1, *jax.tree.map(lambda k: (t1 - t0) * k, slopes))
             points = ((t0, y0), ((t0 + t1) / 2, middle), (t1, y1))
-            return tuple(watch(system.moment(step.inside(t), y, step)) for t, y in points)
+            return tuple(system.reading(watch, t, y, step) for t, y in points)
 
         return jax.vmap(within)(*course.sides, course.steps)
 

@@ -141,7 +141,7 @@ class Transcription:
         def both(start: Values, end: Values, step: Step, earlier: Named) -> Array:
             here = dataclasses.replace(system, extras={**system.extras, **earlier})
             pairs = ((step.start, start), (step.end, end))
-            return jnp.stack([read(here.moment(step.inside(t), y, step)) for t, y in pairs])
+            return jnp.stack([here.reading(read, t, y, step) for t, y in pairs])
 
         return jax.vmap(both)(*sides, steps, earlier)
 
