@@ -123,9 +123,7 @@ def _retry(runner: Runner, attempt: Attempt) -> Job | None:
     if problem is None or (plan := next_plan(job.plan, problem, solved)) is None:
         return None
     # Another method would go beyond the iterations that the user allowed.
-    if plan.findings.has_stalled > job.plan.findings.has_stalled and (
-        runner.inputs.max_iterations >= 0
-    ):
+    if plan.findings.stalled != job.plan.findings.stalled and runner.inputs.max_iterations >= 0:
         return None
     require_room(plan, problem)
     guess = as_guess(problem, solved.unknown) if worth_resuming(solved) else job.guess
@@ -137,10 +135,10 @@ def _first_search(runner: Runner, plan: Plan) -> tuple[list[Row], list[Attempt]]
     rows = range(runner.count)
     searching = runner.search(plan, plan.searches[0], rows)
     early = None
-    if plan.overlaps_search or not searching.is_compiled:
+    if plan.uses_spare_core or not searching.is_compiled:
         # This traces the solve while the search compiles.
         solve = runner.solve(plan, [Job(row, plan, runner.inputs.guess) for row in rows])
-        early = in_background(solve) if plan.overlaps_search else None
+        early = in_background(solve) if plan.uses_spare_core else None
     found = dict(zip(rows, searching(), strict=True))
     seeing = {row: each for row, each in found.items() if not each.read(each.results.blind)}
     found |= _refined(runner, plan, seeing)
@@ -171,7 +169,7 @@ def _other_candidates(
         plans[row] = plan
         if first.converged and first.job.plan is not plan:
             # The next will need as many steps, but the first method may do for them.
-            plans[row] = revised(first.job.plan, runner.problem, has_stalled=False)
+            plans[row] = revised(first.job.plan, runner.problem, stalled=())
         before, after = (each.numerics.resolution.substeps for each in (plan, plans[row]))
         if after > 2 * before or found[row].read(found[row].results.blind):
             stale.append(row)

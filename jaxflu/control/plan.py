@@ -46,13 +46,13 @@ class Findings(NamedTuple):
 
     # The steps that an interval needs.
     substeps: int | None = None
-    # Whether longer steps than those would be unstable.
-    is_stiff: bool = False
+    # The fewest that would be stable.
+    stable_substeps: int = 0
     # The steps that an interval must keep spare for jumps, and the most jumps in the horizon.
     spare: int = 0
     jumps: int = 0
-    # Whether the Pontryagin sweep has stalled, so that another method must take over.
-    has_stalled: bool = False
+    # The methods that have stalled, so that another must take over.
+    stalled: tuple[str, ...] = ()
 
 
 class Numerics(NamedTuple):
@@ -74,7 +74,8 @@ class Search(NamedTuple):
     numerics: Numerics
     intervals: int
     starts: int
-    # The most iterations for one start.
+    # Where one start stops.
+    tolerance: float
     max_iterations: int
     # The backend on which the starts race as a team. Without one they run in turn.
     team_backend: Backend | None
@@ -91,10 +92,11 @@ class Plan(NamedTuple):
     # The search for other optima, and then ever finer ones for as long as a start breaks down.
     # There are none if only the guess is to be solved from.
     searches: tuple[Search, ...]
-    # Whether the guess is solved from on a second core while the search runs.
-    overlaps_search: bool
+    # Whether the guess is solved from while the search runs, and candidates are finished together.
+    uses_spare_core: bool
     # How the steps are chosen before the first solve: see `steps/`.
-    probes_stiffness: bool
+    seeks_stable_steps: bool
+    seeks_accurate_steps: bool
     tries_steps: bool
     # Whether a solve runs a few iterations at a time: see `pieces.py`.
     in_pieces: bool

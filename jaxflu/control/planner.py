@@ -32,6 +32,8 @@ _MOST_REFINED_STATES = 4_000_000
 
 # The method. A Newton step costs the cube of the width, and its program grows with the square.
 _WIDEST_FOR_NEWTON = 14
+# If the gradient method stalls, it is still worth the wait up to this width.
+_WIDEST_NEWTON_RETRY = 32
 # Without stages it costs the cube of all the unknowns.
 _MOST_DENSE_UNKNOWNS = 100
 # For one policy in many scenarios it also takes a pass through every scenario for every unknown.
@@ -60,11 +62,19 @@ _COARSENING = 3
 _FINER = (2, 8, 32)
 _MOST_SEARCHED_VALUES = 1_500_000
 _STARTS = 6
+# The gradient method's iterations grow with the controls, from as many as this number would take.
+# Its starts seldom settle on the coarse grid if that makes many, and each is then finished. So it
+# takes fewer as the values times the controls grow.
+_ITERATIONS_IN_CONTROLS = 10
+_GRADIENT_STARTS = ((500_000, _STARTS), (1_000_000, 3))
 # A round of the Pontryagin sweep is cheap. Short moves keep each start in its own valley.
 _RACING_STARTS = 8
 _RACING_METHOD = Pontryagin(radius=0.15, depth=3)
 # A start may take this share of the iterations that its method allows a solve.
 _PATIENCE = 1 / 8
+_MOST_SEARCH_ITERATIONS = 500
+# The gradient method is held to a tenth of this, since its cost is the last thing to settle.
+_SEARCH_TOLERANCE = 1e-3
 
 # A batch. Past this many states in a pass, a block of rows spills from the processor's cache.
 _BLOCK = 32
@@ -118,7 +128,7 @@ class _Planner:
         is_large = spec.width > _LARGE_WIDTH
         is_slow = is_large or self.values > _MANY_VALUES
         races = bool(name == "pontryagin" and request.risk is None)
-        starts = request.starts or (1 if is_large else _RACING_STARTS if races else _STARTS)
+        starts = request.starts or (1 if is_large else self._affordable_starts(name, races))
         workload = Workload(
             width=spec.width,
             intervals=spec.intervals,
@@ -140,6 +150,7 @@ class _Planner:
         # Waking a second core takes about as long as such a solve.
         is_instant = is_quick and races and backend.unrolls_arrays
         may_choose_steps = not (request.substeps or request.is_traced)
+        is_slow_to_compile = _WIDEST_SOON_COMPILED < spec.width <= _LARGE_WIDTH
         tries_steps = may_choose_steps and is_large and self._is_plain()
         return Plan(
             request=request,
@@ -148,9 +159,9 @@ class _Planner:
             effort=effort_for(spec.width, is_instant=is_quick and starts <= 2 * _RACING_STARTS),
             numerics=numerics,
             searches=self._searches(name, backend, starts, races),
-            overlaps_search=not (request.is_batch or in_pieces or in_cells or is_instant),
-            probes_stiffness=may_choose_steps
-            and _WIDEST_SOON_COMPILED < spec.width <= _LARGE_WIDTH,
+            uses_spare_core=not (request.is_batch or in_pieces or in_cells or is_instant),
+            seeks_stable_steps=may_choose_steps and is_slow_to_compile,
+            seeks_accurate_steps=may_choose_steps and is_slow_to_compile and backend.runs_diffrax,
             tries_steps=tries_steps,
             in_pieces=in_pieces,
             in_cells=in_cells,
@@ -171,7 +182,17 @@ class _Planner:
             raise InputError(cause, 'Use method="auto".')
         if request.method != "auto":
             return _Choice(request.method, "The method was asked for.")
-        if self.findings.has_stalled:
+        stalled = self.findings.stalled
+        if (
+            "gradient" in stalled
+            and self.has_stages
+            and self.spec.width <= _WIDEST_NEWTON_RETRY
+            and request.risk is None
+        ):
+            return _Choice(
+                "direct", "The interior-point method took over from the gradient method."
+            )
+        if "pontryagin" in stalled:
             hindrance = "the Pontryagin sweep stalled"
         elif has_tail:
             hindrance = f"the risk is {request.risk}"
@@ -198,6 +219,15 @@ class _Planner:
         if self.has_stages:
             return self.spec.width <= _WIDEST_FOR_NEWTON
         return self.unknowns <= _MOST_DENSE_UNKNOWNS
+
+    def _affordable_starts(self, name: str | Method, races: bool) -> int:
+        if name != "gradient" or self.request.risk is not None:
+            return _RACING_STARTS if races else _STARTS
+        spec = self.spec
+        # With the usual steps, so that no retry changes the search.
+        values = spec.width * spec.intervals * fewest_substeps(self.problem)
+        work = values * (spec.control_layout.size + _ITERATIONS_IN_CONTROLS)
+        return next((starts for most, starts in _GRADIENT_STARTS if work <= most), 1)
 
     def _features(self, name: str | Method) -> tuple[Feature, ...]:
         request = self.request
@@ -298,11 +328,11 @@ class _Planner:
         # A jump that no step ends at only blurs the search, but an event would be lost.
         spare = self.findings.spare * math.ceil(fine / intervals)
         spare = spare if self.spec.events else min(spare, self.findings.spare + 2)
-        coarsening = 1 if self.findings.is_stiff else _COARSENING
+        steps = fine * max(self.substeps / _COARSENING, self.findings.stable_substeps)
 
         def search(finer: int) -> Search:
             resolution = numerics.resolution._replace(
-                substeps=math.ceil(fine * self.substeps * finer / (coarsening * intervals)),
+                substeps=math.ceil(round(steps * finer / intervals, 9)),
                 spare=min(spare, self.findings.jumps),
             )
             method = _RACING_METHOD if races else numerics.method
@@ -310,7 +340,10 @@ class _Planner:
                 numerics=numerics._replace(method=method, resolution=resolution),
                 intervals=intervals,
                 starts=starts,
-                max_iterations=int(_PATIENCE * numerics.method.max_iterations),
+                tolerance=_SEARCH_TOLERANCE / (10 if name == "gradient" else 1),
+                max_iterations=min(
+                    int(_PATIENCE * numerics.method.max_iterations), _MOST_SEARCH_ITERATIONS
+                ),
                 team_backend=backend if races else None,
             )
 

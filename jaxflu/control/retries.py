@@ -26,8 +26,9 @@ def next_plan(plan: Plan, problem: Problem, solved: Solved) -> Plan | None:
         return revised(plan, problem, spare=max(int(solved.spare), plan.findings.spare + 1))
     # A derivative may be missing only at a bound, which the interior-point method keeps away from.
     if code in (Code.NOT_OPTIMAL, Code.NO_DERIVATIVE):
-        may_change = plan.numerics.method.name == "pontryagin" and plan.request.method == "auto"
-        return revised(plan, problem, has_stalled=True) if may_change else None
+        method = plan.numerics.method.name
+        other = revised(plan, problem, stalled=(*plan.findings.stalled, method))
+        return None if other.numerics.method.name == method else other
     needs_steps = code in (Code.NOT_FINITE, Code.INACCURATE, Code.CONSTRAINT_ESCAPES)
     if plan.request.substeps or not needs_steps:
         return None
@@ -42,7 +43,7 @@ def next_plan(plan: Plan, problem: Problem, solved: Solved) -> Plan | None:
         order = 4 if plan.request.solver is None else plan.request.solver.order(None) or 1
         factor = 2 ** math.ceil(math.log2(2 * error / INTEGRATION_TOLERANCE) / order)
     finer = min(substeps * factor, most_substeps(problem))
-    return revised(plan, problem, substeps=finer, is_stiff=False) if finer >= 2 * substeps else None
+    return revised(plan, problem, substeps=finer) if finer >= 2 * substeps else None
 
 
 def worth_resuming(solved: Solved) -> bool:

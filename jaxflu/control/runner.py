@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..model.problem import Problem
 from ..runtime.backend import Call, Computation
 from ..runtime.rows import alike_together, raise_if_cancelled, take
+from ..runtime.threads import in_background
 from . import timing
 from .options import Inputs, Scenario
 from .pieces import solve_in_pieces
@@ -108,6 +109,8 @@ class Runner:
         """Prepare one solve for each of the jobs, which all have this plan."""
         if self.scenarios is None or not plan.block:
             solves = list(map(self._solve_alone, jobs))
+            if plan.uses_spare_core:
+                solves[1:] = [in_background(solve).result for solve in solves[1:]]
             return lambda: [
                 Attempt.of(job, solve()) for job, solve in zip(jobs, solves, strict=True)
             ]

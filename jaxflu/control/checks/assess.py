@@ -29,6 +29,9 @@ from .report import Report
 _REFERENCE_TOLERANCE = 1e-7
 # A step of the mesh that needs more than this is far too long, and refining it is the remedy.
 _MOST_ATTEMPTS = 200
+# But as cases first pass down a chain of compartments, each one's rise from nothing is followed.
+_ATTEMPTS_A_COMPARTMENT = 25
+_LONGEST_CHAIN = 200
 # A policy that lacks only some last check counts as the best if it is better by this share.
 _HANDICAP = 1e-4
 
@@ -36,7 +39,9 @@ _HANDICAP = 1e-4
 def reference_run(report: Report) -> Course:
     """The independent run behind every solution: adaptive Tsit5 under the policy that was found."""
     integrator = report.model.resolution.integrator
-    stepper = integrator.adaptive_stepper(_REFERENCE_TOLERANCE, _MOST_ATTEMPTS, report.peaks)
+    chain = min(report.spec.state_layout.size, _LONGEST_CHAIN)
+    attempts = max(_MOST_ATTEMPTS, _ATTEMPTS_A_COMPARTMENT * chain)
+    stepper = integrator.adaptive_stepper(_REFERENCE_TOLERANCE, attempts, report.peaks)
     if not report.spec.lags:
         return march(report.system, stepper, report.steps)
     # Lagged values are interpolated between the edges, so they are checked on a finer mesh.

@@ -19,6 +19,9 @@ class Settings(NamedTuple):
     max_iterations: Int[Array, ""]
     # Whether the guess is expected to be near an optimum.
     warm: Bool[Array, ""]
+    # The share by which a limit may still be broken. The default is a fifth of what the checks
+    # allow, which leaves room for the error of the steps.
+    feasibility: float = 2e-5
 
 
 class Found(NamedTuple):

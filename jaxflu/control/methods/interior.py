@@ -87,7 +87,9 @@ class InteriorPoint(Method[_State]):
         z, first = state.z, state.iteration == 0
         share = state.barrier * len(z.vector()) / jnp.where(first, 1.0, state.found.cost_scale)
         looseness = jnp.where(first, _first_share(settings), share)
-        program, course = program.sharpened(state.course, z, looseness)
+        # Putting unknowns on their bounds has moved them since their course was computed.
+        course = jax.lax.cond(state.finished, lambda: program.rollout(z), lambda: state.course)
+        program, course = program.sharpened(course, z, looseness)
         excess = program.excess(course, z)
         multipliers = jnp.where(program.imposed, state.multipliers, 0.0)
         point = program.evaluate(course, z, multipliers)

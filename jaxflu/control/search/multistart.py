@@ -28,7 +28,10 @@ from .clusters import Ends
 from .race import race
 from .starts import varied
 
-_TOLERANCE = 1e-3
+# A start counts as feasible if it breaks no limit by more than this share.
+_FEASIBLE = 1e-3
+# One start has met another only if it is not cheaper by more than this share.
+_CHEAPER = 1e-3
 
 
 def search_row(
@@ -51,9 +54,10 @@ def search_row(
     )
     widths = _chosen(model, jax.tree.map(jnp.subtract, model.upper, model.lower))
     settings = Settings(
-        tolerance=jnp.array(_TOLERANCE),
+        tolerance=jnp.array(search.tolerance),
         max_iterations=jnp.array(search.max_iterations),
         warm=jnp.array(True),
+        feasibility=_FEASIBLE / 2,
     )
     if search.team_backend is not None:
         member = functools.partial(race, method, model, starts, widths, settings, is_last)
@@ -84,13 +88,13 @@ def _in_turn(
         def merit(found: Found) -> Array:
             excess = violation(program, program.excess(found.point.course, found.unknown))
             worst = jnp.max(jnp.where(program.imposed, excess / program.scales, 0.0), initial=0.0)
-            value = found.point.cost + 100 * found.cost_scale * jnp.maximum(worst - 1e-3, 0.0)
+            value = found.point.cost + 100 * found.cost_scale * jnp.maximum(worst - _FEASIBLE, 0.0)
             return jnp.where(jnp.isfinite(value) & jnp.isfinite(found.residual), value, jnp.inf)
 
         def has_met(found: Found) -> Array:
             here = jax.tree.map(lambda leaf: leaf[None], _chosen(model, found.unknown))
             # Near a threshold, policies that look alike can differ severalfold in cost.
-            no_cheaper = merit(found) >= ends.merit - _TOLERANCE * ends.cost_scale
+            no_cheaper = merit(found) >= ends.merit - _CHEAPER * ends.cost_scale
             return (ends.settled & no_cheaper & near(ends.unknown, here, widths)[:, 0]).any()
 
         def enough(run: driver.Run) -> Array:

@@ -28,7 +28,7 @@ def first_plan(request: Request, problem: Problem, inputs: Inputs) -> Plan:
     plan = plan_for(request, problem)
     if spec.events or spec.lags or spec.may_read_time:
         plan = _with_spare_steps(plan, problem)
-    if plan.probes_stiffness:
+    if plan.seeks_stable_steps:
         plan = with_stable_steps(plan, problem)
     require_room(plan, problem)
     return with_tried_steps(plan, problem, inputs) if plan.tries_steps else plan

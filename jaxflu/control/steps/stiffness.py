@@ -24,11 +24,16 @@ _BLOWN_UP = 1e9
 # up to this many. The rest leaves room for that rate to rise.
 _STABLE = 2.9
 _WELL_DAMPED = 2.0
+# A step of up to this many passes the check of the integration in most models. A rate that would
+# need many times the usual steps for that has a compartment at rest, which need only be stable.
+_ACCURATE = 1.2
+_MOST_REFINEMENT = 8
 
 
 def with_stable_steps(plan: Plan, problem: Problem) -> Plan:
-    """The plan with enough steps for the model's rates at its start, if its own would be unstable.
+    """The plan with enough steps for the model's fastest rate at its start.
 
+    They are enough to be stable, and if the plan `seeks_accurate_steps`, to follow that rate.
     Asking takes a fraction of the time that compiling a solve with too few steps would.
     """
     # It would be no guide to another solver.
@@ -38,11 +43,17 @@ def with_stable_steps(plan: Plan, problem: Problem) -> Plan:
     substeps = resolution.substeps
     most = most_substeps(problem)
     rate = float(fastest_rate(problem))
-    if not (_STABLE * substeps < rate < _WELL_DAMPED * most and _blows_up(resolution, problem)):
+    if plan.seeks_accurate_steps and substeps < rate / _ACCURATE <= _MOST_REFINEMENT * substeps:
+        wanted = substeps * math.ceil(rate / _ACCURATE / substeps)
+        stable = math.ceil(rate / _WELL_DAMPED)
+    elif _STABLE * substeps < rate < _WELL_DAMPED * most and _blows_up(resolution, problem):
+        # Few different counts, so that problems that are alike share a program.
+        wanted = stable = substeps * 2 ** math.ceil(math.log2(rate / substeps / _WELL_DAMPED))
+    else:
         return plan
-    # Few different counts, so that problems that are alike share a program.
-    wanted = substeps * 2 ** math.ceil(math.log2(rate / substeps / _WELL_DAMPED))
-    return revised(plan, problem, substeps=min(wanted, most), is_stiff=True)
+    if min(wanted, most) <= substeps:
+        return plan
+    return revised(plan, problem, substeps=min(wanted, most), stable_substeps=min(stable, most))
 
 
 @functools.partial(stored_jit, effort=Effort.LEAST)

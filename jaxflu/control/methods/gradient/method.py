@@ -201,7 +201,13 @@ def _moved(
     box, x, units = _box(program, found.unknown), found.unknown.vector(), state.survey.units
     errors = _errors(program, state, new, excess, box)
     round_, verdict = rounds.review(
-        state.round, errors, found.cost_scale, state.passes, stepped, settings.tolerance
+        state.round,
+        errors,
+        found.cost_scale,
+        state.passes,
+        stepped,
+        settings.tolerance,
+        settings.feasibility,
     )
 
     # The curvature is learned, and the step is chosen, with each unknown in its own unit.

@@ -7,10 +7,8 @@ Martínez (2014), Practical Augmented Lagrangian Methods for Constrained Optimiz
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-# A fifth of what the checks allow, which leaves room for the error of the steps.
-_VIOLATION = 2e-5
 _FIRST_WEIGHT, _LARGEST_WEIGHT = 15.0, 1e6
 # The method gives up if it gets no nearer by half in this many passes, plus as many as it has used.
 _PATIENCE = 1500
@@ -61,17 +59,26 @@ def first(looseness: Array) -> Round:
 
 
 def review(
-    last: Round, errors: Errors, cost_scale: Array, passes: Array, stepped: Array, tolerance: Array
+    last: Round,
+    errors: Errors,
+    cost_scale: Array,
+    passes: Array,
+    stepped: Array,
+    tolerance: Array,
+    feasibility: ArrayLike,
 ) -> tuple[Round, Verdict]:
-    """Judge a new point. It has `stepped` unless it is only the old one under a new penalty."""
+    """Judge a new point. It has `stepped` unless it is only the old one under a new penalty.
+
+    The tolerances are as in `Settings`.
+    """
     gap, slackness, violation, at_stake = errors
     rounded = last.looseness > tolerance
-    shortfall = jnp.maximum(slackness, tolerance * violation / _VIOLATION / 2)
+    shortfall = jnp.maximum(slackness, tolerance * violation / feasibility / 2)
     # There is no use in minimising more exactly than the multipliers are known. But where they
     # grow without end, the point should still come as near to the limits as it can.
     enough = 1.5 * jnp.minimum(shortfall, jnp.maximum(1.0, shortfall / 100))
     # New multipliers set the gap back, so the last round is left to finish.
-    final = ~rounded & (slackness < 0.85 * tolerance) & (violation <= _VIOLATION)
+    final = ~rounded & (slackness < 0.85 * tolerance) & (violation <= feasibility)
     solved = stepped & ~final & (gap <= jnp.maximum(enough, rounded * last.looseness))
     slow = solved & (shortfall > 0.6 * jnp.maximum(last.shortfall, tolerance))
     sharper = solved & rounded & (shortfall <= last.looseness)
@@ -84,11 +91,11 @@ def review(
         (age > jnp.where(last.surveyed_near, 3, 1)) | outdated | sharper | jnp.isinf(last.shortfall)
     )
 
-    unmoved = violation > jnp.maximum(0.9 * last.violation, _VIOLATION)
+    unmoved = violation > jnp.maximum(0.9 * last.violation, feasibility)
     stuck = jnp.where(solved, jnp.where(unmoved, last.stuck + 1, 0), last.stuck)
     infeasible = (stuck >= 3) & (at_stake > 1e6)
     residual = jnp.maximum(gap + slackness, last.looseness)
-    distance = jnp.maximum(residual / tolerance, violation / _VIOLATION)
+    distance = jnp.maximum(residual / tolerance, violation / feasibility)
     nearer = distance < last.nearest / 2
     stalled = ~nearer & (passes > 2 * last.nearest_at + _PATIENCE)
     return Round(
