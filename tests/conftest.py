@@ -1,4 +1,6 @@
 import os
+import platform
+import sys
 from pathlib import Path
 
 import jax
@@ -6,6 +8,7 @@ import pytest
 
 import jaxflu as jf
 
+NATIVE_PLATFORM = ("linux", "x86_64")
 PROBLEMS = Path(__file__).parent / "problems"
 
 
@@ -46,19 +49,43 @@ def jaxflu_command(capsys):
     return run
 
 
-@pytest.fixture(params=["native", "xla"])
-def either_compiler(request, monkeypatch):
-    """Runs a test with our own compiler, and again as on a platform that lacks it."""
-    monkeypatch.setenv("JAXFLU_NATIVE", str(int(request.param == "native")))
+@pytest.fixture(params=["jax", pytest.param("native", marks=pytest.mark.native)])
+def backend(request):
+    """Runs a test on each backend. One that is named and cannot serve is refused."""
+    return request.param
+
+
+@pytest.fixture
+def solve(backend):
+    """`jf.solve` on each backend, which checks that it was the one that ran."""
+
+    def on_backend(problem, **options):
+        solution = jf.solve(problem, backend=backend, **options)
+        assert solution.execution["backend"] == backend
+        return solution
+
+    return on_backend
+
+
+@pytest.fixture
+def forget_programs():
+    """Makes the next call look in the cache folder, as a new process would."""
+    from jaxflu.runtime import memo
+
+    table, entries = memo._table, dict(memo._table.entries)
+    table.cache_clear()
+    yield table.cache_clear
+    table.entries.clear()
+    table.entries.update(entries)
 
 
 @pytest.fixture
 def compilations(monkeypatch):
     """A list that grows by one whenever a program is compiled, by XLA or natively."""
-    from jaxflu.native import programs
+    from jaxflu.runtime.native import backend as native
 
-    seen, lowered = [], programs.lowered
-    monkeypatch.setattr(programs, "lowered", lambda *given: seen.append(0) or lowered(*given))
+    seen, lowered = [], native.lowered
+    monkeypatch.setattr(native, "lowered", lambda *given: seen.append(0) or lowered(*given))
 
     def listen(event, duration, **_):
         if event.endswith("backend_compile_duration"):
@@ -67,6 +94,11 @@ def compilations(monkeypatch):
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("native") and (sys.platform, platform.machine()) != NATIVE_PLATFORM:
+        pytest.skip("there is no native code on this platform")
 
 
 def pytest_configure(config):

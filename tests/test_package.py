@@ -36,13 +36,18 @@ def test_every_public_name_is_documented():
     assert [name for name in jf.__all__ if not written_docstring(getattr(jf, name))] == []
 
 
-@pytest.mark.parametrize(
-    ("pattern", "home"), [(r"\._spec\b", "model"), (r"jax\._src", "_compat.py")]
-)
+@pytest.mark.parametrize(("pattern", "home"), [(r"\._spec\b", "model"), (r"jax\._src", "runtime")])
 def test_private_parts_are_touched_only_at_home(pattern, home):
     root = Path(jf.__file__).parent
     users = (path for path in root.rglob("*.py") if re.search(pattern, path.read_text("utf-8")))
     assert {path.relative_to(root).parts[0] for path in users} == {home}
+
+
+def test_only_the_runtime_knows_which_backends_exist():
+    root = Path(jf.__file__).parent
+    naming = re.compile(r"runtime\.(native|xla)\b|(Native|Jax)Backend|backend(\.name)? [!=]=")
+    users = (path for path in root.rglob("*.py") if naming.search(path.read_text("utf-8")))
+    assert {path.relative_to(root).parts[0] for path in users} == {"runtime"}
 
 
 def test_import_is_light_and_chooses_float64():

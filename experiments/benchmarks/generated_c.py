@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from harness import median_seconds, path_of, print_table, timed, tuned_peer
+from jaxflu._compat import BALANCED, known_options
+from jaxflu.control.execution.setup import transcribe
 from peer import GENERATED_C, INTERVALS, Peer
 
 import jaxflu as jf
 from jaxflu import native
-from jaxflu._compat import BALANCED, known_options
-from jaxflu.control.execution.setup import transcribe
 from jaxflu.control.options import Plan
 from jaxflu.control.transcription.program import Unknown
 

@@ -78,7 +78,7 @@ def on_every_core(pool: Executor, method: str, tolerance: float, shares: list[np
 
 def main(arguments: Sequence[str] | None = None) -> None:
     import jaxflu as jf
-    from jaxflu.resources import usable_cores
+    from jaxflu.runtime.resources import usable_cores
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scenarios", type=int, default=32_768, metavar="N")

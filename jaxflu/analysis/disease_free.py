@@ -107,7 +107,8 @@ def without_infection(
 
 def _disease_free_state(model: Frozen) -> tuple[Float[Array, " n"], Int[Array, ""]]:
     """The state that the problem gives, or else the one that it reaches, and any Fault."""
-    problem, spec = model.problem, spec_of(model.problem)
+    problem = model.problem
+    spec = spec_of(model.problem)
     infected = infected_entries(spec)
     if spec.disease_free:
         scope = dynamics.initial_scope(problem)
@@ -116,9 +117,11 @@ def _disease_free_state(model: Frozen) -> tuple[Float[Array, " n"], Int[Array, "
         wrong = jnp.where(infected, state != 0, dynamics.drained(spec) & (state < 0)).any()
         return state, first_fault((wrong, Fault.INFECTED))
     state, returned = _with_infected_returned(model)
-    tallies, uninfected = tally_entries(problem), _Uninfected(model)
+    tallies = tally_entries(problem)
+    uninfected = _Uninfected(model)
     if len(entries := uninfected.entries):
-        ignored, duration = tuple(tallies[entries].tolist()), jnp.asarray(problem.horizon)
+        ignored = tuple(tallies[entries].tolist())
+        duration = jnp.asarray(problem.horizon)
         state = uninfected.whole(settle(ignored, uninfected, state[entries], duration))
     negative = dynamics.drained(spec) & (state < -1e-9 * jnp.abs(state).max())
     return state, first_fault(
@@ -130,9 +133,11 @@ def _disease_free_state(model: Frozen) -> tuple[Float[Array, " n"], Int[Array, "
 
 def _with_infected_returned(model: Frozen) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
     """The initial state with the infected back where they came from, and whether any is known."""
-    problem, spec = model.problem, spec_of(model.problem)
+    problem = model.problem
+    spec = spec_of(model.problem)
     initial = {name: jnp.asarray(value) for name, value in problem.initial.items()}
-    state, returned = dict(initial), jnp.array(False)
+    state = dict(initial)
+    returned = jnp.array(False)
     for name in spec.infected:
         state[name] = jnp.zeros_like(initial[name])
         flow = feeding_flow(problem, name)

@@ -76,12 +76,14 @@ def _at_state(model: Frozen, state: Float[Array, " n"]) -> Float[Array, ""]:
 
     The slope of beta S I / N would count a case's effect on N as an effect on transmission.
     """
-    problem, spec = model.problem, spec_of(model.problem)
+    problem = model.problem
+    spec = spec_of(model.problem)
     infected = infected_entries(spec)
     # Far above the amount at which slopes are taken, and far below any real number of cases.
     floor = trace_amount() ** 0.5
     state = jnp.where(infected, jnp.maximum(state, floor), state)
-    now, cases = model.scope(state), state[infected]
+    now = model.scope(state)
+    cases = state[infected]
     per_case = {
         name: (flow.from_, now[name] / now[flow.from_])
         for name, flow in spec.flows.items()

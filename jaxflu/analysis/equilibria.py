@@ -77,7 +77,8 @@ def joined(own: Columns, users: Columns) -> Columns:
 
 
 def table_of(problem: Problem, states: list[Equilibrium]) -> Columns:
-    spec, layout = spec_of(problem), spec_of(problem).state_layout
+    spec = spec_of(problem)
+    layout = spec_of(problem).state_layout
     values = np.reshape([layout.pack(each.state) for each in states], (len(states), layout.size))
     entries = dict(zip(spec.columns(layout), values.T, strict=True))
     return joined({"stable": [each.stable for each in states]}, entries)
@@ -105,7 +106,8 @@ def find_equilibria(problem: Problem, schedule: Schedule) -> Equilibria:
     starts = search.starting_points(model, free)
     frame = search.coordinates(model, starts, tally_entries(problem))
     states = search.endemic_states(model, free, starts, frame)
-    endemic, families = [], set()
+    endemic = []
+    families = set()
     for state in sorted(states, key=lambda state: state[infected].sum()):
         found = _examined(model, state, frame, endemic=True)
         if found.isolated or (state > 0).tobytes() not in families:
@@ -118,7 +120,8 @@ def find_equilibria(problem: Problem, schedule: Schedule) -> Equilibria:
 def _examined(
     model: Frozen, state: np.ndarray, frame: search.Coordinates, *, endemic: bool
 ) -> Equilibrium:
-    spec, layout = spec_of(model.problem), spec_of(model.problem).state_layout
+    spec = spec_of(model.problem)
+    layout = spec_of(model.problem).state_layout
     slope, jacobian = jax.device_get(search.slope_and_jacobian(model, state))
     if not np.isfinite(jacobian).all():
         raise InputError(

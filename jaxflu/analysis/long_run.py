@@ -23,7 +23,8 @@ _STEPS = 5_000
 def long_run_starts(model: Frozen, free: np.ndarray, tallies: np.ndarray) -> list[np.ndarray]:
     """Where epidemics of several sizes lead, unless the model comes to rest without infection."""
     spec = spec_of(model.problem)
-    infected, parts = infected_entries(spec), spec.state_layout.unpack(np.abs(free))
+    infected = infected_entries(spec)
+    parts = spec.state_layout.unpack(np.abs(free))
     people = {
         name: sum(other for other in parts.values() if other.shape == values.shape)
         for name, values in parts.items()

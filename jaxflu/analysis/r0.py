@@ -68,7 +68,8 @@ def linearised(
     problem: Problem, scope_at: Callable[[Array], Scope], state: Float[Array, " n"]
 ) -> Float[Array, "2 k k"]:
     """The matrices F and V: the slopes of `infection_terms` once `state` is rid of infection."""
-    spec, point = spec_of(problem), barely_infected(problem, state)
+    spec = spec_of(problem)
+    point = barely_infected(problem, state)
     infected = infected_entries(spec)
 
     def terms(cases: Float[Array, " k"]) -> Float[Array, "2 k"]:
@@ -81,7 +82,8 @@ def linearised(
 
 def next_generation(spec: Spec, new: Matrix, loss: Matrix) -> tuple[Float[Array, ""], Array]:
     """The spectral radius of F V^-1, and any Fault that makes it meaningless."""
-    arrivals, eps = arrival_entries(spec), jnp.finfo(new.dtype).eps
+    arrivals = arrival_entries(spec)
+    eps = jnp.finfo(new.dtype).eps
     stay = jnp.linalg.inv(loss)
     # The rows of F that are left out are zero, so they add only zero eigenvalues.
     matrix = new[arrivals] @ stay[:, arrivals]
@@ -107,7 +109,8 @@ def spectral_radius(matrix: Matrix) -> Float[Array, ""]:
 def _spectral_radius_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Array, Array]:
     # JAX's own rule inverts the matrix of all eigenvectors, which a reducible matrix may lack.
     # Inverse iteration gives the dominant projector alone; in a tie it averages the slopes.
-    (matrix,), (change,) = primals, tangents
+    (matrix,) = primals
+    (change,) = tangents
     radius = spectral_radius(matrix)
     gap = 10 * jnp.sqrt(jnp.finfo(matrix.dtype).eps)
     shifted = (1 + gap) * jnp.eye(len(matrix)) - matrix / jnp.where(radius > 0, radius, 1.0)

@@ -63,11 +63,13 @@ def warn_if_large(problem: Problem) -> None:
 
 def starting_points(model: Frozen, disease_free: np.ndarray) -> np.ndarray:
     """States spread over many orders of magnitude. The same problem always gets the same ones."""
-    spec, random = spec_of(model.problem), np.random.default_rng(0)
+    spec = spec_of(model.problem)
+    random = np.random.default_rng(0)
     own = np.maximum(np.abs(disease_free), np.abs(dynamics.initial_state(model.problem)))
     own = np.where(infected_entries(spec), 0.0, own) if disease_free.any() else own
     sizes = own[own > 0] if own.any() else np.ones(1)
-    count, layout = max(STARTS, 2 * len(own)), spec.state_layout
+    count = max(STARTS, 2 * len(own))
+    layout = spec.state_layout
     draws = random.random((count, len(own)))
     # Every other start moves a compartment's groups together, as equilibria tend to.
     for part in layout.slices.values():
@@ -89,7 +91,8 @@ def coordinates(model: Frozen, samples: np.ndarray, tallies: np.ndarray) -> Coor
     slopes, turnover = (np.asarray(each)[:, ~tallies] for each in sampled)
     usable = np.isfinite(slopes + turnover).all(axis=1)
     slopes, turnover = slopes[usable], (turnover + np.abs(slopes))[usable]
-    tied, totals = np.zeros(size, bool), np.zeros((size, size))
+    tied = np.zeros(size, bool)
+    totals = np.zeros((size, size))
     if len(slopes) < size:
         return Coordinates(tallies, tied, totals)
     # After this scaling every rounding error is about eps, whatever the units.
@@ -157,7 +160,8 @@ def _search(
 ) -> tuple[Array, Array]:
     # Optimistix's Newton method clips to fixed bounds. This one must approach zero by steps,
     # since a start that landed on it would stay without infection for good.
-    infected, eps = infected_entries(spec_of(model.problem)), jnp.finfo(starts.dtype).eps
+    infected = infected_entries(spec_of(model.problem))
+    eps = jnp.finfo(starts.dtype).eps
 
     def rates(x: Array) -> Array:
         # Dividing by the number infected removes the disease-free roots.

@@ -41,7 +41,8 @@ class _March(NamedTuple):
 
 def _rodas3(field: Field, x: Vector, h: Array) -> tuple[Vector, Vector, Vector, Array]:
     """A step of RODAS3 (Sandu et al. 1997), its error estimate, and the slope and Jacobian."""
-    slope, jacobian = field(x), dense.jacobian(field, x)
+    slope = field(x)
+    jacobian = dense.jacobian(field, x)
     inverse = jnp.linalg.inv(2 / h * jnp.eye(len(x)) - jacobian)
     k1 = inverse @ slope
     k2 = inverse @ (slope + 4 / h * k1)
@@ -55,7 +56,8 @@ def _negligible_rate(duration: Array) -> Array:
 
 
 def _march(ignored: tuple[bool, ...], field: Field, start: Vector, duration: Array) -> _March:
-    eps, watched = jnp.finfo(start.dtype).eps, ~np.array(ignored)
+    eps = jnp.finfo(start.dtype).eps
+    watched = ~np.array(ignored)
 
     def advance(now: _March) -> _March:
         x, error, slope, jacobian = _rodas3(field, now.x, now.step)

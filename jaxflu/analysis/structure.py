@@ -59,7 +59,8 @@ class _Recorder(Scope):
 
 
 def _first_scope(problem: Problem) -> Scope:
-    state, off = dynamics.initial_state(problem), dynamics.control_box(problem)[2]
+    state = dynamics.initial_state(problem)
+    off = dynamics.control_box(problem)[2]
     return dynamics.scope_at(problem, np.float64(0), state, off)
 
 
@@ -98,7 +99,8 @@ def lagged_names(
     spec = spec_of(problem)
     if not spec.lags:
         return []
-    first, scope = _first_scope(problem), _first_scope(problem)
+    first = _first_scope(problem)
+    scope = _first_scope(problem)
     scope.values |= {name: first[name] for name in known}
     for formula in _rates(spec) if formulas is None else formulas:
         formula(scope)
@@ -112,7 +114,8 @@ def tally_entries(problem: Problem) -> np.ndarray:
 
 def feeding_flow(problem: Problem, compartment: str) -> str | None:
     """The flow of new infections that is nearest upstream of an infected compartment."""
-    spec, queue = spec_of(problem), [compartment]
+    spec = spec_of(problem)
+    queue = [compartment]
     for name in queue:
         entering = {
             key: flow.from_

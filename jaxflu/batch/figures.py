@@ -35,12 +35,15 @@ def plot_sweep(result: xr.Dataset, kind: str = "auto", *, outcome: str | None = 
     if kind == "tornado":
         return tornado(result, global_sensitivity(result, outcome))
     result = result.squeeze([d for d in result["converged"].dims if result.sizes[d] == 1])
-    response, inputs = quantities.outcome(result, outcome), quantities.varied(result)
+    response = quantities.outcome(result, outcome)
+    inputs = quantities.varied(result)
     if not inputs:
         raise InputError("nothing varies between these scenarios", "Sweep over a range.")
-    natural, title = natural_kind(result), result.attrs.get("title", "")
+    natural = natural_kind(result)
+    title = result.attrs.get("title", "")
     kind = natural if kind == "auto" else kind
-    y, xs = _captioned(result, response), [_captioned(result, each) for each in inputs.values()]
+    y = _captioned(result, response)
+    xs = [_captioned(result, each) for each in inputs.values()]
     if kind == "scatter":
         return draw.scatter(title, y, xs)
     if natural == "heatmap":
@@ -71,10 +74,8 @@ def natural_kind(result: xr.Dataset) -> str:
 
 def tornado(result: xr.Dataset, indices: pd.DataFrame) -> Figure:
     """The table of `global_sensitivity` as bars."""
-    inputs, response = (
-        quantities.varied(result),
-        quantities.outcome(result, indices.attrs["outcome"]),
-    )
+    inputs = quantities.varied(result)
+    response = quantities.outcome(result, indices.attrs["outcome"])
     sobol = indices.attrs["method"] == "sobol"
     meanings = {"total": "total", "first": "first order"} if sobol else {"prcc": ""}
     bars = {
@@ -92,7 +93,8 @@ def tornado(result: xr.Dataset, indices: pd.DataFrame) -> Figure:
 
 
 def _captioned(result: xr.Dataset, entry: xr.Variable) -> draw.Captioned:
-    text, attrs = entry.attrs["heading"], result.variables[entry.attrs["variable"]].attrs
+    text = entry.attrs["heading"]
+    attrs = result.variables[entry.attrs["variable"]].attrs
     if attrs.get("role") == "result" and text == "r0":
         return draw.Captioned("$R_0$", entry.values, typeset=True)
     caption = f"{attrs['long_name']} ({text})" if "long_name" in attrs else text

@@ -89,7 +89,8 @@ def _program(problem: Problem) -> str:
 
 def _policy(problem: Problem) -> PyTree:
     """The numbers of decisions, events, delays and restricted controls, where there are any."""
-    spec, scope = spec_of(problem), dynamics.parameter_scope(problem)
+    spec = spec_of(problem)
+    scope = dynamics.parameter_scope(problem)
     limits = (
         part for each in spec.controls.values() for part in (each.rate, each.levels, each.hold)
     )

@@ -156,7 +156,8 @@ class Job:
 
     def options(self) -> dict[str, object]:
         """The choices that change the results, as plain data."""
-        prescribed, guess = bool(jax.tree.leaves(self.schedule)), None
+        prescribed = bool(jax.tree.leaves(self.schedule))
+        guess = None
         if self.guess is not None:
             guess = array_digest(prepare(self.problem, guess=self.guess)[1].guess)
         return {

@@ -24,7 +24,8 @@ _YIELDS = Key("result", "optima")
 
 def axis_dimensions(axes: Axes) -> dict[str, tuple[str, str]]:
     """Each axis's dimension, and the one for its second use in a matrix such as the contacts."""
-    taken, found = {*_DIMENSIONS, *_RESULTS}, {}
+    taken = {*_DIMENSIONS, *_RESULTS}
+    found = {}
     for axis in axes:
         name = _storable(axis)
         while {name, f"{name}_2"} & taken:
@@ -45,7 +46,8 @@ def named(chunk: Chunk, axes: Axes) -> dict[str, xr.Variable]:
         )
     variables = {}
     for key in sorted(keys, key=lambda key: key == _YIELDS or _storable(key.name) != key.name):
-        quantity, heading = chunk[key], _wanted(key)
+        quantity = chunk[key]
+        heading = _wanted(key)
         shape = quantity.values.shape[1 + key.over_time :]
         while True:
             name = _storable(heading)

@@ -57,10 +57,13 @@ class Collector:
             self.rows += len(chunk[CONVERGED].values)
 
     def dataset(self) -> xr.Dataset:
-        problem, design = self._manifest["problem"], self._manifest["design"]
-        axes, keys = axes_of(self._manifest), sorted(self._whole, key=self._places.__getitem__)
+        problem = self._manifest["problem"]
+        design = self._manifest["design"]
+        axes = axes_of(self._manifest)
+        keys = sorted(self._whole, key=self._places.__getitem__)
         flat = named({key: self._whole[key] for key in keys}, axes)
-        leading, coordinates = self._leading_axes(flat), {}
+        leading = self._leading_axes(flat)
+        coordinates = {}
         variables: dict[str, xr.Variable] = {}
         shape = tuple(len(axis) for axis in leading.values())
         times = _shared_times(flat["t"].values) if "t" in flat else None
@@ -112,7 +115,8 @@ def open_sweep(folder: str | os.PathLike[str]) -> xr.Dataset:
     Scenarios that have not finished have the status "not run".
     """
     store = Store.open(Path(folder))
-    collector, count = Collector(store.manifest), store.manifest["design"]["scenarios"]
+    collector = Collector(store.manifest)
+    count = store.manifest["design"]["scenarios"]
     for start, chunk in store.chunks():
         collector.add(start, chunk)
     if not collector.rows:

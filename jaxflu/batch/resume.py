@@ -22,7 +22,8 @@ _AGREEMENT = 1e-5
 
 def require_same(store: Store, *, manifest: Manifest, job: Job, design: Design) -> None:
     """Refuse the store unless it was begun with this problem, these scenarios and these options."""
-    stored, notes = store.manifest, []
+    stored = store.manifest
+    notes = []
     first_release = "precision" not in stored["options"]
     begun = _UNRECORDED | stored["options"]
     if first_release:

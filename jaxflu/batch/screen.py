@@ -27,7 +27,8 @@ def refusals(
     problem: Problem, values: Values, schedule: Schedule, *, solving: bool
 ) -> dict[int, str]:
     """The reason for each row that cannot be run."""
-    spec, count = spec_of(problem), len(next(iter(values.values())))
+    spec = spec_of(problem)
+    count = len(next(iter(values.values())))
     restricted = any(each.rate or each.levels for each in spec.controls.values())
     if solving and (restricted or spec.decisions or spec.optimises_peak):
         # These have checks of their own, which cost little beside such a solve.
@@ -67,11 +68,13 @@ class _TableTimes(Scope):
 
 def _tests(problem: Problem, schedule: Schedule) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
     """Whether the numbers look sound, and whether every event happens."""
-    spec, horizon = spec_of(problem), problem.horizon
+    spec = spec_of(problem)
+    horizon = problem.horizon
     initial = dynamics.initial_state(problem)
     lower, upper, off = dynamics.control_box(problem)
     scope = _TableTimes(dynamics.scope_at(problem, np.float64(0), initial, off))
-    events, delays = dynamics.event_times(problem).values(), dynamics.delays(problem)
+    events = dynamics.event_times(problem).values()
+    delays = dynamics.delays(problem)
     numbers = [horizon, initial, off, dynamics.derivative(spec, scope), *events, *delays]
     numbers += [*dynamics.history(problem).values()]
     numbers += [event.amount(scope) for event in spec.events.values()]

@@ -40,11 +40,13 @@ def global_sensitivity(
     if not isinstance(level, float) or not 0 < level < 1:
         raise expected("a level between 0 and 1", level, "level=0.95")
     seed = whole_number("seed", seed, least=0)
-    response, inputs = quantities.outcome(result, outcome), quantities.varied(result)
+    response = quantities.outcome(result, outcome)
+    inputs = quantities.varied(result)
     if not inputs:
         raise InputError("nothing varies between these scenarios", "Sweep over a range.")
     x = np.column_stack([each.values.ravel() for each in inputs.values()])
-    name, y = response.attrs["heading"], response.values.ravel()
+    name = response.attrs["heading"]
+    y = response.values.ravel()
     saltelli = result.attrs.get("design") == "saltelli"
     method = ("sobol" if saltelli else "prcc") if method == "auto" else method
     if method == "sobol":
@@ -60,7 +62,8 @@ def global_sensitivity(
         if saltelli:
             # The other rows of a block are mixed from these two, and add no independent draws.
             pure = np.isin(result["scenario"].values % (x.shape[1] + 2), (0, x.shape[1] + 1))
-            x, y = x[pure], y[pure]
+            x = x[pure]
+            y = y[pure]
         kept = _usable(name, y[:, None], x.shape[1], "scenarios")
         columns = _prcc(x[kept], y[kept], level, seed)
     frame = pd.DataFrame(columns, index=pd.Index(list(inputs), name="input"))
@@ -91,10 +94,13 @@ def _saltelli_blocks(
 ) -> Float[np.ndarray, "samples inputs+2"]:
     """The outcome in Saltelli's order: a draw, that draw with each input in turn taken from a
     second draw, and the second draw."""
-    count, width = x.shape[1], x.shape[1] + 2
+    count = x.shape[1]
+    width = x.shape[1] + 2
     if len(y) % width == 0:
         inputs = x.reshape(-1, width, count)
-        first, mixed, second = inputs[:, :1], inputs[:, 1:-1], inputs[:, -1:]
+        first = inputs[:, :1]
+        mixed = inputs[:, 1:-1]
+        second = inputs[:, -1:]
         # The variables may be in any order by now, so the values say which input a row exchanged.
         exchanged = (mixed != first).any(axis=0)
         single = np.array_equal(exchanged.astype(int) @ exchanged.T, np.eye(count))
@@ -123,7 +129,8 @@ def _sobol(
     )
     columns: dict[str, np.ndarray] = {}
     for name, key in (("first", "S1"), ("total", "ST")):
-        index, margin = found[key], found[f"{key}_conf"]
+        index = found[key]
+        margin = found[f"{key}_conf"]
         columns |= {name: index, f"{name}_low": index - margin, f"{name}_high": index + margin}
     return columns
 
@@ -141,10 +148,12 @@ def _prcc(
         )
     # A bootstrap, since Fisher's formula is too narrow for outcomes that have no noise. Of a
     # large sweep fewer rows are drawn, and their spread and bias are scaled to the whole.
-    rng, drawn = np.random.default_rng(seed), min(len(table), _MOST_ROWS_DRAWN)
+    rng = np.random.default_rng(seed)
+    drawn = min(len(table), _MOST_ROWS_DRAWN)
     draws = (table[rng.integers(len(table), size=drawn)] for _ in range(_RESAMPLES))
     resampled = _stretched(np.array([_partial_rank_correlations(draw) for draw in draws]))
-    centre, share = _stretched(prcc), drawn / len(table)
+    centre = _stretched(prcc)
+    share = drawn / len(table)
     margin = stats.norm.ppf((1 + level) / 2) * np.nanstd(resampled, axis=0, ddof=1) * share**0.5
     unbiased = centre - (np.nanmean(resampled, axis=0) - centre) * share
     freedom = len(table) - x.shape[1] - 1
@@ -168,11 +177,13 @@ def _partial_rank_correlations(
     ranks = stats.rankdata(table, axis=0) - (len(table) + 1) / 2
     # The triangular factor has the ranks' inner products, in a few rows.
     ranks = np.asarray(np.linalg.qr(ranks, mode="r"))
-    noise, inputs = 1e-9 * np.linalg.norm(ranks, axis=0).max(), table.shape[1] - 1
+    noise = 1e-9 * np.linalg.norm(ranks, axis=0).max()
+    inputs = table.shape[1] - 1
     # Where the other inputs explain everything, an input has no effect.
     prcc = np.zeros(inputs)
     for index in range(inputs):
-        others, pair = np.delete(ranks, [index, inputs], axis=1), ranks[:, [index, inputs]]
+        others = np.delete(ranks, [index, inputs], axis=1)
+        pair = ranks[:, [index, inputs]]
         residuals = pair - others @ np.linalg.lstsq(others, pair)[0]
         sizes = np.linalg.norm(residuals, axis=0)
         if sizes[0] <= noise:

@@ -86,7 +86,8 @@ class Store:
 
     def chunks(self) -> Iterator[tuple[int, Chunk]]:
         """The first row and the contents of each chunk that is stored and sound."""
-        count, size = self.manifest["design"]["scenarios"], self.manifest["chunk_size"]
+        count = self.manifest["design"]["scenarios"]
+        size = self.manifest["chunk_size"]
         for start in range(0, count, size):
             if (path := self._path(start)).exists():
                 try:

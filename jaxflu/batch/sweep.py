@@ -108,7 +108,8 @@ def sweep(
         if out is not None:
             same = functools.partial(require_same, manifest=manifest, job=job, design=design)
             folder = stack.enter_context(store.writable(Path(out), manifest, same))
-            manifest, size = folder.manifest, folder.manifest["chunk_size"]
+            manifest = folder.manifest
+            size = folder.manifest["chunk_size"]
         collector = Collector(manifest)
         for start, chunk in folder.chunks() if folder else ():
             collector.add(start, chunk)
@@ -161,12 +162,14 @@ def _each_kind_of_warning_once() -> Iterator[None]:
 
 
 def _warn_of_checks(result: xr.Dataset, problem: Problem) -> None:
-    converged, spec = result["converged"].values, spec_of(problem)
+    converged = result["converged"].values
+    spec = spec_of(problem)
     checks = {
         result[name].attrs["given_name"]: result[name].values[converged]
         for name in quantities.names_with_role(result, ["check"])
     }
-    gains, messages = checks.get("grid", np.zeros(0)), []
+    gains = checks.get("grid", np.zeros(0))
+    messages = []
     if not spec.intervals_chosen and (count := np.sum(gains > COARSE_GRID)):
         messages.append(
             f"In {count:,} scenarios the {spec.intervals} intervals are too long for the policy: "

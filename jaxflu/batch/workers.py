@@ -128,7 +128,8 @@ def cluster_workers(job: Job, client: "distributed.Client | str") -> Iterator[Wo
             return sum(client.nthreads().values())
 
         # The job travels with each chunk, so no worker holds anything that its death would lose.
-        packed, runtime = cloudpickle.dumps(job), _runtime()
+        packed = cloudpickle.dumps(job)
+        runtime = _runtime()
         failures = (distributed.KilledWorker, CancelledError, OSError, ImportError)
         try:
             if not count():

@@ -47,7 +47,8 @@ def _undated(name: str, given: object, series: Series) -> object:
     """A pair of dates and values as one of times, on the clock that the data had when read."""
     if not (isinstance(given, tuple | list) and len(given) == 2 and np.ndim(given[0]) == 1):
         return given
-    times, values = np.asarray(given[0]), given[1]
+    times = np.asarray(given[0])
+    values = given[1]
     if not (times.dtype.kind == "M" or all(map(_is_date, times.tolist()))) or not times.size:
         return given
     with located(f"control {name}"):

@@ -12,13 +12,15 @@ _DIFFERENCE = 1e-5
 
 def covariance(likelihood: Likelihood, optimum: Optimum) -> Float[np.ndarray, "p p"]:
     """The inverse Hessian of the cost. A flat direction gets the variance that its bounds allow."""
-    at, (lower, upper) = optimum.best.coordinates, likelihood.unknowns.box
+    at = optimum.best.coordinates
+    lower, upper = likelihood.unknowns.box
     information = optimum.best.score.information
     # Differences of the exact gradient reuse the compiled code.
     steps = np.diag(_DIFFERENCE / np.sqrt(np.maximum(1e-4 * np.diag(information), 1.0)))
     points = np.clip(np.concatenate([at + steps, at - steps]), lower, upper)
     score = likelihood.score(points, optimum.substeps)
-    (above, below), (right, left) = np.split(score.gradient, 2), np.split(points, 2)
+    above, below = np.split(score.gradient, 2)
+    right, left = np.split(points, 2)
     hessian = (above - below) / np.diag(right - left)[:, None]
     hessian = (hessian + hessian.T) / 2
     # On a bound or a ridge the Hessian need not be positive, but the information always is.
@@ -46,11 +48,14 @@ def draw(
     rng: np.random.Generator,
 ) -> tuple[Float[np.ndarray, "count p"], float]:
     """Normal draws within the bounds, and the share left out because the data rule them out."""
-    at, (lower, upper) = optimum.best.coordinates, likelihood.unknowns.box
+    at = optimum.best.coordinates
+    lower, upper = likelihood.unknowns.box
     ruled_out = optimum.best.score.cost + chdtri(len(at), 1e-6) / 2
     variances, axes = np.linalg.eigh(covariance)
     root = axes * np.sqrt(np.maximum(variances, 0))
-    kept, tried, shrink = np.empty((0, len(at))), 0, 1.0
+    kept = np.empty((0, len(at)))
+    tried = 0
+    shrink = 1.0
     batch = int(np.clip(count, 64, 1024))
     while len(kept) < count:
         points = at + shrink * rng.standard_normal((64 * batch, len(at))) @ root.T
@@ -60,6 +65,7 @@ def draw(
         points = points[:batch]
         costs = likelihood.score(points, optimum.substeps).cost
         plausible = costs <= ruled_out
-        kept, tried = np.concatenate([kept, points[plausible]]), tried + len(points)
+        kept = np.concatenate([kept, points[plausible]])
+        tried = tried + len(points)
         shrink *= 1.0 if plausible.mean() > 0.05 else 0.5
     return kept[:count], 1 - len(kept) / tried

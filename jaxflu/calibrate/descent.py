@@ -3,7 +3,7 @@
 The damping follows the gain ratio, as in Marquardt (1963) and Moré (1978).
 
 The model and its derivatives are compiled. The few small matrices of a step stay in NumPy, where
-they cost less than compiling them would, and where a lane that has finished can drop out.
+they cost less than compiling them would, and where a descent that has finished can drop out.
 """
 
 from typing import NamedTuple
@@ -19,31 +19,31 @@ _FLAT = 1e-6
 _STALLED = 1e10
 _LAP = 20
 
-Points = Float[np.ndarray, "lanes p"]
+Points = Float[np.ndarray, "descents p"]
 
 
 class Tether(NamedTuple):
     """A spring that adds (direction . coordinates - target)^2 / 2 to the cost."""
 
     direction: Points
-    target: Float[np.ndarray, " lanes"]
+    target: Float[np.ndarray, " descents"]
 
 
 class Descent(NamedTuple):
-    """Where each lane ended. `remaining` is what a full step would still take off its cost."""
+    """Where each descent ended. `remaining` is what a full step would still take off its cost."""
 
-    coordinates: Float[np.ndarray, "*lanes p"]
+    coordinates: Float[np.ndarray, "*descents p"]
     score: Score
-    remaining: Float[np.ndarray, "*lanes"]
+    remaining: Float[np.ndarray, "*descents"]
 
     def take(self, index: int | np.integer | np.ndarray) -> "Descent":
         return jax.tree.map(lambda leaf: leaf[index], self)
 
 
 class _Quadratic(NamedTuple):
-    cost: Float[np.ndarray, " lanes"]
+    cost: Float[np.ndarray, " descents"]
     gradient: Points
-    information: Float[np.ndarray, "lanes p p"]
+    information: Float[np.ndarray, "descents p p"]
 
 
 def descend(
@@ -58,13 +58,15 @@ def descend(
 ) -> Descent:
     """Minimise the cost from each start, until a step promises less than `tolerance`.
 
-    In a `race`, a lane also stops when it is too slow to overtake one that has finished.
+    In a `race`, a descent also stops when it is too slow to overtake one that has finished.
     """
-    box, count = likelihood.unknowns.box, len(starts)
+    box = likelihood.unknowns.box
+    count = len(starts)
     tether = tether or Tether(np.zeros_like(starts), np.zeros(count))
     at = np.clip(starts, *box)
     score = likelihood.score(at, substeps)
-    damping, remaining = np.ones(count), np.full(count, np.inf)
+    damping = np.ones(count)
+    remaining = np.full(count, np.inf)
     moving = np.flatnonzero(score.cost < np.inf)
     earlier = np.full(count, np.inf)
     for iteration in range(iterations + 1):
@@ -78,7 +80,9 @@ def descend(
             earlier = score.cost.copy()
         if iteration == iterations or not going.any():
             break
-        moving, trial, model = moving[going], trial[going], _Quadratic(*(a[going] for a in model))
+        moving = moving[going]
+        trial = trial[going]
+        model = _Quadratic(*(a[going] for a in model))
         new = likelihood.score(trial, substeps)
         springs = Tether(tether.direction[moving], tether.target[moving])
         ratio = _gain_ratio(model, _tethered(trial, new, springs, slice(None)), trial - at[moving])
@@ -90,17 +94,17 @@ def descend(
     return Descent(at, score, remaining)
 
 
-def _tethered(at: Points, score: Score, tether: Tether, lanes: slice | np.ndarray) -> _Quadratic:
-    direction = tether.direction[lanes]
-    stretch = np.vecdot(direction, at[lanes]) - tether.target[lanes]
+def _tethered(at: Points, score: Score, tether: Tether, descents: slice | np.ndarray) -> _Quadratic:
+    direction = tether.direction[descents]
+    stretch = np.vecdot(direction, at[descents]) - tether.target[descents]
     return _Quadratic(
-        score.cost[lanes] + stretch**2 / 2,
-        score.gradient[lanes] + stretch[:, None] * direction,
-        score.information[lanes] + direction[:, None] * direction[:, :, None],
+        score.cost[descents] + stretch**2 / 2,
+        score.gradient[descents] + stretch[:, None] * direction,
+        score.information[descents] + direction[:, None] * direction[:, :, None],
     )
 
 
-def _gain_ratio(old: _Quadratic, new: _Quadratic, step: Points) -> Float[np.ndarray, " lanes"]:
+def _gain_ratio(old: _Quadratic, new: _Quadratic, step: Points) -> Float[np.ndarray, " descents"]:
     """What the step took off the cost, as a share of what it promised."""
     promised = -np.vecdot(old.gradient + (old.information @ step[..., None])[..., 0] / 2, step)
     gain = old.cost - new.cost
@@ -112,10 +116,11 @@ def _gain_ratio(old: _Quadratic, new: _Quadratic, step: Points) -> Float[np.ndar
 
 def _proposal(
     at: Points, model: _Quadratic, damping: np.ndarray, lower: np.ndarray, upper: np.ndarray
-) -> tuple[Points, Float[np.ndarray, " lanes"]]:
+) -> tuple[Points, Float[np.ndarray, " descents"]]:
     """The next points to try, and what an undamped step would gain."""
     held = ((at <= lower) & (model.gradient > 0)) | ((at >= upper) & (model.gradient < 0))
-    gradient, still = np.where(held, 0.0, model.gradient), np.zeros_like(at)
+    gradient = np.where(held, 0.0, model.gradient)
+    still = np.zeros_like(at)
     remaining = -np.vecdot(gradient, _step(model, np.zeros(len(at)), held, still)) / 2
     # Damping in proportion to the gradient bounds the step, whatever the scale of the cost.
     ridge = damping * np.linalg.norm(gradient, axis=1)
@@ -129,10 +134,11 @@ def _proposal(
 
 
 def _step(
-    model: _Quadratic, ridge: np.ndarray, fixed: Bool[np.ndarray, "lanes p"], given: Points
+    model: _Quadratic, ridge: np.ndarray, fixed: Bool[np.ndarray, "descents p"], given: Points
 ) -> Points:
     """The damped Newton step, with the `fixed` coordinates moved as `given`."""
-    identity, given = np.eye(fixed.shape[1]), np.where(fixed, given, 0.0)
+    identity = np.eye(fixed.shape[1])
+    given = np.where(fixed, given, 0.0)
     matrix = model.information * (1 + 1e-13 * identity) + (ridge[:, None, None] + _FLAT) * identity
     pull = np.where(fixed[..., None], 0.0, model.gradient[..., None] + matrix @ given[..., None])
     matrix = np.where(fixed[:, None] | fixed[:, :, None], identity, matrix)

@@ -15,7 +15,8 @@ CONVERGED = "converged"
 _SETTLED = 5e-5
 _TOLERABLE_ERROR = 1e-2
 # Both in standard errors.
-_PROBE, _TOLERABLE_SHIFT = 0.05, 0.02
+_PROBE = 0.05
+_TOLERABLE_SHIFT = 0.02
 _FEWEST = 400  # effective draws, below which rhat itself cannot be trusted
 _INACCURATE = (
     "not converged: the fitted model could not be integrated accurately. Look for a rate far "
@@ -27,7 +28,8 @@ Summaries = dict[str, dict[str, float]]
 
 def status(likelihood: Likelihood, found: Uncertainty) -> str:
     """Of the best fit and its intervals."""
-    best, error = found.optimum.best, found.optimum.integration_error
+    best = found.optimum.best
+    error = found.optimum.integration_error
     if not error <= _TOLERABLE_ERROR:
         return _INACCURATE
     if _gradient_misleads(likelihood, found.optimum):
@@ -73,7 +75,8 @@ def posterior_status(
 def posterior_cautions(
     likelihood: Likelihood, found: Uncertainty, posterior: Posterior, summaries: Summaries
 ) -> list[str]:
-    unknowns, best = likelihood.unknowns, found.optimum.best
+    unknowns = likelihood.unknowns
+    best = found.optimum.best
     messages = _about_flat(likelihood, found)
     if _FEWEST <= (size := min(each["ess"] for each in summaries.values())) < WANTED_SIZE:
         messages.append(f"The draws are worth only {size:.0f} independent ones.")
@@ -119,7 +122,8 @@ def _gradient_misleads(likelihood: Likelihood, optimum: Optimum) -> bool:
 
     Differentiation does not see that a compartment reaches a threshold sooner or later.
     """
-    (at, score, _), (lower, upper) = optimum.best, likelihood.unknowns.box
+    at, score, _ = optimum.best
+    lower, upper = likelihood.unknowns.box
     steps = _PROBE / np.sqrt(np.maximum(np.diag(score.information), 1.0))
     steps *= (lower < at - steps) & (at + steps < upper)
     points = np.concatenate([at + np.diag(steps), at - np.diag(steps)])
@@ -130,9 +134,11 @@ def _gradient_misleads(likelihood: Likelihood, optimum: Optimum) -> bool:
 
 
 def cautions(likelihood: Likelihood, found: Uncertainty) -> list[str]:
-    unknowns, optimum = likelihood.unknowns, found.optimum
+    unknowns = likelihood.unknowns
+    optimum = found.optimum
     values = unknowns.values(optimum.best.coordinates)
-    flat, messages = curvature.unidentified(optimum), _about_flat(likelihood, found)
+    flat = curvature.unidentified(optimum)
+    messages = _about_flat(likelihood, found)
     flat[unknowns.layout.size :] = False
     for row, name in enumerate(unknowns.names):
         bounds = (unknowns.lower[row], unknowns.upper[row])
@@ -181,14 +187,15 @@ def _about_spread(name: str, value: float, bounds: tuple[float, float]) -> list[
 
 def _about_rivals(likelihood: Likelihood, found: Uncertainty) -> list[str]:
     """A warning if a start ended at a fit that is as good within the noise, but far away."""
-    best, rivals = found.optimum.best, found.optimum.rivals
+    best = found.optimum.best
+    rivals = found.optimum.rivals
     close = (rivals.score.cost < best.score.cost + THRESHOLD**2 / 2) & (rivals.remaining < _SETTLED)
     offsets = (rivals.coordinates - best.coordinates) / np.sqrt(np.diag(found.covariance))
     distances = np.abs(offsets) * close[:, None]
     if distances.max() < 1:
         return []
-    lane, row = np.unravel_index(distances.argmax(), distances.shape)
-    value = likelihood.unknowns.values(rivals.coordinates[lane])[row]
+    descent, row = np.unravel_index(distances.argmax(), distances.shape)
+    value = likelihood.unknowns.values(rivals.coordinates[descent])[row]
     return [
         f"A second fit, with {likelihood.unknowns.names[row]} = {value:.4g}, is about as likely. "
         "Bounds or priors can tell them apart."

@@ -83,7 +83,8 @@ def fit(
 
 def _best_fit(likelihood: Likelihood, candidates: np.ndarray) -> tuple[Likelihood, Optimum]:
     """In fixed steps, or by the slower adaptive ones if a rate jumps at a threshold."""
-    optimum, model = search(likelihood, candidates), likelihood.model
+    optimum = search(likelihood, candidates)
+    model = likelihood.model
     if not (model.has_thresholds and diagnosis.misses_a_jump(likelihood, optimum)):
         return likelihood, optimum
     careful = replace(likelihood, model=model._replace(by_differences=True))
@@ -115,7 +116,9 @@ def _likelihood(
     priors: Mapping[str, Prior] | None,
     controls: Mapping[str, object] | None,
 ) -> Likelihood:
-    spec, series, observed = spec_of(problem), observations.series, observations.values
+    spec = spec_of(problem)
+    series = observations.series
+    observed = observations.values
     spreads = {
         f"{entry.name}.{entry.noise.spread}": entry.noise.spread_range(
             np.nanmax(np.abs(observed[entry.series])) or 1
@@ -144,5 +147,6 @@ def _likelihood(
     plain = {name: Observation(each.mean, "normal", None) for name, each in spec.observe.items()}
     bare = restructured(problem, observe=plain, priors={}, title="", source="", labels={})
     model = ObservedModel.of(bare, schedule, unknowns, series.time, series.period)
-    trials, entries = observations.trials, observations.entries
+    trials = observations.trials
+    entries = observations.entries
     return Likelihood(model, unknowns, densities, observed, trials, entries)

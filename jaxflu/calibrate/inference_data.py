@@ -23,7 +23,9 @@ def to_arviz(likelihood: Likelihood, series: Series, posterior: Posterior) -> "a
     except ImportError:
         raise InputError("ArviZ is not installed", "Run pip install arviz.") from None
 
-    spec, unknowns, run = spec_of(likelihood.model.problem), likelihood.unknowns, posterior.run
+    spec = spec_of(likelihood.model.problem)
+    unknowns = likelihood.unknowns
+    run = posterior.run
     sampled = ("chain", "draw")
     coords = dict(zip(sampled, map(np.arange, run.steps.shape), strict=True))
     draws = xr.Dataset(coords=coords)
@@ -44,9 +46,11 @@ def to_arviz(likelihood: Likelihood, series: Series, posterior: Posterior) -> "a
         likelihood.model.at(posterior.pooled, posterior.substeps)[..., :rows]
     )
     pointwise = likelihood.each_series("log_density", posterior.pooled, means, np.nan)
-    observed, log_likelihood = xr.Dataset(), xr.Dataset(coords=coords)
+    observed = xr.Dataset()
+    log_likelihood = xr.Dataset(coords=coords)
     for index, (name, data) in enumerate(series.values.items()):
-        known, dim = ~np.isnan(data), f"{name}_time"
+        known = ~np.isnan(data)
+        dim = f"{name}_time"
         time = {dim: series.time[known]}
         observed[name] = xr.DataArray(data[known], time, dim)
         terms = pointwise[:, index, known].reshape(*run.steps.shape, -1)

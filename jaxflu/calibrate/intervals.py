@@ -40,7 +40,8 @@ def uncertainty(likelihood: Likelihood, optimum: Optimum, *, by_profile: bool) -
             if accurate or not can_refine(likelihood, substeps):
                 found = _by_profile(likelihood, optimum, covariance, derived, sides)
                 return found._replace(unsure=found.unsure | (not accurate))
-            better, substeps = optimum.best.coordinates, 2 * substeps
+            better = optimum.best.coordinates
+            substeps = 2 * substeps
         starts = np.vstack([better, optimum.rivals.coordinates[:-1]])
         optimum = polish(likelihood, starts, substeps)
     return _by_curvature(likelihood, optimum)._replace(improvable=by_profile)
@@ -68,10 +69,12 @@ def _by_profile(
     derived: Derived | None,
     sides: list[Side],
 ) -> Uncertainty:
-    centre, unknowns = optimum.best.coordinates, likelihood.unknowns
+    centre = optimum.best.coordinates
+    unknowns = likelihood.unknowns
     if derived:
         centre = np.append(centre, derived(centre)[0])
-    ends, curves = [], []
+    ends = []
+    curves = []
     for row, pair in enumerate(zip(sides[::2], sides[1::2], strict=True)):
         reached = [centre[row] + side.sign * (side.end or side.inner).distance for side in pair]
         ends.append(_values(likelihood, row, np.array(reached)))
@@ -99,17 +102,21 @@ def _by_profile(
 
 def _by_curvature(likelihood: Likelihood, optimum: Optimum) -> Uncertainty:
     covariance = curvature.covariance(likelihood, optimum)
-    centre, (lower, upper) = optimum.best.coordinates, likelihood.unknowns.box
+    centre = optimum.best.coordinates
+    lower, upper = likelihood.unknowns.box
     gradients = np.eye(len(centre))
     if derived := log_r0(likelihood, centre):
         value, gradient = derived(centre)
-        centre, gradients = np.append(centre, value), np.vstack([gradients, gradient])
-        lower, upper = np.append(lower, -np.inf), np.append(upper, np.inf)
+        centre = np.append(centre, value)
+        gradients = np.vstack([gradients, gradient])
+        lower = np.append(lower, -np.inf)
+        upper = np.append(upper, np.inf)
     errors = np.sqrt(np.einsum("ri,ij,rj->r", gradients, covariance, gradients))
     roots = np.linspace(-1.25, 1.25, 11) * THRESHOLD
     reached = centre[:, None] + THRESHOLD * errors[:, None] * np.array([-1, 1])
     beyond = np.column_stack([reached[:, 0] <= lower, reached[:, 1] >= upper])
-    ends, curves = [], []
+    ends = []
+    curves = []
     for row, error in enumerate(errors):
         ends.append(_values(likelihood, row, reached[row]))
         at = centre[row] + error * roots

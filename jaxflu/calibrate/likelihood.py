@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..model.arrays import Value, library
-from .lanes import LANES
+from .blocks import BLOCK
 from .means import ObservedModel
 from .noise import SpreadNoise
 from .observations import Entry, has_trials
@@ -29,10 +29,10 @@ Values = Float[np.ndarray, "*batch p"]
 class Score(NamedTuple):
     """The cost, which is minus the log-density, and its local model in the search coordinates."""
 
-    cost: Float[np.ndarray, "*lanes"]
-    gradient: Float[np.ndarray, "*lanes p"]
-    information: Float[np.ndarray, "*lanes p p"]
-    means: Float[np.ndarray, "*lanes series rows"]
+    cost: Float[np.ndarray, "*points"]
+    gradient: Float[np.ndarray, "*points p"]
+    information: Float[np.ndarray, "*points p p"]
+    means: Float[np.ndarray, "*points series rows"]
 
 
 # Not an Equinox module: binding its methods would take longer than running them.
@@ -114,32 +114,36 @@ class Likelihood:
         observed = np.pad(self.observed, widths, constant_values=np.nan)
         return replace(self, observed=observed, trials=np.pad(self.trials, widths, "edge"))
 
-    def score(self, coordinates: Float[np.ndarray, "lanes p"], substeps: int) -> Score:
+    def score(self, coordinates: Float[np.ndarray, "points p"], substeps: int) -> Score:
         """The exact gradient, and the Fisher information in place of the second derivatives."""
-        block = LANES * max(
-            1, _SLOPES_A_BLOCK // (LANES * self.observed.size * coordinates.shape[1])
+        block = BLOCK * max(
+            1, _SLOPES_A_BLOCK // (BLOCK * self.observed.size * coordinates.shape[1])
         )
         firsts = range(0, len(coordinates), block)
         scores = [self._score(coordinates[first : first + block], substeps) for first in firsts]
         return Score(*map(np.concatenate, zip(*scores, strict=True)))
 
     @np.errstate(all="ignore")
-    def _score(self, coordinates: Float[np.ndarray, "lanes p"], substeps: int) -> Score:
-        (lanes, count), size = coordinates.shape, self.unknowns.layout.size
-        values, stretch = self.unknowns.values(coordinates), self.unknowns.slopes(coordinates)
+    def _score(self, coordinates: Float[np.ndarray, "points p"], substeps: int) -> Score:
+        points, count = coordinates.shape
+        size = self.unknowns.layout.size
+        values = self.unknowns.values(coordinates)
+        stretch = self.unknowns.slopes(coordinates)
         raw, slopes = self.model.linearised(values[:, :size], substeps, self.observed.shape[1])
         means = self.floored(raw)
-        slopes = np.where((means == raw)[..., None], slopes, 0.0).reshape(lanes, -1, size)
+        slopes = np.where((means == raw)[..., None], slopes, 0.0).reshape(points, -1, size)
         slopes *= stretch[:, None, :size]
 
         prior, first, second = self.priors.expanded(values)
-        gradient, information = -first * stretch, second * stretch[:, None] * stretch[:, :, None]
-        by_mean = self.each_series("by_mean", values, means, 0.0).reshape(lanes, 1, -1)
+        gradient = -first * stretch
+        information = second * stretch[:, None] * stretch[:, :, None]
+        by_mean = self.each_series("by_mean", values, means, 0.0).reshape(points, 1, -1)
         gradient[:, :size] -= (by_mean @ slopes)[:, 0]
         positions = iter(range(size, count))
         for entry in self.entries:
             if isinstance(entry.noise, SpreadNoise):
-                observed, at = self.observed[entry.series], next(positions)
+                observed = self.observed[entry.series]
+                at = next(positions)
                 present = ~np.isnan(observed)
                 slope, curvature = entry.noise.by_spread(
                     observed[present], means[:, entry.series][:, present], values[:, at, None]
@@ -147,7 +151,7 @@ class Likelihood:
                 gradient[:, at] -= slope
                 # No less than the slope, so that one step changes a spread at most e-fold.
                 information[:, at, at] += np.maximum(np.abs(curvature), np.abs(slope))
-        weighted = slopes * self.weights(values, means).reshape(lanes, -1, 1)
+        weighted = slopes * self.weights(values, means).reshape(points, -1, 1)
         information[:, :size, :size] += weighted.mT @ slopes
 
         cost = -self.log_likelihood(values, means) - prior

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ..integrate.fixed import FixedSteps
 from ..integrate.integrator import Integrator
-from ..integrate.march import Course, Stepper, march
+from ..integrate.march import Stepper, Trajectory, march
 from ..integrate.mesh import Mesh
 from ..integrate.runs import MOST_ATTEMPTS, scheduled_mesh, scheduled_steps
 from ..integrate.switches import MOVING, with_switches
@@ -22,15 +22,17 @@ from ..model.arrays import Value
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
 from ..runtime.jit import stored_jit
-from .lanes import in_lanes, picked
+from .blocks import in_blocks, picked
 from .timetable import Timetable
 from .unknowns import Unknowns
 
-_TOLERANCE, _FINEST_TOLERANCE = 1e-11, 1e-13
+_TOLERANCE = 1e-11
+_FINEST_TOLERANCE = 1e-13
 _DIFFERENCE = 1e-5
 # A state that slides along a threshold would use up any number of steps.
 _ATTEMPTS_AT_THRESHOLDS = 1000
-_PROBES, _SAMPLES = 8, 2048
+_PROBES = 8
+_SAMPLES = 2048
 
 
 class ObservedModel(NamedTuple):
@@ -61,7 +63,8 @@ class ObservedModel(NamedTuple):
         timetable = Timetable.of(problem, schedule, time, period)
         model = cls(problem, schedule, unknowns.without_spreads(), timetable)
         # Jumps that recur, such as weekends, are sought between more times than the edges.
-        edges, parts = timetable.edges, int(np.clip(_SAMPLES // len(timetable.edges), 1, 16))
+        edges = timetable.edges
+        parts = int(np.clip(_SAMPLES // len(timetable.edges), 1, 16))
         between = edges[:-1, None] + np.diff(edges)[:, None] * np.arange(1, parts) / parts
         times = np.append(between[np.diff(edges) > 0], edges)
         times = np.append(np.zeros(between.size + len(edges) - len(times)), times)
@@ -89,15 +92,16 @@ class ObservedModel(NamedTuple):
         self, values: Float[np.ndarray, "n p"], substeps: int
     ) -> Float[np.ndarray, "n series padded"]:
         """The means at many points."""
-        steps, size = self._counted(substeps), len(self.unknowns.names)
-        return in_lanes(lambda chunk: _at(self, chunk, steps), values[:, :size])[0]
+        steps = self._counted(substeps)
+        size = len(self.unknowns.names)
+        return in_blocks(lambda chunk: _at(self, chunk, steps), values[:, :size])[0]
 
     def linearised(
         self, values: Float[np.ndarray, "n size"], substeps: int, rows: int
     ) -> tuple[Float[np.ndarray, "n series rows"], Float[np.ndarray, "n series rows size"]]:
         """The means at many points, and their derivatives."""
         steps = self._counted(substeps)
-        slopes, means = in_lanes(lambda chunk: _linearised(self, chunk, steps), values)
+        slopes, means = in_blocks(lambda chunk: _linearised(self, chunk, steps), values)
         return means[:, :, :rows], slopes[:, :, :rows]
 
     def adaptive(
@@ -154,7 +158,8 @@ def _adaptive(model: ObservedModel, values: Value, tolerance: float, refinement:
 
 def _by_differences(model: ObservedModel, values: Array, substeps: ArrayLike) -> Array:
     """The adaptive means, whose derivatives are central differences within the bounds."""
-    unknowns, point = model.unknowns, jax.lax.stop_gradient(values)
+    unknowns = model.unknowns
+    point = jax.lax.stop_gradient(values)
     stepper = Integrator().adaptive_stepper(_TOLERANCE, _ATTEMPTS_AT_THRESHOLDS)
     refinement: int = substeps if spec_of(model.problem).lags else 1  # type: ignore[assignment]
     steps = jnp.diag(_DIFFERENCE * (jnp.abs(point) + unknowns.offset))
@@ -181,10 +186,8 @@ class _RowByRow(eqx.Module):
 
     def cross(self, system: System, y: Values, step: Step, memory: PyTree) -> tuple[Values, PyTree]:
         index, inner = memory
-        named, fresh = (
-            dict(system.named(y)),
-            jax.lax.dynamic_index_in_dim(self.fresh, index, 0, False),
-        )
+        named = dict(system.named(y))
+        fresh = jax.lax.dynamic_index_in_dim(self.fresh, index, 0, False)
         for name in list(named)[len(named) - len(system.integrals(y)) :]:
             named[name] = jnp.where(fresh, 0.0, named[name])
         y, inner = self.stepper.cross(system, system.state(named), step, inner)
@@ -194,19 +197,25 @@ class _RowByRow(eqx.Module):
 def _means(
     model: ObservedModel, values: Value, stepper: Stepper, refinement: int
 ) -> Float[Array, "series padded"]:
-    system, schedule, timetable = model.system(values), model.schedule, model.timetable
+    system = model.system(values)
+    schedule = model.schedule
+    timetable = model.timetable
     problem = system.problem
     mesh = Mesh(jnp.asarray(timetable.edges), timetable.events)  # type: ignore[arg-type]
-    begins, ends = jnp.asarray(timetable.begins), jnp.asarray(timetable.ends)
+    begins = jnp.asarray(timetable.begins)
+    ends = jnp.asarray(timetable.ends)
     times = mesh.edges[ends]
     if not timetable.complete:
         mesh, places = scheduled_mesh(system, schedule, mesh.edges)
-        begins, ends = places[begins], places[ends]
+        begins = places[begins]
+        ends = places[ends]
     for _ in range(refinement.bit_length() - 1):
-        mesh, begins, ends = mesh.halved(), 2 * begins, 2 * ends
+        mesh = mesh.halved()
+        begins = 2 * begins
+        ends = 2 * ends
     count = len(mesh.edges)
     fresh = _is_among(count, jnp.where(timetable.fresh, begins, count))
-    course = march(system, _RowByRow(stepper, fresh), scheduled_steps(system, schedule, mesh))
+    trajectory = march(system, _RowByRow(stepper, fresh), scheduled_steps(system, schedule, mesh))
 
     def row(t: Array, first: list[Array], restarted: Array, y: Values, step: Step) -> Array:
         step = step._replace(control=system.control(schedule.held(problem, t)))
@@ -221,12 +230,12 @@ def _means(
 
     means = jax.vmap(row, out_axes=1)(
         times,
-        at(begins, system.integrals(course.states)),
+        at(begins, system.integrals(trajectory.states)),
         fresh[begins] & (ends > begins),
-        at(ends, course.states),
-        at(jnp.maximum(ends - 1, 0), course.steps),
+        at(ends, trajectory.states),
+        at(jnp.maximum(ends - 1, 0), trajectory.steps),
     )
-    return jnp.where(_impossible(system, course), jnp.nan, means)
+    return jnp.where(_impossible(system, trajectory), jnp.nan, means)
 
 
 def _is_among(count: int, indices: Int[Array, " rows"]) -> Bool[Array, " count"]:
@@ -236,11 +245,12 @@ def _is_among(count: int, indices: Int[Array, " rows"]) -> Bool[Array, " count"]
     return (np.arange(count)[:, None] == indices).any(axis=1)
 
 
-def _impossible(system: System, course: Course) -> Bool[Array, ""]:
+def _impossible(system: System, trajectory: Trajectory) -> Bool[Array, ""]:
     """Whether a compartment starts below 0, an event takes it there, or a delay is negative."""
-    xs, drained = system.compartments(course.states), dynamics.drained(system.spec)
+    xs = system.compartments(trajectory.states)
+    drained = dynamics.drained(system.spec)
     faults = [((xs[0] < 0) & drained).any(), *(d < 0 for d in dynamics.delays(system.problem))]
-    if course.steps.event is not None:
-        overdrawn = (course.steps.event >= 0)[:, None] & (xs[1:] < -1e-9 * jnp.abs(xs[:-1]))
+    if trajectory.steps.event is not None:
+        overdrawn = (trajectory.steps.event >= 0)[:, None] & (xs[1:] < -1e-9 * jnp.abs(xs[:-1]))
         faults.append((overdrawn & (xs[:-1] >= 0) & drained).any())
     return jnp.array(faults).any()

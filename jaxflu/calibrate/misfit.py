@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtrc, ndtri
 
+from .blocks import BLOCK
 from .descent import descend
-from .lanes import LANES
 from .likelihood import Likelihood
 from .noise import Poisson
 from .observations import Entry, has_trials
@@ -17,7 +17,8 @@ from .search import Optimum, starting_points
 # The chance that a good fit gets a warning from one of the tests.
 _FALSE_ALARM = 3e-3
 # Of chi-square per degree of freedom: worth a note, and three times the noise's own scatter.
-_MORE_SCATTER, _FAR_MORE_SCATTER = 2.0, 9.0
+_MORE_SCATTER = 2.0
+_FAR_MORE_SCATTER = 9.0
 _FEWEST_ROWS = 5
 _RUN_SIZE = 4.3  # in standard errors of its mean
 # The gain in log-likelihood by which differences must fit better than the series itself.
@@ -31,7 +32,8 @@ class Misfit(NamedTuple):
 
 
 def misfit(likelihood: Likelihood, optimum: Optimum, time: Float[np.ndarray, " rows"]) -> Misfit:
-    values, means = likelihood.unknowns.values(optimum.best.coordinates), optimum.best.score.means
+    values = likelihood.unknowns.values(optimum.best.coordinates)
+    means = optimum.best.score.means
     ranks = likelihood.each_series("rank", values, means, np.nan)
     present = ~np.isnan(likelihood.observed)
     free = max(1 - likelihood.unknowns.layout.size / present.sum(), 0.0)
@@ -52,7 +54,8 @@ def misfit(likelihood: Likelihood, optimum: Optimum, time: Float[np.ndarray, " r
                 f"the intervals should be about {ratio**0.5:.1f} times as wide. {remedy}"
             )
     for row, name in enumerate(likelihood.names):
-        rows, observed = present[row], likelihood.observed[row]
+        rows = present[row]
+        observed = likelihood.observed[row]
         # Errors that are invisible beside the data may have any pattern.
         if np.nanmax(np.abs(observed - means[row])) < 1e-3 * np.nanmax(np.abs(observed)):
             continue
@@ -69,7 +72,8 @@ def misfit(likelihood: Likelihood, optimum: Optimum, time: Float[np.ndarray, " r
 
 def _scatter(likelihood: Likelihood, entry: Entry, means: np.ndarray, freedom: float) -> float:
     """Pearson's chi-square per degree of freedom, or 1 if chance explains it."""
-    observed, means = likelihood.observed[entry.series], means[entry.series]
+    observed = likelihood.observed[entry.series]
+    means = means[entry.series]
     trials = likelihood.trials[entry.series]
     # One stray case where hardly any is expected is no evidence of a general misfit.
     variances = np.maximum(entry.noise.variance(means, trials), 1 / trials**2)
@@ -102,9 +106,12 @@ def _about_cumulative(likelihood: Likelihood, optimum: Optimum) -> list[str]:
 
     A series that only rises proves nothing by itself: so do the new cases of a growing epidemic.
     """
-    best, unknowns, observed = optimum.best, likelihood.unknowns, likelihood.observed
+    best = optimum.best
+    unknowns = likelihood.unknowns
+    observed = likelihood.observed
     differences = np.diff(observed, axis=1, prepend=np.nan)
-    changed, suspects = observed.copy(), []
+    changed = observed.copy()
+    suspects = []
     for entry in likelihood.entries:
         for row in range(len(observed))[entry.series]:
             steps = differences[row]
@@ -115,7 +122,7 @@ def _about_cumulative(likelihood: Likelihood, optimum: Optimum) -> list[str]:
     if not suspects:
         return []
     other = replace(likelihood, observed=changed)
-    candidates = starting_points(unknowns, 2 * LANES, 0)[:, 0]
+    candidates = starting_points(unknowns, 2 * BLOCK, 0)[:, 0]
     starts = np.vstack([best.coordinates, candidates[:-1]])
     ends = descend(other, starts, optimum.substeps, iterations=100, tolerance=1e-3)
     refit = ends.take(ends.score.cost.argmin())
@@ -137,7 +144,8 @@ def _about_cumulative(likelihood: Likelihood, optimum: Optimum) -> list[str]:
 def _may_be_cumulative(
     entry: Entry, observed: np.ndarray, steps: np.ndarray, means: np.ndarray
 ) -> bool:
-    rising, falling = np.sum(steps > 0), np.sum(steps < 0)
+    rising = np.sum(steps > 0)
+    falling = np.sum(steps < 0)
     # Corrections make a real total fall now and then.
     if has_trials(entry) or rising < _FEWEST_ROWS or falling > 0.1 * rising:
         return False

@@ -25,7 +25,8 @@ def effective_size(chains: Chains) -> float:
     if np.ptp(chains) == 0:
         return float(chains.size)
     scores = _normal_scores(_halves(chains))
-    length, means = scores.shape[1], scores.mean(axis=1)
+    length = scores.shape[1]
+    means = scores.mean(axis=1)
     power = np.abs(np.fft.rfft(scores - means[:, None], 2 * length)) ** 2
     covariances = np.fft.irfft(power.mean(axis=0))[:length] / length
     within = covariances[0] * length / (length - 1)
@@ -49,6 +50,7 @@ def _normal_scores(chains: Chains) -> Chains:
 
 
 def _scale_reduction(chains: Chains) -> float:
-    length, within = chains.shape[1], chains.var(axis=1, ddof=1).mean()
+    length = chains.shape[1]
+    within = chains.var(axis=1, ddof=1).mean()
     between = chains.mean(axis=1).var(ddof=1)
     return float(np.sqrt((length - 1) / length + between / max(within, 1e-300)))

@@ -156,7 +156,9 @@ class NegativeBinomial(Poisson, SpreadNoise):
         return mean + mean**2 / spread
 
     def by_spread(self, y: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        k, psi, zeta = spread, scipy.special.digamma, scipy.special.zeta
+        k = spread
+        psi = scipy.special.digamma
+        zeta = scipy.special.zeta
         first = psi(y + k) - psi(k) - np.log1p(mean / k) + (mean - y) / (mean + k)
         second = zeta(2, y + k) - zeta(2, k) + mean / k / (mean + k) - (mean - y) / (mean + k) ** 2
         return np.stack([k * first, k * first + k**2 * second])
@@ -173,7 +175,9 @@ class Binomial(Noise):
     """The observation is the share of successes, and the spread is the known number of trials."""
 
     def log_density(self, y: Value, mean: Value, spread: Value) -> Value:
-        xp, yes, no = library(mean), y * spread, (1 - y) * spread
+        xp = library(mean)
+        yes = y * spread
+        no = (1 - y) * spread
         ways = _log_gamma(spread + 1.0) - _log_gamma(yes + 1.0) - _log_gamma(no + 1.0)
         return ways + yes * xp.log(mean) + no * xp.log1p(-mean)
 

@@ -38,10 +38,14 @@ class Unbounded(NamedTuple):
     def __call__(self, position: Value) -> tuple[Value, Value]:
         """The values, and the logarithm of the map's Jacobian up to a constant."""
         xp = library(position, self.low)
-        floor, ceiling = xp.isfinite(self.low), xp.isfinite(self.high)
-        low, high = xp.where(floor, self.low, 0.0), xp.where(ceiling, self.high, 0.0)
-        above, beyond = (position - low) / self.width, (position - high) / self.width
-        rise, excess = xp.logaddexp(0.0, above), xp.where(ceiling, xp.logaddexp(0.0, beyond), 0.0)
+        floor = xp.isfinite(self.low)
+        ceiling = xp.isfinite(self.high)
+        low = xp.where(floor, self.low, 0.0)
+        high = xp.where(ceiling, self.high, 0.0)
+        above = (position - low) / self.width
+        beyond = (position - high) / self.width
+        rise = xp.logaddexp(0.0, above)
+        excess = xp.where(ceiling, xp.logaddexp(0.0, beyond), 0.0)
         # Measured from the lower bound, a value near it keeps its digits.
         distance = xp.where(floor, self.width * rise, position) - self.width * excess
         exponent = xp.where(self.logarithmic, distance, 0.0)
@@ -122,7 +126,8 @@ def _run(
         density = likelihood.log_density(values, substeps) + jacobian
         return jnp.where(jnp.isfinite(density), density, -jnp.inf)
 
-    kernel, origin = nuts.build_kernel(), jnp.zeros_like(start.position)
+    kernel = nuts.build_kernel()
+    origin = jnp.zeros_like(start.position)
     begin, update, average = dual_averaging_adaptation(tuning.acceptance)
     key: PRNGKeyArray = jax.random.key(seed)
 

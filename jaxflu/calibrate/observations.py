@@ -159,7 +159,8 @@ def _read(
     data: "FilePath | pd.DataFrame",
     options: dict[str, Any],
 ) -> tuple[Series, Float[np.ndarray, "series rows"]]:
-    observe, names = spec_of(problem).observe, [name for entry in entries for name in entry.names]
+    observe = spec_of(problem).observe
+    names = [name for entry in entries for name in entry.names]
     totals = _trial_columns(problem, entries)
     given = _as_list(options.pop("column", None) or [])
 
@@ -191,15 +192,18 @@ def _read(
             series, wanted = read(by_group=True)
         except InputError as second:
             raise (error if "no column" in second.cause else second) from None
-    headings, found = list(series.values), list(series.values.values())
+    headings = list(series.values)
+    found = list(series.values.values())
     series.notes.extend(
         f"'{name}' is the column '{shorten(column)}'."
         for name, column in zip(names, headings, strict=False)
         if name != column
     )
-    values, trials = dict(zip(names, found, strict=False)), np.ones((len(names), len(series.time)))
+    values = dict(zip(names, found, strict=False))
+    trials = np.ones((len(names), len(series.time)))
     for name, column in totals.items():
-        row, total = names.index(name), found[wanted.index(column)]
+        row = names.index(name)
+        total = found[wanted.index(column)]
         with located(f"observe.{name}"):
             values[name] = _shares(series, headings[row], total)
         trials[row] = np.where(total > 0, total, 1.0)
@@ -229,7 +233,8 @@ def _shares(series: Series, heading: str, trials: np.ndarray) -> Float[np.ndarra
             f"the number of trials is {trials[row]:g} at {_when(series, row)}",
             "Name a column of counts.",
         )
-    fractional, largest = (values % 1 > 0).any(), np.nanmax(values)
+    fractional = (values % 1 > 0).any()
+    largest = np.nanmax(values)
     # The reader has already divided cells such as 12% by 100.
     if fractional and largest <= 1 and not _PERCENT.search(heading):
         series.notes.append(f"'{shorten(heading)}' was read as the share of the trials.")
@@ -264,7 +269,8 @@ def _check_values(series: Series, name: str, noise: str) -> None:
     values = series.values[name]
     smallest = math.ulp(0) if noise == "lognormal" else 0 if NOISE_MODELS[noise].positive else None
     if smallest is not None and (bad := np.flatnonzero(values < smallest)).size:
-        value, when = values[bad[0]], _when(series, bad[0])
+        value = values[bad[0]]
+        when = _when(series, bad[0])
         if value == 0:
             raise InputError(f"{noise} noise cannot give the 0 at {when}", "Use negbin noise.")
         raise InputError(

@@ -24,11 +24,14 @@ LARGEST_RHAT = 1.02
 TOLERABLE_ERROR = 0.02
 # The covariance is estimated again after each of these runs but the last. If the variances in
 # all directions were already right within this ratio, the warm-up ends there.
-_WARM_UP, _ROUND_ENOUGH = (80, 100, 200, 75), 3.0
+_WARM_UP = (80, 100, 200, 75)
+_ROUND_ENOUGH = 3.0
 # After divergences the chains go on with the next rate, and so with shorter steps.
 _ACCEPTANCES = (0.85, 0.96, 0.995)
 # In each chain. The usual number is left early only by chains whose draws are dear.
-_FEWEST_DRAWS, _USUAL_DRAWS, _MOST_DRAWS = 500, 1000, 5000
+_FEWEST_DRAWS = 500
+_USUAL_DRAWS = 1000
+_MOST_DRAWS = 5000
 _FEW_GRADIENTS = 40_000
 _MOST_GRADIENTS = 3_000_000
 _CHECKED_DRAWS = 128
@@ -75,9 +78,12 @@ class _Sampler:
     def __init__(
         self, likelihood: Likelihood, found: Uncertainty, rng: np.random.Generator
     ) -> None:
-        unknowns, self.likelihood, self.rng = likelihood.unknowns, likelihood.padded(), rng
+        unknowns = likelihood.unknowns
+        self.likelihood = likelihood.padded()
+        self.rng = rng
         lower, upper = likelihood.priors.support(unknowns)
-        low, high = unknowns.coordinates(lower), unknowns.coordinates(upper)
+        low = unknowns.coordinates(lower)
+        high = unknowns.coordinates(upper)
         errors = np.sqrt(np.diag(found.covariance))
         # A flat direction gets a cautious first scale, which the warm-up widens.
         widths = np.minimum(errors, np.minimum((high - low) / 4, 1.0))
@@ -175,7 +181,8 @@ def sample(likelihood: Likelihood, found: Uncertainty, seed: int) -> Posterior:
 
     # The mode needed far shorter steps than draws do.
     offsets = sampler.rng.standard_normal((8, CHAINS, len(sampler.root))) @ sampler.root.T
-    substeps, trial = 1, sampler.starts + offsets / 2
+    substeps = 1
+    trial = sampler.starts + offsets / 2
     while substeps < optimum.substeps and not error(trial, substeps) < TOLERABLE_ERROR / 4:
         substeps *= 2
     acceptances = list(_ACCEPTANCES)
@@ -203,7 +210,9 @@ def _root(covariance: Float[np.ndarray, "p p"]) -> Float[np.ndarray, "p p"]:
 
 def _modes(likelihood: Likelihood, optimum: Optimum) -> Float[np.ndarray, "modes p"]:
     """The best fit, then distant optima with over 1% of its mass by Laplace's approximation."""
-    best, rivals, unknowns = optimum.best, optimum.rivals, likelihood.unknowns
+    best = optimum.best
+    rivals = optimum.rivals
+    unknowns = likelihood.unknowns
     # No direction is wider than the bounds allow.
     bounded = np.diag(12 / np.minimum(np.diff(unknowns.box, axis=0)[0], 20.0) ** 2)
 
@@ -214,11 +223,11 @@ def _modes(likelihood: Likelihood, optimum: Optimum) -> Float[np.ndarray, "modes
     masses = log_mass(rivals.coordinates, rivals.score.cost, rivals.score.information)
     least = log_mass(best.coordinates, best.score.cost, best.score.information) + np.log(0.01)
     modes = [best.coordinates]
-    for lane in np.argsort(-masses):
-        offsets = rivals.coordinates[lane] - np.array(modes)
+    for descent in np.argsort(-masses):
+        offsets = rivals.coordinates[descent] - np.array(modes)
         distances = np.vecdot(offsets @ (best.score.information + bounded), offsets)
-        if masses[lane] > least and rivals.remaining[lane] < 0.1 and distances.min() > 9:
-            modes.append(rivals.coordinates[lane])
+        if masses[descent] > least and rivals.remaining[descent] < 0.1 and distances.min() > 9:
+            modes.append(rivals.coordinates[descent])
     return np.array(modes)
 
 

@@ -16,7 +16,8 @@ from .search import MOST_STEPS, can_refine
 LEVELS = np.array([0.01, 0.025, *np.arange(5, 96, 5) / 100, 0.975, 0.99])
 MAX_FORECAST_ROWS = 1000
 _SAMPLES = 40_000
-_WANTED_ERROR, _TOLERABLE_ERROR = 1e-3, 2e-2
+_WANTED_ERROR = 1e-3
+_TOLERABLE_ERROR = 2e-2
 _RECENT_ROWS = 4
 
 
@@ -40,7 +41,8 @@ def predict(
     time, period = rows
     # Before a forecast, the data's own rows give the steps that the fit has taken.
     known = len(series.time) * (time[0] > series.time[-1])
-    times, periods = np.append(series.time[:known], time), np.append(series.period[:known], period)
+    times = np.append(series.time[:known], time)
+    periods = np.append(series.period[:known], period)
     fitted = likelihood.model
     model = ObservedModel.of(fitted.problem, fitted.schedule, fitted.unknowns, times, periods)
     model = model._replace(by_differences=fitted.by_differences)
@@ -83,7 +85,9 @@ def _accurate_means(
     likelihood: Likelihood, values: np.ndarray, rows: slice
 ) -> tuple[Float[np.ndarray, "n series rows"], bool]:
     """With steps short enough for the draws, at times where the fit has not checked them."""
-    model, substeps, earlier = likelihood.model, 1, 0.0
+    model = likelihood.model
+    substeps = 1
+    earlier = 0.0
     coarse = likelihood.floored(model.at(values, substeps))[..., rows]
     scale = 1e-3 * np.nanmax(np.abs(likelihood.observed), axis=1, keepdims=True) + 1e-100
     while True:
@@ -98,7 +102,8 @@ def _accurate_means(
         )
         if error <= _WANTED_ERROR or not more:
             return fine, bool(error <= _TOLERABLE_ERROR)
-        coarse, earlier = fine, error
+        coarse = fine
+        earlier = error
 
 
 def dense_rows(series: Series) -> tuple[np.ndarray, np.ndarray]:
@@ -119,7 +124,9 @@ def require_row_count(count: int) -> None:
 def next_rows(series: Series, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The times and periods of the rows that would follow the data."""
     require_row_count(count)
-    last, period, gaps = series.time[-1], series.period[-1], np.diff(series.time)
+    last = series.time[-1]
+    period = series.period[-1]
+    gaps = np.diff(series.time)
     if series.origin is not None and period >= 28:
         after = series.origin + np.ceil(series.time).astype("timedelta64[D]")
         months = after.astype("datetime64[M]")

@@ -18,7 +18,7 @@ from ..model.build import numeric
 from ..model.fitting import Prior
 from ..model.spec import Spec
 from ..runtime.jit import stored_jit
-from .lanes import in_lanes, picked
+from .blocks import in_blocks, picked
 from .unknowns import Unknowns
 
 LogDensity = Callable[[Array], Array]
@@ -130,7 +130,7 @@ class Priors(NamedTuple):
         """The log-density at many points, its gradient, and a positive stand-in for its Hessian."""
         if not (self.independent or self.walks):
             return np.zeros(len(values)), np.zeros_like(values), np.zeros((1, 1, 1))
-        density, first, second = in_lanes(lambda chunk: _expanded(self, chunk), values)
+        density, first, second = in_blocks(lambda chunk: _expanded(self, chunk), values)
         information = np.abs(second)[:, None] * np.eye(values.shape[1])
         return density, first, sum((walk.information(values) for walk in self.walks), information)
 
@@ -140,7 +140,8 @@ class Priors(NamedTuple):
 
     def support(self, unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:
         """The bounds, narrowed to where the density is above 0."""
-        lower, upper = unknowns.lower.copy(), unknowns.upper.copy()
+        lower = unknowns.lower.copy()
+        upper = unknowns.upper.copy()
         for at, density in self.independent:
             if isinstance(density, _Named):
                 ends = np.clip([lower[at], upper[at]], *_FAMILIES[density.name].support)

@@ -1,6 +1,6 @@
 """Intervals by profile likelihood (Venzon and Moolgavkar 1988).
 
-Each end of each interval is one lane. A spring pulls the quantity outward while everything else
+Each end of each interval is one descent. A spring pulls the quantity outward while everything else
 is fitted again, until the cost has risen by the 95% threshold. R0 is pulled along its gradient.
 """
 
@@ -57,7 +57,8 @@ class Side:
         return min(beyond, key=lambda point: point.distance, default=None)
 
     def next_distance(self) -> float:
-        inner, outer = self.inner, self.outer
+        inner = self.inner
+        outer = self.outer
         if outer is not None:
             if outer.distance - inner.distance > 1e-6 * outer.distance:
                 return self._between(inner, outer)
@@ -88,9 +89,11 @@ class Side:
 
     def start(self, distance: float) -> Float[np.ndarray, " p"]:
         """The path so far, continued in a straight line to this distance."""
-        inner, outer = self.inner, self.outer
+        inner = self.inner
+        outer = self.outer
         other = outer if outer and outer.root < THRESHOLD + 0.5 else self.before(inner)
-        ahead, move = distance - inner.distance, np.zeros_like(inner.coordinates)
+        ahead = distance - inner.distance
+        move = np.zeros_like(inner.coordinates)
         if other is not None:
             share = np.clip(ahead / (other.distance - inner.distance), -3.0, 1.0)
             move = share * (other.coordinates - inner.coordinates)
@@ -99,7 +102,8 @@ class Side:
 
     def spring(self, distance: float) -> tuple[Float[np.ndarray, " p"], float]:
         """So stiff that the slope of the profile hardly stretches it."""
-        inner, outer = self.inner, self.outer
+        inner = self.inner
+        outer = self.outer
         steepness = 1 / max(distance, 0.1 * self.error)
         if outer is not None:
             secant = min(outer.root - inner.root, 1.0) / (outer.distance - inner.distance)
@@ -117,7 +121,8 @@ class Side:
             stuck = point.distance - inner.distance <= 0.01 * (asked - inner.distance)
             stuck = stuck and point.root < THRESHOLD - 0.01 and self.limit == np.inf
             if asked >= min(self.limit, _FURTHEST) or stuck:
-                self.end, self.open = point, True
+                self.end = point
+                self.open = True
 
 
 def profile(
@@ -127,7 +132,8 @@ def profile(
     derived: Derived | None,
 ) -> tuple[list[Side], Float[np.ndarray, " p"] | None]:
     """The lower and upper side of each unknown, then of `derived`; and any better fit met."""
-    best, rivals = optimum.best, optimum.rivals
+    best = optimum.best
+    rivals = optimum.rivals
     size = len(best.coordinates)
 
     def quantity(index: int, point: np.ndarray) -> tuple[float, np.ndarray]:
@@ -141,7 +147,8 @@ def profile(
     near = rivals.take(
         (roots(rivals.score.cost) < THRESHOLD) & (rivals.remaining < 1e-4) & apart.any(axis=1)
     )
-    centre, sides = [], []
+    centre = []
+    sides = []
     for index in range(size + bool(derived)):
         value, gradient = quantity(index, best.coordinates)
         centre.append(value)
@@ -171,13 +178,15 @@ def profile(
         )
         if ends.score.cost.min() < best.score.cost - 1e-4:
             return sides, ends.coordinates[ends.score.cost.argmin()]
-        for lane, (side, root) in enumerate(zip(walking, roots(ends.score.cost), strict=True)):
-            value, gradient = quantity(side.quantity, ends.coordinates[lane])
-            distance, gradient = side.sign * (value - centre[side.quantity]), side.sign * gradient
+        for descent, (side, root) in enumerate(zip(walking, roots(ends.score.cost), strict=True)):
+            value, gradient = quantity(side.quantity, ends.coordinates[descent])
+            distance = side.sign * (value - centre[side.quantity])
+            gradient = side.sign * gradient
             if not np.isfinite(distance + gradient.sum() + root):
-                distance, root = asked[lane], np.inf
-            settled = bool(ends.remaining[lane] < 1e-3)
+                distance = asked[descent]
+                root = np.inf
+            settled = bool(ends.remaining[descent] < 1e-3)
             side.record(
-                Point(distance, root, ends.coordinates[lane], gradient, settled), asked[lane]
+                Point(distance, root, ends.coordinates[descent], gradient, settled), asked[descent]
             )
     return sides, None

@@ -32,9 +32,12 @@ def _r0(problem: Problem, layout: Layout, values: Value, count: Value) -> Float[
 
 def r0_at(likelihood: Likelihood, values: Float[np.ndarray, "n p"]) -> Float[np.ndarray, " n"]:
     """NaN where it is not defined."""
-    problem, layout, found = likelihood.model.problem, likelihood.unknowns.layout, []
+    problem = likelihood.model.problem
+    layout = likelihood.unknowns.layout
+    found = []
     for first in range(0, len(values), _BLOCK):
-        part, block = values[first : first + _BLOCK, : layout.size], np.zeros((_BLOCK, layout.size))
+        part = values[first : first + _BLOCK, : layout.size]
+        block = np.zeros((_BLOCK, layout.size))
         block[: len(part)] = part
         found.append(np.asarray(_r0(problem, layout, block, np.asarray(len(part))))[: len(part)])
     return np.concatenate(found, dtype=float)
@@ -47,13 +50,15 @@ def log_r0(likelihood: Likelihood, at: Float[np.ndarray, " p"]) -> Derived | Non
     that, and save compiling the derivative of the whole next-generation analysis.
     """
     unknowns = likelihood.unknowns
-    size, upper = unknowns.layout.size, unknowns.box[1]
+    size = unknowns.layout.size
+    upper = unknowns.box[1]
 
     def derived(point: Float[np.ndarray, " p"]) -> tuple[float, Float[np.ndarray, " p"]]:
         steps = np.where(point + _DIFFERENCE < upper, _DIFFERENCE, -_DIFFERENCE)
         points = np.vstack([point, point + np.diag(steps)[:size]])
         numbers = r0_at(likelihood, unknowns.values(points))
-        logarithms, gradient = np.log(np.where(numbers > 0, numbers, np.nan)), np.zeros_like(point)
+        logarithms = np.log(np.where(numbers > 0, numbers, np.nan))
+        gradient = np.zeros_like(point)
         gradient[:size] = (logarithms[1:] - logarithms[0]) / steps[:size]
         return logarithms[0], gradient
 

@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 
 MAX_DRAWS = 100_000
 _KINDS = ("fit", "residuals", "profiles", "pairs", "forecast")
-_DRAWS_A_BAND, _DRAWS_A_FORECAST = 255, 2000
+_DRAWS_A_BAND = 255
+_DRAWS_A_FORECAST = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,12 +75,17 @@ class Fit:
         chains: Posterior | None,
         method: str,
     ) -> "Fit":
-        unknowns, best, series = likelihood.unknowns, found.optimum.best, observations.series
-        names, size = unknowns.names, unknowns.layout.size
+        unknowns = likelihood.unknowns
+        best = found.optimum.best
+        series = observations.series
+        names = unknowns.names
+        size = unknowns.layout.size
         values = unknowns.values(best.coordinates)
         log_likelihood = float(likelihood.log_likelihood(values, best.score.means))
         if chains is None:
-            covariance, ends, summaries = found.covariance, found.ends.tolist(), None
+            covariance = found.covariance
+            ends = found.ends.tolist()
+            summaries = None
             status = diagnosis.status(likelihood, found)
             cautions = diagnosis.cautions(likelihood, found)
         else:
@@ -136,7 +142,8 @@ class Fit:
     def _draw(self, count: int, rng: np.random.Generator, *, warns: bool = False) -> np.ndarray:
         if self._chains is not None:
             return self._chains.thinned(count, rng)
-        likelihood, found = self._likelihood, self._found
+        likelihood = self._likelihood
+        found = self._found
         points, rejected = curvature.draw(likelihood, found.optimum, found.covariance, count, rng)
         if warns and rejected > 0.1:
             warn(
@@ -192,7 +199,8 @@ class Fit:
         """
         import pandas as pd
 
-        table, means = self._series.table(), self._found.optimum.best.score.means
+        table = self._series.table()
+        means = self._found.optimum.best.score.means
         residuals = self._residuals()
         for entry in self._likelihood.entries:
             for row, name in enumerate(entry.names, entry.first):
@@ -213,7 +221,8 @@ class Fit:
         if kind not in _KINDS:
             raise unknown("kind of plot", kind, _KINDS)
         figures = Figures(self.problem, self._likelihood.entries, self._series, self.converged)
-        names, chains = self._likelihood.unknowns.names, self._chains
+        names = self._likelihood.unknowns.names
+        chains = self._chains
         if kind == "residuals":
             return figures.residuals(self._residuals())
         if kind == "profiles":

@@ -10,13 +10,13 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from .lanes import LANES
+from .blocks import BLOCK
 from .likelihood import Likelihood
 from .unknowns import Unknowns
 
 # Enough for rates of some tens in each reporting period.
 _SUBSTEPS = 8
-_FACTORS = 10.0 ** -np.arange(2 * LANES)
+_FACTORS = 10.0 ** -np.arange(2 * BLOCK)
 # A range is narrowed only if no more than this share of it can be integrated.
 _USABLE_SHARE = 1e-3
 
@@ -27,7 +27,7 @@ def rescaled(likelihood: Likelihood) -> tuple[Likelihood, Unknowns]:
     The bounds of the fit stay as they are. Nothing changes if the model runs in much of them.
     """
     unknowns = likelihood.unknowns
-    if np.isfinite(_costs(likelihood, unknowns.scattered(LANES))).mean() > 0.25:
+    if np.isfinite(_costs(likelihood, unknowns.scattered(BLOCK))).mean() > 0.25:
         return likelihood, unknowns
     positive = np.flatnonzero(unknowns.logarithmic[: unknowns.layout.size])
     anchor = _anchor(likelihood, positive)

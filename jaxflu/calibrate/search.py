@@ -9,8 +9,8 @@ from jaxtyping import ArrayLike, Float
 from ..errors import InputError, located, shorten
 from ..model.build import numeric
 from ..model.problem import spec_of
+from .blocks import BLOCK
 from .descent import Descent, descend
-from .lanes import LANES
 from .likelihood import Likelihood
 from .unknowns import Unknowns
 
@@ -38,14 +38,16 @@ def starting_points(
     if isinstance(starts, Mapping):
         return _given_points(unknowns, starts)[:, None]
     if starts is None:
-        starts = min(LANES * max(2, unknowns.layout.size), 256)
+        starts = min(BLOCK * max(2, unknowns.layout.size), 256)
     if not isinstance(starts, int | np.integer) or not 1 <= starts <= MAX_STARTS:
         raise InputError(
             f"cannot start from {shorten(starts)} points",
             f"Give a number from 1 to {MAX_STARTS}, or values by name.",
         )
-    rng, size = np.random.default_rng(seed), unknowns.layout.size
-    guess, (low, high) = unknowns.coordinates(unknowns.guess), unknowns.finite_box
+    rng = np.random.default_rng(seed)
+    size = unknowns.layout.size
+    guess = unknowns.coordinates(unknowns.guess)
+    low, high = unknowns.finite_box
     count = starts * _CANDIDATES_A_START
     # A Latin hypercube. scipy.stats has one too, but takes longer to import than a fit to run.
     strata = rng.permuted(np.tile(np.arange(count), (len(guess), 1)), axis=1).T
@@ -76,7 +78,7 @@ def _given_points(unknowns: Unknowns, starts: Mapping[str, ArrayLike]) -> Float[
 def search(likelihood: Likelihood, candidates: Float[np.ndarray, "n tries p"]) -> Optimum:
     """The lowest cost from all the starts."""
     count, tries, size = candidates.shape
-    substeps = _search_substeps(likelihood, candidates[:LANES, 0])
+    substeps = _search_substeps(likelihood, candidates[:BLOCK, 0])
     costs = likelihood.score(candidates.reshape(-1, size), substeps).cost
     if not np.isfinite(costs).any():
         raise InputError(
@@ -86,7 +88,7 @@ def search(likelihood: Likelihood, candidates: Float[np.ndarray, "n tries p"]) -
         )
     starts = candidates[np.arange(count), costs.reshape(count, tries).argmin(axis=1)]
     rough = descend(likelihood, starts, substeps, iterations=60, tolerance=1e-3)
-    leaders = np.argsort(rough.score.cost)[:LANES]
+    leaders = np.argsort(rough.score.cost)[:BLOCK]
     return polish(likelihood, rough.coordinates[leaders], substeps)
 
 
@@ -104,7 +106,9 @@ def polish(likelihood: Likelihood, starts: Float[np.ndarray, "n p"], substeps: i
             return Optimum(best, ends, substeps, error)
         # The error of the fifth-order steps falls 32-fold when they are halved.
         factor = 4 if error > 32 * WANTED_ERROR and can_refine(likelihood, 2 * substeps) else 2
-        substeps, starts, earlier = factor * substeps, ends.coordinates, error
+        substeps = factor * substeps
+        starts = ends.coordinates
+        earlier = error
 
 
 def can_refine(likelihood: Likelihood, substeps: int, limit: int = _MAX_STEPS) -> bool:
@@ -128,7 +132,8 @@ def _search_substeps(likelihood: Likelihood, starts: Float[np.ndarray, "n p"]) -
             return substeps
         if not can_refine(likelihood, 2 * substeps, limit):
             return 2 * substeps
-        substeps, coarse = 2 * substeps, fine
+        substeps = 2 * substeps
+        coarse = fine
 
 
 @np.errstate(all="ignore")

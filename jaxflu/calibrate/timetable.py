@@ -11,7 +11,8 @@ from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
 
 _PADDING = 8
-_FEWEST_SEGMENTS, _MOST_SEGMENTS = 12, 500
+_FEWEST_SEGMENTS = 12
+_MOST_SEGMENTS = 500
 # A delay is resolved by the mesh itself, and each finer mesh must be compiled.
 _FEWEST_WITH_LAGS = 96
 
@@ -61,7 +62,8 @@ class Timetable(NamedTuple):
         kept = np.setdiff1d(np.arange(len(edges)), spare)
         lasting = np.diff(edges[kept]) > 1e-13 * edges[-1]
         kept = kept[np.append(lasting | (events[kept[:-1]] >= 0), True)]
-        own, moved = _padded(edges[kept]), np.searchsorted(kept, places)
+        own = _padded(edges[kept])
+        moved = np.searchsorted(kept, places)
         events = np.append(events[kept[:-1]], np.full(len(own) - len(kept), -1))
         rows = moved[self.begins], moved[self.ends], self.fresh
         return Timetable(own, *rows, None if mesh.events is None else events, complete=True)

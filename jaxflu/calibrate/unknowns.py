@@ -39,8 +39,10 @@ class Unknowns:
     @classmethod
     def of(cls, problem: Problem, spreads: Mapping[str, tuple[float, float, float]]) -> "Unknowns":
         """`spreads` has the lower bound, the guess and the upper bound of each spread."""
-        spec, scope = spec_of(problem), dynamics.initial_scope(problem)
-        ranges, values = {}, {name: value_of(problem, name) for name in spec.estimate}
+        spec = spec_of(problem)
+        scope = dynamics.initial_scope(problem)
+        ranges = {}
+        values = {name: value_of(problem, name) for name in spec.estimate}
         for name, estimate in spec.estimate.items():
             with located(f"estimate.{name}"):
                 sides = (estimate.lower(scope), values[name], estimate.upper(scope))
@@ -83,7 +85,8 @@ class Unknowns:
 
     def values(self, coordinates: Float[np.ndarray, "*batch p"]) -> Float[np.ndarray, "*batch p"]:
         """Those on a bound lie exactly on it."""
-        (low, high), slopes = self.box, self.slopes(coordinates)
+        low, high = self.box
+        slopes = self.slopes(coordinates)
         values = np.where(self.logarithmic, slopes - self.offset, coordinates * slopes)
         values = np.where(coordinates <= low, self.lower, np.maximum(values, self.lower))
         return np.where(coordinates >= high, self.upper, np.minimum(values, self.upper))
@@ -100,7 +103,8 @@ class Unknowns:
     @cached_property
     def finite_box(self) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]:
         """The bounds of the coordinates, with those at infinity some way from the guess."""
-        guess, (low, high) = self.coordinates(self.guess), self.box
+        guess = self.coordinates(self.guess)
+        low, high = self.box
         return np.where(low > -np.inf, low, guess - 5), np.where(high < np.inf, high, guess + 5)
 
     def scattered(self, count: int) -> Float[np.ndarray, "count p"]:

@@ -55,14 +55,16 @@ def command(
     from ..analysis.sensitivity import r0_sensitivity
 
     check_folder(out)
-    problem, controls = load_problem(source, settings), assignments("--control", control)
+    problem = load_problem(source, settings)
+    controls = assignments("--control", control)
     diagram = None
     if varied is not None:
         name, values = _parameter_and_values(varied)
         with located("--bifurcation"):
             diagram = bifurcation(problem, name, values, controls=controls)
     with located(source):
-        sensitivity, states = r0_sensitivity(problem, controls), _equilibria(problem, controls)
+        sensitivity = r0_sensitivity(problem, controls)
+        states = _equilibria(problem, controls)
     converged = diagram is None or diagram.converged
     # For a large model the diagram takes minutes, so it must be asked for.
     unasked = diagram is None and out is not None and states is not None and not is_large(problem)

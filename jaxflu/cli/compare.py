@@ -19,7 +19,7 @@ from .options import (
     names,
 )
 from .output import check_folder, finish, save_figures
-from .search import GuessOption, StartsOption, ToleranceOption, given_guess
+from .search_options import GuessOption, StartsOption, ToleranceOption, given_guess
 from .terminal import print_table, say
 
 if TYPE_CHECKING:

@@ -60,7 +60,8 @@ def _read(
     from ..data.table import read_table
     from ..model.problem import spec_of
 
-    spec, table = spec_of(problem), read_table(path)
+    spec = spec_of(problem)
+    table = read_table(path)
     with located(str(path)):
         names = _names(spec, table)
         times, heading = _times(spec, table, names, calendar)
@@ -90,7 +91,8 @@ def _read(
 def _names(spec: "Spec", table: "pd.DataFrame") -> dict[str, str | None]:
     """What each heading stands for."""
     # A solution's trajectory.csv is a schedule too, with compartments and costates beside it.
-    states, entries = spec.columns(spec.state_layout), spec.columns(spec.control_layout)
+    states = spec.columns(spec.state_layout)
+    entries = spec.columns(spec.control_layout)
     known = list(dict.fromkeys([*entries, *spec.controls, *states, *_TIME_COLUMNS]))
     names: dict[str, str | None] = {}
     for heading in map(str, table.columns):

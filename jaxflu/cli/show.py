@@ -11,7 +11,8 @@ def command(source: ProblemArgument, settings: SetOption = None) -> None:
     """Print a problem as TOML, to start your own from."""
     from ..model.writing import file_text
 
-    problem, path = load_problem(source, settings), locate(source)
+    problem = load_problem(source, settings)
+    path = locate(source)
     # A built-in file is shown with its comments, which say what was assumed.
     unchanged = path.parent == BUILT_IN and not settings
     if isinstance(sys.stdout, io.TextIOWrapper):

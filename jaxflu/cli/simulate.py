@@ -66,7 +66,8 @@ def command(
 
 
 def _show(result: "Simulation") -> None:
-    problem, spec = result.problem, spec_of(result.problem)
+    problem = result.problem
+    spec = spec_of(result.problem)
     print_table(("", "value"), output.result_rows(result) or _final_rows(result), problem.title)
     decisions = {name: np.asarray(value_of(problem, name)) for name in spec.decisions}
     rows = [

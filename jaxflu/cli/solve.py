@@ -7,7 +7,7 @@ import typer
 
 from ..errors import InputError, located, shorten
 from ..runtime.effort import single_use
-from . import options, output, search, solve_report
+from . import options, output, search_options, solve_report
 
 
 @single_use()
@@ -22,9 +22,9 @@ def command(
     only: Annotated[
         str | None, typer.Option(metavar="u1,u3", help="Use these controls; the rest are off.")
     ] = None,
-    starts: search.StartsOption = None,
-    guess: search.GuessOption = None,
-    tolerance: search.ToleranceOption = None,
+    starts: search_options.StartsOption = None,
+    guess: search_options.GuessOption = None,
+    tolerance: search_options.ToleranceOption = None,
     max_iterations: Annotated[
         int | None, typer.Option(metavar="N", help="Give up after N iterations.")
     ] = None,
@@ -64,7 +64,7 @@ def command(
             starts=starts,
             tolerance=TOLERANCE if tolerance is None else tolerance,
             max_iterations=max_iterations,
-            guess=search.given_guess(problem, guess),
+            guess=search_options.given_guess(problem, guess),
             scenarios=scenarios,
             risk=risk,
             backend=backend,

@@ -100,7 +100,8 @@ def _by_scenario(solution: "RobustSolution") -> dict[str, object]:
 
 
 def _show_results(solution: "Solution", without: "AbstractTrajectory | None") -> None:
-    ours, theirs = output.result_rows(solution), output.result_rows(without) if without else []
+    ours = output.result_rows(solution)
+    theirs = output.result_rows(without) if without else []
     pairs = itertools.zip_longest(ours, theirs, fillvalue=("", None))
     # The run without control keeps the decisions at their first values.
     decided = solution.decisions
@@ -112,7 +113,8 @@ def _show_policies(solution: "RobustSolution") -> None:
     from ..control.solution import BETWEEN_NODES_TOLERANCE
 
     def column(policy: "RobustSolution") -> dict[str, object]:
-        rows, count = policy.scenarios, len(policy._names)
+        rows = policy.scenarios
+        count = len(policy._names)
         objectives = np.asarray(rows.objective)
         cells: dict[str, object] = {f"objective ({policy.risk})": policy.objective}
         cells |= {"lowest objective": objectives.min(), "highest objective": objectives.max()}
@@ -125,7 +127,8 @@ def _show_policies(solution: "RobustSolution") -> None:
             cells[f"{name} is broken in"] = f"{broken} of {count}{by}"
         return cells
 
-    ours, mean = column(solution), solution.mean_policy
+    ours = column(solution)
+    mean = solution.mean_policy
     theirs = column(mean) if mean else {}
     print_table(
         ("", f"one policy for {len(solution._names)} scenarios", "policy for the mean values"),
@@ -135,7 +138,8 @@ def _show_policies(solution: "RobustSolution") -> None:
 
 
 def _show_constraints(solution: "Solution") -> None:
-    keys, table = ("value", "limit", "binding", "shadow_price"), solution._constraint_rows()
+    keys = ("value", "limit", "binding", "shadow_price")
+    table = solution._constraint_rows()
     names = list(table)
     if len(names) > _MOST_ROWS:
         names.sort(key=lambda n: (-round(table[n]["violation"], 4), -abs(table[n]["shadow_price"])))

@@ -20,7 +20,7 @@ from .options import (
     names,
 )
 from .output import NOT_CONVERGED, check_folder, finish
-from .search import GuessOption, StartsOption, ToleranceOption, given_guess
+from .search_options import GuessOption, StartsOption, ToleranceOption, given_guess
 from .terminal import INTERRUPTED, note
 
 

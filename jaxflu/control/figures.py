@@ -113,7 +113,8 @@ def _costate_panels(solution: Optimum) -> list[Curves]:
 
 def _constraint_panel(solution: Optimum, run: Trajectory, name: str) -> Curves | Bars:
     problem = solution.problem
-    constraint, title = spec_of(problem).constraints[name], plain_label(problem, name)
+    constraint = spec_of(problem).constraints[name]
+    title = plain_label(problem, name)
     formula = constraint.formula.source if isinstance(constraint.formula.source, str) else ""
     if constraint.once:
         value, limit = (np.asarray(solution.constraints[name][key]) for key in ("value", "limit"))

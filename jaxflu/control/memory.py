@@ -11,7 +11,7 @@ from .plan import Plan
 # The counts are of arrays held at once, from the peak memory of solves with 1,000 to 50,000
 # compartments, rounded up. The first is for JAX and its compiler.
 _FIXED_BYTES = 600_000_000
-_COURSES = 16
+_TRAJECTORIES = 16
 _VECTORS = 120
 _SQUARES = 4
 
@@ -28,7 +28,7 @@ def needed_bytes(plan: Plan, problem: Problem) -> tuple[int, int]:
     copies = plan.request.scenario_count
     controls = spec.intervals * spec.control_layout.size
     unknowns = controls + spec.decision_layout.size
-    values = _COURSES * copies * _steps(plan, problem) * spec.width + _VECTORS * unknowns
+    values = _TRAJECTORIES * copies * _steps(plan, problem) * spec.width + _VECTORS * unknowns
     squares = 0
     if isinstance(method, Pontryagin):
         squares = copies * controls * spec.width
@@ -41,18 +41,21 @@ def needed_bytes(plan: Plan, problem: Problem) -> tuple[int, int]:
 def require_room(plan: Plan, problem: Problem) -> None:
     """Raise `InputError` if the plan needs more memory than this process may use."""
     copies = plan.request.scenario_count
-    courses, matrices = needed_bytes(plan, problem)
+    trajectories, matrices = needed_bytes(plan, problem)
     # Asking the system takes longer than a small solve does.
-    if courses + matrices < 1.1 * _FIXED_BYTES or courses + matrices <= (usable := usable_bytes()):
+    if trajectories + matrices < 1.1 * _FIXED_BYTES or trajectories + matrices <= (
+        usable := usable_bytes()
+    ):
         return
     spec = spec_of(problem)
-    compartments, controls = spec.state_layout.size, spec.control_layout.size
-    if courses <= usable:
+    compartments = spec.state_layout.size
+    controls = spec.control_layout.size
+    if trajectories <= usable:
         cause = (
             f'method="{plan.numerics.method.name}" forms matrices over its {compartments:,} '
             f"compartments and {controls:,} controls on {problem.intervals:,} intervals"
         )
-        remedy = f'Use method="gradient", which needs about {courses / 1e9:.1f} GB.'
+        remedy = f'Use method="gradient", which needs about {trajectories / 1e9:.1f} GB.'
     else:
         cause = (
             f"it keeps {compartments:,} compartments and {controls:,} controls at each of "
@@ -60,7 +63,7 @@ def require_room(plan: Plan, problem: Problem) -> None:
         )
         remedy = f"Use fewer intervals, substeps{', scenarios' * (copies > 1)} or groups."
     raise InputError(
-        f"this solve needs about {(courses + matrices) / 1e9:,.1f} GB of memory, and this process "
-        f"may use {usable / 1e9:,.1f} GB: {cause}",
+        f"this solve needs about {(trajectories + matrices) / 1e9:,.1f} GB of memory, and this "
+        f"process may use {usable / 1e9:,.1f} GB: {cause}",
         remedy,
     )

@@ -176,10 +176,12 @@ def _used(problem: Problem, only: Iterable[str] | None) -> Bool[np.ndarray, " m"
 
 
 def _guess(problem: Problem, guess: object) -> Unknown:
-    spec, none = spec_of(problem), no_guess(problem)
+    spec = spec_of(problem)
+    none = no_guess(problem)
     if guess is None:
         return none
-    names, chosen = spec.control_layout.names, spec.decision_layout
+    names = spec.control_layout.names
+    chosen = spec.decision_layout
     if isinstance(guess, Solution):
         times = guess.ts / guess.ts[-1] * problem.horizon
         controls = {name: (times, guess.controls[name]) for name in guess.controls if name in names}

@@ -87,7 +87,7 @@ def checked(numerics: Numerics, start: Start, run: driver.Run, inputs: Inputs) -
     method = numerics.method
     tolerance = start.settings.tolerance
     found = method.postprocess(start.program, run.state)
-    program = start.program.sharpened(found.point.course, found.unknown, jnp.zeros(()))[0]
+    program = start.program.sharpened(found.point.trajectory, found.unknown, jnp.zeros(()))[0]
     if isinstance(program, Ensemble):
         return assess_together(program, found, tolerance, method.name, run.history)
     solved = assess(program, found, tolerance, method.name, run.history)

@@ -25,7 +25,9 @@ def progress_line() -> Iterator[Callable[[str], None]]:
     from rich.live import Live
     from rich.text import Text
 
-    began, ended, latest = time.monotonic(), threading.Event(), ""
+    began = time.monotonic()
+    ended = threading.Event()
+    latest = ""
 
     def say(text: str) -> None:
         nonlocal latest

@@ -34,7 +34,8 @@ def plot_robust(whole: Optimum, policies: Sequence[Policy], risk: str, kind: str
         raise unknown("kind of figure for scenarios", kind, KINDS)
     if kind == "convergence":
         return plot_solution(whole, kind)
-    problem, spec = whole.problem, spec_of(whole.problem)
+    problem = whole.problem
+    spec = spec_of(whole.problem)
     runs = [[smooth(each) for each in policy.drawn] for policy in policies]
     limited = figures.limited_names(problem)
     main = figures.main_compartments(problem) if kind == "overview" else list(spec.initial)
@@ -51,7 +52,8 @@ def plot_robust(whole: Optimum, policies: Sequence[Policy], risk: str, kind: str
     }
     figures.require_some(content[kind], kind)
     page = figures.page_of(whole)
-    count, drawn = len(policies[0].objectives), len(runs[0])
+    count = len(policies[0].objectives)
+    drawn = len(runs[0])
     facts = f"{count} scenarios{f', {drawn} drawn' * (drawn < count)}; risk {risk}"
     page = replace(page, note=". ".join(filter(None, [facts, page.note])))
     heading = "One policy" if kind == "overview" else kind.capitalize()
@@ -86,7 +88,8 @@ def _constraint(
 ) -> Bundles | Spread:
     """With one limit for all, the value beside it. Otherwise the most by which it is exceeded."""
     problem = runs[0][0].problem
-    title, constraint = plain_label(problem, name), spec_of(problem).constraints[name]
+    title = plain_label(problem, name)
+    constraint = spec_of(problem).constraints[name]
     sign = -1.0 if constraint.sense == ">=" else 1.0
     values, limits = policies[0].constraints[name]
     beyond = f"{title}\nbeyond the limit by"

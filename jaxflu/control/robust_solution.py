@@ -98,8 +98,10 @@ class RobustSolution(Solution):
 
     def _tables(self) -> dict[str, dict[str, np.ndarray]]:
         """`trajectory` has the one policy alone, in the form that `simulate` reads."""
-        spec, rows = spec_of(self.problem), self.scenarios
-        first, policy = _row(rows, 0)._columns(), ["t", *spec.columns(spec.control_layout)]
+        spec = spec_of(self.problem)
+        rows = self.scenarios
+        first = _row(rows, 0)._columns()
+        policy = ["t", *spec.columns(spec.control_layout)]
         results: dict[str, np.ndarray] = {"scenario": np.array(self._names, object)}
         values = [(name, value_of(rows.problem, name)) for name in self._varied]
         values += [("objective", np.asarray(rows.objective)), *rows.outcomes.items()]

@@ -58,10 +58,12 @@ class Attempt(NamedTuple):
 
     @classmethod
     def of(cls, job: Job, solved: Row) -> "Attempt":
+        """The job's attempt, from its results."""
         return cls(job=job, solved=solved, code=int(solved.read(solved.results.solution._code)))
 
     @property
     def converged(self) -> bool:
+        """Whether it passed every check."""
         return self.code == Code.CONVERGED
 
 

@@ -30,6 +30,8 @@ SPREAD_TOLERANCE = 1e-5
 
 
 class Code(enum.IntEnum):
+    """Whether a solve converged, or what is wrong with it. Traced code carries it as a number."""
+
     CONVERGED = 0
     NOT_FINITE = 1
     INACCURATE = 2
@@ -180,7 +182,8 @@ class Solution(AbstractTrajectory):
         name, row = max(rows.items(), key=lambda item: item[1]["violation"], default=("", {}))
         if row.get("violation", 0.0) <= CONSTRAINT_TOLERANCE / 10:
             return "a control's rate, or a peak, could not be kept. Try a larger max_iterations."
-        value, limit = row["value"], row["limit"]
+        value = row["value"]
+        limit = row["limit"]
         nearest = f"it came to {value:.6g}, against a limit of {limit:.6g}"
         if code == Code.CONSTRAINT_UNMET:
             return (

@@ -126,7 +126,8 @@ def solve(
         while count := _finer_grid(solution):
             fixed = with_intervals(fixed, count)
             solution = with_decisions(attempt(fixed, solution, False), fixed)
-        problem, guess = with_intervals(problem, fixed.intervals), solution
+        problem = with_intervals(problem, fixed.intervals)
+        guess = solution
     if is_traced(problem):
         return with_decisions(attempt(problem, guess, True), problem)
     solution = solution if automatic else with_decisions(attempt(problem, guess, False), problem)
@@ -160,7 +161,8 @@ def with_decisions(solution: Solution, problem: Problem) -> Solution:
 
 def _finer_grid(solution: Solution) -> int | None:
     """The intervals to take next, if any. The gain falls at least in proportion to them."""
-    gain, count = float(solution.checks["grid"]), solution.problem.intervals
+    gain = float(solution.checks["grid"])
+    count = solution.problem.intervals
     if not solution.converged or gain < _FINE_GRID or 2 * count > MAX_INTERVALS:
         return None
     return min(count * min(max(math.ceil(math.sqrt(2 * gain / _FINE_GRID)), 2), 8), MAX_INTERVALS)
@@ -176,7 +178,9 @@ def _review(solution: Solution, automatic: bool) -> None:
     warn_unless_converged(solution, stacklevel=4)
     if not solution.converged:
         return
-    messages, spec, gain = [], spec_of(solution.problem), float(solution.checks["grid"])
+    messages = []
+    spec = spec_of(solution.problem)
+    gain = float(solution.checks["grid"])
     if solution.checks.get("spread", 0.0) > SPREAD_TOLERANCE:
         messages.append(solution.status)
     if gain > (_FINE_GRID if automatic else math.inf if spec.intervals_chosen else COARSE_GRID):

@@ -93,7 +93,8 @@ def _search_cells(
     moves = [way * np.eye(count)[j] / paces[j] for j in np.flatnonzero(paces) for way in (1, -1)]
     failures = turn = 0
     while failures < len(moves):
-        stride, failures = 1, failures + 1
+        stride = 1
+        failures = failures + 1
         while True:
             here = np.asarray(best.unknown.decisions)[:count]
             there = np.clip(here + (stride - 0.01) * moves[turn % len(moves)], lower, upper)
@@ -101,6 +102,8 @@ def _search_cells(
             gain = float(best.merit) - float(tried.merit)
             if not (tried.solution.converged and gain > _BETTER * float(tried.cost_scale)):
                 break
-            best, stride, failures = tried, 2 * stride, 0
+            best = tried
+            stride = 2 * stride
+            failures = 0
         turn += 1
     return best if best.solution.converged else None

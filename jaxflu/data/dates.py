@@ -37,7 +37,8 @@ _FILLER = re.compile(
 )
 _SEPARATOR = re.compile(r"[-/., 年月日년월일]+")
 _LINK = re.compile(r" (?:to|until|through|bis|au|al|a|tot) | ?[-–—/~] ?", re.I)
-_FIRST_YEAR, _LAST_YEAR = 1500, 2200
+_FIRST_YEAR = 1500
+_LAST_YEAR = 2200
 
 
 def _fields(cell: str) -> list[str] | None:
@@ -80,7 +81,8 @@ def is_date(cell: str) -> bool:
 def split_span(cell: str) -> tuple[str, str] | None:
     """The two dates of "2024-01-07 to 2024-01-13" and the like."""
     for link in _LINK.finditer(cell) if 13 <= len(cell) <= 80 else ():
-        first, last = cell[: link.start()], cell[link.end() :]
+        first = cell[: link.start()]
+        last = cell[link.end() :]
         if is_date(first) and is_date(last):
             return first, last
     return None

@@ -49,7 +49,8 @@ def split_text(text: str) -> tuple[list[Row], str]:
         )
     check_size(text.count("\n"), 1)
     if declared := re.match(r'"?sep=([\t;|,])"?.*', text):
-        text, separator = text[declared.end() :], declared[1]
+        text = text[declared.end() :]
+        separator = declared[1]
     else:
         separator = _separator(text)
     return list(_rows(text, separator)), separator
@@ -72,7 +73,9 @@ def _rows(text: str, separator: str) -> Iterator[Row]:
             yield line
 
     reader = _reader(lines(), separator)
-    first, widest, count = 1, 0, 0
+    first = 1
+    widest = 0
+    count = 0
     try:
         for cells in reader:
             inside_row = False
@@ -80,7 +83,8 @@ def _rows(text: str, separator: str) -> Iterator[Row]:
             if reader.line_num > first:
                 _check_quotes(cells, separator, first)
             if any(cells):
-                widest, count = max(widest, len(cells)), count + 1
+                widest = max(widest, len(cells))
+                count = count + 1
                 check_size(count, widest)
                 if count == 1:
                     yield from comments

@@ -79,7 +79,8 @@ def _is_data(body: Sequence[Row], position: int, timed: Mapping[int, bool]) -> b
 
 def _is_note(row: Row, timed: Mapping[int, bool]) -> bool:
     """Whether a row that is not data is a note, as opposed to data with a mistake in it."""
-    first, fits = filled(row)[0], _fits(row, timed)
+    first = filled(row)[0]
+    fits = _fits(row, timed)
     if not any(map(is_word, row.cells)):
         return False
     wrong = {index: row.cells[index] for index, fit in fits.items() if not fit}

@@ -221,7 +221,8 @@ def load_grid(path: FilePath, sheet: str | int | None = None, *, gaps: bool = Fa
     content = read_bytes(Path(path), MAX_BYTES)
     notes: list[str] = []
     if is_workbook(content):
-        rows, separator = split_workbook(content, sheet, notes), "\t"
+        rows = split_workbook(content, sheet, notes)
+        separator = "\t"
     elif sheet is not None:
         raise InputError("a text file has no sheets", "Leave out --sheet.")
     else:

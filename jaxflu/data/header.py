@@ -22,7 +22,8 @@ def header_rows(rows: Sequence[Row], typed: Sequence[int]) -> range:
         return across
     if (position := _names_position(rows, typed)) is None:
         return range(0)
-    first, stop = position, position + 1
+    first = position
+    stop = position + 1
     while stop - first < _MOST_LEVELS and first:
         if not _continues_above(rows[first - 1], rows[first:stop], typed):
             break
@@ -66,7 +67,9 @@ def _names_position(rows: Sequence[Row], typed: Sequence[int]) -> int | None:
     """The row with the most names above the values; the lowest, if neighbours tie."""
     if not typed:
         return max(range(len(rows[:HEADER_SEARCH])), key=lambda i: len(filled(rows[i])))
-    best, best_score, seen_data = None, (False, 0), 0
+    best = None
+    best_score = (False, 0)
+    seen_data = 0
     for position, row in enumerate(rows[:HEADER_SEARCH]):
         cells = cells_at(row, typed)
         values = sum(map(is_value, cells))
@@ -91,7 +94,8 @@ def _names_position(rows: Sequence[Row], typed: Sequence[int]) -> int | None:
             or (score == best_score and adjacent)
             or best is None
         ):
-            best, best_score = position, score
+            best = position
+            best_score = score
     return best
 
 
@@ -132,7 +136,8 @@ def _continues_below(above: Sequence[Row], row: Row, typed: Sequence[int]) -> bo
 def _continues_above(row: Row, below: Sequence[Row], typed: Sequence[int]) -> bool:
     if not any(row.cells[1:]):
         return False
-    names, joined = headings(below), headings([row, *below])
+    names = headings(below)
+    joined = headings([row, *below])
     if _has_repeats(names):
         return len(set(joined[: len(names)])) > len(set(names))
     unnamed = [index for index in typed if index < len(names) and not names[index]]

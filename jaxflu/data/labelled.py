@@ -102,7 +102,8 @@ def _is_text(grid: Grid, name: str) -> bool:
 
 
 def _is_label(grid: Grid, name: str, known: Sequence[frozenset[object]]) -> bool:
-    cells, (first, *others) = grid.columns[name], grid.columns
+    cells = grid.columns[name]
+    first, *others = grid.columns
     if not grid.is_numeric(name):
         return not all(map(is_missing, cells))
     keys = _keys(cells)

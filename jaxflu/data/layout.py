@@ -24,10 +24,13 @@ def find_table(
         rows = _with_prose_joined(rows)
     typed = typed_columns(rows)
     if span := header_rows(rows, typed):
-        start, header, body = span.start, rows[span.start : span.stop], rows[span.stop :]
+        start = span.start
+        header = rows[span.start : span.stop]
+        body = rows[span.stop :]
     else:
         start = next((i for i, row in enumerate(rows) if not is_remark(row, typed)), 0)
-        header, body = [], rows[start:]
+        header = []
+        body = rows[start:]
         # NumPy writes its header as a comment.
         if comment and len(comment.cells) == len(body[0].cells) > 1:
             header = [] if any(map(is_value, comment.cells)) else [comment]
@@ -112,7 +115,8 @@ def _rectangle(
         notes.append("The first column has no name and was taken for row numbers, as R writes.")
         names.insert(0, ())
     width = len(names or body[0].cells)
-    short, annotated = [], []
+    short = []
+    annotated = []
     for line, cells, _ in body:
         if len(cells) == width:
             continue

@@ -93,7 +93,8 @@ def count_cases(
     Periods of several days keep step with the day `start`, or else with the first case.
     """
     stamps = replace(stamps, begins=None)
-    values, kind = stamps.values, stamps.column.kind
+    values = stamps.values
+    kind = stamps.column.kind
     if kind == "month":
         days = np.arange(values.min(), values.max() + 1)
         first_days = (np.datetime64("0001-01-01") + days.astype("timedelta64[D]")).astype(object)

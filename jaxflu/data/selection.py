@@ -28,7 +28,8 @@ def select_rows(grid: Grid, where: Mapping[str, object]) -> list[int]:
     """The rows with the wanted label in each column, whatever its case and spacing."""
     rows = list(range(len(grid.lines)))
     for index, (column, value) in enumerate(where.items()):
-        name, wanted = grid.match(column), cell_text(value)
+        name = grid.match(column)
+        wanted = cell_text(value)
         cells = grid.columns[name]
         present = list(dict.fromkeys(cells[row] for row in rows))
         labels = {cell for cell in present if fold(cell) == fold(wanted)}

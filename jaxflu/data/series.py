@@ -170,12 +170,14 @@ def read_series(
         grid.decimal = _DECIMALS[decimal] if decimal else grid.decimal
         remembered = None if period else _remembered_periods(data)
         if remembered is not None and np.ptp(remembered) == 0:
-            request, remembered = replace(request, period=float(remembered[0])), None
+            request = replace(request, period=float(remembered[0]))
+            remembered = None
         return _series(*_running_down(grid, request, stand_in), remembered)
 
 
 def _series(grid: Grid, request: _Request, remembered: np.ndarray | None) -> Series:
-    wanted, limits = request.columns, (request.since, request.until)
+    wanted = request.columns
+    limits = (request.since, request.until)
     # The one name asked for may be that of the counts, which a line list does not have.
     absent = wanted[0] if len(wanted) == 1 and not grid.has(wanted[0]) else None
     names = [] if absent is not None else list(dict.fromkeys(map(grid.match, wanted)))
@@ -234,9 +236,11 @@ def _on_clock(
     """Model times, dates, and the day that begins at t = 0, whose ordinal `zero` may give."""
     if stamps.dated:
         zero = float(periods.ends[0] - periods.lengths[0]) if zero is None else zero
-        times, days = periods.ends - zero, stamps.values
+        times = periods.ends - zero
+        days = stamps.values
     elif zero is not None and np.abs(stamps.values).max() < 1e5:
-        times, days = stamps.values, zero + np.ceil(stamps.values) - 1
+        times = stamps.values
+        days = zero + np.ceil(stamps.values) - 1
     else:
         return stamps.values, None, None
     return times, as_days(days), as_days(np.array([zero]))[0]
@@ -272,9 +276,11 @@ def _running_down(grid: Grid, request: _Request, stand_in: bool) -> tuple[Grid, 
     if times and not (time is not None and grid.has(time) and grid.is_numeric(grid.match(time))):
         rows = select_rows(headed, request.where)
         grid, time, names = lengthen(headed, times, rows, request.columns)
-        request, nameless = replace(request, time=time, where={}), names == [VALUE]
+        request = replace(request, time=time, where={})
+        nameless = names == [VALUE]
     else:
-        nameless, names = not grid.has_header and len(grid.columns) == 2, []
+        nameless = not grid.has_header and len(grid.columns) == 2
+        names = []
     if not request.columns or (stand_in and nameless and len(request.columns) == 1):
         request = replace(request, columns=names)
     return with_spans_split(grid), request

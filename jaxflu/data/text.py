@@ -54,7 +54,8 @@ def _encoding(content: bytes) -> str:
             spoilt = mark == codecs.BOM_UTF8 and not _is_valid(content, encoding)
             return _MIXED if spoilt else encoding
     head = content[:4096]
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) // 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     if _is_valid(content, "utf-8"):

@@ -49,7 +49,8 @@ def week_number(cell: str) -> int | None:
 def parse_season(cell: str, *, packed: bool = False) -> int | None:
     """The first year of 2018/19, 2018-2019, 18/19 and the like; if `packed`, also of 1819."""
     if match := _SEASON.fullmatch(cell) or (_PACKED_SEASON.fullmatch(cell) if packed else None):
-        first, second = int(match[1]), int(match[2])
+        first = int(match[1])
+        second = int(match[2])
         if (first + 1) % 10 ** len(match[2]) == second:
             return first if first > 99 else first + (2000 if first < 69 else 1900)
     return None

@@ -14,7 +14,8 @@ from .delimited import Row, check_size
 from .numbers import is_number, spell
 
 MAX_UNPACKED_BYTES = 256 * 2**20
-_ZIP, _LEGACY_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_ZIP = b"PK\x03\x04"
+_LEGACY_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
 def is_workbook(content: bytes) -> bool:
@@ -102,5 +103,6 @@ def _check_unpacked_size(content: bytes) -> None:
                 column = 0
                 for letter in cell[1].upper():
                     column = 26 * column + letter - ord("A") + 1
-                height, width = max(height, int(cell[2])), max(width, column)
+                height = max(height, int(cell[2]))
+                width = max(width, column)
             check_size(height, width)

@@ -100,7 +100,8 @@ def sample(
     """
     if method not in SAMPLING_METHODS:
         raise unknown("sampling method", method, SAMPLING_METHODS)
-    samples, seed = whole_number("samples", samples), whole_number("seed", seed, least=0)
+    samples = whole_number("samples", samples)
+    seed = whole_number("seed", seed, least=0)
     spans = {}
     for name, given in _named(ranges, '{"beta": (1.0, 2.0)}').items():
         with located(shorten(name)):

@@ -24,7 +24,8 @@ _COUNTERS = ("scenario", "id", "name", "label", "index", "run", "draw", "chain",
 
 def _variable_names(problem: Problem, mentioned: Collection[str]) -> list[str]:
     """The names that can vary. Entries are listed only where one is mentioned: they can be many."""
-    spec, values = spec_of(problem), problem.parameters | problem.initial
+    spec = spec_of(problem)
+    values = problem.parameters | problem.initial
     names = dict.fromkeys([*values, "horizon"])
     subscripted = {fold(name.partition("[")[0]) for name in mentioned if "[" in name}
     for name in (name for name in values if fold(name) in subscripted):
@@ -42,7 +43,8 @@ def _entries_shape(problem: Problem, name: str) -> tuple[int, ...]:
 
 def _target(problem: Problem, name: str) -> tuple[str, tuple[int, ...] | None]:
     """The value that a name sets, and which entry, or None for all."""
-    spec, (whole, _, subscript) = spec_of(problem), name.partition("[")
+    spec = spec_of(problem)
+    whole, _, subscript = name.partition("[")
     if name in spec.parameters or name in spec.initial or name == "horizon":
         return name, None
     if (whole in spec.parameters or whole in spec.initial) and subscript.endswith("]"):
@@ -55,7 +57,8 @@ def _target(problem: Problem, name: str) -> tuple[str, tuple[int, ...] | None]:
 
 def setting_order(problem: Problem, names: Collection[str]) -> list[str]:
     """The names, checked, in an order in which `Problem.set` honours all of them."""
-    spec, targets = spec_of(problem), {name: _target(problem, name) for name in names}
+    spec = spec_of(problem)
+    targets = {name: _target(problem, name) for name in names}
     seen: dict[str, dict[tuple[int, ...] | None, str]] = {}
     for name, (whole, entry) in targets.items():
         others = seen.setdefault(whole, {})
@@ -105,7 +108,8 @@ def read_scenarios(
 ) -> Design:
     """The rows of a CSV file or a workbook, whose headings may differ in case and spacing."""
     frame = read_table(path, sheet=sheet)
-    notes, known = list(frame.attrs["notes"]), _variable_names(problem, list(map(str, frame)))
+    notes = list(frame.attrs["notes"])
+    known = _variable_names(problem, list(map(str, frame)))
     names = pd.DataFrame(columns=list(known))
     folded = set(map(fold, known))
     columns: dict[str, ArrayLike] = {}
@@ -124,9 +128,11 @@ def read_scenarios(
 
 
 def _table(problem: Problem, columns: Mapping[str, ArrayLike]) -> Design:
-    known, spec = _variable_names(problem, columns), spec_of(problem)
+    known = _variable_names(problem, columns)
+    spec = spec_of(problem)
     reserved = {*known, *spec.controls, *spec.formulas}
-    values, labels = {}, {}
+    values = {}
+    labels = {}
     for name, column in columns.items():
         with located(f"column '{shorten(name)}'"):
             if name not in reserved and (fold(name) in _COUNTERS or _is_text(column)):

@@ -89,10 +89,8 @@ def compare(
 
 
 def _subsets(problem: Problem, strategies: Iterable[str | Iterable[str]] | None) -> list[Subset]:
-    names, example = (
-        list(spec_of(problem).controls),
-        'a list for each, as in [["u1"], ["u1", "u3"]]',
-    )
+    names = list(spec_of(problem).controls)
+    example = 'a list for each, as in [["u1"], ["u1", "u3"]]'
     if strategies is None:
         sizes = range(len(names) + 1)
         strategies = (each for size in sizes for each in itertools.combinations(names, size))
@@ -152,7 +150,8 @@ def _optima(
 
 def _better_part(subset: Subset, solutions: Mapping[Subset, Solution]) -> Subset | None:
     """The best strategy within `subset` that beats it, if there is one."""
-    own, spec = solutions[subset], spec_of(solutions[subset].problem)
+    own = solutions[subset]
+    spec = spec_of(solutions[subset].problem)
     lower, upper, off = dynamics.control_box(own.problem)
     can_rest = spec.control_layout.unpack((lower <= off) & (off <= upper))
     needed = {name for name in subset if not can_rest[name].all()}

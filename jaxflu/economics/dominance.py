@@ -24,7 +24,8 @@ def rank(costs: np.ndarray, harms: np.ndarray) -> tuple[np.ndarray, list[str | N
     known = np.flatnonzero(np.isfinite(costs) & np.isfinite(harms))
     if not known.size:
         return ratios, dominance
-    cost, harm = _levelled(costs[known]), _levelled(harms[known])
+    cost = _levelled(costs[known])
+    harm = _levelled(harms[known])
 
     def ratio(cheaper: int, dearer: int) -> float:
         return (cost[dearer] - cost[cheaper]) / (harm[cheaper] - harm[dearer])

@@ -62,7 +62,8 @@ class AdaptiveSteps(eqx.Module):
             y, peaks, length, left, attempts = state
             # Equal parts of what is left, so that no sliver remains.
             parts = jnp.maximum(jnp.ceil(left * jax.lax.stop_gradient(span) / length), 1.0)
-            start, taken = step.end - left * span, left / parts * span
+            start = step.end - left * span
+            taken = left / parts * span
             moved, error, dense = take_step(
                 TSITOURAS,
                 lambda t, y: system.field(t, y, step),

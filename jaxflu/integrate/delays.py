@@ -18,6 +18,8 @@ _SHARES = np.linspace(0, 1, 4)
 
 
 class Record(NamedTuple):
+    """The steps so far, for the compartments that are lagged."""
+
     # For each lagged compartment and step: the values at both ends, then the slopes there.
     pieces: dict[str, Float[Array, "steps 4 *shape"]]
     # The slopes at the end of the last step.
@@ -34,6 +36,7 @@ class Lookup(NamedTuple):
 
 
 def empty_record(system: System, count: int) -> Record:
+    """A record with room for so many steps."""
     layout = system.spec.state_layout
     shapes = {
         lag.name: layout.shape(lag.name) for lag in system.spec.lags if lag.name in layout.names
@@ -46,7 +49,8 @@ def empty_record(system: System, count: int) -> Record:
 
 def lookups(system: System, steps: Step) -> tuple[Lookup | Array, ...]:
     """For each lag and every step: a Lookup of a compartment, or the value of a control."""
-    history, controls = dynamics.history(system.problem), system.named_controls(steps.control)
+    history = dynamics.history(system.problem)
+    controls = system.named_controls(steps.control)
     lengths = steps.end - steps.start
     found: list[Lookup | Array] = []
     for lag, delay in zip(system.spec.lags, dynamics.delays(system.problem), strict=True):
@@ -59,7 +63,9 @@ def lookups(system: System, steps: Step) -> tuple[Lookup | Array, ...]:
             begun = (index >= 0).reshape(-1, *[1] * (values.ndim - 1))
             found.append(jnp.where(begun, values, history[lag.name]))
         else:
-            found.append(Lookup(times, index, steps.start[index], lengths[index]))
+            found.append(
+                Lookup(times=times, steps=index, starts=steps.start[index], lengths=lengths[index])
+            )
     return tuple(found)
 
 
@@ -72,7 +78,8 @@ def with_past(
     step: Step,
 ) -> Step:
     """Step number `index`, which starts from `y`, with its lagged values."""
-    history, length = dynamics.history(system.problem), step.end - step.start
+    history = dynamics.history(system.problem)
+    length = step.end - step.start
 
     def of_compartment(name: str, delay: Array | np.ndarray, lookup: Lookup) -> Delayed:
         def foreseen(t: Array) -> Array:
@@ -103,6 +110,7 @@ def with_past(
 def recorded(
     system: System, record: Record, index: Array, y0: Values, y1: Values, step: Step
 ) -> Record:
+    """The record with step number `index` added, which went from `y0` to `y1`."""
     if not record.pieces:
         return record
     ends = y0, y1, system.field(step.start, y0, step), system.field(step.end, y1, step)

@@ -41,7 +41,8 @@ def plot_simulation(run: Trajectory, kind: str) -> Figure:
 
 def plot_run(kind: str, page: Page, run: Trajectory, without: Trajectory | None) -> Figure:
     """One of the `KINDS`. `without` is the course with the controls off, to compare with."""
-    problem, spec = run.problem, spec_of(run.problem)
+    problem = run.problem
+    spec = spec_of(run.problem)
     if kind == "reproduction":
         return plot_reproduction(
             page, _reproduction(run), _reproduction(without) if without else None
@@ -141,7 +142,8 @@ def groups_of(problem: Problem, name: str, shape: tuple[int, ...]) -> tuple[Grou
 
 def series_of(run: Trajectory, name: str, values: ArrayLike) -> Series:
     order = np.argsort(np.asarray(run.ts), kind="stable")
-    ts, values = np.asarray(run.ts)[order], np.asarray(values)[order]
+    ts = np.asarray(run.ts)[order]
+    values = np.asarray(values)[order]
     return Series(ts, values, groups_of(run.problem, name, values.shape[1:]))
 
 
@@ -174,7 +176,8 @@ def compartment_panels(
 
 
 def control_panels(run: Trajectory) -> list[Curves]:
-    panels, scope = [], dynamics.parameter_scope(run.problem)
+    panels = []
+    scope = dynamics.parameter_scope(run.problem)
     for name, values in run.controls.items():
         bounds = np.unique(run.problem.controls[name]).tolist()
         levels = spec_of(run.problem).controls[name].levels
@@ -193,7 +196,8 @@ def control_panels(run: Trajectory) -> list[Curves]:
 
 
 def flow_panels(run: Trajectory, without: Trajectory | None, names: Sequence[str]) -> list[Curves]:
-    ours, theirs = _along(run, _flows), _along(without, _flows) if without else {}
+    ours = _along(run, _flows)
+    theirs = _along(without, _flows) if without else {}
     return [
         Curves(
             plain_label(run.problem, name),
@@ -284,7 +288,8 @@ def _along(run: Trajectory, evaluate: _Evaluate) -> dict[str, np.ndarray]:
 
 def _past(run: Trajectory) -> list[np.ndarray]:
     """The value of each lag at each time, read from the run itself."""
-    problem, past = run.problem, []
+    problem = run.problem
+    past = []
     history = dynamics.history(problem)
     for lag, delay in zip(spec_of(problem).lags, dynamics.delays(problem), strict=True):
         held = lag.name in run.controls

@@ -49,7 +49,9 @@ def find_jumps(
         found = with_switches(everything, t, system.example())[1]
         return found[LINEAR], found[TIMED]
 
-    found, before, after = [], jnp.zeros(0), jnp.zeros(0)
+    found = []
+    before = jnp.zeros(0)
+    after = jnp.zeros(0)
     if system.may_switch or watched:
         linear, timed = jax.eval_shape(read, jnp.zeros(()))
         if linear.gaps.size:
@@ -66,7 +68,7 @@ def find_jumps(
     times = jnp.concatenate([*found, jnp.repeat(events, 2)])
     numbers = np.full(len(times), -1)
     numbers[len(times) - 2 * len(events) :: 2] = np.arange(len(events))
-    return Jumps(times, numbers, before, after)
+    return Jumps(times=times, events=numbers, before=before, after=after)
 
 
 def _roots(gaps: Callable[[Array], Array]) -> Float[Array, " linear"]:
@@ -105,7 +107,8 @@ def _crossings(read: Callable[[Array], Switches], samples: Array) -> Float[Array
         time = late - (gap - jax.lax.stop_gradient(gap)) / jnp.where(jnp.abs(rate) > 0, rate, 1.0)
         return jnp.where((sides(far) == own).all(), jnp.inf, time)
 
-    starts, ends = samples[:-1], samples[1:]
+    starts = samples[:-1]
+    ends = samples[1:]
     both = jax.vmap(flip)(jnp.concatenate([starts, ends]), jnp.concatenate([ends, starts]))
     first, last = jnp.split(both, 2)
     return jnp.concatenate([first, jnp.where(last > first * (1 + 1e3 * eps), last, jnp.inf)])

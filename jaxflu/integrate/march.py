@@ -11,6 +11,8 @@ from .system import Step, System, Values
 
 
 class Stepper(Protocol):
+    """A way to take one step of a mesh."""
+
     def init(self, system: System, y: Values, step: Step) -> PyTree:
         """What the stepper remembers from one step to the next."""
 
@@ -18,7 +20,7 @@ class Stepper(Protocol):
         """The state at the end of the step."""
 
 
-class Course(NamedTuple):
+class Trajectory(NamedTuple):
     """The state at every edge, the steps between them, and what the stepper remembered."""
 
     states: Values
@@ -27,10 +29,12 @@ class Course(NamedTuple):
 
     @property
     def end(self) -> Values:
+        """The final state."""
         return jax.tree.map(lambda leaf: leaf[-1], self.states)
 
     @property
     def last_step(self) -> Step:
+        """The step that ends there."""
         return jax.tree.map(lambda leaf: leaf[-1], self.steps)
 
     @property
@@ -45,6 +49,7 @@ class Course(NamedTuple):
 def advance(
     system: System, stepper: Stepper, y: Values, step: Step, memory: PyTree = None
 ) -> tuple[Values, PyTree]:
+    """The state after one step and its event, and the stepper's memory."""
     y, memory = stepper.cross(system, y, step, memory)
     return system.after_event(y, step), memory
 
@@ -57,19 +62,21 @@ def march(
     nudges: Values | None = None,
     *,
     every_memory: bool = False,
-) -> Course:
+) -> Trajectory:
     """Integrate through the stacked `steps`, from the initial state or from `start`.
 
     `nudges` are added to the state as each step begins. The derivatives by them are the costates.
-    With `every_memory`, the course has the stepper's memory after each step, not just the last.
+    With `every_memory`, the trajectory has the stepper's memory after each step, not just the last.
     """
     y = system.initial() if start is None else start
-    count, lagged = len(steps.start), bool(system.spec.lags)
+    count = len(steps.start)
+    lagged = bool(system.spec.lags)
     record = delays.empty_record(system, count)
     lookups = (jnp.arange(count), delays.lookups(system, steps)) if lagged else None
 
     def forward(carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
-        (y, memory, record), (step, lookup, nudge) = carry, inputs
+        y, memory, record = carry
+        step, lookup, nudge = inputs
         if nudge is not None:
             y = jax.tree.map(jnp.add, y, nudge)
         if lagged:
@@ -88,4 +95,4 @@ def march(
         return jnp.concatenate([rows, row[None]])
 
     states = jax.tree.map(appended, earlier, last)
-    return Course(states, steps._replace(past=past), memories if every_memory else memory)
+    return Trajectory(states, steps._replace(past=past), memories if every_memory else memory)

@@ -25,6 +25,7 @@ def nodes(problem: Problem, count: int | None = None) -> Float[Array, " nodes"]:
 
 
 def fewest_substeps(problem: Problem) -> int:
+    """The steps that an interval has unless it needs more."""
     return -(-MIN_STEPS // spec_of(problem).intervals)
 
 
@@ -48,7 +49,13 @@ class Mesh(NamedTuple):
 
     def steps(self, controls: Values) -> Step:
         """All the steps, stacked, from a control for each."""
-        return Step(self.edges[:-1], self.edges[1:], controls, self.events, self.sides)
+        return Step(
+            start=self.edges[:-1],
+            end=self.edges[1:],
+            control=controls,
+            event=self.events,
+            sides=self.sides,
+        )
 
     @classmethod
     def through(
@@ -78,7 +85,8 @@ class Mesh(NamedTuple):
         """
         if not len(jumps.times):
             return cls(regular), Demand(jnp.array(0), jnp.array(0), 0)
-        substeps, end = (len(regular) - 1) // intervals, regular[-1]
+        substeps = (len(regular) - 1) // intervals
+        end = regular[-1]
         happens = _happening(jumps, end)
         fixed = jax.lax.stop_gradient(jnp.where(happens, jumps.times, 0.0))
         position = fixed / jax.lax.stop_gradient(end) * (len(regular) - 1)

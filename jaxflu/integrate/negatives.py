@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ..model import dynamics
-from .march import Course
+from .march import Trajectory
 from .simulation import NEGATIVE_TOLERANCE
 from .system import System
 
@@ -17,14 +17,14 @@ def first_negative(lowest: Array, highest: Array, drained: np.ndarray) -> Int[Ar
 
 
 def negative_entry(
-    system: System, course: Course, lowest: Array, highest: Array
+    system: System, trajectory: Trajectory, lowest: Array, highest: Array
 ) -> tuple[Array, Array]:
     """The first entry of the state that went below zero, or -1, and whether an event did that."""
     drained = dynamics.drained(system.spec)
-    if course.steps.event is None:
+    if trajectory.steps.event is None:
         return first_negative(lowest, highest, drained), jnp.array(False)
-    xs = system.compartments(course.states)
-    emptied = (course.steps.event >= 0)[:, None] & (xs[1:] < xs[:-1]) & (xs[:-1] >= 0)
+    xs = system.compartments(trajectory.states)
+    emptied = (trajectory.steps.event >= 0)[:, None] & (xs[1:] < xs[:-1]) & (xs[:-1] >= 0)
     overdrawn = first_negative(jnp.where(emptied, xs[1:], 0.0).min(axis=0), highest, drained)
     negative = first_negative(lowest, highest, drained)
     return jnp.where(overdrawn >= 0, overdrawn, negative), overdrawn >= 0

@@ -46,7 +46,8 @@ def parabola_peak(
     maximum: Callable[[Array, Array], Array] = jnp.maximum,
 ) -> Float[Array, "*shape"]:
     """The top, within one step, of the parabola through three equally spaced values."""
-    slope, bend = (end - start) / 2, 2 * middle - start - end
+    slope = (end - start) / 2
+    bend = 2 * middle - start - end
     interior = bend > jnp.abs(slope)
     top = middle + slope * (slope / (2 * jnp.where(interior, bend, 1.0)))
     return jnp.where(interior, top, maximum(start, end))

@@ -16,6 +16,8 @@ from ..runtime.compat import apply_equation
 
 
 class Dependence(enum.IntEnum):
+    """How a traced value varies, from least to most."""
+
     CONSTANT = 0
     # Constant between the times at which it jumps.
     STEPPED = 1
@@ -70,7 +72,8 @@ def _is_float(variable: object) -> bool:
 
 
 def _name(equation: JaxprEqn) -> str:
-    name, reads_floats = equation.primitive.name, any(map(_is_float, equation.invars))
+    name = equation.primitive.name
+    reads_floats = any(map(_is_float, equation.invars))
     if name == "jit":
         return equation.params["name"] if equation.params["name"] in _WHOLE else name
     if name in ("lt", "le", "gt", "ge", "eq", "ne", "is_finite") or not reads_floats:
@@ -109,7 +112,8 @@ def _run(
         return [value for value, _ in pairs], [kind for _, kind in pairs]
 
     for equation in jaxpr.eqns:
-        name, (values, given) = _name(equation), read(equation.invars)
+        name = _name(equation)
+        values, given = read(equation.invars)
         highest = max(given, default=Dependence.CONSTANT)
         if name == "jit" and highest:
             outputs, results = _run(equation.params["jaxpr"], values, given, rule)

@@ -43,7 +43,8 @@ def at_rest(system: System, integrator: Integrator, y: Values) -> Moment:
 def _run_on(integrator: Integrator, system: System, y: Array) -> tuple[Array, Array, Array]:
     """The time and the state at rest, and 1 if a jump was passed that no step ended at."""
     horizon = jnp.asarray(system.problem.horizon, float)
-    stepper, off = integrator.adaptive_stepper(_TOLERANCE, _MOST_ATTEMPTS), system.off()
+    stepper = integrator.adaptive_stepper(_TOLERANCE, _MOST_ATTEMPTS)
+    off = system.off()
     jumps = find_jumps(system, None)
     jump_times = jumps.times[: len(jumps.before)]
     still = max(_STILL, 1000 * float(jnp.finfo(y.dtype).eps))
@@ -67,7 +68,8 @@ def _run_on(integrator: Integrator, system: System, y: Array) -> tuple[Array, Ar
         return step.end, moved, length * _GROWTH, sizes, memory, resting, switched, count + 1
 
     memory = stepper.init(system, y, Step(horizon, horizon, off))
-    sizes, no = jnp.maximum(jnp.abs(y), jnp.abs(jnp.asarray(system.initial()))), jnp.array(False)
+    sizes = jnp.maximum(jnp.abs(y), jnp.abs(jnp.asarray(system.initial())))
+    no = jnp.array(False)
     t, y, _, _, _, resting, switched, _ = jax.lax.while_loop(
         lambda carry: ~carry[5] & (carry[7] < _MOST_WINDOWS) & jnp.isfinite(carry[1]).all(),
         window,

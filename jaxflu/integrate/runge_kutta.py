@@ -33,7 +33,9 @@ class Scheme:
     error_weights: tuple[float, ...] = ()
 
     def step(self, field: Field, t0: Time, t1: Time, y0: PyTree, h: Time) -> Stepped:
-        slopes, error = [field(t0, y0)], None
+        """One step of length `h`, which is t1 - t0 but for rounding and direction."""
+        slopes = [field(t0, y0)]
+        error = None
         for row, time in zip(self.rows, self.times, strict=True):
             y1 = _combine(y0, h, row, slopes)
             slopes.append(field(t0 + time * (t1 - t0), y1))

@@ -14,7 +14,7 @@ from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
 from .integrator import Integrator
 from .jumps import find_jumps
-from .march import Course, Stepper, march
+from .march import Stepper, Trajectory, march
 from .mesh import Mesh, fewest_substeps, nodes
 from .negatives import negative_entry
 from .peaks import Range
@@ -87,12 +87,14 @@ def scheduled_mesh(
         events=np.concatenate([jumps.events, np.full(len(own), -1)]),
     )
     if in_order and not len(jumps.times):
-        # Native code cannot sort so many.
+        # There is nothing to sort, and not every backend could sort so many.
         return Mesh(times), jnp.arange(len(times))
     return Mesh.through(times, jumps, moving=moving)
 
 
 def scheduled_steps(system: System, schedule: Schedule, mesh: Mesh) -> Step:
+    """The mesh's steps, each with the control that the schedule holds in it."""
+
     def held(start: Array, end: Array) -> Array:
         middle = (start + end) / 2
         return schedule.held(system.problem, middle, Step(start, end, start).inside(middle))
@@ -119,14 +121,17 @@ def run(
     places = jnp.where(times[wanted] >= regular[-1], places[-1], places[wanted])
 
     def follow(mesh: Mesh, stepper: Stepper, places: Array) -> Simulation:
-        course = march(system, stepper, scheduled_steps(system, schedule, mesh))
-        return _simulation(system, integrator, schedule, formulas, course, times[wanted], places)
+        trajectory = march(system, stepper, scheduled_steps(system, schedule, mesh))
+        return _simulation(
+            system, integrator, schedule, formulas, trajectory, times[wanted], places
+        )
 
     watch = Extremes(formulas)
     stepper = _stepper(how, integrator, tolerance, watch)
     rough = None
     if spec.lags and not how.substeps:
-        result, rough = follow(mesh.halved(), stepper, 2 * places), (mesh, places)
+        result = follow(mesh.halved(), stepper, 2 * places)
+        rough = (mesh, places)
     else:
         result = follow(mesh, stepper, places)
         if how.substeps:
@@ -161,29 +166,30 @@ def _simulation(
     integrator: Integrator,
     schedule: Schedule,
     formulas: tuple[Formula, ...],
-    course: Course,
+    trajectory: Trajectory,
     ts: Array,
     places: Array,
 ) -> Simulation:
-    problem, spec = system.problem, system.spec
+    problem = system.problem
+    spec = system.spec
 
     def control(t: Array) -> Array:
         return schedule.at(problem, t, schedule.held(problem, t))
 
-    last = course.last_step._replace(control=system.control(control(problem.horizon)))
-    moment, totals = final_totals(system, integrator, formulas, course.end, last)
-    peaks, (highest, depths) = course.memory.peaks
+    last = trajectory.last_step._replace(control=system.control(control(problem.horizon)))
+    moment, totals = final_totals(system, integrator, formulas, trajectory.end, last)
+    peaks, (highest, depths) = trajectory.memory.peaks
     scope = totalled(moment, totals | {"peak": peaks})
     values = [jnp.asarray(formula(scope)) for formula in formulas]
     highest, depths = (jnp.concatenate([x.ravel() for x in each]) for each in (highest, depths))
-    final = system.compartments(course.end)
-    negative, overdrawn = negative_entry(system, course, jnp.minimum(-depths, final), highest)
+    final = system.compartments(trajectory.end)
+    negative, overdrawn = negative_entry(system, trajectory, jnp.minimum(-depths, final), highest)
     restless = jnp.array([~jnp.isfinite(x).all() for x in totals.get("eventual", [])], bool).any()
     fault = jnp.select(
-        [overdrawn, ~jnp.isfinite(system.joined(course.end)).all(), negative >= 0, restless],
+        [overdrawn, ~jnp.isfinite(system.joined(trajectory.end)).all(), negative >= 0, restless],
         [Fault.OVERDRAWN.value, Fault.FAILED.value, Fault.NEGATIVE.value, Fault.RESTLESS.value],
     )
-    states = system.named(jax.tree.map(lambda leaf: leaf[places], course.states))
+    states = system.named(jax.tree.map(lambda leaf: leaf[places], trajectory.states))
     return Simulation(
         problem=None,  # type: ignore[arg-type]
         ts=ts,

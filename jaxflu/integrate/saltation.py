@@ -26,9 +26,11 @@ def correction(
     system: System, step: Step, begin: Array, finish: Array, state_at: Callable[[Array], State]
 ) -> State:
     """Zero, with the missing derivative, for the part of the step between two shares of it."""
-    span, stop = step.end - step.start, jax.lax.stop_gradient
+    span = step.end - step.start
+    stop = jax.lax.stop_gradient
     sizes = jax.eval_shape(system.switched, step.start, state_at(begin), step)[1]
-    timed, count = sizes[TIMED].gaps.size, sizes[TIMED].gaps.size + sizes[MOVING].gaps.size
+    timed = sizes[TIMED].gaps.size
+    count = sizes[TIMED].gaps.size + sizes[MOVING].gaps.size
     if not count:
         return jnp.zeros(())
 
@@ -44,23 +46,27 @@ def correction(
     def sides(share: Array) -> Array:
         return stop(read(share, state_at(share), free)[2])
 
-    first, last = sides(begin), sides(finish)
+    first = sides(begin)
+    last = sides(finish)
 
     def across() -> State:
         def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle, wide = (ends[0] + ends[1]) / 2, ends[1] - ends[0] > _TOGETHER
+            middle = (ends[0] + ends[1]) / 2
+            wide = ends[1] - ends[0] > _TOGETHER
             same = (sides(middle) == first).all()
             return jnp.where(wide & same, middle, ends[0]), jnp.where(wide & ~same, middle, ends[1])
 
         early, late = stop(jax.lax.fori_loop(0, _HALVINGS, halve, (begin, finish)))
-        y0, y1 = state_at(early), stop(state_at(late))
+        y0 = state_at(early)
+        y1 = stop(state_at(late))
         (before, gaps, _), (after, later_gaps, later) = read(early, y0, free), read(late, y1, free)
 
         def pace(share: Array, y: State, rates: State) -> Array:
             moving = (jnp.ones_like(share), rates)
             return stop(jax.jvp(lambda s, y: read(s, y, free)[1], (share, stop(y)), moving)[1])
 
-        arriving, leaving = pace(early, y0, before), pace(late, y1, after)
+        arriving = pace(early, y0, before)
+        leaving = pace(late, y1, after)
         # A gap that itself jumps only follows another switch.
         reach = 10 * (jnp.abs(arriving) + jnp.abs(leaving)) * (late - early)
         leading = (later != first) & ~(jnp.abs(later_gaps - gaps) > reach + 1e-12 * jnp.abs(gaps))

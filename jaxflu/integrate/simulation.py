@@ -95,7 +95,8 @@ class AbstractTrajectory(eqx.Module):
         return pandas.DataFrame(self._columns())
 
     def _quantity(self, name: str, values: ArrayLike, *, timed: bool = True) -> tables.Quantity:
-        spec, values = spec_of(self.problem), np.asarray(values)
+        spec = spec_of(self.problem)
+        values = np.asarray(values)
         # A costate runs over the axes of its compartment.
         like = (n for n in spec.initial if re.fullmatch(f"costate_+{re.escape(n)}", name))
         source = name if name in spec.initial or not timed else next(like, name)
@@ -106,7 +107,8 @@ class AbstractTrajectory(eqx.Module):
         return {name: self._quantity(name, values) for name, values in self._series().items()}
 
     def _columns(self) -> dict[str, np.ndarray]:
-        columns, axes = {"t": np.asarray(self.ts)}, spec_of(self.problem).axes
+        columns = {"t": np.asarray(self.ts)}
+        axes = spec_of(self.problem).axes
         for name, (values, dims, _) in self._quantities().items():
             names = labelled_entries(name, values.shape[1:], dims, axes)
             columns |= zip(names, values.reshape(len(values), -1).T, strict=True)
@@ -131,7 +133,8 @@ class AbstractTrajectory(eqx.Module):
         The objective, outcomes and decisions are attributes, or variables if on named axes.
         A name that NetCDF refuses is changed a little: `cost/day` becomes `cost_per_day`.
         """
-        spec, series = spec_of(self.problem), self._quantities()
+        spec = spec_of(self.problem)
+        series = self._quantities()
         decisions = {name: value_of(self.problem, name) for name in spec.decisions}
         values: dict[str, ArrayLike] = {**self._results()}
         values |= {f"{n}_" if n in values else n: value for n, value in decisions.items()}
@@ -191,6 +194,7 @@ def with_problem(result: Result, problem: Problem) -> Result:
 
 
 def warn_unless_converged(result: AbstractTrajectory, stacklevel: int = 3) -> None:
+    """Repeat the status of a result that did not converge as a warning."""
     if not is_traced(result.converged) and not bool(result.converged):
         warn(result.status, stacklevel=stacklevel)
 

@@ -120,6 +120,7 @@ def require_one_step_solver(solver: object) -> diffrax.AbstractSolver:
 
 
 def require_explicit_solver(solver: object) -> None:
+    """Refuse by name a solver that `solve` cannot take."""
     if isinstance(require_one_step_solver(solver), diffrax.AbstractImplicitSolver):
         raise InputError(
             f"solve takes no solver that needs a root finder, as {type(solver).__name__} does",
@@ -129,6 +130,7 @@ def require_explicit_solver(solver: object) -> None:
 
 
 def require_stepwise_adjoint(adjoint: object) -> None:
+    """Refuse an adjoint that does not differentiate the steps themselves."""
     kinds = (diffrax.RecursiveCheckpointAdjoint, diffrax.ForwardMode, diffrax.DirectAdjoint)
     if adjoint is not None and not isinstance(adjoint, kinds):
         raise InputError(
@@ -140,4 +142,5 @@ def require_stepwise_adjoint(adjoint: object) -> None:
 
 
 def is_adaptive(solver: diffrax.AbstractSolver) -> bool:
+    """Whether the solver estimates its own error."""
     return isinstance(solver, diffrax.AbstractAdaptiveSolver)

@@ -11,7 +11,9 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .programs import Dependence, operations, rerun
 from .undefined import unseen
 
-LINEAR, TIMED, MOVING = Dependence.LINEAR, Dependence.TIMED, Dependence.MOVING
+LINEAR = Dependence.LINEAR
+TIMED = Dependence.TIMED
+MOVING = Dependence.MOVING
 
 _COMPARISONS = {"lt": operator.lt, "le": operator.le, "gt": operator.gt, "ge": operator.ge}
 _ROUNDINGS = {
@@ -34,6 +36,7 @@ class Switches(NamedTuple):
 
 
 def may_switch(program: ClosedJaxpr) -> bool:
+    """Whether the program has an operation whose result can jump."""
     return not _ALL.isdisjoint(operations(program))
 
 

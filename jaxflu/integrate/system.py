@@ -77,6 +77,7 @@ class Moment:
 
     @functools.cached_property
     def scope(self) -> Scope:
+        """Every name that a formula can use."""
         past = dict(zip(spec_of(self.problem).lags, self.past, strict=False))
         return dynamics.named_scope(self.problem, self.t, self.values, past or None)
 
@@ -121,6 +122,7 @@ class System(eqx.Module):
         flat: bool = True,
         functions: Mapping[str, Callable[[Array], ArrayLike]] | None = None,
     ) -> "System":
+        """The problem's system. It is traced once here, to find its integrals and its switches."""
         bare = dataclasses.replace(cls.bare(problem, integrands), functions=functions or {})
         program, (_, found) = jax.make_jaxpr(bare.change, return_shape=True)(0.0, bare.example())
         # No formula can spell these names.
@@ -140,12 +142,15 @@ class System(eqx.Module):
 
     @property
     def spec(self) -> Spec:
+        """The problem's structure."""
         return spec_of(self.problem)
 
     def named(self, y: Values) -> Named:
+        """A state's parts by name."""
         return y if isinstance(y, Mapping) else self.layout.unpack(y)
 
     def named_controls(self, u: Values) -> Named:
+        """A control's parts by name."""
         return u if isinstance(u, Mapping) else self.spec.control_layout.unpack(u)
 
     def state(self, values: Mapping[str, ArrayLike]) -> Values:
@@ -158,12 +163,15 @@ class System(eqx.Module):
         return self.layout.pack(parts) if self.flat else parts
 
     def control(self, flat: Float[Array, "*batch m"]) -> Values:
+        """A vector of controls, in the form that this system takes."""
         return flat if self.flat else self.spec.control_layout.unpack(flat)
 
     def initial(self) -> Values:
+        """The state at t = 0."""
         return self.state(self.problem.initial)
 
     def off(self) -> Values:
+        """The control when none of it is used."""
         return self.control(jnp.asarray(dynamics.control_box(self.problem)[2]))
 
     def joined(self, y: Values) -> Float[Array, "*batch size"]:
@@ -175,9 +183,11 @@ class System(eqx.Module):
         return jnp.concatenate([y[name].reshape(*batch, -1) for name in self.layout.names], axis=-1)
 
     def compartments(self, y: Values) -> Float[Array, "*batch n"]:
+        """The compartments of a state, as one vector."""
         return self.joined(y)[..., : self.spec.state_layout.size]
 
     def integrals(self, y: Values) -> list[Array]:
+        """The integrals that a state holds."""
         named = self.named(y)
         return [named[name] for name in self.layout.names if name.startswith("integral ")]
 
@@ -189,6 +199,7 @@ class System(eqx.Module):
         return values, tuple(values[lag.name] for lag in spec.lags)
 
     def example_moment(self) -> Moment:
+        """A moment for reading what does not depend on the state."""
         return self.moment_of(np.float64(0), self.example())
 
     def moving(self, t: ArrayLike, y: Values, step: Step) -> tuple[Named, tuple[Array, ...]]:
@@ -199,6 +210,7 @@ class System(eqx.Module):
         return values, past
 
     def moment_of(self, t: ArrayLike, moving: tuple[Named, tuple[Array, ...]]) -> Moment:
+        """The moment with these values, and with the controls that are functions called."""
         values, past = moving
         if self.functions:
 
@@ -218,6 +230,7 @@ class System(eqx.Module):
         return Moment(self.problem, t, values, past, self.extras)
 
     def moment(self, t: ArrayLike, y: Values, step: Step) -> Moment:
+        """The moment at a time within the step."""
         return self.moment_of(t, self.moving(t, y, step))
 
     def change(
@@ -257,7 +270,9 @@ class System(eqx.Module):
         """The state after the step's event, if it has one."""
         if step.event is None:
             return y
-        scope, named, first = self.moment(step.start, y, step).scope, dict(self.named(y)), 0
+        scope = self.moment(step.start, y, step).scope
+        named = dict(self.named(y))
+        first = 0
         for name, times in dynamics.event_times(self.problem).items():
             event = self.spec.events[name]
             now = (first <= step.event) & (step.event < first + len(times))

@@ -1,18 +1,18 @@
-"""Whether a course crosses a threshold, such as I > limit, at which a rate jumps."""
+"""Whether a trajectory crosses a threshold, such as I > limit, at which a rate jumps."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .march import Course
+from .march import Trajectory
 from .switches import MOVING
 from .system import Step, System, Values
 
 
-def jumping_entries(system: System, course: Course) -> Bool[Array, " size"]:
+def jumping_entries(system: System, trajectory: Trajectory) -> Bool[Array, " size"]:
     """The entries of the state whose rate jumps where a compartment or a control crosses one."""
-    step = course.last_step
-    found = system.may_switch and jax.eval_shape(system.switched, step.end, course.end, step)[1]
+    step = trajectory.last_step
+    found = system.may_switch and jax.eval_shape(system.switched, step.end, trajectory.end, step)[1]
     if not found or not found[MOVING].gaps.size:
         return jnp.zeros(system.layout.size, bool)
 
@@ -32,15 +32,18 @@ def jumping_entries(system: System, course: Course) -> Bool[Array, " size"]:
             return jnp.where(same, middle, ends[0]), jnp.where(same, ends[1], middle)
 
         low, high = jax.lax.fori_loop(0, 30, halve, (jnp.zeros(()), jnp.ones(())))
-        near, far = read(low)[0], read(high)[0]
+        near = read(low)[0]
+        far = read(high)[0]
         # An event is a jump of its own, whose time the mesh knows.
         return jnp.where(step.end > step.start, jnp.abs(far - near), 0.0), jnp.abs(near)
 
     # A step without length would hide a control's change across it.
-    following = jax.tree.map(lambda us: jnp.concatenate([us[1:], us[-1:]]), course.steps.control)
-    lasting = course.steps.end > course.steps.start
+    following = jax.tree.map(
+        lambda us: jnp.concatenate([us[1:], us[-1:]]), trajectory.steps.control
+    )
+    lasting = trajectory.steps.end > trajectory.steps.start
     following = jax.tree.map(lambda us: _next_where(lasting, us), following)
-    jumps, rates = jax.vmap(across)(*course.sides, course.steps, following)
+    jumps, rates = jax.vmap(across)(*trajectory.sides, trajectory.steps, following)
     return jumps.max(axis=0) > 1e-4 * rates.max(axis=0)
 
 

@@ -19,7 +19,8 @@ def final_totals(
     system: System, integrator: Integrator, formulas: tuple[Formula, ...], y: Values, step: Step
 ) -> tuple[Moment, dict[str, list[Array]]]:
     """The moment at the end of the last step, and the totals that the final state `y` gives."""
-    moment, limits = system.moment(step.end, y, step), Operands(formulas, "eventual")
+    moment = system.moment(step.end, y, step)
+    limits = Operands(formulas, "eventual")
     totals = {"integral": system.integrals(y)}
     if limits(moment):
         totals["eventual"] = limits(at_rest(system, integrator, y))

@@ -26,7 +26,8 @@ def absolute_tolerance(
     system: System, y: Values, step: Step, smallest: Array, tolerance: ArrayLike
 ) -> Values:
     """For each entry of the state, during one step of the mesh."""
-    y, numbers = jax.lax.stop_gradient(y), jnp.finfo(smallest.dtype)
+    y = jax.lax.stop_gradient(y)
+    numbers = jnp.finfo(smallest.dtype)
     shrunk = jax.tree.map(lambda x: jnp.where(jnp.abs(x) <= smallest, x * numbers.eps**2, x), y)
     rates = jax.lax.stop_gradient(system.field(step.start, shrunk, step))
 

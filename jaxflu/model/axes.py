@@ -91,7 +91,8 @@ class Grouping:
 
 def runs_down(vector: Dims, matrix: Dims) -> bool:
     """Whether a vector belongs in each column of a square matrix, not in each row."""
-    (axis,), (rows, columns) = vector, matrix
+    (axis,) = vector
+    rows, columns = matrix
     if rows == columns is not None and axis in (rows, None):
         return False
     if axis is not None and (axis == columns or (columns is None and rows not in (None, axis))):

@@ -39,7 +39,8 @@ def restructured(problem: P, **changes: Any) -> P:
 
 def parameter_values(problem: ProblemData) -> dict[str, Any]:
     """Each parameter's array or module, not copied."""
-    arrays, statics = problem._parameters, problem._spec.parameters
+    arrays = problem._parameters
+    statics = problem._spec.parameters
     values = {name: arrays[name] for name in statics}
     for name, static in statics.items():
         if static is not None:

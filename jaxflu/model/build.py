@@ -156,7 +156,9 @@ def _axis(labels: object) -> tuple[str, ...]:
 
 def _on_axes(keys: Mapping[str, Any], grouping: Grouping) -> tuple[dict[str, Any], dict[str, Dims]]:
     """The keys with plain values, and the axes that the values' lengths would not show."""
-    plain, declared, tables = dict(keys), {}, {}
+    plain = dict(keys)
+    declared = {}
+    tables = {}
     for key in ("initial", "parameters"):
         if not isinstance(keys.get(key), Mapping):
             continue

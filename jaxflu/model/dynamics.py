@@ -81,7 +81,8 @@ def control_values(control: Control, scope: Scope) -> tuple[Value, Value, Value]
     if control.levels:
         levels = control.levels(scope)
         zeros = np.zeros(np.broadcast_shapes(lower.shape, upper.shape))
-        lower, upper = levels.min() + zeros, levels.max() + zeros
+        lower = levels.min() + zeros
+        upper = levels.max() + zeros
     if control.off:
         off = control.off(scope)
     elif control.levels:
@@ -94,7 +95,8 @@ def control_values(control: Control, scope: Scope) -> tuple[Value, Value, Value]
 
 def control_box(problem: ProblemData) -> tuple[Float[Array, " m"], ...]:
     """The lower bounds, upper bounds and unused values of all controls."""
-    spec, scope = problem._spec, parameter_scope(problem)
+    spec = problem._spec
+    scope = parameter_scope(problem)
     values = {name: control_values(control, scope) for name, control in spec.controls.items()}
     return tuple(
         spec.control_layout.pack({name: each[side] for name, each in values.items()})
@@ -107,7 +109,8 @@ def decision_box(problem: ProblemData) -> tuple[Float[Array, " d"], ...]:
 
     A first guess is the present value, moved onto the nearer bound if it lies outside them.
     """
-    spec, scope = problem._spec, initial_scope(problem)
+    spec = problem._spec
+    scope = initial_scope(problem)
     values = {
         name: aligned("the decision", (bounds.lower(scope), bounds.upper(scope), scope[name]))
         for name, bounds in spec.decisions.items()
@@ -133,7 +136,9 @@ def delays(problem: ProblemData) -> list[Value]:
 
 def history(problem: ProblemData) -> dict[str, Value]:
     """The value before t = 0 of each lagged name, in its own shape."""
-    spec, scope, start = problem._spec, parameter_scope(problem), initial_scope(problem)
+    spec = problem._spec
+    scope = parameter_scope(problem)
+    start = initial_scope(problem)
     values = {}
     for name in dict.fromkeys(lag.name for lag in spec.lags):
         if name in spec.history:

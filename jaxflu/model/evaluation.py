@@ -137,7 +137,8 @@ def _binary(symbol: str, left: Value, right: Value) -> Value:
         return _OPERATORS[symbol](left, right)
     if symbol != "@":
         return _OPERATORS[symbol](*aligned(f"'{symbol}'", (left, right)))
-    first, second = np.shape(left), np.shape(right)
+    first = np.shape(left)
+    second = np.shape(right)
     if not first or not second or first[-1] != second[0] or max(len(first), len(second)) > 2:
         raise InputError(
             f"mismatched shapes: '@' multiplies {describe(first)} by {describe(second)}",
@@ -166,7 +167,8 @@ def _index(value: Value, subscripts: tuple[int | tuple[int | None, int | None], 
 
 
 def _call(node: Node, args: list[Value], scope: Names) -> Value:
-    name, xp = node.value, library(*args)
+    name = node.value
+    xp = library(*args)
     if name in REDUCTIONS:
         return scope.reduce(name, args[0])
     if name in TABLES:

@@ -93,7 +93,8 @@ def _parse(text: str) -> dict[str, Any]:
         written = text.split("\n")[index]
         cause += f": {shorten(written)!r}"
     if "overwrite" in cause or "twice" in cause:
-        cause, remedy = f"a name is used twice. {cause}", "Keep one of them."
+        cause = f"a name is used twice. {cause}"
+        remedy = "Keep one of them."
     raise InputError(f"not valid TOML: {cause}", remedy)
 
 

@@ -63,7 +63,8 @@ def totalled(
     def take(kind: str, operand: Value) -> Value:
         if kind == "final":
             return operand
-        start, shape = used[kind], np.shape(operand)
+        start = used[kind]
+        shape = np.shape(operand)
         used[kind] += math.prod(shape)
         return totals[kind][start : used[kind]].reshape(shape)
 

@@ -47,7 +47,8 @@ def arranged(name: str, table: Labelled, axes: Axes, stated: Dims = ()) -> tuple
     if values.ndim == 2 and labels.count(None) == 1 and len(values) == values.shape[1]:
         # Labels on one side of a square matrix, as in a header above contacts, order both sides.
         bare = labels.index(None)
-        own, axis = labels[1 - bare], dims[1 - bare]
+        own = labels[1 - bare]
+        axis = dims[1 - bare]
         lengths = [len(each) for each in choices.values()]
         if own and axis and lengths.count(len(own)) == 1 and None not in stated:
             order = _order(own, axes[axis])
@@ -109,13 +110,15 @@ def _fitting(name: str, own: Sequence[str], axes: Axes) -> list[str]:
     """The axes that have exactly these labels. To have only some of them is an error."""
     if fitting := [axis for axis, labels in axes.items() if _same(_mended(own, labels), labels)]:
         return fitting
-    keys, numbers = _keys(own), all(map(is_number, own))
+    keys = _keys(own)
+    numbers = all(map(is_number, own))
     for axis, labels in sorted(axes.items(), key=lambda item: -len({*_keys(item[1])} & {*keys})):
         known = _keys(labels)
         # The days of a table over time may share a number with the ages.
         if not {*keys} & {*known} or (numbers and len(own) != len(labels)):
             continue
-        counts, have = Counter(keys), {*known}
+        counts = Counter(keys)
+        have = {*known}
         faults = {
             "missing": [label for label, key in zip(labels, known, strict=True) if not counts[key]],
             "unknown": [label for label, key in zip(own, keys, strict=True) if key not in have],

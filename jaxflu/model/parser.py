@@ -93,7 +93,8 @@ class _Parser:
         return self.chain("chain", ("*", "/", "%", "@"), self.signed)
 
     def chain(self, kind: str, symbols: tuple[str, ...], operand: Callable[[], Node]) -> Node:
-        args, operators = [operand()], []
+        args = [operand()]
+        operators = []
         while symbol := self.accept(*symbols):
             operators.append(symbol)
             args.append(operand())

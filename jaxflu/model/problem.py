@@ -199,7 +199,8 @@ def _with(problem: Problem, name: str, value: object) -> Problem:
 
 
 def _with_parameter(problem: Problem, name: str, value: object) -> Problem:
-    statics, old = problem._spec.parameters, problem._parameters[name]
+    statics = problem._spec.parameters
+    old = problem._parameters[name]
     if statics[name] is not None and not isinstance(value, eqx.Module):
         weights, unravel = ravel_pytree(old)
         arrays = unravel(jnp.asarray(_shaped(build.numeric(value), weights.shape)))
@@ -244,7 +245,8 @@ def _present(problem: Problem, name: str) -> Any:
 
 def _locate_entry(problem: Problem, name: str, subscript: str) -> tuple[Value, Shape]:
     """The array that holds `name[subscript]`, and the index of that entry."""
-    spec, array = problem._spec, _present(problem, name)
+    spec = problem._spec
+    array = _present(problem, name)
     shape = getattr(array, "shape", ())
     index = axes.entry_index(spec.grouping, spec.dims(name, shape), shape, subscript)
     if index is None:

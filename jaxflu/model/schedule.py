@@ -33,7 +33,9 @@ class Schedule(eqx.Module):
         if not isinstance(controls, Mapping | None):
             raise InputError("controls must be given by name", 'Write controls={"u": 0.5}.')
         layout = problem._spec.control_layout
-        equal, timetables, functions = {}, {}, {}
+        equal = {}
+        timetables = {}
+        functions = {}
         for name, given in (controls or {}).items():
             if name not in layout.names:
                 raise unknown("control", name, layout.names)
@@ -136,7 +138,8 @@ def _timetable(pair: Sequence[object], shape: Shape) -> tuple[Value, Value]:
         raise InputError("times and values differ in number", "Give one value for each time.")
     if isinstance(times, np.ndarray):
         order = np.argsort(times)
-        times, values = times[order], values[order]
+        times = times[order]
+        values = values[order]
         if (repeated := times[1:][np.diff(times) == 0]).size:
             raise InputError(f"the time {repeated[0]:g} is listed twice", "Keep one of its values.")
     return times, _rows(values, shape)

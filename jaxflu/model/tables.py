@@ -24,7 +24,8 @@ def interp(t: ArrayLike, times: ArrayLike, values: ArrayLike) -> Value:
     """Straight lines between the values, which are level beyond the first and the last time."""
     with located("interp"):
         x, knots, rows = _checked(t, times, values)
-    per_row, per_x = (..., *[None] * (rows.ndim - 1)), (None,) * x.ndim
+    per_row = (..., *[None] * (rows.ndim - 1))
+    per_x = (None,) * x.ndim
     widths = knots[1:] - knots[:-1]
     # Times that are being estimated can meet. No t then falls between them.
     slopes = (rows[1:] - rows[:-1]) / library(widths).where(widths > 0, widths, 1.0)[per_row]
@@ -38,7 +39,8 @@ def interp(t: ArrayLike, times: ArrayLike, values: ArrayLike) -> Value:
 def _pick(x: Value, boundaries: Value, pieces: Value) -> Value:
     """The piece after the last boundary that x has reached. The pieces follow x's dimensions."""
     reached = x[..., None] >= boundaries[(None,) * x.ndim]
-    xp, end = library(reached), np.ones((*x.shape, 1), bool)
+    xp = library(reached)
+    end = np.ones((*x.shape, 1), bool)
     inside = xp.concatenate([end, reached], -1) & xp.concatenate([~reached, end], -1)
     inside = inside.reshape(inside.shape + (1,) * (pieces.ndim - inside.ndim))
     return library(inside, pieces).where(inside, pieces, 0.0).sum(x.ndim)

@@ -91,7 +91,8 @@ def _probing() -> Iterator[None]:
 
 def _first_scope(problem: ProblemData) -> tuple[Layout, Layout, Scope]:
     """The layouts of the state and the controls, and the scope at t = 0 with the controls off."""
-    spec, initial = problem._spec, start.initial_values(problem)
+    spec = problem._spec
+    initial = start.initial_values(problem)
     fixed = dynamics.parameter_scope(problem)
     start.check_horizon(problem, fixed)
     off = {name: start.unused_value(name, spec, fixed) for name in spec.controls}

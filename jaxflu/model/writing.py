@@ -20,7 +20,8 @@ _AS_THEY_ARE = (
 
 
 def save(problem: ProblemData, path: str | os.PathLike[str]) -> None:
-    text, target = file_text(problem), Path(path)
+    text = file_text(problem)
+    target = Path(path)
     partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
     try:
         partial.write_text(text, encoding="utf-8")
@@ -31,7 +32,8 @@ def save(problem: ProblemData, path: str | os.PathLike[str]) -> None:
 
 def file_text(problem: ProblemData) -> str:
     """The problem as TOML, with the tables that it was loaded from written out in full."""
-    keys, spec = _keys(problem), problem._spec
+    keys = _keys(problem)
+    spec = problem._spec
     if not spec.intervals_chosen and spec.intervals == DEFAULT_INTERVALS:
         del keys["intervals"]
     # tomli_w puts a section's tables last, which would reorder compartments and controls.

@@ -102,7 +102,8 @@ def plot_bifurcation(
         cases = np.hstack([each.state[name] for name in infected])
         return _Point(x, cases.sum(), each.stable, (cases > 0).tobytes())
 
-    order, xs = np.argsort(values), r0 if against_r0 else values
+    order = np.argsort(values)
+    xs = r0 if against_r0 else values
     columns = [[point(xs[index], each) for each in found[index]] for index in order]
     figure, (axes,) = panels(1, problem.title)
     for endemic, stable in itertools.product((True, False), repeat=2):

@@ -54,7 +54,8 @@ def plot_curves(
     forecast: Curves | None = None,
 ) -> Figure:
     figure, axes = layout.make()
-    rows, when = layout.when(layout.time), layout.when(fitted.time)
+    rows = layout.when(layout.time)
+    when = layout.when(fitted.time)
     for index, ax in enumerate(axes):
         ax.plot(rows, observed[index], "o", color="black", ms=3.5, label="Data", zorder=3)
         ax.plot(when, fitted.centre[index], color=PALETTE[0], label="Fitted")
@@ -73,7 +74,8 @@ def _fan(ax: Axes, when: np.ndarray, last: float, forecast: Curves, index: int) 
     span = when if len(when) > 1 else when + (when - last) * np.array([-0.3, 0.3])
     for depth, (share, band) in enumerate(forecast.bands.items()):
         low, high = np.broadcast_to(band[:, index], (2, len(span)))
-        name, alpha = f"{share:.0%} forecast interval", 0.15 * (depth + 1)
+        name = f"{share:.0%} forecast interval"
+        alpha = 0.15 * (depth + 1)
         ax.fill_between(span, low, high, color=PALETTE[1], alpha=alpha, lw=0, label=name)
     ax.plot(when, forecast.centre[index], ".-", color=PALETTE[1], label="Median forecast")
     ax.axvline(last, color=GREY, lw=0.8, ls=":")

@@ -79,9 +79,12 @@ def draw_lines(
 
 def draw_heat_map(axes: Axes, series: Series, scale: Normalize, *, steps: bool) -> None:
     """One row for each entry of a vector. With `steps` a value holds until the next time."""
-    ts, rows, ((name, labels),) = series.ts, series.columns, series.groups
+    ts = series.ts
+    rows = series.columns
+    ((name, labels),) = series.groups
     if steps and len(ts) > 1:
-        edges, rows = ts, rows[:, :-1]
+        edges = ts
+        rows = rows[:, :-1]
     else:
         edges = np.concatenate([ts[:1], (ts[:-1] + ts[1:]) / 2, ts[-1:]])
     if isinstance(scale, LogNorm):
@@ -104,7 +107,8 @@ def colour_scale(values: np.ndarray, *, may_be_log: bool) -> Normalize:
     """Linear, unless the entries peak at such different heights that the low ones would vanish."""
     known = np.where(np.isfinite(values), values, 0.0)
     peaks = known.max(axis=0)
-    top, lowest = peaks.max(), peaks.min(where=peaks > 0, initial=np.inf)
+    top = peaks.max()
+    lowest = peaks.min(where=peaks > 0, initial=np.inf)
     if may_be_log and known.min() >= -1e-6 * top and top > 20 * lowest:
         return LogNorm(max(lowest / 30, 1e-6 * top), top)
     return Normalize(min(known.min(), 0.0), top if known.any() else 1.0)

@@ -40,7 +40,8 @@ def _is_logarithmic(values: np.ndarray) -> bool:
     distinct = np.unique(values[np.isfinite(values)])
     if len(distinct) < 3 or distinct[0] <= 0 or distinct[-1] < 8 * distinct[0]:
         return False
-    middle, ends = np.median(distinct), distinct[[0, -1]]
+    middle = np.median(distinct)
+    ends = distinct[[0, -1]]
     return bool(abs(middle - np.sqrt(ends.prod())) < abs(middle - ends.mean()))
 
 
@@ -55,11 +56,13 @@ def lines(title: str, y: Captioned, x: Captioned, levels: Captioned | None = Non
     """`y` against `x`. With `levels`, `y` has a column for each, and some of them get a line."""
     figure, (axes,) = panels(1, title)
     across = x.values.ravel()
-    order, curves = np.argsort(across), y.values.reshape(len(across), -1)
+    order = np.argsort(across)
+    curves = y.values.reshape(len(across), -1)
     heights = levels.values if levels else np.zeros(1)
     spaced = np.linspace(0, len(heights) - 1, min(len(heights), _MOST_LINES)).round().astype(int)
     for index, colour in zip(np.argsort(heights)[spaced], colours(len(spaced)), strict=True):
-        curve, label = curves[order, index], f"{heights[index]:.4g}"
+        curve = curves[order, index]
+        label = f"{heights[index]:.4g}"
         marker = "o" if len(across) <= 40 or np.isnan(curve).any() else ""
         axes.plot(across[order], curve, marker=marker, ms=3, color=colour, label=label)
     if levels:
@@ -133,7 +136,8 @@ def tornado(
     """
     ranked = np.argsort(np.abs(next(iter(bars.values()))[:, 0]))[-_MOST_BARS:]
     figure, (axes,) = panels(1, title, size=(6.0, 1.3 + 0.17 * (len(bars) + 1) * len(ranked)))
-    rows, height = np.arange(len(ranked)), 0.7 / len(bars)
+    rows = np.arange(len(ranked))
+    height = 0.7 / len(bars)
     for place, (label, indices) in enumerate(bars.items()):
         value, low, high = indices[ranked].T
         axes.barh(

@@ -216,7 +216,8 @@ def _draw_curves(axes: Axes, panel: Curves) -> None:
     if panel.without is not None:
         draw_lines(axes, panel.without, colour=GREY, dashed=True)
     draw_lines(axes, panel.series, steps=panel.steps)
-    span, middle = np.ptp(axes.get_ylim()), np.mean(axes.get_ylim())
+    span = np.ptp(axes.get_ylim())
+    middle = np.mean(axes.get_ylim())
     # A bound far from the policy would flatten it.
     near = [bound for bound in panel.bounds if abs(bound - middle) < 3 * span]
     for height in panel.levels or near:
@@ -245,7 +246,8 @@ def _show_both(axes: Axes, *pair: np.ndarray) -> None:
 
 
 def _draw_bars(axes: Axes, panel: Bars) -> None:
-    values, places = panel.values.ravel(), np.arange(panel.values.size)
+    values = panel.values.ravel()
+    places = np.arange(panel.values.size)
     distinct = len(panel.groups) == 1 and len(values) <= MOST_LINES
     axes.bar(places, values, 0.5, color=colours(len(values)) if distinct else PALETTE[0])
     axes.set(xticks=[], xlim=(-1, len(values)))

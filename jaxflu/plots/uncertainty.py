@@ -54,13 +54,16 @@ def plot_pairs(
     diverging: Bool[np.ndarray, " draws"] | None,
 ) -> Figure:
     """A histogram of each value, and below it a scatter against each later one."""
-    names, count = list(draws), len(draws)
+    names = list(draws)
+    count = len(draws)
     side = max(1.5 * count, 3.5)
     figure, (unused,) = panels(1, title, size=(side + 0.5, side))
     unused.remove()
     grid = figure.add_gridspec(count, count)
     for column, row in combinations_with_replacement(range(count), 2):
-        ax, x, y = figure.add_subplot(grid[row, column]), draws[names[column]], draws[names[row]]
+        ax = figure.add_subplot(grid[row, column])
+        x = draws[names[column]]
+        y = draws[names[row]]
         wide = _is_wide(x, 100)
         ax.set_xscale("log" if wide else "linear")
         if row == column:

@@ -32,7 +32,7 @@ class Computation(NamedTuple):
 
 
 def with_static_leaves(
-    program: Computation, arguments: Sequence[PyTree]
+    computation: Computation, arguments: Sequence[PyTree]
 ) -> tuple[Computation, tuple[PyTree]]:
     """The program with whatever is not an array fixed in it, and the arguments that are left.
 
@@ -42,11 +42,11 @@ def with_static_leaves(
     # With its type, since 1 and 1.0 are equal.
     others = tuple(None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
     arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
-    return Computation(_recombined, (program, structure, others)), (arrays,)
+    return Computation(_recombined, (computation, structure, others)), (arrays,)
 
 
 def _recombined(
-    program: Computation,
+    computation: Computation,
     structure: PyTreeDef,
     others: tuple[tuple[type, Hashable] | None, ...],
     arrays: list[ArrayLike],
@@ -54,7 +54,7 @@ def _recombined(
 ) -> PyTree:
     waiting = iter(arrays)
     leaves = [next(waiting) if other is None else other[1] for other in others]
-    return program(*jax.tree.unflatten(structure, leaves), *more)
+    return computation(*jax.tree.unflatten(structure, leaves), *more)
 
 
 @dataclasses.dataclass(slots=True)
@@ -136,19 +136,21 @@ class Backend(abc.ABC):
     unrolls_arrays: ClassVar[bool]
 
     @abc.abstractmethod
-    def compile(self, program: Computation, arguments: Sequence[PyTree], effort: Effort) -> Call:
-        """Prepare `program(*arguments)`. This, or the call, may raise `CannotServe`."""
+    def compile(
+        self, computation: Computation, arguments: Sequence[PyTree], effort: Effort
+    ) -> Call:
+        """Prepare `computation(*arguments)`. This, or the call, may raise `CannotServe`."""
 
     @abc.abstractmethod
     def compile_rows(
         self,
-        program: Computation,
+        computation: Computation,
         shared: Sequence[PyTree],
         rows: PyTree,
         block: int,
         effort: Effort,
     ) -> Call:
-        """Prepare `program(*shared, row)` for each of any number of rows.
+        """Prepare `computation(*shared, row)` for each of any number of rows.
 
         The call gives NumPy arrays with a row for each. `block` is the number of rows that gain
         from being stepped together on one core; with 1 they gain nothing.

@@ -163,7 +163,8 @@ def _code() -> object:
 @functools.cache
 def _source() -> tuple[list[str], bytes]:
     """The package's source files, and a digest of their contents."""
-    files, digest = [], hashlib.sha256()
+    files = []
+    digest = hashlib.sha256()
     for root, folders, names in os.walk(Path(__file__).parents[1]):
         folders[:] = sorted(set(folders) - {"__pycache__"})
         files += [os.path.join(root, name) for name in sorted(names) if name.endswith(".py")]
@@ -203,7 +204,8 @@ def _read(name: str) -> bytes | None:
             # Loading a program runs it, so nobody else may have written it.
             if hasattr(os, "getuid") and os.fstat(file.fileno()).st_uid != os.getuid():
                 return None
-            seal, content = file.read(32), file.read()
+            seal = file.read(32)
+            content = file.read()
     except OSError:
         return None
     with contextlib.suppress(OSError):

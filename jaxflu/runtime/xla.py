@@ -66,16 +66,18 @@ class JaxBackend(Backend):
     runs_diffrax: ClassVar[bool] = True
     unrolls_arrays: ClassVar[bool] = False
 
-    def compile(self, program: Computation, arguments: Sequence[PyTree], effort: Effort) -> Call:
+    def compile(
+        self, computation: Computation, arguments: Sequence[PyTree], effort: Effort
+    ) -> Call:
         leaves, structure = jax.tree.flatten(tuple(arguments))
         if compat.is_traced(leaves):
-            return Call(functools.partial(_within_trace, program, *arguments), finished(None))
-        compilation = _compilation(program, structure, leaves, effort)
+            return Call(functools.partial(_within_trace, computation, *arguments), finished(None))
+        compilation = _compilation(computation, structure, leaves, effort)
         return Call(lambda: compilation.result()(leaves), compilation)
 
     def compile_rows(
         self,
-        program: Computation,
+        computation: Computation,
         shared: Sequence[PyTree],
         rows: PyTree,
         block: int,
@@ -83,7 +85,7 @@ class JaxBackend(Backend):
     ) -> Call:
         if settings.default_device().platform != "cpu":
             block = max(_ACCELERATOR_FACTOR * block, _LEAST_ACCELERATOR_BLOCK)
-        mapped = Computation(_over_rows, (program,))
+        mapped = Computation(_over_rows, (computation,))
         leaves, structure = jax.tree.flatten((*shared, take(rows, np.zeros(block, int))))
         compilation = _compilation(mapped, structure, leaves, effort)
 
@@ -105,18 +107,18 @@ class JaxBackend(Backend):
         return jax.vmap(member, axis_name=_TEAM_AXIS, axis_size=size, out_axes=None)()
 
 
-def _over_rows(program: Computation, *arguments: PyTree) -> PyTree:
+def _over_rows(computation: Computation, *arguments: PyTree) -> PyTree:
     """The program for each row of its last argument."""
     *shared, rows = arguments
     if len(jax.tree.leaves(rows)[0]) > 1:
-        return jax.vmap(lambda row: program(*shared, row))(rows)
+        return jax.vmap(lambda row: computation(*shared, row))(rows)
     # Under vmap both sides of every condition would run.
-    return take(program(*shared, take(rows, 0)), None)
+    return take(computation(*shared, take(rows, 0)), None)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _within_trace(program: Computation, *arguments: PyTree) -> PyTree:
-    return program(*arguments)
+def _within_trace(computation: Computation, *arguments: PyTree) -> PyTree:
+    return computation(*arguments)
 
 
 def compiler_options(effort: Effort) -> dict[str, Any]:
@@ -141,7 +143,7 @@ def _accepted(options: Options) -> dict[str, Any]:
 
 
 def _compilation(
-    program: Computation, structure: PyTreeDef, leaves: Sequence[ArrayLike], effort: Effort
+    computation: Computation, structure: PyTreeDef, leaves: Sequence[ArrayLike], effort: Effort
 ) -> Future[Executable]:
     """The program for arguments like these: from memory, from the cache folder, or newly traced."""
     _require_unforked()
@@ -149,8 +151,8 @@ def _compilation(
         types = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])  # type: ignore[union-attr]
     except AttributeError:
         types = tuple((leaf.shape, leaf.dtype) for leaf in map(jax.typeof, leaves))
-    key = (JaxBackend.name, program, structure, types, effort)
-    return memoized(key, lambda: _Compiler(program, structure, leaves, effort).start())
+    key = (JaxBackend.name, computation, structure, types, effort)
+    return memoized(key, lambda: _Compiler(computation, structure, leaves, effort).start())
 
 
 class _Compiler:
@@ -159,12 +161,12 @@ class _Compiler:
 
     def __init__(
         self,
-        program: Computation,
+        computation: Computation,
         structure: PyTreeDef,
         leaves: Sequence[ArrayLike],
         effort: Effort,
     ) -> None:
-        self.program = program
+        self.computation = computation
         self.structure = structure
         self.types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(jax.typeof, leaves)]
         self.effort = effort
@@ -176,13 +178,13 @@ class _Compiler:
                 # Here, under the memo's lock, so that threads do not all compile the same.
                 self._jitted.lower(*jax.tree.unflatten(self.structure, self.types)).compile()
             return finished(self._by_jit)
-        name = self._entry_name((self.program, self.structure))
+        name = self._entry_name((self.computation, self.structure))
         if stored := self._load(name):
             return finished(stored)
         outlines = []
 
         def jaxflu_program(*leaves: ArrayLike) -> list[jax.Array]:
-            result = self.program(*jax.tree.unflatten(self.structure, leaves))
+            result = self.computation(*jax.tree.unflatten(self.structure, leaves))
             outlines.append(jax.tree.map(lambda _: 0, result))
             return jax.tree.leaves(result)
 
@@ -242,13 +244,13 @@ class _Compiler:
 
     @functools.cached_property
     def _jitted(self) -> jax.stages.Wrapped:
-        return jax.jit(self.program.__call__, compiler_options=compiler_options(self.effort))
+        return jax.jit(self.computation.__call__, compiler_options=compiler_options(self.effort))
 
     def _by_jit(self, leaves: Sequence[ArrayLike]) -> PyTree:
         arguments = jax.tree.unflatten(self.structure, leaves)
         # JAX takes options only for the outermost program.
         if compat.is_transforming():
-            return _within_trace(self.program, *arguments)
+            return _within_trace(self.computation, *arguments)
         return self._jitted(*arguments)
 
 

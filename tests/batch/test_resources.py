@@ -3,7 +3,7 @@ import os
 import psutil
 import pytest
 
-from jaxflu import resources
+from jaxflu.runtime import resources
 
 GIB = 2**30
 

@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 import jaxflu as jf
-from jaxflu import cache
 from jaxflu.batch import modes, quantities
+from jaxflu.runtime import xla
 
 
 def least_cost(k, x):
@@ -29,15 +29,14 @@ def test_a_grid_keeps_its_axes(regulator):
     np.testing.assert_allclose(result.state_x, result.x * np.exp(-result.k * result.t), rtol=1e-7)
 
 
-@pytest.mark.usefixtures("either_compiler")
-def test_a_chunk_of_many_blocks_keeps_its_rows_in_order(regulator):
+def test_a_chunk_of_many_blocks_keeps_its_rows_in_order(regulator, backend):
     k = np.random.default_rng(0).uniform(0.1, 10, 2500)
-    result = jf.sweep(regulator, {"k": k}, mode="simulate", chunk_size=len(k))
+    result = jf.sweep(regulator, {"k": k}, mode="simulate", chunk_size=len(k), backend=backend)
     np.testing.assert_allclose(result.end, np.exp(-k), rtol=1e-6)
 
 
-def test_optima_match_the_riccati_equation(regulator, rows):
-    result = jf.sweep(regulator, rows, trajectories=True)
+def test_optima_match_the_riccati_equation(regulator, rows, backend):
+    result = jf.sweep(regulator, rows, trajectories=True, backend=backend)
     assert result.converged.all()
     exact = least_cost(rows["k"], rows["x"])
     # Controls that are constant on 40 intervals cost a little more than the exact ones.
@@ -58,11 +57,10 @@ def test_chunks_order_and_workers_change_nothing(regulator, rows, mode):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("either_compiler")
-def test_bad_simulations_are_retried_or_flagged(regulator):
+def test_bad_simulations_are_retried_or_flagged(regulator, backend):
     k, x = np.array([1, np.nan, 1e9, -1e4, 2, 1]), np.array([1, 1, 1, 1, 3, np.inf])
     with pytest.warns(jf.JaxfluWarning, match="3 of 6 scenarios did not converge"):
-        result = jf.sweep(regulator, {"k": k, "x": x}, mode="simulate")
+        result = jf.sweep(regulator, {"k": k, "x": x}, mode="simulate", backend=backend)
     good = [0, 2, 4]
     assert np.flatnonzero(result.converged).tolist() == good
     exact = x[good] ** 2 * -np.expm1(-2 * k[good]) / (2 * k[good])
@@ -94,10 +92,10 @@ def test_a_sweep_of_only_bad_scenarios_has_every_column(regulator):
 def test_an_exception_fails_only_its_own_scenario(regulator, monkeypatch, tmp_path, error):
     simulated = modes.simulated
 
-    def fragile(problem, values, *others):
+    def fragile(problem, values, *others, **options):
         if (values["k"] >= 6).any():
             raise error
-        return simulated(problem, values, *others)
+        return simulated(problem, values, *others, **options)
 
     monkeypatch.setattr(modes, "simulated", fragile)
     # The first chunk has no result at all, and so cannot show which results there are.
@@ -217,26 +215,25 @@ def test_new_values_and_sizes_compile_nothing(regulator, rows):
     [
         ({"mode": "simulate"}, 2),
         ({"mode": "r0"}, 2),
-        pytest.param({"mode": "solve"}, 4, marks=pytest.mark.slow),
+        pytest.param({"mode": "solve"}, 3, marks=pytest.mark.slow),
         pytest.param({"method": "direct"}, 3, marks=pytest.mark.slow),
     ],
 )
-def test_a_sweep_is_exported_for_a_gpu(regulator, sir, options, programs, monkeypatch):
-    exported, compiled = [], cache._program
+def test_a_sweep_is_exported_for_a_gpu(
+    regulator, sir, options, programs, monkeypatch, forget_programs
+):
+    exported, start = [], xla._Compiler.start
 
-    def exported_too(key, build, structure, leaves, effort):
+    def exported_too(compiler):
         def flat(*leaves):
-            return jax.tree.leaves(build()(*jax.tree.unflatten(structure, leaves)))
+            arguments = jax.tree.unflatten(compiler.structure, leaves)
+            return jax.tree.leaves(compiler.computation(*arguments))
 
-        with monkeypatch.context() as patch:
-            patch.setattr(jax, "default_backend", lambda: "gpu")
-            exported.append(jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves))
-        return compiled(key, build, structure, leaves, effort)
+        exported.append(jax.export.export(jax.jit(flat), platforms=["cuda"])(*compiler.types))
+        return start(compiler)
 
-    # As on a GPU, XLA compiles everything.
-    monkeypatch.setenv("JAXFLU_NATIVE", "0")
-    monkeypatch.setattr(cache, "_program", exported_too)
-    monkeypatch.setattr(cache, "_loaded", {})
+    monkeypatch.setattr(xla._Compiler, "start", exported_too)
+    options = options | {"backend": "jax"}
     problem, name = (sir, "beta") if options.get("mode") == "r0" else (regulator, "k")
     assert jf.sweep(problem, {name: [1.0, 2.0]}, workers=1, **options).converged.all()
     assert len(exported) == programs

@@ -89,17 +89,17 @@ def interruptible():
 def test_ctrl_c_stops_the_chunks_under_way_and_keeps_the_finished(regulator, tmp_path, monkeypatch):
     simulated, ended = modes.simulated, threading.Event()
 
-    def endless_third(problem, values, schedule, worker, *others):
+    def endless_third(problem, values, *others, **options):
         if values["k"][0] == 3:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
             try:
                 for _ in range(600):
-                    simulated(problem, values, schedule, worker, *others)
+                    simulated(problem, values, *others, **options)
                     ended.wait(0.1)
             except CancelledError:
                 ended.set()
                 raise
-        return simulated(problem, values, schedule, worker, *others)
+        return simulated(problem, values, *others, **options)
 
     monkeypatch.setattr(modes, "simulated", endless_third)
     options = {"mode": "simulate", "out": tmp_path, "chunk_size": 1, "workers": 1}

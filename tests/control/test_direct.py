@@ -6,11 +6,12 @@ import optax
 import pytest
 
 import jaxflu as jf
-from jaxflu.control.execution.setup import transcribe
 from jaxflu.control.linear.dense import Dense
 from jaxflu.control.linear.riccati import Riccati
-from jaxflu.control.options import Plan
 from jaxflu.control.transcription.program import Unknown
+from jaxflu.control.transcription.resolution import Resolution
+from jaxflu.control.transcription.setup import transcribe
+from jaxflu.integrate.integrator import Integrator
 
 
 def policy(solution):
@@ -47,8 +48,8 @@ def test_an_optax_optimiser_meets_a_constraint(known):
     assert solution.objective == pytest.approx(4 / 3, rel=1e-3)
 
 
-def test_a_final_state_and_its_shadow_price(known):
-    solution = jf.solve(known("fixed-end"))
+def test_a_final_state_and_its_shadow_price(known, solve):
+    solution = solve(known("fixed-end"))
     t, u = policy(solution)
     assert solution.converged
     assert solution.objective == pytest.approx(4 / 3, rel=1e-4)
@@ -57,8 +58,8 @@ def test_a_final_state_and_its_shadow_price(known):
     assert solution.constraints["arrive"]["shadow_price"] == pytest.approx(2, rel=1e-4)
 
 
-def test_a_singular_arc_does_not_chatter(known):
-    solution = jf.solve(known("singular-arc"))
+def test_a_singular_arc_does_not_chatter(known, solve):
+    solution = solve(known("singular-arc"))
     t, u = policy(solution)
     assert (solution.status, solution.method) == ("converged", "direct")
     assert solution.objective == pytest.approx(8 / 15, rel=1e-4)
@@ -66,21 +67,21 @@ def test_a_singular_arc_does_not_chatter(known):
     np.testing.assert_allclose(u[t > 1.05], 2 * t[t > 1.05], atol=1e-2)
 
 
-def test_a_budget_buys_one_block_at_its_shadow_price(known):
+def test_a_budget_buys_one_block_at_its_shadow_price(known, solve):
     problem = known(
         "lockdown-budget", {"<= 10": "<= days", "[parameters]": "[parameters]\ndays=10"}
     )
-    solution = jf.solve(problem)
+    solution = solve(problem)
     t, u = policy(solution)
     assert solution.converged
     assert solution.objective == pytest.approx(0.5949025, rel=1e-4)
     assert (u[(t > 14.6) & (t < 33.8)] == 0.5).all() and (u[(t < 13.8) | (t > 34.6)] == 0).all()
     budget = solution.constraints["budget"]
     assert budget["binding"] and budget["value"] == pytest.approx(10, rel=1e-4)
-    above, below = (float(jf.solve(problem.set(days=days)).objective) for days in (10.2, 9.8))
+    above, below = (float(solve(problem.set(days=days)).objective) for days in (10.2, 9.8))
     assert budget["shadow_price"] == pytest.approx((above - below) / 0.4, rel=1e-2)
-    slack = jf.solve(problem.set(days=80)).constraints["budget"]
-    none, little = (jf.solve(problem.set(days=days)) for days in (0, 0.01))
+    slack = solve(problem.set(days=80)).constraints["budget"]
+    none, little = (solve(problem.set(days=days)) for days in (0, 0.01))
     first_unit = float(little.objective - none.objective) / 0.01
     assert none.converged
     assert none.constraints["budget"]["shadow_price"] == pytest.approx(first_unit, rel=1e-2)
@@ -110,14 +111,14 @@ def test_a_diffrax_solver_with_several_stages(beds, solver):
     assert solution.objective == pytest.approx(2.338063, rel=1e-3)
 
 
-def test_a_limit_at_all_times(beds):
-    solution = jf.solve(beds)
+def test_a_limit_at_all_times(beds, solve):
+    solution = solve(beds)
     t, infected = np.asarray(solution.ts), np.asarray(solution.states["I"])
     assert solution.converged
     assert solution.objective == pytest.approx(2.338063, rel=1e-3)
     assert infected.max() <= 0.1 * (1 + 1e-4)
     np.testing.assert_allclose(infected[(t > 11.4) & (t < 21.9)], 0.1, rtol=1e-4)
-    above, below = (float(jf.solve(beds.set(beds=limit)).objective) for limit in (0.10001, 0.09999))
+    above, below = (float(solve(beds.set(beds=limit)).objective) for limit in (0.10001, 0.09999))
     price = solution.constraints["beds"]["shadow_price"]
     assert price == pytest.approx((above - below) / 2e-5, rel=1e-3)
 
@@ -142,8 +143,8 @@ def test_a_limit_that_cannot_be_met_is_named_with_how_near_it_came(beds):
 
 
 @pytest.mark.slow
-def test_age_groups_share_a_supply():
-    solution = jf.solve(jf.load("age-vaccination"))
+def test_age_groups_share_a_supply(solve):
+    solution = solve(jf.load("age-vaccination"))
     assert solution.converged
     assert solution.objective == pytest.approx(361.57, rel=1e-4)
     doses = (solution.controls["u"] * solution.states["S"]).sum(axis=1)
@@ -204,11 +205,11 @@ def test_a_newton_step_is_exact_whichever_states_are_read(ending, once, by_step)
 
     @jax.jit
     def steps(problem):
-        model = transcribe(Plan(substeps=2, spare=2, native=by_step), problem, np.ones(1, bool))
+        model = transcribe(Resolution(Integrator(), substeps=2, spare=2), problem, np.ones(1, bool))
         z = Unknown(jnp.linspace(0.2, 0.5, 4)[:, None], jnp.zeros(0))
         prices, ones = jnp.full(model.equality.shape, 0.1), jnp.ones(4)
         point, found = model.evaluate(model.rollout(z), z, prices), []
-        for solver in (Riccati(model), Dense(model)):
+        for solver in (Riccati(model, by_step=by_step), Dense(model)):
             local = solver.expand(z, point, prices)
             factors = solver.factor(local, prices, 99 * ones, ones > 0)
             found.append(solver.solve(local, factors, ones, prices)[:2])

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxflu as jf
-from jaxflu.control.execution import memory
+from jaxflu.control import memory
 from jaxflu.control.methods.gradient import lbfgs
 
 
@@ -102,6 +102,11 @@ def test_a_solve_that_cannot_fit_is_refused_before_it_starts(monkeypatch):
     problem = tanks(1000, {"supply": "sum(u) <= most"}).set(intervals=50)
     with pytest.raises(jf.InputError, match='forms matrices over its 1,000 .*method="gradient"'):
         jf.solve(problem, method="direct")
+
+
+def test_a_solve_whose_guess_alone_would_not_fit_is_refused():
+    with pytest.raises(jf.InputError, match="GB of memory"):
+        jf.solve(tanks(90_000, {}).set(intervals=100_000))
 
 
 @pytest.mark.slow

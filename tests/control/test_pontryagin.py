@@ -7,9 +7,10 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxflu as jf
-from jaxflu.control.execution.setup import transcribe
-from jaxflu.control.options import Plan
 from jaxflu.control.transcription.program import Unknown
+from jaxflu.control.transcription.resolution import Resolution
+from jaxflu.control.transcription.setup import transcribe
+from jaxflu.integrate.integrator import Integrator
 
 
 @pytest.mark.parametrize(
@@ -24,8 +25,8 @@ from jaxflu.control.transcription.program import Unknown
         ("tuberculosis", 5152.0731, 1e-5, None),
     ],
 )
-def test_known_optima(known, name, optimum, tolerance, without):
-    solution = jf.solve(known(name))
+def test_known_optima(known, name, optimum, tolerance, without, solve):
+    solution = solve(known(name))
     assert (solution.status, solution.method) == ("converged", "pontryagin")
     assert solution.objective == pytest.approx(optimum, rel=tolerance)
     if without:
@@ -63,9 +64,9 @@ LAWS = {
 
 
 @pytest.mark.parametrize("name", LAWS)
-def test_controls_follow_the_papers_laws(name):
+def test_controls_follow_the_papers_laws(name, solve):
     problem = jf.load(name)
-    solution = jf.solve(problem)
+    solution = solve(problem)
     laws = LAWS[name](middles(solution.states), middles(solution.costates), problem.parameters)
     for control, law in laws.items():
         errors = np.abs(np.clip(law, *problem.controls[control]) - solution.controls[control][:-1])
@@ -74,8 +75,8 @@ def test_controls_follow_the_papers_laws(name):
         assert errors.mean() < 1e-3
 
 
-def test_closed_form_policies_and_costates(known):
-    hager, bound = jf.solve(known("hager")), jf.solve(known("active-bound"))
+def test_closed_form_policies_and_costates(known, solve):
+    hager, bound = solve(known("hager")), solve(known("active-bound"))
     t = middles({"t": hager.ts})["t"]
     law = -(np.tanh(1 - t) + 0.5) * np.cosh(1 - t) / np.cosh(1)
     np.testing.assert_allclose(hager.controls["u"][:-1], law, atol=1e-5)
@@ -84,9 +85,9 @@ def test_closed_form_policies_and_costates(known):
     np.testing.assert_allclose(bound.costates["x"], np.exp(4 - bound.ts), rtol=1e-6)
 
 
-def test_the_objective_is_what_scipy_finds_for_those_controls():
+def test_the_objective_is_what_scipy_finds_for_those_controls(solve):
     problem = jf.load("h1n1-vaccination")
-    solution, p = jf.solve(problem), problem.parameters
+    solution, p = solve(problem), problem.parameters
 
     def field(t, y, u):
         s, i, r, _ = y
@@ -104,10 +105,10 @@ def test_the_objective_is_what_scipy_finds_for_those_controls():
     assert solution.objective == pytest.approx(y[3], rel=1e-7)
 
 
-def test_the_first_costate_is_the_slope_of_the_optimum():
+def test_the_first_costate_is_the_slope_of_the_optimum(solve):
     problem = jf.load("swine-quarantine")
-    above, below = (float(jf.solve(problem.set(E=50 + step)).objective) for step in (0.1, -0.1))
-    assert jf.solve(problem).costates["E"][0] == pytest.approx((above - below) / 0.2, rel=1e-3)
+    above, below = (float(solve(problem.set(E=50 + step)).objective) for step in (0.1, -0.1))
+    assert solve(problem).costates["E"][0] == pytest.approx((above - below) / 0.2, rel=1e-3)
 
 
 def test_subsets_guesses_and_new_values_need_no_compilation(compilations):
@@ -237,12 +238,12 @@ def test_the_adjoint_from_stored_stages_is_the_derivative_of_the_steps(solver):
 
     @jax.jit
     def gradients(problem):
-        plan = Plan(solver=solver, substeps=2, spare=3, jumps=3, native=True)
-        model = transcribe(plan, problem, np.ones(1, bool))
+        steps = Resolution(Integrator(solver, uses_diffrax=False), substeps=2, spare=3)
+        model = transcribe(steps, problem, np.ones(1, bool))
         z = Unknown(jnp.linspace(0.2, 0.9, 5)[:, None], jnp.zeros(0))
-        return model.sweep_once(z)[0].gradient, jax.grad(lambda z: model.cost(model.rollout(z), z))(
-            z
-        )
+        return model.forward_backward(z)[0].gradient, jax.grad(
+            lambda z: model.cost(model.rollout(z), z)
+        )(z)
 
     stored, plain = gradients(problem)
     np.testing.assert_allclose(stored.controls, plain.controls, rtol=1e-12)

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import jaxflu as jf
-from jaxflu.control import retries
-from jaxflu.control.execution.programs import call
-from jaxflu.control.options import Plan
+from jaxflu.control import runner
+from jaxflu.control.plan import Request
+from jaxflu.control.planner import plan_for
+from jaxflu.control.steps.stiffness import fastest_rate, with_stable_steps
 
 
 def tracking(rates):
@@ -30,18 +31,18 @@ def tracking(rates):
 )
 def test_the_fastest_rate_is_the_spectral_radius_whatever_the_units(equations, rate):
     problem = jf.Problem(horizon=10, intervals=5, initial={"x": 1, "y": 2}, equations=equations)
-    assert call("stiffness.fastest_rate", Plan(), problem) == pytest.approx(2 * rate, rel=0.03)
+    assert fastest_rate(problem) == pytest.approx(2 * rate, rel=0.03)
 
 
 @pytest.mark.parametrize(("count", "attempts"), [(2, [1, 64]), (12, [64])])
 def test_a_stiff_model_goes_straight_to_stable_steps(count, attempts, monkeypatch):
-    taken, solve_once = [], retries.solve_once
+    taken, attempt_of = [], runner.Attempt.of
 
-    def counted(plan, *arguments):
-        taken.append(plan.substeps or 1)
-        return solve_once(plan, *arguments)
+    def counted(job, solved):
+        taken.append(job.plan.numerics.resolution.substeps)
+        return attempt_of(job, solved)
 
-    monkeypatch.setattr(retries, "solve_once", counted)
+    monkeypatch.setattr(runner.Attempt, "of", counted)
     solution = jf.solve(tracking(np.linspace(50, 100, count)), starts=1)
     assert solution.converged and taken == attempts
     np.testing.assert_allclose(solution.controls["u"][5:-5], 0.5, atol=1e-4)
@@ -55,5 +56,6 @@ def test_a_rate_that_is_fast_only_at_the_start_takes_no_more_steps():
         equations={"waiting": "2 - u - waiting/(waiting + 0.01)"},
         minimize="integral(u^2 + waiting)",
     )
-    assert call("stiffness.fastest_rate", Plan(), problem) == pytest.approx(100)
-    assert retries.with_stable_steps(Plan(), problem) == Plan()
+    assert fastest_rate(problem) == pytest.approx(100)
+    plan = plan_for(Request(), problem)
+    assert with_stable_steps(plan, problem) is plan

@@ -9,24 +9,24 @@ import optax
 import pytest
 
 import jaxflu as jf
-from jaxflu.control import optimum
+from jaxflu.control import runner
 
 
-def test_the_best_of_several_optima_by_default(known):
+def test_the_best_of_several_optima_by_default(known, solve):
     problem = known("suppress-or-mitigate")
-    solution = jf.solve(problem)
+    solution = solve(problem)
     assert solution.status == "converged"
     np.testing.assert_allclose(solution.optima, [29.098961, 38.5825], rtol=1e-5)
     assert solution.objective == solution.optima[0]
-    single = jf.solve(problem, starts=1)
+    single = solve(problem, starts=1)
     assert single.objective == pytest.approx(38.5825, rel=1e-5) and len(single.optima) == 1
-    assert jf.solve(problem, guess=single).objective == pytest.approx(29.098961, rel=1e-5)
+    assert solve(problem, guess=single).objective == pytest.approx(29.098961, rel=1e-5)
 
 
 @pytest.mark.parametrize(("name", "least"), [("hager", np.tanh(1) / 2), ("fixed-end", 4 / 3)])
 def test_an_optimum_that_all_the_starts_reach_is_solved_once(known, name, least, monkeypatch):
-    solves, solve = [], optimum.solve_with_retries
-    monkeypatch.setattr(optimum, "solve_with_retries", lambda *x: solves.append(1) or solve(*x))
+    solves, solve = [], runner.Attempt.of
+    monkeypatch.setattr(runner.Attempt, "of", lambda *x: solves.append(1) or solve(*x))
     solution = jf.solve(known(name))
     assert solution.converged and solution.objective == pytest.approx(least, rel=1e-5)
     assert len(solves) == 1

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 import jaxflu as jf
 from jaxflu.integrate.runge_kutta import TSITOURAS, Scheme, take_step
-from jaxflu.integrate.solvers import written_out
+from jaxflu.integrate.solvers import tableau_of
 
 
 def test_a_seasonal_trough(known):
@@ -153,10 +153,10 @@ def test_our_tsit5_takes_the_same_step_as_diffrax():
 @pytest.mark.parametrize("name", ["Heun", "Midpoint", "Ralston", "Bosh3", "Dopri5", "Dopri8"])
 def test_a_solver_that_is_written_out_takes_the_same_step(name):
     solver = getattr(diffrax, name)()
-    assert isinstance(written_out(solver), Scheme)
+    assert isinstance(tableau_of(solver), Scheme)
     ours, theirs = (
         take_step(each, lambda t, y: jnp.sin(t * y[::-1]) - y, 0.5, 1.2, jnp.array([1.0, 2.0]))[0]
-        for each in (written_out(solver), solver)
+        for each in (tableau_of(solver), solver)
     )
     np.testing.assert_allclose(ours, theirs, atol=1e-14)
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ...integrate.march import Course, march
+from ...integrate.march import Trajectory, march
 from ...integrate.negatives import negative_entry
 from ...integrate.thresholds import jumping_entries
 from ...model import dynamics
@@ -36,7 +36,7 @@ _LONGEST_CHAIN = 200
 _HANDICAP = 1e-4
 
 
-def reference_run(report: Report) -> Course:
+def reference_run(report: Report) -> Trajectory:
     """The independent run behind every solution: adaptive Tsit5 under the policy that was found."""
     integrator = report.model.resolution.integrator
     chain = min(report.spec.state_layout.size, _LONGEST_CHAIN)
@@ -55,36 +55,42 @@ def assess(
 ) -> Solved:
     """States, objective and outcomes come from the reference run: they are what this policy really
     gives. The mesh's own error then only makes the policy less than the best, by its square."""
-    spec, z, point = model.spec, found.unknown, found.point
+    spec = model.spec
+    z = found.unknown
+    point = found.point
     report = Report(model, z)
     reference = reference_run(report)
     ending = report.ending(reference.end, reference.last_step, reference.memory.peaks)
-    course = Course(reference.states, point.course.steps if spec.lags else reference.steps)
-    xs, cost = report.system.compartments(course.states), ending.objective
+    trajectory = Trajectory(
+        reference.states, point.trajectory.steps if spec.lags else reference.steps
+    )
+    xs = report.system.compartments(trajectory.states)
+    cost = ending.objective
     cost = -cost if spec.maximize else cost
-    lowest, highest = xs.min(axis=0), xs.max(axis=0)
-    negative, overdrawn = negative_entry(report.system, course, lowest, highest)
+    lowest = xs.min(axis=0)
+    highest = xs.max(axis=0)
+    negative, overdrawn = negative_entry(report.system, trajectory, lowest, highest)
 
     table: dict[str, dict[str, Array]] = OrderedDict()
     unmet = escapes = jnp.array(False)
-    at_stake, worst, more_checks = found.cost_scale, jnp.zeros(()), {}
+    at_stake = found.cost_scale
+    worst = jnp.zeros(())
+    more_checks = {}
     if len(model.equality):
         # The terms under a limit of zero shrink to nothing as it is met.
-        scales = jnp.maximum(model.scales_at(point.course, z), 1e-2 * model.scales)
-        on_mesh = violation(model, model.excess(point.course, z)) / scales
+        scales = jnp.maximum(model.scales_at(point.trajectory, z), 1e-2 * model.scales)
+        on_mesh = violation(model, model.constraint_values(point.trajectory, z)) / scales
         # A limit that the initial state breaks is unmet, though no method is asked to meet it.
         counted = model.imposed | ~model.equality
         unmet = jnp.max(jnp.where(counted, on_mesh, 0.0)) > CONSTRAINT_TOLERANCE
         at_stake += jnp.abs(found.multipliers) @ scales
     if spec.constraints:
-        path = report.path_sides(course)
+        path = report.path_sides(trajectory)
         table = report.constraints(path, ending.once, found.multipliers, scales, found.cost_scale)
-        (path_sizes, once_sizes), imposed = (
-            report.own_rows(scales),
-            report.own_rows(model.imposed)[0],
-        )
-        at_edges = jnp.where(imposed, report.path.unsigned_excess(path[:, ::2]) / path_sizes, 0.0)
-        at_edges = jnp.append(at_edges, report.once.unsigned_excess(ending.once) / once_sizes)
+        path_sizes, once_sizes = report.own_rows(scales)
+        imposed = report.own_rows(model.imposed)[0]
+        at_edges = jnp.where(imposed, report.path.signed_violations(path[:, ::2]) / path_sizes, 0.0)
+        at_edges = jnp.append(at_edges, report.once.signed_violations(ending.once) / once_sizes)
         worst = more_checks["constraints"] = jnp.array(
             [r["violation"].max() for r in table.values()]
         ).max()
@@ -97,19 +103,20 @@ def assess(
         )
 
     error = _integration_error(model, found, xs, cost, jnp.maximum(highest, -lowest), at_stake)
-    ends = (point.course.end, reference.end)
+    ends = (point.trajectory.end, reference.end)
     sound = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(ends)]).all()
     finite = sound & jnp.isfinite(error) & jnp.isfinite(found.residual)
     error = jnp.where(finite, error, jnp.nan)
-    last = model.system(z.decisions).compartments(point.course.end)
+    last = model.system(z.decisions).compartments(point.trajectory.end)
     drift = jnp.abs(last - xs[-1]).max() / jnp.abs(xs).max()
-    spare, (needed, wanted, _) = model.resolution.spare, report.demand
+    spare = model.resolution.spare
+    needed, wanted, _ = report.demand
     causes = {
         Code.CROWDED: (needed > spare) | (bool(spec.decisions) & ~finite & (wanted > spare)),
         Code.RESTLESS: sound & ending.restless & ~jnp.isfinite(cost + ending.once.sum()),
         Code.NO_DERIVATIVE: ~finite & sound & (drift < 0.1),
         Code.NOT_FINITE: ~finite,
-        Code.RATE_JUMPS: jumping_entries(model.system(z.decisions), point.course).any(),
+        Code.RATE_JUMPS: jumping_entries(model.system(z.decisions), point.trajectory).any(),
         Code.INACCURATE: error > INTEGRATION_TOLERANCE,
         Code.CONSTRAINT_UNMET: unmet,
         Code.OVERDRAWN: overdrawn,
@@ -130,7 +137,7 @@ def assess(
     checks: PyTree = {"optimality": found.residual, "integration": error, **more_checks}
     solution = Solution(
         problem=None,  # type: ignore[arg-type]
-        **report.series(course),
+        **report.series(trajectory),
         costates=report.costates(point),
         objective=ending.objective,
         outcomes=ending.outcomes,
@@ -148,7 +155,13 @@ def assess(
     )
     demand = wanted if spec.decisions else needed
     return Solved(
-        solution, z, found.multipliers, model.calibration, found.cost_scale, merit, demand
+        solution=solution,
+        unknown=z,
+        multipliers=found.multipliers,
+        calibration=model.calibration,
+        cost_scale=found.cost_scale,
+        merit=merit,
+        spare=demand,
     )
 
 
@@ -157,8 +170,9 @@ def _integration_error(
 ) -> Array:
     """The largest of three relative errors: in the cost; in a compartment, averaged over time;
     and in the state at the worst moment, priced by the costates."""
-    point, system = found.point, model.system(found.unknown.decisions)
-    on_mesh = system.compartments(point.course.states)
+    point = found.point
+    system = model.system(found.unknown.decisions)
+    on_mesh = system.compartments(point.trajectory.states)
     priced = jnp.sum(jnp.abs(on_mesh - xs) * jnp.abs(system.compartments(point.costates)), axis=1)
     in_cost = jnp.maximum(jnp.abs(point.cost - cost) / found.cost_scale, priced.max() / at_stake)
     return jnp.maximum(in_cost, compartment_error(on_mesh, xs, extent))

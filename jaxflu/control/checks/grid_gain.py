@@ -25,8 +25,8 @@ _REACH = 0.25
 class Slopes(NamedTuple):
     """The gradient by the control on each half of each step. It adds up to the exact one."""
 
-    # A limit on the control itself pulls at one moment, but would hold it throughout. This has
-    # that pull where it acts, and the next has it spread over the interval.
+    # A limit on the control itself acts at one moment, but would hold it throughout. This has
+    # its gradient where it acts, and the next has it spread over the interval.
     peaked: Float[Array, "intervals halves m"]
     even: Float[Array, "intervals halves m"]
 
@@ -38,10 +38,14 @@ def grid_gain(model: Transcription, found: Found) -> Float[Array, ""]:
 
 
 def slopes(model: Transcription, found: Found) -> Slopes | None:
-    z, course, rows = found.unknown, found.point.course, model.rows
+    """dH/du within each interval, or None for a problem without controls."""
+    z = found.unknown
+    trajectory = found.point.trajectory
+    rows = model.rows
     if not len(model.off):
         return None
-    system, steps = model.system(z.decisions), course.steps
+    system = model.system(z.decisions)
+    steps = trajectory.steps
 
     # Traced once for both ends of the steps.
     @jax.jit
@@ -53,13 +57,14 @@ def slopes(model: Transcription, found: Found) -> Slopes | None:
         # By the state too, since JAX has kept that derivative from the adjoint.
         return jax.vjp(field, y, step.control)[1](costate)[1]
 
-    costates, direct = course._replace(states=found.point.costates).sides, None
+    costates = trajectory._replace(states=found.point.costates).sides
+    direct = None
     if model.form.path_limits:
         # A limit on a control's rate would move with the grid.
         lasting = found.multipliers * rows.join(
             ~rows.path.opening, jnp.zeros(rows.once.layout.size)
         )
-        (opening, closing), direct, _ = model.path_pull(course, z, lasting)
+        (opening, closing), direct, _ = model.path_gradient(trajectory, z, lasting)
         costates = (
             jax.tree.map(jnp.subtract, costates[0], opening),
             jax.tree.map(jnp.add, costates[1], closing),
@@ -67,16 +72,14 @@ def slopes(model: Transcription, found: Found) -> Slopes | None:
     lengths = (steps.end - steps.start)[:, None]
     starts, ends = (
         _flat(model, slope(*side, steps)) * lengths
-        for side in zip((steps.start, steps.end), course.sides, costates, strict=True)
+        for side in zip((steps.start, steps.end), trajectory.sides, costates, strict=True)
     )
 
     def by_interval(first: Array, second: Array) -> Float[Array, "intervals halves m"]:
         return jnp.stack([first, second], axis=1).reshape(model.intervals, -1, first.shape[1])
 
-    halves, shares = (
-        by_interval(3 * starts + ends, starts + 3 * ends) / 8,
-        by_interval(lengths, lengths),
-    )
+    halves = by_interval(3 * starts + ends, starts + 3 * ends) / 8
+    shares = by_interval(lengths, lengths)
     shares /= shares.sum(axis=1, keepdims=True)
     even = (
         halves
@@ -84,15 +87,17 @@ def slopes(model: Transcription, found: Found) -> Slopes | None:
     )
     if direct is None:
         return Slopes(even, even)
-    pulls = by_interval(_flat(model, direct), 0 * starts)
-    return Slopes(even + pulls - shares * pulls.sum(axis=1, keepdims=True), even)
+    of_limits = by_interval(_flat(model, direct), 0 * starts)
+    return Slopes(even + of_limits - shares * of_limits.sum(axis=1, keepdims=True), even)
 
 
 def gain(slopes: Slopes | None, us: Controls, lower: Unknown, upper: Unknown) -> Float[Array, ""]:
+    """What following those slopes on a finer grid would take off the cost."""
     if slopes is None:
         return jnp.zeros(())
     scale = scale_of(lower._replace(controls=us), lower, upper).controls
-    below, above = us - lower.controls, upper.controls - us
+    below = us - lower.controls
+    above = upper.controls - us
     changes = jnp.abs(jnp.diff(us, axis=0, prepend=us[:1], append=us[-1:]))
     change = jnp.maximum(changes[1:], changes[:-1]) if len(us) > 2 else scale
 

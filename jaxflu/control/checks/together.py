@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ...integrate.march import Course
+from ...integrate.march import Trajectory
 from ..methods.interface import Found
 from ..robust_solution import RobustSolution
 from ..solution import CONSTRAINT_TOLERANCE, MOST_OPTIMA, Code, Solved
@@ -23,20 +23,29 @@ _URGENCY = (Code.CROWDED, Code.NOT_FINITE, Code.INACCURATE, Code.CONSTRAINT_UNME
 def assess_together(
     program: Ensemble, found: Found, tolerance: Array, method: str, history: Array | None
 ) -> Solved:
-    z, course, sign = found.unknown, found.point.course, -1.0 if program.spec.maximize else 1.0
+    """Check the policy in every scenario, and join the results into one RobustSolution."""
+    z = found.unknown
+    trajectory = found.point.trajectory
+    sign = -1.0 if program.spec.maximize else 1.0
 
     def one(
-        model: Transcription, z: Unknown, course: Course, costates: Array, multipliers: Flat
+        model: Transcription, z: Unknown, trajectory: Trajectory, costates: Array, multipliers: Flat
     ) -> PyTree:
         # Each scenario takes an equal part of the gradient, which only the gain of a grid reads.
         gradient = jax.tree.map(lambda leaf: leaf / program.count, found.point.gradient)
-        point = Evaluation(model.cost(course, z), found.point.magnitude, gradient, course, costates)
+        point = Evaluation(
+            cost=model.cost(trajectory, z),
+            magnitude=found.point.magnitude,
+            gradient=gradient,
+            trajectory=trajectory,
+            costates=costates,
+        )
         scale = jnp.maximum(found.cost_scale, jnp.abs(point.cost))
         own = found._replace(unknown=z, point=point, multipliers=multipliers, cost_scale=scale)
         return assess(model, own, tolerance, method), grid_gain.slopes(model, own)
 
     multipliers = program.by_scenario(found.multipliers)[0]
-    every, slopes = program.each(one, z, course, found.point.costates, multipliers)
+    every, slopes = program.each(one, z, trajectory, found.point.costates, multipliers)
     rows = every.solution
     cost = program.risk.measure(sign * rows.objective)
 
@@ -46,7 +55,7 @@ def assess_together(
     violations = rows.checks.get("constraints", jnp.zeros(program.count))
     culprit = jnp.argmax(urgency + jnp.tanh(jnp.nan_to_num(violations)) / 2)
     # The threshold and the slacks stand for the risk only if their limits hold.
-    true = program.risk.measure(program.costs(course, z))
+    true = program.risk.measure(program.costs(trajectory, z))
     loose = ~(jnp.abs(true - found.point.cost) <= CONSTRAINT_TOLERANCE * found.cost_scale)
     code = jnp.where(rows.converged.all() & loose, Code.NOT_OPTIMAL.value, rows._code[culprit])
     converged = code == Code.CONVERGED.value
@@ -80,13 +89,22 @@ def assess_together(
     )
     allowed = jnp.isfinite(every.merit).all()
     merit = jnp.where(allowed, cost + jnp.max(every.merit - sign * rows.objective), jnp.inf)
-    return Solved(solution, z, found.multipliers, None, found.cost_scale, merit, every.spare.max())
+    return Solved(
+        solution=solution,
+        unknown=z,
+        multipliers=found.multipliers,
+        calibration=None,
+        cost_scale=found.cost_scale,
+        merit=merit,
+        spare=every.spare.max(),
+    )
 
 
 def _tightest(program: Ensemble, name: str, row: dict[str, Array]) -> dict[str, Array]:
     """A constraint in the scenario where it is tightest, with the price of moving it in all."""
-    sense, excess = program.spec.constraints[name].sense, row["value"] - row["limit"]
-    worst = jnp.argmax({"<=": excess, ">=": -excess, "==": jnp.abs(excess)}[sense], axis=0)
+    sense = program.spec.constraints[name].sense
+    gap = row["value"] - row["limit"]
+    worst = jnp.argmax({"<=": gap, ">=": -gap, "==": jnp.abs(gap)}[sense], axis=0)
     return OrderedDict(
         value=jnp.take_along_axis(row["value"], worst[None], 0)[0],
         limit=jnp.take_along_axis(row["limit"], worst[None], 0)[0],

@@ -131,9 +131,9 @@ def _transposed(
     used = [index for index, each in enumerate(cotangents) if not isinstance(each, ad.Zero)]
     if not used:
         return [None] * len(arrays)
-    pulled = _derivative(flat, used, True, [cotangents[i] for i in used], arrays[flat.count :])
+    gradients = _derivative(flat, used, True, [cotangents[i] for i in used], arrays[flat.count :])
     linear = [
-        x if ad.is_undefined_primal(a) else None for x, a in zip(pulled, arrays, strict=False)
+        x if ad.is_undefined_primal(a) else None for x, a in zip(gradients, arrays, strict=False)
     ]
     return linear + [None] * (len(arrays) - flat.count)
 

@@ -48,7 +48,7 @@ from ..transcription.shooting import Transcription
 from .deferred import deferred_jvp
 
 # An active constraint is held by this stiffness, in units of the cost per size of the limit:
-# the error that its give leaves is then as small as the rounding error that it causes.
+# the error that it leaves is then as small as the rounding error that it causes.
 _STIFFNESS = 1e9
 # The other optima are not followed as the problem moves.
 _WITHOUT_DERIVATIVES = ("_optima", "relaxed_objective")
@@ -191,9 +191,13 @@ class _Figures:
     def __call__(
         self, problem: Problem, held: tuple[Problem, _Optimum], wanted: Sequence[int]
     ) -> list[Array]:
-        numerics, (still, optimum), paths = self.numerics, held, [self.paths[i] for i in wanted]
-        solved, fixed = optimum.solved, _model(numerics, jax.lax.stop_gradient(still), optimum)
-        active, large = _active_set(numerics, fixed, solved), numerics.derivative_solver is None
+        numerics = self.numerics
+        still, optimum = held
+        paths = [self.paths[i] for i in wanted]
+        solved = optimum.solved
+        fixed = _model(numerics, jax.lax.stop_gradient(still), optimum)
+        active = _active_set(numerics, fixed, solved)
+        large = numerics.derivative_solver is None
         fields = {field for field, *_ in paths}
         moved: PyTree = {}
         if fields - {"objective", *_WITHOUT_DERIVATIVES} and not large:
@@ -203,7 +207,7 @@ class _Figures:
             moved = _on_mesh(model, z, multipliers, solved, paths)
         if "objective" in fields:
             moved["objective"] = _lagrangian(numerics, problem, still, optimum, active)
-        stir = _stirred(problem)
+        moving = _moving_with(problem)
 
         def figure(path: _Path) -> Array:
             field = path[0]
@@ -213,7 +217,7 @@ class _Figures:
             if field == "costates" or (field == "constraints" and path[-1] == "shadow_price"):
                 undefined |= active.switching
             shape = _at(vars(solved.solution), path).shape
-            void = each_unseen(jnp.broadcast_to(stir, shape), undefined)
+            void = each_unseen(jnp.broadcast_to(moving, shape), undefined)
             return void + _at(moved, path) if field in moved else void
 
         return list(map(figure, paths))
@@ -230,14 +234,14 @@ def _lagrangian(
     x, multipliers = _point(still, optimum, active, numerics=numerics)
     model = _model(numerics, problem, optimum)
     z = _placed(model, active, optimum.solved.unknown, x + unseen(x, active.switching))
-    course = model.rollout(z)
-    value = model.cost(course, z) + multipliers @ model.excess(course, z)
+    trajectory = model.rollout(z)
+    value = model.cost(trajectory, z) + multipliers @ model.constraint_values(trajectory, z)
     # A jump that is held on a node would take its decision along if it moved.
-    value += unseen(course.steps.end / course.steps.end[-1], active.on_node)
+    value += unseen(trajectory.steps.end / trajectory.steps.end[-1], active.on_node)
     return -value if model.spec.maximize else value
 
 
-def _stirred(tree: PyTree) -> Array:
+def _moving_with(tree: PyTree) -> Array:
     """A number that moves with every leaf. Unequal weights keep two tangents from cancelling."""
     leaves = [jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)]
     everything = jnp.concatenate([jnp.zeros(0), *leaves])
@@ -245,10 +249,13 @@ def _stirred(tree: PyTree) -> Array:
 
 
 def _active_set(numerics: Numerics, model: Transcription, solved: Solved) -> _ActiveSet:
-    z, cost_scale, scales = solved.unknown, solved.cost_scale, model.scales
-    course = model.rollout(z)
-    point = model.evaluate(course, z, solved.multipliers)
-    gradient, curvature = point.gradient.vector(), None
+    z = solved.unknown
+    cost_scale = solved.cost_scale
+    scales = model.scales
+    trajectory = model.rollout(z)
+    point = model.evaluate(trajectory, z, solved.multipliers)
+    gradient = point.gradient.vector()
+    curvature = None
     if numerics.derivative_solver is LinearSolverKind.CONJUGATE_GRADIENTS:
         curvature = z._replace(controls=model.curvature(point, z)).vector(z)
     scale = optimality.scale_of(z, model.lower, model.upper)
@@ -259,27 +266,39 @@ def _active_set(numerics: Numerics, model: Transcription, solved: Solved) -> _Ac
     # At the optimum either the distance to a bound or the push against it is zero.
     at_lower = (x - lower < gradient / unit) | ((lower == upper) & (gradient >= 0))
     at_upper = (upper - x < -gradient / unit) & ~at_lower
-    pressed = solved.multipliers * scales / cost_scale > -model.excess(course, z) / scales
+    pressed = (
+        solved.multipliers * scales / cost_scale > -model.constraint_values(trajectory, z) / scales
+    )
     stiffness = jnp.where(
         model.imposed & (model.equality | pressed), _STIFFNESS * cost_scale / scales**2, 0.0
     )
 
     linear = model.spec.control_layout.mask(linear_controls(model.problem))
     linear &= (model.lower.controls < model.upper.controls).any(axis=0)
-    low, high = z.holding(at_lower).controls, z.holding(at_upper).controls
+    low = z.holding(at_lower).controls
+    high = z.holding(at_upper).controls
     stuck = (((low[1:] & high[:-1]) | (high[1:] & low[:-1])) & linear).any()
     switching = (linear & ~low.all(axis=0) & ~high.all(axis=0)).any()
     least, most, _ = dynamics.decision_box(model.problem)
-    own, bounded = z.decisions[: len(least)], z.holding(at_lower | at_upper).decisions[: len(least)]
+    own = z.decisions[: len(least)]
+    bounded = z.holding(at_lower | at_upper).decisions[: len(least)]
     on_node = (bounded & (jnp.minimum(own - least, most - own) > 1e-6 * jnp.abs(own))).any()
     return _ActiveSet(
-        at_lower, at_upper, stiffness, 1e-12 * unit, curvature, stuck | on_node, on_node, switching
+        at_lower=at_lower,
+        at_upper=at_upper,
+        stiffness=stiffness,
+        damping=1e-12 * unit,
+        curvature=curvature,
+        stuck=stuck | on_node,
+        on_node=on_node,
+        switching=switching,
     )
 
 
 def _placed(model: Transcription, active: _ActiveSet, like: Unknown, x: Vector) -> Unknown:
     """The unknown, with the entries on a bound following it as it moves."""
-    lower, upper = model.lower.vector(like), model.upper.vector(like)
+    lower = model.lower.vector(like)
+    upper = model.upper.vector(like)
     bound = jnp.where(active.at_lower, lower, jnp.where(active.at_upper, upper, 0.0))
     return like.holding(x + (bound - jax.lax.stop_gradient(bound)))
 
@@ -294,15 +313,19 @@ def _point(
 @_point.def_jvp
 def _point_jvp(primals: PyTree, tangents: PyTree, *, numerics: Numerics) -> tuple[PyTree, PyTree]:
     problem, optimum, active = primals
-    point, like = _point(*primals, numerics=numerics), optimum.solved.unknown
-    free, held = ~(active.at_lower | active.at_upper), active.stiffness > 0
+    point = _point(*primals, numerics=numerics)
+    like = optimum.solved.unknown
+    free = ~(active.at_lower | active.at_upper)
+    held = active.stiffness > 0
 
     def conditions(problem: Problem, x: Vector, multipliers: Flat) -> tuple[Vector, Flat]:
         model = _model(numerics, problem, optimum)
         z = _placed(model, active, like, x)
-        course = model.rollout(z)
-        gradient = model.evaluate(course, z, multipliers).gradient.vector()
-        return jnp.where(free, gradient, 0.0), jnp.where(held, model.excess(course, z), 0.0)
+        trajectory = model.rollout(z)
+        gradient = model.evaluate(trajectory, z, multipliers).gradient.vector()
+        return jnp.where(free, gradient, 0.0), jnp.where(
+            held, model.constraint_values(trajectory, z), 0.0
+        )
 
     # Traced once, for the linear solve and for conjugate gradients.
     @jax.jit
@@ -313,7 +336,8 @@ def _point_jvp(primals: PyTree, tangents: PyTree, *, numerics: Numerics) -> tupl
     def by_factors(b: tuple[Vector, Flat]) -> tuple[Vector, Flat]:
         # Without positive curvature the optimum is not isolated, and has no derivative.
         void = jnp.where((b[0] != 0).any() | (b[1] != 0).any(), jnp.nan, 0.0)
-        model, z = _model(numerics, problem, optimum), like.holding(point[0])
+        model = _model(numerics, problem, optimum)
+        z = like.holding(point[0])
         if numerics.derivative_solver is None:
             return b[0] + void, b[1] + void
         solver = linear_solver(numerics.derivative_solver, model)
@@ -347,9 +371,9 @@ def _point_jvp(primals: PyTree, tangents: PyTree, *, numerics: Numerics) -> tupl
     return point, unravel(move)
 
 
-def _is_arbitrary(active: _ActiveSet, step: Vector, push: Vector, excess: Flat) -> Array:
+def _is_arbitrary(active: _ActiveSet, step: Vector, push: Vector, constraint_values: Flat) -> Array:
     """Whether only the damping holds the step back, since policies along it are just as good."""
-    work = jnp.abs(step) @ jnp.abs(push) + active.stiffness @ excess**2
+    work = jnp.abs(step) @ jnp.abs(push) + active.stiffness @ constraint_values**2
     return active.damping @ step**2 > work / 2
 
 
@@ -359,20 +383,22 @@ def _on_mesh(
     """At least these figures of the solution, by the fixed steps, which suit both modes."""
     fields = {field for field, *_ in paths}
     report = Report(model, z, {path[1] for path in paths if path[0] == "outcomes"})
-    course = march(report.system, model.stepper, report.steps)
+    trajectory = march(report.system, model.stepper, report.steps)
     tops = report.peaks(report.system.example_moment())
-    tops = tops and jax.tree.map(parabola_peak, *report.sampled(course, report.peaks))
+    tops = tops and jax.tree.map(parabola_peak, *report.sampled(trajectory, report.peaks))
     # An outcome such as the days above a threshold moves with the times of its jumps.
-    jumping = jumping_entries(report.system, jax.lax.stop_gradient(course))
-    end = jnp.asarray(course.end)
+    jumping = jumping_entries(report.system, jax.lax.stop_gradient(trajectory))
+    end = jnp.asarray(trajectory.end)
     if report.system.may_switch:
-        end += each_unseen(jnp.broadcast_to(_stirred((model.problem, z)), jumping.shape), jumping)
-    ending = report.ending(end, course.last_step, [top.max(axis=0) for top in tops])
-    found = report.series(course) | {"outcomes": ending.outcomes}
+        end += each_unseen(
+            jnp.broadcast_to(_moving_with((model.problem, z)), jumping.shape), jumping
+        )
+    ending = report.ending(end, trajectory.last_step, [top.max(axis=0) for top in tops])
+    found = report.series(trajectory) | {"outcomes": ending.outcomes}
     if "costates" in fields:
         found["costates"] = report.costates(model.evaluate(model.rollout(z), z, multipliers))
     if "constraints" in fields:
-        sides = report.path_sides(course), ending.once
+        sides = report.path_sides(trajectory), ending.once
         found["constraints"] = report.constraints(
             *sides, multipliers, model.scales, solved.cost_scale
         )

@@ -101,8 +101,12 @@ class _Search:
         finished: Solve,
         relaxed: Solved,
     ) -> None:
-        self.plan, self.problem, self.inputs, self.rules = plan, problem, inputs, rules
-        self.finished, self.relaxed = finished, relaxed
+        self.plan = plan
+        self.problem = problem
+        self.inputs = inputs
+        self.rules = rules
+        self.finished = finished
+        self.relaxed = relaxed
         resolution = plan.numerics.resolution
         steps = problem.intervals * (resolution.substeps + resolution.spare)
         self.work = steps * spec_of(problem).width
@@ -110,7 +114,9 @@ class _Search:
 
     def run(self) -> bool:
         """Says whether no allowed schedule was left out."""
-        rules, spec, relaxed = self.rules, spec_of(self.problem), self.relaxed
+        rules = self.rules
+        spec = spec_of(self.problem)
+        relaxed = self.relaxed
         controls = np.nan_to_num(np.asarray(relaxed.unknown.controls))
         seeds = rules.rounded(controls, 61)
         if not np.isfinite(relaxed.solution.checks["integration"]):
@@ -136,7 +142,9 @@ class _Search:
         count = int(np.clip(_WORK_TO_FINISH // (8 * self.work), 2, _FINALISTS))
         # The other unknowns may or may not be able to make up for a broken constraint.
         penalties = (np.inf, 1.0) if len(relaxed.multipliers) else (np.inf,)
-        anchor, anchors, idle = relaxed, set(), 0
+        anchor = relaxed
+        anchors = set()
+        idle = 0
         for _ in range(_MOST_ROUNDS):
             before = self.ranking()[0][1][1].merit if self.solves else np.inf
             for penalty in penalties:
@@ -151,7 +159,8 @@ class _Search:
                 break
             anchors.add(fresh[0][0])
             best = [np.frombuffer(key, seeds.dtype) for key, _ in ranking[: len(seeds)]]
-            anchor, seeds = fresh[0][1], np.reshape(best, (-1, *seeds.shape[1:]))
+            anchor = fresh[0][1]
+            seeds = np.reshape(best, (-1, *seeds.shape[1:]))
         return False
 
     def finish(self, schedule: np.ndarray, start: Solved) -> Solved:

@@ -51,8 +51,10 @@ def evolved(rules: Rules, judge: Judge, seeds: Schedules, budget: int, count: in
         idle = 0
         for _ in range(max(budget // children, 1)):
             young = rules.mended(_bred(random, rules, population.schedules, children))
-            judged, before = Ranked(young, judge(young)), population.merits[0]
-            best, population = best_of(count, best, judged), best_of(survivors, population, judged)
+            judged = Ranked(young, judge(young))
+            before = population.merits[0]
+            best = best_of(count, best, judged)
+            population = best_of(survivors, population, judged)
             idle = 0 if population.merits[0] < before else idle + 1
             if idle >= _PATIENCE:
                 break
@@ -101,7 +103,8 @@ def _changed(
     """Each row with a window of time set to one level, moved earlier or later, or taken from a
     mate. Windows tend to begin and end where the level changes."""
     count, intervals = own.shape
-    times, rows = np.arange(intervals), np.arange(count)
+    times = np.arange(intervals)
+    rows = np.arange(count)
     changes = (np.diff(own, axis=1, prepend=own[:, :1]) != 0).cumsum(axis=1)
 
     def lengths(most: float) -> np.ndarray:
@@ -114,7 +117,8 @@ def _changed(
     def either_way(sizes: np.ndarray) -> np.ndarray:
         return sizes * random.choice([-1, 1], count)
 
-    kind, holds = random.choice(4, count, p=[0.35, 0.3, 0.2, 0.15]), rules.holds[tracks]
+    kind = random.choice(4, count, p=[0.35, 0.3, 0.2, 0.15])
+    holds = rules.holds[tracks]
     anywhere = (kind != 1) & (random.random(count) < 0.5)
     one = np.where(anywhere, random.integers(intervals + 1, size=count), a_change())
     reach = np.where(kind == 1, lengths(intervals / 6), holds - 1 + lengths(intervals / 2))

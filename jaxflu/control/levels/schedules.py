@@ -29,8 +29,10 @@ class Rules:
     """The schedules of the entries of a problem's control that are `used` and have levels."""
 
     def __init__(self, problem: Problem, used: ArrayLike) -> None:
-        spec, scope = spec_of(problem), dynamics.parameter_scope(problem)
-        self.intervals, self.width = problem.intervals, spec.control_layout.size
+        spec = spec_of(problem)
+        scope = dynamics.parameter_scope(problem)
+        self.intervals = problem.intervals
+        self.width = spec.control_layout.size
         self.tracks: list[Track] = []
         for name, control in spec.controls.items():
             if control.levels:
@@ -52,7 +54,8 @@ class Rules:
     def every(self, chunk: int) -> Iterator[Schedules]:
         """Each allowed schedule once, `chunk` at a time."""
         lists = [_listed(len(t.levels), t.hold, self.intervals, self.kind) for t in self.tracks]
-        shape, count = [len(rows) for rows in lists], self.count()
+        shape = [len(rows) for rows in lists]
+        count = self.count()
         for first in range(0, count, chunk):
             places = np.unravel_index(np.arange(first, min(first + chunk, count)), shape)
             yield np.stack([rows[place] for rows, place in zip(lists, places, strict=True)], 1)
@@ -80,7 +83,8 @@ class Rules:
 
         plain = nearest(wanted + np.array([0.0, 0.49, -0.49])[:, None, None] * gaps)
         owed = np.random.default_rng(0).uniform(-0.5, 0.5, (count, len(gaps))) * gaps * self.holds
-        rows, wait = np.zeros((self.intervals, *owed.shape), int), np.zeros(owed.shape, int)
+        rows = np.zeros((self.intervals, *owed.shape), int)
+        wait = np.zeros(owed.shape, int)
         for k in range(self.intervals):
             ahead = np.array([wanted[k : k + hold, j].mean() for j, hold in enumerate(self.holds)])
             rows[k] = np.where(wait > k, rows[k - 1], nearest(ahead + owed / self.holds))
@@ -99,10 +103,12 @@ class Rules:
 
 def following(problem: Problem, narrowed: Array | None) -> Array | None:
     """The same bounds, read from the problem's levels, so that they move when those do."""
-    spec, scope = spec_of(problem), dynamics.parameter_scope(problem)
+    spec = spec_of(problem)
+    scope = dynamics.parameter_scope(problem)
     for name, control in spec.controls.items():
         if control.levels and narrowed is not None:
-            levels, part = jnp.asarray(control.levels(scope)), spec.control_layout.slices[name]
+            levels = jnp.asarray(control.levels(scope))
+            part = spec.control_layout.slices[name]
             own = narrowed[..., part]
             chosen = levels[jnp.abs(own[..., None] - levels).argmin(axis=-1)]
             narrowed = narrowed.at[..., part].set(jnp.where(jnp.isfinite(own), chosen, own))
@@ -136,8 +142,10 @@ def _count(levels: int, hold: int, intervals: int) -> int:
 
 def _listed(levels: int, hold: int, intervals: int, kind: np.dtype) -> np.ndarray:
     """Every sequence for one track, one a row. Each interval branches those that may change."""
-    last, wait = np.arange(levels, dtype=kind), np.zeros(levels, np.int32)
-    columns, parents = [last], []
+    last = np.arange(levels, dtype=kind)
+    wait = np.zeros(levels, np.int32)
+    columns = [last]
+    parents = []
     for k in range(1, intervals):
         free = np.flatnonzero(wait <= k).astype(np.int32)
         others = [(last[free].astype(int) + step) % levels for step in range(1, levels)]
@@ -147,7 +155,8 @@ def _listed(levels: int, hold: int, intervals: int, kind: np.dtype) -> np.ndarra
         last = np.concatenate([last, *others]).astype(kind)
         wait = np.append(wait, np.full(len(last) - len(wait), k + hold, np.int32))
         columns.append(last)
-    rows, place = np.empty((intervals, len(last)), kind), np.arange(len(last))
+    rows = np.empty((intervals, len(last)), kind)
+    place = np.arange(len(last))
     for k in reversed(range(intervals)):
         rows[k] = columns[k][place]
         place = parents[k - 1][place] if k else place

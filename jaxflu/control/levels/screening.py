@@ -15,6 +15,8 @@ from ..transcription.setup import transcribe
 
 
 class Scores(NamedTuple):
+    """What ranks a schedule of levels."""
+
     cost: Float[HostOrDevice, "..."]
     # What the changes in the constraints are worth, at the anchor's multipliers.
     priced: Float[HostOrDevice, "..."]
@@ -41,11 +43,11 @@ def scores(
 
     def one(controls: dict[str, Array]) -> Scores:
         z = Unknown(controls, decisions)
-        course = model.rollout(z)
-        z = model.with_added_decisions(course, z)
-        excess = jnp.where(model.imposed, model.excess(course, z), 0.0)
-        worst = jnp.max(violation(model, excess) / model.scales, initial=0.0)
-        return Scores(model.cost(course, z), jnp.sum(multipliers * excess), worst)
+        trajectory = model.rollout(z)
+        z = model.with_added_decisions(trajectory, z)
+        constraint_values = jnp.where(model.imposed, model.constraint_values(trajectory, z), 0.0)
+        worst = jnp.max(violation(model, constraint_values) / model.scales, initial=0.0)
+        return Scores(model.cost(trajectory, z), jnp.sum(multipliers * constraint_values), worst)
 
     def group(indices: Int[Array, "entries intervals block"]) -> Scores:
         _, intervals, block = indices.shape

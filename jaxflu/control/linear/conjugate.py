@@ -28,7 +28,13 @@ class _Iterate(NamedTuple):
 
 def conjugate_gradients(product: Callable[[Vector], Vector], b: Vector, diagonal: Vector) -> Vector:
     """The x whose `product` is b. NaN if a direction has no positive curvature, or if it stalls."""
-    first = _Iterate(jnp.array(0), jnp.zeros_like(b), b, b / diagonal, jnp.sum(b * b / diagonal))
+    first = _Iterate(
+        products=jnp.array(0),
+        x=jnp.zeros_like(b),
+        residual=b,
+        direction=b / diagonal,
+        size=jnp.sum(b * b / diagonal),
+    )
     enough = jnp.finfo(b.dtype).eps ** 1.5 * first.size
 
     def step(last: _Iterate) -> _Iterate:
@@ -39,7 +45,11 @@ def conjugate_gradients(product: Callable[[Vector], Vector], b: Vector, diagonal
         size = jnp.sum(residual * residual / diagonal)
         direction = residual / diagonal + size / last.size * last.direction
         return _Iterate(
-            last.products + 1, last.x + length * last.direction, residual, direction, size
+            products=last.products + 1,
+            x=last.x + length * last.direction,
+            residual=residual,
+            direction=direction,
+            size=size,
         )
 
     end = jax.lax.while_loop(

@@ -11,11 +11,13 @@ from jaxtyping import Array, PyTree
 from ..transcription.program import Evaluation, Flat, Program, Unknown, Vector
 from .interface import Direction, Factors
 
-# How many numbers' worth of courses to differentiate at once, which bounds the memory.
+# How many numbers' worth of trajectories to differentiate at once, which bounds the memory.
 _BATCH_ENTRIES = 2_000_000
 
 
 class Dense:
+    """A `LinearSolver` for any program."""
+
     def __init__(self, program: Program) -> None:
         self.program = program
 
@@ -24,12 +26,14 @@ class Dense:
 
         def conditions(vector: Vector) -> tuple[Vector, Flat]:
             here = z.holding(vector)
-            course = self.program.rollout(here)
-            gradient = self.program.evaluate(course, here, multipliers).gradient
-            return gradient.vector(), self.program.excess(course, here)
+            trajectory = self.program.rollout(here)
+            gradient = self.program.evaluate(trajectory, here, multipliers).gradient
+            return gradient.vector(), self.program.constraint_values(trajectory, here)
 
         vector = z.vector()
-        most = max(1, _BATCH_ENTRIES // sum(leaf.size for leaf in jax.tree.leaves(point.course)))
+        most = max(
+            1, _BATCH_ENTRIES // sum(leaf.size for leaf in jax.tree.leaves(point.trajectory))
+        )
         batches = -(-len(vector) // most)
         # Equal batches, the last filled with zeros, leave no remainder to compile as well.
         directions = jnp.eye(batches * -(-len(vector) // batches), len(vector))
@@ -47,18 +51,19 @@ class Dense:
         root = jnp.linalg.cholesky(matrix + jnp.diag(jnp.where(free, diagonal, 1.0)))
         return Factors((root, free), jnp.isfinite(root).all())
 
-    def solve(self, local: PyTree, factors: Factors, gradient: Vector, pull: Flat) -> Direction:
+    def solve(self, local: PyTree, factors: Factors, gradient: Vector, shift: Flat) -> Direction:
         # Few solves need it, and it takes a while to import.
         from jax.scipy.linalg import cho_solve
 
-        (_, slopes), (root, free) = local, factors.parts
-        step = -cho_solve((root, True), jnp.where(free, gradient + slopes @ pull, 0.0))
+        _, slopes = local
+        root, free = factors.parts
+        step = -cho_solve((root, True), jnp.where(free, gradient + slopes @ shift, 0.0))
         return Direction(step, step @ slopes)
 
     def follow(
         self,
         z: Unknown,
-        course: PyTree,
+        trajectory: PyTree,
         factors: Factors,
         direction: Direction,
         length: Array,

@@ -19,7 +19,7 @@ def eliminate(matrix: Square, first: int = 0) -> tuple[Square, Array]:
     """
     rows, columns = (jax.lax.broadcasted_iota(int, matrix.shape, axis) for axis in (0, 1))
 
-    def sweep(j: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def pivot_on(j: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         a, positive = carry
         row = jax.lax.dynamic_index_in_dim(a, j, keepdims=False)
         pivot = jax.lax.dynamic_index_in_dim(row, j, keepdims=False)
@@ -30,5 +30,5 @@ def eliminate(matrix: Square, first: int = 0) -> tuple[Square, Array]:
 
     start = (matrix, jnp.array(True))
     if len(matrix) - first == 1:
-        return sweep(first, start)
-    return jax.lax.fori_loop(first, len(matrix), sweep, start)
+        return pivot_on(first, start)
+    return jax.lax.fori_loop(first, len(matrix), pivot_on, start)

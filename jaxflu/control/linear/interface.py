@@ -1,7 +1,7 @@
 """The linear system of a Newton step, and what a solver for it offers.
 
 With H the Hessian of the Lagrangian and C the Jacobian of the constraints, both by the unknown,
-the system is (H + C' stiffness C + diagonal) step = -(gradient + C' pull).
+the system is (H + C' stiffness C + diagonal) step = -(gradient + C' shift).
 """
 
 import enum
@@ -23,12 +23,16 @@ class LinearSolverKind(enum.Enum):
 
 
 class Factors(NamedTuple):
+    """The factored matrix, in the solver's own form."""
+
     parts: PyTree
     # Whether the matrix is positive definite.
     positive: Bool[Array, ""]
 
 
 class Direction(NamedTuple):
+    """The Newton step, and what it changes to first order."""
+
     step: Vector
     # C times the step.
     constraints: Flat
@@ -46,15 +50,16 @@ class LinearSolver(Protocol):
     ) -> Factors:
         """The unknowns that are not `free` stay where they are."""
 
-    def solve(self, local: PyTree, factors: Factors, gradient: Vector, pull: Flat) -> Direction: ...
+    def solve(self, local: PyTree, factors: Factors, gradient: Vector, shift: Flat) -> Direction:
+        """The step for this right side."""
 
     def follow(
         self,
         z: Unknown,
-        course: PyTree,
+        trajectory: PyTree,
         factors: Factors,
         direction: Direction,
         length: Array,
         reach: tuple[Vector, Vector],
     ) -> tuple[Unknown, PyTree]:
-        """The point `length` along the direction, kept within `reach`, and its course."""
+        """The point `length` along the direction, kept within `reach`, and its trajectory."""

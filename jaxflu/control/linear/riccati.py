@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ...integrate.march import Course
+from ...integrate.march import Trajectory
 from ...model.arrays import Value
 from ..transcription.program import Evaluation, Flat, Unknown, Vector
 from ..transcription.shooting import Transcription
@@ -57,7 +57,8 @@ class Riccati:
     """A `LinearSolver` with a stage for each step if `by_step`, and else for each interval."""
 
     def __init__(self, model: Transcription, *, by_step: bool = False) -> None:
-        self.model, self.stages = model, Stages(model, by_step=by_step)
+        self.model = model
+        self.stages = Stages(model, by_step=by_step)
         self._shape = Unknown(jnp.zeros((model.intervals, len(model.off))), model.first_decisions)
         self._moved = self.stages.influential()
         # What only collects, and counts in the cost linearly, has no part in a Newton system.
@@ -81,12 +82,17 @@ class Riccati:
         return jnp.where(opening, anew, held) if self._held else anew
 
     def expand(self, z: Unknown, point: Evaluation, multipliers: Flat) -> Expansion:
-        stages, at, kept = self.stages, z.decisions, self._kept
-        states, costates = stages.states(z, point.course), stages.costates(point)
-        size, every = states.shape[1], stages.all(z, point.course)
+        stages = self.stages
+        at = z.decisions
+        kept = self._kept
+        states = stages.states(z, point.trajectory)
+        costates = stages.costates(point)
+        size = states.shape[1]
+        every = stages.all(z, point.trajectory)
         path_weights, once_weights = self._by_stage(multipliers)
         # The other entries pass through a stage unchanged, and so need no derivatives taken.
-        moved, width = self._moved[kept], int(kept.sum())
+        moved = self._moved[kept]
+        width = int(kept.sum())
 
         def derivatives(inputs: tuple[Array, Stage, Array, Array]) -> tuple[Array, ...]:
             w, stage, costate, weights = inputs
@@ -96,8 +102,8 @@ class Riccati:
                 return stages.step(state, control, stage, at)
 
             def values_and_gradient(x: Array) -> tuple[Array, ...]:
-                (state, excess), pull = jax.vjp(step, x)
-                return _picked(state, kept), excess, *pull((costate, weights))
+                (state, constraint_values), pullback = jax.vjp(step, x)
+                return _picked(state, kept), constraint_values, *pullback((costate, weights))
 
             dynamics, path, hessian = jax.jacfwd(values_and_gradient)(_picked(w, self._moved))
             hessian = _woven(hessian, np.zeros((width, len(hessian))), moved)
@@ -109,10 +115,10 @@ class Riccati:
 
         def of_end(x: Array) -> tuple[Array, Array]:
             last = jax.tree.map(lambda leaf: leaf[-1], every)
-            (cost, once), pull = jax.vjp(
+            (cost, once), pullback = jax.vjp(
                 lambda x: stages.end(_woven(x, states[-1], kept[:size]), last, at), x
             )
-            return once, pull((jnp.ones_like(cost), once_weights))[0]
+            return once, pullback((jnp.ones_like(cost), once_weights))[0]
 
         ws = jnp.concatenate([states[:-1], stages.repeated(z.controls)], axis=1)
         inputs = (ws, every, costates[1:], path_weights)
@@ -128,14 +134,16 @@ class Riccati:
             parts = jax.lax.map(for_each, inputs)
             of_stages = tuple(x.reshape(len(ws), *x.shape[2:]) for x in parts)
         final = _picked(states[-1], kept)
-        first, bend = jnp.zeros((len(final), 0)), jnp.zeros((0, 0))
+        first = jnp.zeros((len(final), 0))
+        bend = jnp.zeros((0, 0))
         if len(at):
             first = jax.jacfwd(lambda d: _picked(stages.first(d), kept))(at)
             bend = jax.hessian(lambda d: stages.first(d) @ costates[0])(at)
         return Expansion(first, bend, *of_stages, *jax.jacfwd(of_end)(final))
 
     def factor(self, local: Expansion, stiffness: Flat, diagonal: Vector, free: Array) -> Factors:
-        size, stages = len(local.final_hessian), self.stages
+        size = len(local.final_hessian)
+        stages = self.stages
         path_stiffness, once_stiffness = self._by_stage(stiffness)
         added = self._shape.holding(jnp.where(free, diagonal, 1.0))
         moves = self._shape.holding(free.astype(float))
@@ -157,7 +165,8 @@ class Riccati:
         ]
         inputs = (*local[2:5], path_stiffness, *padded, stages.opening)
         value, (rows, positive) = jax.lax.scan(back, self._carried(final, 2), inputs, reverse=True)
-        q, positive = local.first_hessian, positive.all()
+        q = local.first_hessian
+        positive = positive.all()
         if len(q):
             q += product(local.first.T, product(_symmetric(value[:size, :size]), local.first))
             q, also = _eliminated(q, added.decisions, moves.decisions, 0)
@@ -165,9 +174,12 @@ class Riccati:
         inverse = rows[..., size:] * padded[1][:, None, size:]
         return Factors(_Parts(rows[..., :size], inverse, -q * moves.decisions[None]), positive)
 
-    def solve(self, local: Expansion, factors: Factors, gradient: Vector, pull: Flat) -> Direction:
-        size, parts, own = len(local.final_hessian), factors.parts, self._shape.holding(gradient)
-        stages, (path_pull, once_pull) = self.stages, self._by_stage(pull)
+    def solve(self, local: Expansion, factors: Factors, gradient: Vector, shift: Flat) -> Direction:
+        size = len(local.final_hessian)
+        parts = factors.parts
+        own = self._shape.holding(gradient)
+        stages = self.stages
+        path_shift, once_shift = self._by_stage(shift)
 
         def back(slope: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
             dynamics, forcing, own, feedback, inverse, opening = inputs
@@ -177,11 +189,12 @@ class Riccati:
             return self._chosen(opening, slope, q), -product(inverse, control)
 
         def forward(carry: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-            (ds, du), (dynamics, feedback, offset, opening) = jnp.split(carry, [size]), inputs
+            ds, du = jnp.split(carry, [size])
+            dynamics, feedback, offset, opening = inputs
             dw = jnp.concatenate([ds, self._chosen(opening, offset + product(feedback, ds), du)])
             return product(self._onward(dynamics), dw), dw
 
-        forcing = jnp.sum(local.path * path_pull[:, :, None], axis=1)
+        forcing = jnp.sum(local.path * path_shift[:, :, None], axis=1)
         inputs = (
             local.dynamics,
             forcing,
@@ -189,10 +202,10 @@ class Riccati:
             *parts[:2],
             stages.opening,
         )
-        last = self._carried(product(local.once.T, once_pull))
+        last = self._carried(product(local.once.T, once_shift))
         slope, offsets = jax.lax.scan(back, last, inputs, reverse=True)
-        pulled = product(local.first.T, slope[:size]) + own.decisions
-        decisions = -product(parts.of_decisions, pulled)
+        by_decisions = product(local.first.T, slope[:size]) + own.decisions
+        decisions = -product(parts.of_decisions, by_decisions)
         laws = (local.dynamics, parts.feedback, offsets, stages.opening)
         final, dws = jax.lax.scan(forward, self._carried(product(local.first, decisions)), laws)
         path = jnp.sum(local.path * dws[:, None], axis=2).reshape(-1)
@@ -203,28 +216,32 @@ class Riccati:
     def follow(
         self,
         z: Unknown,
-        course: Course,
+        trajectory: Trajectory,
         factors: Factors,
         direction: Direction,
         length: Array,
         reach: tuple[Vector, Vector],
-    ) -> tuple[Unknown, Course]:
+    ) -> tuple[Unknown, Trajectory]:
         """With feedback, which keeps the nonlinear model near the linear prediction: Jacobson and
         Mayne (1970), Differential Dynamic Programming."""
-        model, stages = self.model, self.stages
+        model = self.model
+        stages = self.stages
         aim, lower, upper = map(z.holding, (z.vector() + length * direction.step, *reach))
         decisions = jnp.clip(aim.decisions, lower.decisions, upper.decisions)
         system = model.system(decisions)
-        steps = model.mesh(system)[0].steps(course.steps.control)
+        steps = model.mesh(system)[0].steps(trajectory.steps.control)
 
         def forward(carry: tuple[Array, Array], inputs: PyTree) -> tuple[PyTree, PyTree]:
-            (state, before), (u, lower, upper, predicted, feedback, opening, steps) = carry, inputs
+            state, before = carry
+            u, lower, upper, predicted, feedback, opening, steps = inputs
             u += product(feedback, _picked(state, self._kept) - predicted)
             u = self._chosen(opening, jnp.clip(u, lower, upper), before)
             inner = stages.through(system, state[: stages.size], u, steps)
             return (stages.state(inner.end, decisions, u), u), (inner.states[:-1], u)
 
-        predicted = _picked(stages.states(z, course)[:-1], self._kept) + length * direction.states
+        predicted = (
+            _picked(stages.states(z, trajectory)[:-1], self._kept) + length * direction.states
+        )
         rows = [stages.repeated(each.controls) for each in (aim, lower, upper)]
         inputs = (*rows, predicted, factors.parts.feedback, stages.opening, stages.grouped(steps))
         first = stages.first(decisions), jnp.zeros_like(model.off)
@@ -232,7 +249,7 @@ class Riccati:
         states = jnp.concatenate([earlier.reshape(-1, stages.size), last[None, : stages.size]])
         controls = stages.at_openings(controls)
         steps = steps._replace(control=model.by_step(controls))
-        return Unknown(controls, decisions), Course(states, steps)
+        return Unknown(controls, decisions), Trajectory(states, steps)
 
 
 def _symmetric(matrix: Array) -> Array:

@@ -27,6 +27,8 @@ def previous(name: str) -> str:
 
 
 class Limit(NamedTuple):
+    """One constraint of a form."""
+
     name: str
     sense: str = "<="
     # Whether it holds only as each interval after the first opens.
@@ -34,7 +36,7 @@ class Limit(NamedTuple):
 
 
 class Measure(NamedTuple):
-    """A vector among a Moment's extras, found as the largest of some readings along a course."""
+    """A vector among a Moment's extras, the largest reading along a trajectory."""
 
     along: Callable[[Moment], Float[Array, " entries"]] | None = None
     at_end: Callable[[Moment, Totals], Float[Array, " entries"]] | None = None
@@ -60,11 +62,13 @@ class Form:
 
 
 def optimised_formulas(spec: Spec) -> tuple[Formula, ...]:
+    """The objective, and then the constraints that hold once."""
     assert spec.objective is not None
     return (spec.objective, *(each.formula for each in spec.constraints.values() if each.once))
 
 
 def as_written(spec: Spec) -> Form:
+    """The form of a problem before any lowering."""
     formulas = optimised_formulas(spec)
     once = {name: each for name, each in spec.constraints.items() if each.once}
     always = {name: each for name, each in spec.constraints.items() if not each.once}
@@ -88,4 +92,5 @@ def as_written(spec: Spec) -> Form:
 
 
 def flattened(arrays: list[Array]) -> Float[Array, " entries"]:
+    """The entries of all the arrays, as one vector."""
     return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, arrays)])

@@ -20,12 +20,13 @@ from ...model.problem import spec_of
 from ...model.spec import Spec
 from .form import LOOSENESS, Form, Measure, flattened, previous
 
-# The last width, as a share of the distance from the kink that the course reaches.
+# The last width, as a share of the distance from the kink that the trajectory reaches.
 _NARROWEST = 1e-5
 _KINKS = ("abs", "min", "max")
 
 
 def lower(form: Form, example: Moment) -> Form:
+    """The form with its kinks rounded off, if it has any."""
     if not _may_have_kinks(spec_of(example.problem), form):
         return form
     integrands, path, end = (
@@ -101,7 +102,8 @@ class _Rounded:
                 return None
             a, b = (inputs[0], -inputs[0]) if name == "abs" else inputs
             finite = jnp.isfinite(a) & jnp.isfinite(b)
-            a, b = jnp.where(finite, a, 0.0), jnp.where(finite, b, 0.0)
+            a = jnp.where(finite, a, 0.0)
+            b = jnp.where(finite, b, 0.0)
             first = sum(each.size for each in found)
             found.append(jnp.maximum(jnp.abs(a - b), jnp.minimum(jnp.abs(a), jnp.abs(b))))
             if widths is None:

@@ -9,6 +9,7 @@ _LOWERINGS = (peak.lower, rate.lower, kinks.lower)
 
 
 def lowered(problem: Problem) -> Form:
+    """The problem in the one form that the methods take."""
     form = as_written(spec_of(problem))
     example: Moment = System.bare(problem, Operands(())).example_moment()
     for lower in _LOWERINGS:

@@ -16,6 +16,7 @@ _PEAKS = "the peaks"
 
 
 def lower(form: Form, example: Moment) -> Form:
+    """The form with a decision and a limit for each peak that it optimises."""
     if not spec_of(example.problem).optimises_peak:
         return form
     operands = Operands(form.formulas, "peak")

@@ -11,13 +11,15 @@ from .form import Form, Limit, Sides, previous
 
 
 def lower(form: Form, example: Moment) -> Form:
+    """The form with a limit on the rise and on the fall of each control that has a `rate`."""
     controls = spec_of(example.problem).controls
     rates = {name: control.rate for name, control in controls.items() if control.rate}
     if not rates:
         return form
 
     def path(moment: Moment) -> list[Sides]:
-        problem, sides = moment.problem, form.path(moment)
+        problem = moment.problem
+        sides = form.path(moment)
         for name, rate in rates.items():
             change = moment.values[name] - moment.extras[previous(name)]
             most = rate(dynamics.parameter_scope(problem)) * problem.horizon / problem.intervals

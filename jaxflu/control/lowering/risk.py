@@ -16,6 +16,7 @@ class Risk(NamedTuple):
 
     @classmethod
     def of(cls, text: object) -> "Risk":
+        """The risk that a user has named."""
         kind, _, level = (part.strip().lower() for part in str(text).partition(":"))
         if kind in ("mean", "worst") and not level:
             return cls(float(kind == "worst"))
@@ -38,6 +39,7 @@ class Risk(NamedTuple):
         return max((1 - self.level) * count, 1.0)
 
     def measure(self, costs: Float[Array, " scenarios"]) -> Float[Array, ""]:
+        """The mean of the costs in the tail."""
         tail = self.tail(len(costs))
         weights = np.clip(tail - np.arange(len(costs)), 0, 1) / tail
         return jnp.sort(costs)[::-1] @ weights

@@ -30,7 +30,8 @@ class Memory(NamedTuple):
 def empty(us: Controls, depth: int) -> Memory:
     """The memory before the first round, for mixing `depth` differences."""
     kept = depth - 1
-    changes, overlaps = (jnp.zeros_like(us),) * kept, jnp.zeros(kept)
+    changes = (jnp.zeros_like(us),) * kept
+    overlaps = jnp.zeros(kept)
     return Memory(
         step_changes=changes,
         target_changes=changes,

@@ -25,17 +25,21 @@ class BoundBarrier:
         self.barred = jnp.isfinite(self.bounds) & self.free
 
     def distances(self, x: Vector) -> Sides:
+        """How far each unknown is from each bound; 1 where there is no barrier."""
         tiny = jnp.finfo(x.dtype).tiny ** 0.5
         return jnp.where(self.barred, jnp.maximum(_INWARD * (x - self.bounds), tiny), 1.0)
 
     def value(self, x: Vector, mu: Array) -> Array:
+        """The barrier, for the weight `mu`."""
         below, above = self.distances(x)
         return -mu * jnp.sum(jnp.log(below * above))
 
     def central_multipliers(self, x: Vector, mu: Array) -> Sides:
+        """The bounds' multipliers on the central path."""
         return self.barred * mu / self.distances(x)
 
     def gradient(self, x: Vector, mu: Array) -> Vector:
+        """The barrier's gradient."""
         return -jnp.sum(_INWARD * self.central_multipliers(x, mu), axis=0)
 
     def reach(self, x: Vector) -> Sides:
@@ -45,6 +49,7 @@ class BoundBarrier:
     def next_multipliers(
         self, multipliers: Sides, x: Vector, step: Vector, moved: Vector, mu: Array
     ) -> Sides:
+        """The multipliers after a Newton step, kept positive and near the central path."""
         newton = (mu - multipliers * _INWARD * step) / self.distances(x)
         central = self.central_multipliers(moved, mu)
         positive = jnp.maximum(newton, (1 - _TO_BOUNDARY) * multipliers)
@@ -59,41 +64,45 @@ class BoundBarrier:
 class Penalty(NamedTuple):
     """For a constraint c <= 0 or c == 0, the smoothed exact penalty
 
-        max over z of  z c + mu log(z - floor) + mu log(ceiling - z),
+        max over z of  z c + mu log(z - lower) + mu log(upper - z),
 
-    where the floor is 0, or -ceiling for an equality. Any start is then allowed, and where the
+    where lower is 0, or -upper for an equality. Any start is then allowed, and where the
     constraints cannot be met its minimum comes as near to them as it can.
     """
 
     mu: Array
-    floor: Flat
-    ceiling: Flat
+    lower: Flat
+    upper: Flat
     imposed: Bool[Array, " constraints"]
 
-    def _slacks(self, excess: Flat) -> tuple[Flat, Flat, Flat]:
-        """The best s, e > 0 with excess = e - s, and their sum, which is also their product. They
-        are in units of mu / (ceiling - floor), and in a form that is free of cancellation."""
-        x = excess * ((self.ceiling - self.floor) * (1 / self.mu))
+    def _slacks(self, constraint_values: Flat) -> tuple[Flat, Flat, Flat]:
+        """The best s, e > 0 with c = e - s, and their sum, which is also their product. They
+        are in units of mu / (upper - lower), and in a form that is free of cancellation."""
+        x = constraint_values * ((self.upper - self.lower) * (1 / self.mu))
         root = jnp.sqrt(x**2 + 4)
         smaller = 1 + 2 / (root + jnp.abs(x))
         return smaller + jnp.maximum(0.0, -x), smaller + jnp.maximum(0.0, x), 2 + root
 
-    def value(self, excess: Flat) -> Array:
+    def value(self, constraint_values: Flat) -> Array:
         """Up to a constant."""
-        _, e, both = self._slacks(excess)
-        linear = jnp.where(self.imposed, jnp.where(self.floor < 0, both / 2, e), 0.0)
+        _, e, both = self._slacks(constraint_values)
+        linear = jnp.where(self.imposed, jnp.where(self.lower < 0, both / 2, e), 0.0)
         # In this form a compiler can take one logarithm for the whole sum.
         return self.mu * (jnp.sum(linear) - jnp.sum(jnp.log(jnp.where(self.imposed, both, 1.0))))
 
-    def linearised(self, excess: Flat, z: Flat, least_compliance: Flat) -> tuple[Flat, Flat]:
-        """Newton's step for the multipliers is pull + stiffness * (the change in excess)."""
-        s, e, _ = self._slacks(excess)
-        below, unit = z - self.floor, self.mu / (self.ceiling - self.floor)
-        ratio = below / (self.ceiling - z)
+    def linearised(
+        self, constraint_values: Flat, z: Flat, least_compliance: Flat
+    ) -> tuple[Flat, Flat]:
+        """Newton's step for the multipliers is shift + stiffness * (the change in c)."""
+        s, e, _ = self._slacks(constraint_values)
+        below = z - self.lower
+        unit = self.mu / (self.upper - self.lower)
+        ratio = below / (self.upper - z)
         inverse = 1 / (unit * (s + e * ratio) + least_compliance * below)
-        pull = (excess * below + self.mu * (1 - ratio)) * inverse
-        return jnp.where(self.imposed, pull, 0.0), jnp.where(self.imposed, below * inverse, 0.0)
+        shift = (constraint_values * below + self.mu * (1 - ratio)) * inverse
+        return jnp.where(self.imposed, shift, 0.0), jnp.where(self.imposed, below * inverse, 0.0)
 
     def next_multipliers(self, z: Flat, step: Flat) -> Flat:
-        z += jnp.clip(step, _TO_BOUNDARY * (self.floor - z), _TO_BOUNDARY * (self.ceiling - z))
+        """The multipliers after the step, kept inside their bounds."""
+        z += jnp.clip(step, _TO_BOUNDARY * (self.lower - z), _TO_BOUNDARY * (self.upper - z))
         return jnp.where(self.imposed & jnp.isfinite(z), z, 0.0)

@@ -45,7 +45,8 @@ def proceed(
         return ~over if enough is None else ~(over | enough(run))
 
     def step(run: Run) -> Run:
-        state, history = method.step(program, run.state, settings), run.history
+        state = method.step(program, run.state, settings)
+        history = run.history
         found = method.postprocess(program, state)
         row = jnp.stack([run.steps.astype(history.dtype), found.point.cost, found.residual])
         place = run.steps // (most // HISTORY + 1)

@@ -27,27 +27,28 @@ _FIRST_BARRIER = 1e-1
 _FIRST_BARRIER_WHEN_WARM = 3e-3
 _LAST_BARRIER = 1e-13
 # Multipliers and stiffness are in units of the cost, per size of the limit. The entries of a limit
-# at all times share its ceiling: a higher one would bend the first steps out of shape.
-_FIRST_CEILING = 3e2
-_LAST_CEILING = 1e7
+# at all times share its penalty: a higher one would bend the first steps out of shape.
+_FIRST_PENALTY = 3e2
+_LAST_PENALTY = 1e7
 _STIFFEST = 1e9
-# An inequality is eased by this share of its size. A budget of zero then still has an interior,
+# An inequality is relaxed by this share of its size. A budget of zero then still has an interior,
 # and its multiplier is the worth of the first unit rather than any larger number.
-_GIVE = 1e-8
+_RELAXATION = 1e-8
 # At the end, an unknown this near a bound, for its size, is put on it.
 _LANDING = 2e-8
 
 
 class _State(NamedTuple):
-    # The last point that was measured, and the next with its course.
+    # The last point that was measured, and the next with its trajectory.
     found: Found
     z: Unknown
-    course: PyTree
+    trajectory: PyTree
     iteration: Array
     first_scale: Array
     barrier: Array
-    ceiling: Array
-    give: Array
+    # The most that a multiplier may be, for the whole of a limit.
+    penalty_parameter: Array
+    relaxation: Array
     multipliers: Flat
     bound_multipliers: Sides
     damping: Array
@@ -75,41 +76,77 @@ class InteriorPoint(Method[_State]):
         return jax.tree.map(inside, guess, program.lower, program.upper)
 
     def init(self, program: Program, guess: Unknown, settings: Settings) -> _State:
-        zero, none, no = jnp.zeros(()), jnp.zeros(program.equality.shape), jnp.array(False)
-        course, count = program.first_course, jnp.array(0)
-        found = Found(guess, blank(program.evaluate, course, guess, none), none, zero, zero, count)
-        sides, give = jnp.zeros((2, len(guess.vector()))), zero + _GIVE
+        zero = jnp.zeros(())
+        none = jnp.zeros(program.equality.shape)
+        no = jnp.array(False)
+        trajectory = program.first_trajectory
+        count = jnp.array(0)
+        found = Found(
+            unknown=guess,
+            point=blank(program.evaluate, trajectory, guess, none),
+            multipliers=none,
+            residual=zero,
+            cost_scale=zero,
+            iterations=count,
+        )
+        sides = jnp.zeros((2, len(guess.vector())))
+        relaxation = zero + _RELAXATION
         return _State(
-            found, guess, course, count, zero, zero, zero, give, none, sides, zero, count, no, no
+            found=found,
+            z=guess,
+            trajectory=trajectory,
+            iteration=count,
+            first_scale=zero,
+            barrier=zero,
+            penalty_parameter=zero,
+            relaxation=relaxation,
+            multipliers=none,
+            bound_multipliers=sides,
+            damping=zero,
+            failures=count,
+            finished=no,
+            done=no,
         )
 
     def step(self, program: Program, state: _State, settings: Settings) -> _State:
-        z, first = state.z, state.iteration == 0
+        z = state.z
+        first = state.iteration == 0
         share = state.barrier * len(z.vector()) / jnp.where(first, 1.0, state.found.cost_scale)
         looseness = jnp.where(first, _first_share(settings), share)
-        # Putting unknowns on their bounds has moved them since their course was computed.
-        course = jax.lax.cond(state.finished, lambda: program.rollout(z), lambda: state.course)
-        program, course = program.sharpened(course, z, looseness)
-        excess = program.excess(course, z)
+        # Putting unknowns on their bounds has moved them since their trajectory was computed.
+        trajectory = jax.lax.cond(
+            state.finished, lambda: program.rollout(z), lambda: state.trajectory
+        )
+        program, trajectory = program.sharpened(trajectory, z, looseness)
+        constraint_values = program.constraint_values(trajectory, z)
         multipliers = jnp.where(program.imposed, state.multipliers, 0.0)
-        point = program.evaluate(course, z, multipliers)
+        point = program.evaluate(trajectory, z, multipliers)
         cost_scale = optimality.cost_scale(point.magnitude, state.first_scale)
-        residual = optimality.residual(program, z, point, excess, multipliers, cost_scale)
+        residual = optimality.residual(
+            program, z, point, constraint_values, multipliers, cost_scale
+        )
         done = state.finished | (state.iteration >= settings.max_iterations)
-        found = Found(z, point, multipliers, residual, cost_scale, state.iteration)
+        found = Found(
+            unknown=z,
+            point=point,
+            multipliers=multipliers,
+            residual=residual,
+            cost_scale=cost_scale,
+            iterations=state.iteration,
+        )
         # Putting an unknown on its bound is a nicety, which must not cost the check.
         spoiled = state.finished & (state.found.residual <= settings.tolerance)
         spoiled &= ~(residual <= settings.tolerance)
         state = state._replace(
             found=jax.tree.map(lambda old, new: jnp.where(spoiled, old, new), state.found, found),
-            course=course,
+            trajectory=trajectory,
             first_scale=jnp.where(first, cost_scale, state.first_scale),
             done=done | (first & ~jnp.isfinite(residual)),
         )
         state = jax.lax.cond(
             state.done,
             lambda: state,
-            lambda: _Newton(program, state, settings).step(self.linear_solver, excess),
+            lambda: _Newton(program, state, settings).step(self.linear_solver, constraint_values),
         )
         return state._replace(iteration=state.iteration + 1)
 
@@ -128,28 +165,42 @@ class _Newton:
     """One step from the point that was just measured."""
 
     def __init__(self, program: Program, state: _State, settings: Settings) -> None:
-        self.program, self.state, self.settings, self.found = program, state, settings, state.found
+        self.program = program
+        self.state = state
+        self.settings = settings
+        self.found = state.found
         self.x = state.z.vector()
         self.box = BoundBarrier(program.lower.vector(state.z), program.upper.vector(state.z))
         self.least_share = jnp.min(program.shares, initial=1.0)
         self.count, self.eps = len(self.x), jnp.finfo(self.x.dtype).eps
 
-    def step(self, kind: LinearSolverKind, excess: Flat) -> _State:
-        program, box, x, scales = self.program, self.box, self.x, self.program.scales
+    def step(self, kind: LinearSolverKind, constraint_values: Flat) -> _State:
+        program = self.program
+        box = self.box
+        x = self.x
+        scales = self.program.scales
         z, point, priced, residual, cost_scale, _ = self.found
-        give = jnp.where(program.equality, 0.0, self.state.give * scales)
-        excess -= give
-        state = self._started(excess)
-        mu, y, ceiling = state.barrier, state.multipliers, self._ceilings(state)
-        penalty = Penalty(mu, jnp.where(program.equality, -ceiling, 0.0), ceiling, program.imposed)
+        relaxation = jnp.where(program.equality, 0.0, self.state.relaxation * scales)
+        constraint_values -= relaxation
+        state = self._started(constraint_values)
+        mu = state.barrier
+        y = state.multipliers
+        upper = self._multiplier_bounds(state)
+        penalty = Penalty(
+            mu=mu,
+            lower=jnp.where(program.equality, -upper, 0.0),
+            upper=upper,
+            imposed=program.imposed,
+        )
 
         # The Newton system, with the slacks and multipliers eliminated.
         stiffest = _STIFFEST * jnp.maximum(cost_scale, jnp.abs(y) * scales)
-        pull, stiffness = penalty.linearised(excess, y, scales**2 / stiffest)
-        unpriced = y + pull - priced
+        shift, stiffness = penalty.linearised(constraint_values, y, scales**2 / stiffest)
+        unpriced = y + shift - priced
         gradient = jnp.where(box.free, point.gradient.vector() + box.gradient(x, mu), 0.0)
         diagonal = jnp.sum(state.bound_multipliers / box.distances(x), axis=0)
-        solver, scale = linear_solver(kind, program), self._scale()
+        solver = linear_solver(kind, program)
+        scale = self._scale()
         local = solver.expand(z, point, priced)
         # One decision weighs as much as a control does over all the intervals.
         shares = Unknown(jnp.full((1, 1), 1 / self.count), jnp.ones_like(z.decisions)).vector(z)
@@ -160,28 +211,30 @@ class _Newton:
         direction = solver.solve(local, factors, gradient, unpriced)
         decrease = -gradient @ direction.step - unpriced @ direction.constraints
 
-        before = point.cost + penalty.value(excess) + box.value(x, mu)
-        at_stake = jnp.abs(y) @ scales + state.ceiling * (program.shares @ program.equality)
+        before = point.cost + penalty.value(constraint_values) + box.value(x, mu)
+        at_stake = jnp.abs(y) @ scales + state.penalty_parameter * (
+            program.shares @ program.equality
+        )
         noise = 20 * self.eps * (cost_scale + jnp.abs(before) + at_stake)
         reach = box.reach(x)
 
         def attempt(carry: PyTree) -> PyTree:
             length = carry[0] / 2
-            moved, course = solver.follow(
-                z, state.course, factors, direction, length, (reach[0], reach[1])
+            moved, trajectory = solver.follow(
+                z, state.trajectory, factors, direction, length, (reach[0], reach[1])
             )
-            after = program.cost(course, moved) + box.value(moved.vector(), mu)
-            after += penalty.value(program.excess(course, moved) - give)
-            return length, (moved, course), after <= before - 1e-4 * length * decrease + noise
+            after = program.cost(trajectory, moved) + box.value(moved.vector(), mu)
+            after += penalty.value(program.constraint_values(trajectory, moved) - relaxation)
+            return length, (moved, trajectory), after <= before - 1e-4 * length * decrease + noise
 
         length, there, accepted = jax.lax.while_loop(
             lambda carry: ~carry[2] & (carry[0] > 1e-8),
             attempt,
-            (2.0, (z, state.course), jnp.array(False)),
+            (2.0, (z, state.trajectory), jnp.array(False)),
         )
         moved = jnp.where(accepted, there[0].vector(), x)
         state = state._replace(
-            multipliers=penalty.next_multipliers(y, pull + stiffness * direction.constraints),
+            multipliers=penalty.next_multipliers(y, shift + stiffness * direction.constraints),
             bound_multipliers=box.next_multipliers(
                 state.bound_multipliers, x, direction.step, moved, mu
             ),
@@ -191,15 +244,15 @@ class _Newton:
         state = self._tightened(state, decrease - noise, damping, accepted & (length == 1))
         # A last step could only add rounding error to a point that has passed its check.
         passed = state.finished & (residual <= self.settings.tolerance / 10)
-        z, course = jax.tree.map(
-            lambda new, old: jnp.where(accepted & ~passed, new, old), there, (z, state.course)
+        z, trajectory = jax.tree.map(
+            lambda new, old: jnp.where(accepted & ~passed, new, old), there, (z, state.trajectory)
         )
         landed = jnp.where(state.finished, box.landed(z.vector(), _LANDING * scale), z.vector())
         multipliers = jnp.where(passed, y, state.multipliers)
-        return state._replace(z=z.holding(landed), course=course, multipliers=multipliers)
+        return state._replace(z=z.holding(landed), trajectory=trajectory, multipliers=multipliers)
 
-    def _ceilings(self, state: _State) -> Flat:
-        return state.ceiling * (self.program.shares / self.program.scales)
+    def _multiplier_bounds(self, state: _State) -> Flat:
+        return state.penalty_parameter * (self.program.shares / self.program.scales)
 
     def _scale(self) -> Vector:
         """An unknown that is on its way to zero must not shrink its own scale with it."""
@@ -208,11 +261,13 @@ class _Newton:
         scale = optimality.scale_of(self.state.z, self.program.lower, self.program.upper)
         return jnp.maximum(scale.vector(self.state.z), least)
 
-    def _started(self, excess: Flat) -> _State:
-        """The first barrier and ceiling, which need the size of the cost."""
-        program, state, cost_scale = self.program, self.state, self.found.cost_scale
+    def _started(self, constraint_values: Flat) -> _State:
+        """The first barrier and penalty parameter, which need the size of the cost."""
+        program = self.program
+        state = self.state
+        cost_scale = self.found.cost_scale
         mu = _first_share(self.settings) * cost_scale / self.count
-        slack = jnp.maximum(jnp.abs(excess), 1e-2 * program.scales)
+        slack = jnp.maximum(jnp.abs(constraint_values), 1e-2 * program.scales)
         multipliers = jnp.where(program.equality | ~program.imposed, 0.0, mu / slack)
 
         def at_first(fresh: Array, later: Array) -> Array:
@@ -220,7 +275,7 @@ class _Newton:
 
         return state._replace(
             barrier=at_first(mu, state.barrier),
-            ceiling=at_first(_FIRST_CEILING * cost_scale, state.ceiling),
+            penalty_parameter=at_first(_FIRST_PENALTY * cost_scale, state.penalty_parameter),
             multipliers=at_first(multipliers, state.multipliers),
             bound_multipliers=at_first(
                 self.box.central_multipliers(self.x, mu), state.bound_multipliers
@@ -228,12 +283,16 @@ class _Newton:
         )
 
     def _tightened(self, state: _State, gain: Array, damping: Array, whole: Array) -> _State:
-        """Once the step had little to `gain`, raise the ceiling, lower the barrier, or stop."""
-        mu, cost_scale, stuck = state.barrier, self.found.cost_scale, state.failures > 2
+        """Once the step had little to `gain`, raise the penalty, lower the barrier, or stop."""
+        mu = state.barrier
+        cost_scale = self.found.cost_scale
+        stuck = state.failures > 2
         settled = ((gain <= 3 * self.count * mu) & (damping < 1e3)) | stuck
-        pressed = (jnp.abs(state.multipliers) > self._ceilings(state) / 2).any()
+        pressed = (jnp.abs(state.multipliers) > self._multiplier_bounds(state) / 2).any()
         raising = (
-            settled & pressed & (state.ceiling * self.least_share < _LAST_CEILING * cost_scale)
+            settled
+            & pressed
+            & (state.penalty_parameter * self.least_share < _LAST_PENALTY * cost_scale)
         )
         share = max(_LAST_BARRIER, self.eps / 10) * min(1, 1000 / self.count)
         # A loose tolerance needs no tight barrier.
@@ -241,7 +300,7 @@ class _Newton:
             self.settings.tolerance < 5e-4, 0.0, 0.1 / self.count
         )
         least = jnp.maximum(share, loose) * jnp.maximum(
-            pressed * state.ceiling * self.least_share, cost_scale
+            pressed * state.penalty_parameter * self.least_share, cost_scale
         )
         lowered = jnp.maximum(
             mu * jnp.clip(jnp.sqrt(mu * self.count / cost_scale), 0.02, 0.2), least
@@ -254,23 +313,28 @@ class _Newton:
         # One `whole` Newton step makes up for a lower barrier, and a second would only confirm it.
         on_path = whole & ~pressed & (damping < 1e-4) & (gain <= 80 * self.count * mu)
         finished = solved & (mu <= 2 * least) & ~raising
-        give = jnp.where(finished & ~pressed, self._affordable_give(state), state.give)
+        relaxation = jnp.where(
+            finished & ~pressed, self._affordable_relaxation(state), state.relaxation
+        )
         return state._replace(
             barrier=jnp.where((settled | on_path) & ~raising, lowered, mu),
-            ceiling=state.ceiling * jnp.where(raising, 30.0, 1.0),
-            give=give,
-            finished=(finished & (give == state.give)) | hopeless,
+            penalty_parameter=state.penalty_parameter * jnp.where(raising, 30.0, 1.0),
+            relaxation=relaxation,
+            finished=(finished & (relaxation == state.relaxation)) | hopeless,
         )
 
-    def _affordable_give(self, state: _State) -> Array:
-        """A limit that barely binds is worth far more than the cost, and then so is its give."""
-        program, allowed = self.program, self.settings.tolerance * self.found.cost_scale
+    def _affordable_relaxation(self, state: _State) -> Array:
+        """A smaller relaxation if this one is worth too much, as where a limit barely binds."""
+        program = self.program
+        allowed = self.settings.tolerance * self.found.cost_scale
         worth = jnp.where(program.equality, 0.0, state.multipliers) @ program.scales
         # With less room than this, the barrier would distort the price of a budget of zero.
         room = 100 * self.count * state.barrier
         less = jnp.maximum(jnp.maximum(allowed / 20, room) / worth, 100 * self.eps)
         return jnp.where(
-            (2 * state.give * worth > allowed) & (2 * less < state.give), less, state.give
+            (2 * state.relaxation * worth > allowed) & (2 * less < state.relaxation),
+            less,
+            state.relaxation,
         )
 
 

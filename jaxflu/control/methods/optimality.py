@@ -38,7 +38,8 @@ def gap(z: Unknown, gradient: Unknown, lower: Unknown, upper: Unknown, scale: Un
     def gain(x: Array, slope: Array, lower: Array, upper: Array, scale: Array) -> Array:
         return jnp.abs(slope) * jnp.minimum(jnp.where(slope > 0, x - lower, upper - x), scale)
 
-    (us, d), (by_us, by_d) = z, gradient
+    us, d = z
+    by_us, by_d = gradient
     if len(lower.controls) == 1:
         rows = lower.controls[0], upper.controls[0], scale.controls[0]
         gains = folding.total(lambda u, slope: gain(u, slope, *rows), us, by_us)
@@ -48,9 +49,14 @@ def gap(z: Unknown, gradient: Unknown, lower: Unknown, upper: Unknown, scale: Un
 
 
 def residual(
-    program: Program, z: Unknown, point: Evaluation, excess: Flat, multipliers: Flat, size: Array
+    program: Program,
+    z: Unknown,
+    point: Evaluation,
+    constraint_values: Flat,
+    multipliers: Flat,
+    size: Array,
 ) -> Array:
     """The gap and the complementary slackness, as a share of the cost's `size`."""
     scale = scale_of(z, program.lower, program.upper)
     gained = gap(z, point.gradient, program.lower, program.upper, scale)
-    return (gained + jnp.sum(jnp.abs(multipliers * excess))) / size
+    return (gained + jnp.sum(jnp.abs(multipliers * constraint_values))) / size

@@ -101,13 +101,17 @@ class Pontryagin(Method[_Round]):
             done=scalar(False),
             iterations=scalar(0),
             memory=anderson.empty(us, self.depth) if self.relaxation is None else None,
-            point=blank(program.sweep_once, guess)[0],
+            point=blank(program.forward_backward, guess)[0],
         )
 
     def step(self, program: Program, state: _Round, settings: Settings) -> _Round:
-        last, us, textbook = state, state.trial, self.relaxation is not None
-        lower, upper, z = program.lower.controls, program.upper.controls, _unknown(us)
-        point, curvature = program.sweep_once(z)
+        last = state
+        us = state.trial
+        textbook = self.relaxation is not None
+        lower = program.lower.controls
+        upper = program.upper.controls
+        z = _unknown(us)
+        point, curvature = program.forward_backward(z)
         first = jnp.where(last.iteration == 0, point.magnitude, last.first_magnitude)
         cost_scale = optimality.cost_scale(point.magnitude, first)
         scale = optimality.scale_of(z, program.lower, program.upper)
@@ -130,7 +134,9 @@ class Pontryagin(Method[_Round]):
         done = last.done | last.leaving | (accepted & converged) | (last.iteration == 0) & ~finite
         best, step = jnp.where(accepted, us, last.best), jnp.where(accepted, step, last.step)
 
-        relaxed, mixed, memory = last.relaxation, last.mixed, last.memory
+        relaxed = last.relaxation
+        mixed = last.mixed
+        memory = last.memory
         if memory is None:
             trial = best + relaxed * step
         else:
@@ -144,7 +150,8 @@ class Pontryagin(Method[_Round]):
             added, memory = anderson.correction(
                 memory, last.iteration, weight * step, weight * change, moved, keep
             )
-            trial, mixed = best + relaxed * step + added, memory.valid.any(axis=0)
+            trial = best + relaxed * step + added
+            mixed = memory.valid.any(axis=0)
         if self.radius is not None:
             most = self.radius * jnp.where(jnp.isfinite(upper - lower), upper - lower, jnp.inf)
             most *= jnp.minimum(2 * relaxed, 1.0)
@@ -174,9 +181,17 @@ class Pontryagin(Method[_Round]):
         return state.done
 
     def postprocess(self, program: Program, state: _Round) -> Found:
-        z, point = _unknown(state.best), state.point._replace(cost=state.costs[0])
+        z = _unknown(state.best)
+        point = state.point._replace(cost=state.costs[0])
         cost_scale = optimality.cost_scale(point.magnitude, state.first_magnitude)
-        return Found(z, point, z.decisions, state.residual, cost_scale, state.iterations)
+        return Found(
+            unknown=z,
+            point=point,
+            multipliers=z.decisions,
+            residual=state.residual,
+            cost_scale=cost_scale,
+            iterations=state.iterations,
+        )
 
 
 def _unknown(controls: Controls) -> Unknown:

@@ -95,7 +95,9 @@ def candidates(
 
     `for_places` finds a row for each of so many places, and may share that work out.
     """
-    broken, ahead, count = broke_down(ends), leading(ends), len(ends.merit)
+    broken = broke_down(ends)
+    ahead = leading(ends)
+    count = len(ends.merit)
     # If the coarse steps are too long for the model, the starts are finished as they were.
     blind = broken[0] | (2 * broken.sum() > count)
     keys = jnp.where(broken, dropped(), jnp.where(ahead, ends.merit, jnp.inf))

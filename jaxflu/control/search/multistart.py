@@ -86,8 +86,12 @@ def _in_turn(
         program, guess = model.calibrated(method.start(model, start, own.warm))
 
         def merit(found: Found) -> Array:
-            excess = violation(program, program.excess(found.point.course, found.unknown))
-            worst = jnp.max(jnp.where(program.imposed, excess / program.scales, 0.0), initial=0.0)
+            constraint_values = violation(
+                program, program.constraint_values(found.point.trajectory, found.unknown)
+            )
+            worst = jnp.max(
+                jnp.where(program.imposed, constraint_values / program.scales, 0.0), initial=0.0
+            )
             value = found.point.cost + 100 * found.cost_scale * jnp.maximum(worst - _FEASIBLE, 0.0)
             return jnp.where(jnp.isfinite(value) & jnp.isfinite(found.residual), value, jnp.inf)
 

@@ -25,6 +25,7 @@ class Standing(NamedTuple):
 
     @classmethod
     def of(cls, solved: Solved) -> "Standing":
+        """The standing of a solve."""
         return cls(merit=solved.merit, cost_scale=solved.cost_scale, optima=solved.solution._optima)
 
 

@@ -23,8 +23,10 @@ _PAIRED = (
 
 def varied(model: Transcription | Ensemble, count: int) -> Unknown:
     """`count` guesses, one a row: strong, weak, early and late policies, and then seeded ones."""
-    random, m = np.random.default_rng(0), len(model.off)
-    levels, ends = random.beta(0.5, 0.5, (count, m, 2)), random.uniform(-0.2, 1.2, (count, m, 2))
+    random = np.random.default_rng(0)
+    m = len(model.off)
+    levels = random.beta(0.5, 0.5, (count, m, 2))
+    ends = random.uniform(-0.2, 1.2, (count, m, 2))
     policies = np.concatenate([levels, np.sort(ends)], axis=2)
     listed = np.array(_ALONE)[:, None] if m == 1 else np.array(_PAIRED)[:, np.arange(m) % 2]
     policies[: len(listed)] = listed[:count]

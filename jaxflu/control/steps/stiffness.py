@@ -64,7 +64,8 @@ def fastest_rate(problem: Problem) -> Float[Array, ""]:
     """
     system = System.bare(problem, Operands(()))
     rest = {**system.named(system.initial()), **system.named_controls(system.off())}
-    layout, past = system.spec.state_layout, tuple(rest[lag.name] for lag in system.spec.lags)
+    layout = system.spec.state_layout
+    past = tuple(rest[lag.name] for lag in system.spec.lags)
 
     def rates(x: Array) -> Array:
         return layout.pack(system.change(0.0, ({**rest, **layout.unpack(x)}, past))[0])

@@ -45,7 +45,8 @@ def _errors(
     """For steps so many times as long as the plan's: the error of integration, and how far a limit
     could be exceeded between them. The first stride is 1, and the plan has no spare steps."""
     model = transcribe(resolution, problem, inputs.used)
-    each, strong = model.per_interval, jax.tree.map(lambda rows: rows[0], varied(model, 1))
+    each = model.per_interval
+    strong = jax.tree.map(lambda rows: rows[0], varied(model, 1))
     policies = jax.tree.map(lambda *zs: jnp.stack(zs), first_unknown(model, inputs.guess), strong)
     index = np.arange(model.intervals * each + 1)
 
@@ -57,10 +58,10 @@ def _errors(
             # The steps that are passed over have no length, so one program serves every stride.
             kept = index - index % each % stride
             steps = mesh._replace(edges=mesh.edges[kept]).steps(model.by_step(z.controls))
-            course = march(system, model.stepper, steps)
-            xs = system.compartments(course.states)
+            trajectory = march(system, model.stepper, steps)
+            xs = system.compartments(trajectory.states)
             usual = jnp.where(stride == 1, xs, usual)
-            sides = model.along(model.path_sides, system, course.sides, steps)
+            sides = model.along(model.path_sides, system, trajectory.sides, steps)
             return usual, (_error(model, xs, usual[kept]), _arch(model, sides))
 
         none = jnp.zeros((len(index), model.spec.state_layout.size))
@@ -90,9 +91,9 @@ def _error(model: Transcription, found: Array, true: Array) -> Float[Array, ""]:
 
 def _arch(model: Transcription, sides: Float[Array, "steps 2 2 entries"]) -> Float[Array, ""]:
     """The most that a limit's rise slows from one step to the next, as a share of its size."""
-    excess = model.rows.path.unsigned_excess(sides)
+    constraint_values = model.rows.path.signed_violations(sides)
     shape = (model.intervals, model.per_interval, sides.shape[-1])
-    rises = (excess[:, 1] - excess[:, 0]).reshape(shape)
+    rises = (constraint_values[:, 1] - constraint_values[:, 0]).reshape(shape)
     arches = jnp.max(-jnp.diff(rises, axis=1), axis=(0, 1), initial=0.0)
     sizes = jnp.abs(sides[:, :, 1]).min(axis=(0, 1))
     return jnp.max(jnp.where(arches > 0, arches / sizes, 0.0), initial=0.0)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ...integrate.march import Course
+from ...integrate.march import Trajectory
 from ..lowering.risk import Risk
 from .program import Calibration, Controls, Evaluation, Flat, Unknown
 from .shooting import Transcription
@@ -23,7 +23,7 @@ from .shooting import Transcription
 class Ensemble:
     """A `Program`. Its decisions are the user's, then those that lowerings add to each scenario,
     then those of the risk. Its constraints are each scenario's in turn, then those of the risk.
-    Courses and costates have one row a scenario."""
+    Trajectories and costates have one row a scenario."""
 
     def __init__(
         self,
@@ -31,20 +31,25 @@ class Ensemble:
         values: Mapping[str, Array],
         risk: Risk,
     ) -> None:
-        self.transcribe, self.values, self.risk = transcribe, values, risk
+        self.transcribe = transcribe
+        self.values = values
+        self.risk = risk
         self.count = len(next(iter(values.values())))
         self.example = example = transcribe({})
-        self.spec, self.intervals, self.off = example.spec, example.intervals, example.off
+        self.spec = example.spec
+        self.intervals = example.intervals
+        self.off = example.off
         self._shared, self._tail = self.spec.decision_layout.size, risk.tail(self.count)
         self._limited = self.count if self._tail < self.count else 0
         self._slacks = self._limited if self._tail > 1 else 0
         self.rows = example.rows
         self.calibration: Calibration | None = None
-        self.first_course: Course | None = None
+        self.first_trajectory: Trajectory | None = None
 
         # A policy must lie within every scenario's bounds.
         lower, upper = jax.vmap(lambda row: ((m := transcribe(row)).lower, m.upper))(values)
-        free, none = np.full(min(self._limited, 1), np.inf), np.zeros(self._slacks)
+        free = np.full(min(self._limited, 1), np.inf)
+        none = np.zeros(self._slacks)
         self.lower = Unknown(
             lower.controls.max(axis=0), self._joined(lower.decisions, jnp.max, -free, none)
         )
@@ -57,7 +62,7 @@ class Ensemble:
         # The risk's multipliers are known to be small: they add up to 1.
         self.shares = self._rows(example.shares, 0.02 / self._tail)
         self.scales, self.imposed = jnp.ones(self.equality.shape), jnp.ones_like(self.equality)
-        self.sweep_once = jax.jit(self._sweep_once)
+        self.forward_backward = jax.jit(self._forward_backward)
 
     def each(self, function: Callable[..., PyTree], z: Unknown, *rows: PyTree) -> PyTree:
         """`function(model, z, *row)` for every scenario, with its own part of the unknown."""
@@ -75,67 +80,84 @@ class Ensemble:
         return jax.vmap(one)(self.values, self.calibration, self._parts(z.decisions)[0], rows)
 
     def by_scenario(self, flat: Flat) -> tuple[Float[Array, "scenarios constraints"], Array]:
+        """Each scenario's own constraints, and then those of the risk."""
         own, of_risk = jnp.split(flat, [len(flat) - self._limited])
         return own.reshape(self.count, len(self.example.equality)), of_risk
 
-    def rollout(self, z: Unknown) -> Course:
+    def rollout(self, z: Unknown) -> Trajectory:
         return self.each(Transcription.rollout, z)
 
-    def costs(self, course: Course, z: Unknown) -> Float[Array, " scenarios"]:
-        return self.each(lambda model, z, course: model.cost(course, z), z, course)
+    def costs(self, trajectory: Trajectory, z: Unknown) -> Float[Array, " scenarios"]:
+        """The cost in each scenario."""
+        return self.each(lambda model, z, trajectory: model.cost(trajectory, z), z, trajectory)
 
-    def cost(self, course: Course, z: Unknown) -> Float[Array, ""]:
+    def cost(self, trajectory: Trajectory, z: Unknown) -> Float[Array, ""]:
         if not self._limited:
-            return self.costs(course, z).mean()
+            return self.costs(trajectory, z).mean()
         _, threshold, slacks = self._parts(z.decisions)
         return threshold[0] + slacks.sum() / self._tail
 
-    def excess(self, course: Course, z: Unknown) -> Flat:
-        own = self.each(lambda model, z, course: model.excess(course, z), z, course).ravel()
+    def constraint_values(self, trajectory: Trajectory, z: Unknown) -> Flat:
+        own = self.each(
+            lambda model, z, trajectory: model.constraint_values(trajectory, z), z, trajectory
+        ).ravel()
         if not self._limited:
             return own
         _, threshold, slacks = self._parts(z.decisions)
         return jnp.append(
-            own, self.costs(course, z) - threshold - (slacks if self._slacks else 0.0)
+            own, self.costs(trajectory, z) - threshold - (slacks if self._slacks else 0.0)
         )
 
-    def evaluations(self, course: Course, z: Unknown, multipliers: Flat) -> Evaluation:
+    def evaluations(self, trajectory: Trajectory, z: Unknown, multipliers: Flat) -> Evaluation:
         """Each scenario's part of the Lagrangian."""
         own, weights = self.by_scenario(multipliers)
         weights = weights if self._limited else jnp.full(self.count, 1 / self.count)
         return self.each(
-            lambda model, z, course, *rest: model.evaluate(course, z, *rest),
+            lambda model, z, trajectory, *rest: model.evaluate(trajectory, z, *rest),
             z,
-            course,
+            trajectory,
             own,
             weights,
         )
 
-    def evaluate(self, course: Course, z: Unknown, multipliers: Flat) -> Evaluation:
-        points, weights = self.evaluations(course, z, multipliers), self.by_scenario(multipliers)[1]
+    def evaluate(self, trajectory: Trajectory, z: Unknown, multipliers: Flat) -> Evaluation:
+        points = self.evaluations(trajectory, z, multipliers)
+        weights = self.by_scenario(multipliers)[1]
         by_threshold = 1 - weights.sum(keepdims=True)[: self._limited]
         by_slacks = (1 / self._tail - weights)[: self._slacks]
         decisions = self._joined(points.gradient.decisions, jnp.sum, by_threshold, by_slacks)
         gradient = Unknown(points.gradient.controls.sum(axis=0), decisions)
-        cost = self.cost(course, z) if self._limited else points.cost.mean()
+        cost = self.cost(trajectory, z) if self._limited else points.cost.mean()
         return Evaluation(
-            cost, self.risk.measure(points.magnitude), gradient, course, points.costates
+            cost=cost,
+            magnitude=self.risk.measure(points.magnitude),
+            gradient=gradient,
+            trajectory=trajectory,
+            costates=points.costates,
         )
 
-    def _sweep_once(self, z: Unknown) -> tuple[Evaluation, Controls]:
-        points, curvature = self.each(lambda model, z: model.sweep_once(z), z)
+    def _forward_backward(self, z: Unknown) -> tuple[Evaluation, Controls]:
+        points, curvature = self.each(lambda model, z: model.forward_backward(z), z)
         cost, size, gradient = jax.tree.map(lambda leaf: leaf.mean(axis=0), tuple(points[:3]))
         costates = jax.tree.map(lambda leaf: leaf / self.count, points.costates)
-        return Evaluation(cost, size, gradient, points.course, costates), curvature.mean(axis=0)
+        return Evaluation(
+            cost=cost,
+            magnitude=size,
+            gradient=gradient,
+            trajectory=points.trajectory,
+            costates=costates,
+        ), curvature.mean(axis=0)
 
     def calibrated(self, z: Unknown) -> tuple[Self, Unknown]:
+        """As `Transcription.calibrated`, with first values for the risk's own decisions."""
+
         def one(model: Transcription, z: Unknown) -> PyTree:
             model, z = model.calibrated(z)
-            course = model.first_course
-            return model.calibration, course, z.decisions, model.cost(course, z)
+            trajectory = model.first_trajectory
+            return model.calibration, trajectory, z.decisions, model.cost(trajectory, z)
 
         program = copy.copy(self)
-        calibration, program.first_course, decisions, costs = self.each(one, z)
+        calibration, program.first_trajectory, decisions, costs = self.each(one, z)
         size = jnp.abs(costs).max()
         size = jnp.where(size > 0, size, 1.0)
         program.calibration = calibration
@@ -147,21 +169,23 @@ class Ensemble:
         decisions = self._joined(decisions, jnp.max, threshold[None][: self._limited], slacks)
         return program, z._replace(decisions=decisions)
 
-    def scales_at(self, course: Course, z: Unknown) -> Flat:
-        own = self.each(lambda model, z, course: model.scales_at(course, z), z, course)
+    def scales_at(self, trajectory: Trajectory, z: Unknown) -> Flat:
+        own = self.each(lambda model, z, trajectory: model.scales_at(trajectory, z), z, trajectory)
         return jnp.append(own, self.by_scenario(self.scales)[1])
 
-    def sharpened(self, course: Course, z: Unknown, looseness: Array) -> tuple[Self, Course]:
+    def sharpened(
+        self, trajectory: Trajectory, z: Unknown, looseness: Array
+    ) -> tuple[Self, Trajectory]:
         if not self.example.form.sizes:
-            return self, course
+            return self, trajectory
 
-        def one(model: Transcription, z: Unknown, course: Course) -> PyTree:
-            model, course = model.sharpened(course, z, looseness)
-            return model.calibration, course
+        def one(model: Transcription, z: Unknown, trajectory: Trajectory) -> PyTree:
+            model, trajectory = model.sharpened(trajectory, z, looseness)
+            return model.calibration, trajectory
 
         program = copy.copy(self)
-        program.calibration, course = self.each(one, z, course)
-        return program, course
+        program.calibration, trajectory = self.each(one, z, trajectory)
+        return program, trajectory
 
     def _rows(self, own: Array, of_risk: PyTree) -> Array:
         own = jnp.broadcast_to(own, (self.count, own.shape[-1]))

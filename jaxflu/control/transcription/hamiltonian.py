@@ -14,11 +14,9 @@ def hamiltonian_curvature(
     system: System, weights: list[Array], y: Values, costate: Values, step: Step
 ) -> Float[Array, " m"]:
     """Its second derivative by each control. `weights` are those of the integrals in the cost."""
-    layout, t, prices = (
-        system.spec.control_layout,
-        (step.start + step.end) / 2,
-        system.named(costate),
-    )
+    layout = system.spec.control_layout
+    t = (step.start + step.end) / 2
+    prices = system.named(costate)
 
     def hamiltonian(u: Array) -> Array:
         rates, running = system.change(t, system.moving(t, y, step._replace(control=u)))

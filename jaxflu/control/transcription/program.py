@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, Self, TypeAlias
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-# One entry for each constraint. An excess must be <= 0, or == 0 for an equality.
+# One entry for each constraint. Its value must be <= 0, or == 0 for an equality.
 Flat: TypeAlias = Float[Array, " constraints"]
 Controls: TypeAlias = Float[Array, "intervals m"]
 # The unknown as one vector.
@@ -21,6 +21,7 @@ class Unknown(NamedTuple):
     decisions: Float[Array, " d"]
 
     def vector(self, like: "Unknown | None" = None) -> Vector:
+        """The controls and the decisions in one vector, with as many intervals as `like` has."""
         controls = jnp.broadcast_to(self.controls, (like or self).controls.shape)
         return jnp.concatenate([controls.ravel(), self.decisions])
 
@@ -38,8 +39,8 @@ class Evaluation(NamedTuple):
     magnitude: Array
     # Of the Lagrangian. For a control it is dH/du integrated over each interval.
     gradient: Unknown
-    course: PyTree
-    # At each edge: with the pull of the limits as the next step opens, but not as the last closes.
+    trajectory: PyTree
+    # At each edge: with the limits as the next step opens, but not as the last closes.
     costates: PyTree
 
 
@@ -52,6 +53,8 @@ class Calibration(NamedTuple):
 
 
 class RowLayout(Protocol):
+    """How one scenario's constraints line up."""
+
     # The limits at all times come first: by step, by its two ends, and by entry.
     path_shape: tuple[int, int, int]
     # Then those that hold once.
@@ -59,7 +62,7 @@ class RowLayout(Protocol):
 
 
 class Program(Protocol):
-    """A course is whatever `rollout` returns. Methods only hand it back."""
+    """A nonlinear program. A trajectory is whatever `rollout` returns. Methods hand it back."""
 
     lower: Unknown
     upper: Unknown
@@ -71,35 +74,41 @@ class Program(Protocol):
     shares: Flat
     # The number of scenarios.
     count: int
-    # The course of the guess at which `imposed` and `scales` were found.
-    first_course: PyTree
+    # The trajectory of the guess at which `imposed` and `scales` were found.
+    first_trajectory: PyTree
 
     @property
     def rows(self) -> RowLayout:
         """How the constraints of one scenario line up."""
 
-    def rollout(self, z: Unknown) -> PyTree: ...
+    def rollout(self, z: Unknown) -> PyTree:
+        """The forward pass: the trajectory under the unknown."""
 
-    def cost(self, course: PyTree, z: Unknown) -> Float[Array, ""]: ...
+    def cost(self, trajectory: PyTree, z: Unknown) -> Float[Array, ""]:
+        """The cost, which is always minimised."""
 
-    def excess(self, course: PyTree, z: Unknown) -> Flat: ...
+    def constraint_values(self, trajectory: PyTree, z: Unknown) -> Flat:
+        """The value of every constraint."""
 
-    def evaluate(self, course: PyTree, z: Unknown, multipliers: Flat) -> Evaluation:
+    def evaluate(self, trajectory: PyTree, z: Unknown, multipliers: Flat) -> Evaluation:
         """The backward pass of the Lagrangian."""
 
-    def sweep_once(self, z: Unknown) -> tuple[Evaluation, Controls]:
+    def forward_backward(self, z: Unknown) -> tuple[Evaluation, Controls]:
         """Both passes without constraints, and the Hamiltonian's curvature in each control."""
 
-    def scales_at(self, course: PyTree, z: Unknown) -> Flat:
+    def scales_at(self, trajectory: PyTree, z: Unknown) -> Flat:
         """`scales`, as they would be with `z` for the guess."""
 
-    def sharpened(self, course: PyTree, z: Unknown, looseness: Array) -> tuple[Self, PyTree]:
-        """The program to take the next step in, and the course of `z` in it.
+    def sharpened(self, trajectory: PyTree, z: Unknown, looseness: Array) -> tuple[Self, PyTree]:
+        """The program to take the next step in, and the trajectory of `z` in it.
 
         It may be easier than the true one for as long as the method is far from done, which the
         method says by a `looseness` that falls from 1 to 0.
         """
 
 
-def violation(program: Program, excess: Flat) -> Flat:
-    return jnp.where(program.equality, jnp.abs(excess), jnp.maximum(excess, 0.0))
+def violation(program: Program, constraint_values: Flat) -> Flat:
+    """How far each constraint is from being met; 0 if it is."""
+    return jnp.where(
+        program.equality, jnp.abs(constraint_values), jnp.maximum(constraint_values, 0.0)
+    )

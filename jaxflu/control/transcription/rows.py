@@ -33,28 +33,40 @@ class Group:
         columns = ({str(i): pair[side] for i, pair in enumerate(sides)} for side in (0, 1))
         return jnp.stack([self.layout.pack(column) for column in columns])
 
-    def excess(self, sides: Float[Array, "*batch 2 entries"]) -> Float[Array, "*batch entries"]:
+    def constraint_values(
+        self, sides: Float[Array, "*batch 2 entries"]
+    ) -> Float[Array, "*batch entries"]:
+        """The values as in `Flat`, from the sides that the user wrote."""
         return (sides[..., 0, :] - sides[..., 1, :]) * self.sign
 
-    def unsigned_excess(self, sides: Float[Array, "*batch 2 entries"]) -> Array:
+    def signed_violations(self, sides: Float[Array, "*batch 2 entries"]) -> Array:
         """An equality is exceeded on either side."""
-        return jnp.where(self.equality, jnp.abs(self.excess(sides)), self.excess(sides))
+        return jnp.where(
+            self.equality, jnp.abs(self.constraint_values(sides)), self.constraint_values(sides)
+        )
 
     def first(self, count: int) -> "Group":
+        """The group of the first so many limits."""
         return Group(self.limits[:count], self.layout.shapes[:count])
 
 
 class Rows:
+    """The place of every constraint in the one vector."""
+
     def __init__(self, path: Group, once: Group, intervals: int, steps: int) -> None:
-        self.path, self.once, self.intervals = path, once, intervals
+        self.path = path
+        self.once = once
+        self.intervals = intervals
         self.path_shape = (steps, 2, path.layout.size)
         self.once_size = once.layout.size
         self.equality = self.join(path.equality, once.equality) > 0
 
     def join(self, path: ArrayLike, once: ArrayLike) -> Flat:
+        """One vector, from the limits at all times and those that hold once."""
         return jnp.concatenate([jnp.broadcast_to(path, self.path_shape).reshape(-1), once])
 
     def split(self, flat: Flat) -> tuple[Float[Array, "steps 2 entries"], Float[Array, " once"]]:
+        """The inverse of `join`."""
         path, once = jnp.split(flat, [math.prod(self.path_shape)])
         return path.reshape(self.path_shape), once
 
@@ -65,7 +77,8 @@ class Rows:
         an equality can be met only once an interval."""
         step, end, _ = np.indices(self.path_shape, sparse=True)
         each = self.path_shape[0] // self.intervals
-        opening, closing = (step % each == 0) & (end == 0), (step % each == each - 1) & (end == 1)
+        opening = (step % each == 0) & (end == 0)
+        closing = (step % each == each - 1) & (end == 1)
         path = by_control | by_decision | (step > 0) | (end > 0)
         path = jnp.where(self.path.equality, jnp.where(by_control, opening, closing), path)
         path = jnp.where(self.path.opening, opening & (step > 0), path)

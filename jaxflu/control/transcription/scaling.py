@@ -12,17 +12,17 @@ _DIRECTIONS = 32
 
 
 def limit_scales(
-    limits: Array, largest: Array, excess: Callable[..., Array], sizes: tuple[PyTree, ...]
+    limits: Array, largest: Array, constraints: Callable[..., Array], sizes: tuple[PyTree, ...]
 ) -> Array:
-    """The `limits` themselves, but where they are zero the size of the terms of `excess`, whose
-    arguments are as large as `sizes`."""
+    """The `limits` themselves, but where they are zero the size of the terms of `constraints`,
+    whose arguments are as large as `sizes`."""
     if not limits.size:
         return limits
     flat, unravel = ravel_pytree(sizes)
     # Each direction moves some of the arguments, and each argument moves in one.
     count = min(len(flat), _DIRECTIONS)
     directions = (np.arange(len(flat)) % count == np.arange(count)[:, None]) * flat
-    slopes = jax.vmap(lambda d: jax.jvp(lambda x: excess(*unravel(x)), (flat,), (d,))[1])(
+    slopes = jax.vmap(lambda d: jax.jvp(lambda x: constraints(*unravel(x)), (flat,), (d,))[1])(
         directions
     )
     terms = jnp.abs(slopes).sum(axis=0)

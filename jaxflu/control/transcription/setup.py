@@ -25,7 +25,8 @@ def first_unknown(model: Transcription, guess: Unknown, nudged: bool = True) -> 
     Doing nothing is often stationary without being a minimum, as when two controls act only
     together. The nudges differ, which also parts controls that are alike.
     """
-    lower, upper = model.lower.controls, model.upper.controls
+    lower = model.lower.controls
+    upper = model.upper.controls
     off = jnp.clip(model.off, lower, upper)
     size = jnp.minimum(upper - lower, jnp.maximum(1.0, jnp.abs(off)))
     nudge = nudged * np.linspace(0.1, 0.11, len(model.off)) * size

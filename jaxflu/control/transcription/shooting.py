@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ...integrate.fixed import FixedSteps
-from ...integrate.march import Course, advance, march
+from ...integrate.march import Trajectory, advance, march
 from ...integrate.mesh import Demand, Mesh
 from ...integrate.runge_kutta import Scheme
 from ...integrate.stored_stages import Retracing, Storing
@@ -46,13 +46,13 @@ class Transcription:
         used: Bool[Array, " m"],
         flat: bool = True,
     ) -> None:
-        self.form, self.problem, self.spec = form, problem, spec_of(problem)
+        self.form = form
+        self.problem = problem
+        self.spec = spec_of(problem)
         self.resolution = resolution
         self.stepper = FixedSteps(resolution.integrator.fixed_solver())
-        self.intervals, self.per_interval = (
-            problem.intervals,
-            resolution.substeps + resolution.spare,
-        )
+        self.intervals = problem.intervals
+        self.per_interval = resolution.substeps + resolution.spare
         self._system = System.of(problem, form.integrands, flat=flat)
         self.sizes: Named = {}
 
@@ -79,9 +79,9 @@ class Transcription:
             1 / self.rows.path_shape[0], jnp.ones(self.rows.once.layout.size)
         )
         self.scales, self.imposed = jnp.ones(self.equality.shape), jnp.ones_like(self.equality)
-        self.first_course: PyTree = None
+        self.first_trajectory: PyTree = None
         # A method traces this twice: for its shapes, and for its loop.
-        self.sweep_once = jax.jit(self._sweep_once)
+        self.forward_backward = jax.jit(self._forward_backward)
 
     def system(self, decisions: Float[Array, " d"]) -> System:
         """The system once the decisions are made."""
@@ -92,6 +92,7 @@ class Transcription:
         return dataclasses.replace(self._system, problem=problem, extras={**named, **self.sizes})
 
     def mesh(self, system: System) -> tuple[Mesh, Demand]:
+        """The system's mesh, which moves with the decisions, and the spare steps that it needs."""
         return self._mesh or self._mesh_of(system)
 
     def _mesh_of(self, system: System) -> tuple[Mesh, Demand]:
@@ -99,6 +100,7 @@ class Transcription:
         return mesh_by_interval(system, substeps, spare, moving)
 
     def by_step(self, controls: Values) -> Values:
+        """The controls of the intervals, repeated for each of their steps."""
         if self.per_interval == 1:
             return controls
         return jax.tree.map(lambda us: jnp.repeat(us, self.per_interval, axis=0), controls)
@@ -109,14 +111,16 @@ class Transcription:
             return values
         return values.reshape(self.intervals, self.per_interval, *values.shape[1:]).sum(axis=1)
 
-    def rollout(self, z: Unknown, nudges: Values | None = None) -> Course:
+    def rollout(self, z: Unknown, nudges: Values | None = None) -> Trajectory:
+        """The forward pass. `nudges` are as in `march`."""
         system = self.system(z.decisions)
         steps = self.mesh(system)[0].steps(self.by_step(z.controls))
         return march(system, self.stepper, steps, nudges=nudges)
 
-    def _rollout_for_adjoint(self, z: Unknown) -> Course:
+    def _rollout_for_adjoint(self, z: Unknown) -> Trajectory:
         """As `rollout`. A plain tableau also leaves every step's stages in the memory."""
-        system, solver = self.system(z.decisions), self.stepper.solver
+        system = self.system(z.decisions)
+        solver = self.stepper.solver
         if not isinstance(solver, Scheme):
             return self.rollout(z)
         steps = self.mesh(system)[0].steps(self.by_step(z.controls))
@@ -146,10 +150,12 @@ class Transcription:
         return jax.vmap(both)(*sides, steps, earlier)
 
     def path_sides(self, moment: Moment) -> Float[Array, "2 entries"]:
+        """The values and the limits of the constraints at all times, at one moment."""
         return self.rows.path.packed(self.form.path(moment))
 
-    def path_excess(self, moment: Moment) -> Float[Array, " entries"]:
-        return self.rows.path.excess(self.path_sides(moment))
+    def path_constraints(self, moment: Moment) -> Float[Array, " entries"]:
+        """The same constraints as in `Flat`."""
+        return self.rows.path.constraint_values(self.path_sides(moment))
 
     def end_sides(self, system: System, y: Values, step: Step) -> tuple[Array, Array]:
         """The cost, and the sides of the limits that hold once, from the final state."""
@@ -161,111 +167,131 @@ class Transcription:
         return final_totals(system, self.resolution.integrator, self.form.formulas, y, step)
 
     def end(self, system: System, y: Values, step: Step) -> tuple[Array, Array]:
+        """The cost, and the constraints that hold once, from the final state."""
         cost, sides = self.end_sides(system, y, step)
-        return cost, self.rows.once.excess(sides)
+        return cost, self.rows.once.constraint_values(sides)
 
-    def cost(self, course: Course, z: Unknown) -> Float[Array, ""]:
-        return self.end(self.system(z.decisions), course.end, course.last_step)[0]
+    def cost(self, trajectory: Trajectory, z: Unknown) -> Float[Array, ""]:
+        return self.end(self.system(z.decisions), trajectory.end, trajectory.last_step)[0]
 
-    def excess(self, course: Course, z: Unknown) -> Flat:
+    def constraint_values(self, trajectory: Trajectory, z: Unknown) -> Flat:
         if not len(self.equality):
             return jnp.zeros(0)
         system = self.system(z.decisions)
-        path = self.along(self.path_excess, system, course.sides, course.steps)
-        return self.rows.join(path, self.end(system, course.end, course.last_step)[1])
+        path = self.along(self.path_constraints, system, trajectory.sides, trajectory.steps)
+        return self.rows.join(path, self.end(system, trajectory.end, trajectory.last_step)[1])
 
-    def path_pull(self, course: Course, z: Unknown, multipliers: Flat) -> PyTree:
+    def path_gradient(self, trajectory: Trajectory, z: Unknown, multipliers: Flat) -> PyTree:
         """The gradient of the limits at all times, weighted by their multipliers: by the states as
         steps open and close, by the steps' controls, and by the decisions."""
 
         def weighted(sides: tuple[Values, Values], controls: Values, decisions: Array) -> Array:
-            steps = course.steps._replace(control=controls)
-            excess = self.along(self.path_excess, self.system(decisions), sides, steps)
-            return jnp.sum(excess * self.rows.split(multipliers)[0])
+            steps = trajectory.steps._replace(control=controls)
+            constraint_values = self.along(
+                self.path_constraints, self.system(decisions), sides, steps
+            )
+            return jnp.sum(constraint_values * self.rows.split(multipliers)[0])
 
-        return jax.grad(weighted, (0, 1, 2))(course.sides, course.steps.control, z.decisions)
+        return jax.grad(weighted, (0, 1, 2))(
+            trajectory.sides, trajectory.steps.control, z.decisions
+        )
 
     def evaluate(
-        self, course: Course, z: Unknown, multipliers: Flat, weight: ArrayLike = 1.0
+        self, trajectory: Trajectory, z: Unknown, multipliers: Flat, weight: ArrayLike = 1.0
     ) -> Evaluation:
         """`weight` is that of the cost in the Lagrangian."""
-        system, step = self.system(z.decisions), course.last_step
-        (cost, _), pull = jax.vjp(
-            lambda y, d: self.end(self.system(d), y, step), course.end, z.decisions
+        system = self.system(z.decisions)
+        step = trajectory.last_step
+        (cost, _), pullback = jax.vjp(
+            lambda y, d: self.end(self.system(d), y, step), trajectory.end, z.decisions
         )
-        weights, one = self.rows.split(multipliers)[1], jnp.ones_like(cost)
-        final, by_decisions = pull((weight * one, weights))
+        weights = self.rows.split(multipliers)[1]
+        one = jnp.ones_like(cost)
+        final, by_decisions = pullback((weight * one, weights))
         plain = isinstance(weight, float) and not len(weights)
-        own = final if plain else pull((one, jnp.zeros_like(weights)))[0]
-        terms = jnp.abs(system.joined(own) * system.joined(course.end))
+        own = final if plain else pullback((one, jnp.zeros_like(weights)))[0]
+        terms = jnp.abs(system.joined(own) * system.joined(trajectory.end))
         magnitude = jnp.maximum(jnp.abs(cost), terms.max())
         if self.spec.decisions or self.spec.lags:
-            gradient, costates = self._by_reverse_mode(course, z, multipliers, weight)
+            gradient, costates = self._by_reverse_mode(trajectory, z, multipliers, weight)
         else:
-            gradient, costates = self._step_by_step(course, z, multipliers, final)
+            gradient, costates = self._step_by_step(trajectory, z, multipliers, final)
             gradient = gradient._replace(decisions=gradient.decisions + by_decisions)
         costates = jax.tree.map(
             lambda rows, row: jnp.concatenate([rows, row[None]]), costates, final
         )
-        return Evaluation(cost, magnitude, gradient, course, costates)
+        return Evaluation(
+            cost=cost,
+            magnitude=magnitude,
+            gradient=gradient,
+            trajectory=trajectory,
+            costates=costates,
+        )
 
     def _step_by_step(
-        self, course: Course, z: Unknown, multipliers: Flat, final: Values
+        self, trajectory: Trajectory, z: Unknown, multipliers: Flat, final: Values
     ) -> tuple[Unknown, Values]:
         """The adjoint of each step in turn, which needs no second forward pass."""
-        system, pulls, direct, by_decisions = self.system(z.decisions), None, None, 0 * z.decisions
+        system = self.system(z.decisions)
+        by_states = None
+        direct = None
+        by_decisions = 0 * z.decisions
         if self.form.path_limits:
-            pulls, direct, by_decisions = self.path_pull(course, z, multipliers)
+            by_states, direct, by_decisions = self.path_gradient(trajectory, z, multipliers)
 
-        stepper = self.stepper if course.memory is None else Retracing(self.stepper.solver)  # type: ignore[arg-type]
+        stepper = self.stepper if trajectory.memory is None else Retracing(self.stepper.solver)  # type: ignore[arg-type]
 
         def back(costate: Values, inputs: PyTree) -> tuple[Values, PyTree]:
-            y, step, stages, pulls = inputs
+            y, step, stages, by_states = inputs
 
             def forward(y: Values, control: Values) -> Values:
                 return advance(system, stepper, y, step._replace(control=control), stages)[0]
 
-            costate = _added(costate, pulls and pulls[1])
+            costate = _added(costate, by_states and by_states[1])
             costate, gradient = jax.vjp(forward, y, step.control)[1](costate)
-            costate = _added(costate, pulls and pulls[0])
+            costate = _added(costate, by_states and by_states[0])
             if isinstance(costate, Mapping) and isinstance(final, Mapping):
                 # The integrals' costates are constant, and so need not be carried.
                 kept = (*self.spec.initial, *self.spec.events)
                 costate = type(costate)((n, costate[n] if n in kept else final[n]) for n in final)  # type: ignore[call-arg]
             return costate, (costate, gradient)
 
-        inputs = (course.sides[0], course.steps, course.memory, pulls)
+        inputs = (trajectory.sides[0], trajectory.steps, trajectory.memory, by_states)
         costates, gradients = jax.lax.scan(back, final, inputs, reverse=True)[1]
         controls = jax.tree.map(self.by_interval, _added(gradients, direct))
         return Unknown(controls, by_decisions), costates
 
     def _by_reverse_mode(
-        self, course: Course, z: Unknown, multipliers: Flat, weight: ArrayLike
+        self, trajectory: Trajectory, z: Unknown, multipliers: Flat, weight: ArrayLike
     ) -> tuple[Unknown, Values]:
         """For a step that also reads the decisions, or the steps before it."""
         path_weights, once_weights = self.rows.split(multipliers)
 
         def lagrangian(z: Unknown, nudges: Values) -> Array:
-            system, course = self.system(z.decisions), self.rollout(z, nudges)
-            cost, once = self.end(system, course.end, course.last_step)
-            starts, ends = course.sides
+            system = self.system(z.decisions)
+            trajectory = self.rollout(z, nudges)
+            cost, once = self.end(system, trajectory.end, trajectory.last_step)
+            starts, ends = trajectory.sides
             ends = jax.tree.map(lambda y, x: y - jnp.concatenate([x[1:], 0 * x[:1]]), ends, nudges)
-            path = self.along(self.path_excess, system, (starts, ends), course.steps)
+            path = self.along(self.path_constraints, system, (starts, ends), trajectory.steps)
             return weight * cost + once @ once_weights + jnp.sum(path * path_weights)
 
-        return jax.grad(lagrangian, (0, 1))(z, jax.tree.map(jnp.zeros_like, course.sides[0]))
+        return jax.grad(lagrangian, (0, 1))(z, jax.tree.map(jnp.zeros_like, trajectory.sides[0]))
 
-    def _sweep_once(self, z: Unknown) -> tuple[Evaluation, Controls]:
-        course = self._rollout_for_adjoint(z)
-        point = self.evaluate(course, z, jnp.zeros(0))._replace(course=course._replace(memory=None))
+    def _forward_backward(self, z: Unknown) -> tuple[Evaluation, Controls]:
+        trajectory = self._rollout_for_adjoint(z)
+        point = self.evaluate(trajectory, z, jnp.zeros(0))._replace(
+            trajectory=trajectory._replace(memory=None)
+        )
         return point, self.curvature(point, z)
 
     def curvature(self, point: Evaluation, z: Unknown) -> Controls:
         """The Hamiltonian's in each control, over an interval. It may have one row for them all."""
-        system, each = self.system(z.decisions), self.per_interval
+        system = self.system(z.decisions)
+        each = self.per_interval
         weights = system.integrals(jax.tree.map(lambda leaf: leaf[-1], point.costates))
         diagonal = functools.partial(hamiltonian_curvature, system, weights)
-        rows = (point.course.states, point.costates, point.course.steps)
+        rows = (point.trajectory.states, point.costates, point.trajectory.steps)
         rows = jax.tree.map(lambda leaf: leaf[: self.intervals * each : each], rows)
         try:
             # A quadratic cost has the same curvature throughout, and one row then serves.
@@ -277,7 +303,8 @@ class Transcription:
     def narrowed(self, controls: Value | None, decisions: Value | None) -> Self:
         """The program with other bounds, a lower and an upper layer, as far as they lie within its
         own: for the controls on each interval, and for the user's decisions."""
-        model, bounds = copy.copy(self), [self.lower, self.upper]
+        model = copy.copy(self)
+        bounds = [self.lower, self.upper]
         for side, (us, ds) in enumerate(bounds):
             if controls is not None:
                 us = jnp.clip(controls[side], self.lower.controls, self.upper.controls)
@@ -291,31 +318,38 @@ class Transcription:
     def calibrated(self, z: Unknown) -> tuple[Self, Unknown]:
         """The program with its sizes taken from the guess `z`, and that guess with first values
         for the decisions that lowerings added."""
-        course = self.rollout(z)
-        z = self.with_added_decisions(course, z, margin=0.05)
+        trajectory = self.rollout(z)
+        z = self.with_added_decisions(trajectory, z, margin=0.05)
         model = copy.copy(self)
-        model.first_course = course
-        model.sizes = jax.lax.stop_gradient(self._measured(self.form.sizes, course, z))
+        model.first_trajectory = trajectory
+        model.sizes = jax.lax.stop_gradient(self._measured(self.form.sizes, trajectory, z))
         model.sizes = {f"least of {name}": 1e-2 * size for name, size in model.sizes.items()}
         if len(self.equality):
-            model.scales, model.imposed = self.scales_at(course, z), self._imposed(course, z)
+            model.scales = self.scales_at(trajectory, z)
+            model.imposed = self._imposed(trajectory, z)
         return model, z
 
-    def with_added_decisions(self, course: Course, z: Unknown, margin: float = 0.0) -> Unknown:
+    def with_added_decisions(
+        self, trajectory: Trajectory, z: Unknown, margin: float = 0.0
+    ) -> Unknown:
         """With the decisions that lowerings added at their least values, or a share above."""
         if not self.form.added:
             return z
-        found = self._measured(self.form.added, course, z)
+        found = self._measured(self.form.added, trajectory, z)
         named = self.decision_layout.unpack(z.decisions)
         named |= {name: value + margin * jnp.abs(value) for name, value in found.items()}
         return z._replace(decisions=self.decision_layout.pack(named))
 
-    def sharpened(self, course: Course, z: Unknown, looseness: Array) -> tuple[Self, Course]:
+    def sharpened(
+        self, trajectory: Trajectory, z: Unknown, looseness: Array
+    ) -> tuple[Self, Trajectory]:
         if not self.form.sizes:
-            return self, course
+            return self, trajectory
         sizes = dict(self.sizes)
         # A size must not vanish along with what it measures.
-        for name, size in jax.lax.stop_gradient(self._measured(self.form.sizes, course, z)).items():
+        for name, size in jax.lax.stop_gradient(
+            self._measured(self.form.sizes, trajectory, z)
+        ).items():
             sizes[name] = jnp.maximum(size, sizes[f"least of {name}"])
         model = self.with_calibration(
             Calibration(self.scales, self.imposed, {**sizes, LOOSENESS: looseness})
@@ -324,45 +358,61 @@ class Transcription:
 
     @property
     def calibration(self) -> Calibration:
+        """What has been learned from the iterates."""
         return Calibration(self.scales, self.imposed, self.sizes)
 
     def with_calibration(self, calibration: Calibration) -> Self:
+        """The program with what another has learned."""
         model = copy.copy(self)
         model.scales, model.imposed, model.sizes = calibration
         return model
 
-    def scales_at(self, course: Course, z: Unknown) -> Flat:
+    def scales_at(self, trajectory: Trajectory, z: Unknown) -> Flat:
         """The size of each limit; where that is zero, the size of the terms that it limits."""
-        system, last = self.system(z.decisions), course.last_step
-        largest = jax.tree.map(lambda x: jnp.abs(x).max(axis=0), (course.states, z.controls))
-        limits = jnp.abs(self.along(self.path_sides, system, course.sides, course.steps)[..., 1, :])
-        first = functools.partial(self._first_excess, course, z.decisions)
+        system = self.system(z.decisions)
+        last = trajectory.last_step
+        largest = jax.tree.map(lambda x: jnp.abs(x).max(axis=0), (trajectory.states, z.controls))
+        limits = jnp.abs(
+            self.along(self.path_sides, system, trajectory.sides, trajectory.steps)[..., 1, :]
+        )
+        first = functools.partial(self._first_constraints, trajectory, z.decisions)
         path = limit_scales(limits, limits.max(axis=(0, 1)), first, largest)
-        limits = jnp.abs(self.end_sides(system, course.end, last)[1][1])
-        once = limit_scales(limits, limits, lambda y: self.end(system, y, last)[1], (course.end,))
+        limits = jnp.abs(self.end_sides(system, trajectory.end, last)[1][1])
+        once = limit_scales(
+            limits, limits, lambda y: self.end(system, y, last)[1], (trajectory.end,)
+        )
         return self.rows.join(path, once)
 
-    def _first_excess(self, course: Course, decisions: Array, y: Values | None, u: Values) -> Array:
+    def _first_constraints(
+        self, trajectory: Trajectory, decisions: Array, y: Values | None, u: Values
+    ) -> Array:
         system = self.system(decisions)
         ys = jax.tree.map(lambda leaf: leaf[None], system.initial() if y is None else y)
-        step = jax.tree.map(lambda leaf: leaf[:1], course.steps)
+        step = jax.tree.map(lambda leaf: leaf[:1], trajectory.steps)
         step = step._replace(control=jax.tree.map(lambda leaf: leaf[None], u))
-        return self.along(self.path_excess, system, (ys, ys), step)[0, 0]
+        return self.along(self.path_constraints, system, (ys, ys), step)[0, 0]
 
-    def _imposed(self, course: Course, z: Unknown) -> Bool[Array, " constraints"]:
+    def _imposed(self, trajectory: Trajectory, z: Unknown) -> Bool[Array, " constraints"]:
         u = jax.tree.map(lambda leaf: leaf[0], z.controls)
-        by_control = reaches(lambda u: self._first_excess(course, z.decisions, None, u), u)
-        by_decision = reaches(lambda d: self._first_excess(course, d, None, u), z.decisions)
+        by_control = reaches(lambda u: self._first_constraints(trajectory, z.decisions, None, u), u)
+        by_decision = reaches(
+            lambda d: self._first_constraints(trajectory, d, None, u), z.decisions
+        )
         return self.rows.imposed(by_control, by_decision)
 
-    def _measured(self, measures: Mapping[str, Measure], course: Course, z: Unknown) -> Named:
-        system, found = self.system(z.decisions), {}
+    def _measured(
+        self, measures: Mapping[str, Measure], trajectory: Trajectory, z: Unknown
+    ) -> Named:
+        system = self.system(z.decisions)
+        found = {}
         for name, (along, at_end) in measures.items():
             if along:
-                found[name] = self.along(along, system, course.sides, course.steps).max(axis=(0, 1))
+                found[name] = self.along(along, system, trajectory.sides, trajectory.steps).max(
+                    axis=(0, 1)
+                )
             elif at_end:
-                step = course.last_step._replace(control=system.off())
-                found[name] = at_end(*self._totals(system, course.end, step))
+                step = trajectory.last_step._replace(control=system.off())
+                found[name] = at_end(*self._totals(system, trajectory.end, step))
         return found
 
     def _rows(self) -> Rows:

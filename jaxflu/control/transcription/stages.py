@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ...integrate.fixed import FixedSteps
-from ...integrate.march import Course, advance, march
+from ...integrate.march import Trajectory, advance, march
 from ...integrate.programs import reads
 from ...integrate.system import Named, Step, System, Values
 from ..lowering.form import previous
@@ -25,6 +25,8 @@ State = Float[Array, " s"]
 
 
 class Stage(NamedTuple):
+    """The steps of one stage; or, with a leading axis, of all."""
+
     steps: Step
     # The first and second derivatives of its edges by the decisions, if they have any.
     movement: tuple[Float[Array, "edges d"], Float[Array, "edges d d"]] | None
@@ -34,7 +36,8 @@ class Stages:
     """The stages of a transcription: one for each step if `by_step`, and else for each interval."""
 
     def __init__(self, model: Transcription, *, by_step: bool) -> None:
-        self.model, self.decisions = model, model.decision_layout.size
+        self.model = model
+        self.decisions = model.decision_layout.size
         self._system = model.system(model.first_decisions)
         self.size = self._system.layout.size
         layout = model.spec.control_layout
@@ -56,7 +59,7 @@ class Stages:
             system = dataclasses.replace(system, extras={**system.extras, **earlier})
             moment = system.moment_of(np.float64(0), (values, ()))
             amounts = [event.amount(moment.scope) for event in model.spec.events.values()]
-            return system.change(moment.t, (values, ())), amounts, model.path_excess(moment)
+            return system.change(moment.t, (values, ())), amounts, model.path_constraints(moment)
 
         return self._mask(reads(everything, self._system.example()[0]))
 
@@ -86,13 +89,17 @@ class Stages:
         return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), steps)
 
     def repeated(self, rows: Float[Array, "intervals m"]) -> Float[Array, "stages m"]:
+        """Rows for each interval, as rows for each stage."""
         return rows if self.per_interval == 1 else jnp.repeat(rows, self.per_interval, axis=0)
 
     def at_openings(self, rows: Float[Array, "stages m"]) -> Float[Array, "intervals m"]:
+        """The inverse of `repeated`."""
         return jax.lax.slice_in_dim(rows, 0, len(rows), self.per_interval)
 
-    def all(self, z: Unknown, course: Course) -> Stage:
-        model, movement = self.model, None
+    def all(self, z: Unknown, trajectory: Trajectory) -> Stage:
+        """Every stage of the trajectory."""
+        model = self.model
+        movement = None
         if model.spec.decisions:
 
             def edges(decisions: Array) -> Array:
@@ -104,7 +111,7 @@ class Stages:
                 z.decisions
             )
             movement = first, second
-        return Stage(self.grouped(course.steps), movement)
+        return Stage(self.grouped(trajectory.steps), movement)
 
     def state(self, y: Array, decisions: Array, control: Array) -> State:
         """From the system's state, and the control on the stage before. Rows are allowed."""
@@ -112,9 +119,10 @@ class Stages:
         earlier = [control[..., part] for part in self._remembered.values()]
         return jnp.concatenate([y, carried, *earlier], axis=-1)
 
-    def states(self, z: Unknown, course: Course) -> Float[Array, "nodes s"]:
+    def states(self, z: Unknown, trajectory: Trajectory) -> Float[Array, "nodes s"]:
+        """The state at the start of each stage, and at the end of the last."""
         before = jnp.concatenate([jnp.zeros_like(z.controls[:1]), self.repeated(z.controls)])
-        return self.state(course.states[:: self.steps_each], z.decisions, before)
+        return self.state(trajectory.states[:: self.steps_each], z.decisions, before)
 
     def costates(self, point: Evaluation) -> Float[Array, "nodes s"]:
         """What is carried passes on unchanged, so its costate adds no curvature."""
@@ -123,12 +131,13 @@ class Stages:
         return self.state(own, jnp.zeros(self.decisions), none)
 
     def first(self, decisions: Array) -> State:
+        """The state at the start of the first stage."""
         y = self.model.system(decisions).initial()
         return self.state(y, decisions, jnp.zeros_like(self.model.off))
 
     def through(
         self, system: System, y: Values, control: Array, steps: Step, *, hessians: bool = False
-    ) -> Course:
+    ) -> Trajectory:
         """One stage's steps from `y`. With `hessians`, they suit second derivatives."""
         resolution = self.model.resolution.for_hessians() if hessians else self.model.resolution
         stepper = FixedSteps(resolution.integrator.fixed_solver())
@@ -136,26 +145,30 @@ class Stages:
         if self.steps_each > 1:
             return march(system, stepper, steps, y)
         end = advance(system, stepper, y, jax.tree.map(lambda leaf: leaf[0], steps))[0]
-        return Course(jax.tree.map(lambda *ends: jnp.stack(ends), y, end), steps)
+        return Trajectory(jax.tree.map(lambda *ends: jnp.stack(ends), y, end), steps)
 
     def step(self, state: State, control: Array, stage: Stage, at: Array) -> tuple[State, Array]:
-        """The next state, and the excess of the limits at all times, for decisions near `at`."""
+        """The next state, and the constraints at all times, for decisions near `at`."""
         y, decisions, rest = jnp.split(state, [self.size, self.size + self.decisions])
-        system, before, layout = self.model.system(decisions), {}, self.model.spec.control_layout
+        system = self.model.system(decisions)
+        before = {}
+        layout = self.model.spec.control_layout
         for name, part in self._remembered.items():
             own, rest = jnp.split(rest, [part.stop - part.start])
             before[name] = own.reshape(layout.shape(name))
         # XLA differentiates compartments faster apart than joined.
         system = dataclasses.replace(system, flat=False)
         steps = _moved(stage, decisions - at)
-        course = self.through(system, system.named(y), control, steps, hessians=True)
-        excess = self.model.along(
-            self.model.path_excess, system, course.sides, course.steps, before
+        trajectory = self.through(system, system.named(y), control, steps, hessians=True)
+        constraint_values = self.model.along(
+            self.model.path_constraints, system, trajectory.sides, trajectory.steps, before
         )
-        return self.state(system.joined(course.end), decisions, control), excess.ravel()
+        return self.state(
+            system.joined(trajectory.end), decisions, control
+        ), constraint_values.ravel()
 
     def end(self, state: State, stage: Stage, at: Array) -> tuple[Array, Array]:
-        """The cost, and the excess of the limits that hold once. `stage` is the last."""
+        """The cost, and the values of the constraints that hold once. `stage` is the last."""
         y, decisions, _ = jnp.split(state, [self.size, self.size + self.decisions])
         last = jax.tree.map(lambda leaf: leaf[-1], _moved(stage, decisions - at))
         return self.model.end(self.model.system(decisions), y, last)

@@ -280,7 +280,8 @@ def _span(grid: Grid, found: Sequence[TimeColumn]) -> TimeColumn | None:
     numbers = [c for c in single if c.kind == "number" and is_plain_edge(c.names[0])][:10]
     plain = [column for column in dates if words(column.names[0]) in (("date",), ("datum",))]
     for first, last in (*permutations(dates, 2), *permutations(numbers, 2)):
-        begins, ends = first.names[0], last.names[0]
+        begins = first.names[0]
+        ends = last.names[0]
         named = (edge(begins), edge(ends)) == ("first", "last") and not plain
         # The same pair in every row says what the whole file covers.
         named = named and (len(set(grid.columns[ends])) > 1 or len(grid.lines) == 1)

@@ -26,7 +26,8 @@ class Periods:
 
 def reporting_periods(stamps: Stamps, given: float | None, notes: list[str]) -> Periods:
     """The periods of rows, from the spacing of all their distinct times."""
-    values, kind = stamps.values, stamps.column.kind
+    values = stamps.values
+    kind = stamps.column.kind
     distinct = np.unique(values)
     if stamps.begins is not None:
         return _between(stamps.begins, stamps, given, notes)

@@ -108,7 +108,8 @@ def _numbers(grid: Grid, name: str, rows: Sequence[int]) -> Float[np.ndarray, " 
 def _dates(
     grid: Grid, column: TimeColumn, rows: Sequence[int], order: str
 ) -> Float[np.ndarray, " rows"]:
-    cells, serial = column.cells(grid), column.kind == "serial"
+    cells = column.cells(grid)
+    serial = column.kind == "serial"
     days = {
         cell: from_serial(parse_number(cell) or 0) if serial else parse_date(cell, order)
         for cell in dict.fromkeys(cells[row] for row in rows)
@@ -125,7 +126,8 @@ def _numbered(
 ) -> Stamps:
     """Weeks or months, each dated by its last day."""
     column = stamps.column
-    cells, unit = column.cells(grid), column.kind
+    cells = column.cells(grid)
+    unit = column.kind
     distinct = list(dict.fromkeys(cells[row] for row in rows))
     written = {cell: time for cell in distinct if (time := parse_week(cell) or parse_month(cell))}
     days: dict[str, datetime.date | None] = dict.fromkeys(distinct)
@@ -166,7 +168,8 @@ def _ordinals(
     days: Mapping[str, datetime.date | None],
     weeks: str | None,
 ) -> Float[np.ndarray, " rows"]:
-    cells, ordinals = column.cells(grid), []
+    cells = column.cells(grid)
+    ordinals = []
     for row in rows:
         if (day := days[cells[row]]) is None:
             raise _bad_stamp(grid, column, cells[row], weeks, row)
@@ -208,9 +211,11 @@ def _calendar(grid: Grid, column: TimeColumn, weeks: Iterable[YearWeek]) -> str:
     whole_file = list(filter(None, map(parse_week, set(column.cells(grid)))))
     spellings = {column.names[-1], *grid.columns[column.names[-1]][:100]}
     if named := [word for word in said if word in ("iso", "mmwr", "cdc")]:
-        name, reason = "iso" if named[0] == "iso" else "mmwr", "as the column's name says"
+        name = "iso" if named[0] == "iso" else "mmwr"
+        reason = "as the column's name says"
     elif sorted(said) == ["week", "year"] and "regiontype" in map(fold, grid.columns):
-        name, reason = "mmwr", "as in all CDC FluView files"
+        name = "mmwr"
+        reason = "as in all CDC FluView files"
     elif "epi" in said or any(map(is_epi_week, spellings)):
         name, reason = infer_calendar(weeks, whole_file, "mmwr")
     else:

@@ -12,7 +12,8 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 # The inputs besides controls and decisions. No name of a problem can be written so.
-TIME, STATE = "<time>", "<state>"
+TIME = "<time>"
+STATE = "<state>"
 
 _STEPS = ("floor", "ceil", "round", "sign")
 _CHOICES = ("max", "min", "clamp", "select_n", "cond")

@@ -32,8 +32,10 @@ def moving_dims(problem: ProblemData) -> dict[str, Dims]:
 
     A matrix whose formula does not show them follows the order of `[groups]`.
     """
-    spec, found = problem._spec, {}
-    start, fixed = dynamics.initial_scope(problem), dynamics.parameter_scope(problem)
+    spec = problem._spec
+    found = {}
+    start = dynamics.initial_scope(problem)
+    fixed = dynamics.parameter_scope(problem)
 
     def settled(name: str, dims: Dims, shape: Shape) -> Dims:
         dims = dims if any(dims) else spec.grouping.assumed(name, shape)

@@ -58,7 +58,8 @@ def check_meaning(problem: ProblemData) -> None:
 
 def check_steering(problem: ProblemData) -> None:
     """Refuse a control or a decision that has an effect but no slope for a solver to follow."""
-    spec, found = problem._spec, _dependences(problem) or []
+    spec = problem._spec
+    found = _dependences(problem) or []
     dynamic = Dependence.union([d for use, d in found if use.role in ("rate", "amount")])
     overall = Dependence.union([d for use, d in found if use.role != "integrand"])
     for name, control in spec.controls.items():
@@ -127,8 +128,10 @@ def _dependences(problem: ProblemData) -> list[tuple[_Use, Dependence]] | None:
 def _values(
     problem: ProblemData, t: Value, moving: dict[str, Value]
 ) -> Iterator[tuple[_Use, Value]]:
-    spec, fixed = problem._spec, dynamics.parameter_scope(problem)
-    scope, start = dynamics.named_scope(problem, t, moving), dynamics.initial_scope(problem)
+    spec = problem._spec
+    fixed = dynamics.parameter_scope(problem)
+    scope = dynamics.named_scope(problem, t, moving)
+    start = dynamics.initial_scope(problem)
     for name in spec.flows:
         yield _Use(f"flows.{name}", "rate"), scope[name]
     for name, formula in spec.equations.items():

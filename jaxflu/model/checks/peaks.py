@@ -79,7 +79,8 @@ def _require_rising(
     if all(kind != "peak" for kind, _ in calls):
         return
     uncontrolled = _calls(formula, blinded(scope, problem._spec.controls))
-    horizon, scope = float(dynamics.horizon(problem)), scope.with_totals(1e-3)
+    horizon = float(dynamics.horizon(problem))
+    scope = scope.with_totals(1e-3)
     lowest = []
     for (kind, operand), (_, blind) in zip(calls, uncontrolled, strict=True):
         start = np.asarray(operand, float)
@@ -113,7 +114,9 @@ def _paths(
     for index in peaks:
         for others in (1e-8, 1.0) if thorough and len(peaks) > 1 else (1e-8,):
             base = [each + others * (n in peaks and n != index) for n, each in enumerate(lowest)]
-            before, own, after = base[:index], base[index], base[index + 1 :]
+            before = base[:index]
+            own = base[index]
+            after = base[index + 1 :]
             yield [[*before, own + rise, *after] for rise in (_THOROUGH if thorough else _QUICK)]
             # The entries of a vector can have weights of either sign.
             count = min(own.size, _MOST_ENTRIES) if own.ndim else 0

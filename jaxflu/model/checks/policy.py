@@ -13,12 +13,15 @@ from .common import anywhere, evaluating, require_finite, require_shape
 
 def decision_values(problem: ProblemData) -> dict[str, Value]:
     """The present value of each decision, once its bounds are found sound."""
-    spec, scope = problem._spec, dynamics.initial_scope(problem)
+    spec = problem._spec
+    scope = dynamics.initial_scope(problem)
     for name, bounds in spec.decisions.items():
         with evaluating(f"decisions.{name}", spec, scope):
             if spec.parameters.get(name) is not None:
                 raise InputError("a module cannot be a decision", "Use a vector of parameters.")
-            value, lower, upper = scope[name], bounds.lower(scope), bounds.upper(scope)
+            value = scope[name]
+            lower = bounds.lower(scope)
+            upper = bounds.upper(scope)
             for bound in (lower, upper):
                 unclear = bound.ndim == 1 and scope.grouping.is_square(value.shape)
                 if unclear or bound.ndim > value.ndim:
@@ -31,7 +34,8 @@ def decision_values(problem: ProblemData) -> dict[str, Value]:
 
 def check_events(problem: ProblemData, scope: Scope) -> None:
     """`scope` is that of t = 0."""
-    spec, fixed = problem._spec, dynamics.parameter_scope(problem)
+    spec = problem._spec
+    fixed = dynamics.parameter_scope(problem)
     horizon = dynamics.horizon(problem)
     for name, event in spec.events.items():
         with evaluating(f"events.{name}", spec, scope):
@@ -42,7 +46,8 @@ def check_events(problem: ProblemData, scope: Scope) -> None:
             if times.ndim > 1 or anywhere(times, lambda v: ~np.isfinite(v)):
                 raise InputError(f"{shorten(times)} is not a time", "Give a number or a list.")
         if not is_traced(times, horizon):
-            listed, end = np.ravel(np.asarray(times)), float(horizon)
+            listed = np.ravel(np.asarray(times))
+            end = float(horizon)
             for time in listed[(listed < 0) | (listed > end)][:1]:
                 warn(
                     f"The event {name} at t = {time:g} is outside the horizon, 0 to {end:g}, "
@@ -52,7 +57,8 @@ def check_events(problem: ProblemData, scope: Scope) -> None:
 
 def check_lags(problem: ProblemData, scope: Scope) -> None:
     """`scope` is that of t = 0."""
-    spec, fixed = problem._spec, dynamics.parameter_scope(problem)
+    spec = problem._spec
+    fixed = dynamics.parameter_scope(problem)
     for lag in spec.lags:
         with evaluating(f"lag({lag.name}, {shorten(lag.delay.source)})", spec, fixed):
             if lag.name not in spec.initial and lag.name not in spec.controls:

@@ -72,7 +72,8 @@ def evaluate_results(spec: Spec, scope: Scope) -> None:
 
 def classified(formula: Formula, problem: ProblemData, scope: Scope) -> Constraint:
     """The constraint with its sense, whether it holds once, and which side is its limit."""
-    spec, plain = problem._spec, scope.with_totals().reducing(at_once)
+    spec = problem._spec
+    plain = scope.with_totals().reducing(at_once)
     formula(plain)
     # With a reducer missing or an event's total missing, only a limit at all times has a value.
     once = not _has_value(formula, scope)
@@ -118,7 +119,8 @@ def _lost(seen: Value, unseen: Value) -> bool:
 def _check_functional(
     formula: Formula, problem: ProblemData, scope: Scope, optimised: bool
 ) -> Value:
-    spec, totalled = problem._spec, scope.with_totals()
+    spec = problem._spec
+    totalled = scope.with_totals()
     found = {kind: operand_list([formula], scope, kind) for kind in REDUCTIONS}
     value = formula(totalled.reducing(at_once))
     if formula.tree:

@@ -14,7 +14,8 @@ from .common import anywhere, evaluating, require_finite, require_rank, require_
 
 
 def initial_values(problem: ProblemData) -> dict[str, Value]:
-    spec, scope = problem._spec, dynamics.initial_scope(problem)
+    spec = problem._spec
+    scope = dynamics.initial_scope(problem)
     sources = {flow.from_ for flow in spec.flows.values()}
     sources |= {event.from_ for event in spec.events.values()}
     for name in spec.initial:

@@ -34,7 +34,8 @@ class _Writer(Passes):
     def __init__(self, results: Sequence[Node], vectors: Vectors) -> None:
         super().__init__(*vectors)
         nodes = needed(results)
-        self._stages, self._read = schedule(nodes), read_by(nodes)
+        self._stages = schedule(nodes)
+        self._read = read_by(nodes)
         self._in_place = written_in_place(nodes)
         self.filled = set(self._in_place.values())
         self._read_afterwards = {node.data for node in nodes if node.op == "result"}
@@ -53,7 +54,8 @@ class _Writer(Passes):
             case "constant":
                 self.values[node] = self.constant(value_of(node))
             case "table":
-                name, kind = f"@table{node.order}", scalar(node.dtype)
+                name = f"@table{node.order}"
+                kind = scalar(node.dtype)
                 entries = [f"{kind} {literal(each)}" for each in table_of(node)]
                 content = f"[{len(entries)} x {kind}] [{', '.join(entries)}]"
                 self.declared[name] = f"{name} = private constant {content}"
@@ -84,7 +86,8 @@ class _Writer(Passes):
 
     def _loop(self, region: Region) -> None:
         nodes = [node for stage in self._stages[region] for node in stage.nodes]
-        names, firsts = {node: self.name() for node in nodes if node.op == "carried"}, {}
+        names = {node: self.name() for node in nodes if node.op == "carried"}
+        firsts = {}
         for node in (each for each in nodes if each in self._in_place):
             buffer, place = self._in_place[node]
             whole = self.address(buffer)
@@ -111,7 +114,8 @@ class _Writer(Passes):
             if aside:
                 leaving = self.apply("xor", BOOL, staying, active)
                 self._set_aside(leaving, leaving, aside)
-            self.counters[region], following[staying] = counter, active
+            self.counters[region] = counter
+            following[staying] = active
             self.body(region)
             following |= {name: self._handed(region.carried[n][1]) for n, name in names.items()}
         if aside:
@@ -136,7 +140,8 @@ class _Writer(Passes):
 
 def _origin(carried: Node) -> tuple[Node, int]:
     """The memory that a carried array was written to, and how many rounds ago."""
-    node, seen = carried, set()
+    node = carried
+    seen = set()
     while node in carried.region.carried and node not in seen:
         seen.add(node)
         node = carried.region.carried[node][1]

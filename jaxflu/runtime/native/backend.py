@@ -66,9 +66,11 @@ class NativeBackend(Backend):
     runs_diffrax: ClassVar[bool] = False
     unrolls_arrays: ClassVar[bool] = True
 
-    def compile(self, program: Computation, arguments: Sequence[PyTree], effort: Effort) -> Call:
+    def compile(
+        self, computation: Computation, arguments: Sequence[PyTree], effort: Effort
+    ) -> Call:
         leaves, structure = _flattened(arguments)
-        source = _Source(program, structure, _types(leaves), False, effort is not Effort.LEAST)
+        source = _Source(computation, structure, _types(leaves), False, effort is not Effort.LEAST)
         compilation = _compilation(source)
         inputs = _joined(leaves)
 
@@ -80,14 +82,14 @@ class NativeBackend(Backend):
 
     def compile_rows(
         self,
-        program: Computation,
+        computation: Computation,
         shared: Sequence[PyTree],
         rows: PyTree,
         block: int,
         effort: Effort,
     ) -> Call:
         leaves, structure = _flattened((*shared, take(rows, 0)))
-        compilation = _compilation(_Source(program, structure, _types(leaves), True, True))
+        compilation = _compilation(_Source(computation, structure, _types(leaves), True, True))
         fixed = _joined(_flattened(shared)[0])
 
         def run_block(rows: PyTree) -> PyTree:
@@ -106,7 +108,7 @@ class NativeBackend(Backend):
 class _Source(NamedTuple):
     """All that determines a piece of machine code."""
 
-    program: Computation
+    computation: Computation
     structure: PyTreeDef
     types: tuple[Type, ...]
     # Whether each lane holds a row of its own.
@@ -213,7 +215,7 @@ def _translated(source: _Source) -> tuple[Lowered, PyTree]:
     outlines = []
 
     def flat(*leaves: jax.Array) -> list[jax.Array]:
-        result = source.program(*jax.tree.unflatten(source.structure, leaves))
+        result = source.computation(*jax.tree.unflatten(source.structure, leaves))
         outlines.append(jax.tree.map(lambda _: 0, result))
         return jax.tree.leaves(result)
 

@@ -20,7 +20,8 @@ class Blocks(Memory):
         `carried` has the type and the first value for each name. This yields the register that
         counts the rounds, and a dictionary to put each name's next value in.
         """
-        before, (head, body, end, counter) = self._label, (self.name() for _ in range(4))
+        before = self._label
+        head, body, end, counter = (self.name() for _ in range(4))
         self.lines.append(f"br label {head}")
         self._begin(head)
         phis = self.gap()
@@ -40,4 +41,5 @@ class Blocks(Memory):
 
     def _begin(self, label: str) -> None:
         self.lines.append(f"{label[1:]}:")
-        self._label, self.in_block = label, {}
+        self._label = label
+        self.in_block = {}

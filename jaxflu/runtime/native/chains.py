@@ -61,7 +61,8 @@ class _Chains:
         return self._waits[node]
 
     def _again(self, node: Node) -> Node:
-        g, args = self.g, tuple([self.new.get(each, each) for each in node.args])
+        g = self.g
+        args = tuple([self.new.get(each, each) for each in node.args])
         if (node.op, node.dtype.kind) == ("div", "f") and not self._wait(args[1]):
             found = g.apply("mul", args[0], g.apply("div", g.constant(1, node.dtype), args[1]))
         else:
@@ -76,11 +77,13 @@ class _Chains:
             if node is total or node in self._inner:
                 waiting += zip(node.args, [sign * each for each in _SUMS[node.op]], strict=True)
                 continue
-            factor, value = self.g.constant(sign, node.dtype), self.new.get(node, node)
+            factor = self.g.constant(sign, node.dtype)
+            value = self.new.get(node, node)
             if value.op == "mul" and self._wait(value):
                 early, late = sorted(value.args, key=self._wait)
                 if not self._wait(early):
-                    factor, value = early if sign > 0 else self.g.apply("neg", early), late
+                    factor = early if sign > 0 else self.g.apply("neg", early)
+                    value = late
             yield _Term(factor, value)
 
     def _total(self, terms: list[_Term]) -> Node:
@@ -91,7 +94,8 @@ class _Chains:
         queue = [(self._wait(x), i, _Term(c, x)) for i, (x, c) in enumerate(factors.items())]
         heapq.heapify(queue)
         while len(queue) > 1:
-            (_, _, first), (_, place, second) = heapq.heappop(queue), heapq.heappop(queue)
+            _, _, first = heapq.heappop(queue)
+            _, place, second = heapq.heappop(queue)
             both = self._both(first, second)
             heapq.heappush(queue, (self._wait(both.value), place, both))
         found = self._product(queue[0][2])
@@ -99,7 +103,8 @@ class _Chains:
         return found
 
     def _both(self, first: _Term, second: _Term) -> _Term:
-        g, one = self.g, self.g.constant(1, first.value.dtype)
+        g = self.g
+        one = self.g.constant(1, first.value.dtype)
         if _is_sign(first.factor) and _is_sign(second.factor):
             first, second = (second, first) if second.factor is one else (first, second)
             op = "add" if first.factor is second.factor else "sub"

@@ -25,7 +25,8 @@ class _Number:
     """A node with Python's operators."""
 
     def __init__(self, graph: Graph, node: Node) -> None:
-        self.graph, self.node = graph, node
+        self.graph = graph
+        self.node = node
 
     def apply(self, op: str, *others: "_Number | float") -> Self:
         nodes = [
@@ -55,7 +56,8 @@ def _polynomial(x: _Number, coefficients: Sequence[float]) -> _Number:
     terms = list(map(x.like, coefficients))
     while len(terms) > 1:
         pairs = [a + b * x for a, b in zip(terms[::2], terms[1::2], strict=False)]
-        terms, x = pairs + terms[2 * len(pairs) :], x * x
+        terms = pairs + terms[2 * len(pairs) :]
+        x = x * x
     return terms[0]
 
 

@@ -12,7 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-BOOL, INT, REAL = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
+BOOL = np.dtype(bool)
+INT = np.dtype(np.int64)
+REAL = np.dtype(np.float64)
 # A node that costs more than this for each row is stored, where it would be computed again.
 CHEAP = 3
 # Beyond this, compiling takes many seconds, and the code no longer fits the processor's cache.
@@ -94,7 +96,8 @@ class Graph:
         self.root = self.region = Region()
         self._known: dict[Hashable, Node] = {}
         self._branches: dict[Region | None, Region] = {}
-        self._count, self._most = 0, MOST_NODES
+        self._count = 0
+        self._most = MOST_NODES
         # For each logarithm, what it is the logarithm of.
         self.logarithms: dict[Node, Node] = {}
         # The lanes that work on one input together, if they do.
@@ -108,7 +111,8 @@ class Graph:
 
     def close(self) -> Callable[[Node], Node]:
         """End a loop. The result gives, for a carried node or a buffer, what it is afterwards."""
-        body, self.region = self.region, self.region.parent or self.root
+        body = self.region
+        self.region = self.region.parent or self.root
         body.is_open = False
         self._branches.pop(self.region, None)
         loop = body.loop = self.new("loop", BOOL, (), body)
@@ -152,14 +156,16 @@ class Graph:
         """What a loop reads from outside is not computed again in each of its rounds."""
         if node.region is region or node.cost <= CHEAP:
             return node
-        branches, self._branches = self._branches, {}
+        branches = self._branches
+        self._branches = {}
         stored = self.load(self.column(node, node.rows), Place(rows=node.rows))
         self._branches = branches
         return stored
 
     def within(self, results: Iterable[Node]) -> list[Node]:
         """The nodes of the loop at hand that these are computed from, in order."""
-        found, waiting = set(), list(results)
+        found = set()
+        waiting = list(results)
         while waiting:
             if (node := waiting.pop()).region is self.region and node not in found:
                 found.add(node)
@@ -176,7 +182,8 @@ class Graph:
 
     def apply(self, op: str, *args: Node) -> Node:
         """An operation on one number, or on each row."""
-        first, last = args[0], args[-1]
+        first = args[0]
+        last = args[-1]
         # Constants come first, and then what was made first.
         is_behind = first.op != "constant" and (last.op == "constant" or first.order > last.order)
         if is_behind and op in _COMMUTATIVE:
@@ -194,7 +201,8 @@ class Graph:
 
     def _simplified(self, op: str, first: Node, second: Node, *rest: Node) -> Node | None:
         """A product with a constant 0 is 0, even of infinity. Most of a Jacobian goes this way."""
-        a, b = value_of(first), value_of(second)
+        a = value_of(first)
+        b = value_of(second)
         if op == "select":
             return second if a or second is rest[0] else rest[0] if a is not None else None
         if first is second and op in ("max", "min", "and", "or"):

@@ -43,7 +43,9 @@ def all_ahead_of_scan(g: Tensors, results: Iterable[Node]) -> None:
     rows = _for_all_rounds(g, body, read) or {}
     for node in read:
         found = _looked_up(g, body, rows[node], length)
-        node.op, node.args, node.data = found.op, found.args, found.data
+        node.op = found.op
+        node.args = found.args
+        node.data = found.data
 
 
 def _looked_up(g: Tensors, body: Region, rows: Node, length: int) -> Node:
@@ -61,7 +63,8 @@ def _is_arithmetic(node: Node) -> bool:
 
 def as_reductions(g: Tensors, start: list[Tensor], carried: list[Tensor]) -> list[Tensor] | None:
     """Ends a scan that only sums or compares its rows, so that it can share a pass over them."""
-    body, terms = g.region, {}
+    body = g.region
+    terms = {}
     for own, (_, node) in body.carried.items():
         others = [each for each in node.args if each is not own]
         if own.data or node.op not in ("add", "max", "min") or len(others) != 1:
@@ -72,7 +75,8 @@ def as_reductions(g: Tensors, start: list[Tensor], carried: list[Tensor]) -> lis
     g.close()
 
     def total(first: Node, own: Node) -> Node:
-        term, op = rows.get(terms[own], terms[own]), body.carried[own][1].op
+        term = rows.get(terms[own], terms[own])
+        op = body.carried[own][1].op
         return g.node("reduce", own.dtype, (first, term), (op, body.length))
 
     return [g.each(total, x.dtype, x, y) for x, y in zip(start, carried, strict=True)]
@@ -80,7 +84,9 @@ def as_reductions(g: Tensors, start: list[Tensor], carried: list[Tensor]) -> lis
 
 def _for_all_rounds(g: Tensors, body: Region, nodes: Iterable[Node]) -> dict[Node, Node] | None:
     """For each node of the body that these need, one outside it with a row for each round."""
-    inner, waiting, length = set(), list(nodes), body.length or 0
+    inner = set()
+    waiting = list(nodes)
+    length = body.length or 0
     while waiting:
         node = waiting.pop()
         if node.region is body and node not in inner:
@@ -92,9 +98,11 @@ def _for_all_rounds(g: Tensors, body: Region, nodes: Iterable[Node]) -> dict[Nod
     rows: dict[Node, Node] = {}
     for node in sorted(inner, key=lambda node: node.order):
         if node.op == "load":
-            first, step = node.data.offset, node.data.step
+            first = node.data.offset
+            step = node.data.step
             if body.reverse:
-                first, step = first + (length - 1) * step, -step
+                first = first + (length - 1) * step
+                step = -step
             rows[node] = g.row_of(node.args[0], Place(first, step, length))
         else:
             args = tuple(rows.get(each, each) for each in node.args)

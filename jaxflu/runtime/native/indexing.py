@@ -35,7 +35,8 @@ def gather(
     fill_value: Any,
     **_: Any,
 ) -> Tensor:
-    numbers, grid = dimension_numbers, np.indices(shape)
+    numbers = dimension_numbers
+    grid = np.indices(shape)
     batch = [axis for axis in range(len(shape)) if axis not in numbers.offset_dims]
     dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
     sliced = [axis for axis in range(len(x.shape)) if axis not in dropped]
@@ -73,8 +74,10 @@ def scatter_add(
     own = (*numbers.operand_batching_dims, *numbers.scatter_dims_to_operand_dims)
     if numbers.update_window_dims or indices.shape[-1] != 1 or len(own) != len(x.shape):
         raise Unsupported("a scatter of windows")
-    count, axes = x.shape[own[-1]], range(len(updates.shape))
-    index, every = g.moved(lambda a: a[..., 0], indices), (*updates.shape, count)
+    count = x.shape[own[-1]]
+    axes = range(len(updates.shape))
+    index = g.moved(lambda a: a[..., 0], indices)
+    every = (*updates.shape, count)
     if mode == lax.GatherScatterMode.CLIP:
         index = _clamped(g, index, count - 1)
     named = g.compared("eq", g.broadcast(index, every, axes), g.iota(every, len(axes), index.dtype))
@@ -109,7 +112,8 @@ def _taken(
         return g.array(np.zeros(shape), x.dtype)
     strides = [math.prod(x.shape[axis + 1 :]) for axis in range(len(x.shape))]
     places = np.zeros(shape, int) + sum(a * b for a, b in zip(offsets, strides, strict=True))
-    corner, choices = g.array(0, INT), []
+    corner = g.array(0, INT)
+    choices = []
     for axis, start in starts.items():
         room = x.shape[axis] - sizes[axis]
         start = _clamped(g, start, room)
@@ -132,7 +136,8 @@ def _taken(
 def dynamic_update_slice(g: Tensors, x: Tensor, new: Tensor, *starts: Tensor, **_: Any) -> Tensor:
     if not new.cells.size:
         return x
-    window, chosen = [], g.array(True, BOOL)
+    window = []
+    chosen = g.array(True, BOOL)
     for axis, start in enumerate(starts):
         start = _clamped(g, start, x.shape[axis] - new.shape[axis])
         known = _known(start)
@@ -181,8 +186,10 @@ def _by_rank(g: Tensors, *xs: Tensor) -> list[Tensor]:
         raise Unsupported("a long sort")
     pairs = (length, length)
     mine, theirs = (g.broadcast(xs[0], pairs, [axis]) for axis in (0, 1))
-    precede, earlier = functools.partial(precedes, g), np.tri(length, k=-1, dtype=bool)
-    ahead, behind = g.each(precede, BOOL, theirs, mine), g.each(precede, BOOL, mine, theirs)
+    precede = functools.partial(precedes, g)
+    earlier = np.tri(length, k=-1, dtype=bool)
+    ahead = g.each(precede, BOOL, theirs, mine)
+    behind = g.each(precede, BOOL, mine, theirs)
     before = g.elementwise("select", g.array(earlier, BOOL), g.elementwise("not", behind), ahead)
     ranks = g.broadcast(g.reduced("add", g.cast(before, INT), [1]), pairs, [1])
     here = g.compared("eq", ranks, g.iota(pairs, 0))

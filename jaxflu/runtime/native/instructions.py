@@ -73,7 +73,8 @@ class Instructions:
         return self.add(f"insertelement {self.vector(dtype)} {vector}, {entry}, i32 {index}")
 
     def splat(self, value: str, dtype: np.dtype) -> str:
-        kind, first = self.vector(dtype), self.with_entry("poison", dtype, 0, value)
+        kind = self.vector(dtype)
+        first = self.with_entry("poison", dtype, 0, value)
         order = f"<{self.width} x i32> zeroinitializer"
         return self.add(f"shufflevector {kind} {first}, {kind} poison, {order}")
 
@@ -94,8 +95,10 @@ class Instructions:
 
     def apply(self, op: str, dtype: np.dtype, *values: str, first_is_number: bool = False) -> str:
         """`dtype` is that of the last value. `first_is_number` promises that it is not NaN."""
-        kind, real = self.vector(dtype), dtype.kind == "f"
-        sign, a = "u" if dtype.kind == "u" else "s", values[0]
+        kind = self.vector(dtype)
+        real = dtype.kind == "f"
+        sign = "u" if dtype.kind == "u" else "s"
+        a = values[0]
         if op == "select":
             return self._chosen(self.flags(a), kind, *values[1:])
         if op in COMPARISONS:
@@ -140,7 +143,8 @@ class Instructions:
         return self.add(f"bitcast {self.vector(old)} {value} to {self.vector(new)}")
 
     def convert(self, value: str, old: np.dtype, new: np.dtype) -> str:
-        source, target = self.vector(old), self.vector(new)
+        source = self.vector(old)
+        target = self.vector(new)
         if old == BOOL:
             return self._chosen(self.flags(value), target, *map(self.constant, new.type([1, 0])))
         if old.kind == "f" and new.kind != "f":

@@ -35,7 +35,8 @@ def offsets(types: Sequence[Type]) -> list[int]:
 def lowered(program: Any, vectors: Vectors, optimise: bool) -> Lowered:
     """The module for a closed jaxpr. Unless told to `optimise`, arithmetic keeps its order."""
     types = [(each.shape, each.dtype) for each in program.in_avals]
-    graph, starts = Translation(vectors.lanes, optimise), offsets(types)
+    graph = Translation(vectors.lanes, optimise)
+    starts = offsets(types)
     memory = graph.node("input", REAL)
     inputs = [
         graph.cast(graph.view(memory, start, shape), checked_type(dtype))
@@ -43,7 +44,8 @@ def lowered(program: Any, vectors: Vectors, optimise: bool) -> Lowered:
     ]
     results = graph.run(program, inputs)
     outputs = [(each.shape, each.dtype) for each in results]
-    buffers, ends = [], offsets(outputs)
+    buffers = []
+    ends = offsets(outputs)
     for start, result in zip(ends, results, strict=False):
         if result.dtype == INT:
             result = graph.elementwise("min", result, _LARGEST_WHOLE)

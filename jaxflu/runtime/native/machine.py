@@ -71,7 +71,8 @@ def widest() -> int:
 
 def _processor(optimise: bool = True) -> Any:
     """What chooses the instructions. It serves one thread at a time."""
-    name, features = _llvm().get_host_cpu_name(), _features().flatten()
+    name = _llvm().get_host_cpu_name()
+    features = _features().flatten()
     target = _llvm().Target.from_default_triple()
     return target.create_target_machine(
         name, features, opt=2 if optimise else 0, reloc="pic", codemodel="small"
@@ -109,7 +110,8 @@ class Loaded:
         with _linking:
             # The code stays in memory for as long as this does.
             self._library = builder.link(_linker(), os.urandom(8).hex())
-        self._run, self._code = _SIGNATURE(self._library["run"]), code
+        self._run = _SIGNATURE(self._library["run"])
+        self._code = code
         self._outputs = offsets(code.outputs)[-1]
 
     def once(self, inputs: Float[np.ndarray, " inputs"]) -> Float[np.ndarray, " outputs"]:
@@ -119,17 +121,20 @@ class Loaded:
         return outputs
 
     def __call__(self, rows: Float[np.ndarray, "rows inputs"]) -> Float[np.ndarray, "rows outputs"]:
-        lanes, (count, size) = self._code.lanes, rows.shape
+        lanes = self._code.lanes
+        count, size = rows.shape
         blocks = -(-count // lanes)
         # The last row fills the last block.
         padded = rows[np.minimum(np.arange(blocks * lanes), count - 1)] if count % lanes else rows
-        inputs, outputs = _aligned(blocks, size, lanes), _aligned(blocks, self._outputs, lanes)
+        inputs = _aligned(blocks, size, lanes)
+        outputs = _aligned(blocks, self._outputs, lanes)
         inputs[:] = padded.reshape(blocks, lanes, size).swapaxes(1, 2)
         self._on(inputs, outputs, blocks)
         return outputs.swapaxes(1, 2).reshape(blocks * lanes, self._outputs)[:count]
 
     def _on(self, inputs: np.ndarray, outputs: np.ndarray, blocks: int) -> None:
-        size, (scratch, address) = self._code.scratch_bytes, _scratch.kept
+        size = self._code.scratch_bytes
+        scratch, address = _scratch.kept
         if scratch.nbytes < size:
             scratch = _aligned(size // 8)
             address = _address(scratch)

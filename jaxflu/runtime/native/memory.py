@@ -35,14 +35,17 @@ class Spot(NamedTuple):
 class Memory(Instructions):
     def __init__(self, lanes: int) -> None:
         super().__init__(lanes)
-        self.slot, self.used, self.is_across = 8 * lanes, 0, False
+        self.slot = 8 * lanes
+        self.used = 0
+        self.is_across = False
 
     @contextlib.contextmanager
     def across(self, rows: int) -> Iterator[None]:
         """Vectors hold this many neighbouring rows of the one lane, if that is more than 1."""
         before = self.width, self.is_across
         if rows > 1:
-            self.width, self.is_across = rows, True
+            self.width = rows
+            self.is_across = True
         yield
         self.width, self.is_across = before
 
@@ -56,7 +59,9 @@ class Memory(Instructions):
 
     def pointer(self, spot: Spot, size: int | None = None, further: int = 0) -> str:
         """`size` is the bytes of a slot, and `further` counts rows."""
-        (pointer, past, _), place, size = spot.address, spot.place, size or self.slot
+        pointer, past, _ = spot.address
+        place = spot.place
+        size = size or self.slot
         for index, stride in ((spot.counter, place.step), (spot.row, place.stride)):
             if stride and index != "0":
                 index = index if stride > 0 else self.shared(f"sub i64 0, {index}")
@@ -76,7 +81,8 @@ class Memory(Instructions):
 
     def write(self, value: str, dtype: np.dtype, spot: Spot) -> None:
         if spot.address.is_table:
-            first, at = self.entry(value, dtype, 0), self.pointer(spot, bits(dtype) // 8)
+            first = self.entry(value, dtype, 0)
+            at = self.pointer(spot, bits(dtype) // 8)
             self.lines.append(f"store {scalar(dtype)} {first}, ptr {at}")
             return
         if not self.is_across or spot.place.stride * self.slot == bits(dtype) // 8:
@@ -84,7 +90,8 @@ class Memory(Instructions):
             self.lines.append(f"store {self.vector(dtype)} {value}, ptr {at}, align 8")
             return
         for i in range(self.width):
-            entry, at = self.entry(value, dtype, i), self.pointer(spot, further=i)
+            entry = self.entry(value, dtype, i)
+            at = self.pointer(spot, further=i)
             self.lines.append(f"store {scalar(dtype)} {entry}, ptr {at}")
 
     def gathered(self, dtype: np.dtype, address: Address, rows: str) -> str:

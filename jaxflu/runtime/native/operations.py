@@ -52,7 +52,8 @@ def _divided(op: str, g: Tensors, a: Node, b: Node) -> Node:
         raise Unsupported("division by an unknown unsigned number")
     # The processor may stop a program that divides by 0 or -1. These are XLA's answers.
     zero, one, minus = (g.constant(each, a.dtype) for each in (0, 1, -1))
-    by_zero, by_minus = g.apply("eq", b, zero), g.apply("eq", b, minus)
+    by_zero = g.apply("eq", b, zero)
+    by_minus = g.apply("eq", b, minus)
     found = g.apply(op, a, g.apply("select", g.apply("or", by_zero, by_minus), one, b))
     found = g.apply("select", by_minus, g.apply("neg", found), found)
     return g.apply("select", by_zero, minus if op == "div" else a, found)
@@ -117,7 +118,9 @@ def _slice(
 def _pad(
     x: np.ndarray, filler: np.ndarray, *, padding_config: Sequence[Shape], shape: Shape
 ) -> np.ndarray:
-    padded, sources, targets = np.full(shape, filler), [], []
+    padded = np.full(shape, filler)
+    sources = []
+    targets = []
     for own, length, (before, _, between) in zip(x.shape, shape, padding_config, strict=True):
         places = before + (between + 1) * np.arange(own)
         sources.append(np.flatnonzero((places >= 0) & (places < length)))
@@ -168,7 +171,8 @@ def _product(
 ) -> Tensor:
     summed, shared = dimension_numbers
     whole = (*shape, *(xs[0].shape[axis] for axis in summed[0]))
-    first, factors = len(shared[0]), []
+    first = len(shared[0])
+    factors = []
     for x, own_summed, own_shared in zip(xs, summed, shared, strict=True):
         free = [axis for axis in range(len(x.shape)) if axis not in (*own_summed, *own_shared)]
         places = [*range(len(own_shared)), *range(first, first + len(free))]

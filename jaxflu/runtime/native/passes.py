@@ -122,14 +122,17 @@ class Passes(Blocks):
         return self.splat(self.entry(self.values[node], node.dtype, 0, width=1), node.dtype)
 
     def _first(self, total: Node) -> str:
-        start, op, dtype = self._spread(total.args[0]), total.data[0], total.dtype
+        start = self._spread(total.args[0])
+        op = total.data[0]
+        dtype = total.dtype
         if not self.is_across or op not in _NEUTRAL:
             return start
         neutral = self.constant(dtype.type(_NEUTRAL[op]))
         return self.with_entry(neutral, dtype, 0, self.entry(start, dtype, 0))
 
     def _added(self, total: Node, so_far: str, term: str, fresh: str | None) -> str:
-        op, dtype = total.data[0], total.dtype
+        op = total.data[0]
+        dtype = total.dtype
         if fresh and op in _NEUTRAL:
             term = self.apply("select", dtype, fresh, term, self.constant(dtype.type(_NEUTRAL[op])))
         return self.apply(op, dtype, term, so_far)
@@ -153,14 +156,16 @@ class Passes(Blocks):
         """Has the earlier pass that computed the node store it too."""
         if node not in self.addresses:
             self.addresses[node], here = self.reserved(node.rows), (self.lines, self.in_block)
-            (self.lines, value, row), self.in_block = self._computed[node], {}
+            self.lines, value, row = self._computed[node]
+            self.in_block = {}
             self.write(value, node.dtype, Spot(self.addresses[node], row=row))
             self.lines, self.in_block = here
         return self.addresses[node]
 
     def _in_order(self, wanted: list[Node]) -> list[Node]:
         """What a pass computes. A load waits for its first use, so as to hold no register."""
-        found, waiting = set(wanted), list(wanted)
+        found = set(wanted)
+        waiting = list(wanted)
         while waiting:
             node = waiting.pop()
             for each in node.args if node.rows and node not in self._computed else ():

@@ -14,7 +14,8 @@ from .graph import Node
 
 def sparing_order(nodes: Sequence[Node]) -> list[Node]:
     """For the body of a scan. What follows from its carried values leads, in the order given."""
-    order, chain = _Order(nodes), set[Node]()
+    order = _Order(nodes)
+    chain = set[Node]()
     for node in nodes:
         if node.op == "carried" or not chain.isdisjoint(node.args):
             chain.add(node)
@@ -40,7 +41,8 @@ class _Order:
                 self._readers[each][node] = None
 
     def take(self, wanted: Node) -> None:
-        waiting, done = [wanted], self.done
+        waiting = [wanted]
+        done = self.done
         while waiting:
             if (node := waiting[-1]) in done:
                 waiting.pop()

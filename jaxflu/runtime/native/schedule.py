@@ -31,11 +31,14 @@ def schedule(nodes: Sequence[Node]) -> dict[Region, list[Stage]]:
     depth: dict[Node, int] = {}
     stages: dict[Region, list[Stage]] = defaultdict(lambda: [Stage()])
     for node in nodes:
-        region, lengths, latest = node.region, _lengths(node), 0
+        region = node.region
+        lengths = _lengths(node)
+        latest = 0
         for each in read.get(node) or node.args:
             if each.region is region and depth[each] > latest:
                 latest = depth[each]
-        own, body = latest + bool(lengths), stages[region]
+        own = latest + bool(lengths)
+        body = stages[region]
         depth[node] = own
         if own == len(body):
             body.append(Stage())
@@ -94,7 +97,8 @@ def _inputs(node: Node) -> Sequence[Node]:
 
 def needed(results: Sequence[Node]) -> list[Node]:
     """In order."""
-    found, waiting = set(results), list(results)
+    found = set(results)
+    waiting = list(results)
     while waiting:
         for each in _inputs(waiting.pop()):
             if each not in found:

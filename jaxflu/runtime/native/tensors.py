@@ -66,7 +66,8 @@ _joint_shape = functools.lru_cache(maxsize=1024)(np.broadcast_shapes)
 
 def _columns(array: np.ndarray) -> np.ndarray:
     """One row of the result for each cell."""
-    axis, count = long_axis(array.shape), math.prod(_cell_shape(array.shape))
+    axis = long_axis(array.shape)
+    count = math.prod(_cell_shape(array.shape))
     return array.reshape(-1, 1) if axis is None else np.moveaxis(array, axis, -1).reshape(count, -1)
 
 
@@ -125,10 +126,12 @@ class Tensors(Graph):
         if not x.shape:
             return filled(shape, x.dtype, [x.cells.item()] * math.prod(_cell_shape(shape)))
         own = range(len(shape) - len(x.shape), len(shape)) if axes is None else axes
-        order, axis = sorted(range(len(own)), key=own.__getitem__), x.axis
+        order = sorted(range(len(own)), key=own.__getitem__)
+        axis = x.axis
 
         def spread(array: np.ndarray, whole: Shape = shape) -> np.ndarray:
-            lengths, found = dict(zip(own, array.shape, strict=True)), np.empty(whole, array.dtype)
+            lengths = dict(zip(own, array.shape, strict=True))
+            found = np.empty(whole, array.dtype)
             padded = [lengths.get(each, 1) for each in range(len(whole))]
             found[...] = array.transpose(order).reshape(padded)
             return found
@@ -147,7 +150,8 @@ class Tensors(Graph):
         nodes: list[Node] = []
         names = []
         for x in xs:
-            first, last = len(nodes) * _ROWS, (len(nodes) + x.cells.size) * _ROWS
+            first = len(nodes) * _ROWS
+            last = (len(nodes) + x.cells.size) * _ROWS
             own = np.arange(first, last, _ROWS).reshape(x.cells.shape)
             if (axis := x.axis) is not None:
                 own = own + np.arange(x.rows).reshape(-1, *[1] * (len(x.shape) - 1 - axis))
@@ -160,7 +164,8 @@ class Tensors(Graph):
         cells, rows = np.divmod(_columns(result), _ROWS)
         # Most columns are a whole node, or one number all the way down.
         whole = (rows == np.arange(rows.shape[1])).all(axis=1).tolist()
-        alike, joined = (cells == cells[:, :1]).all(axis=1).tolist(), []
+        alike = (cells == cells[:, :1]).all(axis=1).tolist()
+        joined = []
         for i, node in enumerate([nodes[cell] for cell in cells[:, 0].tolist()]):
             same = alike[i] and (not node.rows or (whole[i] and node.rows == rows.shape[1]))
             joined.append(node if same else self._joined(nodes, cells[i], rows[i]))
@@ -170,7 +175,8 @@ class Tensors(Graph):
         self, nodes: Sequence[Node], cells: Int[np.ndarray, " n"], rows: Int[np.ndarray, " n"]
     ) -> Node:
         """The node whose row i is row `rows[i]` of the node `cells[i]`."""
-        pieces, count = [], len(cells)
+        pieces = []
+        count = len(cells)
         for cell in [cells[0]] if (cells == cells[0]).all() else np.unique(cells):
             targets = np.flatnonzero(cells == cell)
             sources = rows[targets] * bool(nodes[cell].rows)

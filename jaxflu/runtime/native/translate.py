@@ -40,13 +40,15 @@ def checked_type(dtype: Any) -> np.dtype:
 class Translation(Tensors):
     def __init__(self, lanes: int, optimise: bool) -> None:
         super().__init__()
-        self._lanes, self._optimise = lanes, optimise
+        self._lanes = lanes
+        self._optimise = optimise
         # The lanes whose results count, in the loop or the branch at hand.
         self._active = self.constant(True, BOOL)
 
     def run(self, program: Any, inputs: Sequence[Tensor]) -> list[Tensor]:
         """`program` is a jaxpr, closed or not."""
-        jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+        jaxpr = getattr(program, "jaxpr", program)
+        constants = getattr(program, "consts", ())
         known: dict[Any, Tensor] = dict(zip(jaxpr.invars, inputs, strict=True))
         for own, value in zip(jaxpr.constvars, constants, strict=True):
             known[own] = self.array(value, checked_type(own.aval.dtype))
@@ -65,7 +67,8 @@ class Translation(Tensors):
         return list(map(read, jaxpr.outvars))
 
     def _results(self, equation: Any, operands: list[Tensor]) -> Sequence[Tensor]:
-        name, params = equation.primitive.name, equation.params
+        name = equation.primitive.name
+        params = equation.params
         if name in _CALLS:
             return self.run(params[_CALLS[name]], operands)
         if name in _FLOW:
@@ -86,9 +89,13 @@ class Translation(Tensors):
         return self.run(program, [*operands[captured], *operands[right]])
 
     def _scan(self, params: Any, operands: list[Tensor]) -> list[Tensor]:
-        body, length, reverse = params["jaxpr"], params["length"], params["reverse"]
+        body = params["jaxpr"]
+        length = params["length"]
+        reverse = params["reverse"]
         first, last = itertools.accumulate(scan_counts(params))
-        fixed, start, xs = operands[:first], operands[first:last], operands[last:]
+        fixed = operands[:first]
+        start = operands[first:last]
+        xs = operands[last:]
         if not length:
             raise Unsupported("a scan of no steps")
         if length == 1 or (length <= 8 and length * _size(body) <= _MOST_UNROLLED):
@@ -107,7 +114,8 @@ class Translation(Tensors):
         readers = [self._reader(x, in_turn) for x in xs]
         firsts = list(map(self._first, start))
         region = self.open(length)
-        region.reverse, region.spares_registers = reverse, self._optimise
+        region.reverse = reverse
+        region.spares_registers = self._optimise
         counter = region.counter = self.new("counter", INT)
         carried = [self._carried(x) for x in start]
         results = self.run(body, [*fixed, *carried, *(read(counter) for read in readers)])
@@ -130,7 +138,8 @@ class Translation(Tensors):
             if x.axis == 0 and nodes[0].rows:
                 memory, place, moving = self.in_memory(nodes[0])
                 if moving:
-                    memory, place = self.column(nodes[0], x.rows), Place()
+                    memory = self.column(nodes[0], x.rows)
+                    place = Place()
                 sources.append((memory, in_turn(Place(place.offset, 0), place.stride)))
             elif all(each is nodes[0] for each in nodes):
                 sources.append(nodes[0])
@@ -152,7 +161,9 @@ class Translation(Tensors):
         self, y: Tensor, length: int, in_turn: Callable[[Place, int], Place]
     ) -> Callable[..., Tensor]:
         """Stores what each round gives. The result gives the whole array after the loop."""
-        body, size, shape = self.region, max(y.rows, 1), (length, *y.shape)
+        body = self.region
+        size = max(y.rows, 1)
+        shape = (length, *y.shape)
         layout = Layout(length * size, (in_turn(_own_place(y.rows), size),))
         stored = {
             node: self.new("buffer", y.dtype, [node], layout)
@@ -171,9 +182,13 @@ class Translation(Tensors):
                 return self.load(after(stored[node]), Place(index, size, length))
 
             # The long axis is the rounds or the rows of a round, and the other is written out.
-            take, count, axis = in_round, length, 0
+            take = in_round
+            count = length
+            axis = 0
             if long_axis(shape) == 0:
-                take, count, axis = of_row, size, 0 if y.axis is None else y.axis + 1
+                take = of_row
+                count = size
+                axis = 0 if y.axis is None else y.axis + 1
             nodes = [take(*each) for each in itertools.product(range(count), y.cells.flat)]
             cells = np.array(nodes).reshape(count, *y.cells.shape).swapaxes(0, axis)
             return self.tidied(shape, y.dtype, cells)
@@ -213,7 +228,8 @@ class Translation(Tensors):
                 raise Unsupported("a batch of loops")
             return filled((), BOOL, [self.apply("and", active, wanted.cells.item())])
 
-        outer, start = self._active, operands[last:]
+        outer = self._active
+        start = operands[last:]
         start = [going(outer, start), *start]
         firsts = list(map(self._first, start))
         body = self.open()
@@ -231,7 +247,9 @@ class Translation(Tensors):
         return [end(after) for end in ends[1:]]
 
     def _cond(self, params: Any, operands: list[Tensor]) -> list[Tensor]:
-        (index, *operands), branches, results = operands, params["branches"], None
+        index, *operands = operands
+        branches = params["branches"]
+        results = None
         for number, branch in enumerate(branches):
             chosen = self.compared("eq", index, number)
             if value_of(chosen.cells.item()):
@@ -249,7 +267,8 @@ class Translation(Tensors):
         self._active = self.apply("and", outer, chosen)
         body = self.open(1, is_branch=True)
         body.active = self._active
-        results, carried = self.run(program, operands), {}
+        results = self.run(program, operands)
+        carried = {}
         for node in dict.fromkeys(_nodes(results)):
             if node.region is body:
                 own = carried[node] = self.new("carried", node.dtype, (), node.rows)
@@ -289,7 +308,8 @@ def _size(program: Any) -> float:
     """How many operations the program has once its scans are written out."""
     total = 0.0
     for equation in getattr(program, "jaxpr", program).eqns:
-        name, params = equation.primitive.name, equation.params
+        name = equation.primitive.name
+        params = equation.params
         if name in ("while", "cond"):
             return np.inf
         if name == "scan":

@@ -38,9 +38,19 @@ class Memory(NamedTuple):
 
 
 def empty(size: int, diagonal: Array) -> Memory:
-    pairs, products = jnp.zeros((2 * PAIRS, size)), jnp.zeros((PAIRS, 2 * PAIRS))
-    free, free_products = jnp.zeros(size, bool), jnp.zeros((2 * PAIRS, 2 * PAIRS))
-    return Memory(pairs, products, jnp.zeros((), int), diagonal, free, free_products)
+    """A memory of no steps, whose Hessian is `diagonal` times the identity."""
+    pairs = jnp.zeros((2 * PAIRS, size))
+    products = jnp.zeros((PAIRS, 2 * PAIRS))
+    free = jnp.zeros(size, bool)
+    free_products = jnp.zeros((2 * PAIRS, 2 * PAIRS))
+    return Memory(
+        pairs=pairs,
+        products=products,
+        learned=jnp.zeros((), int),
+        diagonal=diagonal,
+        free=free,
+        free_products=free_products,
+    )
 
 
 def remember(memory: Memory, step: Vector, change: Vector) -> Memory:
@@ -60,7 +70,14 @@ def remember(memory: Memory, step: Vector, change: Vector) -> Memory:
             new = pairs @ jnp.where(memory.free, row, 0.0)
             for axis in (0, 1):
                 free_products = jax.lax.dynamic_update_index_in_dim(free_products, new, place, axis)
-        return Memory(pairs, products, memory.learned + 1, diagonal, memory.free, free_products)
+        return Memory(
+            pairs=pairs,
+            products=products,
+            learned=memory.learned + 1,
+            diagonal=diagonal,
+            free=memory.free,
+            free_products=free_products,
+        )
 
     upward = curvature > 1e-8 * jnp.sqrt((step @ step) * (change @ change))
     longer = jnp.where((step != 0).any(), memory.diagonal / 2, memory.diagonal)
@@ -105,13 +122,16 @@ def minimise(
 ) -> tuple[Vector, tuple[Array, Array]]:
     """A step within the bounds that is near the model's minimum, and always downhill; and the
     memory's new `free` and `free_products`."""
-    pairs, diagonal, middle = memory.pairs, memory.diagonal, _middle(memory)
+    pairs = memory.pairs
+    diagonal = memory.diagonal
+    middle = _middle(memory)
     inverse = -eliminate(middle)[0]
 
     def towards(step: Vector, target: Vector) -> Vector:
         """The model's least point between the two."""
         way = target - step
-        along, so_far = pairs @ way, pairs @ step
+        along = pairs @ way
+        so_far = pairs @ step
         slope = (gradient + diagonal * step) @ way - so_far @ inverse @ along
         curvature = diagonal * (way @ way) - along @ inverse @ along
         share = jnp.where(curvature > 0, jnp.clip(-slope / curvature, 0.0, 1.0), 0.0)
@@ -123,7 +143,8 @@ def minimise(
         reduced = -eliminate(middle - products / diagonal)[0]
         weights = reduced @ (pairs @ jnp.where(free, -gradient / diagonal, held))
         target = (weights @ pairs - gradient) / diagonal
-        inside, held = (lower < target) & (target < upper), jnp.clip(target, lower, upper)
+        inside = (lower < target) & (target < upper)
+        held = jnp.clip(target, lower, upper)
         moved = towards(step, held)
         # Pairs that have become dependent can make the system singular.
         step = jnp.where(gradient @ moved < 0, moved, step)

@@ -49,7 +49,7 @@ class _State(NamedTuple):
     round: rounds.Round
     imposed: Bool[Array, " constraints"]
     least_scales: Flat
-    # As the last survey began: the limits' sizes, and if there are kinks the course and unknown.
+    # As the last survey began: the limits' sizes, and with kinks the trajectory and unknown.
     scales: Flat
     rounded_at: tuple[PyTree, Unknown] | None
     first_scale: Array
@@ -67,10 +67,11 @@ class _Box(NamedTuple):
 
 
 def _box(program: Program, z: Unknown) -> _Box:
-    lower, upper = program.lower.vector(z), program.upper.vector(z)
+    lower = program.lower.vector(z)
+    upper = program.upper.vector(z)
     sizes = optimality.scale_of(z, program.lower, program.upper).vector(z)
     ranges = jnp.where(jnp.isfinite(upper - lower), upper - lower, jnp.maximum(sizes, 1.0))
-    return _Box(lower, upper, sizes, ranges)
+    return _Box(lower=lower, upper=upper, sizes=sizes, ranges=ranges)
 
 
 class Gradient(Method[_State]):
@@ -80,13 +81,27 @@ class Gradient(Method[_State]):
     max_iterations: ClassVar[int] = 20_000
 
     def init(self, program: Program, guess: Unknown, settings: Settings) -> _State:
-        zero, count = jnp.zeros(()), jnp.zeros((), int)
-        none, still = jnp.zeros(program.equality.shape), jnp.zeros_like(guess.vector())
-        timeline, course = Timeline.of(program), program.first_course
-        point = blank(program.evaluate, course, guess, none)
-        kinked = program.sharpened(course, guess, zero)[0] is not program
+        zero = jnp.zeros(())
+        count = jnp.zeros((), int)
+        none = jnp.zeros(program.equality.shape)
+        still = jnp.zeros_like(guess.vector())
+        timeline = Timeline.of(program)
+        trajectory = program.first_trajectory
+        point = blank(program.evaluate, trajectory, guess, none)
+        kinked = program.sharpened(trajectory, guess, zero)[0] is not program
         return _State(
-            iterate=_Iterate(Found(guess, point, none, zero, zero, count), zero, still),
+            iterate=_Iterate(
+                Found(
+                    unknown=guess,
+                    point=point,
+                    multipliers=none,
+                    residual=zero,
+                    cost_scale=zero,
+                    iterations=count,
+                ),
+                zero,
+                still,
+            ),
             search=_Search(still, zero, count),
             memory=lbfgs.empty(len(still), zero + 1),
             penalty=penalty.Penalty(none, timeline.split(none)[0], none),
@@ -95,7 +110,7 @@ class Gradient(Method[_State]):
             imposed=program.imposed,
             least_scales=1e-2 * program.scales,
             scales=program.scales,
-            rounded_at=(course, guess) if kinked else None,
+            rounded_at=(trajectory, guess) if kinked else None,
             first_scale=zero,
             passes=count,
             done=jnp.array(False),
@@ -104,39 +119,53 @@ class Gradient(Method[_State]):
     def step(self, program: Program, state: _State, settings: Settings) -> _State:
         if state.rounded_at is not None:
             program = program.sharpened(*state.rounded_at, state.round.looseness)[0]
-        now, timeline = state.iterate.found, Timeline.of(program)
-        box, stage = _box(program, now.unknown), state.survey.stage
-        surveying, x = stage < survey.LENGTH, now.unknown.vector()
+        now = state.iterate.found
+        timeline = Timeline.of(program)
+        box = _box(program, now.unknown)
+        stage = state.survey.stage
+        surveying = stage < survey.LENGTH
+        x = now.unknown.vector()
         probe = survey.point(state.survey, x, box.lower, box.upper, state.passes)
         z = now.unknown.holding(jnp.where(surveying, probe, _trial(x, state.search, box)))
 
-        course = program.rollout(z)
-        excess = program.excess(course, z)
+        trajectory = program.rollout(z)
+        constraint_values = program.constraint_values(trajectory, z)
         penalised, multipliers = jax.lax.cond(
             surveying | (state.passes == 0),
             lambda: (jnp.zeros(()), jnp.where(stage == survey.COST, 0.0, now.multipliers)),
             lambda: penalty.evaluate(
-                timeline, state.penalty, excess, state.imposed, program.equality
+                timeline, state.penalty, constraint_values, state.imposed, program.equality
             ),
         )
         point = jax.lax.cond(
             surveying & (stage >= survey.LIMITS),
             lambda: now.point,
-            lambda: program.evaluate(course, z, multipliers),
+            lambda: program.evaluate(trajectory, z, multipliers),
         )
         gradient = jnp.where(box.lower < box.upper, point.gradient.vector(), 0.0)
 
         def surveyed() -> tuple[_State, Array]:
             taken = survey.record(
-                timeline, state.survey, gradient, excess, box.ranges, now.cost_scale
+                timeline, state.survey, gradient, constraint_values, box.ranges, now.cost_scale
             )
             return state._replace(survey=taken), taken.stage == survey.LENGTH
 
         def searched() -> tuple[_State, Array]:
             cost_scale = optimality.cost_scale(point.magnitude, state.first_scale)
-            found = Found(z, point, multipliers, now.residual, cost_scale, state.passes)
+            found = Found(
+                unknown=z,
+                point=point,
+                multipliers=multipliers,
+                residual=now.residual,
+                cost_scale=cost_scale,
+                iterations=state.passes,
+            )
             return _searched(
-                program, state, _Iterate(found, point.cost + penalised, gradient), excess, settings
+                program,
+                state,
+                _Iterate(found, point.cost + penalised, gradient),
+                constraint_values,
+                settings,
             )
 
         state, begins_round = jax.lax.cond(surveying, surveyed, searched)
@@ -160,22 +189,21 @@ def _trial(x: Vector, search: _Search, box: _Box) -> Vector:
 
 
 def _penalty(timeline: Timeline, state: _State, box: _Box) -> penalty.Penalty:
-    scales, cost_scale = state.scales, state.round.surveyed_cost
+    scales = state.scales
+    cost_scale = state.round.surveyed_cost
     spreads, correlations = survey.spreads(timeline, state.survey, scales, box.ranges, cost_scale)
     weights = jnp.sqrt(state.round.weight) / spreads
     return penalty.centred(timeline, state.iterate.found.multipliers, weights, correlations)
 
 
 def _searched(
-    program: Program, state: _State, trial: _Iterate, excess: Flat, settings: Settings
+    program: Program, state: _State, trial: _Iterate, constraint_values: Flat, settings: Settings
 ) -> tuple[_State, Array]:
     """Take the step if it went far enough downhill (Armijo 1966), or else try a shorter one. Also
     says whether a round begins."""
     direction, length, failures = state.search
-    promised, rise = (
-        length * (state.iterate.gradient @ direction),
-        trial.merit - state.iterate.merit,
-    )
+    promised = length * (state.iterate.gradient @ direction)
+    rise = trial.merit - state.iterate.merit
     rounding = 500 * jnp.finfo(rise.dtype).eps * (trial.found.cost_scale + jnp.abs(trial.merit))
     sound = jnp.isfinite(trial.merit) & jnp.isfinite(trial.gradient).all()
 
@@ -191,15 +219,20 @@ def _searched(
         return state._replace(search=search, memory=memory, done=done), jnp.array(False)
 
     good = (length == 0) | (sound & (rise <= 1e-4 * promised + rounding))
-    return jax.lax.cond(good, lambda: _moved(program, state, trial, excess, settings), shortened)
+    return jax.lax.cond(
+        good, lambda: _moved(program, state, trial, constraint_values, settings), shortened
+    )
 
 
 def _moved(
-    program: Program, state: _State, new: _Iterate, excess: Flat, settings: Settings
+    program: Program, state: _State, new: _Iterate, constraint_values: Flat, settings: Settings
 ) -> tuple[_State, Array]:
-    found, stepped = new.found, state.search.length > 0
-    box, x, units = _box(program, found.unknown), found.unknown.vector(), state.survey.units
-    errors = _errors(program, state, new, excess, box)
+    found = new.found
+    stepped = state.search.length > 0
+    box = _box(program, found.unknown)
+    x = found.unknown.vector()
+    units = state.survey.units
+    errors = _errors(program, state, new, constraint_values, box)
     round_, verdict = rounds.review(
         state.round,
         errors,
@@ -238,7 +271,7 @@ def _moved(
 
 
 def _errors(
-    program: Program, state: _State, new: _Iterate, excess: Flat, box: _Box
+    program: Program, state: _State, new: _Iterate, constraint_values: Flat, box: _Box
 ) -> rounds.Errors:
     z, _, multipliers, _, cost_scale, _ = new.found
     # A control that is still tiny would pass for optimal if it might move only by its own size.
@@ -246,10 +279,10 @@ def _errors(
     sent = jnp.where(state.passes == 0, jnp.inf, jnp.abs(new.gradient) * state.survey.units**2)
     reach = jnp.maximum(box.sizes, jnp.minimum(box.ranges, sent))
     gap = optimality.gap(*map(z.holding, (z.vector(), new.gradient, box.lower, box.upper, reach)))
-    relative = jnp.where(state.imposed, violation(program, excess) / state.scales, 0.0)
+    relative = jnp.where(state.imposed, violation(program, constraint_values) / state.scales, 0.0)
     return rounds.Errors(
         gap=gap / cost_scale,
-        slackness=jnp.sum(jnp.abs(multipliers * excess)) / cost_scale,
+        slackness=jnp.sum(jnp.abs(multipliers * constraint_values)) / cost_scale,
         violation=jnp.max(relative, initial=0.0),
         at_stake=jnp.abs(multipliers) @ state.scales / cost_scale,
     )
@@ -261,11 +294,11 @@ def _resized(program: Program, state: _State, box: _Box) -> _State:
     # As in the checks: a limit such as a peak shrinks as the method proceeds.
     scales = state.least_scales
     if len(scales):
-        scales = jnp.maximum(program.scales_at(point.course, z), scales)
+        scales = jnp.maximum(program.scales_at(point.trajectory, z), scales)
     sizes = jnp.minimum(box.ranges, jnp.maximum(box.sizes, 1.0))
     return state._replace(
         survey=survey.begin(state.survey, sizes, box.ranges, cost_scale),
         memory=lbfgs.empty(len(sizes), state.memory.diagonal),
         scales=scales,
-        rounded_at=state.rounded_at and (point.course, z),
+        rounded_at=state.rounded_at and (point.trajectory, z),
     )

@@ -1,7 +1,7 @@
 """The augmented Lagrangian's penalty, for limits that are imposed at many moments.
 
 The method of multipliers is a proximal step on the dual (Rockafellar 1976): the new multipliers
-maximise `multipliers @ excess - |multipliers - centres|^2 / 2` in some norm. It is fastest if that
+maximise `multipliers @ c - |multipliers - centres|^2 / 2` in some norm. It is fastest if that
 norm is the dual's own curvature, which is the covariance of the rows when the unknowns move at
 random. One limit at neighbouring moments gives rows that are all but equal, and with the usual
 diagonal norm a multiplier takes thousands of passes to move from one of them to the next.
@@ -32,6 +32,7 @@ class Penalty(NamedTuple):
 
 
 def centred(timeline: Timeline, centres: Flat, weights: Flat, correlations: Chains) -> Penalty:
+    """The penalty that measures from these multipliers."""
     path, once = timeline.split(centres / weights)
 
     def earlier(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -50,12 +51,12 @@ def centred(timeline: Timeline, centres: Flat, weights: Flat, correlations: Chai
 def evaluate(
     timeline: Timeline,
     penalty: Penalty,
-    excess: Flat,
+    constraint_values: Flat,
     imposed: Bool[Array, " constraints"],
     equality: Bool[Array, " constraints"],
 ) -> tuple[Float[Array, ""], Flat]:
     """The penalty, but for a constant, and its gradient, which is the new multipliers."""
-    shifted = penalty.weights * excess + penalty.shift
+    shifted = penalty.weights * constraint_values + penalty.shift
     active = imposed & (equality | (shifted > 0))
     path, once = timeline.split(jnp.where(active, shifted, 0.0))
     signed = timeline.split(equality)[0]
@@ -81,7 +82,9 @@ def _solve(values: Chains, correlations: Chains, active: Bool[Array, "moments en
     def forward(
         last: tuple[Array, Array], row: tuple[Array, Array, Array]
     ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        value, link, on = row[0], last[1] * row[1], row[2]
+        value = row[0]
+        link = last[1] * row[1]
+        on = row[2]
         surprise = (value - link * last[0]) / (1 - link**2)
         return (jnp.where(on, value, last[0]), jnp.where(on, 1.0, link)), (surprise, link)
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-_FIRST_WEIGHT, _LARGEST_WEIGHT = 15.0, 1e6
+_FIRST_WEIGHT = 15.0
+_LARGEST_WEIGHT = 1e6
 # The method gives up if it gets no nearer by half in this many passes, plus as many as it has used.
 _PATIENCE = 1500
 # A survey that is made this near to the optimum serves to the end, unless that is long in coming.
@@ -28,6 +29,8 @@ class Errors(NamedTuple):
 
 
 class Round(NamedTuple):
+    """What the rules remember from one round to the next."""
+
     # Of the penalty, relative to the curvature of the cost.
     weight: Array
     # How much kinks are rounded off; zero if there are none.
@@ -46,16 +49,32 @@ class Round(NamedTuple):
 
 
 class Verdict(NamedTuple):
+    """What the method is to do after a new point."""
+
     ends_round: Array
     needs_survey: Array
     done: Array
 
 
 def first(looseness: Array) -> Round:
-    zero, count = jnp.zeros(()), jnp.zeros((), int)
+    """The record before the first round."""
+    zero = jnp.zeros(())
+    count = jnp.zeros((), int)
     far = zero + jnp.inf
-    weight, no = zero + _FIRST_WEIGHT, jnp.array(False)
-    return Round(weight, looseness, far, far, count, count, zero, no, far, count)
+    weight = zero + _FIRST_WEIGHT
+    no = jnp.array(False)
+    return Round(
+        weight=weight,
+        looseness=looseness,
+        shortfall=far,
+        violation=far,
+        stuck=count,
+        surveyed_at=count,
+        surveyed_cost=zero,
+        surveyed_near=no,
+        nearest=far,
+        nearest_at=count,
+    )
 
 
 def review(

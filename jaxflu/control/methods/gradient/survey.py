@@ -19,7 +19,10 @@ from ...transcription.program import Flat, Vector
 from .timeline import Chains, Timeline
 
 # The passes: the cost alone; the Lagrangian, then moves from there; the limits, then moves.
-COST, LAGRANGIAN, LIMITS, LENGTH = 0, 1, 8, 21
+COST = 0
+LAGRANGIAN = 1
+LIMITS = 8
+LENGTH = 21
 # A cost that is linear in an unknown still needs a step length. This makes it ten ranges.
 _SLOPE_SHARE = 0.1
 # An unknown on its bound will probably stay there, so it counts for less in a limit's spread.
@@ -29,26 +32,37 @@ _FORGETTING = 3
 
 
 class Survey(NamedTuple):
+    """A survey that is under way, or the last one."""
+
     # The number of the next pass.
     stage: Array
     # How far each unknown must move for its curvature to change the cost by about one.
     units: Vector
     moves: Vector
     gradient: Vector
-    excess: Flat
+    constraint_values: Flat
     slopes: Vector
     # Sums over the moves, of the squared changes and of the products of neighbouring rows.
     gradient_squares: Vector
-    excess_squares: Flat
-    excess_products: Chains
+    constraint_squares: Flat
+    constraint_products: Chains
 
 
 def blank(timeline: Timeline, unknowns: int, rows: int) -> Survey:
     """What there is before the first survey."""
-    vector, flat = jnp.zeros(unknowns), jnp.zeros(rows)
+    vector = jnp.zeros(unknowns)
+    flat = jnp.zeros(rows)
     stage = jnp.full((), LENGTH, int)
     return Survey(
-        stage, vector, vector, vector, flat, vector, vector, flat, timeline.split(flat)[0]
+        stage=stage,
+        units=vector,
+        moves=vector,
+        gradient=vector,
+        constraint_values=flat,
+        slopes=vector,
+        gradient_squares=vector,
+        constraint_squares=flat,
+        constraint_products=timeline.split(flat)[0],
     )
 
 
@@ -82,13 +96,14 @@ def record(
     timeline: Timeline,
     survey: Survey,
     gradient: Vector,
-    excess: Flat,
+    constraint_values: Flat,
     ranges: Vector,
     cost_scale: Array,
 ) -> Survey:
+    """The survey after one more pass."""
     stage = survey.stage
     gradient_change = _finite(gradient - survey.gradient)
-    change = _finite(excess - survey.excess)
+    change = _finite(constraint_values - survey.constraint_values)
     path = timeline.split(change)[0]
     squares = survey.gradient_squares + jnp.where(stage > LAGRANGIAN, gradient_change**2, 0.0)
     # The slopes of the cost and of the limits cancel at the optimum, so they are taken apart.
@@ -98,17 +113,19 @@ def record(
     curvature += (_SLOPE_SHARE * slopes + 1e-6 * cost_scale / len(ranges) / ranges) / ranges
     units = jnp.where(ranges > 0, jax.lax.rsqrt(curvature), 0.0)
     moves = jnp.minimum(units * _reach(cost_scale, ranges), ranges / 4)
-    measured, later = stage == LIMITS - 1, stage > LIMITS
+    measured = stage == LIMITS - 1
+    later = stage > LIMITS
     return Survey(
         stage=stage + 1,
         units=jnp.where(measured, units, survey.units),
         moves=jnp.where(measured, moves, survey.moves),
         gradient=jnp.where(stage <= LAGRANGIAN, _finite(gradient), survey.gradient),
-        excess=jnp.where(stage == LIMITS, excess, survey.excess),
+        constraint_values=jnp.where(stage == LIMITS, constraint_values, survey.constraint_values),
         slopes=slopes,
         gradient_squares=squares,
-        excess_squares=survey.excess_squares + jnp.where(later, change**2, 0.0),
-        excess_products=survey.excess_products + jnp.where(later, path * jnp.roll(path, 1, 0), 0.0),
+        constraint_squares=survey.constraint_squares + jnp.where(later, change**2, 0.0),
+        constraint_products=survey.constraint_products
+        + jnp.where(later, path * jnp.roll(path, 1, 0), 0.0),
     )
 
 
@@ -123,8 +140,8 @@ def spreads(
     row before it."""
     count = (LENGTH - LIMITS - 1) * _reach(cost_scale, ranges) ** 2
     # A row that nothing moves here may yet bind somewhere else.
-    spread = jnp.sqrt(survey.excess_squares / count + 1e-6 * scales**2 / cost_scale)
+    spread = jnp.sqrt(survey.constraint_squares / count + 1e-6 * scales**2 / cost_scale)
     path = timeline.split(spread)[0]
-    correlations = survey.excess_products / count / (path * jnp.roll(path, 1, 0))
+    correlations = survey.constraint_products / count / (path * jnp.roll(path, 1, 0))
     # One step's end and the next one's start can be the very same row.
     return spread, jnp.clip(correlations, 0.0, 1.0) ** _FORGETTING * (1 - 2 * _share())

@@ -21,10 +21,12 @@ class Timeline(NamedTuple):
 
     @classmethod
     def of(cls, program: Program) -> "Timeline":
+        """The layout of the program's constraints."""
         steps, ends, entries = program.rows.path_shape
         return cls(program.count, steps * ends, entries, program.rows.once_size)
 
     def split(self, flat: Shaped[Array, " constraints"]) -> tuple[Chains, Shaped[Array, " rest"]]:
+        """The constraints at all times, by moment, and the rest."""
         scenarios, moments, entries, once = self
         each = moments * entries + once
         own, joint = jnp.split(flat, [scenarios * each])
@@ -33,6 +35,7 @@ class Timeline(NamedTuple):
         return path.reshape(moments, scenarios * entries), jnp.append(rest, joint)
 
     def join(self, path: Chains, rest: Shaped[Array, " rest"]) -> Shaped[Array, " constraints"]:
+        """The inverse of `split`."""
         scenarios, moments, entries, once = self
         path = path.reshape(moments, scenarios, entries).swapaxes(0, 1)
         rest, joint = jnp.split(rest, [scenarios * once])

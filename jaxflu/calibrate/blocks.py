@@ -8,16 +8,16 @@ from jaxtyping import Array, Float
 
 from ..model.arrays import Value
 
-LANES = 16
+BLOCK = 16
 _LARGEST_MASK = 4096
 
 
-def in_lanes(
+def in_blocks(
     function: Callable[[np.ndarray], Sequence[Array]], points: Float[np.ndarray, "n size"]
 ) -> tuple[np.ndarray, ...]:
-    """Run a function of LANES points on any number of them, so that it compiles once."""
-    padded = points[np.minimum(np.arange(len(points) + -len(points) % LANES), len(points) - 1)]
-    chunks = [function(padded[first : first + LANES]) for first in range(0, len(padded), LANES)]
+    """Run a function of BLOCK points on any number of them, so that it compiles once."""
+    padded = points[np.minimum(np.arange(len(points) + -len(points) % BLOCK), len(points) - 1)]
+    chunks = [function(padded[first : first + BLOCK]) for first in range(0, len(padded), BLOCK)]
     return tuple(
         np.concatenate(parts, dtype=float)[: len(points)] for parts in zip(*chunks, strict=True)
     )

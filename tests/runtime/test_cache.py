@@ -9,22 +9,39 @@ import numpy as np
 import pytest
 
 import jaxflu as jf
-from jaxflu import _compat, cache
 from jaxflu.model.problem import spec_of
+from jaxflu.runtime import cache, memo, xla
+from jaxflu.runtime.backend import Computation
+from jaxflu.runtime.effort import Effort
 
 
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
+def folder(tmp_path, monkeypatch, forget_programs):
     monkeypatch.setenv("JAXFLU_CACHE", str(tmp_path))
-    monkeypatch.setattr(cache, "_loaded", {})
-    monkeypatch.setattr(_compat, "IMPORTED_AT", time.time())
+    monkeypatch.setattr(cache, "IMPORTED_AT", time.time())
     return tmp_path
+
+
+BUILDS = []
+
+
+def example(key, *arguments):
+    """One of the package's own functions, as far as the cache can tell, whose body a test chooses."""
+    return BUILDS[-1]()(*arguments)
+
+
+example.__module__ = "jaxflu.example"
+
+
+def call(key, build, *arguments):
+    BUILDS.append(build)
+    return xla.JaxBackend().compile(Computation(example, (key,)), arguments, Effort.DEFAULT)()
 
 
 def afresh(key, build, *arguments):
     """A call as a new process would make it."""
-    cache._loaded.clear()
-    return cache.stored_call(key, build, *arguments)
+    memo._table.cache_clear()
+    return call(key, build, *arguments)
 
 
 def scaled(factor):
@@ -45,7 +62,7 @@ def test_a_second_run_builds_nothing():
     assert isinstance(again, jax.Array) and again.tolist() == [0, 2, 4]
     assert afresh("double", scaled(2), 4.0)["y"] == 8
     with jax.enable_x64(False):
-        assert cache.stored_call("double", scaled(2), 4.0)["y"].dtype == np.float32
+        assert call("double", scaled(2), 4.0)["y"].dtype == np.float32
 
 
 def test_problems_that_print_alike_do_not_share_a_program():
@@ -58,9 +75,18 @@ def test_problems_that_print_alike_do_not_share_a_program():
     assert afresh("rate", lambda: lambda p: -p.parameters["k"], other) == -2
 
 
-def test_what_another_run_could_not_recognise_is_not_stored(folder, monkeypatch):
-    assert afresh(spec_of(decay(lambda v: -v.x)), scaled(3), 1.0)["y"] == 3
-    monkeypatch.setattr(_compat, "IMPORTED_AT", 0.0)  # as if jaxflu had been upgraded since
+def test_a_users_function_is_recognised_by_what_it_traces_to(folder, compilations):
+    key = spec_of(decay(lambda v: -v.x))
+    assert afresh(key, scaled(3), 1.0)["y"] == 3
+    compilations.clear()
+    assert afresh(key, scaled(3), 2.0)["y"] == 6 and not compilations
+    assert afresh(key, scaled(4), 1.0)["y"] == 4
+    for captured in (np.arange(99.0), -np.arange(99.0)):
+        np.testing.assert_array_equal(afresh(key, scaled(captured), 1.0)["y"], captured)
+
+
+def test_nothing_is_stored_once_the_package_has_been_upgraded(folder, monkeypatch):
+    monkeypatch.setattr(cache, "IMPORTED_AT", 0.0)
     assert afresh("triple", scaled(3), 1.0)["y"] == 3
     assert not list(folder.glob("program-*"))
 
@@ -93,9 +119,7 @@ def test_without_a_folder_programs_still_run(folder, monkeypatch, setting):
     (folder / "notes.txt").touch()
     monkeypatch.chdir(folder)
     monkeypatch.setenv("JAXFLU_CACHE", setting)
-    assert (
-        afresh("double", scaled(2), 1.0)["y"] == 2 == cache.stored_call("double", never, 1.0)["y"]
-    )
+    assert afresh("double", scaled(2), 1.0)["y"] == 2 == call("double", never, 1.0)["y"]
     assert [file.name for file in folder.iterdir()] == ["notes.txt"]
 
 
@@ -107,47 +131,36 @@ def test_threads_build_a_program_once():
         return lambda x: 2 * x
 
     with ThreadPoolExecutor(4) as pool:
-        results = pool.map(lambda x: cache.stored_call("double", build, x), np.arange(8.0))
+        results = pool.map(lambda x: call("double", build, x), np.arange(8.0))
     assert list(results) == list(range(0, 16, 2)) and len(built) == 1
 
 
 @pytest.mark.slow
-def test_new_processes_share_programs_and_leave_the_users_jax_cache_alone(folder):
-    script = """
-import sys, jax, numpy as np
-from jaxflu import cache
-def build():
-    print("built")
-    return jax.numpy.linalg.inv
-print(cache.stored_call("inverse", build, 4 * np.eye(2))[0, 0])
-jax.jit(lambda x: x + 1)(1.0)
-jax.config.update("jax_compilation_cache_dir", sys.argv[1])
-jax.jit(lambda x: x + 2)(1.0)
+@pytest.mark.parametrize(
+    "work",
+    [
+        "jf.solve(jf.load('h1n1-vaccination')).objective",
+        "jf.r0(jf.load('swine-quarantine'))",
+        "jf.simulate(jf.load('h1n1-vaccination')).objective",
+        "jf.fit(jf.load('boarding-school')).log_likelihood",
+    ],
+)
+def test_a_second_process_traces_no_program_and_does_without_diffrax(work):
+    script = f"""
+import sys, jaxflu as jf
+from jaxflu.runtime import compat
+traces, trace = [], compat.trace
+compat.trace = lambda *given: traces.append(0) or trace(*given)
+print({work}, bool(traces), "diffrax" in sys.modules)
 """
-    settings = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-    settings["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-    words = [sys.executable, "-c", script, folder / "theirs"]
-    runs = [subprocess.run(words, env=settings, capture_output=True, text=True) for _ in range(2)]
-    assert [(run.stdout, run.stderr) for run in runs] == [("built\n0.25\n", ""), ("0.25\n", "")]
-    assert list(folder.glob("xla/*-cache")) and list(folder.glob("theirs/*-cache"))
-
-
-@pytest.mark.slow
-def test_a_script_does_without_diffrax_and_a_second_run_without_tracing():
-    script = (
-        "import sys, jaxflu as jf; solution = jf.solve(jf.load('h1n1-vaccination')); "
-        "print(solution.objective, 'jaxflu.control.execution.kernel' in sys.modules); "
-        "assert 'diffrax' not in sys.modules"
-    )
     words = [sys.executable, "-c", script]
     first, again = (subprocess.check_output(words, text=True).split() for _ in range(2))
-    assert (first[1], again) == ("True", [first[0], "False"])
+    assert (first[1], again) == ("True", [first[0], "False", "False"])
 
 
 def test_an_option_that_the_compiler_lacks_is_left_out():
     options = (("xla_no_such_option", 1), ("xla_backend_optimization_level", 1))
-    assert _compat.known_options(options) == dict(options[1:])
-    assert cache.stored_call("double", scaled(2), 1.0, options=options)["y"] == 2
+    assert xla._accepted(options) == dict(options[1:])
 
 
 def test_a_second_run_of_a_gradient_compiles_nothing(compilations):
@@ -160,6 +173,6 @@ def test_a_second_run_of_a_gradient_compiles_nothing(compilations):
     )
     slope = jax.grad(lambda x: jf.solve(problem.set(x=x)).objective)
     assert slope(1.0) == pytest.approx(2 * np.tanh(1), rel=1e-5) and compilations
-    cache._loaded.clear()
+    memo._table.cache_clear()
     compilations.clear()
     assert slope(3.0) == pytest.approx(6 * np.tanh(1), rel=1e-5) and not compilations

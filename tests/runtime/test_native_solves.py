@@ -1,21 +1,18 @@
 """Whole solves, sweeps and gradients in native code, against XLA and closed forms."""
 
-import platform
-import sys
-
 import jax
 import numpy as np
 import pytest
 
 import jaxflu as jf
-from jaxflu.control import deferred, optimum
 from jaxflu.control.many import solve_many
 from jaxflu.control.options import prepare
-from jaxflu.native import programs
+from jaxflu.control.runner import Runner
+from jaxflu.control.steps.first_plan import first_plan
+from jaxflu.runtime import xla
+from jaxflu.runtime.native import backend as native
 
-pytestmark = pytest.mark.skipif(
-    (sys.platform, platform.machine()) != ("linux", "x86_64"), reason="XLA compiles everything here"
-)
+pytestmark = pytest.mark.native
 
 
 @pytest.mark.slow
@@ -36,7 +33,13 @@ def test_a_gradient_across_the_jumps_of_a_long_table_is_native(monkeypatch):
         moved = {"days": days + x[0] * (days > 10), "beta": x[1] * problem.parameters["beta"]}
         return jf.solve(problem.set(moved), tolerance=1e-9).outcomes["cases"]
 
-    monkeypatch.delattr(deferred, "stored_call")
+    compiled = xla.JaxBackend.compile
+
+    def only_counts_jumps(self, computation, *others):
+        assert "derivative" not in computation.function.__name__
+        return compiled(self, computation, *others)
+
+    monkeypatch.setattr(xla.JaxBackend, "compile", only_counts_jumps)
     x, steps = np.array([0.03, 1.0]), 1e-4 * np.eye(2)
     differences = [(cases(x + h) - cases(x - h)) / 2e-4 for h in steps]
     np.testing.assert_allclose(jax.grad(cases)(x), differences, rtol=1e-3)
@@ -51,15 +54,15 @@ def test_a_solve_gives_jax_arrays_and_leaves_the_processor_as_it_was(known):
 
 @pytest.mark.slow
 def test_a_constrained_program_hardly_grows_with_the_steps_to_an_interval(known, monkeypatch):
-    lengths, lowered = [], programs.lowered
+    lengths, lowered = [], native.lowered
     monkeypatch.setenv("JAXFLU_CACHE", "")
 
     def counted(*arguments):
         text = lowered(*arguments)
-        lengths.append(sum(module.count("\n") for module in text.modules))
+        lengths.append(text.module.count("\n"))
         return text
 
-    monkeypatch.setattr(programs, "lowered", counted)
+    monkeypatch.setattr(native, "lowered", counted)
     problem = known("flatten-curve").set(intervals=21)
     few, many = (jf.solve(problem, starts=1, substeps=count) for count in (41, 301))
     assert few.converged and many.converged
@@ -69,15 +72,16 @@ def test_a_constrained_program_hardly_grows_with_the_steps_to_an_interval(known,
 
 @pytest.mark.slow
 @pytest.mark.parametrize("starts", [None, 3, 12])
-def test_a_team_finds_the_candidates_that_xla_does(known, starts, monkeypatch, caplog):
+@pytest.mark.filterwarnings("ignore::jaxflu.JaxfluWarning")
+def test_a_team_finds_the_candidates_that_xla_does(known, starts):
     problem = known("two-waves")
-    plan, inputs = prepare(problem, starts=starts)
-    arguments = optimum.with_spare_steps(plan, problem), problem, inputs
-    caplog.set_level("INFO", "jaxflu")
-    ours = optimum._search(*arguments)
-    assert not caplog.records
-    monkeypatch.setenv("JAXFLU_NATIVE", "0")
-    theirs = optimum._search(*arguments)
+
+    def candidates(backend):
+        request, inputs = prepare(problem, starts=starts, backend=backend)
+        plan = first_plan(request, problem, inputs)
+        return Runner(problem, inputs).search(plan, plan.searches[0], [0])()[0].whole()
+
+    ours, theirs = candidates("native"), candidates("jax")
     count = int(theirs.distinct)
     assert ours.distinct == count
     np.testing.assert_allclose(ours.merit[:count], theirs.merit[:count], rtol=1e-6)
@@ -88,15 +92,13 @@ def test_a_team_finds_the_candidates_that_xla_does(known, starts, monkeypatch, c
 @pytest.mark.parametrize(
     "name", ["age-vaccination", "two-waves", "policy/lowest-peak", "policy/deliveries"]
 )
-def test_solves_and_sweeps_agree_with_xla(known, name, monkeypatch, caplog):
+def test_solves_and_sweeps_agree_with_xla(known, name):
     problem = known(name)
     key, value = next((k, x) for k, x in problem.parameters.items() if np.ndim(x) == 0)
-    caplog.set_level("INFO", "jaxflu")
     ours = jf.solve(problem, starts=1)
     rows = solve_many(problem, {key: value * np.array([0.9, 1.0, 1.1])}, starts=1)
-    assert not caplog.records
-    monkeypatch.setenv("JAXFLU_NATIVE", "0")
-    theirs = jf.solve(problem, starts=1)
+    assert ours.execution["backend"] == rows.execution["backend"] == "native"
+    theirs = jf.solve(problem, starts=1, backend="jax")
     assert theirs.converged and ours.converged and rows.converged.all()
     np.testing.assert_allclose([ours.objective, rows.objective[1]], theirs.objective, rtol=1e-7)
     for compartment, costate in theirs.costates.items():
@@ -106,7 +108,7 @@ def test_solves_and_sweeps_agree_with_xla(known, name, monkeypatch, caplog):
 
 
 @pytest.mark.filterwarnings("ignore::jaxflu.JaxfluWarning")
-def test_a_sweep_of_simulations_has_the_closed_form_and_a_stiff_row_spoils_none(caplog):
+def test_a_sweep_of_simulations_has_the_closed_form_and_a_stiff_row_spoils_none(backend):
     problem = jf.Problem(
         horizon=4,
         intervals=20,
@@ -117,9 +119,10 @@ def test_a_sweep_of_simulations_has_the_closed_form_and_a_stiff_row_spoils_none(
         outcomes={"top": "peak(y)", "gone": "integral(out)"},
     )
     k, ends = np.append(np.linspace(1.5, 9, 8), 3e4), np.linspace(3, 5, 9)
-    caplog.set_level("INFO", "jaxflu")
-    table = jf.sweep(problem, {"k": k, "horizon": ends}, controls={"u": 1}, trajectories=True)
-    assert table["converged"].all() and not caplog.records
+    table = jf.sweep(
+        problem, {"k": k, "horizon": ends}, controls={"u": 1}, trajectories=True, backend=backend
+    )
+    assert table["converged"].all()
     k, t = k[:, None], np.linspace(0, ends, 21, axis=1)
     y = k / (k - 1) * (np.exp(-t) - np.exp(-k * t))
     np.testing.assert_allclose(table["y"], y, atol=1e-8)

@@ -1,8 +1,5 @@
 """Our own compiler, against XLA on the same functions and against NumPy."""
 
-import itertools
-import platform
-import sys
 import time
 
 import jax
@@ -10,24 +7,29 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jaxflu.native import machine
 
-from jaxflu import _compat, cache, effort, native
-from jaxflu.native import machine, modules, programs
+from jaxflu.runtime import cache
+from jaxflu.runtime.backend import CannotServe, Computation
+from jaxflu.runtime.effort import Effort
+from jaxflu.runtime.native import backend, machine
 
-pytestmark = pytest.mark.skipif(
-    (sys.platform, platform.machine()) != ("linux", "x86_64"), reason="XLA compiles everything here"
-)
+pytestmark = pytest.mark.native
 
-_keys = itertools.count()
+NATIVE = backend.NativeBackend()
+
+
+def call(function, *arguments, effort=Effort.LOOPS):
+    return NATIVE.compile(Computation(function), arguments, effort)()
 
 
 def both_ways(function, *rows):
     """The results for all the rows side by side, and for each row alone."""
-    key, first = (function, next(_keys)), [x[0] for x in rows]
-    together = native.compiled_for_rows(key, lambda: lambda row: function(*row), (), rows)
-    assert together and native.prepared_call(key, lambda: function, first)
-    alone = [native.prepared_call(key, lambda: function, row)() for row in zip(*rows, strict=True)]
-    return together(rows), jax.tree.map(lambda *each: np.stack(each), *alone)
+    together = NATIVE.compile_rows(
+        Computation(lambda row: function(*row)), (), rows, 1, Effort.LOOPS
+    )
+    alone = [call(function, *row) for row in zip(*rows, strict=True)]
+    return together(), jax.tree.map(lambda *each: np.stack(each), *alone)
 
 
 def assert_as_xla(function, *rows):
@@ -302,63 +304,46 @@ def test_a_linear_solve_and_its_transpose():
     assert_as_xla(both, *np.random.default_rng(0).uniform(1, 2, (2, 5, 19)))
 
 
-@pytest.mark.parametrize("seed", range(20, 24))
-def test_a_program_that_is_compiled_in_two_halves(seed, monkeypatch):
-    counts, lowered = [], programs.lowered
-
-    def counted(*arguments):
-        counts.append(len((text := lowered(*arguments)).modules))
-        return text
-
-    monkeypatch.setattr(programs, "lowered", counted)
-    monkeypatch.setattr(modules, "_FEWEST_LINES", 1)
-    monkeypatch.setattr(modules, "_LEAST_SHARE", 0)
-    program, rows = random_program(seed)
-    assert_as_xla(program, *rows)
-    assert counts == [2, 2]
-
-
-def test_modules_compile_at_the_same_time_to_the_code_that_llvmlite_gives(monkeypatch):
-    program, rows = random_program(3)
-    types = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in rows]
-    text = programs.lowered(_compat.plain_program(program, *types), programs.Vectors(4, 4), False)
-    every = [machine.compilation(module, False) for module in 3 * text.modules]
-    with monkeypatch.context() as patch:
-        patch.delattr("llvmlite.binding.TargetMachine.emit_object")
-        at_once = effort.wait_for_all(every)
-    monkeypatch.setattr(
-        machine, "_emitted", lambda processor, parsed: processor.emit_object(parsed)
-    )
-    assert at_once == 3 * [machine.compilation(module, False)() for module in text.modules]
-
-
-def test_what_cannot_be_compiled_is_left_to_xla():
-    for function in (jnp.linalg.cholesky, lambda x: jax.debug.print("{}", x), jnp.cumsum):
-        assert native.prepared_call(function, lambda f=function: f, [np.eye(3)]) is None
+@pytest.mark.parametrize(
+    "function", [jnp.linalg.cholesky, lambda x: jax.debug.print("{}", x), jnp.cumsum]
+)
+def test_what_cannot_be_compiled_is_a_known_limit(function):
+    with pytest.raises(CannotServe, match="does not take") as caught:
+        call(function, np.eye(3))
+    assert not caught.value.is_failure
 
 
 def test_the_lanes_of_a_wider_processor(monkeypatch):
-    monkeypatch.setattr(programs, "widest", lambda: 8)
+    monkeypatch.setattr(machine, "widest", lambda: 8)
     program, rows = random_program(12)
     assert_as_xla(program, *rows)
 
 
-def test_code_that_is_compiled_in_haste_gives_the_same():
+def test_code_that_is_compiled_with_least_effort_gives_the_same():
     program, rows = random_program(13)
     first = [x[0] for x in rows]
-    found = native.prepared_call(program, lambda: program, first, hasty=True)()
+    found = call(program, *first, effort=Effort.LEAST)
     for ours, theirs in zip(found, jax.jit(program)(*first), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-11, atol=1e-11)
 
 
-def test_a_second_run_loads_the_code_and_a_damaged_entry_is_compiled_again(tmp_path, monkeypatch):
+def test_a_second_run_loads_the_code_and_a_damaged_entry_is_compiled_again(
+    tmp_path, monkeypatch, forget_programs
+):
     monkeypatch.setenv("JAXFLU_CACHE", str(tmp_path))
-    monkeypatch.setattr(_compat, "IMPORTED_AT", time.time())
+    monkeypatch.setattr(cache, "IMPORTED_AT", time.time())
     built = []
 
+    def sine(x):
+        built.append(1)
+        return jnp.sin(x)
+
+    # Only the package's own functions are stored.
+    sine.__module__, sine.__qualname__ = "jaxflu.example", "sine"
+
     def afresh():
-        monkeypatch.setattr(cache, "_loaded", {})
-        return native.prepared_call("sine", lambda: built.append(1) or jnp.sin, [np.ones(2)])()
+        forget_programs()
+        return call(sine, np.ones(2))
 
     assert afresh().tolist() == afresh().tolist() == [np.sin(1.0)] * 2 and len(built) == 1
     (entry,) = tmp_path.glob("program-*")
