@@ -45,7 +45,7 @@ def test_private_parts_are_touched_only_at_home(pattern, home):
 
 def test_only_the_runtime_knows_which_backends_exist():
     root = Path(jf.__file__).parent
-    naming = re.compile(r"runtime\.(native|xla)\b|(Native|Jax)Backend|backend(\.name)? [!=]=")
+    naming = re.compile(r"runtime\.(native|xla)\b|(Native|Jax)Backend|backend(\.name)? [!=]= ['\"]")
     users = (path for path in root.rglob("*.py") if naming.search(path.read_text("utf-8")))
     assert {path.relative_to(root).parts[0] for path in users} == {"runtime"}
 

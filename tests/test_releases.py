@@ -1,4 +1,8 @@
-"""What release 0.1.0 offered still works. That release wrote the files in `first-release`."""
+"""What earlier releases offered still works.
+
+Commit fd71a80 wrote the files in `first-release`, and commit 931861a those in `second-release`.
+Never write them again.
+"""
 
 import contextlib
 import inspect
@@ -8,13 +12,14 @@ import re
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import jaxflu as jf
 from jaxflu.cli import main
 
-STORED = Path(__file__).parent / "first-release"
 COMMANDS = (
     "simulate sir.toml --control u=0.2",
     "solve sir.toml --starts 2",
@@ -68,9 +73,14 @@ def key_paths(value):
     return {f"{key}/{path}" for key, entry in value.items() for path in key_paths(entry) or [""]}
 
 
-@pytest.fixture(scope="module")
-def released():
-    return json.loads((STORED / "interface.json").read_text())
+@pytest.fixture(params=["first-release", "second-release"])
+def stored(request):
+    return Path(__file__).parent / request.param
+
+
+@pytest.fixture
+def released(stored):
+    return json.loads((stored / "interface.json").read_text())
 
 
 def test_every_name_argument_and_flag_is_still_there(released):
@@ -88,25 +98,40 @@ def test_every_name_argument_and_flag_is_still_there(released):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("command", COMMANDS)
-def test_every_key_of_a_summary_is_still_there(released, command, jaxflu_command, monkeypatch):
-    monkeypatch.chdir(STORED)
+def test_every_key_of_a_summary_is_still_there(
+    stored, released, command, jaxflu_command, monkeypatch
+):
+    monkeypatch.chdir(stored)
     status, output, _ = jaxflu_command(*command.split(), "--json")
     assert status == 0
     assert set(released["keys"][command]) - key_paths(json.loads(output)) == set()
 
 
-def test_a_stored_result_is_simulated_to_its_own_figures(jaxflu_command):
-    stored = json.loads((STORED / "result" / "summary.json").read_text())
-    words = ("simulate", STORED / "sir.toml", "--schedule", STORED / "result" / "trajectory.csv")
+def test_a_stored_result_is_simulated_to_its_own_figures(stored, jaxflu_command):
+    before = json.loads((stored / "result" / "summary.json").read_text())
+    words = ("simulate", stored / "sir.toml", "--schedule", stored / "result" / "trajectory.csv")
     summary = json.loads(jaxflu_command(*words, "--json")[1])
-    assert summary["objective"] == pytest.approx(stored["objective"], rel=1e-6)
-    assert summary["outcomes"] == pytest.approx(stored["outcomes"], rel=1e-6)
+    assert summary["objective"] == pytest.approx(before["objective"], rel=1e-6)
+    assert summary["outcomes"] == pytest.approx(before["outcomes"], rel=1e-6)
 
 
 @pytest.mark.slow
-def test_a_stored_result_is_found_and_written_again(jaxflu_command, tmp_path):
-    out = shutil.copytree(STORED / "result", tmp_path / "result")
-    words = ("solve", STORED / "sir.toml", "--guess", out / "trajectory.csv", "--out", out)
+def test_a_stored_result_is_found_and_written_again(stored, jaxflu_command, tmp_path):
+    out = shutil.copytree(stored / "result", tmp_path / "result")
+    words = ("solve", stored / "sir.toml", "--guess", out / "trajectory.csv", "--out", out)
     assert jaxflu_command(*words)[0] == 0
-    before, after = (pd.read_csv(each / "trajectory.csv") for each in (STORED / "result", out))
+    before, after = (pd.read_csv(each / "trajectory.csv") for each in (stored / "result", out))
     pd.testing.assert_frame_equal(after, before, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::jaxflu.JaxfluWarning")
+def test_a_stored_sweep_opens_and_resumes(tmp_path):
+    stored = Path(__file__).parent / "second-release"
+    saved = xr.load_dataset(stored / "sweep.nc")
+    xr.testing.assert_identical(jf.open_sweep(stored / "sweep"), saved)
+    out = shutil.copytree(stored / "sweep", tmp_path / "sweep")
+    (out / "chunks" / "000001.nc").unlink()
+    design = jf.sample({"beta": (0.4, 0.6)}, 3, method="sobol")
+    resumed = jf.sweep(jf.load(stored / "sir.toml"), design, tolerance=1e-7, out=out)
+    np.testing.assert_allclose(resumed.objective, saved.objective, rtol=1e-7)
+    assert set(resumed.variables) == set(saved.variables)

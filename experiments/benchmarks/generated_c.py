@@ -8,14 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from harness import median_seconds, path_of, print_table, timed, tuned_peer
-from jaxflu._compat import BALANCED, known_options
-from jaxflu.control.execution.setup import transcribe
 from peer import GENERATED_C, INTERVALS, Peer
 
 import jaxflu as jf
-from jaxflu import native
-from jaxflu.control.options import Plan
 from jaxflu.control.transcription.program import Unknown
+from jaxflu.control.transcription.resolution import Resolution
+from jaxflu.control.transcription.setup import transcribe
+from jaxflu.integrate.integrator import Integrator
+from jaxflu.runtime.backend import Computation
+from jaxflu.runtime.effort import Effort
+from jaxflu.runtime.native.backend import NativeBackend
+from jaxflu.runtime.xla import JaxBackend
 
 PASSES = 200
 
@@ -48,8 +51,9 @@ def one_pass(name: str) -> None:
     buffer.set_arg(1, memoryview(values))
     buffer.set_res(0, memoryview(theirs))
 
-    def passes(problem: jf.Problem, controls: jax.Array) -> jax.Array:
-        model = transcribe(Plan(substeps=1), problem, np.ones(guess.shape[1], bool))
+    def passes(uses_diffrax: bool, problem: jf.Problem, controls: jax.Array) -> jax.Array:
+        resolution = Resolution(Integrator(uses_diffrax=uses_diffrax), substeps=1)
+        model = transcribe(resolution, problem, np.ones(guess.shape[1], bool))
 
         def gradient(_: int, last: jax.Array) -> jax.Array:
             # Reading the last result stops the compiler from making only one pass.
@@ -58,19 +62,13 @@ def one_pass(name: str) -> None:
 
         return jax.lax.fori_loop(0, PASSES, gradient, controls)
 
-    by_xla = jax.jit(passes, compiler_options=known_options(BALANCED))
-    programs = {
-        "as native code": native.prepared_call(name, lambda: passes, (problem, guess)),
-        "by XLA": lambda: by_xla(problem, guess),
-    }
     call()
     seconds = {"in C": median_seconds(lambda: [call() for _ in range(PASSES)], 11)}
-    for label, program in programs.items():
-        if program is None:
-            print(f"No pass could be run {label}.")
-        else:
-            np.testing.assert_allclose(program(), theirs, rtol=1e-6, atol=1e-9)
-            seconds[label] = median_seconds(program, 11)
+    for backend in (NativeBackend(), JaxBackend()):
+        computation = Computation(passes, (backend.runs_diffrax,))
+        program = backend.compile(computation, (problem, guess), Effort.LOOPS)
+        np.testing.assert_allclose(program(), theirs, rtol=1e-6, atol=1e-9)
+        seconds[f"on the {backend.name} backend"] = median_seconds(program, 11)
     times = (f"{1e6 * each / PASSES:.0f} µs {label}" for label, each in seconds.items())
     print(f"\nOne pass of {name}: {', '.join(times)}")
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 NAMES = (
     *("solve", "generated_c", "startup", "sweep", "simulate_sweep", "sweep_scale", "policies"),
-    *("national", "scaling", "age_groups", "fit", "posterior", "optima", "robustness"),
+    *("middle", "national", "scaling", "age_groups", "fit", "posterior", "optima", "robustness"),
 )
 
 if __name__ == "__main__":

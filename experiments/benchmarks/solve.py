@@ -12,7 +12,12 @@ from harness import PAPERS, median_seconds, path_of, print_table, timed, tuned_p
 import jaxflu as jf
 
 ROUNDS = 15
+BACKENDS = ("native", "jax")
 CONSTRAINED = ("fixed-end", "singular-arc", "lockdown-budget", "flatten-curve", "age-vaccination")
+
+
+def solve(problem: jf.Problem, backend: str) -> jf.Solution:
+    return jf.solve(problem, backend=backend)
 
 
 def beside_casadi(names: tuple[str, ...]) -> None:
@@ -20,12 +25,13 @@ def beside_casadi(names: tuple[str, ...]) -> None:
 
     def measure(name: str) -> tuple[str, ...]:
         problem = jf.load(path_of(name))
-        first, solution = timed(lambda: jf.solve(problem))
-        assert solution.converged
-        peers = [tuned_peer(name, s, float(solution.objective)) for s in ("ipopt", "fatrop")]
+        firsts = {each: timed(functools.partial(solve, problem, each)) for each in BACKENDS}
+        optimum = float(firsts["native"][1].objective)
+        assert all(solution.converged for _, solution in firsts.values())
+        peers = [tuned_peer(name, solver, optimum) for solver in ("ipopt", "fatrop")]
 
         def one_round() -> list[float]:
-            ours = [median_seconds(lambda n=n: jf.solve(problem, starts=n), 11) for n in (None, 1)]
+            ours = [median_seconds(functools.partial(solve, problem, b), 11) for b in BACKENDS]
             return ours + [
                 timed(functools.partial(peer.solve, share=share))[0] if peer else math.inf
                 for _, peer, share, _ in peers
@@ -35,15 +41,19 @@ def beside_casadi(names: tuple[str, ...]) -> None:
         medians = np.median([one_round() for _ in range(ROUNDS)], axis=0)
         ours, theirs = medians[:2], medians[2:]
         ratios.append([min(theirs) / seconds for seconds in ours])
-        times = (f"{1e3 * seconds:.1f}" for seconds in (*ours, *theirs))
-        return f"`{name}`", f"{first:.1f}", *times, *(f"{ratio:.1f}" for ratio in ratios[-1])
+        return (
+            f"`{name}`",
+            *(f"{seconds:.1f}" for seconds, _ in firsts.values()),
+            *(f"{1e3 * seconds:.1f}" for seconds in medians),
+            *(f"{ratio:.1f}" for ratio in ratios[-1]),
+        )
 
-    times = ("jaxflu, ms", "`starts=1`, ms", "IPOPT, ms", "fatrop, ms")
-    print_table(
-        ("problem", "first call, s", *times, "ratio", "with `starts=1`"), map(measure, names)
-    )
+    firsts = (f"first call, {backend}, s" for backend in BACKENDS)
+    times = (f"{solver}, ms" for solver in (*BACKENDS, "IPOPT", "fatrop"))
+    header = ("problem", *firsts, *times, *(f"ratio, {backend}" for backend in BACKENDS))
+    print_table(header, map(measure, names))
     means = (f"{statistics.geometric_mean(column):.1f}" for column in zip(*ratios, strict=True))
-    print("| geometric mean | | | | | |", " | ".join(means), "|")
+    print("| geometric mean | | | | | | |", " | ".join(means), "|")
 
 
 def gradient_cost(name: str, outcome: str) -> None:

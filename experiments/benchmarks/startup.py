@@ -25,7 +25,7 @@ PROCESSES = {
     "`jaxflu solve --json`": ("-m", "jaxflu", "solve", NAME, "--json"),
     "a Python script": ("-c", f"{OPENING}; print({FIRST_CALLS['solve']})"),
 }
-ROUNDS = 31
+ROUNDS = int(sys.argv[1]) if sys.argv[1:] else 31
 
 
 def run(*words: object, cache: str = "") -> str:

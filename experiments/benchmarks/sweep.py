@@ -18,6 +18,7 @@ SOLVERS = ("ipopt", "fatrop")
 # In each round, every process of a peer solves so many scenarios.
 ROUNDS, SAMPLE = 8, 8
 SCENARIOS = 4096
+JAX_SCENARIOS = 256
 # The rates that are drawn within 25% of their defaults.
 SWEEPS = {
     "pandemic-mitigation": "beta k gamma1 gamma2 rho alpha delta phi omega",
@@ -47,11 +48,15 @@ def measure(pool: Executor, ready: Any, name: str) -> tuple[object, ...]:
     values = {n: problem.parameters[n] * random.uniform(0.75, 1.25, count) for n in rates.split()}
     rows = [{n: float(column[i]) for n, column in values.items()} for i in range(128)]
     table = jf.sweep(problem, values)
+    # The jax backend is slower, and takes as long for fewer.
+    fewer = {name: column[:JAX_SCENARIOS] for name, column in values.items()}
+    assert jf.sweep(problem, fewer, backend="jax")["converged"].all()
     optimum = float(jf.solve(problem).objective)
     loop = median_seconds(lambda: [jf.solve(problem.set(row)).objective for row in rows], 3)
     tuned = {solver: tuned_peer(name, solver, optimum) for solver in SOLVERS}
     peers = {solver: (name, solver, *best[2:]) for solver, best in tuned.items() if best[1]}
     ours, theirs, excess = [], {solver: [] for solver in peers}, []
+    by_jax = []
     # The machine's speed drifts, so the solvers take turns.
     for first in range(0, ROUNDS * SAMPLE, SAMPLE):
         some = slice(first, first + SAMPLE)
@@ -61,21 +66,31 @@ def measure(pool: Executor, ready: Any, name: str) -> tuple[object, ...]:
             theirs[solver] += seconds
             excess.append(table["objective"].values[some] - optima[0])
             ours.append(timed(lambda: jf.sweep(problem, values))[0])
+        by_jax.append(timed(lambda: jf.sweep(problem, fewer, backend="jax"))[0])
+
+    jax_rate = JAX_SCENARIOS / np.mean(by_jax)
     rate = count / np.mean(ours)
     peer_rates = {solver: CORES * SAMPLE / np.mean(each) for solver, each in theirs.items()}
     return (
         f"`{name}`",
         f"{int(table['converged'].sum()):,} of {count:,}",
-        *(f"{each:.0f}" for each in (rate, len(rows) / loop)),
+        *(f"{each:.0f}" for each in (rate, jax_rate, len(rows) / loop)),
         *(f"{peer_rates.get(solver, np.nan):.1f}" for solver in SOLVERS),
-        f"{rate / max(peer_rates.values()):.1f}",
+        *(f"{each / max(peer_rates.values()):.1f}" for each in (rate, jax_rate)),
         f"{np.nanmax(excess) / optimum:.0e}",
     )
 
 
 def main() -> None:
-    rates = ("`jf.sweep`", "a loop over `jf.solve`", "IPOPT", "fatrop")
-    header = ("solves a second", "converged", *rates, "ratio", "largest excess over the peer")
+    rates = ("native", "jax", "a loop over `jf.solve`", "IPOPT", "fatrop")
+    header = (
+        "solves a second",
+        "converged",
+        *rates,
+        "ratio, native",
+        "ratio, jax",
+        "largest excess over the peer",
+    )
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(CORES, context) as pool, context.Manager() as manager:
         each = functools.partial(measure, pool, manager.Barrier(CORES))

@@ -18,7 +18,6 @@ from jaxtyping import Array, ArrayLike, PyTree
 from ..model.base import replaced
 from ..model.problem import spec_of
 from ..runtime.backend import Computation
-from ..runtime.compat import on_device
 from ..runtime.rows import take
 from ..runtime.threads import in_background
 from .memory import require_room
@@ -48,7 +47,7 @@ class Best(NamedTuple):
         solved = self.attempt.solved.whole()
         if self.optima is None:
             return solved
-        return solved._replace(solution=replaced(solved.solution, _optima=on_device(self.optima)))
+        return solved._replace(solution=replaced(solved.solution, _optima=self.optima))
 
 
 def find_optima(runner: Runner, plan: Plan) -> list[Best]:

@@ -1,5 +1,6 @@
 """Steps by `diffrax.diffeqsolve`: any of its solvers, differentiated by any of its adjoints."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -7,13 +8,12 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
-from ..model.base import replaced
+from ..runtime.compat import computed_once
 from . import saltation, troughs
 from .adaptive import Memory
-from .peaks import raised
+from .peaks import larger, raised
 from .solvers import twice_differentiable
 from .system import Moment, Step, System, Values
 
@@ -36,18 +36,15 @@ class DiffraxSteps(eqx.Module):
         return Memory.at_start(system, y, step, self.watch)
 
     def cross(self, system: System, y: Values, step: Step, memory: Memory) -> tuple[Values, Memory]:
-        # Diffrax's tolerances take the state as one vector.
-        joined = replaced(system, flat=True)
-        start = system.joined(y)
         # After a failure, a step at rest stands in for the many that would fail too. Making the
         # span empty would do, but Diffrax checks a traced span by a call back to Python.
-        is_alive = jnp.isfinite(start).all()
-        start = jnp.where(is_alive, start, 0.0)
+        is_alive = sum(jnp.sum(~jnp.isfinite(leaf)) for leaf in jax.tree.leaves(y)) == 0
+        y = jax.tree.map(lambda leaf: jnp.where(is_alive, leaf, 0.0), y)
         controller: diffrax.AbstractStepSizeController = diffrax.ConstantStepSize()
         if self.tolerance is not None:
             relative = jnp.maximum(self.tolerance, 20 * jnp.finfo(memory.smallest.dtype).eps)
-            absolute = troughs.absolute_tolerance(joined, start, step, memory.smallest, relative)
-            controller = diffrax.PIDController(rtol=relative, atol=absolute, norm=_largest)
+            absolute = troughs.absolute_tolerance(system, y, step, memory.smallest, relative)
+            controller = _Controller(rtol=relative, atol=absolute)
         adjoint = self.adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=12)
         solver = self.solver
         if not isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint):
@@ -58,18 +55,20 @@ class DiffraxSteps(eqx.Module):
             t0=0.0,
             t1=1.0,
             dt0=1.0,
-            y0=start,
-            args=_Crossing(joined, step, is_alive),
-            saveat=diffrax.SaveAt(t1=True, solver_state=True),
+            y0=y,
+            args=_Crossing(system, step, jnp.asarray(is_alive)),
+            # Under vmap, saving the end would take a loop over the rows for each compartment.
+            saveat=diffrax.SaveAt(solver_state=True),
             stepsize_controller=controller,
             adjoint=adjoint,
             max_steps=1 if self.tolerance is None else self.most_attempts,
             throw=False,
         )
         succeeded = is_alive & (run.result == diffrax.RESULTS.successful)
-        peaks = jax.tree.map(jnp.maximum, memory.peaks, run.solver_state[1])
-        end, peaks = jax.tree.map(lambda x: jnp.where(succeeded, x, jnp.nan), (run.ys[0], peaks))
-        return end if system.flat else joined.named(end), memory._replace(peaks=peaks)
+        _, end, peaks = run.solver_state
+        peaks = jax.tree.map(jnp.maximum, memory.peaks, peaks)
+        end, peaks = jax.tree.map(lambda x: jnp.where(succeeded, x, jnp.nan), (end, peaks))
+        return end, memory._replace(peaks=peaks)
 
 
 class _Crossing(NamedTuple):
@@ -81,20 +80,71 @@ class _Crossing(NamedTuple):
     is_alive: Bool[Array, ""]
 
 
-def _field(share: ArrayLike, y: Array, args: _Crossing) -> Array:
-    span = args.step.end - args.step.start
-    rates = args.system.field(args.step.start + share * span, y, args.step)
-    return jnp.where(args.is_alive, span * rates, 0.0)
+def _field(share: ArrayLike, y: Values, args: _Crossing) -> Values:
+    system, step, is_alive = args
+    span = step.end - step.start
+    rates = system.field(step.start + share * span, _stored(system, y, share), step)
+    slopes = jax.tree.map(lambda rate: jnp.where(is_alive, span * rate, 0.0), rates)
+    return _stored(system, slopes, share)
+
+
+def _stored(system: System, values: PyTree, share: ArrayLike) -> PyTree:
+    """The same values. XLA would compute the arrays of a state that is not flat for each use."""
+    return values if system.flat else computed_once(values, share)
 
 
 def _largest(errors: PyTree) -> Array:
     """The norm of an error. A mean would let many sound entries hide one that is not."""
-    return jnp.max(jnp.abs(ravel_pytree(errors)[0]))
+    return functools.reduce(jnp.maximum, [jnp.abs(x).max() for x in jax.tree.leaves(errors)])
+
+
+class _Controller(diffrax.AbstractAdaptiveStepSizeController):
+    """Diffrax's `PIDController`, with an absolute tolerance for each entry of any state."""
+
+    rtol: ArrayLike  # type: ignore[misc]
+    atol: Values  # type: ignore[misc]
+    norm: Callable[[PyTree], Array] = _largest  # type: ignore[misc]
+    # It is given each error as a share of what is allowed.
+    _rule: ClassVar = diffrax.PIDController(rtol=0.0, atol=1.0, norm=jnp.abs)
+
+    def wrap(self, direction: ArrayLike) -> "_Controller":
+        return self
+
+    def init(self, *arguments: PyTree) -> PyTree:  # type: ignore[override]
+        return self._rule.init(*arguments)
+
+    def adapt_step_size(
+        self,
+        t0: PyTree,
+        t1: PyTree,
+        y0: Values,
+        y1_candidate: Values,
+        args: PyTree,
+        y_error: Values,
+        error_order: PyTree,
+        controller_state: PyTree,
+    ) -> PyTree:
+        def share(before: Array, after: Array, error: Array, absolute: Array) -> Array:
+            return error / (absolute + self.rtol * larger(jnp.abs(after), jnp.abs(before)))
+
+        error = self.norm(jax.tree.map(share, y0, y1_candidate, y_error, self.atol))
+        # An infinite error over an infinite state is NaN, and must shorten the step too.
+        error = jnp.where(jnp.isnan(error), jnp.inf, error)
+        error = computed_once(jax.lax.stop_gradient(error), t0)
+        zero = jnp.zeros_like(error)
+        keep, start, end, *rest = self._rule.adapt_step_size(
+            t0, t1, zero, zero, args, error, error_order, controller_state
+        )
+        # XLA would else judge the step again for each array of the state.
+        kept, start, end = computed_once((jnp.asarray(keep, float), start, end), t0)
+        return kept > 0, start, end, *rest
 
 
 class _Watchful(diffrax.AbstractWrappedSolver):
-    """A solver that keeps, in its state, the maximum of what is watched. If it `corrects_jumps`,
-    its derivatives take account of jumps whose times depend on the state."""
+    """A solver that keeps, in its state, where it has come to and the maximum of what is watched.
+
+    If it `corrects_jumps`, its derivatives take account of jumps whose times depend on the state.
+    """
 
     solver: diffrax.AbstractSolver  # type: ignore[misc]
     watch: Callable[[Moment], PyTree] = eqx.field(static=True)
@@ -130,7 +180,7 @@ class _Watchful(diffrax.AbstractWrappedSolver):
         return jax.tree.map(lambda x: jnp.asarray(x, float), system.reading(self.watch, t, y, step))
 
     def init(self, terms: PyTree, t0: PyTree, t1: PyTree, y0: PyTree, args: PyTree) -> PyTree:
-        return self.solver.init(terms, t0, t1, y0, args), self._watched(t0, y0, args)
+        return self.solver.init(terms, t0, t1, y0, args), y0, self._watched(t0, y0, args)
 
     def step(
         self,
@@ -142,13 +192,14 @@ class _Watchful(diffrax.AbstractWrappedSolver):
         solver_state: PyTree,
         made_jump: PyTree,
     ) -> PyTree:
-        inner, peaks = solver_state
+        inner, _, peaks = solver_state
         system, step, _ = args
         # A slope kept from the step before would lack the correction below.
         made_jump = True if self.corrects_jumps and inner is not None else made_jump
         y1, error, dense, inner, result = self.solver.step(
             terms, t0, t1, y0, args, inner, made_jump
         )
+        y1, error = (_stored(system, each, t1) for each in (y1, error))
         state_at = self.interpolation_cls(t0=t0, t1=t1, **dense).evaluate
         half = (t0 + t1) / 2
         samples = (
@@ -160,4 +211,4 @@ class _Watchful(diffrax.AbstractWrappedSolver):
             y1 += saltation.correction(
                 system, step, t0, t1, lambda t: jnp.where(t < t1, state_at(t), end)
             )
-        return y1, error, dense, (inner, peaks), result
+        return y1, error, dense, (inner, y1, peaks), result

@@ -84,6 +84,8 @@ def tableau_of(solver: diffrax.AbstractSolver) -> Scheme | None:
     """The scheme that takes the solver's fixed steps, unless it takes them in a way of its own."""
     if type(solver) is RK4:
         return CLASSICAL
+    if type(solver) is diffrax.Euler:
+        return Scheme(rows=(), times=(), weights=(1.0,))
     plain = type(solver).step is diffrax.AbstractRungeKutta.step
     tableau = solver.tableau if plain and isinstance(solver, diffrax.AbstractERK) else None
     if not isinstance(tableau, diffrax.ButcherTableau):

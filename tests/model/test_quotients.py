@@ -34,8 +34,8 @@ def problem(formula):
         ("where(share < 1, 5, 7)", 7),
     ],
 )
-def test_in_a_simulation(either_compiler, formula, expected):
-    outcomes = jf.simulate(problem(formula)).outcomes
+def test_in_a_simulation(backend, formula, expected):
+    outcomes = jf.simulate(problem(formula), backend=backend).outcomes
     assert outcomes["value"] == expected
     assert outcomes["rate"] == pytest.approx(expected, abs=1e-12)
 

@@ -26,7 +26,7 @@ BUILDS = []
 
 
 def example(key, *arguments):
-    """One of the package's own functions, as far as the cache can tell, whose body a test chooses."""
+    """A function whose body a test chooses. The cache takes it for one of the package's own."""
     return BUILDS[-1]()(*arguments)
 
 

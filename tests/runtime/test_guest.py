@@ -88,8 +88,12 @@ def test_a_failure_of_native_code_warns_once_and_is_not_stored(name, broken, tmp
     monkeypatch.setenv("JAXFLU_CACHE", str(tmp_path))
     monkeypatch.setattr(cache, "IMPORTED_AT", time.time())
     problem = jf.Problem(**REGULATOR, title=name)
+
+    def fail(*_):
+        raise MemoryError(name)
+
     with monkeypatch.context() as patch:
-        patch.setattr(name, broken)
+        patch.setattr(name, broken or fail)
         with pytest.warns(jf.JaxfluWarning, match="Native code failed") as caught:
             solution = jf.solve(problem, starts=1)
     assert len(caught) == 1 and solution.objective == LEAST_COST

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from jaxflu.native import machine
 
 from jaxflu.runtime import cache
 from jaxflu.runtime.backend import CannotServe, Computation
@@ -224,9 +223,12 @@ def test_a_team_of_lanes_shares_one_input(lanes):
         return lax.while_loop(lambda x: jnp.abs(x).max() > 0.5, lambda x: x / 2, x)
 
     def by_team(xs, shift):
-        own = halved(xs[native.own_lane(lanes)] + shift)
-        lead = native.from_lanes(own, lanes).max(axis=0)
-        return native.from_lanes((lead - own, own[0] > 0), lanes)
+        def member(team):
+            own = halved(xs[team.rank] + shift)
+            lead = team.gather(own).max(axis=0)
+            return team.gather((lead - own, own[0] > 0))
+
+        return NATIVE.in_team(lanes, member)
 
     def by_one(xs, shift):
         every = jnp.stack([halved(x + shift) for x in xs])

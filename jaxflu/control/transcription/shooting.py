@@ -279,10 +279,18 @@ class Transcription:
         return jax.grad(lagrangian, (0, 1))(z, jax.tree.map(jnp.zeros_like, trajectory.sides[0]))
 
     def _forward_backward(self, z: Unknown) -> tuple[Evaluation, Controls]:
+        layout = self.spec.control_layout
+        # Under vmap, each control's values for one step then lie together.
+        z = z if self._system.flat else z._replace(controls=layout.unpack(z.controls))
         trajectory = self._rollout_for_adjoint(z)
         point = self.evaluate(trajectory, z, jnp.zeros(0))._replace(
             trajectory=trajectory._replace(memory=None)
         )
+        if not self._system.flat:
+            gradient = point.gradient._replace(
+                controls=jax.vmap(layout.pack)(point.gradient.controls)
+            )
+            point = point._replace(gradient=gradient)
         return point, self.curvature(point, z)
 
     def curvature(self, point: Evaluation, z: Unknown) -> Controls:
