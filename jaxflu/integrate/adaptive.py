@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from . import troughs
-from .peaks import larger, midpoint, raised
+from .peaks import hermite, larger, raised
 from .runge_kutta import TSITOURAS, take_step
+from .signals import limited_share, shortest_share
 from .system import Moment, Step, System, Values
 
 
@@ -62,8 +63,9 @@ class AdaptiveSteps(eqx.Module):
             y, peaks, length, left, attempts = state
             # Equal parts of what is left, so that no sliver remains.
             parts = jnp.maximum(jnp.ceil(left * jax.lax.stop_gradient(span) / length), 1.0)
+            share = limited_share(system, y, step, self.watch, 1 - left, left / parts)
             start = step.end - left * span
-            taken = left / parts * span
+            taken = share * span
             moved, error, dense = take_step(
                 TSITOURAS,
                 lambda t, y: system.field(t, y, step),
@@ -72,22 +74,26 @@ class AdaptiveSteps(eqx.Module):
                 y,
                 taken,
             )
+
+            def state_at(part: float) -> Values:
+                between = functools.partial(hermite, part)
+                return jax.tree.map(between, y, moved, dense["k0"], dense["k1"])
+
+            def read(part: float, at: Values) -> PyTree:
+                return self.watch(system.moment(step.inside(start + part * taken), at, step))
+
+            higher, doubt = raised(peaks, read, state_at, relative)
             ratios = jax.tree.leaves(jax.tree.map(error_ratio, y, moved, error, absolute))
+            ratios.append(jnp.where(share > shortest_share(), doubt, 0.0))
             ratio, tried = jax.lax.stop_gradient((functools.reduce(jnp.add, ratios), taken))
             good = functools.reduce(jnp.logical_and, [each <= 1 for each in ratios])
             # The power 3/16 is near the usual 1/5, and takes only square roots of few digits.
             eighth = jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio.astype(jnp.float32))))
             growth = jnp.clip(0.9 / (eighth * jnp.sqrt(eighth)), 0.1, 10.0)
             proposed = tried * jnp.where(ratio >= 0, growth, 0.1)
-            length = jnp.where(good & (parts == 1), jnp.maximum(length, proposed), proposed)
-            middle = jax.tree.map(midpoint, y, moved, dense["k0"], dense["k1"])
-            samples = (
-                self.watch(system.moment(step.inside(start + share * taken), at, step))
-                for share, at in ((0.0, y), (0.5, middle), (1.0, moved))
-            )
-            higher = raised(peaks, *samples)
+            length = jnp.where(good & (share == left), jnp.maximum(length, proposed), proposed)
             y, peaks = jax.tree.map(lambda a, b: jnp.where(good, a, b), (moved, higher), (y, peaks))
-            return y, peaks, length, jnp.where(good, left - left / parts, left), attempts + 1
+            return y, peaks, length, jnp.where(good, left - share, left), attempts + 1
 
         # After a failure, what is left is NaN, and so this step fails too.
         alive = sum(jnp.sum(~jnp.isfinite(leaf)) for leaf in jax.tree.leaves(y)) == 0

@@ -14,6 +14,7 @@ from ..runtime.compat import computed_once
 from . import saltation, troughs
 from .adaptive import Memory
 from .peaks import larger, raised
+from .signals import limited_share, shortest_share
 from .solvers import twice_differentiable
 from .system import Moment, Step, System, Values
 
@@ -44,7 +45,7 @@ class DiffraxSteps(eqx.Module):
         if self.tolerance is not None:
             relative = jnp.maximum(self.tolerance, 20 * jnp.finfo(memory.smallest.dtype).eps)
             absolute = troughs.absolute_tolerance(system, y, step, memory.smallest, relative)
-            controller = _Controller(rtol=relative, atol=absolute)
+            controller = _Controller(rtol=relative, atol=absolute, watch=self.watch)
         adjoint = self.adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=12)
         solver = self.solver
         if not isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint):
@@ -56,7 +57,7 @@ class DiffraxSteps(eqx.Module):
             t1=1.0,
             dt0=1.0,
             y0=y,
-            args=_Crossing(system, step, jnp.asarray(is_alive)),
+            args=_Crossing(system, step, jnp.asarray(is_alive), memory.peaks, self.tolerance),
             # Under vmap, saving the end would take a loop over the rows for each compartment.
             saveat=diffrax.SaveAt(solver_state=True),
             stepsize_controller=controller,
@@ -66,7 +67,6 @@ class DiffraxSteps(eqx.Module):
         )
         succeeded = is_alive & (run.result == diffrax.RESULTS.successful)
         _, end, peaks = run.solver_state
-        peaks = jax.tree.map(jnp.maximum, memory.peaks, peaks)
         end, peaks = jax.tree.map(lambda x: jnp.where(succeeded, x, jnp.nan), (end, peaks))
         return end, memory._replace(peaks=peaks)
 
@@ -78,10 +78,13 @@ class _Crossing(NamedTuple):
     system: System
     step: Step
     is_alive: Bool[Array, ""]
+    # Those of the steps before.
+    peaks: PyTree
+    tolerance: ArrayLike | None
 
 
 def _field(share: ArrayLike, y: Values, args: _Crossing) -> Values:
-    system, step, is_alive = args
+    system, step, is_alive, *_ = args
     span = step.end - step.start
     rates = system.field(step.start + share * span, _stored(system, y, share), step)
     slopes = jax.tree.map(lambda rate: jnp.where(is_alive, span * rate, 0.0), rates)
@@ -99,10 +102,12 @@ def _largest(errors: PyTree) -> Array:
 
 
 class _Controller(diffrax.AbstractAdaptiveStepSizeController):
-    """Diffrax's `PIDController`, with an absolute tolerance for each entry of any state."""
+    """Diffrax's `PIDController`, with an absolute tolerance for each entry of any state. Its steps
+    are also short enough to follow the peaks, and to miss nothing that formulas do with time."""
 
-    rtol: ArrayLike  # type: ignore[misc]
+    rtol: ArrayLike  # type: ignore[misc, assignment]
     atol: Values  # type: ignore[misc]
+    watch: Callable[[Moment], PyTree] = eqx.field(static=True)
     norm: Callable[[PyTree], Array] = _largest  # type: ignore[misc]
     # It is given each error as a share of what is allowed.
     _rule: ClassVar = diffrax.PIDController(rtol=0.0, atol=1.0, norm=jnp.abs)
@@ -110,8 +115,24 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
     def wrap(self, direction: ArrayLike) -> "_Controller":
         return self
 
-    def init(self, *arguments: PyTree) -> PyTree:  # type: ignore[override]
-        return self._rule.init(*arguments)
+    def init(  # type: ignore[override]
+        self,
+        terms: PyTree,
+        t0: Array,
+        t1: Array,
+        y0: Values,
+        dt0: Array,
+        args: _Crossing,
+        *rest: PyTree,
+    ) -> PyTree:
+        end, state = self._rule.init(terms, t0, t1, y0, dt0, args, *rest)
+        return self._limited(t0, end, y0, args), state
+
+    def _limited(self, start: Array, end: Array, y: Values, args: _Crossing) -> Array:
+        """The end of the next step, or an earlier one."""
+        proposed = jnp.minimum(end, 1.0) - start
+        share = limited_share(args.system, y, args.step, self.watch, start, proposed)
+        return end if share is proposed else jnp.where(share < proposed, start + share, end)
 
     def adapt_step_size(
         self,
@@ -120,14 +141,16 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
         y0: Values,
         y1_candidate: Values,
         args: PyTree,
-        y_error: Values,
+        y_error: tuple[Values, Array],
         error_order: PyTree,
         controller_state: PyTree,
     ) -> PyTree:
         def share(before: Array, after: Array, error: Array, absolute: Array) -> Array:
             return error / (absolute + self.rtol * larger(jnp.abs(after), jnp.abs(before)))
 
-        error = self.norm(jax.tree.map(share, y0, y1_candidate, y_error, self.atol))
+        errors, doubt = y_error
+        error = self.norm(jax.tree.map(share, y0, y1_candidate, errors, self.atol))
+        error = jnp.maximum(error, jnp.where(t1 - t0 > shortest_share(), doubt, 0.0))
         # An infinite error over an infinite state is NaN, and must shorten the step too.
         error = jnp.where(jnp.isnan(error), jnp.inf, error)
         error = computed_once(jax.lax.stop_gradient(error), t0)
@@ -135,6 +158,7 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
         keep, start, end, *rest = self._rule.adapt_step_size(
             t0, t1, zero, zero, args, error, error_order, controller_state
         )
+        end = self._limited(start, end, y0, args)
         # XLA would else judge the step again for each array of the state.
         kept, start, end = computed_once((jnp.asarray(keep, float), start, end), t0)
         return kept > 0, start, end, *rest
@@ -143,7 +167,7 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
 class _Watchful(diffrax.AbstractWrappedSolver):
     """A solver that keeps, in its state, where it has come to and the maximum of what is watched.
 
-    If it `corrects_jumps`, its derivatives take account of jumps whose times depend on the state.
+    Its error estimate comes with the doubt about that maximum. If it `corrects_jumps`, its derivatives take account of jumps whose times depend on the state.
     """
 
     solver: diffrax.AbstractSolver  # type: ignore[misc]
@@ -175,12 +199,12 @@ class _Watchful(diffrax.AbstractWrappedSolver):
         return self.solver.func(terms, t0, y0, args)
 
     def _watched(self, share: Array, y: Array, args: _Crossing) -> PyTree:
-        system, step, _ = args
+        system, step, *_ = args
         t = step.start + share * (step.end - step.start)
         return jax.tree.map(lambda x: jnp.asarray(x, float), system.reading(self.watch, t, y, step))
 
     def init(self, terms: PyTree, t0: PyTree, t1: PyTree, y0: PyTree, args: PyTree) -> PyTree:
-        return self.solver.init(terms, t0, t1, y0, args), y0, self._watched(t0, y0, args)
+        return self.solver.init(terms, t0, t1, y0, args), y0, args.peaks
 
     def step(
         self,
@@ -193,7 +217,7 @@ class _Watchful(diffrax.AbstractWrappedSolver):
         made_jump: PyTree,
     ) -> PyTree:
         inner, _, peaks = solver_state
-        system, step, _ = args
+        system, step, *_ = args
         # A slope kept from the step before would lack the correction below.
         made_jump = True if self.corrects_jumps and inner is not None else made_jump
         y1, error, dense, inner, result = self.solver.step(
@@ -201,14 +225,19 @@ class _Watchful(diffrax.AbstractWrappedSolver):
         )
         y1, error = (_stored(system, each, t1) for each in (y1, error))
         state_at = self.interpolation_cls(t0=t0, t1=t1, **dense).evaluate
-        half = (t0 + t1) / 2
-        samples = (
-            self._watched(t, y, args) for t, y in ((t0, y0), (half, state_at(half)), (t1, y1))
+
+        def part_way(part: float) -> Values:
+            return y0 if part == 0 else y1 if part == 1 else state_at(t0 + part * (t1 - t0))
+
+        def read(part: float, y: Values) -> PyTree:
+            return self._watched(t0 + part * (t1 - t0), y, args)
+
+        peaks, doubt = raised(
+            peaks, read, part_way, 0.0 if args.tolerance is None else args.tolerance
         )
-        peaks = raised(peaks, *samples)
         if self.corrects_jumps:
             end = y1
             y1 += saltation.correction(
                 system, step, t0, t1, lambda t: jnp.where(t < t1, state_at(t), end)
             )
-        return y1, error, dense, (inner, y1, peaks), result
+        return y1, (error, doubt), dense, (inner, y1, peaks), result

@@ -30,7 +30,7 @@ class Dependence(enum.IntEnum):
 # Given an operation's name, inputs and their dependence: its one output, or None to leave it be.
 Rule = Callable[[str, Sequence[Array], Dependence], Array | None]
 
-_LINEAR = (
+LINEAR_OPERATIONS = (
     *("add", "add_any", "sub", "neg", "broadcast_in_dim", "reshape", "squeeze", "slice", "split"),
     *("concatenate", "stack", "transpose", "reduce_sum", "convert_element_type", "copy"),
 )
@@ -52,7 +52,7 @@ def operations(program: ClosedJaxpr) -> set[str]:
     """The names under which `rerun` would offer the program's operations."""
     names: set[str] = set()
     for equation in program.jaxpr.eqns:
-        name = _name(equation)
+        name = operation_name(equation)
         names |= operations(equation.params["jaxpr"]) if name == "jit" else {name}
     return names
 
@@ -67,13 +67,15 @@ def reads(function: Callable[[PyTree], PyTree], example: PyTree) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(example), [v in needed for v in program.invars])
 
 
-def _is_float(variable: object) -> bool:
+def is_float(variable: object) -> bool:
+    """Whether a variable of a traced program holds real numbers."""
     return jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.floating)  # type: ignore[attr-defined]
 
 
-def _name(equation: JaxprEqn) -> str:
+def operation_name(equation: JaxprEqn) -> str:
+    """That of its primitive, but for a few that are known by what they do."""
     name = equation.primitive.name
-    reads_floats = any(map(_is_float, equation.invars))
+    reads_floats = any(map(is_float, equation.invars))
     if name == "jit":
         return equation.params["name"] if equation.params["name"] in _WHOLE else name
     if name in ("lt", "le", "gt", "ge", "eq", "ne", "is_finite") or not reads_floats:
@@ -81,10 +83,11 @@ def _name(equation: JaxprEqn) -> str:
     if name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.integer):
         return "truncate"
     loops = name in ("scan", "while", "argmax", "argmin")
-    return "search" if loops and not all(map(_is_float, equation.outvars)) else name
+    return "search" if loops and not all(map(is_float, equation.outvars)) else name
 
 
-def _dependence(name: str, kinds: Sequence[Dependence], gives_floats: bool) -> Dependence:
+def dependence_of(name: str, kinds: Sequence[Dependence], gives_floats: bool) -> Dependence:
+    """How an operation's result varies, from how its inputs do."""
     highest = max(kinds, default=Dependence.CONSTANT)
     if highest not in (Dependence.LINEAR, Dependence.TIMED):
         return highest
@@ -92,7 +95,7 @@ def _dependence(name: str, kinds: Sequence[Dependence], gives_floats: bool) -> D
         return Dependence.STEPPED
     varying = [index for index, kind in enumerate(kinds) if kind]
     scaled = len(varying) == 1 and (name == "mul" or (name == "div" and varying == [0]))
-    linear = scaled or (name in _LINEAR and Dependence.STEPPED not in kinds)
+    linear = scaled or (name in LINEAR_OPERATIONS and Dependence.STEPPED not in kinds)
     return highest if linear else Dependence.TIMED
 
 
@@ -112,27 +115,25 @@ def _run(
         return [value for value, _ in pairs], [kind for _, kind in pairs]
 
     for equation in jaxpr.eqns:
-        name = _name(equation)
+        name = operation_name(equation)
         values, given = read(equation.invars)
         highest = max(given, default=Dependence.CONSTANT)
         if name == "jit" and highest:
             outputs, results = _run(equation.params["jaxpr"], values, given, rule)
         else:
             outputs = apply_equation(equation, values)
-            if highest > Dependence.STEPPED and any(map(_is_float, equation.invars)):
+            if highest > Dependence.STEPPED and any(map(is_float, equation.invars)):
                 # Linear in time, but against a threshold that itself jumps.
                 mixed = highest == Dependence.LINEAR and Dependence.STEPPED in given
                 kind = Dependence.TIMED if mixed else highest
                 if name == "search":
                     found = [
-                        o
-                        for o, v in zip(outputs, equation.outvars, strict=True)
-                        if not _is_float(v)
+                        o for o, v in zip(outputs, equation.outvars, strict=True) if not is_float(v)
                     ]
                     rule(name, [*found, *values], kind)
                 elif (replaced := rule(name, values, kind)) is not None:
                     aval = cast(jax.core.ShapedArray, equation.outvars[0].aval)
                     outputs = [jnp.broadcast_to(replaced, aval.shape).astype(aval.dtype)]
-            results = [_dependence(name, given, _is_float(v)) for v in equation.outvars]
+            results = [dependence_of(name, given, is_float(v)) for v in equation.outvars]
         known |= zip(equation.outvars, zip(outputs, results, strict=True), strict=True)
     return read(jaxpr.outvars)

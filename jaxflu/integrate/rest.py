@@ -1,16 +1,18 @@
 """Where a model comes to rest if it runs on after the horizon with its controls off."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..errors import InputError
 from .integrator import Integrator
 from .jumps import find_jumps
+from .signals import Signals, may_read_time
 from .switches import MOVING, TIMED
 from .system import Moment, Operands, Step, System, Values
 from .undefined import unseen
@@ -21,6 +23,13 @@ _STILL = 1e-9
 _GROWTH = 1.25
 _MOST_WINDOWS = 200
 _MOST_ATTEMPTS = 5000
+# Rates that read the time may hold a daily cycle, which has to be followed for years.
+_ATTEMPTS_WITH_TIME = 200_000
+# With such rates the quiet must last this many times as long as they take to run their course.
+_QUIET_REPEATS = 4
+_UNSEEN_SHARE = 1e-3
+# As a multiple of the present time.
+_FAR_FUTURE = 1e6
 
 
 def at_rest(system: System, integrator: Integrator, y: Values) -> Moment:
@@ -39,11 +48,29 @@ def at_rest(system: System, integrator: Integrator, y: Values) -> Moment:
     return plain.moment(t, state, Step(t, t, plain.off()))
 
 
+class _Progress(NamedTuple):
+    """How far the run after the horizon has come. It goes on in ever longer windows of time."""
+
+    t: Array
+    y: Array
+    windows: ArrayLike
+    next_length: Array
+    # The largest that each compartment has been.
+    sizes: Array
+    memory: PyTree
+    # Since when nothing has changed.
+    quiet_since: Array
+    is_resting: Array
+    # Whether a jump was passed that no step ended at.
+    has_switched: Array
+
+
 @eqx.filter_jit
 def _run_on(integrator: Integrator, system: System, y: Array) -> tuple[Array, Array, Array]:
     """The time and the state at rest, and 1 if a jump was passed that no step ended at."""
     horizon = jnp.asarray(system.problem.horizon, float)
-    stepper = integrator.adaptive_stepper(_TOLERANCE, _MOST_ATTEMPTS)
+    attempts = _ATTEMPTS_WITH_TIME if may_read_time(system) else _MOST_ATTEMPTS
+    stepper = integrator.adaptive_stepper(_TOLERANCE, attempts)
     off = system.off()
     jumps = find_jumps(system, None)
     jump_times = jumps.times[: len(jumps.before)]
@@ -53,29 +80,66 @@ def _run_on(integrator: Integrator, system: System, y: Array) -> tuple[Array, Ar
         found = system.switched(t, y, step)[1]
         return jnp.concatenate([found[TIMED].sides, found[MOVING].sides])
 
-    def window(carry: PyTree) -> PyTree:
-        t, y, length, sizes, memory, _, switched, count = carry
-        ahead = jnp.where(jump_times > t, jump_times, jnp.inf).min(initial=jnp.inf)
-        step = Step(t, jnp.minimum(t + length, ahead), off)
-        moved, memory = stepper.cross(system, y, step, memory)
+    def window(run: _Progress) -> _Progress:
+        ahead = jnp.where(jump_times > run.t, jump_times, jnp.inf).min(initial=jnp.inf)
+        step = Step(run.t, jnp.minimum(run.t + run.next_length, ahead), off)
+        moved, memory = stepper.cross(system, run.y, step, run.memory)
         moved = jnp.asarray(moved)
         # What grows is measured against itself, since a second wave starts from next to nothing.
-        sizes = jnp.maximum(sizes, jnp.abs(moved))
-        scale = jnp.where(jnp.abs(moved) > jnp.abs(y), jnp.abs(moved), sizes)
-        resting = (jnp.abs(moved - y) * step.end <= still * scale * length).all() & jnp.isinf(ahead)
+        sizes = jnp.maximum(run.sizes, jnp.abs(moved))
+        scale = jnp.where(jnp.abs(moved) > jnp.abs(run.y), jnp.abs(moved), sizes)
+        is_quiet = (jnp.abs(moved - run.y) * step.end <= still * scale * run.next_length).all()
+        is_quiet &= jnp.isinf(ahead)
+        has_switched = run.has_switched
         if system.may_switch:
-            switched |= (sides(t, y, step) != sides(step.end, moved, step)).any()
-        return step.end, moved, length * _GROWTH, sizes, memory, resting, switched, count + 1
+            has_switched |= (sides(run.t, run.y, step) != sides(step.end, moved, step)).any()
+        return _Progress(
+            t=step.end,
+            y=moved,
+            windows=run.windows + 1,
+            next_length=run.next_length * _GROWTH,
+            sizes=sizes,
+            memory=memory,
+            quiet_since=jnp.where(is_quiet, run.quiet_since, step.end),
+            is_resting=is_quiet & _has_seen_all_seasons(system, moved, step, run.quiet_since),
+            has_switched=has_switched,
+        )
 
-    memory = stepper.init(system, y, Step(horizon, horizon, off))
-    sizes = jnp.maximum(jnp.abs(y), jnp.abs(jnp.asarray(system.initial())))
-    no = jnp.array(False)
-    t, y, _, _, _, resting, switched, _ = jax.lax.while_loop(
-        lambda carry: ~carry[5] & (carry[7] < _MOST_WINDOWS) & jnp.isfinite(carry[1]).all(),
-        window,
-        (horizon, y, jax.lax.stop_gradient(horizon) / 16, sizes, memory, no, no, 0),
+    first = _Progress(
+        t=horizon,
+        y=y,
+        windows=0,
+        next_length=jax.lax.stop_gradient(horizon) / 16,
+        sizes=jnp.maximum(jnp.abs(y), jnp.abs(jnp.asarray(system.initial()))),
+        memory=stepper.init(system, y, Step(horizon, horizon, off)),
+        quiet_since=horizon,
+        is_resting=jnp.array(False),
+        has_switched=jnp.array(False),
     )
-    return t, jnp.where(resting, y, jnp.nan), switched.astype(float)
+    last = jax.lax.while_loop(
+        lambda run: ~run.is_resting & (run.windows < _MOST_WINDOWS) & jnp.isfinite(run.y).all(),
+        window,
+        first,
+    )
+    return last.t, jnp.where(last.is_resting, last.y, jnp.nan), last.has_switched.astype(float)
+
+
+def _has_seen_all_seasons(system: System, y: Array, step: Step, quiet_since: Array) -> ArrayLike:
+    """Whether the quiet has lasted, several times over, through all that time can still bring.
+
+    A signal that grows without limit, as the count of the weeks does, can never be waited out.
+    """
+    signals = Signals(system, y, step, lambda moment: ())
+    if not signals:
+        return True
+    seen = signals.over(quiet_since, quiet_since + (step.end - quiet_since) / _QUIET_REPEATS)[0]
+    coming = signals.over(step.end, _FAR_FUTURE * step.end)[0]
+    ever = signals.over(0 * step.end, _FAR_FUTURE * step.end)[0]
+    further = signals.over(0 * step.end, _FAR_FUTURE**2 * step.end)[0]
+    is_bounded = further.upper - further.lower <= 1.01 * (ever.upper - ever.lower)
+    margin = _UNSEEN_SHARE * (ever.upper - ever.lower)
+    is_new = (coming.upper > seen.upper + margin) | (coming.lower < seen.lower - margin)
+    return ~(is_bounded & is_new).any()
 
 
 def _by_forward_mode(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

@@ -15,17 +15,17 @@ LINEAR = Dependence.LINEAR
 TIMED = Dependence.TIMED
 MOVING = Dependence.MOVING
 
-_COMPARISONS = {"lt": operator.lt, "le": operator.le, "gt": operator.gt, "ge": operator.ge}
-_ROUNDINGS = {
+COMPARISONS = {"lt": operator.lt, "le": operator.le, "gt": operator.gt, "ge": operator.ge}
+ROUNDINGS = {
     "floor": jnp.floor,
     "ceil": jnp.ceil,
     "round": jnp.round,
     "sign": jnp.sign,
     "truncate": jnp.trunc,
 }
-_DIVISIONS = {"remainder": jnp.floor, "floor_divide": jnp.floor, "rem": jnp.trunc}
-_KINKS = ("max", "min", "abs")
-_ALL = {*_COMPARISONS, *_ROUNDINGS, *_DIVISIONS, *_KINKS, "search"}
+DIVISIONS = {"remainder": jnp.floor, "floor_divide": jnp.floor, "rem": jnp.trunc}
+KINKS = ("max", "min", "abs")
+_ALL = {*COMPARISONS, *ROUNDINGS, *DIVISIONS, *KINKS, "search"}
 
 
 class Switches(NamedTuple):
@@ -63,17 +63,17 @@ def with_switches(
         return jnp.where(jnp.isfinite(given), given, side)
 
     def rule(name: str, inputs: Sequence[Array], kind: Dependence) -> Array | None:
-        if name in _COMPARISONS:
-            return record(kind, inputs[0] - inputs[1], _COMPARISONS[name](*inputs))
-        if name in _ROUNDINGS:
-            side = record(max(kind, TIMED), inputs[0], _ROUNDINGS[name](inputs[0]))
+        if name in COMPARISONS:
+            return record(kind, inputs[0] - inputs[1], COMPARISONS[name](*inputs))
+        if name in ROUNDINGS:
+            side = record(max(kind, TIMED), inputs[0], ROUNDINGS[name](inputs[0]))
             return side if forced and name != "round" else None
-        if name in _DIVISIONS:
+        if name in DIVISIONS:
             ratio = inputs[0] / inputs[1]
-            whole = record(max(kind, TIMED), ratio, _DIVISIONS[name](ratio))
+            whole = record(max(kind, TIMED), ratio, DIVISIONS[name](ratio))
             if forced and max(kind, TIMED) in forced:
                 return whole if name == "floor_divide" else inputs[0] - whole * inputs[1]
-        elif name in _KINKS and kind == LINEAR:
+        elif name in KINKS and kind == LINEAR:
             gap = inputs[0] if name == "abs" else inputs[0] - inputs[1]
             record(kind, gap, gap > 0)
         elif name == "search":

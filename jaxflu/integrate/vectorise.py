@@ -97,7 +97,7 @@ class _Evaluator:
         return apply_equation(node.equation, list(map(self.value, node.operands)))[0]
 
     def _vector(self, nodes: tuple[_Node, ...]) -> Array:
-        parts = []
+        parts: list[Array] = []
         for is_long, runs in itertools.groupby(_runs(nodes), lambda run: len(run) >= _SHORTEST_RUN):
             if is_long:
                 parts += map(self._run, runs)

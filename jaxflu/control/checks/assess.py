@@ -8,6 +8,7 @@ from jaxtyping import Array, PyTree
 
 from ...integrate.march import Trajectory, march
 from ...integrate.negatives import negative_entry
+from ...integrate.signals import may_read_time
 from ...integrate.thresholds import jumping_entries
 from ...model import dynamics
 from ..methods.interface import Found
@@ -32,6 +33,8 @@ _MOST_ATTEMPTS = 200
 # But as cases first pass down a chain of compartments, each one's rise from nothing is followed.
 _ATTEMPTS_A_COMPARTMENT = 25
 _LONGEST_CHAIN = 200
+# And it is the check that must find the cycles, pulses and jumps that the mesh passes over.
+_ATTEMPTS_WITH_TIME = 5000
 # A policy that lacks only some last check counts as the best if it is better by this share.
 _HANDICAP = 1e-4
 
@@ -41,7 +44,8 @@ def reference_run(report: Report) -> Trajectory:
     integrator = report.model.resolution.integrator
     chain = min(report.spec.state_layout.size, _LONGEST_CHAIN)
     attempts = max(_MOST_ATTEMPTS, _ATTEMPTS_A_COMPARTMENT * chain)
-    stepper = integrator.adaptive_stepper(_REFERENCE_TOLERANCE, attempts, report.peaks)
+    attempts = _ATTEMPTS_WITH_TIME if may_read_time(report.system) else attempts
+    stepper = integrator.adaptive_stepper(_REFERENCE_TOLERANCE, attempts, report.watched)
     if not report.spec.lags:
         return march(report.system, stepper, report.steps)
     # Lagged values are interpolated between the edges, so they are checked on a finer mesh.
@@ -58,9 +62,14 @@ def assess(
     spec = model.spec
     z = found.unknown
     point = found.point
-    report = Report(model, z)
+    scales = model.scales
+    if len(model.equality):
+        # The terms under a limit of zero shrink to nothing as it is met.
+        scales = jnp.maximum(model.scales_at(point.trajectory, z), 1e-2 * model.scales)
+    report = Report(model, z, scales)
     reference = reference_run(report)
-    ending = report.ending(reference.end, reference.last_step, reference.memory.peaks)
+    peaks, violations = reference.memory.peaks
+    ending = report.ending(reference.end, reference.last_step, peaks)
     trajectory = Trajectory(
         reference.states, point.trajectory.steps if spec.lags else reference.steps
     )
@@ -77,8 +86,6 @@ def assess(
     worst = jnp.zeros(())
     more_checks = {}
     if len(model.equality):
-        # The terms under a limit of zero shrink to nothing as it is met.
-        scales = jnp.maximum(model.scales_at(point.trajectory, z), 1e-2 * model.scales)
         on_mesh = violation(model, model.constraint_values(point.trajectory, z)) / scales
         # A limit that the initial state breaks is unmet, though no method is asked to meet it.
         counted = model.imposed | ~model.equality
@@ -86,11 +93,14 @@ def assess(
         at_stake += jnp.abs(found.multipliers) @ scales
     if spec.constraints:
         path = report.path_sides(trajectory)
-        table = report.constraints(path, ending.once, found.multipliers, scales, found.cost_scale)
-        path_sizes, once_sizes = report.own_rows(scales)
+        table = report.constraints(
+            path, violations, ending.once, found.multipliers, found.cost_scale
+        )
         imposed = report.own_rows(model.imposed)[0]
-        at_edges = jnp.where(imposed, report.path.signed_violations(path[:, ::2]) / path_sizes, 0.0)
-        at_edges = jnp.append(at_edges, report.once.signed_violations(ending.once) / once_sizes)
+        at_edges = jnp.where(imposed, report.path.signed_violations(path) / report.path_sizes, 0.0)
+        at_edges = jnp.append(
+            at_edges, report.once.signed_violations(ending.once) / report.once_sizes
+        )
         worst = more_checks["constraints"] = jnp.array(
             [r["violation"].max() for r in table.values()]
         ).max()

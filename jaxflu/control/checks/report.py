@@ -1,15 +1,18 @@
 """The figures that a solution reports. They come from the formulas as the user wrote them."""
 
+import dataclasses
+import functools
 from collections import OrderedDict
 from collections.abc import Callable, Container
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ...integrate.march import Trajectory
-from ...integrate.peaks import midpoint, parabola_peak
+from ...integrate.peaks import SHARES, Violations, hermite, top_of
 from ...integrate.system import Moment, Operands, Step, System, Values
 from ...integrate.totals import final_totals, totalled
 from ...model import functionals
@@ -18,6 +21,9 @@ from ..solution import CONSTRAINT_TOLERANCE
 from ..transcription.program import Evaluation, Flat, Unknown
 from ..transcription.rows import Group
 from ..transcription.shooting import Transcription
+
+# Among a Moment's extras: the least size of each limit that holds at all times.
+_LEAST_SIZES = "the least sizes of the limits"
 
 
 class Ending(NamedTuple):
@@ -32,10 +38,10 @@ class Ending(NamedTuple):
 
 class Report:
     """For the unknown `z`. Its system has no lowerings, and also integrates the outcomes: all of
-    them, or those that are `wanted`."""
+    them, or those that are `wanted`. `scales` are the sizes of the constraints."""
 
     def __init__(
-        self, model: Transcription, z: Unknown, wanted: Container[str] | None = None
+        self, model: Transcription, z: Unknown, scales: Flat, wanted: Container[str] | None = None
     ) -> None:
         self.model = model
         self.z = z
@@ -46,37 +52,61 @@ class Report:
         self.formulas = (*optimised_formulas(self.spec), *self._outcomes.values())
         self.system = System.of(lowered.problem, Operands(self.formulas), flat=lowered.flat)
         self.mesh, self.demand = model.mesh(lowered)
-        self.peaks = Operands(self.formulas, "peak")
+        self._peaks = Operands(self.formulas, "peak")
         self._written = as_written(self.spec)
         self.path = model.rows.path.first(len(self._written.path_limits))
         self.once = model.rows.once.first(len(self._written.once_limits))
+        self.path_sizes, self.once_sizes = self.own_rows(scales)
+        if self.path.limits:
+            least = {_LEAST_SIZES: self.path_sizes.min(axis=(0, 1))}
+            self.system = dataclasses.replace(self.system, extras=least)
 
     @property
     def steps(self) -> Step:
         """The mesh's steps, each with its control."""
         return self.mesh.steps(self.model.by_step(self.z.controls))
 
-    def sampled(
-        self, trajectory: Trajectory, watch: Callable[[Moment], PyTree]
-    ) -> tuple[PyTree, ...]:
-        """`watch` at the start, middle and end of each step; the middle by Hermite's cubic."""
+    def watched(self, moment: Moment) -> tuple[list[Array], Violations]:
+        """What must be followed between the steps: the peaks, and the limits at all times."""
+        if not self.path.limits:
+            return self._peaks(moment), Violations(jnp.zeros(0))
+        sides = self._path_sides(moment)
+        sizes = jnp.maximum(jnp.abs(sides[1]), moment.extras[_LEAST_SIZES])
+        shares = self.path.signed_violations(sides) / jax.lax.stop_gradient(sizes)
+        return self._peaks(moment), Violations(shares)
+
+    def _path_sides(self, moment: Moment) -> Float[Array, "2 entries"]:
+        return self.path.packed(self._written.path(moment))
+
+    def highest(self, trajectory: Trajectory) -> tuple[list[Array], Violations]:
+        """The maxima of what is `watched` along fixed steps, by Hermite's cubic within each."""
         system = self.system
+        if not self.path.limits and not self._peaks(system.example_moment()):
+            return self.watched(system.example_moment())
 
-        def within(y0: Values, y1: Values, step: Step) -> tuple[PyTree, ...]:
-            t0 = step.start
-            t1 = step.end
-            slopes = system.field(t0, y0, step), system.field(t1, y1, step)
-            middle = jax.tree.map(midpoint, y0, y1, *jax.tree.map(lambda k: (t1 - t0) * k, slopes))
-            points = ((t0, y0), ((t0 + t1) / 2, middle), (t1, y1))
-            return tuple(system.reading(watch, t, y, step) for t, y in points)
+        def within(y0: Values, y1: Values, step: Step) -> PyTree:
+            length = step.end - step.start
+            slopes = system.field(step.start, y0, step), system.field(step.end, y1, step)
+            changes = jax.tree.map(lambda slope: length * slope, slopes)
 
-        return jax.vmap(within)(*trajectory.sides, trajectory.steps)
+            def read(share: Array) -> PyTree:
+                y = jax.tree.map(functools.partial(hermite, share), y0, y1, *changes)
+                return system.reading(self.watched, step.start + share * length, y, step)
 
-    def path_sides(self, trajectory: Trajectory) -> Float[Array, "steps 3 2 entries"]:
-        """The value and the limit of each constraint at all times, at three points of each step."""
-        return jnp.stack(
-            self.sampled(trajectory, lambda m: self.path.packed(self._written.path(m))), 1
-        )
+            readings = jax.vmap(read)(np.array(SHARES))
+            return jax.tree.map(lambda samples: top_of(*samples).height, readings)
+
+        heights = jax.vmap(within)(*trajectory.sides, trajectory.steps)
+        return jax.tree.map(lambda rows: rows.max(axis=0), heights)
+
+    def path_sides(self, trajectory: Trajectory) -> Float[Array, "steps 2 2 entries"]:
+        """The value and the limit of each constraint at all times, at both ends of each step."""
+
+        def at_ends(y0: Values, y1: Values, step: Step) -> Array:
+            ends = ((step.start, y0), (step.end, y1))
+            return jnp.stack([self.system.reading(self._path_sides, *end, step) for end in ends])
+
+        return jax.vmap(at_ends)(*trajectory.sides, trajectory.steps)
 
     def ending(self, y: Values, step: Step, peaks: list[Array]) -> Ending:
         """From the final state and the last step."""
@@ -118,10 +148,10 @@ class Report:
 
     def constraints(
         self,
-        path: Float[Array, "steps 3 2 entries"],
+        path: Float[Array, "steps 2 2 entries"],
+        highest: Violations,
         once: Float[Array, "2 entries"],
         multipliers: Flat,
-        scales: Flat,
         cost_scale: Array,
     ) -> dict[str, dict[str, Array]]:
         """Each constraint where it is tightest, between the nodes too, and its shadow price."""
@@ -148,26 +178,22 @@ class Report:
             for index, limit in enumerate(group.limits):
                 table[limit.name] = OrderedDict((key, named[key][index]) for key in named)
 
-        (path_prices, once_prices), (path_sizes, once_sizes) = map(
-            self.own_rows, (multipliers, scales)
-        )
+        path_prices, once_prices = self.own_rows(multipliers)
         if self.path.limits:
-            sizes = path_sizes.max(axis=1, keepdims=True)
-            constraint_values = self.path.signed_violations(path) / sizes
-            tightest = jnp.argmax(
-                constraint_values.reshape(-1, constraint_values.shape[-1]), axis=0
-            )
-            sides = jnp.take_along_axis(path.reshape(-1, *path.shape[2:]), tightest[None, None], 0)
-            highest = parabola_peak(*constraint_values.swapaxes(0, 1)).max(axis=0)
-            add(self.path, sides[0], highest, path_prices.sum(axis=(0, 1)), sizes.max(axis=(0, 1)))
+            sizes = self.path_sizes.reshape(-1, self.path.layout.size)
+            path = path.reshape(-1, *path.shape[2:])
+            tightest = jnp.argmax(self.path.signed_violations(path) / sizes, axis=0)[None]
+            value, limit = jnp.take_along_axis(path, tightest[None], 0)[0]
+            # The tightest moment may lie between two edges, of which this is the nearer.
+            side = jnp.where(self.path.equality, jnp.where(value < limit, -1, 1), self.path.sign)
+            size = jnp.maximum(jnp.abs(limit), self.system.extras[_LEAST_SIZES])
+            rise = highest.shares * jax.lax.stop_gradient(size) - side * (value - limit)
+            is_between = rise > 100 * jnp.finfo(rise.dtype).eps * size
+            sides = jnp.stack([value + jnp.where(is_between, side * rise, 0.0), limit])
+            add(self.path, sides, highest.shares, path_prices.sum(axis=(0, 1)), sizes.max(axis=0))
         if self.once.limits:
-            add(
-                self.once,
-                once,
-                self.once.signed_violations(once) / once_sizes,
-                once_prices,
-                once_sizes,
-            )
+            shares = self.once.signed_violations(once) / self.once_sizes
+            add(self.once, once, shares, once_prices, self.once_sizes)
         return OrderedDict((name, table[name]) for name in self.spec.constraints)
 
     def own_rows(self, flat: Flat) -> tuple[Array, Array]:

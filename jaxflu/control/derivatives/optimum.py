@@ -20,7 +20,6 @@ from jaxtyping import Array, Bool, PyTree
 
 from ...errors import InputError
 from ...integrate.march import march
-from ...integrate.peaks import parabola_peak
 from ...integrate.thresholds import jumping_entries
 from ...integrate.undefined import each_unseen, unseen
 from ...model import dynamics
@@ -382,10 +381,9 @@ def _on_mesh(
 ) -> dict[str, PyTree]:
     """At least these figures of the solution, by the fixed steps, which suit both modes."""
     fields = {field for field, *_ in paths}
-    report = Report(model, z, {path[1] for path in paths if path[0] == "outcomes"})
+    report = Report(model, z, model.scales, {path[1] for path in paths if path[0] == "outcomes"})
     trajectory = march(report.system, model.stepper, report.steps)
-    tops = report.peaks(report.system.example_moment())
-    tops = tops and jax.tree.map(parabola_peak, *report.sampled(trajectory, report.peaks))
+    peaks, violations = report.highest(trajectory)
     # An outcome such as the days above a threshold moves with the times of its jumps.
     jumping = jumping_entries(report.system, jax.lax.stop_gradient(trajectory))
     end = jnp.asarray(trajectory.end)
@@ -393,13 +391,12 @@ def _on_mesh(
         end += each_unseen(
             jnp.broadcast_to(_moving_with((model.problem, z)), jumping.shape), jumping
         )
-    ending = report.ending(end, trajectory.last_step, [top.max(axis=0) for top in tops])
+    ending = report.ending(end, trajectory.last_step, peaks)
     found = report.series(trajectory) | {"outcomes": ending.outcomes}
     if "costates" in fields:
         found["costates"] = report.costates(model.evaluate(model.rollout(z), z, multipliers))
     if "constraints" in fields:
-        sides = report.path_sides(trajectory), ending.once
         found["constraints"] = report.constraints(
-            *sides, multipliers, model.scales, solved.cost_scale
+            report.path_sides(trajectory), violations, ending.once, multipliers, solved.cost_scale
         )
     return found
