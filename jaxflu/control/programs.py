@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from ..model.problem import Problem
 from .checks.assess import assess
+from .checks.prices import with_least_prices
 from .checks.together import assess_together
 from .methods import driver
 from .methods.interface import Settings
@@ -88,6 +89,7 @@ def checked(numerics: Numerics, start: Start, run: driver.Run, inputs: Inputs) -
     tolerance = start.settings.tolerance
     found = method.postprocess(start.program, run.state)
     program = start.program.sharpened(found.point.trajectory, found.unknown, jnp.zeros(()))[0]
+    found = with_least_prices(program, found)
     if isinstance(program, Ensemble):
         return assess_together(program, found, tolerance, method.name, run.history)
     solved = assess(program, found, tolerance, method.name, run.history)

@@ -167,7 +167,8 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
 class _Watchful(diffrax.AbstractWrappedSolver):
     """A solver that keeps, in its state, where it has come to and the maximum of what is watched.
 
-    Its error estimate comes with the doubt about that maximum. If it `corrects_jumps`, its derivatives take account of jumps whose times depend on the state.
+    Its error estimate comes with the doubt about that maximum. If it `corrects_jumps`, its
+    derivatives take account of the jumps that no step of the mesh ends at.
     """
 
     solver: diffrax.AbstractSolver  # type: ignore[misc]

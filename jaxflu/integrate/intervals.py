@@ -34,7 +34,7 @@ class Bounds(NamedTuple):
     def around(cls, values: Iterable[Array]) -> "Bounds":
         """The narrowest bounds that hold all the values, of which those that are NaN aside."""
         values = list(values)
-        if jnp.result_type(values[0]) == bool:
+        if jnp.issubdtype(jnp.result_type(values[0]), jnp.bool_):
             return cls(
                 functools.reduce(jnp.logical_and, values), functools.reduce(jnp.logical_or, values)
             )

@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 from collections import OrderedDict
-from collections.abc import Callable, Container
+from collections.abc import Container
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ...integrate.march import Trajectory
 from ...integrate.peaks import SHARES, Violations, hermite, top_of
@@ -153,16 +153,19 @@ class Report:
         once: Float[Array, "2 entries"],
         multipliers: Flat,
         cost_scale: Array,
+        tolerance: ArrayLike,
     ) -> dict[str, dict[str, Array]]:
         """Each constraint where it is tightest, between the nodes too, and its shadow price."""
         table = {}
         sign = -1.0 if self.spec.maximize else 1.0
+        # A loose solve stops further from the limits that hold it back.
+        slack = jnp.clip(100 * tolerance, CONSTRAINT_TOLERANCE, 0.1)
 
         def add(
             group: Group, sides: Array, constraint_values: Array, prices: Array, sizes: Array
         ) -> None:
             priced = jnp.abs(prices) * sizes > 1e-7 * cost_scale
-            reached = constraint_values >= -CONSTRAINT_TOLERANCE
+            reached = constraint_values >= -slack
             binding = (
                 group.equality | (priced & reached) | (constraint_values > CONSTRAINT_TOLERANCE)
             )

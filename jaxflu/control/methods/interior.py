@@ -31,6 +31,9 @@ _LAST_BARRIER = 1e-13
 _FIRST_PENALTY = 3e2
 _LAST_PENALTY = 1e7
 _STIFFEST = 1e9
+# An equality among controls is stiff in every iteration. The rounding error of any more stiffness
+# would drown the slight curvature along it.
+_STIFFEST_EQUALITY = 1e8
 # An inequality is relaxed by this share of its size. A budget of zero then still has an interior,
 # and its multiplier is the worth of the first unit rather than any larger number.
 _RELAXATION = 1e-8
@@ -194,7 +197,10 @@ class _Newton:
         )
 
         # The Newton system, with the slacks and multipliers eliminated.
-        stiffest = _STIFFEST * jnp.maximum(cost_scale, jnp.abs(y) * scales)
+        stiffest = (
+            jnp.where(program.equality, _STIFFEST_EQUALITY * program.shares, _STIFFEST) * cost_scale
+        )
+        stiffest *= jnp.maximum(1.0, jnp.abs(y) * scales / cost_scale)
         shift, stiffness = penalty.linearised(constraint_values, y, scales**2 / stiffest)
         unpriced = y + shift - priced
         gradient = jnp.where(box.free, point.gradient.vector() + box.gradient(x, mu), 0.0)

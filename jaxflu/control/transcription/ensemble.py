@@ -61,7 +61,9 @@ class Ensemble:
         self.equality = self._rows(example.equality, False)
         # The risk's multipliers are known to be small: they add up to 1.
         self.shares = self._rows(example.shares, 0.02 / self._tail)
-        self.scales, self.imposed = jnp.ones(self.equality.shape), jnp.ones_like(self.equality)
+        self.scales = jnp.ones(self.equality.shape)
+        self.imposed = jnp.ones_like(self.equality)
+        self.is_empty = jnp.zeros_like(self.equality)
         self.forward_backward = jax.jit(self._forward_backward)
 
     def each(self, function: Callable[..., PyTree], z: Unknown, *rows: PyTree) -> PyTree:
@@ -163,6 +165,7 @@ class Ensemble:
         program.calibration = calibration
         program.scales = self._rows(calibration.scales, size)
         program.imposed = self._rows(calibration.imposed, True)
+        program.is_empty = self._rows(calibration.is_empty, False)
         # A little inside the limits that define the risk.
         threshold = jnp.sort(costs)[-int(np.ceil(self._tail))] + 0.05 * size
         slacks = jnp.maximum(costs - threshold, 0.0)[: self._slacks] + 0.05 * size

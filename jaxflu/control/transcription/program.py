@@ -49,6 +49,7 @@ class Calibration(NamedTuple):
 
     scales: Flat
     imposed: Bool[Array, " constraints"]
+    is_empty: Bool[Array, " constraints"]
     sizes: Mapping[str, Array]
 
 
@@ -69,6 +70,8 @@ class Program(Protocol):
     equality: Bool[Array, " constraints"]
     # False for a constraint that no unknown can affect, or that another repeats.
     imposed: Bool[Array, " constraints"]
+    # True for a budget that leaves nothing to spend.
+    is_empty: Bool[Array, " constraints"]
     scales: Flat
     # The part of its limit that each entry stands for: one at all times has many entries.
     shares: Flat

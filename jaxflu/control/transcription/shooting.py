@@ -27,7 +27,7 @@ from .hamiltonian import hamiltonian_curvature
 from .program import Calibration, Controls, Evaluation, Flat, Unknown
 from .resolution import Resolution, mesh_by_interval
 from .rows import Group, Rows
-from .scaling import limit_scales, reaches
+from .scaling import calibrated_limits, scales_at
 
 
 class Transcription:
@@ -78,7 +78,9 @@ class Transcription:
         self.shares = self.rows.join(
             1 / self.rows.path_shape[0], jnp.ones(self.rows.once.layout.size)
         )
-        self.scales, self.imposed = jnp.ones(self.equality.shape), jnp.ones_like(self.equality)
+        self.scales = jnp.ones(self.equality.shape)
+        self.imposed = jnp.ones_like(self.equality)
+        self.is_empty = jnp.zeros_like(self.equality)
         self.first_trajectory: PyTree = None
         # A method traces this twice: for its shapes, and for its loop.
         self.forward_backward = jax.jit(self._forward_backward)
@@ -333,8 +335,7 @@ class Transcription:
         model.sizes = jax.lax.stop_gradient(self._measured(self.form.sizes, trajectory, z))
         model.sizes = {f"least of {name}": 1e-2 * size for name, size in model.sizes.items()}
         if len(self.equality):
-            model.scales = self.scales_at(trajectory, z)
-            model.imposed = self._imposed(trajectory, z)
+            model.scales, model.imposed, model.is_empty = calibrated_limits(self, trajectory, z)
         return model, z
 
     def with_added_decisions(
@@ -360,53 +361,26 @@ class Transcription:
         ).items():
             sizes[name] = jnp.maximum(size, sizes[f"least of {name}"])
         model = self.with_calibration(
-            Calibration(self.scales, self.imposed, {**sizes, LOOSENESS: looseness})
+            self.calibration._replace(sizes={**sizes, LOOSENESS: looseness})
         )
         return model, model.rollout(z)
 
     @property
     def calibration(self) -> Calibration:
         """What has been learned from the iterates."""
-        return Calibration(self.scales, self.imposed, self.sizes)
+        return Calibration(
+            scales=self.scales, imposed=self.imposed, is_empty=self.is_empty, sizes=self.sizes
+        )
 
     def with_calibration(self, calibration: Calibration) -> Self:
         """The program with what another has learned."""
         model = copy.copy(self)
-        model.scales, model.imposed, model.sizes = calibration
+        model.scales, model.imposed, model.is_empty, model.sizes = calibration
         return model
 
     def scales_at(self, trajectory: Trajectory, z: Unknown) -> Flat:
         """The size of each limit; where that is zero, the size of the terms that it limits."""
-        system = self.system(z.decisions)
-        last = trajectory.last_step
-        largest = jax.tree.map(lambda x: jnp.abs(x).max(axis=0), (trajectory.states, z.controls))
-        limits = jnp.abs(
-            self.along(self.path_sides, system, trajectory.sides, trajectory.steps)[..., 1, :]
-        )
-        first = functools.partial(self._first_constraints, trajectory, z.decisions)
-        path = limit_scales(limits, limits.max(axis=(0, 1)), first, largest)
-        limits = jnp.abs(self.end_sides(system, trajectory.end, last)[1][1])
-        once = limit_scales(
-            limits, limits, lambda y: self.end(system, y, last)[1], (trajectory.end,)
-        )
-        return self.rows.join(path, once)
-
-    def _first_constraints(
-        self, trajectory: Trajectory, decisions: Array, y: Values | None, u: Values
-    ) -> Array:
-        system = self.system(decisions)
-        ys = jax.tree.map(lambda leaf: leaf[None], system.initial() if y is None else y)
-        step = jax.tree.map(lambda leaf: leaf[:1], trajectory.steps)
-        step = step._replace(control=jax.tree.map(lambda leaf: leaf[None], u))
-        return self.along(self.path_constraints, system, (ys, ys), step)[0, 0]
-
-    def _imposed(self, trajectory: Trajectory, z: Unknown) -> Bool[Array, " constraints"]:
-        u = jax.tree.map(lambda leaf: leaf[0], z.controls)
-        by_control = reaches(lambda u: self._first_constraints(trajectory, z.decisions, None, u), u)
-        by_decision = reaches(
-            lambda d: self._first_constraints(trajectory, d, None, u), z.decisions
-        )
-        return self.rows.imposed(by_control, by_decision)
+        return scales_at(self, trajectory, z)
 
     def _measured(
         self, measures: Mapping[str, Measure], trajectory: Trajectory, z: Unknown
