@@ -94,7 +94,7 @@ def assess(
     if spec.constraints:
         path = report.path_sides(trajectory)
         table = report.constraints(
-            path, violations, ending.once, found.multipliers, found.cost_scale
+            path, violations, ending.once, found.multipliers, found.cost_scale, tolerance
         )
         imposed = report.own_rows(model.imposed)[0]
         at_edges = jnp.where(imposed, report.path.signed_violations(path) / report.path_sizes, 0.0)

@@ -396,7 +396,13 @@ def _on_mesh(
     if "costates" in fields:
         found["costates"] = report.costates(model.evaluate(model.rollout(z), z, multipliers))
     if "constraints" in fields:
+        # A slack limit's multiplier does not move, so none need be set to zero here.
         found["constraints"] = report.constraints(
-            report.path_sides(trajectory), violations, ending.once, multipliers, solved.cost_scale
+            report.path_sides(trajectory),
+            violations,
+            ending.once,
+            multipliers,
+            solved.cost_scale,
+            tolerance=1.0,
         )
     return found
