@@ -17,10 +17,10 @@ from ..model.validate import require_steerable
 from ..runtime.choice import preference
 from .methods.interface import Method
 from .plan import Request
-from .planner import MAX_STEPS
 from .solution import METHODS, Solution
 from .structure import limits_and_decisions
 from .transcription.program import Unknown
+from .transcription.resolution import MAX_STEPS
 
 if TYPE_CHECKING:
     import diffrax
@@ -90,9 +90,9 @@ def prepare(
     _require("substeps", substeps, 1, MAX_STEPS // problem.intervals, whole=True)
     if solver is not None:
         # These two keep Diffrax and Optax unloaded for a solve that needs neither.
-        from ..integrate.solvers import require_explicit_solver
+        from ..integrate.solvers import require_fixed_step_solver
 
-        require_explicit_solver(solver)
+        require_fixed_step_solver(solver)
     if optimizer is not None:
         from .methods.optimizers import first_like
 

@@ -139,9 +139,15 @@ def _first_search(runner: Runner, plan: Plan) -> tuple[list[Row], list[Attempt]]
         solve = runner.solve(plan, [Job(row, plan, runner.inputs.guess) for row in rows])
         early = in_background(solve) if plan.uses_spare_core else None
     found = dict(zip(rows, searching(), strict=True))
+    attempts = early.result() if early else []
+    for attempt in attempts:
+        row = found[attempt.job.row]
+        if attempt.code in (Code.NOT_FINITE, Code.INACCURATE) and row.read(row.results.broken):
+            # The retries will find steps that suit the model, sooner than finer searches would.
+            found[attempt.job.row] = Row(row.whole()._replace(blind=np.True_))
     seeing = {row: each for row, each in found.items() if not each.read(each.results.blind)}
     found |= _refined(runner, plan, seeing)
-    return list(found.values()), early.result() if early else []
+    return list(found.values()), attempts
 
 
 def _refined(runner: Runner, plan: Plan, found: dict[int, Row]) -> dict[int, Row]:
@@ -170,7 +176,10 @@ def _other_candidates(
             # The next will need as many steps, but the first method may do for them.
             plans[row] = revised(first.job.plan, runner.problem, stalled=())
         before, after = (each.numerics.resolution.substeps for each in (plan, plans[row]))
-        if after > 2 * before or found[row].read(found[row].results.blind):
+        has_other_steps = (
+            after > 2 * before or plans[row].findings.is_stiff != plan.findings.is_stiff
+        )
+        if has_other_steps or found[row].read(found[row].results.blind):
             stale.append(row)
 
     again: dict[int, Row] = {}

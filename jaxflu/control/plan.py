@@ -48,6 +48,8 @@ class Findings(NamedTuple):
     substeps: int | None = None
     # The fewest that would be stable.
     stable_substeps: int = 0
+    # Whether the model is so fast that implicit steps serve it better.
+    is_stiff: bool = False
     # The steps that an interval must keep spare for jumps, and the most jumps in the horizon.
     spare: int = 0
     jumps: int = 0

@@ -26,9 +26,10 @@ from .plan import Findings, Numerics, Plan, Request, Search
 from .structure import why_not_smooth
 from .transcription.resolution import Resolution
 
-MAX_STEPS = 1_000_000
-# Automatic refinement stops at this many steps times compartments.
-_MOST_REFINED_STATES = 4_000_000
+# The steps. An implicit one takes about as long as this many explicit ones for each compartment.
+_IMPLICIT_COST = 4
+# It inverts a matrix over the compartments.
+_MOST_IMPLICIT_STATES = 200
 
 # The method. A Newton step costs the cube of the width, and its program grows with the square.
 _WIDEST_FOR_NEWTON = 14
@@ -88,10 +89,12 @@ def plan_for(request: Request, problem: Problem, findings: Findings | None = Non
     return memoized(key, lambda: _Planner(request, findings, problem).plan())
 
 
-def most_substeps(problem: Problem) -> int:
-    """The most steps to an interval that a solve takes unasked."""
+def prefers_implicit_steps(plan: Plan, problem: Problem, explicit_substeps: float) -> bool:
+    """Whether the usual number of implicit steps would take less time than so many explicit."""
     states = spec_of(problem).state_layout.size
-    return min(MAX_STEPS // 4, _MOST_REFINED_STATES // states) // problem.intervals
+    is_open = plan.request.solver is None and not plan.findings.is_stiff
+    is_dearer = explicit_substeps > _IMPLICIT_COST * max(states, 3) * fewest_substeps(problem)
+    return is_open and is_dearer and states <= _MOST_IMPLICIT_STATES
 
 
 def revised(plan: Plan, problem: Problem, **findings: Any) -> Plan:
@@ -152,6 +155,8 @@ class _Planner:
         may_choose_steps = not (request.substeps or request.is_traced)
         is_slow_to_compile = _WIDEST_SOON_COMPILED < spec.width <= _LARGE_WIDTH
         tries_steps = may_choose_steps and is_large and self._is_plain()
+        stiffness = "Its steps are implicit, since the model is stiff." * self.findings.is_stiff
+        reasons = (method_reason, stiffness, self._search_reason(starts), backend_reason)
         return Plan(
             request=request,
             findings=self.findings,
@@ -170,7 +175,7 @@ class _Planner:
             execution=Execution(
                 backend=backend.name,
                 integrator=str(numerics.resolution.integrator),
-                reason=f"{method_reason} {self._search_reason(starts)} {backend_reason}",
+                reason=" ".join(filter(None, reasons)),
             ),
         )
 
@@ -238,7 +243,7 @@ class _Planner:
             Feature.LEVELS: self.spec.has_levels,
             Feature.SHARED_POLICY: request.risk,
             Feature.OTHER_METHOD: name not in ("pontryagin", "direct") or request.optimizer,
-            Feature.DIFFRAX: not Integrator(request.solver).has_tableau,
+            Feature.DIFFRAX: not self._integrator().has_tableau,
         }
         return tuple(feature for feature, applies in present.items() if applies)
 
@@ -284,6 +289,11 @@ class _Planner:
             return Pontryagin(relaxation=request.relaxation)
         return Gradient() if name == "gradient" else InteriorPoint(self._linear_solver(backend))
 
+    def _integrator(self) -> Integrator:
+        if self.findings.is_stiff:
+            return Integrator(is_stiff=True)
+        return Integrator.of(self.request.solver)
+
     def _numerics(self, name: str | Method, backend: Backend, *, is_vmapped: bool) -> Numerics:
         request = self.request
         spec = self.spec
@@ -299,8 +309,7 @@ class _Planner:
         )
         may_jump = spec.events or spec.lags or spec.may_read_time
         resolution = Resolution(
-            integrator=Integrator(
-                solver=request.solver,
+            integrator=self._integrator()._replace(
                 uses_diffrax=backend.runs_diffrax,
                 loops_over_stages=bool(is_dense or is_middling),
             ),

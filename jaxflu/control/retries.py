@@ -6,15 +6,18 @@ import numpy as np
 
 from ..model.problem import Problem, spec_of
 from .plan import Plan
-from .planner import most_substeps, revised
+from .planner import revised
 from .solution import INTEGRATION_TOLERANCE, Code, Solved
-from .steps.stiffness import with_stable_steps
+from .steps.stiffness import with_implicit_steps, with_stable_steps
 from .transcription.program import Unknown
+from .transcription.resolution import most_substeps
 
 # With a smaller error of integration than this, a solve has come near the true optimum.
 _SMALL_ERROR = 0.1
 # A limit that still escapes between this many steps will not be caught by more.
 _MOST_STEPS_FOR_LIMITS = 10_000
+# Nor will more implicit steps than this mend what is not a matter of stability.
+_MOST_IMPLICIT_STEPS = 40_000
 
 
 def next_plan(plan: Plan, problem: Problem, solved: Solved) -> Plan | None:
@@ -34,15 +37,19 @@ def next_plan(plan: Plan, problem: Problem, solved: Solved) -> Plan | None:
         return None
     if code == Code.NOT_FINITE and (stable := with_stable_steps(plan, problem)) is not plan:
         return stable
+    integrator = plan.numerics.resolution.integrator
     factor = 8
     if code == Code.CONSTRAINT_ESCAPES:
         factor = 4
         if substeps * problem.intervals > _MOST_STEPS_FOR_LIMITS:
             return None
     elif (error := float(solution.checks["integration"])) < _SMALL_ERROR:
-        order = 4 if plan.request.solver is None else plan.request.solver.order(None) or 1
-        factor = 2 ** math.ceil(math.log2(2 * error / INTEGRATION_TOLERANCE) / order)
+        factor = 2 ** math.ceil(math.log2(2 * error / INTEGRATION_TOLERANCE) / integrator.order)
+    elif (implicit := with_implicit_steps(plan, problem, solved.unknown)) is not plan:
+        return implicit
     finer = min(substeps * factor, most_substeps(problem))
+    if integrator.is_stiff:
+        finer = min(finer, _MOST_IMPLICIT_STEPS // problem.intervals)
     return revised(plan, problem, substeps=finer) if finer >= 2 * substeps else None
 
 

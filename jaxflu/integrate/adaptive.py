@@ -1,4 +1,4 @@
-"""Adaptive steps of Tsit5 in a plain loop, for a backend that cannot compile `diffeqsolve`."""
+"""Adaptive steps of order 5 in a plain loop, for a backend that cannot compile `diffeqsolve`."""
 
 import functools
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from . import troughs
 from .peaks import hermite, larger, raised
-from .runge_kutta import TSITOURAS, take_step
+from .runge_kutta import Tableau, take_step
 from .signals import limited_share, shortest_share
 from .system import Moment, Step, System, Values
 
@@ -42,6 +42,7 @@ class Memory(NamedTuple):
 class AdaptiveSteps(eqx.Module):
     """The state is NaN from the first step of the mesh that needs more than `most_attempts`."""
 
+    tableau: Tableau = eqx.field(static=True)
     tolerance: ArrayLike
     most_attempts: int = eqx.field(static=True)
     watch: Callable[[Moment], PyTree] = eqx.field(static=True, default=lambda moment: ())
@@ -67,7 +68,7 @@ class AdaptiveSteps(eqx.Module):
             start = step.end - left * span
             taken = share * span
             moved, error, dense = take_step(
-                TSITOURAS,
+                self.tableau,
                 lambda t, y: system.field(t, y, step),
                 start,
                 start + taken,

@@ -5,6 +5,7 @@ compartments, straight-line code runs several times faster, so `solvers.py` make
 of these schemes. A backend that cannot compile Diffrax's code takes them as they are.
 """
 
+import abc
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, TypeAlias, Union
@@ -22,8 +23,16 @@ Field: TypeAlias = Callable[[Time, PyTree], PyTree]
 Stepped: TypeAlias = tuple[PyTree, PyTree, dict[str, PyTree]]
 
 
+class Tableau(abc.ABC):
+    """A Runge-Kutta method that is given by its coefficients alone."""
+
+    @abc.abstractmethod
+    def step(self, field: Field, t0: Time, t1: Time, y0: PyTree, h: Time) -> Stepped:
+        """One step of length `h`, which is t1 - t0 but for rounding and direction."""
+
+
 @dataclasses.dataclass(frozen=True)
-class Scheme:
+class Scheme(Tableau):
     """An explicit Butcher tableau, without its first row. One with `error_weights` takes its last
     stage at the solution itself, and so has no other `weights`."""
 
@@ -33,7 +42,6 @@ class Scheme:
     error_weights: tuple[float, ...] = ()
 
     def step(self, field: Field, t0: Time, t1: Time, y0: PyTree, h: Time) -> Stepped:
-        """One step of length `h`, which is t1 - t0 but for rounding and direction."""
         slopes = [field(t0, y0)]
         error = None
         for row, time in zip(self.rows, self.times, strict=True):
@@ -62,7 +70,7 @@ class _Looped(Scheme):
         return y1, None, {"y0": y0, "y1": y1}
 
 
-Solver: TypeAlias = Union[Scheme, "diffrax.AbstractSolver"]
+Solver: TypeAlias = Union[Tableau, "diffrax.AbstractSolver"]
 
 CLASSICAL = Scheme(
     rows=((1 / 2,), (0, 1 / 2), (0, 0, 1)),
@@ -105,7 +113,7 @@ def take_step(
     """
     if length is not None:
         return take_step(solver, lambda t, y: field(t0 + t, y), 0.0, length, y)
-    if isinstance(solver, Scheme):
+    if isinstance(solver, Tableau):
         return solver.step(field, t0, t1, y, t1 - t0)
     import diffrax
 

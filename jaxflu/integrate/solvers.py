@@ -5,10 +5,12 @@ from typing import ClassVar
 
 import diffrax
 import equinox as eqx
+import numpy as np
 from jaxtyping import PyTree
 
 from ..errors import InputError
-from .runge_kutta import CLASSICAL, CLASSICAL_LOOPED, TSITOURAS, Scheme
+from .implicit import ImplicitScheme
+from .runge_kutta import CLASSICAL, CLASSICAL_LOOPED, TSITOURAS, Scheme, Tableau
 
 
 class AbstractStateless(diffrax.AbstractSolver):
@@ -80,18 +82,41 @@ class UnrolledTsit5(_FromTableau, diffrax.AbstractAdaptiveSolver):
         return 5
 
 
-def tableau_of(solver: diffrax.AbstractSolver) -> Scheme | None:
+def tableau_of(solver: diffrax.AbstractSolver) -> Tableau | None:
     """The scheme that takes the solver's fixed steps, unless it takes them in a way of its own."""
     if type(solver) is RK4:
         return CLASSICAL
     if type(solver) is diffrax.Euler:
         return Scheme(rows=(), times=(), weights=(1.0,))
-    plain = type(solver).step is diffrax.AbstractRungeKutta.step
-    tableau = solver.tableau if plain and isinstance(solver, diffrax.AbstractERK) else None
+    if type(solver) is diffrax.ImplicitEuler:
+        return ImplicitScheme(rows=((1.0,),), times=(1.0,), weights=(1.0,))
+    is_plain = type(solver).step is diffrax.AbstractRungeKutta.step
+    tableau = getattr(solver, "tableau", None) if is_plain else None
     if not isinstance(tableau, diffrax.ButcherTableau):
         return None
+    if tableau.a_diagonal is not None:
+        return _implicit_scheme(tableau)
     rows = tuple(tuple(row.tolist()) for row in tableau.a_lower)
     return Scheme(rows, tuple(tableau.c.tolist()), tuple(tableau.b_sol.tolist()))
+
+
+def _implicit_scheme(tableau: diffrax.ButcherTableau) -> ImplicitScheme | None:
+    matrix = np.diag(tableau.a_diagonal).astype(float)  # type: ignore[arg-type]
+    for index, row in enumerate(tableau.a_lower, start=1):
+        matrix[index, :index] = row
+    if not matrix.diagonal()[1:].all():
+        return None
+    return ImplicitScheme(
+        rows=tuple(map(tuple, matrix.tolist())),
+        times=(float(tableau.c1), *tableau.c.tolist()),
+        weights=tuple(tableau.b_sol.tolist()),
+        error_weights=tuple(tableau.b_error.tolist()),
+    )
+
+
+def is_implicit(solver: diffrax.AbstractSolver) -> bool:
+    """Whether the solver finds roots."""
+    return isinstance(solver, diffrax.AbstractImplicitSolver)
 
 
 def twice_differentiable(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
@@ -121,12 +146,14 @@ def require_one_step_solver(solver: object) -> diffrax.AbstractSolver:
     return solver
 
 
-def require_explicit_solver(solver: object) -> None:
+def require_fixed_step_solver(solver: object) -> None:
     """Refuse by name a solver that `solve` cannot take."""
-    if isinstance(require_one_step_solver(solver), diffrax.AbstractImplicitSolver):
+    checked = require_one_step_solver(solver)
+    if is_implicit(checked) and tableau_of(checked) is None:
         raise InputError(
-            f"solve takes no solver that needs a root finder, as {type(solver).__name__} does",
-            "Leave it out: the steps are refined to suit a fast model.",
+            f"solve takes an implicit solver by its Butcher tableau, and {type(solver).__name__} "
+            "steps in a way of its own",
+            "Use diffrax.Kvaerno3(), Kvaerno4(), Kvaerno5() or ImplicitEuler().",
             "solver",
         )
 

@@ -138,7 +138,7 @@ def test_known_schedules(known, name, optimum, schedule, tmp_path, jaxflu_comman
 @pytest.mark.parametrize("listed", [True, False])
 def test_a_million_schedules_under_a_limit_and_a_budget(known, monkeypatch, listed):
     if not listed:
-        monkeypatch.setattr("jaxflu.control.levels.search._WORK_TO_LIST", 0)
+        monkeypatch.setattr("jaxflu.control.levels.best_schedule._WORK_TO_LIST", 0)
     changes = {"intervals = 12": "intervals = 20", "[0, 0.3, 0.6]": "[0, 0.55]", "= 150": "= 400"}
     limits = '[constraints]\nbeds = "I <= 0.068"\nbudget = "integral(u) <= 24"'
     rows = every([0, 0.55], 20)

@@ -142,7 +142,7 @@ def test_threads_build_a_program_once():
         "jf.solve(jf.load('h1n1-vaccination')).objective",
         "jf.r0(jf.load('swine-quarantine'))",
         "jf.simulate(jf.load('h1n1-vaccination')).objective",
-        "jf.fit(jf.load('boarding-school')).log_likelihood",
+        "jf.fit(jf.load('boarding-school'), 'boarding-school').log_likelihood",
     ],
 )
 def test_a_second_process_traces_no_program_and_does_without_diffrax(work):

@@ -90,6 +90,19 @@ class Penalty(NamedTuple):
         # In this form a compiler can take one logarithm for the whole sum.
         return self.mu * (jnp.sum(linear) - jnp.sum(jnp.log(jnp.where(self.imposed, both, 1.0))))
 
+    def lightened(self, multipliers: Flat, margin: Flat) -> "Penalty":
+        """The penalty with no more weight on an equality than makes it exact.
+
+        A step along a curved equality leaves it a little, and a heavy penalty would let only the
+        shortest steps pass. This is the Maratos effect: Nocedal and Wright (2006), section 15.5.
+        """
+        weight = jnp.minimum(self.upper, 2 * jnp.abs(multipliers) + margin)
+        is_equality = self.lower < 0
+        return self._replace(
+            lower=jnp.where(is_equality, -weight, self.lower),
+            upper=jnp.where(is_equality, weight, self.upper),
+        )
+
     def linearised(
         self, constraint_values: Flat, z: Flat, least_compliance: Flat
     ) -> tuple[Flat, Flat]:

@@ -30,6 +30,8 @@ _LAST_BARRIER = 1e-13
 # at all times share its penalty: a higher one would bend the first steps out of shape.
 _FIRST_PENALTY = 3e2
 _LAST_PENALTY = 1e7
+# In the line search, an equality's penalty exceeds twice its multiplier by this much.
+_MERIT_MARGIN = 0.3
 _STIFFEST = 1e9
 # An equality among controls is stiff in every iteration. The rounding error of any more stiffness
 # would drown the slight curvature along it.
@@ -217,7 +219,9 @@ class _Newton:
         direction = solver.solve(local, factors, gradient, unpriced)
         decrease = -gradient @ direction.step - unpriced @ direction.constraints
 
-        before = point.cost + penalty.value(constraint_values) + box.value(x, mu)
+        change = shift + stiffness * direction.constraints
+        merit = penalty.lightened(y + change, _MERIT_MARGIN * cost_scale * program.shares / scales)
+        before = point.cost + merit.value(constraint_values) + box.value(x, mu)
         at_stake = jnp.abs(y) @ scales + state.penalty_parameter * (
             program.shares @ program.equality
         )
@@ -230,7 +234,7 @@ class _Newton:
                 z, state.trajectory, factors, direction, length, (reach[0], reach[1])
             )
             after = program.cost(trajectory, moved) + box.value(moved.vector(), mu)
-            after += penalty.value(program.constraint_values(trajectory, moved) - relaxation)
+            after += merit.value(program.constraint_values(trajectory, moved) - relaxation)
             return length, (moved, trajectory), after <= before - 1e-4 * length * decrease + noise
 
         length, there, accepted = jax.lax.while_loop(
@@ -240,7 +244,7 @@ class _Newton:
         )
         moved = jnp.where(accepted, there[0].vector(), x)
         state = state._replace(
-            multipliers=penalty.next_multipliers(y, shift + stiffness * direction.constraints),
+            multipliers=penalty.next_multipliers(y, change),
             bound_multipliers=box.next_multipliers(
                 state.bound_multipliers, x, direction.step, moved, mu
             ),

@@ -1,22 +1,25 @@
-"""How fast a model is at its start, which sets the longest step that is stable."""
+"""How fast a model is, which sets the longest step that is stable, or calls for implicit ones."""
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...integrate.system import Operands, System
+from ...integrate.integrator import Integrator
+from ...integrate.mesh import fewest_substeps
+from ...integrate.system import Operands, Step, System
 from ...model.problem import Problem, spec_of
 from ...runtime.effort import Effort
 from ...runtime.jit import stored_jit
 from ..plan import Plan
-from ..planner import most_substeps, revised
+from ..planner import prefers_implicit_steps, revised
 from ..transcription.program import Unknown
-from ..transcription.resolution import Resolution
-from ..transcription.setup import transcribe
+from ..transcription.resolution import Resolution, most_substeps
+from ..transcription.setup import first_unknown, transcribe
 
 _POWERS = 24
 _BLOWN_UP = 1e9
@@ -37,7 +40,7 @@ def with_stable_steps(plan: Plan, problem: Problem) -> Plan:
     Asking takes a fraction of the time that compiling a solve with too few steps would.
     """
     # It would be no guide to another solver.
-    if plan.request.solver is not None or plan.request.risk is not None:
+    if plan.request.solver is not None or plan.findings.is_stiff or plan.request.risk is not None:
         return plan
     resolution = plan.numerics.resolution
     substeps = resolution.substeps
@@ -46,7 +49,11 @@ def with_stable_steps(plan: Plan, problem: Problem) -> Plan:
     if plan.seeks_accurate_steps and substeps < rate / _ACCURATE <= _MOST_REFINEMENT * substeps:
         wanted = substeps * math.ceil(rate / _ACCURATE / substeps)
         stable = math.ceil(rate / _WELL_DAMPED)
-    elif _STABLE * substeps < rate < _WELL_DAMPED * most and _blows_up(resolution, problem):
+    elif _STABLE * substeps < rate and _blows_up(resolution, problem):
+        if prefers_implicit_steps(plan, problem, rate / _WELL_DAMPED):
+            return _implicit(plan, problem)
+        if rate >= _WELL_DAMPED * most:
+            return plan
         # Few different counts, so that problems that are alike share a program.
         wanted = stable = substeps * 2 ** math.ceil(math.log2(rate / substeps / _WELL_DAMPED))
     else:
@@ -56,12 +63,29 @@ def with_stable_steps(plan: Plan, problem: Problem) -> Plan:
     return revised(plan, problem, substeps=min(wanted, most), stable_substeps=min(stable, most))
 
 
+def with_implicit_steps(plan: Plan, problem: Problem, failed: Unknown) -> Plan:
+    """The plan with implicit steps, if the model becomes stiff on its way under the policy with
+    which a solve has `failed`, or the default start. A rate that saturates does so where its supply
+    runs out."""
+    if not prefers_implicit_steps(plan, problem, math.inf):
+        return plan
+    resolution = plan.numerics.resolution._replace(
+        integrator=Integrator(is_stiff=True), substeps=fewest_substeps(problem), moving=False
+    )
+    own = Unknown(failed.controls, failed.decisions[: spec_of(problem).decision_layout.size])
+    none = Unknown(*(np.full(np.shape(part), np.inf) for part in own))
+    rate = max(float(_fastest_on_the_way(resolution, problem, z)) for z in (own, none))
+    is_stiff = prefers_implicit_steps(plan, problem, rate / _WELL_DAMPED)
+    return _implicit(plan, problem) if is_stiff else plan
+
+
+def _implicit(plan: Plan, problem: Problem) -> Plan:
+    return revised(plan, problem, is_stiff=True, substeps=None, stable_substeps=0)
+
+
 @functools.partial(stored_jit, effort=Effort.LEAST)
 def fastest_rate(problem: Problem) -> Float[Array, ""]:
-    """The spectral radius of the rates' Jacobian with the controls off, times an interval's length.
-
-    It is by the power method, so a rate that is nearly as fast as the fastest may stand for it.
-    """
+    """The spectral radius of the rates' Jacobian with the controls off, times an interval's length."""
     system = System.bare(problem, Operands(()))
     rest = {**system.named(system.initial()), **system.named_controls(system.off())}
     layout = system.spec.state_layout
@@ -70,17 +94,37 @@ def fastest_rate(problem: Problem) -> Float[Array, ""]:
     def rates(x: Array) -> Array:
         return layout.pack(system.change(0.0, ({**rest, **layout.unpack(x)}, past))[0])
 
-    start = layout.pack(rest)
+    return _spectral_radius(rates, layout.pack(rest)) * problem.horizon / problem.intervals
+
+
+@functools.partial(stored_jit, effort=Effort.LEAST)
+def _fastest_on_the_way(resolution: Resolution, problem: Problem, z: Unknown) -> Float[Array, ""]:
+    """As `fastest_rate`, at the worst step of a run under the policy."""
+    model = transcribe(resolution, problem, np.ones(spec_of(problem).control_layout.size, bool))
+    z = first_unknown(model, z, nudged=False)
+    system = model.system(z.decisions)
+    trajectory = model.rollout(z)
+
+    def radius(y: Array, step: Step) -> Array:
+        return _spectral_radius(lambda y: system.field(step.start, y, step), y)
+
+    radii = jax.vmap(radius)(trajectory.sides[0], trajectory.steps)
+    return jnp.where(radii > 0, radii, 0.0).max() * problem.horizon / problem.intervals
+
+
+def _spectral_radius(rates: Callable[[Array], Array], start: Array) -> Float[Array, ""]:
+    """That of the Jacobian at `start`. It is by the power method, so a rate that is nearly as fast
+    as the fastest may stand for it."""
 
     def power(vector: Array, _: None) -> tuple[Array, Array]:
         moved = jax.jvp(rates, (start,), (vector,))[1]
         growth = jnp.abs(moved).max()
         return moved / growth, jnp.log(growth)
 
-    first = jnp.asarray(np.random.default_rng(0).uniform(0.5, 1.0, layout.size), start.dtype)
+    first = jnp.asarray(np.random.default_rng(0).uniform(0.5, 1.0, len(start)), start.dtype)
     # The first few show only how the compartments' units differ.
     growths = jax.lax.scan(power, first, length=2 * _POWERS)[1][_POWERS:]
-    return jnp.exp(growths.mean()) * problem.horizon / problem.intervals
+    return jnp.exp(growths.mean())
 
 
 @functools.partial(stored_jit, effort=Effort.LEAST)

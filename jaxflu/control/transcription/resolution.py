@@ -8,8 +8,12 @@ from ...integrate.integrator import Integrator
 from ...integrate.jumps import Jumps, find_jumps
 from ...integrate.mesh import Demand, Mesh, nodes
 from ...integrate.system import Moment, Operands, System
-from ...model.problem import spec_of
+from ...model.problem import Problem, spec_of
 from ..lowering.form import as_written
+
+MAX_STEPS = 1_000_000
+# Automatic refinement stops at this many steps times compartments.
+_MOST_REFINED_STATES = 4_000_000
 
 
 class Resolution(NamedTuple):
@@ -25,6 +29,12 @@ class Resolution(NamedTuple):
     def for_hessians(self) -> "Resolution":
         """The same steps, in the form whose second derivatives compile fastest."""
         return self._replace(integrator=self.integrator._replace(loops_over_stages=True))
+
+
+def most_substeps(problem: Problem) -> int:
+    """The most steps to an interval that a solve takes unasked, or that its status advises."""
+    states = spec_of(problem).state_layout.size
+    return min(MAX_STEPS // 4, _MOST_REFINED_STATES // states) // problem.intervals
 
 
 def watched_for_jumps(moment: Moment) -> list[PyTree]:

@@ -9,8 +9,10 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxpr_as_fun
 
 from ..compat import scan_counts, solving_program
 from .chains import shortened
@@ -220,12 +222,12 @@ class Translation(Tensors):
         return lambda after: self._held(old, list(map(after, carried)))
 
     def _while(self, params: Any, operands: list[Tensor]) -> list[Tensor]:
+        if params["cond_jaxpr"].out_avals[0].shape:
+            return self.run(_as_one_loop(params, operands), operands)
         first, last = itertools.accumulate((params["cond_nconsts"], params["body_nconsts"]))
 
         def going(active: Node, values: list[Tensor]) -> Tensor:
             (wanted,) = self.run(params["cond_jaxpr"], [*operands[:first], *values])
-            if wanted.shape:
-                raise Unsupported("a batch of loops")
             return filled((), BOOL, [self.apply("and", active, wanted.cells.item())])
 
         outer = self._active
@@ -294,6 +296,27 @@ _FLOW = {
     "cond": Translation._cond,
     "custom_linear_solve": Translation._linear_solve,
 }
+
+
+def _as_one_loop(params: Any, operands: list[Tensor]) -> Any:
+    """The batch of loops that `vmap` made, as one that runs until the last of them has ended."""
+    first, last = itertools.accumulate((params["cond_nconsts"], params["body_nconsts"]))
+
+    def loop(*values: jax.Array) -> list[jax.Array]:
+        def going(carried: list[jax.Array]) -> jax.Array:
+            return jaxpr_as_fun(params["cond_jaxpr"])(*values[:first], *carried)[0]
+
+        def body(carried: list[jax.Array]) -> list[jax.Array]:
+            wanted = going(carried)
+            moved = jaxpr_as_fun(params["body_jaxpr"])(*values[first:last], *carried)
+            return [
+                jnp.where(jnp.expand_dims(wanted, range(wanted.ndim, new.ndim)), new, old)
+                for new, old in zip(moved, carried, strict=True)
+            ]
+
+        return jax.lax.while_loop(lambda carried: going(carried).any(), body, [*values[last:]])
+
+    return jax.make_jaxpr(loop)(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operands))
 
 
 def _nodes(tensors: Sequence[Tensor]) -> list[Node]:

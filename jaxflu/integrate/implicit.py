@@ -1,0 +1,160 @@
+"""One step of a diagonally implicit Runge-Kutta scheme, for stiff models.
+
+The tableaus are those of Diffrax's implicit solvers. Its own root finders count on a controller to
+shorten a step on which they fail, and a solve's steps are fixed. So each stage is solved here by a
+damped Newton method: Deuflhard (2011), "Newton Methods for Nonlinear Problems", section 3.3.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from .runge_kutta import Field, Stepped, Tableau, Time
+
+Vector: TypeAlias = Float[Array, " size"]
+Matrix: TypeAlias = Float[Array, "size size"]
+
+_MOST_ITERATIONS = 100
+# A rate that saturates, as x/(x + K) does, has a pole just below zero and a false root beyond it.
+# So an entry nears zero by this factor at a time, and passes it only from next to nothing.
+_SHRINKING = 1e-3
+_NEXT_TO_NOTHING = 1e-8
+# A call of LAPACK keeps a loop from being compiled as one piece, which pays only for more entries.
+_MOST_ELIMINATED = 24
+
+
+@dataclasses.dataclass(frozen=True)
+class ImplicitScheme(Tableau):
+    """A lower triangular Butcher tableau. Only its first stage may be explicit."""
+
+    rows: tuple[tuple[float, ...], ...]
+    times: tuple[float, ...]
+    weights: tuple[float, ...]
+    error_weights: tuple[float, ...] = ()
+
+    def step(self, field: Field, t0: Time, t1: Time, y0: PyTree, h: Time) -> Stepped:
+        start, unravel = ravel_pytree(y0)
+        rows = np.array(self.rows)
+        first = int(rows[0, 0] == 0)
+
+        def change(share: Time, y: Vector) -> Vector:
+            return h * ravel_pytree(field(t0 + share * (t1 - t0), unravel(y)))[0]
+
+        def combined(weights: Array | np.ndarray, changes: list[Vector]) -> Vector:
+            return sum((weights[i] * each for i, each in enumerate(changes)), jnp.zeros(()))
+
+        def stage(carry: PyTree, coefficients: PyTree) -> tuple[PyTree, None]:
+            previous, changes = carry
+            index, row, diagonal, share = coefficients
+            known = start + combined(row, changes)
+            y = _root(lambda y: y - known - diagonal * change(share, y), previous)
+            # Evaluating a stiff rate again would magnify the rounding error of the root.
+            own = (y - known) / diagonal
+            return (y, [jnp.where(index == i, own, each) for i, each in enumerate(changes)]), None
+
+        changes = [jnp.zeros_like(start)] * len(rows)
+        changes[0] = change(0.0, start) if first else changes[0]
+        table = (np.arange(len(rows)), np.tril(rows, -1), rows.diagonal(), np.array(self.times))
+        implicit = tuple(column[first:] for column in table)
+        _, changes = jax.lax.scan(stage, (start, changes), implicit)[0]
+        y1 = unravel(start + combined(np.array(self.weights), changes))
+        error = None
+        if self.error_weights:
+            error = unravel(combined(np.array(self.error_weights), changes))
+        return (
+            y1,
+            error,
+            {"y0": y0, "y1": y1, "k0": unravel(changes[0]), "k1": unravel(changes[-1])},
+        )
+
+
+def _root(residual: Callable[[Vector], Vector], guess: Vector) -> Vector:
+    """Where the residual is zero, or NaN. Its derivatives are by the implicit function theorem."""
+
+    def solve_linear(product: Callable[[Vector], Vector], b: Vector) -> Vector:
+        matrix = jax.vmap(product, out_axes=1)(jnp.eye(len(b), dtype=b.dtype))
+        inverse = _inverse(jax.lax.stop_gradient(matrix))
+        return jax.lax.custom_linear_solve(
+            product,
+            b,
+            solve=lambda _, b: jnp.sum(inverse * b, axis=1),
+            transpose_solve=lambda _, b: jnp.sum(inverse * b[:, None], axis=0),
+        )
+
+    return jax.lax.custom_root(residual, guess, _newton, solve_linear)
+
+
+class _Iterate(NamedTuple):
+    """A point of Newton's method, and the step from it."""
+
+    y: Vector
+    inverse: Matrix
+    step: Vector
+    # The share of the step to try.
+    length: Array
+    count: Array
+
+
+def _newton(residual: Callable[[Vector], Vector], guess: Vector) -> Vector:
+    # The error after a step of this size is its square.
+    tolerance = jnp.finfo(guess.dtype).eps ** 0.55
+
+    def is_small(step: Vector, y: Vector) -> Array:
+        sizes = jnp.abs(y) + jnp.abs(guess)
+        # A stiff rate that is a difference of large terms leaves their rounding error.
+        return (jnp.abs(step) <= tolerance * (sizes + tolerance * sizes.max())).all()
+
+    def improved(now: _Iterate) -> _Iterate:
+        whole = now.y + now.length * now.step
+        is_held = (now.y > _NEXT_TO_NOTHING * guess) & (guess > 0) & (whole < _SHRINKING * now.y)
+        trial = jnp.where(is_held, _SHRINKING * now.y, whole)
+        values, product = jax.linearize(residual, trial)
+        inverse = _inverse(jax.vmap(product, out_axes=1)(jnp.eye(len(guess), dtype=guess.dtype)))
+        step = -jnp.sum(inverse * values, axis=1)
+
+        sizes = jnp.abs(now.y) + jnp.abs(trial) + jnp.abs(now.step)
+        sizes += tolerance**2 * sizes.max() + jnp.finfo(guess.dtype).tiny
+        left = jnp.sum(now.inverse * values, axis=1)
+        before, after = (jnp.max(jnp.abs(each) / sizes) for each in (now.step, left))
+        is_nearer = (after <= (1 - now.length / 4) * before) | is_small(left, trial)
+        is_kept = (now.count == 0) | ((is_nearer | is_held.any()) & jnp.isfinite(step).all())
+        kept = _Iterate(y=trial, inverse=inverse, step=step, length=1.0, count=now.count + 1)  # type: ignore[arg-type]
+        shorter = now._replace(length=now.length / 2, count=now.count + 1)
+        return jax.tree.map(lambda a, b: jnp.where(is_kept, a, b), kept, shorter)
+
+    def is_unfinished(now: _Iterate) -> Array:
+        is_hopeful = jnp.isfinite(now.step).all() & (now.count < _MOST_ITERATIONS)
+        return (now.count == 0) | (is_hopeful & ~is_small(now.step, now.y))
+
+    first = _Iterate(
+        y=guess,
+        inverse=jnp.zeros((len(guess), len(guess)), guess.dtype),
+        step=jnp.zeros_like(guess),
+        length=jnp.ones((), guess.dtype),
+        count=jnp.array(0),
+    )
+    last = jax.lax.while_loop(is_unfinished, improved, first)
+    return jnp.where(is_small(last.step, last.y), last.y + last.step, jnp.nan)
+
+
+def _inverse(matrix: Matrix) -> Matrix:
+    """By Gauss-Jordan elimination. What flows out of a compartment lies on the diagonal, which so
+    outweighs the rest of its column that no pivots need be sought."""
+    if len(matrix) > _MOST_ELIMINATED:
+        return jnp.linalg.inv(matrix)
+    rows, columns = (jax.lax.broadcasted_iota(int, matrix.shape, axis) for axis in (0, 1))
+
+    def pivot_on(j: Array, a: Matrix) -> Matrix:
+        row = jax.lax.dynamic_index_in_dim(a, j, 0)
+        column = jax.lax.dynamic_index_in_dim(a, j, 1)
+        reciprocal = 1 / jax.lax.dynamic_index_in_dim(row, j, 1)
+        scaled = jnp.where(columns == j, 1.0, row) * reciprocal
+        return jnp.where(rows == j, scaled, jnp.where(columns == j, 0.0, a) - column * scaled)
+
+    return jax.lax.fori_loop(0, len(matrix), pivot_on, matrix)
