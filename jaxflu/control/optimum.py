@@ -2,6 +2,7 @@
 
 import jax
 
+from ..model.base import replaced
 from ..model.problem import Problem, spec_of
 from ..runtime.choice import Preference, with_fallback
 from ..runtime.compat import is_traced, is_transforming
@@ -10,10 +11,11 @@ from .levels.best_schedule import best_schedule
 from .options import Inputs
 from .pipeline import find_optima, find_optimum_in_trace, finish
 from .plan import Plan, Request
+from .retries import as_guess
 from .runner import Job, Runner
 from .search.optima import with_spread
 from .solution import Solved
-from .steps.first_plan import first_plan
+from .steps.first_plan import first_plan, with_room_for_derivatives
 
 
 def find_optimum(request: Request, problem: Problem, inputs: Inputs) -> tuple[Plan, Solved]:
@@ -27,7 +29,20 @@ def find_optimum(request: Request, problem: Problem, inputs: Inputs) -> tuple[Pl
             return best_schedule(plan, problem, inputs, _searched, solve_from_guess)
         if request.is_traced:
             return plan, find_optimum_in_trace(Runner(problem, inputs), plan)
-        return _searched(plan, problem, inputs)
+        plan, solved = _searched(plan, problem, inputs)
+        if not (request.is_differentiated and solved.solution.converged):
+            return plan, solved
+        roomier = with_room_for_derivatives(plan, problem, int(solved.spare))
+        if roomier is plan:
+            return plan, solved
+        again = inputs._replace(guess=as_guess(problem, solved.unknown))
+        roomier, resolved = solve_from_guess(roomier, problem, again)
+        solution = replaced(resolved.solution, _optima=solved.solution._optima)
+        return (
+            (roomier, resolved._replace(solution=solution))
+            if solution.converged
+            else (plan, solved)
+        )
 
     # An attempt that fails on the way is no fault of the user's.
     with jax.debug_nans(False):

@@ -29,12 +29,15 @@ from .transcription.resolution import Resolution
 # The steps. An implicit one takes about as long as this many explicit ones for each compartment.
 _IMPLICIT_COST = 4
 # It inverts a matrix over the compartments.
-_MOST_IMPLICIT_STATES = 200
+MOST_IMPLICIT_STATES = 200
+# A peak is held down at the ends of the steps, and arches between them if the intervals are long.
+# The prices are then off in proportion to the steps' length, by up to 2% with the usual ones.
+_FINER_FOR_PEAK = 4
 
 # The method. A Newton step costs the cube of the width, and its program grows with the square.
 _WIDEST_FOR_NEWTON = 14
 # If the gradient method stalls, it is still worth the wait up to this width.
-_WIDEST_NEWTON_RETRY = 32
+WIDEST_NEWTON_RETRY = 32
 # Without stages it costs the cube of all the unknowns.
 _MOST_DENSE_UNKNOWNS = 100
 # For one policy in many scenarios it also takes a pass through every scenario for every unknown.
@@ -94,7 +97,7 @@ def prefers_implicit_steps(plan: Plan, problem: Problem, explicit_substeps: floa
     states = spec_of(problem).state_layout.size
     is_open = plan.request.solver is None and not plan.findings.is_stiff
     is_dearer = explicit_substeps > _IMPLICIT_COST * max(states, 3) * fewest_substeps(problem)
-    return is_open and is_dearer and states <= _MOST_IMPLICIT_STATES
+    return is_open and is_dearer and states <= MOST_IMPLICIT_STATES
 
 
 def revised(plan: Plan, problem: Problem, **findings: Any) -> Plan:
@@ -117,7 +120,9 @@ class _Planner:
         self.findings = findings
         self.problem = problem
         self.spec = spec = spec_of(problem)
-        self.substeps = findings.substeps or request.substeps or fewest_substeps(problem)
+        fewest = fewest_substeps(problem)
+        self.for_peak = _FINER_FOR_PEAK if spec.optimises_peak and fewest > 1 else 1
+        self.substeps = findings.substeps or request.substeps or fewest * self.for_peak
         self.steps = spec.intervals * (self.substeps + findings.spare)
         self.values = spec.width * self.steps
         self.unknowns = spec.intervals * spec.control_layout.size + spec.decision_layout.size
@@ -191,7 +196,7 @@ class _Planner:
         if (
             "gradient" in stalled
             and self.has_stages
-            and self.spec.width <= _WIDEST_NEWTON_RETRY
+            and self.spec.width <= WIDEST_NEWTON_RETRY
             and request.risk is None
         ):
             return _Choice(
@@ -337,7 +342,8 @@ class _Planner:
         # A jump that no step ends at only blurs the search, but an event would be lost.
         spare = self.findings.spare * math.ceil(fine / intervals)
         spare = spare if self.spec.events else min(spare, self.findings.spare + 2)
-        steps = fine * max(self.substeps / _COARSENING, self.findings.stable_substeps)
+        coarsening = _COARSENING * (1 if self.request.substeps else self.for_peak)
+        steps = fine * max(self.substeps / coarsening, self.findings.stable_substeps)
 
         def search(finer: int) -> Search:
             resolution = numerics.resolution._replace(

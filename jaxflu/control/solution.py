@@ -12,7 +12,9 @@ from ..model import dynamics
 from ..model.base import replaced
 from ..model.problem import spec_of
 from ..runtime.compat import is_traced
+from .planner import MOST_IMPLICIT_STATES, WIDEST_NEWTON_RETRY
 from .transcription.program import Unknown
+from .transcription.resolution import most_substeps
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -136,18 +138,18 @@ class Solution(AbstractTrajectory):
         return f"not converged: {self._cause(code)}"
 
     def _cause(self, code: Code) -> str:
-        finer = f"substeps={8 * int(self.substeps)}"
+        finer = self._more_steps()
         if code == Code.NOT_FINITE:
             return (
                 "the integration gave values that are not finite. The model may be too fast for "
-                f"the step: try {finer}. Otherwise look for NaN in the input, reversed bounds, or "
-                "a rate or cost that grows without limit."
+                f"the step: try {finer}{self._if_stiff()}. Otherwise look for NaN in the input, "
+                "reversed bounds, or a rate or cost that grows without limit."
             )
         if code == Code.INACCURATE:
             return (
                 "the model is too fast for the step: the integration error is "
                 f"{self.checks['integration']:.2g}, over the limit of {INTEGRATION_TOLERANCE:g}. "
-                f"Try {finer}."
+                f"Try {finer}{self._if_stiff()}."
             )
         if code == Code.RATE_JUMPS:
             return (
@@ -172,7 +174,9 @@ class Solution(AbstractTrajectory):
         if code == Code.NEGATIVE:
             return self._negative_message()
         if code == Code.NOT_OPTIMAL:
-            other = 'method="direct"' if self.method == "pontryagin" else "another guess"
+            wide = spec_of(self.problem).width > WIDEST_NEWTON_RETRY
+            newton = 'method="gradient"' if wide else 'method="direct"'
+            other = newton if self.method == "pontryagin" else "another guess"
             return (
                 f"the optimality residual is still {self.checks['optimality']:.2g} after "
                 f"{int(self.iterations)} iterations. Try {other} or a larger max_iterations, and "
@@ -192,7 +196,21 @@ class Solution(AbstractTrajectory):
             )
         return (
             f"the constraint '{name}' holds on the grid but not between its points: {nearest}. "
-            f"Try {finer}, or more intervals."
+            f"Try {finer}."
+        )
+
+    def _more_steps(self) -> str:
+        """How to get shorter steps, within what a solve accepts."""
+        substeps = min(8 * int(self.substeps), most_substeps(self.problem))
+        if substeps > self.substeps:
+            return f"substeps={substeps}"
+        return "a shorter horizon, or a model without its fastest change"
+
+    def _if_stiff(self) -> str:
+        is_implicit = "Kvaerno5" in self._execution.integrator
+        is_too_large = spec_of(self.problem).state_layout.size > MOST_IMPLICIT_STATES
+        return (
+            "" if is_implicit or is_too_large else ", or if it is stiff solver=diffrax.Kvaerno3()"
         )
 
     def _decision_rows(self) -> list[tuple[str, float, float, float]]:

@@ -31,11 +31,13 @@ def find_jumps(
     samples: Float[Array, " samples"] | None,
     control_jumps: Sequence[Array] = (),
     watched: Reading | None = None,
+    control_bends: Sequence[Array] = (),
 ) -> Jumps:
     """Where the field, or anything `watched`, switches; the events; and what delays make of them.
 
     Switches that are linear in time are solved for. Others are found by bisection, up to two
-    between each pair of `samples`. `control_jumps` are the times at which controls change.
+    between each pair of `samples`. `control_jumps` are the times at which controls change, and
+    `control_bends` those of them at which the bend in a lagged compartment deserves an edge too.
     """
 
     def everything(t: ArrayLike, moving: tuple[Named, tuple[Array, ...]]) -> object:
@@ -62,13 +64,31 @@ def find_jumps(
             found.append(_crossings(lambda t: read(t)[1], jnp.sort(jax.lax.stop_gradient(known))))
 
     events = jnp.concatenate([jnp.zeros(0), *dynamics.event_times(system.problem).values()])
-    for lag, delay in zip(system.spec.lags, dynamics.delays(system.problem), strict=True):
-        sources = control_jumps if lag.name in system.spec.controls else [events]
-        found.append(jnp.concatenate([jnp.zeros(1), *sources]) + delay)
+    found += _echoes(system, events, control_jumps, control_bends)
     times = jnp.concatenate([*found, jnp.repeat(events, 2)])
     numbers = np.full(len(times), -1)
     numbers[len(times) - 2 * len(events) :: 2] = np.arange(len(events))
     return Jumps(times=times, events=numbers, before=before, after=after)
+
+
+def _echoes(
+    system: System, events: Array, control_jumps: Sequence[Array], control_bends: Sequence[Array]
+) -> list[Array]:
+    """The times at which a lagged value jumps or bends.
+
+    A jump in a lagged value makes the compartments bend, which is seen again one delay later.
+    """
+    pairs = list(zip(system.spec.lags, dynamics.delays(system.problem), strict=True))
+    of_controls = [delay for lag, delay in pairs if lag.name in system.spec.controls]
+    of_states = [delay for lag, delay in pairs if lag.name not in system.spec.controls]
+    jumps = [jnp.append(events, 0.0) + delay for delay in of_states]
+    bends = [*jumps, *control_bends]
+    bends += [times + delay for times in control_bends for delay in of_controls]
+    return [
+        *jumps,
+        *(jnp.concatenate([jnp.zeros(1), *control_jumps]) + delay for delay in of_controls),
+        *(times + delay for times in bends for delay in of_states),
+    ]
 
 
 def _roots(gaps: Callable[[Array], Array]) -> Float[Array, " linear"]:

@@ -34,6 +34,12 @@ def first_plan(request: Request, problem: Problem, inputs: Inputs) -> Plan:
     return with_tried_steps(plan, problem, inputs) if plan.tries_steps else plan
 
 
+def with_room_for_derivatives(plan: Plan, problem: Problem, wanted: int) -> Plan:
+    """The plan with a step for each jump, if decisions have since brought more of them together."""
+    is_short = plan.findings.spare < wanted <= max(_MOST_OPTIONAL_STEPS, 2 * plan.findings.spare)
+    return revised(plan, problem, spare=wanted) if is_short else plan
+
+
 def _with_spare_steps(plan: Plan, problem: Problem) -> Plan:
     """The plan with room in each interval for its jumps: counted if the numbers are known, and
     otherwise guessed."""

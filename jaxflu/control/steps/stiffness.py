@@ -85,7 +85,7 @@ def _implicit(plan: Plan, problem: Problem) -> Plan:
 
 @functools.partial(stored_jit, effort=Effort.LEAST)
 def fastest_rate(problem: Problem) -> Float[Array, ""]:
-    """The spectral radius of the rates' Jacobian with the controls off, times an interval's length."""
+    """The spectral radius of the rates' Jacobian at the start, times an interval's length."""
     system = System.bare(problem, Operands(()))
     rest = {**system.named(system.initial()), **system.named_controls(system.off())}
     layout = system.spec.state_layout

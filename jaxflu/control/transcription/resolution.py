@@ -49,7 +49,10 @@ def jumps_by_interval(system: System, substeps: int) -> tuple[Array, Jumps]:
     """The regular edges, and the jumps of all that a solve reads."""
     regular = nodes(system.problem, system.problem.intervals * substeps)
     watched = watched_for_jumps if system.spec.may_read_time else None
-    return regular, find_jumps(system, regular, [regular[substeps::substeps]], watched)
+    changes = [regular[substeps::substeps]]
+    # On short intervals a control changes too little at a time for its bends to matter.
+    bends = changes if substeps > 1 and system.spec.controls else []
+    return regular, find_jumps(system, regular, changes, watched, bends)
 
 
 def mesh_by_interval(
