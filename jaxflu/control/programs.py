@@ -19,7 +19,7 @@ from .solution import Solved
 from .transcription.ensemble import Ensemble
 from .transcription.program import Unknown
 from .transcription.setup import first_unknown, transcribe
-from .transcription.shooting import Transcription
+from .transcription.shooting import FIRST_MARGIN, Transcription
 
 
 class Start(NamedTuple):
@@ -79,7 +79,7 @@ def start_of(numerics: Numerics, problem: Problem, inputs: Inputs) -> Start:
     only_checks = settings.warm & (settings.max_iterations == 0)
     guess = method.start(program, nudged, settings.warm)
     guess = jax.tree.map(lambda a, b: jnp.where(only_checks, a, b), given, guess)
-    program, guess = program.calibrated(guess)
+    program, guess = program.calibrated(guess, jnp.where(only_checks, 0.0, FIRST_MARGIN))
     return Start(program=program, guess=guess, settings=settings)
 
 

@@ -12,12 +12,12 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ...integrate.march import Trajectory
 from ..lowering.risk import Risk
 from .program import Calibration, Controls, Evaluation, Flat, Unknown
-from .shooting import Transcription
+from .shooting import FIRST_MARGIN, Transcription
 
 
 class Ensemble:
@@ -150,11 +150,11 @@ class Ensemble:
             costates=costates,
         ), curvature.mean(axis=0)
 
-    def calibrated(self, z: Unknown) -> tuple[Self, Unknown]:
+    def calibrated(self, z: Unknown, margin: ArrayLike = FIRST_MARGIN) -> tuple[Self, Unknown]:
         """As `Transcription.calibrated`, with first values for the risk's own decisions."""
 
         def one(model: Transcription, z: Unknown) -> PyTree:
-            model, z = model.calibrated(z)
+            model, z = model.calibrated(z, margin)
             trajectory = model.first_trajectory
             return model.calibration, trajectory, z.decisions, model.cost(trajectory, z)
 
@@ -167,8 +167,8 @@ class Ensemble:
         program.imposed = self._rows(calibration.imposed, True)
         program.is_empty = self._rows(calibration.is_empty, False)
         # A little inside the limits that define the risk.
-        threshold = jnp.sort(costs)[-int(np.ceil(self._tail))] + 0.05 * size
-        slacks = jnp.maximum(costs - threshold, 0.0)[: self._slacks] + 0.05 * size
+        threshold = jnp.sort(costs)[-int(np.ceil(self._tail))] + margin * size
+        slacks = jnp.maximum(costs - threshold, 0.0)[: self._slacks] + margin * size
         decisions = self._joined(decisions, jnp.max, threshold[None][: self._limited], slacks)
         return program, z._replace(decisions=decisions)
 

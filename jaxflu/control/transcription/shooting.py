@@ -29,6 +29,9 @@ from .resolution import Resolution, mesh_by_interval
 from .rows import Group, Rows
 from .scaling import calibrated_limits, scales_at
 
+# A method starts this share inside the limits that a lowering adds.
+FIRST_MARGIN = 0.05
+
 
 class Transcription:
     """A `Program`. `used` marks the entries of the control that may move; the rest are off.
@@ -325,11 +328,11 @@ class Transcription:
         model.lower, model.upper = bounds
         return model
 
-    def calibrated(self, z: Unknown) -> tuple[Self, Unknown]:
+    def calibrated(self, z: Unknown, margin: ArrayLike = FIRST_MARGIN) -> tuple[Self, Unknown]:
         """The program with its sizes taken from the guess `z`, and that guess with first values
-        for the decisions that lowerings added."""
+        for the decisions that lowerings added, a share `margin` above their least."""
         trajectory = self.rollout(z)
-        z = self.with_added_decisions(trajectory, z, margin=0.05)
+        z = self.with_added_decisions(trajectory, z, margin)
         model = copy.copy(self)
         model.first_trajectory = trajectory
         model.sizes = jax.lax.stop_gradient(self._measured(self.form.sizes, trajectory, z))
@@ -339,7 +342,7 @@ class Transcription:
         return model, z
 
     def with_added_decisions(
-        self, trajectory: Trajectory, z: Unknown, margin: float = 0.0
+        self, trajectory: Trajectory, z: Unknown, margin: ArrayLike = 0.0
     ) -> Unknown:
         """With the decisions that lowerings added at their least values, or a share above."""
         if not self.form.added:
