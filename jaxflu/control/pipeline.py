@@ -151,14 +151,14 @@ def _first_search(runner: Runner, plan: Plan) -> tuple[list[Row], list[Attempt]]
 
 
 def _refined(runner: Runner, plan: Plan, found: dict[int, Row]) -> dict[int, Row]:
-    """The rows' candidates, searched for again with finer steps while a start breaks down.
+    """The rows' candidates, searched for again with finer steps while a start needs them.
 
     A strong control can make the model too fast for steps that suit a weak one.
     """
     for search in plan.searches[1:]:
-        broken = [row for row, each in found.items() if each.read(each.results.broken)]
-        if broken := list(filter(runner.problem_of, broken)):
-            found = found | dict(zip(broken, runner.search(plan, search, broken)(), strict=True))
+        rows = [row for row, each in found.items() if each.read(each.results.needs_finer_steps)]
+        if rows := list(filter(runner.problem_of, rows)):
+            found = found | dict(zip(rows, runner.search(plan, search, rows)(), strict=True))
     return found
 
 

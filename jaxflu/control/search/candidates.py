@@ -29,6 +29,8 @@ class Candidates(NamedTuple):
     broken: Int[Array, ""]
     # Whether so many did that the search told nothing. They then count as distinct.
     blind: Bool[Array, ""]
+    # Whether the steps were too long for some start, though it need not have broken down.
+    needs_finer_steps: Bool[Array, ""]
     # Each one's cost on the coarse grid; minus infinity if that is not known.
     merit: Float[Array, " starts"]
     # The width of each unknown's range.

@@ -28,6 +28,8 @@ class Ends(NamedTuple):
     merit: Float[Array, " starts"]
     cost_scale: Float[Array, " starts"]
     settled: Bool[Array, " starts"]
+    # Whether the steps have been too long to follow the model.
+    too_coarse: Bool[Array, " starts"]
 
     @classmethod
     def at(cls, starts: Unknown) -> "Ends":
@@ -38,6 +40,7 @@ class Ends(NamedTuple):
             merit=jnp.zeros(count),
             cost_scale=jnp.ones(count),
             settled=jnp.zeros(count, bool),
+            too_coarse=jnp.zeros(count, bool),
         )
 
 
@@ -119,6 +122,7 @@ def candidates(
         distinct=distinct,
         broken=broken.sum(),
         blind=blind,
+        needs_finer_steps=(broken | ends.too_coarse).any(),
         merit=merit,
         widths=widths,
     )

@@ -25,6 +25,7 @@ from ..transcription.shooting import Transcription
 from . import clusters
 from .candidates import Candidates, near
 from .clusters import Ends
+from .coarseness import is_too_coarse
 from .race import race
 from .starts import varied
 
@@ -113,6 +114,7 @@ def _in_turn(
             merit=value,
             cost_scale=found.cost_scale,
             settled=settled & jnp.isfinite(value),
+            too_coarse=is_too_coarse(program, found),
         )
 
         def put(rows: Array, row: Array) -> Array:

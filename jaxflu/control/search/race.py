@@ -13,10 +13,12 @@ from jaxtyping import Array, Bool, PyTree
 
 from ...runtime.backend import Team
 from ..methods.interface import Method, Settings
-from ..transcription.program import Program, Unknown
+from ..transcription.program import Unknown
+from ..transcription.shooting import Transcription
 from . import clusters
 from .candidates import Candidates
 from .clusters import Ends
+from .coarseness import is_too_coarse
 
 # Starts are compared after this many rounds at a time.
 _ROUNDS = 3
@@ -34,7 +36,7 @@ class _Racer(NamedTuple):
 
 def race(
     method: Method,
-    program: Program,
+    program: Transcription,
     starts: Unknown,
     widths: Unknown,
     settings: Settings,
@@ -43,7 +45,7 @@ def race(
 ) -> Candidates:
     """One member's part in the race of the `starts`. Every member gives the same candidates.
 
-    Unless this `is_last` search that will be made, it is given up when a start breaks down.
+    Unless this `is_last` search that will be made, it is given up if its steps prove too long.
     """
 
     def own(rows: PyTree) -> PyTree:
@@ -59,6 +61,7 @@ def race(
             merit=found.point.cost,
             cost_scale=found.cost_scale,
             settled=method.terminate(state),
+            too_coarse=racer.end.too_coarse | is_too_coarse(program, found),
         )
         end = jax.tree.map(functools.partial(jnp.where, own(racer.running)), end, racer.end)
         ends = team.gather(end)
@@ -83,5 +86,5 @@ def race(
 def _still_running(ends: Ends, running: Array, is_last: Array) -> Bool[Array, " starts"]:
     ahead = clusters.leading(ends)
     # Once all the starts have met, the solve can take over from the best of them.
-    is_over = (ahead.sum() <= 1) | (~is_last & clusters.broke_down(ends).any())
+    is_over = (ahead.sum() <= 1) | (~is_last & (clusters.broke_down(ends) | ends.too_coarse).any())
     return running & ahead & ~ends.settled & ~is_over

@@ -13,16 +13,19 @@ from ..transcription.shooting import Transcription
 _STRONG, _HALF, _WEAK = ((level, level, 0.0, 1.0) for level in (0.98, 0.5, 0.02))
 _EARLY, _LONG = ((0.98, 0.02, 0.0, end) for end in (0.3, 0.7))
 _LATE, _LAST = ((0.02, 0.98, 0.0, end) for end in (0.3, 0.65))
+# An outbreak that a short effort ends for good has a narrow valley, which only a start of about the
+# right length stays in.
+_BRIEFEST, _BRIEF, _SHORT = ((0.98, 0.02, 0.0, end) for end in (0.04, 0.08, 0.14))
 # For one control; and for several, of which every other takes the second of each pair.
-_ALONE = (_STRONG, _HALF, _EARLY, _LATE, _LONG, _WEAK, _LAST)
+_ALONE = (_STRONG, _EARLY, _LATE, _BRIEF, _HALF, _BRIEFEST, _SHORT, _LONG, _WEAK, _LAST)
 _PAIRED = (
     *((_STRONG, _STRONG), (_STRONG, _WEAK), (_WEAK, _STRONG), (_EARLY, _EARLY)),
-    *((_LATE, _LATE), (_HALF, _HALF), (_LONG, _WEAK)),
+    *((_LATE, _LATE), (_HALF, _HALF), (_BRIEF, _BRIEF), (_LONG, _WEAK)),
 )
 
 
 def varied(model: Transcription | Ensemble, count: int) -> Unknown:
-    """`count` guesses, one a row: strong, weak, early and late policies, and then seeded ones."""
+    """`count` guesses, one a row: strong, early, late and brief policies, and then seeded ones."""
     random = np.random.default_rng(0)
     m = len(model.off)
     levels = random.beta(0.5, 0.5, (count, m, 2))
