@@ -12,11 +12,11 @@ from ..errors import InputError, located, unknown, warn
 from ..model.axes import labelled_entries
 from ..model.build import numeric
 from ..model.problem import Problem, spec_of
+from ..model.reproduction.structure import has_r0
 from .equilibria import Columns, Equilibria, find_equilibria, joined, table_of
 from .frozen import Constants, constant_controls, require_concrete, warn_if_timed
 from .r0 import r0_and_fault
 from .search import warn_if_large
-from .structure import has_r0
 from .supported import require_equilibria
 
 if TYPE_CHECKING:

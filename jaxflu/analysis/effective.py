@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..errors import InputError
+from ..model.compartments import first_stages, with_stages
 from ..model.problem import Problem, spec_of
+from ..model.reproduction.frozen import Frozen, barely_infected, trace_amount
+from ..model.reproduction.next_generation import infection_terms, linearised, next_generation
+from ..model.reproduction.structure import infected_entries
 from ..model.scope import Scope
 from ..runtime.jit import stored_jit
-from .frozen import Frozen, barely_infected, trace_amount
-from .r0 import infection_terms, linearised, next_generation
-from .structure import infected_entries
 from .supported import require_effective
 
 # Entries of Jacobians, over all times. Beyond this the times take turns, to save memory.
@@ -64,7 +65,7 @@ def reproduction_along(
     def at(moment: tuple[Array, Mapping[str, Array], Mapping[str, Array]]) -> Array:
         t, state, control = moment
         model = Frozen(problem, jnp.asarray(spec.control_layout.pack(control)), t)
-        return _at_state(model, spec.state_layout.pack(state))
+        return _at_state(model, first_stages(spec, spec.state_layout.pack(with_stages(state))))
 
     if len(ts) * infected_entries(spec).sum() * spec.state_layout.size < _MOST_AT_ONCE:
         return jax.vmap(at)((ts, states, controls))
@@ -87,7 +88,7 @@ def _at_state(model: Frozen, state: Float[Array, " n"]) -> Float[Array, ""]:
     per_case = {
         name: (flow.from_, now[name] / now[flow.from_])
         for name, flow in spec.flows.items()
-        if flow.from_ and flow.from_ in spec.infected and not flow.infection
+        if flow.from_ and flow.from_ in spec.infected and not flow.infection and flow.stages == 1
     }
 
     def with_rates_per_case(x: Array) -> Scope:

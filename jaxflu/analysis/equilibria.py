@@ -8,12 +8,15 @@ import jax
 import numpy as np
 
 from ..errors import InputError, unknown, warn
+from ..model.compartments import summed_stages
 from ..model.problem import Problem, spec_of
+from ..model.reproduction.frozen import Frozen
+from ..model.reproduction.structure import infected_entries, tally_entries
 from ..model.schedule import Schedule
+from ..model.spec import Layout
 from . import search
 from .disease_free import raise_for, without_infection
-from .frozen import Constants, Frozen, constant_controls, require_concrete, warn_if_timed
-from .structure import infected_entries, tally_entries
+from .frozen import Constants, constant_controls, require_concrete, warn_if_timed
 from .supported import require_equilibria
 
 if TYPE_CHECKING:
@@ -78,7 +81,8 @@ def joined(own: Columns, users: Columns) -> Columns:
 
 def table_of(problem: Problem, states: list[Equilibrium]) -> Columns:
     spec = spec_of(problem)
-    layout = spec_of(problem).state_layout
+    names = spec.compartments
+    layout = Layout(names, tuple(map(spec.state_layout.shape, names)))
     values = np.reshape([layout.pack(each.state) for each in states], (len(states), layout.size))
     entries = dict(zip(spec.columns(layout), values.T, strict=True))
     return joined({"stable": [each.stable for each in states]}, entries)
@@ -148,11 +152,9 @@ def _examined(
         state = np.where(frame.tallies & jacobian.any(axis=1), np.nan, state)
     if endemic or not spec.disease_free:
         state = np.where(grows, np.copysign(np.inf, slope), state)
+    parts = layout.unpack(summed_stages(spec, state))  # type: ignore[arg-type]
     return Equilibrium(
-        state={
-            name: state[part].reshape(layout.shape(name))[()]
-            for name, part in layout.slices.items()
-        },
+        state={name: np.asarray(parts[name])[()] for name in spec.compartments},
         eigenvalues=eigenvalues,
         stable=bool((eigenvalues.real <= negligible).all()),
         isolated=bool((np.abs(eigenvalues) > negligible).all()),

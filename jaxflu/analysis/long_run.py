@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..model.problem import spec_of
+from ..model.reproduction import dense
+from ..model.reproduction.frozen import Frozen
+from ..model.reproduction.structure import infected_entries
 from ..runtime.jit import stored_jit
-from . import dense
-from .frozen import Frozen
-from .structure import infected_entries
 
 # The share of each group that starts in each of the compartments that would be empty.
 _SHARES = (0.1, 0.02, 0.004)

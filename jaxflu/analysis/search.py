@@ -10,19 +10,24 @@ from jaxtyping import Array, Float
 
 from ..errors import warn
 from ..model import dynamics
+from ..model.base import ProblemData
 from ..model.problem import Problem, spec_of
+from ..model.reproduction import dense
+from ..model.reproduction.frozen import Frozen, trace_amount
+from ..model.reproduction.structure import infected_entries
 from ..runtime.jit import stored_jit
-from . import dense
-from .frozen import Frozen, trace_amount
 from .long_run import long_run_starts
-from .structure import infected_entries
 
 Points: TypeAlias = Float[Array | np.ndarray, "*starts n"]
 
 STARTS = 256
 _MAX_ITERATIONS = 80
-# A start costs the cube of the entries. Beyond this many, `long_run` supplies a few good ones.
-_FULLY_SEARCHED = 300
+# A start costs the cube of the entries. Beyond this many there are fewer random starts, and
+# `long_run` supplies a few good ones.
+_FULLY_SEARCHED = 64
+# Beyond these, the random starts are too few to trust, and then there are none.
+_WELL_SEARCHED = 128
+_RANDOMLY_SEARCHED = 300
 _PROBES = 4
 
 
@@ -46,13 +51,13 @@ def slope_and_jacobian(model: Frozen, state: Points) -> tuple[Array, Array]:
     return model(jnp.asarray(state)), dense.jacobian(model, nudged)
 
 
-def is_large(problem: Problem) -> bool:
+def is_large(problem: ProblemData) -> bool:
     """Whether the model is too large for the search from many starts."""
     return spec_of(problem).state_layout.size > _FULLY_SEARCHED
 
 
 def warn_if_large(problem: Problem) -> None:
-    if is_large(problem):
+    if spec_of(problem).state_layout.size > _WELL_SEARCHED:
         warn(
             f"with {spec_of(problem).state_layout.size:,} entries in the state, endemic states "
             "were sought from a few starts only. Some may have been missed, above all unstable "
@@ -134,7 +139,9 @@ def endemic_states(
     # Some starts fail, however sound the model.
     with jax.debug_nans(False):
         if is_large(model.problem):
-            starts = np.array(long_run_starts(model, free, frame.tallies))
+            size = len(free)
+            count = int(STARTS * (_FULLY_SEARCHED / size) ** 2) if size <= _RANDOMLY_SEARCHED else 0
+            starts = np.array([*long_run_starts(model, free, frame.tallies), *starts[:count]])
         if not len(starts):
             return []
         states, found = jax.device_get(_search(model, starts, frame, initial))

@@ -11,13 +11,13 @@ from jaxtyping import Array, Float
 
 from ..errors import unknown
 from ..model.problem import Problem, spec_of
+from ..model.reproduction.structure import names_read
 from ..model.schedule import Schedule
 from ..runtime.compat import is_traced
 from ..runtime.jit import stored_jit
 from .disease_free import raise_for
 from .frozen import Constants, constant_controls, warn_if_timed
 from .r0 import r0_and_fault
-from .structure import names_read
 
 if TYPE_CHECKING:
     import pandas
@@ -81,7 +81,10 @@ def r0_sensitivity(problem: Problem, controls: Constants | None = None) -> R0Sen
 @stored_jit
 def _indices(problem: Problem, schedule: Schedule) -> tuple[Array, Array, dict[str, Array]]:
     # An Equinox module among the parameters has no single value to vary.
-    plain = [name for name, static in spec_of(problem).parameters.items() if static is None]
+    spec = spec_of(problem)
+    plain = [
+        n for n, static in spec.parameters.items() if static is None and n not in spec.calibrated
+    ]
     values = {name: problem.parameters[name] for name in plain}
     (value, fault), slopes = jax.value_and_grad(
         lambda values: r0_and_fault(problem.set(values), schedule), has_aux=True

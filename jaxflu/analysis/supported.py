@@ -2,38 +2,16 @@
 
 from ..errors import InputError
 from ..model.problem import Problem, spec_of
-from .dense import require_room
-from .structure import arrival_entries, infected_entries, lagged_names
+from ..model.reproduction.dense import require_room
+from ..model.reproduction.next_generation import require_next_generation
+from ..model.reproduction.structure import arrival_entries, infected_entries, lagged_names
 
 
 def require_r0(problem: Problem) -> None:
-    """Refuse a model whose R0 the next-generation matrix would not give.
-
-    A delay in the new infections changes when a case infects others, but not how many, so there
-    each lag may read the present. A delay in leaving the infected compartments, or in the
-    uninfected population's own course, can bring cycles of which that matrix knows nothing.
-    """
-    spec = spec_of(problem)
-    arrival_entries(spec)
+    """Refuse a model whose R0 the next-generation matrix would not give."""
+    arrival_entries(spec_of(problem))
     _refuse_events(problem, "R0")
-    require_room(spec.state_layout.size)
-    flows = [flow for flow in spec.flows.values() if not flow.infection]
-    others = [*(flow.rate for flow in flows), *spec.equations.values()]
-    losses = [flow.rate for flow in flows if {flow.from_, flow.to} & {*spec.infected}]
-    losses += [formula for name, formula in spec.equations.items() if name in spec.infected]
-    infections = [name for name, flow in spec.flows.items() if flow.infection]
-    harmful = [name for name in lagged_names(problem, losses) if name in spec.initial]
-    harmful += [
-        name
-        for name in lagged_names(problem, others, known=infections)
-        if name in spec.initial and name not in spec.infected
-    ]
-    if harmful:
-        raise InputError(
-            f"R0 is not supported for a model with the delay lag({harmful[0]}, ...) outside its "
-            "flows of new infections",
-            "Replace the delay by a compartment that people pass through, or simulate the model.",
-        )
+    require_next_generation(problem)
 
 
 def require_equilibria(problem: Problem) -> None:
@@ -64,7 +42,7 @@ def require_effective(problem: Problem) -> None:
 
 
 def _refuse_events(problem: Problem, analysis: str) -> None:
-    if events := spec_of(problem).events:
+    if events := spec_of(problem).movements:
         raise InputError(
             f"{analysis} is not supported for a model with [events], here '{next(iter(events))}'",
             "Leave the events out to analyse the model between them, or simulate it and follow "

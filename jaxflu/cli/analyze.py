@@ -1,5 +1,6 @@
 """jaxflu analyze"""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -7,7 +8,7 @@ import numpy as np
 import typer
 
 from ..data.writing import write_csv
-from ..errors import InputError, located
+from ..errors import InputError, located, withheld_warnings
 from ..model.problem import Problem, spec_of
 from .options import (
     FormatOption,
@@ -51,19 +52,34 @@ def command(
 ) -> None:
     """Find R0, its sensitivity to each parameter, and the equilibria."""
     from ..analysis.bifurcation import bifurcation
+    from ..analysis.r0 import r0
     from ..analysis.search import is_large
     from ..analysis.sensitivity import r0_sensitivity
 
     check_folder(out)
     problem = load_problem(source, settings)
     controls = assignments("--control", control)
+    name, values = ("", None) if varied is None else _parameter_and_values(varied)
+    # With --json, standard output holds only the summary.
+    tell = say if not as_json else note if is_large(problem) else lambda _: None
+    with located(source), withheld_warnings():
+        # The sensitivity gives the same warnings.
+        strains = r0(problem, controls, by_strain=True)
+        _show_r0(problem, float(r0(problem, controls)), strains, tell)
+
+    def progress(doing: str) -> None:
+        if is_large(problem):
+            note(f"{doing} ...")
+
     diagram = None
     if varied is not None:
-        name, values = _parameter_and_values(varied)
+        progress(f"Seeking the equilibria at each value of {name}")
         with located("--bifurcation"):
             diagram = bifurcation(problem, name, values, controls=controls)
     with located(source):
+        progress("Finding the sensitivity of R0 to each parameter")
         sensitivity = r0_sensitivity(problem, controls)
+        progress("Seeking the equilibria")
         states = _equilibria(problem, controls)
     converged = diagram is None or diagram.converged
     # For a large model the diagram takes minutes, so it must be asked for.
@@ -82,6 +98,7 @@ def command(
 
     summary = {
         "r0": sensitivity.r0,
+        **({"r0_by_strain": strains} if len(strains) > 1 else {}),
         "sensitivity": sensitivity.indices,
         "disease_free": states and _record(states.disease_free),
         "endemic": states and list(map(_record, states.endemic)),
@@ -137,6 +154,17 @@ def _record(equilibrium: "Equilibrium") -> dict[str, object]:
     }
 
 
+def _show_r0(
+    problem: Problem, value: float, strains: dict[str, float], tell: Callable[[str], None]
+) -> None:
+    lines = [problem.title] if problem.title else []
+    lines.append(f"R0 = {cell(value)}")
+    if len(strains) > 1:
+        lines += [f"  {name}: {cell(each)}" for name, each in list(strains.items())[:_MOST_ENTRIES]]
+    lines += [f"{name} = {cell(problem.parameters[name])}" for name in spec_of(problem).calibrated]
+    tell("\n".join(lines) + "\n")
+
+
 def _show_equilibria(states: "Equilibria") -> None:
     named = states._named()
     if spec_of(states.problem).state_layout.size <= _MOST_ENTRIES:
@@ -158,9 +186,6 @@ def _show_equilibria(states: "Equilibria") -> None:
 def _show(
     sensitivity: "R0Sensitivity", states: "Equilibria | None", diagram: "Bifurcation | None"
 ) -> None:
-    if sensitivity.problem.title:
-        say(sensitivity.problem.title)
-    say(f"R0 = {cell(sensitivity.r0)}\n")
     if states is not None:
         _show_equilibria(states)
     ranked = sensitivity._ranked()

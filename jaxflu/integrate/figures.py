@@ -10,11 +10,11 @@ from jaxtyping import Array, ArrayLike
 from matplotlib.figure import Figure
 
 from ..analysis.effective import Trajectory, reproduction_along
-from ..analysis.structure import has_r0, infected_entries, lagged_names, names_read
 from ..errors import InputError, unknown
 from ..model import dynamics, functionals
 from ..model.arrays import Value
 from ..model.problem import Problem, spec_of, value_of
+from ..model.reproduction.structure import has_r0, infected_entries, lagged_names, names_read
 from ..model.scope import Scope
 from ..plots.series import MOST_LINES, Groups, Series
 from ..plots.style import plain_label, time_label

@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from ..model import dynamics, functionals
 from ..model.arrays import Value
 from ..model.base import replaced
+from ..model.compartments import after_drawing
 from ..model.formula import Formula
 from ..model.problem import Problem, spec_of
 from ..model.scope import Scope
@@ -136,7 +137,8 @@ class System(eqx.Module):
         """One that has not been traced, so that it has no integrals and cannot be stepped."""
         spec = spec_of(problem)
         states = spec.state_layout
-        moved = (states.shape(event.from_ or event.to or "") for event in spec.events.values())
+        events = spec.events.values()
+        moved = [states.shape(e.compartment) if e.shape is None else e.shape for e in events]
         layout = Layout((*states.names, *spec.events), (*states.shapes, *moved))
         return cls(problem, {}, {}, integrands, True, layout, False)
 
@@ -277,6 +279,8 @@ class System(eqx.Module):
             event = self.spec.events[name]
             now = (first <= step.event) & (step.event < first + len(times))
             amount = jnp.where(now, event.amount(scope), 0.0)
+            if event.from_ in self.spec.stages:
+                named |= after_drawing(self.spec, named, event.from_, amount)
             for target, sign in ((event.from_, -1), (event.to, 1), (name, 1)):
                 if target:
                     named[target] = named[target] + sign * amount

@@ -23,7 +23,8 @@ def library(*values: object) -> ModuleType:
 def describe(shape: Shape) -> str:
     if len(shape) == 1:
         return f"a vector of {shape[0]}"
-    return f"a {' x '.join(map(str, shape))} matrix" if shape else "a single number"
+    kind = "matrix" if len(shape) == 2 else "array"
+    return f"a {' x '.join(map(str, shape))} {kind}" if shape else "a single number"
 
 
 def aligned(what: str, values: Sequence[Value]) -> list[Value]:

@@ -1,29 +1,35 @@
 """The named axes of `[groups]`, and which of them each dimension of a value runs over.
 
-A dimension's length usually tells its axis. Only when two axes are equally long are the axes
+A dimension's length usually tells its axis. Where two axes are equally long, the axes are
 followed through the formulas, from the values whose axes are known.
 """
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from ..errors import InputError, unknown
 from .arrays import Shape, describe
-from .parser import Node
 
 Axes: TypeAlias = Mapping[str, tuple[str, ...]]
 Dims: TypeAlias = tuple[str | None, ...]
 
 # The name of the one axis that `groups = [...]` declares.
 GROUP = "group"
+# The first dimension of what `per` gives. No axis of the user's can have this name.
+PERIOD = "<period>"
 
 _NAME_THE_AXES = (
     "Two axes have this length, so say what each vector and matrix runs over, as in "
     'risk = { values = [1, 2], axes = ["age"] }, or read it from a file with labels.'
 )
+
+
+def not_told_apart(what: str = "") -> InputError:
+    where = f" at {what}" if what else ""
+    return InputError(f"the axes cannot be told apart{where}", _NAME_THE_AXES)
 
 
 class _Assumed(str):
@@ -36,6 +42,8 @@ class Grouping:
 
     axes: Axes = field(default_factory=dict)
     known: Mapping[str, Dims] = field(default_factory=dict)
+    # What was found for the flows and definitions, in case a scope is handed their values.
+    found: Mapping[str, Dims] = field(default_factory=dict)
 
     @functools.cached_property
     def ambiguous(self) -> bool:
@@ -52,11 +60,25 @@ class Grouping:
 
     def refined(self, dims: Dims | None, shape: Shape) -> Dims:
         """`dims` where they fit the shape, and elsewhere the only axis of that length, if any."""
+        if not shape:
+            return ()
         given = dims if dims and len(dims) == len(shape) else (None,) * len(shape)
-        return tuple(
-            found[0] if len(found) == 1 else dim if dim in found else None
-            for dim, found in zip(given, map(self.of_length, shape), strict=True)
+        fitting = [self.of_length(length) for length in shape]
+        dims = tuple(
+            dim if dim == PERIOD or dim in found else found[0] if len(found) == 1 else None
+            for dim, found in zip(given, fitting, strict=True)
         )
+        return self._in_order(dims, shape) if len(dims) > 2 and None in dims else dims
+
+    def _in_order(self, dims: Dims, shape: Shape) -> Dims:
+        """An array follows the order of `[groups]`, if just one choice of axes then fits it."""
+        choices = [
+            choice
+            for choice in itertools.combinations(self.axes, len(shape))
+            if self.shape(choice) == shape
+            and all(dim in (None, axis) for dim, axis in zip(dims, choice, strict=True))
+        ]
+        return choices[0] if len(choices) == 1 else dims
 
     def assumed(self, name: str, shape: Shape) -> Dims:
         """The dimensions of a value that is not a formula."""
@@ -131,40 +153,8 @@ def merged(operands: Sequence[Dims]) -> Dims:
     return tuple(result)
 
 
-def inferred(node: Node, dims_of: Callable[[str], Dims]) -> Dims:
-    """The dimensions of a formula that has been evaluated, from those of its names."""
-    if node.kind in ("name", "lag"):
-        return dims_of(node.value if node.kind == "name" else node.value[0])
-    if node.kind in ("number", "array"):
-        return (None,) * getattr(node.value, "ndim", 0)
-    args = [inferred(arg, dims_of) for arg in node.args]
-    if node.kind == "list":
-        return (None, *merged(args))
-    if node.kind == "index":
-        return functools.reduce(_indexed, node.value, args[0])
-    if node.kind == "sum":
-        dims = args[0]
-        index = dims.index(node.value if node.value in dims else None)
-        return certain(dims[:index] + dims[index + 1 :], assume=True)
-    if node.kind == "chain":
-        dims = args[0]
-        for symbol, operand in zip(node.value, args[1:], strict=True):
-            dims = _product(dims, operand) if symbol == "@" else merged([dims, operand])
-        return dims
-    if node.kind == "call" and node.value in ("steps", "interp"):
-        return args[0] + certain(args[2][1:])
-    if node.kind == "call" and node.value in ("sum", "min", "max") and len(args) == 1:
-        return ()
-    return args[0][::-1] if node[:2] == ("call", "transpose") else merged(args)
-
-
-def _indexed(dims: Dims, subscripts: tuple[object, ...]) -> Dims:
-    sliced = zip(dims, subscripts, strict=False)
-    kept = [dim if s == (None, None) else None for dim, s in sliced if isinstance(s, tuple)]
-    return certain((*kept, *dims[len(subscripts) :]))
-
-
-def _product(left: Dims, right: Dims) -> Dims:
+def of_product(left: Dims, right: Dims) -> Dims:
+    """The dimensions of the product of two vectors or matrices."""
     merged([left[-1:], right[:1]])
     if len(left) == len(right) == 2:
         # A matrix of unknown axes that multiplies one of known axes mixes one axis with itself.

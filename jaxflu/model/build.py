@@ -1,6 +1,7 @@
 """From the keys of a problem, as a file or a caller gave them, to its structure and numbers."""
 
 from collections.abc import Callable, Mapping
+from datetime import date
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -9,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from ..data.labels import Labelled
 from ..errors import InputError, located, unknown
 from ..runtime.compat import is_traced
-from . import entries, labelling
+from . import bands, dates, entries, labelling
 from .arrays import Value, describe
 from .axes import GROUP, Dims, Grouping
 from .fitting import Bounds, Estimate, Observation, flattened, prior
 from .formula import Formula
 from .policy import Control, Event
+from .reproduction.calibration import FIRST_GUESS
 from .scope import Scope
 from .spec import Constraint, Flow, Spec
 
@@ -25,19 +28,31 @@ T = TypeVar("T")
 DEFAULT_INTERVALS = 300
 MAX_INTERVALS = 100_000
 MAX_NAMES = 5_000
+MAX_STAGES = 200
 
+_FLOW_KEYS = ("from", "to", "rate", "infection", "stages")
 KEYS = (
     *("title", "source", "horizon", "intervals", "minimize", "maximize", "infected", "groups"),
     *("initial", "parameters", "controls", "definitions", "flows", "equations", "constraints"),
     *("outcomes", "disease_free", "estimate", "observe", "labels", "time_unit", "priors"),
-    *("decisions", "events", "history"),
+    *("decisions", "events", "history", "start_date"),
 )
 
 
+def calendar_of(given: Mapping[str, Any]) -> dates.Calendar | None:
+    if given.get("start_date") is None:
+        return None
+    with located("start_date"):
+        return dates.Calendar.of(given["start_date"], given.get("time_unit"))
+
+
 def build(
-    given: Mapping[str, Any],
+    given: Mapping[str, Any], merges: bool = True
 ) -> tuple[Spec, dict[str, PyTree], dict[str, Value], Value | None]:
-    """The structure, then the numeric parameters, initial values and horizon."""
+    """The structure, then the numeric parameters, initial values and horizon.
+
+    `merges` says whether a table in finer bands than an axis is merged to that axis.
+    """
     keys = entries.record(given, KEYS, required=("horizon", "initial"))
 
     def one(key: str, convert: Callable[[object], T], default: Any) -> T:
@@ -54,7 +69,8 @@ def build(
     maximize = keys.get("maximize") is not None
     horizon_formula, horizon = one("horizon", number_or_formula, None)
     grouping = Grouping(axes_of(keys.get("groups")))
-    keys, declared = _on_axes(keys, grouping)
+    keys, calibrated = _without_targets(keys)
+    keys, declared = _on_axes(keys, grouping, merges)
     initial = table("initial", number_or_formula)
     parameters = table("parameters", parameter)
     spec = Spec(
@@ -76,7 +92,7 @@ def build(
         disease_free=table("disease_free", Formula.of),
         axes=dict(grouping.axes),
         labels=table("labels", entries.text, names=False),
-        estimate=table("estimate", Estimate.of),
+        estimate=table("estimate", Estimate.of, names=False),
         observe=table("observe", Observation.of, names=False),
         time_unit=one("time_unit", entries.text, ""),
         priors=entries.section("priors", flattened(keys.get("priors")), prior, names=False),
@@ -84,6 +100,8 @@ def build(
         events=table("events", Event.of),
         history=table("history", Formula.of),
         declared=declared,
+        calibrated=calibrated,
+        calendar=calendar_of(keys),
         intervals_chosen=keys.get("intervals") is not None,
     )
     _check_names(spec)
@@ -91,9 +109,13 @@ def build(
     return spec, {name: value for name, (_, value) in parameters.items()}, numbers, horizon
 
 
+def _is_count(value: Any, most: int) -> bool:
+    is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
+    return is_number and 1 <= value <= most and value == int(value)
+
+
 def interval_count(value: Any) -> int:
-    whole = isinstance(value, int | float | np.number) and not isinstance(value, bool)
-    if not whole or not 1 <= value <= MAX_INTERVALS or value != int(value):
+    if not _is_count(value, MAX_INTERVALS):
         what = f"a whole number from 1 to the limit of {MAX_INTERVALS:,}"
         raise entries.expected(what, value, f"intervals = {DEFAULT_INTERVALS}, say")
     return int(value)
@@ -121,7 +143,7 @@ def numeric(value: object) -> Value:
 
 
 def number_or_formula(value: object) -> tuple[Formula | None, Value | None]:
-    if callable(value) or any(isinstance(leaf, str) for leaf in jax.tree.leaves(value)):
+    if callable(value) or any(isinstance(leaf, str | date) for leaf in jax.tree.leaves(value)):
         return Formula.of(value), None
     return None, numeric(value)
 
@@ -154,7 +176,26 @@ def _axis(labels: object) -> tuple[str, ...]:
     return listed
 
 
-def _on_axes(keys: Mapping[str, Any], grouping: Grouping) -> tuple[dict[str, Any], dict[str, Dims]]:
+def _without_targets(keys: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Formula]]:
+    """The keys with a first guess in place of `{ r0 = ... }`, and the formula of that R0."""
+    given = keys.get("parameters")
+    targets = {}
+    for name, entry in given.items() if isinstance(given, Mapping) else ():
+        if isinstance(entry, Mapping) and "r0" in entry:
+            with located(f"parameters.{name}"):
+                if targets:
+                    raise InputError(
+                        f"R0 already sets {next(iter(targets))}, and can set only one parameter",
+                        "Write the others as multiples of that one, under [definitions].",
+                    )
+                targets[name] = Formula.of(entries.record(entry, ("r0",), ("r0",))["r0"])
+    guesses = {"parameters": {**given, **dict.fromkeys(targets, FIRST_GUESS)}} if targets else {}  # type: ignore[dict-item]
+    return {**keys, **guesses}, targets
+
+
+def _on_axes(
+    keys: Mapping[str, Any], grouping: Grouping, merges: bool
+) -> tuple[dict[str, Any], dict[str, Dims]]:
     """The keys with plain values, and the axes that the values' lengths would not show."""
     plain = dict(keys)
     declared = {}
@@ -164,17 +205,47 @@ def _on_axes(keys: Mapping[str, Any], grouping: Grouping) -> tuple[dict[str, Any
             continue
         plain[key] = dict(keys[key])
         for name, entry in keys[key].items():
-            if table := labelling.as_labelled(entry):
-                tables[name] = table
-            elif not isinstance(entry, Mapping):
+            if not isinstance(entry, Mapping) and not labelling.as_labelled(entry):
                 continue
             with located(f"{key}.{name}"):
+                entry = _in_bands(name, entry, keys, grouping) if merges else entry
+                if table := labelling.as_labelled(entry):
+                    tables[name] = table
                 values, dims = _placed(name, entry, grouping)
             plain[key][name] = values
             if dims != grouping.refined(None, values.shape):
                 declared[name] = dims
     labelling.require_one_order(tables, grouping.axes)
     return plain, dict(sorted(declared.items()))
+
+
+def _in_bands(name: str, entry: Any, keys: Mapping[str, Any], grouping: Grouping) -> object:
+    """The entry with any finer bands merged to those of their axis, and without its `weights`."""
+    record = {"values": entry}
+    if isinstance(entry, Mapping):
+        record = dict(entries.record(entry, ("values", "axes", "weights"), required=("values",)))
+    weights = None
+    if (other := record.pop("weights", None)) is not None:
+        others = {**keys["initial"], **(keys.get("parameters") or {})}
+        with located("weights"):
+            if entries.text(other) not in others:
+                raise unknown("parameter", other, others)
+            given = others[other]
+            weights = labelling.as_labelled(given["values"] if _has_values(given) else given)
+            if weights is None:
+                raise InputError(f"{other} is not a table with labels", "Read it from a file.")
+    table = labelling.as_labelled(record["values"])
+    if table is None and weights is not None:
+        table = Labelled(np.asarray(numeric(record["values"])), None, None, [])
+    if table is None:
+        return entry
+    stated = entries.axis_names(record["axes"]) if "axes" in record else ()
+    record["values"] = bands.merged(name, table, grouping.axes, weights, stated)
+    return record if stated else record["values"]
+
+
+def _has_values(entry: object) -> bool:
+    return isinstance(entry, Mapping) and "values" in entry
 
 
 def _placed(name: str, entry: object, grouping: Grouping) -> tuple[Value, Dims]:
@@ -199,17 +270,21 @@ def _placed(name: str, entry: object, grouping: Grouping) -> tuple[Value, Dims]:
     if stated and not fits:
         raise InputError(
             f"mismatched shapes: {describe(values.shape)} does not run over these axes",
-            "Name the axis of the rows, then that of the columns.",
+            "Name the axis of each dimension, the rows first.",
         )
     return values, dims
 
 
 def _flow(entry: object) -> Flow:
     given = vars(entry) if isinstance(entry, Flow) else entry
-    table = entries.movement(given, ("from", "to", "rate", "infection"), required=("rate",))
+    table = entries.movement(given, _FLOW_KEYS, required=("rate",))
     if not isinstance(infection := table.get("infection", False), bool):
         raise entries.expected("true or false", infection, "infection = true")
-    return Flow(table["from"], table["to"], Formula.of(table["rate"]), infection)
+    stages = table.get("stages", 1)
+    if not _is_count(stages, MAX_STAGES):
+        what = f"a whole number of stages from 1 to the limit of {MAX_STAGES}"
+        raise entries.expected(what, stages, "stages = 3, say")
+    return Flow(table["from"], table["to"], Formula.of(table["rate"]), infection, int(stages))
 
 
 def _constraint(entry: object) -> Constraint:
@@ -257,10 +332,25 @@ def _check_names(spec: Spec) -> None:
             "decisions",
         )
     settable = [*spec.parameters, *spec.initial]
+    for key in ("estimate", "decisions"):
+        for name in spec.calibrated.keys() & getattr(spec, key).keys():
+            raise InputError(
+                f"'{name}' follows from R0", "Choose the value of R0 in its place.", key
+            )
+    for name in spec.estimate:
+        entry = entries.ENTRY.fullmatch(name)
+        if (whole := entry[1] if entry else name) not in settable:
+            with located("estimate"):
+                raise unknown("name", whole, settable)
+        if entry and whole in spec.estimate:
+            raise InputError(f"both {whole} and {name} are estimated", "Keep one.", "estimate")
     for key, kind, known in (
-        ("estimate", "name", settable),
         ("decisions", "parameter or compartment", settable),
-        ("history", "compartment or control", [*spec.initial, *spec.controls]),
+        (
+            "history",
+            "compartment, control or formula",
+            [*spec.initial, *spec.controls, *spec.formulas],
+        ),
         ("labels", "name", [*homes, *spec.outcomes, *spec.constraints, *spec.observe, *spec.axes]),
     ):
         for name in getattr(spec, key).keys() - set(known):

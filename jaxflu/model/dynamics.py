@@ -12,6 +12,9 @@ from .formula import Lag
 from .scope import Scope
 from .spec import Control, Spec
 
+# A last period that is shorter than this share of the horizon is rounding.
+PERIOD_SLACK = 1e-7
+
 
 def parameter_scope(problem: ProblemData) -> Scope:
     """For formulas of the parameters alone."""
@@ -62,7 +65,25 @@ def horizon(problem: ProblemData) -> Value:
 
 def initial_values(problem: ProblemData) -> dict[str, Value]:
     scope = initial_scope(problem)
-    return {name: scope[name] for name in problem._spec.initial}
+    spec = problem._spec
+    values = {name: scope[name] for name in spec.initial}
+    if not spec.readings and not spec.periods:
+        return values
+    # Traced numbers have not been checked, and a total that was never taken must not pass for 0.
+    fits = fit_the_horizon(problem)
+    return {name: library(fits, x).where(fits, x, np.nan) for name, x in values.items()}
+
+
+def fit_the_horizon(problem: ProblemData) -> Bool[Array, ""]:
+    """Whether each `at` lies within the horizon, and each `per` has periods up to its end."""
+    scope = parameter_scope(problem)
+    end = horizon(problem)
+    fits: Any = np.True_
+    for event in problem._spec.readings.values():
+        fits = fits & (event.at(scope) >= 0) & (event.at(scope) <= end * (1 + 1e-14))
+    for length, number in problem._spec.periods:
+        fits = fits & (length(scope) * number >= end * (1 - PERIOD_SLACK))
+    return fits
 
 
 def initial_state(problem: ProblemData) -> Float[Array, " n"]:
@@ -134,10 +155,19 @@ def delays(problem: ProblemData) -> list[Value]:
     return [lag.delay(scope) for lag in problem._spec.lags]
 
 
-def history(problem: ProblemData) -> dict[str, Value]:
-    """The value before t = 0 of each lagged name, in its own shape."""
+def history_scope(problem: ProblemData, t: ArrayLike) -> Scope:
+    """For formulas of the parameters and the time."""
     spec = problem._spec
-    scope = parameter_scope(problem)
+    return spec.scope(parameter_values(problem) | {"t": t}, spec.formulas, tuple(spec.moving))
+
+
+def history(problem: ProblemData) -> dict[str, Value]:
+    """The value just before t = 0 of each lagged name, in its own shape.
+
+    Earlier it is the same, except for `spec.timed_history`, which `lag` itself works out.
+    """
+    spec = problem._spec
+    scope = history_scope(problem, np.float64(0))
     start = initial_scope(problem)
     values = {}
     for name in dict.fromkeys(lag.name for lag in spec.lags):

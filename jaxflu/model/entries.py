@@ -1,14 +1,18 @@
 """Checks on the type of one entry of a problem, as a file or a caller gave it."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..errors import InputError, located, shorten, unknown
-from .parser import NAME
+from .parser import MAX_AXES, NAME
 
 T = TypeVar("T")
+
+# One entry of a vector or a matrix, as in N[Texas,65+].
+ENTRY = re.compile(r"(\w+)\[(.+)\]")
 
 
 def expected(what: str, value: object, example: str) -> InputError:
@@ -44,8 +48,8 @@ def texts(value: object) -> tuple[str, ...]:
 def axis_names(value: object) -> tuple[str, ...]:
     """The `axes` of an entry. A contact matrix names one axis twice."""
     names = tuple(map(text, value)) if isinstance(value, list | tuple) else (text(value),)
-    if not 1 <= len(names) <= 2:
-        raise expected("one axis or two", value, 'axes = ["place", "age"]')
+    if not 1 <= len(names) <= MAX_AXES:
+        raise expected(f"from 1 to {MAX_AXES} axes", value, 'axes = ["place", "age"]')
     return names
 
 

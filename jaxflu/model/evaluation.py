@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ..errors import InputError
-from . import axes
-from .arrays import Value, aligned, describe, in_each_column, library
-from .parser import REDUCTIONS, TABLES, Node
+from . import alignment, axes
+from .alignment import Meetings, Placed
+from .arrays import Value, library
+from .parser import REDUCTIONS, TABLES, TIMED_TOTALS, Node
 from .quotients import Parsed, takes_steps, true_quotient
 
 _OPERATORS: dict[str, Callable[[Value, Value], Value]] = {
@@ -34,6 +35,7 @@ class Names(Protocol):
     """What a formula needs from its surroundings. `scope.Scope` provides it."""
 
     grouping: axes.Grouping
+    meetings: Meetings
 
     @property
     def formulas(self) -> Mapping[str, Parsed]: ...
@@ -42,69 +44,80 @@ class Names(Protocol):
     def dims(self, name: str) -> axes.Dims: ...
     def reduce(self, kind: str, operand: Value) -> Value: ...
     def lag(self, name: str, delay: str | float) -> Value: ...
+    def earlier(self, delay: str | float) -> "Names": ...
     def table(self, kind: str, t: ArrayLike, times: ArrayLike, values: ArrayLike) -> Value: ...
 
 
 def evaluate(node: Node, scope: Names, *, exact: bool = False) -> Value:
     """The node's value. With `exact`, no division in it may become a product: see `quotients`."""
+    return placed(node, scope, exact=exact).value
+
+
+def placed(node: Node, scope: Names, *, exact: bool = False) -> Placed:
+    """As `evaluate`, with the axes that the value runs over."""
     if node.kind == "number":
-        return np.float64(node.value)  # type: ignore[return-value]
+        return Placed(np.float64(node.value))  # type: ignore[arg-type]
     if node.kind == "array":
-        return node.value
+        return by_length(node.value, scope)
     if node.kind == "name":
-        return _named(node.value, scope)
+        value = _named(node.value, scope)
+        return Placed(value, scope.dims(node.value) if value.ndim else ())
     if node.kind == "lag":
-        return scope.lag(*node.value)
+        return placed(node.args[0], scope.earlier(node.value[1]), exact=exact)
     exact = exact or takes_steps(node, scope.formulas)
-    args = [evaluate(arg, scope, exact=exact) for arg in node.args]
+    args = [placed(arg, scope, exact=exact) for arg in node.args]
+    first = args[0]
     if node.kind == "negate":
-        return -args[0]
+        return Placed(-first.value, first.dims)
     if node.kind == "chain":
-        return _chain(node, args, scope, exact)
+        for symbol, operand in zip(node.value, args[1:], strict=True):
+            first = _binary(symbol, first, operand, scope, exact)
+        return first
     if node.kind == "compare":
-        # 0 < t < 5 means what it does on paper; the result is 1 or 0.
-        args = oriented(args, node.args, scope)
-        tests = [_binary(*each).astype(float) for each in zip(node.value, args, args[1:])]  # noqa: B905
-        return functools.reduce(functools.partial(_binary, "*"), tests)
+        return _compared(node.value, args, scope)
     if node.kind == "power":
         exponent = node.args[1]
         if exponent.kind == "number" and exponent.value.is_integer() and abs(exponent.value) < 100:
             # A whole exponent is faster, and has derivatives at zero and below.
-            return args[0] ** int(exponent.value)
-        return _binary("^", *oriented(args, node.args, scope))
+            return Placed(first.value ** int(exponent.value), first.dims)
+        return _binary("^", first, args[1], scope)
     if node.kind == "index":
-        return functools.reduce(_index, node.value, args[0])
+        for subscripts in node.value:
+            first = alignment.picked(first, subscripts, scope.grouping)
+        return first
     if node.kind == "list":
-        if len({np.shape(arg) for arg in args}) > 1:
+        values = [arg.value for arg in args]
+        if len({np.shape(value) for value in values}) > 1:
             raise InputError("the rows have different lengths", "Give them the same length.")
-        return library(*args).stack(args)
+        dims = (None, *axes.merged([arg.dims for arg in args]))
+        return by_length(library(*values).stack(values), scope, dims)
     if node.kind == "sum":
-        dims = dims_of(node.args[0], args[0], scope)
-        return args[0].sum(scope.grouping.position(node.value, dims, args[0].shape))
-    return _call(node, args, scope)
+        index = scope.grouping.position(node.value, first.dims, first.value.shape)
+        dims = axes.certain(first.dims[:index] + first.dims[index + 1 :], assume=True)
+        return by_length(first.value.sum(index), scope, dims)
+    if node.kind == "periods":
+        value = by_period(first.value, node.value, scope["t"], args[1].value)
+        return Placed(value, (axes.PERIOD, *args[1].dims))
+    return _call(node.value, args, scope)
 
 
-def dims_of(node: Node | None, value: Value, scope: Names) -> axes.Dims:
-    """The axes of a formula's value. The node is None for a Python function."""
-    followed = axes.inferred(node, scope.dims) if node and scope.grouping.ambiguous else None
-    return scope.grouping.refined(followed, np.shape(value))
+def by_length(value: Value, scope: Names, dims: axes.Dims | None = None) -> Placed:
+    """The value with `dims`, and with the axes that its lengths show."""
+    return Placed(value, scope.grouping.refined(dims, np.shape(value)))
 
 
-def oriented(values: list[Value], nodes: Sequence[Node], scope: Names) -> list[Value]:
-    """The values, with each vector that belongs in the columns of a square matrix put there."""
-    if not scope.grouping.ambiguous:
-        return values
-    shape = max((value.shape for value in values), key=len)
-    if not scope.grouping.is_square(shape) or all(value.shape != shape[:1] for value in values):
-        return values
-    dims = [dims_of(node, value, scope) for node, value in zip(nodes, values, strict=True)]
-    matrix = axes.merged(dims)
-    return [
-        in_each_column(value, shape)
-        if value.shape == shape[:1] and axes.runs_down(own, matrix)
-        else value
-        for value, own in zip(values, dims, strict=True)
-    ]
+def together(what: str, operands: Sequence[Placed], scope: Names) -> tuple[list[Value], axes.Dims]:
+    """The operands of something that works entry by entry, and the axes of its result."""
+    return alignment.together(what, operands, scope.grouping, scope.meetings)
+
+
+def by_period(period: Value, count: int, t: Value, value: Value) -> Value:
+    """A row for each period: the value in that of time `t`, and zeros in the others."""
+    begun = t >= period * np.arange(1.0, count)
+    xp = library(begun, value)
+    always = np.ones(1, bool)
+    now = xp.concatenate([always, begun]) & xp.concatenate([~begun, always])
+    return xp.where(now.reshape(count, *[1] * np.ndim(value)), xp.asarray(value)[None], 0.0)
 
 
 def _named(name: str, scope: Names) -> Value:
@@ -119,63 +132,48 @@ def _named(name: str, scope: Names) -> Value:
     return value
 
 
-def _chain(node: Node, args: list[Value], scope: Names, exact: bool) -> Value:
-    result = args[0]
-    for count, (symbol, operand) in enumerate(zip(node.value, args[1:], strict=True), 1):
-        if symbol != "@" and result.ndim * operand.ndim == 2:
-            so_far = Node("chain", node.value[: count - 1], node.args[:count])
-            result, operand = oriented([result, operand], (so_far, node.args[count]), scope)
-        if exact and symbol == "/":
-            result = true_quotient(*aligned("'/'", (result, operand)))
-        else:
-            result = _binary(symbol, result, operand)
-    return result
+def _binary(symbol: str, left: Placed, right: Placed, scope: Names, exact: bool = False) -> Placed:
+    if symbol == "@":
+        return alignment.product(left, right, scope.grouping, scope.meetings)
+    values, dims = together(f"'{symbol}'", (left, right), scope)
+    operation = true_quotient if exact and symbol == "/" else _OPERATORS[symbol]
+    return Placed(operation(*values), dims)
 
 
-def _binary(symbol: str, left: Value, right: Value) -> Value:
-    if symbol != "@" and not (left.shape and right.shape):
-        return _OPERATORS[symbol](left, right)
-    if symbol != "@":
-        return _OPERATORS[symbol](*aligned(f"'{symbol}'", (left, right)))
-    first = np.shape(left)
-    second = np.shape(right)
-    if not first or not second or first[-1] != second[0] or max(len(first), len(second)) > 2:
-        raise InputError(
-            f"mismatched shapes: '@' multiplies {describe(first)} by {describe(second)}",
-            "The left side needs as many columns as the right side has rows.",
-        )
-    return left @ right
+def _compared(symbols: Sequence[str], args: list[Placed], scope: Names) -> Placed:
+    """0 < t < 5 means what it does on paper. The result is 1 or 0."""
+    tests = []
+    for symbol, left, right in zip(symbols, args, args[1:], strict=False):
+        holds, dims = _binary(symbol, left, right, scope)
+        tests.append(Placed(holds.astype(float), dims))
+    return functools.reduce(lambda left, right: _binary("*", left, right, scope), tests)
 
 
-def _index(value: Value, subscripts: tuple[int | tuple[int | None, int | None], ...]) -> Value:
-    shape = np.shape(value)
-    if len(subscripts) > len(shape):
-        raise InputError(f"too many indices for {describe(shape)}", "Remove an index.")
-    for subscript, length in zip(subscripts, shape, strict=False):
-        # JAX would clamp an index that is out of range, and say nothing.
-        if isinstance(subscript, tuple):
-            inside = all(abs(end or 0) <= length for end in subscript)
-            inside = inside and len(range(length)[slice(*subscript)]) > 0
-        else:
-            inside = -length <= subscript < length
-        if not inside:
-            raise InputError(
-                f"an index is out of range for {describe(shape)}",
-                f"Indices run from 0 to {length - 1}.",
-            )
-    return value[tuple(slice(*s) if isinstance(s, tuple) else s for s in subscripts)]
-
-
-def _call(node: Node, args: list[Value], scope: Names) -> Value:
-    name = node.value
-    xp = library(*args)
+def _call(name: str, args: list[Placed], scope: Names) -> Placed:
+    values = [arg.value for arg in args]
+    xp = library(*values)
+    dims = args[0].dims
+    if name in TIMED_TOTALS:
+        raise misplaced(name)
     if name in REDUCTIONS:
-        return scope.reduce(name, args[0])
+        return Placed(scope.reduce(name, values[0]), dims)
     if name in TABLES:
-        return scope.table(name, *args)
+        dims += axes.certain(args[2].dims[1:])
+        return by_length(scope.table(name, *values), scope, dims)
+    if name == "transpose" and len(dims) > 2:
+        return Placed(values[0].swapaxes(-1, -2), (*dims[:-2], dims[-1], dims[-2]))
     if len(args) == 1:
-        return getattr(xp, name)(args[0])
-    args = aligned(name, oriented(args, node.args, scope))
+        value = getattr(xp, name)(values[0])
+        return Placed(value, dims[::-1] if name == "transpose" else dims[: value.ndim])
+    values, dims = together(name, args, scope)
     if name == "where":
-        return xp.where(args[0] != 0, args[1], args[2])
-    return functools.reduce(xp.minimum if name == "min" else xp.maximum, args)
+        return Placed(xp.where(values[0] != 0, values[1], values[2]), dims)
+    return Placed(functools.reduce(xp.minimum if name == "min" else xp.maximum, values), dims)
+
+
+def misplaced(total: str) -> InputError:
+    """The error for `at` or `per` where no lowering has rewritten it."""
+    return InputError(
+        f"{total}(...) cannot be used here",
+        "It belongs directly in the objective, [constraints] or [outcomes].",
+    )

@@ -1,6 +1,7 @@
 """Reading a problem file."""
 
 import contextlib
+import datetime
 import os
 import re
 import tomllib
@@ -79,7 +80,7 @@ def _parse(text: str) -> dict[str, Any]:
             return tomllib.loads("\n".join(lines))
         except RecursionError:
             raise InputError(
-                "brackets are nested too deeply", "A matrix needs two levels at most."
+                "brackets are nested too deeply", "An array needs four levels at most."
             ) from None
         except ValueError as error:
             cause = shorten(error, 200)
@@ -100,6 +101,7 @@ def _parse(text: str) -> dict[str, Any]:
 
 def _require_in_place(name: str, value: object) -> None:
     misplaced = name in ("minimize", "maximize", "infected", "groups")
+    misplaced |= name == "start_date" and isinstance(value, datetime.date)
     misplaced |= name == "time_unit" and value in ("hours", "days", "weeks", "months", "years")
     if misplaced and not isinstance(value, dict | float | int):
         raise InputError(
@@ -110,20 +112,21 @@ def _require_in_place(name: str, value: object) -> None:
 
 def _numbers(name: str, value: object, folder: Path, axes: Axes) -> object:
     """The entry, with `{ file = ... }` replaced by the labelled numbers in that file."""
-    if not isinstance(value, dict) or "values" in value:
+    if not isinstance(value, dict) or "values" in value or "r0" in value:
         return value
     # Most problems name no table, and are spared the import.
     from ..data.labelled import read_labelled
 
-    entry = dict(entries.record(value, ("file", "column", "sheet", "axes"), required=("file",)))
-    stated = entry.pop("axes", None)
+    known = ("file", "column", "sheet", "axes", "weights", "r0")
+    entry = dict(entries.record(value, known, required=("file",)))
+    stated = {key: entry.pop(key) for key in ("axes", "weights") if key in entry}
     path, column, sheet = _source(entry, folder)
     table = read_labelled(path, column, sheet, axes=axes.values())
     for note in table.notes:
         # The separator is plain to see, and nothing was assumed.
         if not note.startswith("Columns are separated"):
             warn(f"{name}, from {path.name}: {note}")
-    return table if stated is None else {"values": table, "axes": stated}
+    return {"values": table, **stated} if stated else table
 
 
 def _labels(axis: str, groups: dict[str, object], folder: Path) -> object:

@@ -1,5 +1,6 @@
 """A formula, written as text, as numbers or as a JAX function."""
 
+import datetime
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -12,9 +13,11 @@ from jaxtyping import ArrayLike
 
 from ..errors import InputError, shorten
 from ..runtime.compat import is_traced
+from . import dates
+from .alignment import Placed
 from .arrays import Value, aligned, describe, library
-from .evaluation import Names, evaluate
-from .parser import REDUCTIONS, TABLES, Node, parse, walk
+from .evaluation import Names, by_length, evaluate, misplaced, placed
+from .parser import MAX_AXES, REDUCTIONS, TABLES, TIMED_TOTALS, Node, parse, walk
 
 __all__ = [
     "Formula",
@@ -44,6 +47,8 @@ class FunctionView:
                 return lambda *table: jnp.asarray(self._scope.table(name, *table))
             if name == "lag":
                 return lambda lagged, delay: jnp.asarray(self._scope.lag(lagged, delay))
+            if name in TIMED_TOTALS:
+                raise misplaced(name)
         value = self._scope[name]
         return jnp.asarray(value) if isinstance(value, np.ndarray | np.generic) else value
 
@@ -54,9 +59,9 @@ class FunctionView:
 
 
 FormulaLike: TypeAlias = (
-    str | ArrayLike | Sequence["FormulaLike"] | Callable[[FunctionView], ArrayLike]
+    str | ArrayLike | datetime.date | Sequence["FormulaLike"] | Callable[[FunctionView], ArrayLike]
 )
-_Frozen: TypeAlias = str | float | tuple["_Frozen", ...]
+_Frozen: TypeAlias = str | float | datetime.date | tuple["_Frozen", ...]
 
 
 @dataclass(frozen=True)
@@ -86,6 +91,12 @@ class Formula:
             return evaluate(self.tree, scope, exact=self.exact)
         return jnp.asarray(self.source(FunctionView(scope)), dtype=float)
 
+    def placed(self, scope: Names) -> Placed:
+        """The value, with the axes that it runs over."""
+        if self.tree is not None:
+            return placed(self.tree, scope, exact=self.exact)
+        return by_length(self(scope), scope)
+
 
 class Lag(NamedTuple):
     """`lag(name, delay)`: a compartment's or a control's value `delay` earlier."""
@@ -98,10 +109,10 @@ class Lag(NamedTuple):
 class _Identified:
     """A callable that holds arrays, compared by identity so that it can key a compilation."""
 
-    function: Callable[[FunctionView], ArrayLike]
+    function: Callable[..., ArrayLike]
 
-    def __call__(self, view: FunctionView) -> ArrayLike:
-        return self.function(view)
+    def __call__(self, *arguments: Any) -> ArrayLike:
+        return self.function(*arguments)
 
 
 def _unhashable(value: object) -> bool:
@@ -118,10 +129,11 @@ def _freeze(source: object, depth: int = 0) -> _Frozen:
             raise InputError(
                 "a traced value cannot stand here", "Make it a parameter, and name that."
             )
-        source = source.tolist()
-    if isinstance(source, list | tuple) and source and depth < 2:
+        is_date = source.dtype.kind == "M"
+        source = (source.astype("datetime64[s]") if is_date else source).tolist()
+    if isinstance(source, list | tuple) and source and depth < MAX_AXES:
         return tuple(_freeze(entry, depth + 1) for entry in source)
-    if isinstance(source, str):
+    if isinstance(source, str | datetime.date):
         return source
     if isinstance(source, int | float) and not isinstance(source, bool):
         if source != source:
@@ -136,8 +148,12 @@ def _freeze(source: object, depth: int = 0) -> _Frozen:
 
 
 def _tree(frozen: _Frozen) -> Node:
+    if isinstance(frozen, str):
+        return parse(dates.with_times(frozen))
+    if isinstance(frozen, datetime.date):
+        return Node("number", dates.time_of(frozen))
     if not isinstance(frozen, tuple):
-        return parse(frozen) if isinstance(frozen, str) else Node("number", float(frozen))
+        return Node("number", float(frozen))
     if all(isinstance(entry, int | float) for entry in frozen):
         # One node, so that the bounds of thousands of controls cost nothing to evaluate.
         numbers = np.array(frozen, float)

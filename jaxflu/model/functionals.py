@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from ..errors import InputError
 from .arrays import Value, aligned, library
-from .evaluation import evaluate, oriented
+from .evaluation import evaluate, placed, together
 from .formula import Formula, FunctionView
 from .parser import REDUCTIONS, walk
 from .scope import Scope
@@ -77,7 +77,9 @@ def sides(constraint: Constraint, scope: Scope) -> tuple[Value, Value]:
     if tree is None:
         _, left, right = traced_comparison(constraint.formula, scope)
     else:
-        left, right = oriented([evaluate(side, scope) for side in tree.args], tree.args, scope)
+        left, right = together(
+            "the constraint", [placed(side, scope) for side in tree.args], scope
+        )[0]
     left, right = library(left, right).broadcast_arrays(*aligned("the constraint", (left, right)))
     return (right, left) if constraint.swapped else (left, right)
 

@@ -80,6 +80,11 @@ def require_one_order(tables: Mapping[str, Labelled], axes: Axes) -> None:
                 )
 
 
+def is_axis(own: Sequence[str], axes: Axes) -> bool:
+    """Whether these are the labels of some axis, in any order."""
+    return any(_same(_mended(own, labels), labels) for labels in axes.values())
+
+
 def _keys(labels: Sequence[str]) -> list[object]:
     """Labels without their spelling: a spreadsheet turns the code 06 into 6."""
     plain = [label.replace("–", "-").replace("−", "-") for label in labels]

@@ -1,27 +1,34 @@
 """The formula language, parsed into a tree. The text never reaches Python's own evaluator."""
 
+import functools
 import math
 import re
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from ..errors import InputError, shorten, unknown
 
 T = TypeVar("T")
+# An index, the two ends of a slice, or a label.
+Subscript: TypeAlias = int | tuple[int | None, int | None] | str
 
 MAX_LENGTH = 100_000
 MAX_NESTING = 64
+MAX_AXES = 4
 
 REDUCTIONS = ("integral", "final", "peak", "eventual")
+# Totals that `lowering.totals` rewrites as events and integrals.
+TIMED_TOTALS = ("at", "per")
 TABLES = ("steps", "interp")
 # The fewest and the most arguments of each function.
 ARITY = {
     **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor"), (1, 1)),
     **dict.fromkeys(TABLES, (3, 3)),
     "transpose": (1, 1),
-    "sum": (1, 2),
+    "sum": (1, 1 + MAX_AXES),
     "lag": (2, 2),
     **dict.fromkeys(REDUCTIONS, (1, 1)),
+    **dict.fromkeys(TIMED_TOTALS, (2, 2)),
     "min": (1, 100),
     "max": (1, 100),
     "where": (3, 3),
@@ -34,6 +41,8 @@ _TOKEN = re.compile(
     rf"|(?P<name>{NAME.pattern})"
     r"|(?P<symbol>\*\*|[<>=!]=|\S)"
 )
+_LABEL = re.compile(r"""'([^']+)'|"([^"]+)"|([^,\[\]'"]+)""")
+_INDEX = re.compile(r"[\s\d.:]*|\s*-[\s\d.]*|[\s\d-]*:[\s\d:-]*")
 # What word processors and PDF files make of plain operators.
 _PASTED = str.maketrans(
     {"−": "-", "–": "-", "‐": "-", "‑": "-", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/"}
@@ -44,10 +53,16 @@ _PASTED = str.maketrans(
 class Node(NamedTuple):
     """One operation. A chain such as a + b - c is one node, so long sums do not nest."""
 
-    # number, array, name, call, negate, chain, compare, power, index, list, lag or sum
+    # number, array, name, call, negate, chain, compare, power, index, list, lag or sum; and
+    # periods, which only a lowering makes
     kind: str
     value: Any = None
     args: tuple["Node", ...] = ()
+
+
+def is_internal(name: str) -> bool:
+    """Whether a lowering made this name up. No formula can spell such a name."""
+    return not NAME.fullmatch(name)
 
 
 def walk(node: Node, *, skip: tuple[str, ...] = ()) -> Iterator[Node]:
@@ -76,6 +91,8 @@ class _Parser:
         self.tokens.append(("end", "", len(text)))
         self.position = 0
         self.depth = 0
+        # Where the last comma of the list that was just read stands.
+        self.last_comma = 0
 
     def formula(self) -> Node:
         node = self.comparison()
@@ -126,13 +143,24 @@ class _Parser:
             subscripts.append(tuple(self.listed(self.subscript, "]")))
         return Node("index", tuple(subscripts), (node,)) if subscripts else node
 
-    def subscript(self) -> int | tuple[int | None, int | None]:
+    def subscript(self) -> Subscript:
+        if label := self.label():
+            return label
         start = self.integer()
         if self.accept(":"):
             return start, self.integer()
         if start is None:
-            raise self.unexpected("a whole number, counted from 0")
+            raise self.unexpected("a label, or a whole number counted from 0")
         return start
+
+    def label(self) -> str:
+        """The text up to the next ',' or ']', or between quotes, unless it is an index."""
+        found = _LABEL.match(self.text, self.tokens[self.position][2])
+        if not found or _INDEX.fullmatch(found[0]):
+            return ""
+        while self.tokens[self.position][2] < found.end():
+            self.position += 1
+        return found[1] or found[2] or found[3].strip()
 
     def integer(self) -> int | None:
         negative = self.accept("-")
@@ -174,24 +202,23 @@ class _Parser:
             expected = str(fewest) if fewest == most else f"{fewest} to {most}"
             raise InputError(f"{name} was given {len(args)} arguments", f"It takes {expected}.")
         if name == "lag":
-            if args[0].kind != "name":
-                raise InputError(
-                    "lag takes the name of a compartment or a control, not a formula",
-                    "Lag each name in it, as in lag(S, delay)*lag(I, delay).",
-                )
-            comma = next(start for _, text, start in self.tokens[first:] if text == ",")
+            comma = self.last_comma
+            lagged = self.text[self.tokens[first][2] : comma].strip()
             delay = self.text[comma + 1 : self.tokens[self.position - 1][2]]
-            return Node("lag", (args[0].value, delay), tuple(args))
-        if name == "sum" and len(args) == 2:
-            if args[1].kind != "name":
+            name = args[0].value if args[0].kind == "name" else lagged
+            return Node("lag", (name, delay), tuple(args))
+        if name == "sum" and len(args) > 1:
+            if any(arg.kind != "name" for arg in args[1:]):
                 raise InputError("sum takes the name of an axis", "Write sum(x, age), say.")
-            return Node("sum", args[1].value, (args[0],))
+            return functools.reduce(lambda x, axis: Node("sum", axis.value, (x,)), args)
         return Node("call", name, tuple(args))
 
     def listed(self, item: Callable[[], T], closing: str) -> list[T]:
         items = [item()]
         while self.accept(","):
+            comma = self.tokens[self.position - 1][2]
             items.append(item())
+            self.last_comma = comma
         if not self.accept(closing):
             raise self.unexpected(f"',' or '{closing}'")
         return items

@@ -57,12 +57,18 @@ class Control(NamedTuple):
 
 
 class Event(NamedTuple):
-    """An instant flow of `amount` at each of the times `at`."""
+    """An instant flow of `amount` at each of the times `at`.
+
+    What `at(x, time)` is lowered to has neither end, and only keeps the value that it `reads`.
+    """
 
     at: Formula
     from_: str | None
     to: str | None
     amount: Formula
+    # The name of an internal definition, and its shape.
+    reads: str | None = None
+    shape: tuple[int, ...] | None = None
 
     @classmethod
     def of(cls, entry: object) -> "Event":
@@ -71,12 +77,15 @@ class Event(NamedTuple):
 
     @property
     def compartment(self) -> str:
-        """One of its ends, whose shape the event shares."""
-        return self.from_ or self.to or ""
+        """One of its ends, or what it reads. The event shares its shape."""
+        return self.from_ or self.to or self.reads or ""
 
     def entry(self) -> object:
         """As written in a problem file."""
         return {"at": self.at, "from": self.from_, "to": self.to, "amount": self.amount}
+
+    def __repr__(self) -> str:
+        return entries.brief_repr(self, always=4)
 
 
 def _formula(table: Mapping[str, object], key: str) -> Formula | None:

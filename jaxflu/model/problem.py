@@ -1,6 +1,6 @@
 """A model, its controls and what to optimise."""
 
-import re
+import datetime
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any, Never, TypeAlias
@@ -9,23 +9,24 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from ..errors import InputError, located, unknown
+from ..errors import InputError, located, shorten, unknown
 from ..runtime.compat import is_traced
-from . import axes, build, dynamics, entries, labelling, validate, writing
+from . import bands, build, dates, dynamics, entries, labelling, validate, vector_fields, writing
 from .arrays import Shape, Value, describe, library
 from .base import ProblemData, parameter_values, replaced, restructured
+from .compartments import by_compartment
 from .fitting import Prior
 from .formula import FormulaLike
+from .parser import is_internal
+from .reproduction import calibration
 from .spec import Flow, Spec
 
-Numbers: TypeAlias = ArrayLike | str | Sequence["Numbers"]
+Numbers: TypeAlias = ArrayLike | str | datetime.date | Sequence["Numbers"]
 Table: TypeAlias = Mapping[str, FormulaLike | None]
 
 __all__ = ["Problem", "require_problem", "restructured", "spec_of", "value_of"]
-
-_ENTRY = re.compile(r"(\w+)\[(.+)\]")
 
 
 class Problem(ProblemData):
@@ -39,7 +40,8 @@ class Problem(ProblemData):
     Args:
         horizon: the final time, as a number or a formula of the parameters.
         initial: each compartment's value at t = 0.
-        parameters: numbers, arrays or Equinox modules, by name.
+        parameters: numbers, arrays or Equinox modules, by name. `{"r0": formula}` is the value
+            at which R0 is that formula.
         controls: `[lower, upper]` for each control, or a dict with `bounds`, `off`, `rate`,
             `levels`, `hold` and `axes`.
         decisions: `[lower, upper]` for each parameter or initial value that `solve` chooses.
@@ -47,7 +49,7 @@ class Problem(ProblemData):
         flows: a `Flow` for each movement between compartments.
         equations: terms to add to a compartment's rate of change.
         events: for each instant flow, a dict with `at`, `from`, `to` and `amount`.
-        history: the value before t = 0 of a name that `lag` reads.
+        history: the value before t = 0 of a name that `lag` reads, which may depend on `t`.
         minimize, maximize: the objective.
         constraints: comparisons that a solution must satisfy.
         outcomes: further results to report.
@@ -56,6 +58,7 @@ class Problem(ProblemData):
         groups: the labels of a vector's entries, or the labels of each named axis.
         infected, disease_free: the infected compartments and the state without disease, for R0.
         estimate, observe, priors: what `fit` estimates, from which series, with which priors.
+        start_date: the day that begins at t = 0. Times may then be given as dates.
         labels, time_unit, title, source: text for tables and figures.
     """
 
@@ -85,6 +88,7 @@ class Problem(ProblemData):
         observe: Mapping[str, Table] | None = None,
         priors: Mapping[str, Prior | Mapping[str, Prior]] | None = None,
         labels: Mapping[str, str] | None = None,
+        start_date: datetime.date | str | None = None,
         time_unit: str | None = "",
         title: str | None = "",
         source: str | None = "",
@@ -92,10 +96,12 @@ class Problem(ProblemData):
     ) -> None:
         arguments = locals()
         keys = {key: arguments[key] for key in build.KEYS} | misspelt
-        spec, self._parameters, self._initial, self._horizon = build.build(keys)
-        self._spec = validate.completed(
-            ProblemData(self._parameters, self._initial, self._horizon, spec)
-        )
+        with dates.counted_by(build.calendar_of(keys)):
+            built = _built(keys)
+        self._parameters = built._parameters
+        self._initial = built._initial
+        self._horizon = built._horizon
+        self._spec = built._spec
 
     @property
     def title(self) -> str:
@@ -119,13 +125,62 @@ class Problem(ProblemData):
     @property
     def initial(self) -> dict[str, Array]:
         """Each compartment's value at t = 0."""
-        return {name: build.copied(v) for name, v in dynamics.initial_values(self).items()}  # type: ignore[misc]
+        values = {name: build.copied(x) for name, x in dynamics.initial_values(self).items()}
+        return by_compartment(self._spec, values)  # type: ignore[arg-type]
 
     @property
     def controls(self) -> dict[str, tuple[Array, Array]]:
         """Each control's lower and upper bound."""
         lower, upper, _ = map(self._spec.control_layout.unpack, dynamics.control_box(self))
         return {name: (lower[name], upper[name]) for name in lower}
+
+    @property
+    def flows(self) -> dict[str, Flow]:
+        """Each flow, with its rate as it was written."""
+        flows = self._spec.flows.items()
+        return {n: Flow(f.from_, f.to, f.rate.source, f.infection, f.stages) for n, f in flows}
+
+    @property
+    def definitions(self) -> dict[str, Any]:
+        """Each definition's formula, as it was written."""
+        definitions = self._spec.definitions.items()
+        return {name: formula.source for name, formula in definitions if not is_internal(name)}
+
+    def vector_field(
+        self, t: ArrayLike, y: Mapping[str, ArrayLike], args: Mapping[str, Any] | None = None
+    ) -> dict[str, Array]:
+        """The rate of change of each compartment, for `diffrax.ODETerm`.
+
+        `y` has each compartment's value; start from `problem.initial`, which also carries any
+        stages. `args` has the controls' values, or functions of `t`, and may have other values for
+        parameters. Controls that it does not name are off.
+        """
+        if not isinstance(args, Mapping | None):
+            raise entries.expected("the controls by name", args, 'args={"u": 0.5}')
+        given = dict(args or {})
+        changes = {name: given.pop(name) for name in self._spec.parameters if name in given}
+        changes = {n: value for n, value in changes.items() if n not in self._spec.calibrated}
+        return vector_fields.rates(self.set(changes) if changes else self, t, y, given)
+
+    @classmethod
+    def from_vector_field(
+        cls,
+        f: vector_fields.VectorField,
+        /,
+        *,
+        horizon: FormulaLike,
+        initial: PyTree,
+        parameters: PyTree = None,
+        **keys: Any,
+    ) -> "Problem":
+        """The problem whose state follows dy/dt = f(t, y, args), as in Diffrax.
+
+        `initial` is any pytree, and `y` and the result have its structure. `parameters` is a
+        mapping, which may be nested, and `args` is that mapping with the controls added. Each path
+        becomes a name: `{"human": {"S": ...}}` gives `human_S`. The other keys are those of
+        `Problem`, and their formulas use these names.
+        """
+        return cls(horizon=horizon, **vector_fields.keys_of(f, initial, parameters, keys))
 
     def set(
         self,
@@ -140,11 +195,15 @@ class Problem(ProblemData):
         takes another module, or its weights as one vector.
         """
         problem = self
-        for name, value in {**({} if values is None else values), **more}.items():
-            problem = _with(problem, name, value)
-        if not is_traced(problem):
-            validate.check_numbers(problem)
-        return problem
+        changes = {**({} if values is None else values), **more}
+        with dates.counted_by(self._spec.calendar):
+            for name, value in changes.items():
+                problem = _with(problem, name, value)
+            if not is_traced(problem):
+                problem = validate.recounted(problem) if self._spec.periods else problem
+                validate.check_numbers(problem)
+        is_stale = self._spec.calibrated and calibration.depends_on(self._spec, changes)
+        return calibration.calibrated(problem) if is_stale else problem
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a problem file that `jaxflu.load` reads back as this problem."""
@@ -153,9 +212,34 @@ class Problem(ProblemData):
     def __repr__(self) -> str:
         spec = self._spec
         return (
-            f"Problem({spec.title!r}, compartments={list(spec.initial)}, "
-            f"controls={list(spec.controls)}, parameters={list(spec.parameters)})"
+            f"Problem({spec.title!r}, compartments={list(spec.compartments)}, "
+            f"controls={list(spec.controls)}, parameters={list(spec.parameters)}, "
+            f"flows={list(spec.flows)}, definitions={list(self.definitions)})"
         )
+
+
+def _built(keys: Mapping[str, Any]) -> ProblemData:
+    """The checked problem that the keys describe."""
+
+    def completed(merges: bool) -> ProblemData:
+        spec, parameters, initial, horizon = build.build(keys, merges)
+        problem = ProblemData(parameters, initial, horizon, spec)
+        return replaced(problem, _spec=validate.completed(problem))
+
+    try:
+        with bands.noting_merges() as merged:
+            problem = completed(merges=True)
+        # A model may still merge a table's bands itself, as all had to in earlier releases.
+        if bands.are_indexed(merged, problem._spec):
+            problem = completed(merges=False)
+    except InputError as error:
+        if not merged:
+            raise
+        try:
+            problem = completed(merges=False)
+        except InputError:
+            raise error from None
+    return calibration.calibrated(problem) if problem._spec.calibrated else problem
 
 
 def spec_of(problem: ProblemData) -> Spec:
@@ -171,12 +255,20 @@ def require_problem(problem: object) -> None:
 
 def _with(problem: Problem, name: str, value: object) -> Problem:
     spec = problem._spec
-    if entry := _ENTRY.fullmatch(str(name)):
+    if entry := entries.ENTRY.fullmatch(str(name)):
         return _with(problem, entry[1], _replace_entry(problem, entry[1], entry[2], value))
-    if name in spec.parameters or name in spec.initial:
+    if name in spec.calibrated:
+        raise InputError(
+            f"'{name}' follows from R0, so it cannot be set",
+            f"Change R0, which is {shorten(spec.calibrated[name].source)}, or give {name} a number "
+            "in the problem.",
+        )
+    if name in spec.parameters or name in spec.compartments:
         with located(name):
             if table := labelling.as_labelled(value):
                 dims = spec.dims(name, np.shape(value_of(problem, name)))
+                if table.values.shape != np.shape(value_of(problem, name)):
+                    table = bands.merged(name, table, spec.axes, None, ())
                 value, _ = labelling.arranged(name, table, spec.axes, dims if any(dims) else ())
             change = _with_parameter if name in spec.parameters else _with_initial
             return change(problem, name, value)
@@ -194,7 +286,7 @@ def _with(problem: Problem, name: str, value: object) -> Problem:
             f"'{name}' is a control or a formula, so it cannot be set",
             "Set a parameter or an initial value, or give a control to simulate.",
         )
-    settable = [*spec.parameters, *spec.initial, "horizon", "intervals"]
+    settable = [*spec.parameters, *spec.compartments, "horizon", "intervals"]
     raise unknown("parameter or compartment", name, settable)
 
 
@@ -247,11 +339,7 @@ def _locate_entry(problem: Problem, name: str, subscript: str) -> tuple[Value, S
     """The array that holds `name[subscript]`, and the index of that entry."""
     spec = problem._spec
     array = _present(problem, name)
-    shape = getattr(array, "shape", ())
-    index = axes.entry_index(spec.grouping, spec.dims(name, shape), shape, subscript)
-    if index is None:
-        raise unknown("entry", f"{name}[{subscript}]", spec.entry_names(name, shape))
-    return array, index
+    return array, spec.entry_index(name, getattr(array, "shape", ()), subscript)
 
 
 def _replace_entry(problem: Problem, name: str, subscript: str, value: object) -> Value:
@@ -266,7 +354,7 @@ def _replace_entry(problem: Problem, name: str, subscript: str, value: object) -
 def value_of(problem: Problem, name: str) -> Value:
     """The present value of anything that `set` takes. For a module, that is its weights."""
     spec = problem._spec
-    if entry := _ENTRY.fullmatch(name):
+    if entry := entries.ENTRY.fullmatch(name):
         array, index = _locate_entry(problem, entry[1], entry[2])
         return np.asarray(array)[index]
     if name == "horizon" and name not in spec.parameters and name not in spec.initial:

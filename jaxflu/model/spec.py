@@ -11,11 +11,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ..errors import unknown
 from .arrays import Shape, Value, library
-from .axes import GROUP, Dims, Grouping, labelled_entries
+from .axes import GROUP, PERIOD, Dims, Grouping, entry_index, labelled_entries
+from .dates import Calendar
 from .fitting import Bounds, Estimate, Observation, Prior
 from .formula import Formula, FormulaLike, Lag
-from .parser import Node
+from .parser import Node, is_internal
 from .policy import Control, Event
 from .quotients import names_before_steps
 from .scope import Scope
@@ -23,12 +25,13 @@ from .scope import Scope
 __all__ = ["Constraint", "Control", "Event", "Flow", "Lag", "Layout", "Spec"]
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, repr=False)
 class Flow:
     """Movement at `rate` from one compartment to another.
 
     `from` is a Python keyword, so write `Flow("S", "I", "beta*S*I")` or `from_="S"`. Without
     `from_` it is an inflow, without `to` an outflow. `infection` marks new infections, for R0.
+    With `stages`, the time until the flow is Erlang with that many stages, and has the same mean.
     """
 
     from_: str | None
@@ -36,6 +39,7 @@ class Flow:
     # As the user gave it, and a Formula once it is part of a problem.
     rate: Any
     infection: bool
+    stages: int = 1
 
     def __init__(
         self,
@@ -43,12 +47,29 @@ class Flow:
         to: str | None = None,
         rate: FormulaLike | Formula | None = None,
         infection: bool = False,
+        stages: int = 1,
         **keyword: str,
     ) -> None:
         from_ = keyword.pop("from", from_)
         if keyword:
-            raise TypeError(f"Flow takes from_, to, rate and infection, not {', '.join(keyword)}")
-        self.__dict__.update(from_=from_, to=to, rate=rate, infection=infection)
+            known = "from_, to, rate, infection and stages"
+            raise TypeError(f"Flow takes {known}, not {', '.join(keyword)}")
+        self.__dict__.update(from_=from_, to=to, rate=rate, infection=infection, stages=stages)
+
+    def __repr__(self) -> str:
+        # The digests of stored sweeps hold this text.
+        staged = f", stages={self.stages}" if self.stages != 1 else ""
+        return (
+            f"Flow(from_={self.from_!r}, to={self.to!r}, rate={self.rate!r}, "
+            f"infection={self.infection!r}{staged})"
+        )
+
+
+class Periods(NamedTuple):
+    """Of one call of `per`: the length of a period, and how many begin before the horizon."""
+
+    length: Formula
+    number: int
 
 
 class Constraint(NamedTuple):
@@ -152,6 +173,14 @@ class Spec:
     # Whether new numbers can put a table's times out of order, or push a peak up.
     has_tables: bool = False
     optimises_peak: bool = False
+    # For each compartment with stages, the internal compartments of those after the first.
+    stages: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    periods: tuple[Periods, ...] = ()
+    # The histories that read t, or that are of a flow or a definition. A scope works these out.
+    timed_history: tuple[str, ...] = ()
+    # The parameter whose value follows from R0, if there is one, with the formula of that R0.
+    calibrated: dict[str, Formula] = field(default_factory=dict)
+    calendar: Calendar | None = None
     # Whether the user gave `intervals`. It changes no computation, so it is no part of the key.
     intervals_chosen: bool = field(default=False, compare=False)
 
@@ -159,6 +188,26 @@ class Spec:
     def groups(self) -> tuple[str, ...]:
         """The labels of the only axis, if there is just one."""
         return next(iter(self.axes.values())) if len(self.axes) == 1 else ()
+
+    @functools.cached_property
+    def compartments(self) -> tuple[str, ...]:
+        """Those that the user wrote. `initial` also has the later stages of any."""
+        return tuple(name for name in self.initial if not is_internal(name))
+
+    @functools.cached_property
+    def movements(self) -> dict[str, Event]:
+        """The events that the user wrote."""
+        return {name: event for name, event in self.events.items() if not event.reads}
+
+    @functools.cached_property
+    def readings(self) -> dict[str, Event]:
+        """The events that stand for calls of `at`."""
+        return {name: event for name, event in self.events.items() if event.reads}
+
+    @functools.cached_property
+    def moving(self) -> frozenset[str]:
+        """The names of the compartments and the controls."""
+        return frozenset([*self.initial, *self.controls])
 
     @functools.cached_property
     def formulas(self) -> dict[str, Formula]:
@@ -176,7 +225,7 @@ class Spec:
     @functools.cached_property
     def grouping(self) -> Grouping:
         moving = {n: d for n, d in self.inferred.items() if n in self.initial or n in self.controls}
-        return Grouping(self.axes, moving | self.declared)
+        return Grouping(self.axes, moving | self.declared, self.inferred)
 
     def scope(
         self,
@@ -187,7 +236,16 @@ class Spec:
     ) -> Scope:
         """A scope that knows the problem's axes and events."""
         events = {name: event.compartment for name, event in self.events.items()}
-        return Scope(values, formulas, hidden, past=past, grouping=self.grouping, events=events)
+        return Scope(
+            values,
+            formulas,
+            hidden,
+            past=past,
+            grouping=self.grouping,
+            events=events,
+            moving=self.moving,
+            history={name: self.history[name] for name in self.timed_history},
+        )
 
     @functools.cached_property
     def key(self) -> tuple[object, ...]:
@@ -209,7 +267,8 @@ class Spec:
         if list(self.axes) == [GROUP] and len(shape) > 1 and name in self.parameters:
             # Stored results call these entries C[0,1].
             return (None,) * len(shape)
-        return self.grouping.refined(self.declared.get(name, self.inferred.get(name)), shape)
+        dims = self.grouping.refined(self.declared.get(name, self.inferred.get(name)), shape)
+        return tuple(None if dim == PERIOD else dim for dim in dims)
 
     @functools.cached_property
     def has_functions(self) -> bool:
@@ -241,6 +300,13 @@ class Spec:
     def entry_names(self, name: str, shape: Shape) -> list[str]:
         """Column names for the entries of one value: `S`, `S[children]` or `S[Texas,65+]`."""
         return labelled_entries(name, shape, self.dims(name, shape), self.axes)
+
+    def entry_index(self, name: str, shape: Shape, subscript: str) -> Shape:
+        """The position of the entry `name[subscript]`."""
+        index = entry_index(self.grouping, self.dims(name, shape), shape, subscript)
+        if index is None:
+            raise unknown("entry", f"{name}[{subscript}]", self.entry_names(name, shape))
+        return index
 
     def columns(self, layout: Layout) -> list[str]:
         """One name for each entry of a flat vector."""

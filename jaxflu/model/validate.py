@@ -9,9 +9,10 @@ import numpy as np
 
 from ..errors import InputError
 from . import dynamics
-from .base import ProblemData, restructured
+from .base import P, ProblemData, replaced, restructured
 from .checks import groups, meaning, peaks, policy, results, start
 from .checks.common import evaluating
+from .lowering import stages, totals
 from .scope import Scope
 from .spec import Layout, Spec
 
@@ -25,7 +26,14 @@ def completed(problem: ProblemData) -> Spec:
     with _probing():
         if problem._spec.grouping.ambiguous:
             problem = restructured(problem, inferred=groups.moving_dims(problem))
+        if problem._spec.history:
+            problem = restructured(problem, timed_history=policy.timed_history(problem))
+        # What the user wrote is evaluated first, so that errors name it.
         states, controls, scope = _first_scope(problem)
+        written = problem
+        problem = totals.lowered(stages.lowered(problem, scope), scope)
+        if problem is not written:
+            states, controls, scope = _first_scope(problem)
         if states.size + controls.size > MAX_ENTRIES:
             raise InputError(
                 f"compartments and controls have more than the limit of {MAX_ENTRIES:,} entries",
@@ -43,7 +51,10 @@ def completed(problem: ProblemData) -> Spec:
         for name, constraint in spec.constraints.items():
             with evaluating(f"constraints.{name}", spec, scope):
                 constraints[name] = results.classified(constraint.formula, problem, scope)
-        formula_dims = groups.formula_dims(spec, scope) if spec.grouping.ambiguous else {}
+        needs_dims = spec.grouping.ambiguous or spec.periods
+        formula_dims = groups.formula_dims(spec, scope) if needs_dims else {}
+        if spec.grouping.ambiguous:
+            groups.check_told_apart(scope, start.evaluated_scope(problem))
         problem = restructured(
             problem,
             constraints=constraints,
@@ -64,11 +75,22 @@ def check_numbers(problem: ProblemData) -> None:
         scope = _first_scope(problem)[2]
         if spec.decisions:
             policy.decision_values(problem)
+        if spec.readings:
+            totals.check_times(problem)
         if spec.events:
             policy.check_events(problem, scope)
         if spec.has_tables:
             results.evaluate_results(spec, scope)
         _check_policy(problem, scope, thorough=False)
+
+
+def recounted(problem: P) -> P:
+    """The problem with as many periods for each `per` as its present numbers call for."""
+    with _probing():
+        start.check_horizon(problem, dynamics.parameter_scope(problem))
+        if totals.periods_fit(problem):
+            return problem
+    return replaced(problem, _spec=completed(totals.as_written(problem)))
 
 
 def require_steerable(problem: ProblemData) -> None:
@@ -103,7 +125,7 @@ def _first_scope(problem: ProblemData) -> tuple[Layout, Layout, Scope]:
 
 def _check_policy(problem: ProblemData, scope: Scope, thorough: bool) -> None:
     spec = problem._spec
-    if spec.lags or spec.history:
+    if spec.lags or spec.history or scope.usage.delays:
         policy.check_lags(problem, scope)
     if spec.decisions and (spec.horizon or spec.lags):
         policy.check_decision_ranges(problem)

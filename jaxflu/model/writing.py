@@ -1,5 +1,6 @@
 """A problem as the text of a problem file."""
 
+import datetime
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,10 +13,12 @@ from .axes import GROUP
 from .base import ProblemData, parameter_values
 from .build import DEFAULT_INTERVALS, KEYS
 from .formula import Formula
+from .parser import is_internal
+from .spec import Flow
 
 _AS_THEY_ARE = (
-    *("title", "source", "time_unit", "intervals", "infected", "definitions", "equations"),
-    *("outcomes", "disease_free", "labels", "priors", "history"),
+    *("title", "source", "time_unit", "intervals", "outcomes", "disease_free", "labels"),
+    *("priors", "history"),
 )
 
 
@@ -66,6 +69,8 @@ def _keys(problem: ProblemData) -> dict[str, object]:
     spec = problem._spec
 
     def numbers(name: str, values: object) -> object:
+        if name in spec.calibrated:
+            return {"r0": spec.calibrated[name]}
         if name not in spec.declared:
             return values
         return {"values": values, "axes": [axis or "" for axis in spec.declared[name]]}
@@ -74,19 +79,33 @@ def _keys(problem: ProblemData) -> dict[str, object]:
         "horizon": spec.horizon or problem._horizon,
         "maximize" if spec.maximize else "minimize": spec.objective,
         "groups": spec.axes[GROUP] if list(spec.axes) == [GROUP] else spec.axes,
-        "initial": {n: f or numbers(n, problem._initial[n]) for n, f in spec.initial.items()},
-        "parameters": {n: numbers(n, value) for n, value in parameter_values(problem).items()},
-        "flows": {
-            name: {"from": f.from_, "to": f.to, "rate": f.rate, "infection": f.infection or None}
-            for name, f in spec.flows.items()
+        "start_date": spec.calendar and spec.calendar.start,
+        "infected": [name for name in spec.infected if not is_internal(name)],
+        "initial": {
+            n: spec.initial[n] or numbers(n, problem._initial[n]) for n in spec.compartments
         },
+        "parameters": {n: numbers(n, value) for n, value in parameter_values(problem).items()},
+        "flows": {name: _flow(flow) for name, flow in spec.flows.items()},
+        "events": {name: event.entry() for name, event in spec.movements.items()},
         "constraints": {name: each.formula for name, each in spec.constraints.items()},
     }
-    for key in ("controls", "events", "decisions", "estimate", "observe"):
+    for key in ("definitions", "equations"):
+        keys[key] = {n: formula for n, formula in getattr(spec, key).items() if not is_internal(n)}
+    for key in ("controls", "decisions", "estimate", "observe"):
         keys[key] = {name: each.entry() for name, each in getattr(spec, key).items()}
     keys |= {key: getattr(spec, key) for key in _AS_THEY_ARE}
     plain = _table({key: keys.get(key) for key in KEYS})
     return {key: value for key, value in plain.items() if value not in ("", [], {})}
+
+
+def _flow(flow: Flow) -> dict[str, object]:
+    return {
+        "from": flow.from_,
+        "to": flow.to,
+        "rate": flow.rate,
+        "infection": flow.infection or None,
+        "stages": flow.stages if flow.stages > 1 else None,
+    }
 
 
 def _table(entries: Mapping[str, object]) -> dict[str, object]:
@@ -105,7 +124,7 @@ def _plain(value: object) -> object:
         return _table(value)
     if isinstance(value, list | tuple):
         return [_plain(entry) for entry in value]
-    if isinstance(value, str | int | float):
+    if isinstance(value, str | int | float | datetime.date):
         return value
     if hasattr(value, "__array__"):
         return np.asarray(value).tolist()

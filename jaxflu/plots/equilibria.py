@@ -30,7 +30,7 @@ def _described(name: str, stable: bool) -> str:
 @styled
 def plot_states(problem: Problem, named: Mapping[str, Steady]) -> Figure:
     """`named` has the disease-free state, and then the endemic ones."""
-    names = list(spec_of(problem).initial)
+    names = spec_of(problem).compartments
     height = 1.4 + len(names) * (0.1 + 0.17 * len(named))
     figure, (axes,) = panels(1, problem.title, size=(6.0, height))
     thickness = 0.8 / len(named)
@@ -96,10 +96,11 @@ def plot_bifurcation(
     against_r0: bool,
 ) -> Figure:
     """`r0` and the steady states `found` are given for each of the parameter's `values`."""
-    infected = spec_of(problem).infected
+    spec = spec_of(problem)
+    infected = [name for name in spec.infected if name in spec.compartments]
 
     def point(x: float, each: Steady) -> _Point:
-        cases = np.hstack([each.state[name] for name in infected])
+        cases = np.hstack([np.ravel(each.state[name]) for name in infected])
         return _Point(x, cases.sum(), each.stable, (cases > 0).tobytes())
 
     order = np.argsort(values)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxflu as jf
-from jaxflu.analysis.r0 import spectral_radius
+from jaxflu.model.reproduction.next_generation import spectral_radius
 
 
 def infection(source, target, rate):

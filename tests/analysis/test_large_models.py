@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxflu as jf
-from jaxflu.analysis import dense
 from jaxflu.analysis.r0 import r0_and_fault
+from jaxflu.model.reproduction import dense
 from jaxflu.model.schedule import Schedule
 
 

@@ -96,7 +96,6 @@ def test_random_formulas_match_the_trees_they_were_printed_from():
         ("lamda", "Did you mean 'lambda'"),
         ("expp(a)", "Did you mean 'exp'"),
         ("where(a, b)", "takes 3"),
-        ("lag(2*a, 1)", "not a formula"),
         ("sum(v, 0)", "name of an axis"),
         ("sum(v, age)", "unknown axis"),
         ("steps(a, [1, 3, 2], v)", "out of order: 3 is followed by 2"),

@@ -61,6 +61,10 @@ def grid(places, **changes):
             lambda N, C, risk, size: ((N @ risk > 400) * N.T).T,
             ("place", "age"),
         ),
+        ("risk + size", lambda N, C, risk, size: size[:, None] + risk, ("place", "age")),
+        ("S @ size", lambda N, C, risk, size: size @ N, ("age",)),
+        ("S[old]", lambda N, C, risk, size: N[:, 2], ("place",)),
+        ("S['b, c']", lambda N, C, risk, size: N[1], ("age",)),
         ("S[0]*S", lambda N, C, risk, size: N[0] * N, ("place", "age")),
     ],
 )
@@ -79,13 +83,12 @@ def test_vectors_spread_and_sums_run_along_their_own_axes(places, text, truth, d
     [
         (3, {"definitions": {"y": "S*bare"}}, "not clear whether a vector"),
         (3, {"constraints": {"c": "S <= bare"}}, "not clear whether a vector"),
-        (3, {"definitions": {"y": "risk + size"}}, "mismatched axes"),
         (3, {"equations": {"S": "transpose(S)"}}, "mismatched axes"),
-        (3, {"definitions": {"y": "S @ size"}}, "mismatched axes"),
+        (3, {"definitions": {"y": "risk @ size"}}, "mismatched axes"),
         (2, {"definitions": {"y": "sum(C, age)"}}, "ambiguous"),
         (2, {"definitions": {"y": "sum(size, age)"}}, "does not run over age"),
         (2, {"definitions": {"y": "sum(S, ages)"}}, "Did you mean 'age'"),
-        (2, {"initial": {"S": np.ones((4, 3))}}, "a matrix over two axes"),
+        (2, {"initial": {"S": np.ones((4, 3))}}, "an array over up to 4 axes"),
         (2, {"initial": {"S": {"values": [1, 2], "axes": ["age"]}}}, "does not run over"),
     ],
 )

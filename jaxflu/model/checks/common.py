@@ -9,6 +9,7 @@ import numpy as np
 from ...errors import InputError, located, shorten
 from ...runtime.compat import is_traced
 from ..arrays import Value, describe
+from ..parser import MAX_AXES, is_internal
 from ..scope import Scope
 from ..spec import Spec
 
@@ -19,7 +20,8 @@ def evaluating(place: str, spec: Spec, scope: Scope) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if (inner := scope.failed) and "changes with time" not in error.cause:
+        inner = scope.failed
+        if inner and not is_internal(inner) and "changes with time" not in error.cause:
             homes = ("initial", "definitions", "flows")
             place = next(f"{key}.{inner}" for key in homes if inner in getattr(spec, key))
         with located(place):
@@ -51,13 +53,16 @@ def require_finite(value: Value, what: str) -> None:
 def require_rank(value: Value, spec: Spec, *, on_axes: bool) -> None:
     """A matrix needs named axes, and with `on_axes` each of its dimensions must be one."""
     shape = np.shape(value)
-    if len(shape) < 2:
+    # A result may also have a row for each period of `per`.
+    rank = len(shape) - bool(spec.periods and not on_axes)
+    if rank < 2:
         return
     fits = not on_axes or all(map(spec.grouping.of_length, shape))
-    if len(shape) > 2 or not spec.axes or not fits:
+    if rank > MAX_AXES or not spec.axes or not fits:
         raise InputError(
             f"it is {describe(shape)}",
-            "Give a number, a vector, or a matrix over two axes that are named under [groups].",
+            f"Give a number, a vector, or an array over up to {MAX_AXES} axes that are named "
+            "under [groups].",
         )
 
 
@@ -74,10 +79,7 @@ def require_shape(what: str, value: Value, compartments: Mapping[str, Value]) ->
 
 def blinded(scope: Scope, names: Iterable[str]) -> Scope:
     """The scope with NaN for `names`: what stays finite does not depend on them."""
-    copy = scope.reducing(scope.reducer)
-    given = {name: value for name, value in scope.values.items() if name not in scope.formulas}
-    copy.values = given | {name: np.full(np.shape(scope[name]), np.nan) for name in names}
-    return copy
+    return scope.with_values({name: np.full(np.shape(scope[name]), np.nan) for name in names})
 
 
 def at_once(_: str, operand: Value) -> Value:

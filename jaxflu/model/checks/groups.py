@@ -5,7 +5,6 @@ from .. import axes, dynamics
 from ..arrays import Shape
 from ..axes import Dims
 from ..base import ProblemData
-from ..evaluation import dims_of
 from ..formula import Formula
 from ..scope import Scope
 from ..spec import Spec
@@ -25,6 +24,13 @@ def check_axes(problem: ProblemData) -> None:
                 "Give one label for each entry.",
                 "groups" if axis == axes.GROUP else f"groups.{axis}",
             )
+
+
+def check_told_apart(*scopes: Scope) -> None:
+    """Where values over different axes make products, no value's axis may be a guess."""
+    meetings = [scope.meetings for scope in scopes]
+    if any(each.crossed for each in meetings) and any(each.guessed for each in meetings):
+        raise axes.not_told_apart()
 
 
 def moving_dims(problem: ProblemData) -> dict[str, Dims]:
@@ -54,7 +60,7 @@ def moving_dims(problem: ProblemData) -> dict[str, Dims]:
 
 
 def formula_dims(spec: Spec, scope: Scope) -> dict[str, Dims]:
-    """The axes of every formula, where two axes are equally long. They must fit together."""
+    """The axes of every formula, where lengths do not tell them. They must fit together."""
     scope = scope.with_totals().reducing(at_once)
     moved = [(f"flows.{n}", flow.rate, flow.from_, flow.to) for n, flow in spec.flows.items()]
     moved += [(f"events.{n}", e.amount, e.from_, e.to) for n, e in spec.events.items()]
@@ -79,4 +85,4 @@ def formula_dims(spec: Spec, scope: Scope) -> dict[str, Dims]:
 
 
 def _dims(formula: Formula, scope: Scope) -> Dims:
-    return dims_of(formula.tree, formula(scope), scope)
+    return formula.placed(scope).dims

@@ -7,6 +7,7 @@ from ...runtime.compat import is_traced
 from .. import dynamics
 from ..arrays import Value, aligned, describe
 from ..base import ProblemData, replaced
+from ..formula import Formula
 from ..scope import Scope
 from .common import anywhere, evaluating, require_finite, require_shape
 
@@ -37,7 +38,7 @@ def check_events(problem: ProblemData, scope: Scope) -> None:
     spec = problem._spec
     fixed = dynamics.parameter_scope(problem)
     horizon = dynamics.horizon(problem)
-    for name, event in spec.events.items():
+    for name, event in spec.movements.items():
         with evaluating(f"events.{name}", spec, scope):
             ends = {end: scope[end] for end in (event.from_, event.to) if end}
             require_shape("the amount", event.amount(scope), ends)
@@ -59,14 +60,10 @@ def check_lags(problem: ProblemData, scope: Scope) -> None:
     """`scope` is that of t = 0."""
     spec = problem._spec
     fixed = dynamics.parameter_scope(problem)
-    for lag in spec.lags:
-        with evaluating(f"lag({lag.name}, {shorten(lag.delay.source)})", spec, fixed):
-            if lag.name not in spec.initial and lag.name not in spec.controls:
-                raise InputError(
-                    f"'{lag.name}' is not a compartment or a control, so it has no past",
-                    "Lag each compartment in its formula, as in lag(S, delay)*lag(I, delay).",
-                )
-            delay = lag.delay(fixed)
+    lagged = dict.fromkeys(scope.usage.delays, "t") | {lag.delay: lag.name for lag in spec.lags}
+    for formula, name in lagged.items():
+        with evaluating(f"lag({name}, {shorten(formula.source)})", spec, fixed):
+            delay = formula(fixed)
             if delay.ndim:
                 raise InputError(
                     f"the delay is {describe(delay.shape)}",
@@ -77,11 +74,27 @@ def check_lags(problem: ProblemData, scope: Scope) -> None:
                     f"the delay is negative or not finite ({shorten(delay)})",
                     "A delay looks back in time: give a number of 0 or more.",
                 )
+    before = dynamics.history_scope(problem, np.float64(0))
     for name, formula in spec.history.items():
-        with evaluating(f"history.{name}", spec, fixed):
-            value = formula(fixed)
+        with evaluating(f"history.{name}", spec, before):
+            value = formula(before)
             require_shape("the history", value, {name: scope[name]})
             require_finite(value, "the history")
+
+
+def timed_history(problem: ProblemData) -> tuple[str, ...]:
+    """The names whose history is not a constant of a compartment or a control."""
+    spec = problem._spec
+
+    def is_constant(formula: Formula) -> bool:
+        try:
+            formula(dynamics.parameter_scope(problem))
+        except Exception:
+            # `check_lags` reports what is wrong with it.
+            return False
+        return True
+
+    return tuple(n for n, f in spec.history.items() if n in spec.formulas or not is_constant(f))
 
 
 def check_decision_ranges(problem: ProblemData) -> None:

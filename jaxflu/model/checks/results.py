@@ -4,8 +4,9 @@ import numpy as np
 
 from ...errors import InputError
 from .. import dynamics
-from ..arrays import Value, aligned, describe
+from ..arrays import Shape, Value, aligned, describe
 from ..base import ProblemData
+from ..entries import ENTRY
 from ..formula import Formula
 from ..functionals import operand_list, sides, traced_comparison
 from ..parser import REDUCTIONS, walk
@@ -51,8 +52,13 @@ def check_results(problem: ProblemData, scope: Scope) -> None:
         with evaluating(f"disease_free.{name}", spec, start):
             require_shape("the value", formula(start), {name: start[name]})
             require_finite(formula(start), "the value")
+    estimated: dict[tuple[str, Shape], str] = {}
     for name, estimate in spec.estimate.items():
         with evaluating(f"estimate.{name}", spec, start):
+            if entry := ENTRY.fullmatch(name):
+                index = spec.entry_index(entry[1], getattr(start[entry[1]], "shape", ()), entry[2])
+                if (other := estimated.setdefault((entry[1], index), name)) != name:
+                    raise InputError(f"this is the same entry as {other}", "Keep one.")
             lower, upper = aligned("the bounds", (estimate.lower(start), estimate.upper(start)))
             if anywhere(upper - lower, lambda width: ~(width > 0)):
                 raise InputError("the bounds are reversed or equal", "Write [lower, upper].")

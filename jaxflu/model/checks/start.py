@@ -30,6 +30,14 @@ def initial_values(problem: ProblemData) -> dict[str, Value]:
     return {name: scope[name] for name in spec.initial}
 
 
+def evaluated_scope(problem: ProblemData) -> Scope:
+    """The scope of the initial values, once they have all been worked out."""
+    scope = dynamics.initial_scope(problem)
+    for name in problem._spec.initial:
+        scope[name]
+    return scope
+
+
 def check_horizon(problem: ProblemData, scope: Scope) -> None:
     with evaluating("horizon", problem._spec, scope):
         formula = problem._spec.horizon

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..errors import InputError
-from ..runtime.resources import usable_bytes
+from ...errors import InputError
+from ...runtime.resources import usable_bytes
 
 _COLUMNS_AT_ONCE = 128
 # How many matrices an inverse or an eigenvalue problem keeps alive, with its input.

@@ -1,16 +1,16 @@
 """What a model's formulas say about infection, before any number is known."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 from jaxtyping import PyTree
 
-from ..errors import InputError
-from ..model import dynamics
-from ..model.formula import Formula
-from ..model.problem import Problem, spec_of
-from ..model.scope import Scope
-from ..model.spec import Spec
+from ...errors import InputError
+from .. import dynamics
+from ..base import ProblemData
+from ..formula import Formula
+from ..scope import Scope
+from ..spec import Spec
 
 
 def infected_entries(spec: Spec) -> np.ndarray:
@@ -49,7 +49,7 @@ class _Recorder(Scope):
     """Notes the names that a function asks for, and leaves their evaluation to another scope."""
 
     def __init__(self, scope: Scope) -> None:
-        super().__init__(scope.values, scope.formulas)
+        super().__init__(scope.values, scope.formulas, grouping=scope.grouping)
         self.scope = scope
         self.asked: dict[str, None] = {}
 
@@ -57,14 +57,20 @@ class _Recorder(Scope):
         self.asked[name] = None
         return self.scope[name]
 
+    def earlier(self, delay: str | float) -> Scope:
+        return self
 
-def _first_scope(problem: Problem) -> Scope:
+    def with_values(self, values: Mapping[str, PyTree]) -> Scope:
+        return self
+
+
+def _first_scope(problem: ProblemData) -> Scope:
     state = dynamics.initial_state(problem)
     off = dynamics.control_box(problem)[2]
     return dynamics.scope_at(problem, np.float64(0), state, off)
 
 
-def _names_in(problem: Problem, formula: Formula) -> Iterable[str]:
+def _names_in(problem: ProblemData, formula: Formula) -> Iterable[str]:
     if formula.tree:
         return formula.names
     recorder = _Recorder(_first_scope(problem))
@@ -76,9 +82,9 @@ def _rates(spec: Spec) -> list[Formula]:
     return [*(flow.rate for flow in spec.flows.values()), *spec.equations.values()]
 
 
-def names_read(problem: Problem, formulas: Iterable[Formula] | None = None) -> set[str]:
+def names_read(problem: ProblemData, formulas: Iterable[Formula] | None = None) -> set[str]:
     """Every name on which the formulas depend; by default, those of the rates of change."""
-    spec = spec_of(problem)
+    spec = problem._spec
     formulas = _rates(spec) if formulas is None else formulas
     found: set[str] = set()
     waiting = list(formulas)
@@ -90,13 +96,13 @@ def names_read(problem: Problem, formulas: Iterable[Formula] | None = None) -> s
 
 
 def lagged_names(
-    problem: Problem, formulas: Iterable[Formula] | None = None, *, known: Iterable[str] = ()
+    problem: ProblemData, formulas: Iterable[Formula] | None = None, *, known: Iterable[str] = ()
 ) -> list[str]:
     """The names whose past the formulas read, other than through the `known` flows.
 
     By default the formulas are the rates of change.
     """
-    spec = spec_of(problem)
+    spec = problem._spec
     if not spec.lags:
         return []
     first = _first_scope(problem)
@@ -107,14 +113,14 @@ def lagged_names(
     return [lag.name for lag in scope.usage.lags]
 
 
-def tally_entries(problem: Problem) -> np.ndarray:
+def tally_entries(problem: ProblemData) -> np.ndarray:
     """True at uninfected entries on which no rate depends, such as a count of deaths."""
-    return ~spec_of(problem).state_layout.mask([*names_read(problem), *spec_of(problem).infected])
+    return ~problem._spec.state_layout.mask([*names_read(problem), *problem._spec.infected])
 
 
-def feeding_flow(problem: Problem, compartment: str) -> str | None:
+def feeding_flow(problem: ProblemData, compartment: str) -> str | None:
     """The flow of new infections that is nearest upstream of an infected compartment."""
-    spec = spec_of(problem)
+    spec = problem._spec
     queue = [compartment]
     for name in queue:
         entering = {
@@ -129,8 +135,8 @@ def feeding_flow(problem: Problem, compartment: str) -> str | None:
     return None
 
 
-def _upstream(problem: Problem, name: str) -> Iterator[str]:
-    spec = spec_of(problem)
+def _upstream(problem: ProblemData, name: str) -> Iterator[str]:
+    spec = problem._spec
     sources = [flow.from_ for flow in spec.flows.values() if flow.to == name and flow.from_]
     if formula := spec.equations.get(name) or spec.formulas.get(name):
         sources += _names_in(problem, formula)

@@ -1,0 +1,1 @@
+"""Rewrites what users may write as what the solvers know: compartments, events and integrals."""

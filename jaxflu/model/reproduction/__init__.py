@@ -1,0 +1,1 @@
+"""The reproduction number, which a parameter may be defined by and `analysis` reports."""
