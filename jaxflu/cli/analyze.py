@@ -96,7 +96,7 @@ def command(
         if states is not None:
             save_figures(folder, {"eigenvalues": states.plot("eigenvalues")}, formats)
 
-    summary = {
+    summary: dict[str, object] = {
         "r0": sensitivity.r0,
         **({"r0_by_strain": strains} if len(strains) > 1 else {}),
         "sensitivity": sensitivity.indices,

@@ -8,15 +8,15 @@ import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 import typer
 
 from ..data.writing import strict_json, write_csv
-from ..errors import InputError
-from ..model.problem import spec_of
-from .options import FigureFormat
+from ..errors import InputError, located
+from ..model.problem import Problem, spec_of
+from .options import FigureFormat, names
 from .terminal import note, standard_output
 
 if TYPE_CHECKING:
@@ -25,6 +25,15 @@ if TYPE_CHECKING:
     from ..integrate.simulation import AbstractTrajectory
 
 NOT_CONVERGED = 3
+
+SeriesOption = Annotated[
+    list[str] | None,
+    typer.Option("--series", metavar="NAMES", help="Also write these flows or definitions."),
+]
+PerOption = Annotated[
+    float | None,
+    typer.Option("--per", metavar="PERIOD", help="Write their totals for each period, such as 7."),
+]
 
 
 def check_folder(out: Path | None, *, for_sweep: bool = False) -> None:
@@ -125,14 +134,51 @@ def write_trajectory(
         save_figures(folder, {kind: plot(kind)}, formats)
 
 
+def check_series(
+    problem: "Problem", series: list[str] | None, per: float | None, out: Path | None
+) -> None:
+    """Refuse a `--series` or `--per` that cannot be written before any work is done."""
+    if not series and per is None:
+        return
+    from ..integrate.reporting import require_reportable
+
+    if out is None:
+        raise InputError("--series and --per write files", "Add --out DIR.")
+    with located("--series"):
+        require_reportable(problem, _listed(series), per)
+
+
+def write_series(
+    folder: Path,
+    result: "AbstractTrajectory",
+    series: list[str] | None,
+    per: float | None,
+    formats: list[FigureFormat] | None,
+) -> None:
+    """The tables and the figure of `--series`, or with `--per` of their totals."""
+    if not series and per is None:
+        return
+    from ..integrate.reporting import plot_runs, report_of
+
+    report = report_of(result, _listed(series), per)
+    stem = "series" if per is None else "totals"
+    for name, table in report.tables(stem).items():
+        write_csv(folder / f"{name}.csv", table)
+    save_figures(folder, {stem: plot_runs(result, list(report.quantities), per=per)}, formats)
+
+
+def _listed(series: list[str] | None) -> list[str] | None:
+    return names(",".join(series)) if series else None
+
+
 def result_rows(result: "AbstractTrajectory") -> list[tuple[str, float]]:
     """The objective and each entry of each outcome, under their labels."""
     spec = spec_of(result.problem)
     rows = [] if result.objective is None else [("objective", float(result.objective))]
     for name, value in result.outcomes.items():
         label = spec.labels.get(name, name)
-        names = [label + each.removeprefix(name) for each in spec.entry_names(name, value.shape)]
-        rows += zip(names, np.ravel(np.asarray(value)), strict=True)
+        entries = [label + each.removeprefix(name) for each in spec.entry_names(name, value.shape)]
+        rows += zip(entries, np.ravel(np.asarray(value)), strict=True)
     return rows
 
 

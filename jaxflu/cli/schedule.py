@@ -128,10 +128,12 @@ def _times(
             "Keep the dates on which values begin, and add a row where a measure ends.",
         )
     for heading, days in dated.items():
-        if calendar is None:
+        if calendar is None and spec.calendar:
+            days = np.array([spec.calendar.time(day) for day in days])
+        elif calendar is None:
             raise InputError(
                 "the schedule has dates, but a simulation has no calendar",
-                "Give a column t of times in the model's units, counted from 0.",
+                "Give the problem a start_date, or give a column t of times counted from 0.",
             )
         table.attrs["notes"].append(f"Each value holds from the start of its day in '{heading}'.")
         return days, heading

@@ -26,6 +26,8 @@ def command(
     schedule: ScheduleOption = None,
     intervals: options.IntervalsOption = None,
     backend: options.BackendOption = "auto",
+    series: output.SeriesOption = None,
+    per: output.PerOption = None,
     out: options.OutOption = None,
     formats: options.FormatOption = None,
     as_json: options.JsonOption = False,
@@ -35,6 +37,7 @@ def command(
 
     output.check_folder(out)
     problem = options.load_problem(source, settings, intervals)
+    output.check_series(problem, series, per, out)
     controls = given_controls(problem, control, schedule)
     with located(source):
         result = simulate(problem, controls, backend=backend)
@@ -46,6 +49,7 @@ def command(
         if result.converged and problem.intervals < _FEWEST_INTERVALS:
             drawn = simulate(problem, controls, ts=curve_times(problem))
         output.write_trajectory(folder, result, drawn.plot, formats)
+        output.write_series(folder, result, series, per, formats)
 
     summary: dict[str, object] = {
         "title": problem.title,

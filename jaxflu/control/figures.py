@@ -9,10 +9,11 @@ from jaxtyping import Array, Float, Int
 from matplotlib.figure import Figure
 
 from ..analysis.effective import Trajectory
-from ..errors import InputError, unknown
+from ..errors import InputError
 from ..integrate import figures
 from ..integrate.simulate import simulate_unchecked
 from ..model import dynamics
+from ..model.axes import PERIOD
 from ..model.problem import spec_of
 from ..plots.style import plain_label
 from ..plots.trajectory import Bars, Curves, Page, plot_convergence
@@ -37,8 +38,7 @@ class Optimum(Trajectory, Protocol):
 
 
 def plot_solution(solution: Optimum, kind: str) -> Figure:
-    if kind not in _KINDS:
-        raise unknown("kind of figure", kind, _KINDS)
+    figures.require_kind(solution.problem, kind, _KINDS)
     solution._require_single()
     page = figures.page_of(solution)
     if kind == "convergence":
@@ -68,6 +68,12 @@ def _overview_panels(
         *figures.control_panels(solution),
         *figures.timetable_panels(run),
     ]
+    # A limit on one name is drawn in that name's panel. Others, such as sum(H) <= beds, get theirs.
+    drawn = figures.limited_names(problem)
+    for name, constraint in spec_of(problem).constraints.items():
+        is_periodic = spec_of(problem).inferred.get(name, ())[:1] == (PERIOD,)
+        if is_periodic or not (constraint.once or name in drawn):
+            panels.append(_constraint_panel(solution, run, name))
     # A control's mean over many groups says little of where the effort goes; its flow does.
     if figures.is_crowded(problem) and (flows := figures.controlled_flows(problem)):
         panels += figures.flow_panels(run, None, flows)

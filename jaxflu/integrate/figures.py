@@ -1,8 +1,8 @@
 """The figures of a trajectory: from its problem and its arrays to the panels that `plots` draws."""
 
-from collections.abc import Callable, Mapping, Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TypeAlias
 
 import jax
 import numpy as np
@@ -12,14 +12,17 @@ from matplotlib.figure import Figure
 from ..analysis.effective import Trajectory, reproduction_along
 from ..errors import InputError, unknown
 from ..model import dynamics, functionals
-from ..model.arrays import Value
+from ..model.axes import PERIOD, Dims
+from ..model.parser import is_internal
 from ..model.problem import Problem, spec_of, value_of
 from ..model.reproduction.structure import has_r0, infected_entries, lagged_names, names_read
 from ..model.scope import Scope
-from ..plots.series import MOST_LINES, Groups, Series
+from ..plots.runs import Overlay, plot_overlays
+from ..plots.series import MOST_LINES, PERIODS, Groups, Series
 from ..plots.style import plain_label, time_label
 from ..plots.trajectory import Bars, Curves, Page, plot_heat_maps, plot_panels, plot_reproduction
-from ..runtime.jit import stored_jit
+from .courses import along, courses, reportable_names
+from .tables import Quantity
 
 KINDS = ("states", "controls", "flows", "heatmap", "reproduction")
 # A decision with more entries gets a panel, not a place under the title.
@@ -30,25 +33,32 @@ _FEWEST_REPRODUCTIONS = 27
 _MOST_INFECTED = 1000
 _MOST_VALUES = 5_000_000
 
-_Evaluate: TypeAlias = Callable[[Problem, Scope], dict[str, Array]]
-
 
 def plot_simulation(run: Trajectory, kind: str) -> Figure:
-    if kind not in KINDS:
-        raise unknown("kind of figure", kind, KINDS)
+    require_kind(run.problem, kind, KINDS)
     return plot_run(kind, page_of(run), run, None)
 
 
+def require_kind(problem: Problem, kind: str, kinds: Sequence[str]) -> None:
+    if kind not in (known := [*kinds, *reportable_names(problem)]):
+        raise unknown("kind of figure", kind, known)
+
+
 def plot_run(kind: str, page: Page, run: Trajectory, without: Trajectory | None) -> Figure:
-    """One of the `KINDS`. `without` is the course with the controls off, to compare with."""
+    """One of the `KINDS`, or one name. `without` is the course with the controls off."""
     problem = run.problem
     spec = spec_of(run.problem)
+    if kind in run.controls and kind not in KINDS:
+        return plot_panels(page, [control_panels(run)[list(run.controls).index(kind)]])
+    if kind not in KINDS:
+        panels = compartment_panels if kind in run.states else flow_panels
+        return plot_panels(page, panels(run, without, [kind]))
     if kind == "reproduction":
         return plot_reproduction(
             page, _reproduction(run), _reproduction(without) if without else None
         )
     if kind == "states":
-        return plot_grid(page, "Compartments", compartment_panels(run, without, list(run.states)))
+        return plot_grid(page, "Compartments", compartment_panels(run, without, spec.compartments))
     if kind == "flows":
         return plot_grid(page, "Flows", flow_panels(run, without, list(spec.flows)))
     controls = control_panels(run)
@@ -56,7 +66,7 @@ def plot_run(kind: str, page: Page, run: Trajectory, without: Trajectory | None)
         if any(each.series.crowded for each in controls):
             return plot_heat_maps(headed(page, "Controls"), controls, sliced=True)
         return plot_grid(page, "Controls", controls)
-    for names in (main_compartments(problem), list(run.states)):
+    for names in (main_compartments(problem), spec.compartments):
         if grouped := [each for each in compartment_panels(run, None, names) if each.series.groups]:
             break
     grouped += [each for each in controls if each.series.groups]
@@ -103,13 +113,15 @@ def page_of(run: Trajectory) -> Page:
     problem = run.problem
     values = {name: value for name, value in decided(problem).items() if value.size <= MOST_LISTED}
     listed = [f"{n} = {', '.join(f'{v:.4g}' for v in each.flat)}" for n, each in values.items()]
-    events = dynamics.event_times(problem).items()
+    spec = spec_of(problem)
+    events = dynamics.event_times(problem)
     return Page(
         problem.title,
         time_label(problem),
         bool(run.converged),
         note=f"Decisions: {'; '.join(listed)}" if listed else "",
-        marks={plain_label(problem, name): np.asarray(times) for name, times in events},
+        marks={plain_label(problem, name): np.asarray(events[name]) for name in spec.movements},
+        calendar=spec.calendar,
     )
 
 
@@ -134,10 +146,65 @@ def plot_grid(page: Page, heading: str, content: Sequence[Curves | Bars]) -> Fig
 
 def groups_of(problem: Problem, name: str, shape: tuple[int, ...]) -> tuple[Groups, ...]:
     spec = spec_of(problem)
+    groups = _groups(problem, spec.dims(name, shape), shape)
+    if spec.inferred.get(name, ())[:1] == (PERIOD,):
+        return (groups[0]._replace(name=PERIODS), *groups[1:])
+    return groups
+
+
+def _groups(problem: Problem, dims: Dims, shape: tuple[int, ...]) -> tuple[Groups, ...]:
+    axes = spec_of(problem).axes
     return tuple(
-        Groups(axis, spec.axes[axis]) if axis else Groups("entry", tuple(map(str, range(length))))
-        for axis, length in zip(spec.dims(name, shape), shape, strict=True)
+        Groups(axis, axes[axis]) if axis else Groups("entry", tuple(map(str, range(length))))
+        for axis, length in zip(dims, shape, strict=True)
     )
+
+
+def reported_series(
+    problem: Problem, ts: np.ndarray, ends: np.ndarray | None, quantity: Quantity
+) -> Series:
+    """With `ends`, each value is a period's total, and the last is repeated at its end."""
+    values = quantity.values
+    groups = _groups(problem, quantity.dims, values.shape[1:])
+    if ends is None:
+        order = np.argsort(ts, kind="stable")
+        return Series(ts[order], values[order], groups)
+    return Series(np.append(ts, ends[-1]), np.concatenate([values, values[-1:]]), groups)
+
+
+def plot_reports(
+    runs: Mapping[str, Trajectory], series: Mapping[str, Mapping[str, Series]], per: float | None
+) -> Figure:
+    """For each run, the `series` of the same names. `per` is the length of any periods."""
+    run, *others = runs.values()
+    problem = run.problem
+    spec = spec_of(problem)
+    first = next(iter(series.values()))
+    period = f"total per {per:g} {spec.time_unit}".strip() if per else ""
+    titles = {name: ", ".join(filter(None, [plain_label(problem, name), period])) for name in first}
+    steps = {name: bool(per) or name in spec.controls for name in first}
+    if not others:
+        pools = {name: "mean" if name in spec.controls else "total" for name in first}
+        panels = [Curves(titles[n], s, pool=pools[n], steps=steps[n]) for n, s in first.items()]  # type: ignore[arg-type]
+        return plot_panels(page_of(run), panels)
+    if any(spec_of(each.problem).calendar != spec.calendar for each in others):
+        raise InputError("the runs have different start dates", "Give them the same start_date.")
+    overlays = []
+    for name, own in first.items():
+        if any(each[name].groups != own.groups for each in series.values()):
+            raise InputError(f"{name} has other groups in some of the runs", "Leave out by.")
+        for index, labels in enumerate(itertools.product(*(each.labels for each in own.groups))):
+            lines = {k: Series(s[name].ts, s[name].columns[index]) for k, s in series.items()}
+            is_mean = name in spec.controls and spec.control_layout.shape(name)
+            subtitle = ", ".join(labels) or ("mean over the groups" if is_mean else "")
+            overlays.append(Overlay(titles[name], subtitle, lines, steps[name]))
+    page = Page(
+        problem.title,
+        time_label(problem),
+        converged=all(bool(each.converged) for each in runs.values()),
+        calendar=spec.calendar,
+    )
+    return plot_overlays(page, list(series), overlays)
 
 
 def series_of(run: Trajectory, name: str, values: ArrayLike) -> Series:
@@ -148,10 +215,11 @@ def series_of(run: Trajectory, name: str, values: ArrayLike) -> Series:
 
 
 def main_compartments(problem: Problem) -> list[str]:
-    """The infected compartments if the problem names them, and those that it puts a limit on."""
+    """The infected compartments if the problem names them, and those that a limit reads."""
     spec = spec_of(problem)
-    limited = limited_names(problem).values()
-    return [n for n in spec.initial if not spec.infected or n in spec.infected or n in limited]
+    limited = names_read(problem, [each.formula for each in spec.constraints.values()])
+    wanted = {*(spec.infected or spec.compartments), *limited}
+    return [name for name in spec.compartments if name in wanted]
 
 
 def controlled_flows(problem: Problem) -> list[str]:
@@ -196,8 +264,9 @@ def control_panels(run: Trajectory) -> list[Curves]:
 
 
 def flow_panels(run: Trajectory, without: Trajectory | None, names: Sequence[str]) -> list[Curves]:
-    ours = _along(run, _flows)
-    theirs = _along(without, _flows) if without else {}
+    """Of flows, or of definitions."""
+    ours = courses(run, names)
+    theirs = courses(without, names) if without else {}
     return [
         Curves(
             plain_label(run.problem, name),
@@ -211,7 +280,7 @@ def flow_panels(run: Trajectory, without: Trajectory | None, names: Sequence[str
 def timetable_panels(run: Trajectory) -> list[Curves]:
     """The definitions through which decisions act over time, such as a lockdown's strength."""
     names = _decided_timetables(run.problem)
-    values = _along(run, _timetables) if names else {}
+    values = courses(run, names) if names else {}
     return [
         Curves(plain_label(run.problem, name), series_of(run, name, values[name]), pool="mean")
         for name in names
@@ -227,13 +296,13 @@ def _decided_timetables(problem: Problem) -> list[str]:
     return [
         name
         for name, read in reads.items()
-        if "t" in read and read & {*spec.decisions} and not read & moving
+        if not is_internal(name) and "t" in read and read & {*spec.decisions} and not read & moving
     ]
 
 
 def constraint_series(run: Trajectory, name: str) -> tuple[Series, Series]:
     """The value and the limit of a constraint that holds at all times."""
-    value, limit = np.moveaxis(_along(run, _running_constraints)[name], 1, 0)
+    value, limit = np.moveaxis(along(run, _running_constraints)[name], 1, 0)
     return series_of(run, name, value), series_of(run, name, limit)
 
 
@@ -268,55 +337,6 @@ def _limits(run: Trajectory, name: str) -> dict[str, Series]:
     return {key: limit for key, limit in limits.items() if limit.values.shape == own}
 
 
-def _flows(problem: Problem, scope: Scope) -> dict[str, Array]:
-    return {name: scope[name] for name in spec_of(problem).flows}
-
-
 def _running_constraints(problem: Problem, scope: Scope) -> dict[str, Array]:
     running = {name: each for name, each in spec_of(problem).constraints.items() if not each.once}
     return {name: jax.numpy.stack(functionals.sides(each, scope)) for name, each in running.items()}
-
-
-def _timetables(problem: Problem, scope: Scope) -> dict[str, Array]:
-    return {name: scope[name] for name in _decided_timetables(problem)}
-
-
-def _along(run: Trajectory, evaluate: _Evaluate) -> dict[str, np.ndarray]:
-    series = {**run.states, **run.controls}
-    return jax.device_get(_evaluated(evaluate, run.problem, run.ts, series, _past(run)))
-
-
-def _past(run: Trajectory) -> list[np.ndarray]:
-    """The value of each lag at each time, read from the run itself."""
-    problem = run.problem
-    past = []
-    history = dynamics.history(problem)
-    for lag, delay in zip(spec_of(problem).lags, dynamics.delays(problem), strict=True):
-        held = lag.name in run.controls
-        known = series_of(run, lag.name, (run.controls if held else run.states)[lag.name])
-        # Rounding must not put a time that is on a jump just before it.
-        then = np.asarray(run.ts) - np.asarray(delay) + 1e-12 * known.ts[-1]
-        if held:
-            values = known.values[np.maximum(np.searchsorted(known.ts, then, "right") - 1, 0)]
-        else:
-            columns = [np.interp(then, known.ts, column) for column in known.columns]
-            values = np.transpose(columns).reshape(known.values.shape)
-        values[then < known.ts[0]] = np.nan
-        values[then < 0] = history[lag.name]
-        past.append(values)
-    return past
-
-
-@stored_jit
-def _evaluated(
-    evaluate: _Evaluate,
-    problem: Problem,
-    ts: Array,
-    series: Mapping[str, Array],
-    past: Sequence[Value],
-) -> dict[str, Array]:
-    def at(t: Array, values: Mapping[str, Array], lagged: Sequence[Value]) -> dict[str, Array]:
-        lags = dict(zip(spec_of(problem).lags, lagged, strict=True))
-        return evaluate(problem, dynamics.named_scope(problem, t, values, lags))
-
-    return jax.vmap(at)(ts, series, past)

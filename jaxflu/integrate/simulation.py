@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..errors import InputError, warn
-from ..model.axes import labelled_entries
 from ..model.base import replaced
 from ..model.problem import Problem, spec_of, value_of
+from ..model.schedule import Schedule
 from ..runtime.compat import is_traced
 from ..runtime.execution import Execution
 from . import tables
@@ -107,17 +107,16 @@ class AbstractTrajectory(eqx.Module):
         return {name: self._quantity(name, values) for name, values in self._series().items()}
 
     def _columns(self) -> dict[str, np.ndarray]:
-        columns = {"t": np.asarray(self.ts)}
-        axes = spec_of(self.problem).axes
-        for name, (values, dims, _) in self._quantities().items():
-            names = labelled_entries(name, values.shape[1:], dims, axes)
-            columns |= zip(names, values.reshape(len(values), -1).T, strict=True)
-        return columns
+        return tables.wide_table(self._times(), self._quantities(), spec_of(self.problem).axes)
+
+    def _times(self) -> dict[str, np.ndarray]:
+        calendar = spec_of(self.problem).calendar
+        return tables.time_columns(np.asarray(self.ts), calendar, set(self._series()))
 
     def _tables(self) -> dict[str, dict[str, np.ndarray]]:
         """The tables to write, by name: the wide one, and long ones with a column for each axis."""
         axes = spec_of(self.problem).axes
-        long = tables.long_tables(np.asarray(self.ts), self._quantities(), axes)
+        long = tables.long_tables(self._times(), self._quantities(), axes)
         named = {"-".join(["trajectory", "by", *dims]): table for dims, table in long.items()}
         return {"trajectory": self._columns()} | named
 
@@ -141,7 +140,7 @@ class AbstractTrajectory(eqx.Module):
         results = {n: self._quantity(n, v, timed=False) for n, v in values.items()}
         facts: dict[str, str | int] = {"title": spec.title, "converged": int(self.converged)}
         return tables.dataset(
-            np.asarray(self.ts), series, results, spec.axes, facts, spec.time_unit
+            np.asarray(self.ts), series, results, spec.axes, facts, spec.time_unit, spec.calendar
         )
 
     def _each(self, explain: Callable[[Self], str], unremarkable: ArrayLike = True) -> Any:
@@ -191,6 +190,35 @@ class AbstractTrajectory(eqx.Module):
 def with_problem(result: Result, problem: Problem) -> Result:
     """Compiled code returns a result without its problem, which saves copying that."""
     return replaced(result, problem=problem)
+
+
+class _Given:
+    """A simulation's schedule. It is no field, since JAX cannot return a function from `jit`."""
+
+    def __init__(self, schedule: Schedule | None) -> None:
+        self.schedule = schedule
+
+    def __reduce__(self) -> tuple[type, tuple[Schedule | None]]:
+        # A function may not survive pickling.
+        return _Given, (
+            None if self.schedule is None or self.schedule.functions else self.schedule,
+        )
+
+
+def with_schedule(result: Result, schedule: Schedule) -> Result:
+    """The result, which then knows its controls between its times too."""
+    return replaced(result, _given=_Given(schedule))
+
+
+def given_controls(run: AbstractTrajectory) -> tuple[dict[str, object], bool]:
+    """The run's controls as `simulate` takes them, and whether they are sure to be those it had."""
+    if not isinstance(run, Simulation) or not run.controls:
+        return dict(run.controls), True
+    if (schedule := vars(run).get("_given", _Given(None)).schedule) is None:
+        ts, rows = np.unique(run.ts, return_index=True)
+        return {name: (ts, np.asarray(us)[rows]) for name, us in run.controls.items()}, False
+    equal = {name: rows if len(rows) > 1 else rows[0] for name, rows in schedule.equal.items()}
+    return {**equal, **schedule.timetables, **schedule.functions}, True
 
 
 def warn_unless_converged(result: AbstractTrajectory, stacklevel: int = 3) -> None:
@@ -247,7 +275,7 @@ class Simulation(AbstractTrajectory):
 
     def plot(self, kind: str = "states") -> "Figure":
         """A figure of the "states", the "controls", the "flows" or the effective "reproduction"
-        number, or a "heatmap" of the groups against time."""
+        number, a "heatmap" of the groups against time, or one flow or definition by its name."""
         from .figures import plot_simulation
 
         self._require_single()

@@ -2,12 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..model.axes import GROUP, Axes, Dims
+from ..model.axes import GROUP, Axes, Dims, labelled_entries
+from ..model.dates import Calendar
 
 if TYPE_CHECKING:
     import xarray
@@ -53,19 +54,48 @@ def _netcdf_names(names: Mapping[str, object], taken: set[str]) -> dict[str, str
     return {name: claim(netcdf_name(name), taken) for name in order}
 
 
+def time_columns(
+    ts: np.ndarray, calendar: Calendar | None, names: set[str], ends: np.ndarray | None = None
+) -> dict[str, np.ndarray]:
+    """The time of each row, the end of its period if it has one, and its date if that is known."""
+    columns = {"t": ts} | ({} if ends is None else {"until": ends})
+    columns |= {"date": calendar.dates(ts)} if calendar else {}
+    taken = set(names)
+    return {claim(key, taken): values for key, values in columns.items()}
+
+
+def pooled(quantity: Quantity, kept: Sequence[str], pool: Callable[..., np.ndarray]) -> Quantity:
+    """A series with the groups of all but the `kept` axes pooled."""
+    gone = tuple(1 + index for index, dim in enumerate(quantity.dims) if dim not in kept)
+    dims = tuple(dim for dim in quantity.dims if dim in kept)
+    return Quantity(pool(quantity.values, axis=gone), dims, quantity.label)
+
+
+def wide_table(
+    times: Mapping[str, np.ndarray], series: Mapping[str, Quantity], axes: Axes
+) -> dict[str, np.ndarray]:
+    """The `time_columns`, and a column for each entry of each series."""
+    columns = dict(times)
+    for name, (values, dims, _) in series.items():
+        names = labelled_entries(name, values.shape[1:], dims, axes)
+        columns |= zip(names, values.reshape(len(values), -1).T, strict=True)
+    return columns
+
+
 def long_tables(
-    ts: np.ndarray, series: Mapping[str, Quantity], axes: Axes
+    times: Mapping[str, np.ndarray], series: Mapping[str, Quantity], axes: Axes
 ) -> dict[tuple[str, ...], dict[str, np.ndarray]]:
-    """For each combination of named axes, a table with a column for the time and for each axis."""
+    """For each combination of named axes, a table with the `time_columns` and one for each axis."""
     tables: dict[tuple[str, ...], dict[str, np.ndarray]] = {}
     for name, (values, dims, _) in series.items():
         named = tuple(dim for dim in dims if dim and dim != GROUP)
         if named and len(named) == len(dims):
             if named not in tables:
-                taken = set(series)
-                grids = np.meshgrid(ts, *(np.array(axes[dim]) for dim in named), indexing="ij")
-                keys = [claim(key, taken) for key in ("t", *named)]
-                tables[named] = dict(zip(keys, map(np.ravel, grids), strict=True))
+                taken = {*series, *times}
+                rows, *places = (each.ravel() for each in np.indices(values.shape))
+                tables[named] = {key: column[rows] for key, column in times.items()}
+                for dim, indices in zip(named, places, strict=True):
+                    tables[named][claim(dim, taken)] = np.array(axes[dim])[indices]
             tables[named][name] = values.ravel()
     return tables
 
@@ -77,6 +107,7 @@ def dataset(
     axes: Axes,
     facts: Mapping[str, str | int],
     time_unit: str,
+    calendar: Calendar | None = None,
 ) -> "xarray.Dataset":
     """`series` become variables. So do the `results` that are matrices or run over a named axis;
     the rest join the `facts` as attributes."""
@@ -111,6 +142,9 @@ def dataset(
         names = _netcdf_names(quantities, taken)
         for given, quantity in quantities.items():
             variables[names[given]] = variable(names[given], given, quantity, leading)
+    if calendar:
+        days = calendar.dates(ts).astype("datetime64[ns]")
+        coordinates[claim("date", taken)] = xarray.Variable("t", days)
     rest = {name: each.values[()] for name, each in results.items() if name not in arrays}
     names = _netcdf_names(rest, set(facts))
     return xarray.Dataset(

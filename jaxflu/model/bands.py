@@ -55,7 +55,7 @@ def merged(
     sides = _labelled_sides(table, weights)
     # Bare numbers may as well be the days of a table over time.
     sure = bool(weights or stated)
-    merges = [own and _merge(name, own, choices, sure) for own in sides]
+    merges = [_merge(name, own, choices, sure) if own else None for own in sides]
     if not any(merges):
         if weights is not None and not any(own and is_axis(own, choices) for own in sides):
             raise InputError(

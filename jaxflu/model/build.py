@@ -132,7 +132,7 @@ def numeric(value: object) -> Value:
     if hasattr(value, "__array__") and np.asarray(value).dtype.kind in "fiu":
         array = np.array(value, dtype=float)
     else:
-        formula = Formula.of(value)
+        formula = Formula.of(np.asarray(value) if hasattr(value, "__array__") else value)
         if formula.tree is None or set(formula.names) - {"pi", "inf"}:
             raise entries.expected("numbers", value, "a formula of other names in [definitions]")
         with np.errstate(all="ignore"):
@@ -179,7 +179,7 @@ def _axis(labels: object) -> tuple[str, ...]:
 def _without_targets(keys: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Formula]]:
     """The keys with a first guess in place of `{ r0 = ... }`, and the formula of that R0."""
     given = keys.get("parameters")
-    targets = {}
+    targets: dict[str, Formula] = {}
     for name, entry in given.items() if isinstance(given, Mapping) else ():
         if isinstance(entry, Mapping) and "r0" in entry:
             with located(f"parameters.{name}"):

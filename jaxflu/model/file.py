@@ -119,14 +119,14 @@ def _numbers(name: str, value: object, folder: Path, axes: Axes) -> object:
 
     known = ("file", "column", "sheet", "axes", "weights", "r0")
     entry = dict(entries.record(value, known, required=("file",)))
-    stated = {key: entry.pop(key) for key in ("axes", "weights") if key in entry}
+    stated: dict[str, Any] = {key: entry.pop(key) for key in ("axes", "weights") if key in entry}
     path, column, sheet = _source(entry, folder)
     table = read_labelled(path, column, sheet, axes=axes.values())
     for note in table.notes:
         # The separator is plain to see, and nothing was assumed.
         if not note.startswith("Columns are separated"):
             warn(f"{name}, from {path.name}: {note}")
-    return {"values": table, **stated} if stated else table
+    return {"values": table} | stated if stated else table
 
 
 def _labels(axis: str, groups: dict[str, object], folder: Path) -> object:

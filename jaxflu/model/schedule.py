@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..errors import InputError, located, shorten, unknown
 from ..runtime.compat import is_traced
-from . import dynamics
+from . import dates, dynamics
 from .arrays import Shape, Value, describe, library
 from .build import numeric
 from .problem import Problem
@@ -40,7 +40,7 @@ class Schedule(eqx.Module):
             if name not in layout.names:
                 raise unknown("control", name, layout.names)
             shape = layout.shape(name)
-            with located(f"control {name}"):
+            with located(f"control {name}"), dates.counted_by(problem._spec.calendar):
                 if callable(given):
                     functions[name] = _checked_function(given, shape)
                 elif _is_timetable(given, shape):

@@ -297,6 +297,11 @@ class Spec:
         """The compartments, controls and decisions at one moment, counting every entry."""
         return self.state_layout.size + self.control_layout.size + self.decision_layout.size
 
+    def flow_shape(self, name: str) -> Shape:
+        """That of the flow's ends. A rate that is one number applies to each of their entries."""
+        flow = self.flows[name]
+        return self.state_layout.shape(flow.from_ or flow.to or "")
+
     def entry_names(self, name: str, shape: Shape) -> list[str]:
         """Column names for the entries of one value: `S`, `S[children]` or `S[Texas,65+]`."""
         return labelled_entries(name, shape, self.dims(name, shape), self.axes)

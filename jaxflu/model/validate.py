@@ -30,10 +30,10 @@ def completed(problem: ProblemData) -> Spec:
             problem = restructured(problem, timed_history=policy.timed_history(problem))
         # What the user wrote is evaluated first, so that errors name it.
         states, controls, scope = _first_scope(problem)
-        written = problem
-        problem = totals.lowered(stages.lowered(problem, scope), scope)
-        if problem is not written:
-            states, controls, scope = _first_scope(problem)
+        for lowering in (stages, totals):
+            if (lowered := lowering.lowered(problem, scope)) is not problem:
+                problem = lowered
+                states, controls, scope = _first_scope(problem)
         if states.size + controls.size > MAX_ENTRIES:
             raise InputError(
                 f"compartments and controls have more than the limit of {MAX_ENTRIES:,} entries",

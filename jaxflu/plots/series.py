@@ -12,6 +12,8 @@ from .style import PALETTE, colours, literal
 # Beyond this many, the lines of one panel cannot be told apart.
 MOST_LINES = 24
 _MOST_ROW_LABELS = 60
+# The name of the Groups that are the periods of `per`. They follow each other, and need no colours.
+PERIODS = "period, counted from 0"
 
 
 class Groups(NamedTuple):

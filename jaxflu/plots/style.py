@@ -8,11 +8,14 @@ from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 import matplotlib
+import numpy as np
+from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
+from ..model.dates import Calendar
 from ..model.problem import Problem, spec_of
 
 P = ParamSpec("P")
@@ -90,6 +93,20 @@ def time_label(problem: Problem) -> str:
     """The plain title of a time axis, with the problem's unit if it names one."""
     unit = spec_of(problem).time_unit
     return f"Time ({unit})" if unit else "Time"
+
+
+def show_dates(axes: Axes, calendar: Calendar) -> None:
+    """Label a time axis with dates. Its coordinates stay the problem's times."""
+    zero = dates.date2num(calendar.start)
+    start, end = axes.get_xlim()
+    locator = dates.AutoDateLocator(minticks=3, maxticks=8)
+    days = locator.tick_values(*dates.num2date(zero + calendar.days * np.array([start, end])))
+    times = (np.asarray(days) - zero) / calendar.days
+    inside = (times >= start) & (times <= end)
+    formatter = dates.ConciseDateFormatter(locator)
+    axes.set_xticks(times[inside], formatter.format_ticks(np.asarray(days)[inside].tolist()))
+    first, last = (str(day)[:10] for day in calendar.dates(np.array([start, end])))
+    axes.set_xlabel(f"{first} to {last}")
 
 
 def colours(count: int) -> list[str]:

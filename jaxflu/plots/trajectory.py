@@ -9,8 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from ..model.dates import Calendar
 from .series import (
     MOST_LINES,
+    PERIODS,
     Groups,
     Series,
     colour_scale,
@@ -18,7 +20,7 @@ from .series import (
     draw_lines,
     heat_map_height,
 )
-from .style import GREY, PALETTE, colours, literal, panels, styled
+from .style import GREY, PALETTE, colours, literal, panels, show_dates, styled
 
 _MOST_PANELS = 36
 _MOST_SLICES = 8
@@ -40,6 +42,8 @@ class Page:
     note: str = ""
     # Times to mark in every panel, by name.
     marks: Mapping[str, np.ndarray] = field(default_factory=dict)
+    # With one, the time axis shows dates.
+    calendar: Calendar | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +77,7 @@ class Bars:
 @styled
 def plot_panels(page: Page, content: Sequence[Curves | Bars]) -> Figure:
     shown = [_thinned(each) if isinstance(each, Curves) else each for each in content]
-    figure, grid = _grid(page, shown)
+    figure, grid = panel_grid(page, shown)
     for axes, panel in zip(grid, shown, strict=False):
         if isinstance(panel, Curves):
             _draw_curves(axes, panel)
@@ -95,7 +99,7 @@ def plot_heat_maps(page: Page, content: Sequence[Curves], *, sliced: bool = Fals
     # Tall panels stand side by side, where they can share their labels.
     columns = len(maps) if rows > MOST_LINES and len(maps) <= 6 else None
     size = (2.4, size[1]) if columns and columns > 3 else size
-    figure, grid = _grid(page, [panel for panel, _ in maps], size, columns)
+    figure, grid = panel_grid(page, [panel for panel, _ in maps], size, columns)
     on_the_left = None
     for axes, (panel, whole) in zip(grid, maps, strict=False):
         if panel.series.groups:
@@ -115,7 +119,7 @@ def plot_heat_maps(page: Page, content: Sequence[Curves], *, sliced: bool = Fals
 @styled
 def plot_reproduction(page: Page, series: Series, without: Series | None) -> Figure:
     panel = Curves("", series, without)
-    figure, (axes,) = _grid(page, [panel])
+    figure, (axes,) = panel_grid(page, [panel])
     if without is not None:
         draw_lines(axes, without, colour=GREY, dashed=True)
     draw_lines(axes, series)
@@ -155,7 +159,7 @@ def titled(
     return figure, grid
 
 
-def _grid(
+def panel_grid(
     page: Page,
     content: Sequence[Curves | Bars],
     size: _Size | None = None,
@@ -195,6 +199,8 @@ def _thinned(panel: Curves) -> Curves:
 
 def _as_vectors(panel: Curves, sliced: bool) -> Iterator[tuple[Curves, np.ndarray]]:
     """Panels of at most one axis, each with the values that set its colour scale."""
+    while len(panel.series.groups) > 2:
+        panel = _pooled(panel, int(np.argmin(panel.series.values.shape[1:])))
     series = panel.series
     if len(series.groups) < 2:
         yield panel, series.values
@@ -248,9 +254,10 @@ def _show_both(axes: Axes, *pair: np.ndarray) -> None:
 def _draw_bars(axes: Axes, panel: Bars) -> None:
     values = panel.values.ravel()
     places = np.arange(panel.values.size)
-    distinct = len(panel.groups) == 1 and len(values) <= MOST_LINES
+    is_periodic = [each.name for each in panel.groups] == [PERIODS]
+    distinct = len(panel.groups) == 1 and len(values) <= MOST_LINES and not is_periodic
     axes.bar(places, values, 0.5, color=colours(len(values)) if distinct else PALETTE[0])
-    axes.set(xticks=[], xlim=(-1, len(values)))
+    axes.set(xticks=places[:: 1 + len(places) // 8] if is_periodic else [], xlim=(-1, len(values)))
     axes.set_xlabel(literal(" and ".join(each.name for each in panel.groups)))
     if panel.limits is not None:
         limits = panel.limits.ravel()
@@ -261,6 +268,8 @@ def _draw_bars(axes: Axes, panel: Bars) -> None:
 
 def draw_time(axes: Axes, page: Page) -> None:
     axes.set_xlabel(literal(page.time_label))
+    if page.calendar:
+        show_dates(axes, page.calendar)
     start, end = axes.get_xlim()
     for index, times in enumerate(page.marks.values()):
         times = times[(times >= start) & (times <= end)]
@@ -282,7 +291,9 @@ def _add_legend(figure: Figure, page: Page, content: Sequence[Curves | Bars]) ->
     coloured = dict.fromkeys(
         groups[0]
         for groups in every
-        if len(groups) == 1 and 1 < len(groups[0].labels) <= MOST_LINES
+        if len(groups) == 1
+        and 1 < len(groups[0].labels) <= MOST_LINES
+        and groups[0].name != PERIODS
     )
     handles = []
     for name, labels in coloured:

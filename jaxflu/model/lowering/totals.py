@@ -226,7 +226,7 @@ class _View(FunctionView):
         return super().__getitem__(name)
 
 
-def _calls(function: Callable[[FunctionView], Any], scope: Scope) -> list[tuple[str, Any, Any]]:
+def _calls(function: Callable[[FunctionView], Any], scope: Scope) -> list[tuple[Any, ...]]:
     """Each call of `at` or `per` that a function makes, with its arguments."""
     calls = []
     plain = scope.reducing(at_once)

@@ -87,7 +87,7 @@ def _with_value(problem: P, value: object) -> P:
 
 
 @stored_jit
-def _solved(problem: ProblemData) -> tuple[Array, Array, Array]:
+def _solved(problem: ProblemData) -> tuple[Array, Value, Array]:
     """The value or NaN, the R0 that came nearest or NaN, and the Fault at the first guess."""
     fixed = jax.lax.stop_gradient(problem)
     found = _search(lambda logarithm: _excess(fixed, logarithm))

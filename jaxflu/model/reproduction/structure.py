@@ -7,7 +7,9 @@ from jaxtyping import PyTree
 
 from ...errors import InputError
 from .. import dynamics
+from ..axes import Dims
 from ..base import ProblemData
+from ..checks.common import at_once
 from ..formula import Formula
 from ..scope import Scope
 from ..spec import Spec
@@ -49,13 +51,16 @@ class _Recorder(Scope):
     """Notes the names that a function asks for, and leaves their evaluation to another scope."""
 
     def __init__(self, scope: Scope) -> None:
-        super().__init__(scope.values, scope.formulas, grouping=scope.grouping)
-        self.scope = scope
+        super().__init__(scope.values, scope.formulas, reducer=at_once, grouping=scope.grouping)
+        self.scope = scope.with_totals()
         self.asked: dict[str, None] = {}
 
     def __getitem__(self, name: str) -> PyTree:
         self.asked[name] = None
         return self.scope[name]
+
+    def dims(self, name: str) -> Dims:
+        return self.scope.dims(name)
 
     def earlier(self, delay: str | float) -> Scope:
         return self
@@ -92,6 +97,7 @@ def names_read(problem: ProblemData, formulas: Iterable[Formula] | None = None) 
         new = set(_names_in(problem, waiting.pop())) - found
         found |= new
         waiting += [spec.formulas[name] for name in new if name in spec.formulas]
+        waiting += [spec.readings[name].amount for name in new if name in spec.readings]
     return found
 
 
