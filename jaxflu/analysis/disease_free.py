@@ -19,4 +19,4 @@ def without_infection(
     """The model at t = 0, its disease-free state and any Fault; compiled once for all analyses."""
     t = jnp.zeros(())
     model = Frozen(problem, schedule.held(problem, t), t)
-    return model, *disease_free_state(model)
+    return model, *disease_free_state(model, schedule.equal)

@@ -26,7 +26,7 @@ _MAX_ITERATIONS = 80
 # `long_run` supplies a few good ones.
 _FULLY_SEARCHED = 64
 # Beyond these, the random starts are too few to trust, and then there are none.
-_WELL_SEARCHED = 128
+_WELL_SEARCHED = 100
 _RANDOMLY_SEARCHED = 300
 _PROBES = 4
 
@@ -140,7 +140,7 @@ def endemic_states(
     with jax.debug_nans(False):
         if is_large(model.problem):
             size = len(free)
-            count = int(STARTS * (_FULLY_SEARCHED / size) ** 2) if size <= _RANDOMLY_SEARCHED else 0
+            count = int(STARTS * (_FULLY_SEARCHED / size) ** 3) if size <= _RANDOMLY_SEARCHED else 0
             starts = np.array([*long_run_starts(model, free, frame.tallies), *starts[:count]])
         if not len(starts):
             return []

@@ -1,5 +1,6 @@
 """Normalised sensitivity indices of R0."""
 
+import functools
 from collections import OrderedDict
 from typing import TYPE_CHECKING
 
@@ -10,10 +11,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..errors import unknown
+from ..model.base import replaced
 from ..model.problem import Problem, spec_of
+from ..model.reproduction.calibration import target_r0
 from ..model.reproduction.structure import names_read
 from ..model.schedule import Schedule
 from ..runtime.compat import is_traced
+from ..runtime.effort import Effort
 from ..runtime.jit import stored_jit
 from .disease_free import raise_for
 from .frozen import Constants, constant_controls, warn_if_timed
@@ -78,7 +82,7 @@ def r0_sensitivity(problem: Problem, controls: Constants | None = None) -> R0Sen
     return R0Sensitivity(problem, value, ordered)
 
 
-@stored_jit
+@functools.partial(stored_jit, effort=Effort.MATRICES_BRIEFLY)
 def _indices(problem: Problem, schedule: Schedule) -> tuple[Array, Array, dict[str, Array]]:
     # An Equinox module among the parameters has no single value to vary.
     spec = spec_of(problem)
@@ -86,9 +90,15 @@ def _indices(problem: Problem, schedule: Schedule) -> tuple[Array, Array, dict[s
         n for n, static in spec.parameters.items() if static is None and n not in spec.calibrated
     ]
     values = {name: problem.parameters[name] for name in plain}
-    (value, fault), slopes = jax.value_and_grad(
-        lambda values: r0_and_fault(problem.set(values), schedule), has_aux=True
-    )(values)
+
+    def number(values: dict[str, Array]) -> tuple[Array, Array]:
+        if spec.calibrated and not schedule.equal:
+            # A parameter follows the others, so that R0 is the formula that it was given.
+            varied = replaced(problem, _parameters=problem._parameters | values)
+            return jnp.asarray(target_r0(varied), float), r0_and_fault(problem, schedule)[1]
+        return r0_and_fault(problem.set(values), schedule)
+
+    (value, fault), slopes = jax.value_and_grad(number, has_aux=True)(values)
     # An infinite parameter, such as a bound that is lifted, has a slope of zero.
     scaled = {n: jnp.where(slopes[n] == 0, 0.0, values[n] * slopes[n]) for n in plain}
     return value, fault, {name: each / value for name, each in scaled.items()}

@@ -180,7 +180,8 @@ def plot_reports(
     problem = run.problem
     spec = spec_of(problem)
     first = next(iter(series.values()))
-    period = f"total per {per:g} {spec.time_unit}".strip() if per else ""
+    unit = spec.time_unit or ("days" if spec.calendar else "units of time")
+    period = f"total per {per:g} {unit}" if per else ""
     titles = {name: ", ".join(filter(None, [plain_label(problem, name), period])) for name in first}
     steps = {name: bool(per) or name in spec.controls for name in first}
     if not others:

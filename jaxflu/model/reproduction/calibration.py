@@ -94,10 +94,11 @@ def _solved(problem: ProblemData) -> tuple[Array, Value, Array]:
     near = jnp.abs(found.best.excess) < jnp.finfo(found.best.excess.dtype).eps ** 0.6
     # The search follows no derivative. The implicit function theorem gives those of the root.
     root = _root(jnp.where(near, found.best.at, jnp.nan), problem)
-    return jnp.exp(root), _target(fixed) * jnp.exp(found.best.excess), found.fault
+    return jnp.exp(root), target_r0(fixed) * jnp.exp(found.best.excess), found.fault
 
 
-def _target(problem: ProblemData) -> Value:
+def target_r0(problem: ProblemData) -> Value:
+    """The R0 that the calibrated parameter is to give."""
     (formula,) = problem._spec.calibrated.values()
     return formula(dynamics.parameter_scope(problem))
 
@@ -107,7 +108,7 @@ def _excess(problem: ProblemData, logarithm: Array) -> tuple[Array, Array]:
     trial = _with_value(problem, jnp.exp(logarithm))
     model = Frozen(trial, jnp.asarray(dynamics.control_box(trial)[2]), jnp.zeros(()))
     value, fault = reproduction_number(model, *disease_free_state(model))
-    return jnp.log(value / _target(problem)), fault
+    return jnp.log(value / target_r0(problem)), fault
 
 
 @jax.custom_jvp

@@ -1,6 +1,7 @@
 """The state without infection, on which R0 is defined."""
 
 import enum
+from collections.abc import Iterable
 
 import equinox as eqx
 import jax
@@ -12,7 +13,7 @@ from ...errors import InputError
 from .. import dynamics
 from .frozen import Frozen
 from .settle import settle
-from .structure import feeding_flow, infected_entries, tally_entries
+from .structure import feeding_flow, infected_entries, rests_without_infection, tally_entries
 
 
 class Fault(enum.IntEnum):
@@ -93,8 +94,13 @@ class _Uninfected(eqx.Module):
         return self.model(self.whole(part))[self.entries]
 
 
-def disease_free_state(model: Frozen) -> tuple[Float[Array, " n"], Int[Array, ""]]:
-    """The state that the problem gives, or else the one that it reaches, and any Fault."""
+def disease_free_state(
+    model: Frozen, held: Iterable[str] = ()
+) -> tuple[Float[Array, " n"], Int[Array, ""]]:
+    """The state that the problem gives, or else the one that it reaches, and any Fault.
+
+    `held` names the controls that may not be off.
+    """
     problem = model.problem
     spec = model.problem._spec
     infected = infected_entries(spec)
@@ -107,7 +113,8 @@ def disease_free_state(model: Frozen) -> tuple[Float[Array, " n"], Int[Array, ""
     state, returned = _with_infected_returned(model)
     tallies = tally_entries(problem)
     uninfected = _Uninfected(model)
-    if len(entries := uninfected.entries):
+    # The search for the state of rest, and its derivatives, take seconds to compile.
+    if len(entries := uninfected.entries) and not rests_without_infection(spec, held):
         ignored = tuple(tallies[entries].tolist())
         duration = jnp.asarray(dynamics.horizon(problem))
         state = uninfected.whole(settle(ignored, uninfected, state[entries], duration))

@@ -11,8 +11,13 @@ from ..axes import Dims
 from ..base import ProblemData
 from ..checks.common import at_once
 from ..formula import Formula
+from ..parser import Node
+from ..policy import Control
 from ..scope import Scope
 from ..spec import Spec
+
+# A longer chain of definitions is not followed, since it could overflow the stack.
+_DEEPEST = 100
 
 
 def infected_entries(spec: Spec) -> np.ndarray:
@@ -122,6 +127,39 @@ def lagged_names(
 def tally_entries(problem: ProblemData) -> np.ndarray:
     """True at uninfected entries on which no rate depends, such as a count of deaths."""
     return ~problem._spec.state_layout.mask([*names_read(problem), *problem._spec.infected])
+
+
+def rests_without_infection(spec: Spec, held: Iterable[str] = ()) -> bool:
+    """Whether the text shows that nothing moves without infection, as in most closed models.
+
+    The controls are off, but for those that are `held`.
+    """
+    off = [name for name, control in spec.controls.items() if _is_zero_when_off(control)]
+    known = dict.fromkeys([*spec.infected, *({*off} - {*held})], True)
+
+    def vanishes(node: Node | None, depth: int = 0) -> bool:
+        if node is None or depth > _DEEPEST:
+            return False
+        if node.kind == "name":
+            if node.value not in known:
+                formula = spec.formulas.get(node.value)
+                known[node.value] = vanishes(formula and formula.tree, depth + 1)
+            return known[node.value]
+        parts = (vanishes(arg, depth + 1) for arg in node.args)
+        if node.kind == "chain" and {*node.value} <= {"*", "@", "/"}:
+            pairs = zip(parts, ("*", *node.value), strict=True)
+            return any(is_zero and symbol != "/" for is_zero, symbol in pairs)
+        is_linear = node.kind in ("chain", "negate", "sum", "index") or node[:2] == ("call", "sum")
+        return is_linear and all(parts)
+
+    return all(vanishes(formula.tree) for formula in _rates(spec))
+
+
+def _is_zero_when_off(control: Control) -> bool:
+    lower = control.lower.tree
+    if control.off or control.levels or lower is None:
+        return False
+    return lower.kind in ("number", "array") and not np.any(lower.value)
 
 
 def feeding_flow(problem: ProblemData, compartment: str) -> str | None:
