@@ -96,7 +96,7 @@ def placed(node: Node, scope: Names, *, exact: bool = False) -> Placed:
         dims = axes.certain(first.dims[:index] + first.dims[index + 1 :], assume=True)
         return by_length(first.value.sum(index), scope, dims)
     if node.kind == "periods":
-        value = by_period(first.value, node.value, scope["t"], args[1].value)
+        value = by_period(first.value, node.value, args[2].value, args[1].value)
         return Placed(value, (axes.PERIOD, *args[1].dims))
     return _call(node.value, args, scope)
 

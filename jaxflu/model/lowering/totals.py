@@ -157,7 +157,7 @@ class _Lowering:
         # The source of the whole formula already tells one problem from another.
         first, second = (Formula(f"part of {place}", arg) for arg in node.args)
         if node.value == "per":
-            spread = Node("periods", self._per(first), node.args)
+            spread = Node("periods", self._per(first), (*node.args, Node("name", "t")))
             return Node("call", "integral", (spread,))
         if node not in self._names:
             self._names[node] = self._at(place, first, second)
