@@ -14,6 +14,7 @@ from ..integrate import figures
 from ..integrate.simulate import simulate_unchecked
 from ..model import dynamics
 from ..model.axes import PERIOD
+from ..model.parser import walk
 from ..model.problem import spec_of
 from ..plots.style import plain_label
 from ..plots.trajectory import Bars, Curves, Page, plot_convergence
@@ -68,11 +69,12 @@ def _overview_panels(
         *figures.control_panels(solution),
         *figures.timetable_panels(run),
     ]
-    # A limit on one name is drawn in that name's panel. Others, such as sum(H) <= beds, get theirs.
-    drawn = figures.limited_names(problem)
+    # A limit on one name is drawn in that name's panel. One on a sum or a week gets its own.
     for name, constraint in spec_of(problem).constraints.items():
         is_periodic = spec_of(problem).inferred.get(name, ())[:1] == (PERIOD,)
-        if is_periodic or not (constraint.once or name in drawn):
+        nodes = walk(constraint.formula.tree) if constraint.formula.tree else ()
+        has_sum = any(node.kind == "sum" or node[:2] == ("call", "sum") for node in nodes)
+        if is_periodic or (has_sum and not constraint.once):
             panels.append(_constraint_panel(solution, run, name))
     # A control's mean over many groups says little of where the effort goes; its flow does.
     if figures.is_crowded(problem) and (flows := figures.controlled_flows(problem)):

@@ -17,6 +17,8 @@ from .labelling import is_axis
 from .parser import walk
 from .spec import Spec
 
+NOT_NESTED = "the table's bands do not nest"
+
 _UNIT = re.compile(r"\b(ages?d?|years?|yrs?|old|of)\b|(?<=\d)(years?|yrs?|y)\b|^(age|x|y)_?(?=\d)")
 _N = r"(\d{1,3})"
 _OPEN = re.compile(
@@ -148,7 +150,7 @@ def _are_bare(labels: Labels) -> bool:
 def _members(fine: list[_Band], coarse: list[_Band], axis: str) -> Float[np.ndarray, "coarse fine"]:
     def refusal(cause: str) -> InputError:
         return InputError(
-            f"the table's bands do not nest in those of {axis}: {cause}",
+            f"{NOT_NESTED} in those of {axis}: {cause}",
             "Let each group begin and end where a band of the table does.",
         )
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from ..errors import InputError, located, shorten, unknown
+from ..errors import InputError, located, shorten, unknown, warn
 from ..runtime.compat import is_traced
 from . import bands, build, dates, dynamics, entries, labelling, validate, vector_fields, writing
 from .arrays import Shape, Value, describe, library
@@ -239,6 +239,8 @@ def _built(keys: Mapping[str, Any]) -> ProblemData:
             problem = completed(merges=False)
         except InputError:
             raise error from None
+        if bands.NOT_NESTED in error.cause:
+            warn(f"{error.place} was left in its own bands, since {error.cause}.")
     return calibration.calibrated(problem) if problem._spec.calibrated else problem
 
 

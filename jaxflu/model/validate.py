@@ -54,7 +54,7 @@ def completed(problem: ProblemData) -> Spec:
         needs_dims = spec.grouping.ambiguous or spec.periods
         formula_dims = groups.formula_dims(spec, scope) if needs_dims else {}
         if spec.grouping.ambiguous:
-            groups.check_told_apart(scope, start.evaluated_scope(problem))
+            groups.check_told_apart(spec, scope, start.evaluated_scope(problem))
         problem = restructured(
             problem,
             constraints=constraints,

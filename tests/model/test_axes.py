@@ -105,6 +105,17 @@ def test_what_cannot_be_placed_is_refused(text, message):
         four_axes(text, bare=[1, 2], square=np.eye(2))
 
 
+def test_an_axis_that_nothing_is_known_to_run_over_gets_a_warning():
+    with pytest.warns(jf.JaxfluWarning, match="No value is known to run over place"):
+        jf.Problem(
+            horizon=1,
+            groups={axis: GROUPS[axis] for axis in ("place", "risk")},
+            initial={"S": "living*share"},
+            parameters={"living": [1, 2], "share": [0.9, 0.1]},
+            equations={"S": "-S"},
+        )
+
+
 def banded(ages, **parameters):
     return jf.Problem(
         horizon=1,

@@ -1,6 +1,6 @@
 """The axes of `[groups]`: that they are used, and which values run over which."""
 
-from ...errors import InputError
+from ...errors import InputError, warn
 from .. import axes, dynamics
 from ..arrays import Shape
 from ..axes import Dims
@@ -26,11 +26,21 @@ def check_axes(problem: ProblemData) -> None:
             )
 
 
-def check_told_apart(*scopes: Scope) -> None:
+def check_told_apart(spec: Spec, *scopes: Scope) -> None:
     """Where values over different axes make products, no value's axis may be a guess."""
-    meetings = [scope.meetings for scope in scopes]
-    if any(each.crossed for each in meetings) and any(each.guessed for each in meetings):
+    if not any(scope.meetings.guessed for scope in scopes):
+        return
+    if any(scope.meetings.crossed for scope in scopes):
         raise axes.not_told_apart()
+    used = {axis for dims in (spec.declared | spec.inferred).values() for axis in dims}
+    for axis, labels in spec.axes.items():
+        if axis not in used and len(spec.grouping.of_length(len(labels))) > 1:
+            # Earlier releases ran such a model, which may well mean what it says.
+            warn(
+                f"No value is known to run over {axis}, so its vectors were joined entry by entry "
+                f"with all others of their length. {axes.not_told_apart().remedy}"
+            )
+            return
 
 
 def moving_dims(problem: ProblemData) -> dict[str, Dims]:
@@ -85,4 +95,7 @@ def formula_dims(spec: Spec, scope: Scope) -> dict[str, Dims]:
 
 
 def _dims(formula: Formula, scope: Scope) -> Dims:
-    return formula.placed(scope).dims
+    value, dims = formula.placed(scope)
+    # A function's text does not show that its rows are the periods of `per`.
+    is_periodic = dims and len(value) in getattr(formula.source, "stand_ins", ())
+    return (axes.PERIOD, *dims[1:]) if is_periodic else dims
