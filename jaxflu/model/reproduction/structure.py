@@ -119,6 +119,8 @@ def lagged_names(
     first = _first_scope(problem)
     scope = _first_scope(problem)
     scope.values |= {name: first[name] for name in known}
+    # Nor does a lag of one of them count.
+    scope.formulas = {n: formula for n, formula in spec.formulas.items() if n not in scope.values}
     for formula in _rates(spec) if formulas is None else formulas:
         formula(scope)
     return [lag.name for lag in scope.usage.lags]
