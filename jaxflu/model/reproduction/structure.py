@@ -145,7 +145,7 @@ def rests_without_infection(spec: Spec, held: Iterable[str] = ()) -> bool:
         if node.kind == "name":
             if node.value not in known:
                 formula = spec.formulas.get(node.value)
-                known[node.value] = vanishes(formula and formula.tree, depth + 1)
+                known[node.value] = vanishes(formula.tree if formula else None, depth + 1)
             return known[node.value]
         parts = (vanishes(arg, depth + 1) for arg in node.args)
         if node.kind == "chain" and {*node.value} <= {"*", "@", "/"}:
