@@ -20,6 +20,8 @@ _HOMES = {
     "load": "model.file",
     "simulate": "integrate.simulate",
     "Simulation": "integrate.simulation",
+    "tabulate": "integrate.reporting",
+    "plot_runs": "integrate.reporting",
     "RK4": "integrate.solvers",
     "read": "data.series",
     "fit": "calibrate.fit",
@@ -76,6 +78,8 @@ if TYPE_CHECKING:
     from .economics.comparison import Strategy as Strategy
     from .errors import InputError as InputError
     from .errors import JaxfluWarning as JaxfluWarning
+    from .integrate.reporting import plot_runs as plot_runs
+    from .integrate.reporting import tabulate as tabulate
     from .integrate.semi_implicit import SemiImplicit as SemiImplicit
     from .integrate.simulate import simulate as simulate
     from .integrate.simulation import Simulation as Simulation

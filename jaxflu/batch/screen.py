@@ -49,6 +49,12 @@ def refusals(
         try:
             scenario = problem.set({name: column[row] for name, column in values.items()})
             schedule.require_within_bounds(scenario)
+            pairs = zip(spec_of(scenario).periods, spec.periods, strict=True)
+            if any(own.number > shared.number for own, shared in pairs):
+                raise InputError(
+                    "per(...) has more periods here than in the problem that is swept",
+                    "Give that problem the longest horizon and the shortest period of all.",
+                )
         except InputError as error:
             reasons[row] = str(error)
     return reasons

@@ -91,6 +91,10 @@ def read_observations(
     for name in spec_of(problem).observe:
         entries.append(_entry(problem, name, sum(len(entry.names) for entry in entries)))
     series, trials = _read(problem, entries, data, dict(reading))
+    calendar = spec_of(problem).calendar
+    if calendar and series.origin is not None and reading.get("start") is None:
+        # Data with dates go on the problem's own calendar.
+        series, trials = _read(problem, entries, data, {**reading, "start": str(calendar.start)})
     for entry in entries:
         with located(f"observe.{entry.name}"):
             for name in entry.names:

@@ -37,6 +37,8 @@ def command(
         typer.Option("--risk", metavar="RISK", help="With --scenarios: mean, worst or cvar:0.9."),
     ] = None,
     backend: options.BackendOption = "auto",
+    series: output.SeriesOption = None,
+    per: output.PerOption = None,
     out: options.OutOption = None,
     formats: options.FormatOption = None,
     as_json: options.JsonOption = False,
@@ -54,6 +56,9 @@ def command(
         )
     count = None if intervals is None or intervals == "auto" else int(intervals)
     problem = options.load_problem(source, settings, count)
+    output.check_series(problem, series, per, out)
+    if scenarios and (series or per is not None):
+        raise InputError("--series and --per cannot be combined with --scenarios", "Leave one out.")
 
     with located(source):
         solution = solve(
@@ -73,6 +78,7 @@ def command(
 
     def write(folder: Path) -> None:
         output.write_trajectory(folder, solution, solution.plot, formats)
+        output.write_series(folder, solution, series, per, formats)
 
     output.finish(
         solve_report.summary(solution, without),

@@ -38,7 +38,7 @@ def plot_robust(whole: Optimum, policies: Sequence[Policy], risk: str, kind: str
     spec = spec_of(whole.problem)
     runs = [[smooth(each) for each in policy.drawn] for policy in policies]
     limited = figures.limited_names(problem)
-    main = figures.main_compartments(problem) if kind == "overview" else list(spec.initial)
+    main = figures.main_compartments(problem) if kind == "overview" else list(spec.compartments)
     shown = {key for key, name in limited.items() if kind == "overview" and name in main}
     states = [_compartment(runs, name) for name in main]
     controls = [_control(policies, name) for name in spec.controls]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from ..model.compartments import by_compartment
 from ..model.formula import Formula
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
@@ -193,7 +194,7 @@ def _simulation(
     return Simulation(
         problem=None,  # type: ignore[arg-type]
         ts=ts,
-        states=OrderedDict((name, states[name]) for name in spec.initial),
+        states=by_compartment(spec, OrderedDict((name, states[name]) for name in spec.initial)),
         controls=spec.control_layout.unpack(jax.vmap(control)(ts)),
         objective=values.pop(0) if spec.objective else None,
         outcomes=OrderedDict(zip(spec.outcomes, values, strict=True)),

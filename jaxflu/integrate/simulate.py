@@ -10,6 +10,7 @@ from ..errors import InputError, located
 from ..model.arrays import Value
 from ..model.base import replaced
 from ..model.build import interval_count, numeric
+from ..model.dates import counted_by
 from ..model.problem import Problem, require_problem, spec_of
 from ..model.schedule import Schedule, require_within_bounds
 from ..runtime.backend import Computation, Feature, Workload, with_static_leaves
@@ -18,7 +19,7 @@ from ..runtime.compat import is_traced, is_transforming, on_device
 from ..runtime.effort import effort_for
 from ..runtime.execution import Execution
 from .runs import Integration, run
-from .simulation import Fault, Simulation, warn_unless_converged
+from .simulation import Fault, Simulation, warn_unless_converged, with_schedule
 
 if TYPE_CHECKING:
     import diffrax
@@ -70,7 +71,7 @@ def simulate(
         cause, _, remedy = result._overdrawn_message().partition(". ")
         raise InputError(cause, remedy, "events")
     warn_unless_converged(result)
-    return result
+    return with_schedule(result, schedule)
 
 
 def simulate_unchecked(
@@ -113,7 +114,7 @@ def workload_of(how: Integration, problem: Problem, schedule: Schedule) -> Workl
 
 
 def _checked_times(problem: Problem, ts: ArrayLike | Sequence[float]) -> Value:
-    with located("ts"):
+    with located("ts"), counted_by(spec_of(problem).calendar):
         times = numeric(ts)
         horizon = problem.horizon
         known = not is_traced(times, horizon)

@@ -16,6 +16,7 @@ from ...integrate.peaks import SHARES, Violations, hermite, top_of
 from ...integrate.system import Moment, Operands, Step, System, Values
 from ...integrate.totals import final_totals, totalled
 from ...model import functionals
+from ...model.compartments import by_compartment
 from ..lowering.form import as_written, optimised_formulas
 from ..solution import CONSTRAINT_TOLERANCE
 from ..transcription.program import Evaluation, Flat, Unknown
@@ -144,7 +145,7 @@ class Report:
 
     def _at_nodes(self, system: System, values: Values) -> dict[str, Array]:
         named = system.named(jax.tree.map(lambda leaf: leaf[:: self.model.per_interval], values))
-        return OrderedDict((name, named[name]) for name in self.spec.initial)
+        return by_compartment(self.spec, OrderedDict((n, named[n]) for n in self.spec.initial))
 
     def constraints(
         self,
