@@ -1,11 +1,10 @@
 """The axes of `[groups]`: that they are used, and which values run over which."""
 
-from ...errors import InputError
+from ...errors import InputError, warn
 from .. import axes, dynamics
 from ..arrays import Shape
 from ..axes import Dims
 from ..base import ProblemData
-from ..evaluation import dims_of
 from ..formula import Formula
 from ..scope import Scope
 from ..spec import Spec
@@ -25,6 +24,23 @@ def check_axes(problem: ProblemData) -> None:
                 "Give one label for each entry.",
                 "groups" if axis == axes.GROUP else f"groups.{axis}",
             )
+
+
+def check_told_apart(spec: Spec, *scopes: Scope) -> None:
+    """Where values over different axes make products, no value's axis may be a guess."""
+    if not any(scope.meetings.guessed for scope in scopes):
+        return
+    if any(scope.meetings.crossed for scope in scopes):
+        raise axes.not_told_apart()
+    used = {axis for dims in (spec.declared | spec.inferred).values() for axis in dims}
+    for axis, labels in spec.axes.items():
+        if axis not in used and len(spec.grouping.of_length(len(labels))) > 1:
+            # Earlier releases ran such a model, which may well mean what it says.
+            warn(
+                f"No value is known to run over {axis}, so its vectors were joined entry by entry "
+                f"with all others of their length. {axes.not_told_apart().remedy}"
+            )
+            return
 
 
 def moving_dims(problem: ProblemData) -> dict[str, Dims]:
@@ -54,7 +70,7 @@ def moving_dims(problem: ProblemData) -> dict[str, Dims]:
 
 
 def formula_dims(spec: Spec, scope: Scope) -> dict[str, Dims]:
-    """The axes of every formula, where two axes are equally long. They must fit together."""
+    """The axes of every formula, where lengths do not tell them. They must fit together."""
     scope = scope.with_totals().reducing(at_once)
     moved = [(f"flows.{n}", flow.rate, flow.from_, flow.to) for n, flow in spec.flows.items()]
     moved += [(f"events.{n}", e.amount, e.from_, e.to) for n, e in spec.events.items()]
@@ -79,4 +95,7 @@ def formula_dims(spec: Spec, scope: Scope) -> dict[str, Dims]:
 
 
 def _dims(formula: Formula, scope: Scope) -> Dims:
-    return dims_of(formula.tree, formula(scope), scope)
+    value, dims = formula.placed(scope)
+    # A function's text does not show that its rows are the periods of `per`.
+    is_periodic = dims and len(value) in getattr(formula.source, "stand_ins", ())
+    return (axes.PERIOD, *dims[1:]) if is_periodic else dims
