@@ -46,6 +46,10 @@ _HOMES = {
     "compare": "economics.compare",
     "Comparison": "economics.comparison",
     "Strategy": "economics.comparison",
+    "tradeoff": "economics.tradeoff",
+    "Tradeoff": "economics.front",
+    "derive": "symbolic.derivation",
+    "Derivation": "symbolic.derivation",
 }
 __all__ = sorted(_HOMES)
 
@@ -74,6 +78,8 @@ if TYPE_CHECKING:
     from .economics.compare import compare as compare
     from .economics.comparison import Comparison as Comparison
     from .economics.comparison import Strategy as Strategy
+    from .economics.front import Tradeoff as Tradeoff
+    from .economics.tradeoff import tradeoff as tradeoff
     from .errors import InputError as InputError
     from .errors import JaxfluWarning as JaxfluWarning
     from .integrate.semi_implicit import SemiImplicit as SemiImplicit
@@ -83,6 +89,8 @@ if TYPE_CHECKING:
     from .model.file import load as load
     from .model.problem import Problem as Problem
     from .model.spec import Flow as Flow
+    from .symbolic.derivation import Derivation as Derivation
+    from .symbolic.derivation import derive as derive
 
 
 def __getattr__(name: str) -> Any:

@@ -25,6 +25,8 @@ _COMMANDS = {
     "sweep": "sweep",
     "read": "read",
     "fit": "fit",
+    "derive": "derive",
+    "tradeoff": "tradeoff",
 }
 
 

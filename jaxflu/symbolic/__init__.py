@@ -1,0 +1,1 @@
+"""A problem's mathematics, derived with SymPy from the parser's trees."""

@@ -1,0 +1,356 @@
+"""From the parser's trees to expressions in index notation. No text is evaluated as code."""
+
+import functools
+import graphlib
+import re
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from ..analysis.structure import names_read
+from ..errors import InputError
+from ..model import axes
+from ..model.evaluation import dims_of, evaluate
+from ..model.formula import Formula
+from ..model.parser import REDUCTIONS, Node, walk
+from ..model.problem import Problem, spec_of
+from ..model.spec import Constraint
+from . import expressions as nodes
+from .expressions import Deadline, Index, NotDerivable, Range, bounded, moved, summed
+from .probe import Probe, agree
+from .quantities import Quantities, Quantity, Role
+from .quoting import number_text, quoted
+
+_FUNCTIONS: dict[str, Callable[..., Expr]] = {
+    **{name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")},
+    "abs": nodes.Absolute,
+    "floor": nodes.Floor,
+    "where": nodes.Where,
+    "min": lambda *values: functools.reduce(nodes.Minimum, values),
+    "max": lambda *values: functools.reduce(nodes.Maximum, values),
+}
+_CONSTANTS = {"pi": sympy.pi, "inf": sympy.oo}
+# SymPy works out powers of whole numbers exactly, however many digits that takes.
+_LARGEST_EXACT = 10**30
+_LARGEST_EXPONENT = 100
+
+
+class Tensor(NamedTuple):
+    """A value of the language: its typical entry, and an index for each of its dimensions."""
+
+    entry: Expr
+    indices: tuple[Index, ...] = ()
+
+
+class SymbolicModel:
+    """A problem's quantities, and the translation of its formulas."""
+
+    def __init__(self, problem: Problem, deadline: Deadline) -> None:
+        self.problem = problem
+        self.spec = spec = spec_of(problem)
+        self.deadline = deadline
+        self.probe = Probe(problem)
+        self.quantities = Quantities()
+        self.flows: dict[str, Tensor] = {}
+        self.quantities.add(Quantity("t", Role.TIME))
+        for role, names in (
+            (Role.PARAMETER, spec.parameters),
+            (Role.CONTROL, spec.controls),
+            (Role.COMPARTMENT, spec.initial),
+        ):
+            for name in names:
+                self.quantities.add(Quantity(name, role, self._indices_of(name)))
+        for name in spec.events:
+            self.quantities.add(Quantity(name, Role.TOTAL, self._indices_of(name), subject="event"))
+        needs = {
+            name: [each for each in formula.names if each in spec.formulas]
+            for name, formula in spec.formulas.items()
+        }
+        for name in graphlib.TopologicalSorter(needs).static_order():
+            self._define(name)
+
+    def unused_name(self, prefix: str, subject: str) -> str:
+        """A name such as `costate_S`, with more underscores if the problem has that one."""
+        stem = re.sub(r"\W+", "_", subject)
+        prefix += "_"
+        while prefix + stem in self.quantities or prefix + stem in self.flows:
+            prefix += "_"
+        return prefix + stem
+
+    def translated(self, formula: Formula, place: str) -> Tensor:
+        """The formula, checked against the model's own value of it."""
+        if formula.tree is None:
+            raise NotDerivable(f"{place} is a Python function")
+        try:
+            tensor = self._translate(formula.tree)
+            found = self.probe.of_expression(*tensor)
+        except RecursionError:
+            raise NotDerivable(f"{place} is nested too deeply") from None
+        if not agree(found, self._value(formula.tree)):
+            raise NotDerivable(f"jaxflu has no symbolic form of {place}")
+        return tensor
+
+    def entry_or_unknown(self, formula: Formula, place: str, indices: Sequence[Index] = ()) -> Expr:
+        """The formula at these indices, or else a stand-in that knows what the formula reads."""
+        try:
+            return self.placed(self.translated(formula, place), indices)
+        except NotDerivable as obstacle:
+            unknown = Quantity(
+                f"<{place}>", Role.UNKNOWN, reads=self._reads(formula), obstacle=str(obstacle)
+            )
+            return self.quantities.add(unknown).leaf
+
+    def sides(self, constraint: Constraint, place: str) -> tuple[Expr, Expr, tuple[Index, ...]]:
+        """A constraint's value and its limit, and the indices of both."""
+        indices = self.translated(constraint.formula, place).indices
+        assert constraint.formula.tree is not None
+        written = (Formula(place, side) for side in constraint.formula.tree.args)
+        left, right = (self.placed(self.translated(side, place), indices) for side in written)
+        return (right, left, indices) if constraint.swapped else (left, right, indices)
+
+    def bound(self, formula: Formula, of: Quantity) -> Expr:
+        """A bound on a control or a decision. One that is the same for all groups is one number."""
+        if formula.tree and not set(formula.names) - {"inf"}:
+            distinct = np.unique(self._value(formula.tree))
+            if len(distinct) == 1:
+                return nodes.number(distinct[0])
+        return self.placed(self.translated(formula, f"a bound of {of.name}"), of.indices)
+
+    def placed(self, tensor: Tensor, indices: Sequence[Index]) -> Expr:
+        """The tensor's entry at these indices, over which it is spread as the language would."""
+        if len(tensor.indices) == len(indices):
+            return moved(tensor.entry, tensor.indices, indices)
+        chosen: list[Index] = []
+        for own in reversed(tensor.indices):
+            left = [each for each in reversed(indices) if each not in chosen]
+            fitting = [each for each in left if each.range == own.range]
+            fitting += [each for each in left if each.range.length == own.range.length]
+            if not fitting:
+                raise NotDerivable("jaxflu cannot tell the axes of one of its terms")
+            chosen.insert(0, fitting[0])
+        return moved(tensor.entry, tensor.indices, chosen)
+
+    def _define(self, name: str) -> None:
+        formula = self.spec.formulas[name]
+        is_flow = name in self.spec.flows
+        try:
+            tensor = self.translated(formula, f"'{name}'")
+        except NotDerivable as obstacle:
+            reads = self._reads(formula)
+            quantity = Quantity(
+                name, Role.DEFINITION, self._indices_of(name), reads=reads, obstacle=str(obstacle)
+            )
+            tensor = Tensor(self.quantities.add(quantity).leaf, quantity.indices)
+        else:
+            if not is_flow:
+                reads = self.quantities.reads(tensor.entry)
+                self.quantities.add(
+                    Quantity(name, Role.DEFINITION, tensor.indices, tensor.entry, reads)
+                )
+        if is_flow:
+            self.flows[name] = tensor
+
+    def _reads(self, formula: Formula) -> frozenset[str]:
+        try:
+            return frozenset(names_read(self.problem, [formula]))
+        except InputError:
+            return frozenset(["t", *self.spec.initial, *self.spec.controls])
+
+    def _value(self, node: Node) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.asarray(evaluate(node, self.probe.scope))
+
+    def _indices_of(self, name: str) -> tuple[Index, ...]:
+        if self.spec.parameters.get(name) is not None:
+            return ()
+        with np.errstate(all="ignore"):
+            shape = np.shape(self.probe.scope[name])
+        return _new_indices(self.probe.scope.dims(name), shape)
+
+    def _indices_like(self, node: Node) -> tuple[Index, ...]:
+        value = self._value(node)
+        return _new_indices(dims_of(node, value, self.probe.scope), value.shape)
+
+    def _translate(self, node: Node) -> Tensor:
+        self.deadline.check()
+        tensor = self._operation(node)
+        bounded(tensor.entry)
+        # Lengths alone do not show what a slice or a list runs over.
+        if tensor.indices and (self.spec.grouping.ambiguous or node.kind in ("list", "index")):
+            indices = self._indices_like(node)
+            return Tensor(moved(tensor.entry, tensor.indices, indices), indices)
+        return tensor
+
+    def _operation(self, node: Node) -> Tensor:
+        kind = node.kind
+        if kind == "number":
+            return Tensor(nodes.number(node.value))
+        if kind == "name":
+            return self._named(node.value)
+        if kind == "call" and node.value in REDUCTIONS:
+            return self._total(node)
+        is_numbers = kind == "list" and all(each.kind in ("list", "number") for each in walk(node))
+        is_known = node.value in (*_FUNCTIONS, "sum", "transpose") if kind == "call" else False
+        if kind == "array" or is_numbers or (kind == "call" and not is_known):
+            return self._quoted(node)
+        args = list(map(self._translate, node.args))
+        if kind == "call":
+            return self._call(node.value, args)
+        if kind == "negate":
+            return args[0]._replace(entry=-args[0].entry)
+        if kind == "chain":
+            return self._chain(node.value, args)
+        if kind == "power":
+            return self._entrywise(_power, args)
+        if kind == "compare":
+            return self._entrywise(
+                lambda *sides: sympy.Mul(*map(nodes.compared, sides, node.value, sides[1:])), args
+            )
+        if kind == "lag":
+            return args[0]._replace(entry=self.quantities.shifted(args[0].entry, args[1].entry))
+        if kind == "list":
+            return self._stacked(args)
+        if kind == "index":
+            return functools.reduce(self._picked, node.value, args[0])
+        if kind == "sum":
+            return self._sum_over_axis(args[0], node.value)
+        return self._quoted(node)
+
+    def _named(self, name: str) -> Tensor:
+        if name in self.flows:
+            tensor = self.flows[name]
+        elif name in self.quantities:
+            tensor = Tensor(self.quantities[name].leaf, self.quantities[name].indices)
+        else:
+            return Tensor(_CONSTANTS[name])
+        indices = tuple(index.fresh() for index in tensor.indices)
+        return Tensor(moved(tensor.entry, tensor.indices, indices), indices)
+
+    def _quoted(self, node: Node) -> Tensor:
+        text = quoted(node)
+        names = [each.value for each in walk(node) if each.kind == "name"]
+        reads = frozenset().union(*(self.quantities.reads(self._named(n).entry) for n in names))
+        obstacle = f"jaxflu has no derivative of {text.partition('(')[0]}(...)"
+        indices = self._indices_like(node)
+        self.quantities.add(Quantity(text, Role.QUOTED, indices, reads=reads, obstacle=obstacle))
+        return self._named(text)
+
+    def _total(self, node: Node) -> Tensor:
+        text = quoted(node)
+        if text not in self.quantities:
+            operand = self._translate(node.args[0])
+            self.quantities.add(
+                Quantity(text, Role.TOTAL, operand.indices, operand.entry, subject=node.value)
+            )
+        return self._named(text)
+
+    def _entrywise(self, operation: Callable[..., Expr], args: Sequence[Tensor]) -> Tensor:
+        indices = max((each.indices for each in args), key=len)
+        named = {index.range.axis: index for each in args for index in each.indices}
+        lengths = {index.range.length for index in indices}
+        others = named.keys() - {index.range.axis for index in indices} - {""}
+        if any(named[axis].range.length not in lengths for axis in others):
+            # Values over different axes combine by their axes.
+            indices = tuple(named[axis] for axis in self.spec.axes if axis in named)
+        return Tensor(operation(*(self.placed(each, indices) for each in args)), indices)
+
+    def _chain(self, signs: Sequence[str], args: Sequence[Tensor]) -> Tensor:
+        if signs[0] in "+-":
+            factors = [1, *(1 if sign == "+" else -1 for sign in signs)]
+            return self._entrywise(lambda *terms: sympy.Add(*map(sympy.Mul, factors, terms)), args)
+        result = args[0]
+        for sign, operand in zip(signs, args[1:], strict=True):
+            self.deadline.check()
+            if sign == "@":
+                result = self._matrix_product(result, operand)
+            else:
+                operation = {"*": sympy.Mul, "/": self._quotient, "%": nodes.Remainder}[sign]
+                result = self._entrywise(operation, [result, operand])
+            bounded(result.entry)
+        return result
+
+    def _quotient(self, dividend: Expr, divisor: Expr) -> Expr:
+        if divisor.is_Number and divisor.is_zero:
+            raise NotDerivable("it divides by zero")
+        if divisor.is_Float and divisor > 0 and not dividend.is_Number:
+            divisor = self.quantities.add(Quantity(number_text(divisor), Role.NUMBER)).leaf
+        return dividend / divisor
+
+    def _matrix_product(self, left: Tensor, right: Tensor) -> Tensor:
+        inner = left.indices[-1]
+        fitting = [each for each in right.indices if each.range == inner.range]
+        # With one or two dimensions of the right length, it is the product of linear algebra.
+        is_plain = len(right.indices) <= 2 and right.indices[0].range.length == inner.range.length
+        met = right.indices[0] if is_plain or not fitting else fitting[0]
+        place = right.indices.index(met)
+        product = summed(left.entry * moved(right.entry, [met], [inner]), inner)
+        return Tensor(
+            product, (*right.indices[:place], *left.indices[:-1], *right.indices[place + 1 :])
+        )
+
+    def _call(self, name: str, args: Sequence[Tensor]) -> Tensor:
+        body, indices = args[0]
+        if name == "transpose":
+            return Tensor(body, indices[::-1])
+        if name == "sum":
+            return Tensor(summed(body, *indices))
+        if name in ("min", "max") and len(args) == 1:
+            kind = nodes.MinOver if name == "min" else nodes.MaxOver
+            for index in nodes.free_indices(body):
+                body = nodes.reduced(kind, body, index)
+            return Tensor(body)
+        return self._entrywise(_FUNCTIONS[name], args)
+
+    def _sum_over_axis(self, tensor: Tensor, axis: str) -> Tensor:
+        dims = tuple(index.range.axis or None for index in tensor.indices)
+        shape = tuple(index.range.length for index in tensor.indices)
+        index = tensor.indices[self.spec.grouping.position(axis, dims, shape)]
+        others = tuple(each for each in tensor.indices if each != index)
+        return Tensor(summed(tensor.entry, index), others)
+
+    def _stacked(self, rows: Sequence[Tensor]) -> Tensor:
+        index = Index.of(Range("", len(rows)))
+
+        def stack(*entries: Expr) -> Expr:
+            places = map(sympy.Integer, range(len(entries)))
+            return sympy.Add(*(nodes.Delta(index, n) * x for n, x in zip(places, entries, strict=True)))
+
+        body, indices = self._entrywise(stack, rows)
+        return Tensor(body, (index, *indices))
+
+    def _picked(self, tensor: Tensor, subscripts: Sequence[object]) -> Tensor:
+        body = tensor.entry
+        kept = list(tensor.indices)
+        for index, subscript in zip(tensor.indices, subscripts, strict=False):
+            places = range(index.range.length)
+            if isinstance(subscript, int):
+                body = moved(body, [index], [sympy.Integer(places[subscript])])
+                kept.remove(index)
+            elif not isinstance(subscript, tuple):
+                raise NotDerivable("jaxflu has no symbolic form of this kind of subscript")
+            elif (chosen := places[slice(*subscript)]) != places:
+                if len(chosen) * nodes.size(body) > nodes.MAX_SIZE:
+                    raise NotDerivable("its formula grows too large")
+                rows = [Tensor(moved(body, [index], [sympy.Integer(n)])) for n in chosen]
+                body, (part,) = self._stacked(rows)
+                kept[kept.index(index)] = part
+        return Tensor(body, tuple(kept))
+
+
+def _new_indices(dims: axes.Dims, shape: tuple[int, ...]) -> tuple[Index, ...]:
+    pairs = zip(dims, shape, strict=True)
+    return tuple(Index.of(Range(str(axis or ""), length)) for axis, length in pairs)
+
+
+def _power(base: Expr, exponent: Expr) -> Expr:
+    if exponent.is_Rational and max(abs(exponent.p), exponent.q) > _LARGEST_EXPONENT:
+        exponent = sympy.Float(exponent)
+    if exponent.is_Number and abs(exponent) > _LARGEST_EXACT:
+        raise NotDerivable("it holds a number that is too large")
+    power = base**exponent
+    if any(max(abs(each.p), each.q) > _LARGEST_EXACT for each in power.atoms(sympy.Rational)):
+        return power.evalf()
+    return power
