@@ -27,6 +27,7 @@ _COMMANDS = {
     "fit": "fit",
     "derive": "derive",
     "tradeoff": "tradeoff",
+    "report": "report",
 }
 
 

@@ -102,10 +102,14 @@ class Conditions:
             pairs = zip(self.final_conditions, finals, strict=True)
             shown = [each for name, each in pairs if name not in zeros or len(finals) < len(rates)]
             yield from (Paragraph(["At the final time,"]), Equations(shown))
-            yield from [Paragraph(["and the other costates are zero."])] * (len(shown) < len(finals))
+            yield from [Paragraph(["and the other costates are zero."])] * (
+                len(shown) < len(finals)
+            )
         yield from self._jump_blocks()
         if self._spec.lags:
-            yield self._note("A delay makes the costates depend on later values, up to the final time.")
+            yield self._note(
+                "A delay makes the costates depend on later values, up to the final time."
+            )
         if principle.has_thresholds():
             yield self._note(
                 "A rate or a cost jumps where a compartment crosses a threshold. The costates jump "
@@ -123,12 +127,14 @@ class Conditions:
                         self.jumps.setdefault(event, {})[name] = formula
                         symbol, letters = self._symbol(costate)
                         before = markup.scripted(symbol, above=operator("−"))
-                        lines.append(writer.equation(row(before, operator("−"), symbol), jump, letters))
+                        lines.append(
+                            writer.equation(row(before, operator("−"), symbol), jump, letters)
+                        )
             if lines:
                 yield Paragraph(
                     [
-                        f"At {event}, a costate jumps. With the compartments just before it and the "
-                        "costates just after it, the costate just before it follows from"
+                        f"At {event}, a costate jumps. With the compartments just before it and "
+                        "the costates just after it, the costate just before it follows from"
                     ]
                 )
                 yield Equations(lines)
@@ -160,7 +166,9 @@ class Conditions:
                 special += [Paragraph(["The slope of the Hamiltonian in ", symbol, " is"])]
                 special += [Equations(condition)]
         if plain:
-            yield Paragraph(["A control makes the Hamiltonian's slope zero, unless a bound stops it:"])
+            yield Paragraph(
+                ["A control makes the Hamiltonian's slope zero, unless a bound stops it:"]
+            )
             yield Equations(plain)
         yield from special
 
@@ -225,7 +233,11 @@ class Conditions:
     def _complementarity(self, limit: Limit) -> list[Block]:
         symbol, letters = self._symbol(limit.multiplier)
         kind = "is a constant" if limit.constraint.once else "changes with time"
-        opening: list[Span] = [f"The multiplier of the constraint {limit.name}, ", symbol, f", {kind}"]
+        opening: list[Span] = [
+            f"The multiplier of the constraint {limit.name}, ",
+            symbol,
+            f", {kind}",
+        ]
         if limit.constraint.sense == "==":
             return [Paragraph([*opening, ". It may have either sign."])]
         product = row(symbol, bracketed(self._writer.typesetter.math(limit.excess, letters)))

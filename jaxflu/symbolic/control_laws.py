@@ -97,7 +97,7 @@ def _require_alone(principle: Principle, slope: Expr, control: Quantity) -> None
 
 
 def _root(slope: Expr, control: Expr) -> Expr:
-    """The control's value at which the slope is zero, if the control can be brought to one place."""
+    """The value at which the slope is zero, if the control can be brought to one place."""
     left = slope
     right = sympy.S.Zero
     while left != control:

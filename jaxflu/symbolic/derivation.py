@@ -1,6 +1,7 @@
 """The mathematics of a problem, as a paper would print it."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 
 from ..analysis.frozen import require_concrete
@@ -93,7 +94,7 @@ class Derivation:
         return f"Derivation({self.problem.title!r}, omitted={list(self.omitted)})"
 
     def __str__(self) -> str:
-        groups = {
+        groups: dict[str, Sequence[str]] = {
             "Equations": _lines("d{}/dt", self.equations) + _lines("{}", self.definitions),
             "Hamiltonian": [self.hamiltonian] if self.hamiltonian else [],
             "Costates": _lines("d costate_{}/dt", self.costates),

@@ -21,6 +21,7 @@ _PREAMBLE = r"""\documentclass{article}
 \usepackage{amsmath,array,longtable}
 \usepackage[margin=25mm]{geometry}
 \allowdisplaybreaks
+\setlength{\jot}{6pt}
 \setlength{\parindent}{0pt}
 \setlength{\parskip}{1ex}
 """
@@ -85,10 +86,10 @@ def _html_block(block: Block) -> str:
 
 
 def _html_equation(equation: Equation) -> str:
-    # Browsers do not break MathML, so each piece is an element of its own. The empty row keeps
+    # Browsers do not break MathML, so each piece is an element of its own. The empty text keeps
     # the sign that begins it a binary one.
     first, *rest = equation.pieces
-    pieces = [markup.row(equation.left, first), *(_after_nothing(piece) for piece in rest)]
+    pieces = [markup.row(equation.left, first), *(markup.row(markup.words(""), x) for x in rest)]
     style = "overflow-x:auto;overflow-y:hidden;padding:.4em 0 .4em 2em;text-indent:-2em"
     spans = (
         f'<span style="display:inline-block;text-indent:0;margin:.15em 0">'
@@ -98,14 +99,11 @@ def _html_equation(equation: Equation) -> str:
     return f'<div class="equation" style="{style}">{"".join(spans)}</div>'
 
 
-def _after_nothing(piece: Math) -> Math:
-    parts = piece.parts if piece.kind == markup.Kind.ROW else (piece,)
-    return markup.row(markup.words(""), *parts)
-
-
 def as_latex_file(title: str, sections: Iterable[Section]) -> str:
     """A whole document, for pdfLaTeX, XeLaTeX or LuaLaTeX."""
-    lines = [rf"\begin{{center}}\Large {latex_text(printable(title))}\end{{center}}"] if title else []
+    lines = (
+        [rf"\begin{{center}}\Large {latex_text(printable(title))}\end{{center}}"] if title else []
+    )
     for section in sections:
         lines.append(rf"\section*{{{latex_text(printable(section.title))}}}")
         lines += map(_latex_block, section.blocks)
@@ -144,10 +142,12 @@ def _latex_block(block: Block) -> str:
         return "".join(map(_latex_span, block.spans))
     if isinstance(block, Equations):
         return _latex_equations(block.lines)
-    columns = "l" * (len(block.headings) - 1) + r">{\raggedright\arraybackslash}p{0.4\linewidth}"
+    columns = "l" * (len(block.headings) - 1) + r">{\raggedright\arraybackslash}p{0.35\linewidth}"
     rows = [" & ".join(map(_latex_span, row)) + r" \\" for row in (block.headings, *block.rows)]
     head = rf"\begin{{longtable}}{{{columns}}}"
-    return "\n".join([head, r"\hline", rows[0], r"\hline\endhead", *rows[1:], r"\hline", r"\end{longtable}"])
+    return "\n".join(
+        [head, r"\hline", rows[0], r"\hline\endhead", *rows[1:], r"\hline", r"\end{longtable}"]
+    )
 
 
 def _latex_equations(equations: Sequence[Equation]) -> str:

@@ -43,7 +43,9 @@ class Rates:
         quantities = self._model.quantities
 
         def is_variable(factor: Expr) -> bool:
-            return Role.COMPARTMENT in quantities.roles_read(factor) or isinstance(factor, Reduction)
+            return Role.COMPARTMENT in quantities.roles_read(factor) or isinstance(
+                factor, Reduction
+            )
 
         return collected(self.of(name), is_variable)
 

@@ -19,7 +19,9 @@ _FUNCTIONS: dict[type, Callable[..., Expr]] = {
 }
 
 
-def as_sympy(expression: Expr, letters: Letters, notation: Notation, quantities: Quantities) -> Expr:
+def as_sympy(
+    expression: Expr, letters: Letters, notation: Notation, quantities: Quantities
+) -> Expr:
     """Names become plain symbols, and entries are counted from 0."""
 
     def position(index: Expr, letters: Letters) -> Expr:
@@ -53,7 +55,9 @@ def as_sympy(expression: Expr, letters: Letters, notation: Notation, quantities:
             if isinstance(part, nodes.SumOver):
                 return sympy.Sum(entry, (letter, 0, index.range.length - 1))
             extreme = sympy.Min if isinstance(part, nodes.MinOver) else sympy.Max
-            return extreme(*(entry.subs(letter, n) for n in range(index.range.length)), evaluate=False)
+            return extreme(
+                *(entry.subs(letter, n) for n in range(index.range.length)), evaluate=False
+            )
         if isinstance(part, nodes.Comparison):
             return sympy.Piecewise((1, condition(part, letters)), (0, True))
         if isinstance(part, nodes.Where):

@@ -43,7 +43,7 @@ class _Text(NamedTuple):
 
 
 def as_text(model: SymbolicModel, expression: Expr, indices: Sequence[Index] = ()) -> str:
-    """The formula whose entry at the indices is the expression. It is checked to have that value."""
+    """The formula whose entry at the indices is the expression, checked to have that value."""
     for name in nodes.names_in(expression):
         if model.quantities[name].role == Role.UNKNOWN:
             raise NotDerivable(model.quantities[name].obstacle)
@@ -176,7 +176,7 @@ class _Writer:
         return self._matrix_product(body, index, partners[0], order)
 
     def _matrix_product(self, body: Expr, index: Index, partner: Index, order: _Order) -> _Text:
-        """The sum over `index`, where a matrix that runs over it and `partner` multiplies the rest."""
+        """The sum over `index`, as a matrix over it and `partner` times the other factors."""
         factors = sympy.Mul.make_args(body)
         matrix = sympy.Mul(*(each for each in factors if partner in free_indices(each)))
         rest = sympy.Mul(*(each for each in factors if partner not in free_indices(each)))

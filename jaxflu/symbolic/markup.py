@@ -10,14 +10,13 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 _SMALL = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho "
-    "varsigma sigma tau upsilon phi chi psi omega"
-).split()
+    *("alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "iota", "kappa"),
+    *("lambda", "mu", "nu", "xi", "omicron", "pi", "rho", "varsigma", "sigma", "tau", "upsilon"),
+    *("phi", "chi", "psi", "omega"),
+)
+# The letters that do not look like Latin ones, by their names in LaTeX.
 GREEK = {name: chr(ord("α") + n) for n, name in enumerate(_SMALL) if name != "omicron"}
-GREEK |= {
-    name: GREEK[name.lower()].upper()
-    for name in "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega".split()
-}
+GREEK |= {_SMALL[ord(letter) - ord("Α")].title(): letter for letter in "ΓΔΘΛΞΠΣΥΦΨΩ"}
 _COMMANDS = {letter: rf"\{name}" for name, letter in GREEK.items()} | {
     "ε": r"\varepsilon",
     "φ": r"\varphi",
@@ -54,6 +53,7 @@ _ESCAPES = {c: rf"\{c}" for c in "#$%&_{}"} | {
     "]": "{]}",
     "*": "{*}",
 }
+_WIDEST_UNBROKEN = 65
 
 
 class Kind(enum.Enum):
@@ -124,7 +124,9 @@ def digits(text: str) -> Math:
 
 
 def row(*parts: Math) -> Math:
-    return parts[0] if len(parts) == 1 else Math(Kind.ROW, parts=parts)
+    """Rows within a row are merged, since a browser takes a sign that begins one for a prefix."""
+    flat = tuple(x for part in parts for x in (part.parts if part.kind == Kind.ROW else [part]))
+    return flat[0] if len(flat) == 1 else Math(Kind.ROW, parts=flat)
 
 
 def joined(parts: Iterable[Math], separator: Math) -> Math:
@@ -182,6 +184,8 @@ def _latex_character(character: str) -> str:
 
 def as_latex(math: Math, *, breakable: bool = False) -> str:
     """LaTeX for math mode. If it is `breakable`, TeX may end a line inside its brackets."""
+    if breakable and math.width > _WIDEST_UNBROKEN:
+        math = _unstacked(math)
     kind = math.kind
     text = math.text
     parts = [as_latex(part, breakable=breakable) for part in math.parts]
@@ -210,6 +214,15 @@ def as_latex(math: Math, *, breakable: bool = False) -> str:
         lines = (f"{x} & {when}" for x, when in zip(parts[::2], parts[1::2], strict=True))
         return r"\begin{cases} " + r" \\ ".join(lines) + r" \end{cases}"
     return " ".join(parts)
+
+
+def _unstacked(math: Math) -> Math:
+    """A fraction or a root in a form within which a line can break."""
+    if math.kind == Kind.FRACTION:
+        return joined(map(bracketed, math.parts), operator("/"))
+    if math.kind == Kind.ROOT:
+        return scripted(bracketed(math.parts[0]), above=digits("1/2"))
+    return math
 
 
 def _latex_name(text: str, is_italic: bool) -> str:

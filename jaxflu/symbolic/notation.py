@@ -92,5 +92,7 @@ def _symbol(name: str) -> Math:
     for each in subscripts:
         each = _SPELLINGS.get(each, each)
         kind = markup.digits if each.isascii() and each.isdecimal() else markup.upright
-        symbol = markup.scripted(symbol, markup.name(each) if each.isalpha() and len(each) == 1 else kind(each))
+        symbol = markup.scripted(
+            symbol, markup.name(each) if each.isalpha() and len(each) == 1 else kind(each)
+        )
     return symbol

@@ -172,11 +172,13 @@ class Principle:
     def _weighted(self, total: Quantity, operand: Expr) -> Expr:
         weight = self._weight(total)
         if weight.is_Number:
-            return sympy.Add(*(summed(weight * x, *total.indices) for x in operand.as_ordered_terms()))
+            return sympy.Add(
+                *(summed(weight * x, *total.indices) for x in operand.as_ordered_terms())
+            )
         return summed(weight * operand, *total.indices)
 
     def _unknowns(self) -> list[Quantity]:
-        """The parts of the objective, and of the constraints that hold once, with no symbolic form."""
+        """What has no symbolic form in the objective, or in a constraint that holds once."""
         found = (self.quantities[name] for name in sorted(names_in(self._lagrangian)))
         moving = {*self.model.spec.initial, *self.model.spec.controls}
         return [each for each in found if each.body is None and each.reads & moving]

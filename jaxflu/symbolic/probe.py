@@ -5,6 +5,7 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from sympy import Expr
@@ -18,7 +19,7 @@ from . import expressions as nodes
 from .expressions import Index, NotDerivable
 
 _MOST_ENTRIES = 20_000_000
-_COMPARISONS = {
+_COMPARISONS: dict[str, Callable[..., Any]] = {
     "<": operator.lt,
     "<=": operator.le,
     ">": operator.gt,
@@ -26,7 +27,7 @@ _COMPARISONS = {
     "==": operator.eq,
     "!=": operator.ne,
 }
-_OPERATIONS: dict[str, Callable[..., np.ndarray]] = {
+_OPERATIONS: dict[str, Callable[..., Any]] = {
     "Add": lambda *terms: functools.reduce(np.add, terms),
     "Mul": lambda *factors: functools.reduce(np.multiply, factors),
     "Pow": np.power,
@@ -39,7 +40,11 @@ _OPERATIONS: dict[str, Callable[..., np.ndarray]] = {
     "Lagged": lambda present, _: present,
     **{name: getattr(np, name) for name in ("exp", "log", "sin", "cos", "tanh")},
 }
-_REDUCTIONS = {nodes.SumOver: np.sum, nodes.MinOver: np.min, nodes.MaxOver: np.max}
+_REDUCTIONS: dict[type, Callable[..., Any]] = {
+    nodes.SumOver: np.sum,
+    nodes.MinOver: np.min,
+    nodes.MaxOver: np.max,
+}
 
 
 class Probe:
@@ -83,7 +88,9 @@ class Probe:
         """The value of a formula of the problem file's language."""
         with np.errstate(all="ignore"):
             try:
-                return np.asarray(self.scope[text] if text in self.scope else _parsed(text)(self.scope))
+                return np.asarray(
+                    self.scope[text] if text in self.scope else _parsed(text)(self.scope)
+                )
             except InputError as error:
                 raise NotDerivable("the problem file's language cannot express it") from error
 

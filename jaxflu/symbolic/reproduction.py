@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 import sympy
+from jaxtyping import ArrayLike
 from scipy.sparse.csgraph import connected_components
 from sympy import Expr
 
@@ -188,7 +189,9 @@ class NextGeneration:
         """The formulas that could be found, each checked against the numbers."""
         probe = self._model.probe
         try:
-            formulas = self._given_state() if self._model.spec.disease_free else self._resting_state()
+            formulas = (
+                self._given_state() if self._model.spec.disease_free else self._resting_state()
+            )
         except NotDerivable:
             return {}
         largest = max((np.abs(value).max() for value in self._numbers.values()), default=0.0)
@@ -277,7 +280,9 @@ class NextGeneration:
         model = self._model
         control = model.spec.controls[name]
         indices = model.quantities[name].indices
-        lower, upper, off = dynamics.control_values(control, dynamics.parameter_scope(model.problem))
+        lower, upper, off = dynamics.control_values(
+            control, dynamics.parameter_scope(model.problem)
+        )
         formula = control.off
         if not formula and not control.levels and np.any(off):
             bounds = ((control.lower, lower), (control.upper, upper))
@@ -286,11 +291,11 @@ class NextGeneration:
             return model.placed(model.translated(formula, f"the value of {name} when off"), indices)
         return self._constant(off, indices)
 
-    def _constant(self, values: np.ndarray, indices: Sequence[Index]) -> Expr:
+    def _constant(self, values: ArrayLike, indices: Sequence[Index]) -> Expr:
         if len(distinct := np.unique(values)) == 1:
             return nodes.number(distinct[0])
-        quoted = Quantity(number_text(values), Role.QUOTED, tuple(indices))
-        self._model.probe.add(quoted.name, values, indices)
+        quoted = Quantity(number_text(np.asarray(values)), Role.QUOTED, tuple(indices))
+        self._model.probe.add(quoted.name, np.asarray(values), indices)
         return self._model.quantities.add(quoted).leaf
 
     def _symbol(self, prefix: str, subject: str, role: Role, value: np.ndarray) -> Quantity:
@@ -305,9 +310,12 @@ class NextGeneration:
         if value.is_Number:
             return bool(value.is_zero)
         probe = self._model.probe
-        names = [name for name in nodes.names_in(value) | nodes.names_in(scale) if name in probe.scope]
+        names = [
+            name for name in nodes.names_in(value) | nodes.names_in(scale) if name in probe.scope
+        ]
         arbitrary = {
-            name: probe.random.uniform(0.1, 0.9, np.shape(probe.scope[name])) for name in sorted(names)
+            name: probe.random.uniform(0.1, 0.9, np.shape(probe.scope[name]))
+            for name in sorted(names)
         }
         indices = tuple(nodes.free_indices(value) | nodes.free_indices(scale))
         found, size = (probe.at(**arbitrary).of_expression(x, indices) for x in (value, scale))
@@ -357,6 +365,8 @@ def _simplified(expression: Expr) -> Expr:
     expression = expression.func(*(_simplified(x) if x in values else x for x in expression.args))
     if expression.has(sympy.nan, sympy.zoo):
         raise NotDerivable("a rate has no value at the disease-free state, but only a limit")
-    if nodes.operands(expression) and not nodes.names_in(expression) | nodes.free_indices(expression):
+    if nodes.operands(expression) and not nodes.names_in(expression) | nodes.free_indices(
+        expression
+    ):
         return expression if expression.is_number else nodes.number(constant_value(expression))
     return expression

@@ -1,8 +1,9 @@
 """A problem as a paper would state it: its equations, its objective and its symbols."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from ..model import dynamics
 from ..model.axes import GROUP
@@ -166,7 +167,7 @@ class Statement:
         spec = self._spec
         bounds = problem.controls
 
-        def table(heading: str, column: str, values: dict[str, Span]) -> list[Block]:
+        def table(heading: str, column: str, values: Mapping[str, Span]) -> list[Block]:
             rows = [
                 [self._writer.notation.of_name(name), value, _meaning(name, spec.labels)]
                 for name, value in values.items()
@@ -205,7 +206,7 @@ def _meaning(name: str, labels: dict[str, str]) -> str:
     return f"{name}: {labels[name]}" if name in labels else name
 
 
-def _listed(values: np.ndarray) -> Math:
+def _listed(values: ArrayLike) -> Math:
     numbers = [markup.number(float(each), 7) for each in np.ravel(values)]
     if len(numbers) > 2 * _MOST_LISTED:
         numbers = [*numbers[:3], markup.words("..."), numbers[-1]]

@@ -316,7 +316,9 @@ class SymbolicModel:
 
         def stack(*entries: Expr) -> Expr:
             places = map(sympy.Integer, range(len(entries)))
-            return sympy.Add(*(nodes.Delta(index, n) * x for n, x in zip(places, entries, strict=True)))
+            return sympy.Add(
+                *(nodes.Delta(index, n) * x for n, x in zip(places, entries, strict=True))
+            )
 
         body, indices = self._entrywise(stack, rows)
         return Tensor(body, (index, *indices))

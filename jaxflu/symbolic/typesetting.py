@@ -33,7 +33,7 @@ class Typesetter:
 
     def terms(self, expression: Expr, letters: Letters) -> list[Math]:
         """The terms of a sum with their signs, between which a line may break."""
-        pieces = []
+        pieces: list[Math] = []
         for term in self._arranger.terms(expression):
             sign = [operator("−")] if term.is_negative else [operator("+")] if pieces else []
             pieces.append(row(*sign, self._product(term, letters)))
@@ -90,7 +90,8 @@ class Typesetter:
         pieces: list[Math] = []
         for place, factor in enumerate(factors):
             math = self._factor(factor, letters)
-            runs_on = isinstance(factor, nodes.Reduction) and place + 1 < len(factors)
+            is_open = isinstance(factor, nodes.Reduction) or _first_leaf(math).text == "∫"
+            runs_on = is_open and place + 1 < len(factors)
             math = bracketed(math) if runs_on else math
             if pieces and _first_leaf(math).kind == Kind.NUMBER:
                 pieces.append(operator("·"))
@@ -109,7 +110,7 @@ class Typesetter:
         if factor.is_Atom:
             return _constant(factor)
         if factor.is_Pow:
-            return self._power(*args, letters)
+            return self._power(args[0], args[1], letters)
         if isinstance(factor, nodes.Delta):
             return self.subscripted(self.notation.unused("δΔ"), args, letters)
         if isinstance(factor, nodes.Reduction):
@@ -123,7 +124,7 @@ class Typesetter:
         if isinstance(factor, nodes.Comparison):
             return scripted(upright("𝟏"), self.condition(factor, letters))
         if isinstance(factor, nodes.Where):
-            return self._branches(*args, letters)
+            return self._branches(factor, letters)
         values = [self.math(arg, letters) for arg in args]
         if isinstance(factor, nodes.Absolute | nodes.Floor):
             return bracketed(values[0], "||" if isinstance(factor, nodes.Absolute) else "⌊⌋")
@@ -144,7 +145,8 @@ class Typesetter:
         relation = operator(RELATIONS[sign.name])
         return row(self.math(left, letters), relation, self.math(right, letters))
 
-    def _branches(self, condition: Expr, if_true: Expr, otherwise: Expr, letters: Letters) -> Math:
+    def _branches(self, where: nodes.Where, letters: Letters) -> Math:
+        condition, if_true, otherwise = where.args
         if otherwise == 0 and isinstance(condition, nodes.Comparison):
             return self._operand(condition * if_true, letters)
         when = row(markup.words("if "), self.condition(condition, letters))
@@ -186,7 +188,9 @@ class Typesetter:
         if kind == "integral":
             return self.integral(math)
         if kind == "peak":
-            return bracketed(row(Math(Kind.UNDER, parts=(upright("max"), markup.name("t"))), THIN, math))
+            return bracketed(
+                row(Math(Kind.UNDER, parts=(upright("max"), markup.name("t"))), THIN, math)
+            )
         moment = markup.name("∞") if kind == "eventual" else self.notation.horizon
         if nodes.is_leaf(operand):
             return row(math, bracketed(moment))

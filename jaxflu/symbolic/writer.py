@@ -83,7 +83,9 @@ class Writer:
         text = as_text(self.model, expression, indices)
         latex = markup.as_latex(self.typesetter.math(expression, letters))
         quantities = self.model.quantities
-        return Derived(text, latex, lambda: as_sympy(expression, letters, self.notation, quantities))
+        return Derived(
+            text, latex, lambda: as_sympy(expression, letters, self.notation, quantities)
+        )
 
     def equation(self, left: Math, right: Expr, letters: Letters, relation: str = "=") -> Equation:
         first, *rest = self.typesetter.terms(right, letters)
