@@ -21,8 +21,13 @@ from ..integrate.tables import claim
 from ..model import validate
 from ..model.base import replaced
 from ..model.formula import Formula, FunctionView
+from ..model.parser import walk
 from ..model.problem import Problem, spec_of
 from ..model.spec import Constraint
+
+# A solve's checks are relative to its objective. So an outcome that can be exactly zero, as the
+# overflow of some beds can, is minimised with this share of its size added.
+_OFFSET = 1e-2
 
 
 class Point(NamedTuple):
@@ -38,43 +43,37 @@ class Point(NamedTuple):
 
 
 class Limited:
-    """Solves for the least of one of two outcomes, with the one at `limited` held to a limit."""
+    """Solves for the least of one of two outcomes, with the one at `limited` held to a limit.
+
+    `trials` has the two outcomes of some policies, one a row.
+    """
 
     def __init__(
         self,
         problem: Problem,
         between: tuple[str, str],
         limited: int,
+        trials: np.ndarray,
         options: Mapping[str, PyTree],
     ) -> None:
         spec = spec_of(problem)
         taken = {*spec.initial, *spec.parameters, *spec.controls, *spec.formulas, *spec.events}
         self._name = claim("limit", {*taken, *spec.constraints})
-        self._offset = claim("offset", taken)
+        least = between[1 - limited]
+        sizes = np.abs(trials[:, 1 - limited])
+        may_vanish = not sizes.all() or _has_kinks(problem, spec.outcomes[least])
+        offset = (claim("offset", taken), _OFFSET * sizes.max() * may_vanish)
         self._between = between
         self._limited = limited
-        with located(f"minimising {between[1 - limited]} under a limit on {between[limited]}"):
-            self._problem = _posed(
-                problem, between[1 - limited], between[limited], self._name, self._offset
-            )
+        with located(f"minimising {least} under a limit on {between[limited]}"):
+            self._problem = _posed(problem, least, between[limited], self._name, offset)
         self._request, self._inputs = prepare(self._problem, **options)
 
-    def solve(
-        self,
-        limit: float,
-        guess: Unknown | None = None,
-        *,
-        searches: bool = True,
-        offset: float = 0.0,
-    ) -> Point:
-        """From a neighbour's policy, and if it `searches` from varied starts too.
-
-        The checks are relative to the objective, so one whose least is zero needs an `offset`.
-        """
+    def solve(self, limit: float, guess: Unknown | None = None, *, searches: bool = True) -> Point:
+        """From a neighbour's policy, and if it `searches` from varied starts too."""
         request = self._request if searches else self._request._replace(starts=1)
         inputs = self._inputs if guess is None else self._inputs._replace(guess=guess)
-        changes = {self._name: np.asarray(limit, float), self._offset: np.asarray(offset, float)}
-        parameters = self._problem._parameters | changes
+        parameters = self._problem._parameters | {self._name: np.asarray(limit, float)}
         problem = replaced(self._problem, _parameters=parameters)
         plan, solved = find_optimum(request, problem, inputs)
         solution = replaced(jax.device_get(solved.solution), _execution=plan.execution)
@@ -89,15 +88,26 @@ class Limited:
         )
 
 
-def _posed(problem: Problem, least: str, limited: str, name: str, offset: str) -> Problem:
+def _has_kinks(problem: Problem, outcome: Formula) -> bool:
+    formulas = spec_of(problem).formulas
+    trees = (
+        each.tree for each in (outcome, *(formulas[n] for n in outcome.names if n in formulas))
+    )
+    calls = (node.value for tree in trees if tree for node in walk(tree) if node.kind == "call")
+    return any(name in ("abs", "min", "max") for name in calls)
+
+
+def _posed(
+    problem: Problem, least: str, limited: str, name: str, offset: tuple[str, float]
+) -> Problem:
     """The problem with another objective, and one more constraint. The parameter `name` is its
-    limit, and the parameter `offset` is added to the objective."""
+    limit, and `offset` is the name and the value of one that is added to the objective."""
     spec = spec_of(problem)
     limit = _total(spec.outcomes[limited], "<=", name)
-    added = {name: np.ones(()), offset: np.zeros(())}
+    added = {name: np.ones(()), offset[0]: np.asarray(offset[1], float)}
     changed = dataclasses.replace(
         spec,
-        objective=_total(spec.outcomes[least], "+", offset),
+        objective=_total(spec.outcomes[least], "+", offset[0]),
         maximize=False,
         parameters=spec.parameters | dict.fromkeys(added),
         constraints=spec.constraints | {name: Constraint(limit, "", once=False, swapped=False)},

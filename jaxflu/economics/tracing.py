@@ -20,9 +20,8 @@ from .limited import Limited, Point
 _NOISE = 1e-4
 # To find an end's best other outcome, its own may worsen by this share.
 _SLACK = 1e-4
-# An outcome below the first share of its range is zero, and is taken to be as large as the second.
+# An outcome below this share of its range is zero, and may worsen by a share of that range.
 _ZERO = 1e-7
-_SHARE_FOR_ZERO = 1e-2
 # The result then counts only if the other improves by this share of its range.
 _WORTHWHILE = 5e-3
 _MOST_RAISES = 4
@@ -90,14 +89,12 @@ class Tracer:
         """The least of the other outcome, under a limit that is raised until it does not bind."""
         least = 1 - limited
         limit = out_of_reach(self._trials)[limited]
-        sizes = np.abs(self._trials[:, least])
-        offset = 0.0 if sizes.all() else _SHARE_FOR_ZERO * sizes.max()
-        point = self._solvers[limited].solve(limit, offset=offset)
+        point = self._solvers[limited].solve(limit)
         for _ in range(_MOST_RAISES):
             if point.converged and point.price == 0:
                 break
             limit += 9 * abs(limit)
-            retried = self._solvers[limited].solve(limit, offset=offset)
+            retried = self._solvers[limited].solve(limit)
             if not (retried.converged or point.converged):
                 break
             point = retried
@@ -111,7 +108,7 @@ class Tracer:
         """Of the policies that share an end's least outcome, the one that is best in the other."""
         least = 1 - end.limited
         share = min(abs(end.values[least]) / self._ranges[least], 1.0)
-        slack = _SLACK * self._ranges[least] * (share if share > _ZERO else _SHARE_FOR_ZERO)
+        slack = _SLACK * self._ranges[least] * (share if share > _ZERO else 1.0)
         point = self._solvers[least].solve(end.values[least] + slack, end.guess, searches=False)
         gain = (end.values - point.values)[end.limited]
         # Where the front is merely steep, the slack itself has bought the gain.

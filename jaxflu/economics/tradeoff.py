@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 
 from ..control.options import with_intervals
 from ..control.solution import COARSE_GRID
-from ..errors import InputError, located, unknown, warn, withheld_warnings
+from ..errors import InputError, located, unknown, warn
 from ..integrate.simulate import simulate_unchecked
 from ..model import dynamics, entries
 from ..model.problem import Problem, spec_of
@@ -53,6 +53,10 @@ def tradeoff(
     if not (is_whole and 2 <= points <= MAX_POINTS):
         remedy = f"Give a whole number from 2 to {MAX_POINTS}."
         raise InputError(f"got {points!r}", remedy, "points")
+    if not (spec_of(problem).controls or spec_of(problem).decisions):
+        raise InputError(
+            "the problem has no controls or decisions", "Add [controls] to trade with."
+        )
     options: dict[str, PyTree] = {
         "method": method,
         "starts": starts,
@@ -60,9 +64,9 @@ def tradeoff(
         "solver": solver,
         "backend": backend,
     }
-    solvers = [Limited(problem, names, limited, options) for limited in (0, 1)]
     trials = _trials(problem, names)
-    tracer = Tracer(solvers, trials, _idle(problem, names, out_of_reach(trials), options))
+    solvers = [Limited(problem, names, limited, trials, options) for limited in (0, 1)]
+    tracer = Tracer(solvers, trials, _idle(problem, names, trials, options))
     found = tracer.trace(points)
     result = _described(problem, names, found, points, tracer.is_bounded)
     if result.status != "converged":
@@ -107,14 +111,14 @@ def _trials(problem: Problem, names: tuple[str, str]) -> np.ndarray:
 
 
 def _idle(
-    problem: Problem, names: tuple[str, str], reach: np.ndarray, options: dict[str, PyTree]
+    problem: Problem, names: tuple[str, str], trials: np.ndarray, options: dict[str, PyTree]
 ) -> Point | None:
     """The best policy with every control off, if that keeps the bounds and the constraints."""
     lower, upper, off = dynamics.control_box(problem)
     if not (len(off) and ((lower <= off) & (off <= upper)).all()):
         return None
-    with withheld_warnings():
-        point = Limited(problem, names, 1, options | {"only": ()}).solve(reach[1], searches=False)
+    solver = Limited(problem, names, 1, trials, options | {"only": ()})
+    point = solver.solve(out_of_reach(trials)[1], searches=False)
     return point if point.converged else None
 
 

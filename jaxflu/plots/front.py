@@ -38,33 +38,45 @@ class Policy:
 
 @styled
 def plot_front(front: Front, policies: Sequence[Policy], time_label: str) -> Figure:
+    """Beside the front, each marked policy has a row, with a panel for each control."""
     count = min(len(policies[0].panels), _MOST_PANELS) if policies else 0
-    figure, (axes,) = panels(1, front.title, size=(9.5 if count else 6.0, max(4.0, 1.5 * count)))
+    widths = [5.2, *[3.6 if count == 1 else 1.9] * count]
+    figure, (axes,) = panels(1, front.title, size=(sum(widths), 4.2))
     _draw_front(axes, front)
-    grid = figure.add_gridspec(max(count, 1), 2 if count else 1)
+    grid = figure.add_gridspec(max(len(policies), 1), len(widths), width_ratios=widths)
     axes.set_subplotspec(grid[:, 0])
-    sides = [figure.add_subplot(grid[row, 1]) for row in range(count)]
-    for policy, letter, colour in zip(policies, string.ascii_uppercase, PALETTE, strict=False):
+    tops: dict[int, Axes] = {}
+    for row, policy in enumerate(policies):
+        letter = string.ascii_uppercase[row]
+        colour = PALETTE[row]
         y, x = front.values[:, policy.point]
         label = literal(f"{letter}: {policy.decisions}", 50) if policy.decisions else None
         axes.plot(x, y, "o", color=colour, markersize=9, label=label)
         axes.annotate(
             letter, (x, y), (7, 7), textcoords="offset points", color=colour, weight="bold"
         )
-        for side, panel in zip(sides, policy.panels, strict=False):
-            series = panel.series
-            while series.groups:
-                series = series.pooled(0, "mean")
-            draw_lines(side, series, colour=colour, steps=panel.steps)
-            side.lines[-1].set_label(letter)
-            pooled = ", mean over the groups" if panel.series.groups else ""
-            side.set_title(literal(panel.title + pooled, 60))
-    if sides:
-        sides[-1].set_xlabel(literal(time_label))
-        sides[0].legend(loc="upper left", bbox_to_anchor=(1, 1))
+        for column, panel in enumerate(policy.panels[:count], 1):
+            side = figure.add_subplot(grid[row, column], sharey=tops.get(column))
+            _draw_policy(side, panel, colour, is_titled=tops.setdefault(column, side) is side)
+            if column == 1:
+                side.set_ylabel(letter, color=colour, weight="bold", rotation=0, labelpad=10)
+            if row + 1 < len(policies):
+                side.tick_params(labelbottom=False)
+            else:
+                side.set_xlabel(literal(time_label))
     if axes.get_legend_handles_labels()[0]:
         axes.legend()
     return figure
+
+
+def _draw_policy(axes: Axes, panel: Curves, colour: str, is_titled: bool) -> None:
+    series = panel.series
+    while series.groups:
+        series = series.pooled(0, "mean")
+    draw_lines(axes, series, colour=colour, steps=panel.steps)
+    if is_titled:
+        pooled = ", mean over the groups" if panel.series.groups else ""
+        axes.set_title(literal(panel.title + pooled, 24), size=9)
 
 
 def _draw_front(axes: Axes, front: Front) -> None:

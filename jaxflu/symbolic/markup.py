@@ -35,7 +35,7 @@ _COMMANDS = {letter: rf"\{name}" for name, letter in GREEK.items()} | {
     "𝟏": r"\mathbf{1}",
     "∗": "*",
     "∈": r"\in",
-    "′": "{}'",
+    "′": r"\prime",
     "{": r"\{",
     "}": r"\}",
     "⌊": r"\lfloor",

@@ -20,7 +20,7 @@ _INDEX_LETTERS = ("ijkl", "abce", "pqrs", "mnvw")
 
 
 class Notation:
-    """`beta_s` is a beta with the subscript s. No two names share a symbol."""
+    """`beta_s` is a beta with the subscript s. A name whose symbol is taken gets a prime."""
 
     def __init__(self, model: SymbolicModel) -> None:
         self._model = model
@@ -30,7 +30,8 @@ class Notation:
         taken = {markup.name("t")}
         for name in names:
             symbol = _symbol(name)
-            self._symbols[name] = markup.upright(name) if symbol in taken else symbol
+            primed = (_primed(symbol, count) for count in itertools.count())
+            self._symbols[name] = next(each for each in primed if each not in taken)
             taken.add(self._symbols[name])
         self._taken = taken
         self._stems = {(each.parts[0] if each.parts else each).text for each in taken}
@@ -80,7 +81,11 @@ class Notation:
 
 
 def index_symbol(letter: str) -> Math:
-    return markup.row(markup.name(letter[0]), *(markup.operator("′") for _ in letter[1:]))
+    return _primed(markup.name(letter[0]), len(letter) - 1)
+
+
+def _primed(symbol: Math, count: int) -> Math:
+    return markup.scripted(symbol, above=markup.row(*[markup.operator("′")] * count))
 
 
 def _symbol(name: str) -> Math:

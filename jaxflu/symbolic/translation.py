@@ -146,7 +146,7 @@ class SymbolicModel:
             tensor = Tensor(self.quantities.add(quantity).leaf, quantity.indices)
         else:
             if not is_flow:
-                reads = self.quantities.reads(tensor.entry)
+                reads = self._reads(formula)
                 self.quantities.add(
                     Quantity(name, Role.DEFINITION, tensor.indices, tensor.entry, reads)
                 )
@@ -154,10 +154,18 @@ class SymbolicModel:
             self.flows[name] = tensor
 
     def _reads(self, formula: Formula) -> frozenset[str]:
+        if formula.tree is not None:
+            return self._reads_in(formula.tree)
         try:
             return frozenset(names_read(self.problem, [formula]))
         except InputError:
             return frozenset(["t", *self.spec.initial, *self.spec.controls])
+
+    def _reads_in(self, node: Node) -> frozenset[str]:
+        """Without the definitions on the way, of which a long chain would take much memory."""
+        names = (each.value for each in walk(node) if each.kind == "name")
+        found = frozenset().union(*(self.quantities.reads(self._named(n).entry) for n in names))
+        return frozenset(name for name in found if name not in self.spec.formulas)
 
     def _value(self, node: Node) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -231,8 +239,7 @@ class SymbolicModel:
 
     def _quoted(self, node: Node) -> Tensor:
         text = quoted(node)
-        names = [each.value for each in walk(node) if each.kind == "name"]
-        reads = frozenset().union(*(self.quantities.reads(self._named(n).entry) for n in names))
+        reads = self._reads_in(node)
         obstacle = f"jaxflu has no derivative of {text.partition('(')[0]}(...)"
         indices = self._indices_like(node)
         self.quantities.add(Quantity(text, Role.QUOTED, indices, reads=reads, obstacle=obstacle))

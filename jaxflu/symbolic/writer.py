@@ -71,7 +71,6 @@ class Writer:
     def attempting(self, key: str) -> Iterator[None]:
         """If the block cannot derive its result, note why and go on."""
         try:
-            self.model.deadline.check()
             yield
         except NotDerivable as obstacle:
             self.omitted[key] = str(obstacle)
@@ -79,6 +78,7 @@ class Writer:
             self.omitted[key] = "its definitions are nested too deeply"
 
     def derived(self, expression: Expr, indices: Sequence[Index] = ()) -> Derived:
+        self.model.deadline.check()
         letters = self.notation.lettered(indices)
         text = as_text(self.model, expression, indices)
         latex = markup.as_latex(self.typesetter.math(expression, letters))
