@@ -1,16 +1,23 @@
 """What a model's formulas say about infection, before any number is known."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 from jaxtyping import PyTree
 
-from ..errors import InputError
-from ..model import dynamics
-from ..model.formula import Formula
-from ..model.problem import Problem, spec_of
-from ..model.scope import Scope
-from ..model.spec import Spec
+from ...errors import InputError
+from .. import dynamics
+from ..axes import Dims
+from ..base import ProblemData
+from ..checks.common import at_once
+from ..formula import Formula
+from ..parser import Node
+from ..policy import Control
+from ..scope import Scope
+from ..spec import Spec
+
+# A longer chain of definitions is not followed, since it could overflow the stack.
+_DEEPEST = 100
 
 
 def infected_entries(spec: Spec) -> np.ndarray:
@@ -49,22 +56,31 @@ class _Recorder(Scope):
     """Notes the names that a function asks for, and leaves their evaluation to another scope."""
 
     def __init__(self, scope: Scope) -> None:
-        super().__init__(scope.values, scope.formulas)
-        self.scope = scope
+        super().__init__(scope.values, scope.formulas, reducer=at_once, grouping=scope.grouping)
+        self.scope = scope.with_totals()
         self.asked: dict[str, None] = {}
 
     def __getitem__(self, name: str) -> PyTree:
         self.asked[name] = None
         return self.scope[name]
 
+    def dims(self, name: str) -> Dims:
+        return self.scope.dims(name)
 
-def _first_scope(problem: Problem) -> Scope:
+    def earlier(self, delay: str | float) -> Scope:
+        return self
+
+    def with_values(self, values: Mapping[str, PyTree]) -> Scope:
+        return self
+
+
+def _first_scope(problem: ProblemData) -> Scope:
     state = dynamics.initial_state(problem)
     off = dynamics.control_box(problem)[2]
     return dynamics.scope_at(problem, np.float64(0), state, off)
 
 
-def _names_in(problem: Problem, formula: Formula) -> Iterable[str]:
+def _names_in(problem: ProblemData, formula: Formula) -> Iterable[str]:
     if formula.tree:
         return formula.names
     recorder = _Recorder(_first_scope(problem))
@@ -76,9 +92,9 @@ def _rates(spec: Spec) -> list[Formula]:
     return [*(flow.rate for flow in spec.flows.values()), *spec.equations.values()]
 
 
-def names_read(problem: Problem, formulas: Iterable[Formula] | None = None) -> set[str]:
+def names_read(problem: ProblemData, formulas: Iterable[Formula] | None = None) -> set[str]:
     """Every name on which the formulas depend; by default, those of the rates of change."""
-    spec = spec_of(problem)
+    spec = problem._spec
     formulas = _rates(spec) if formulas is None else formulas
     found: set[str] = set()
     waiting = list(formulas)
@@ -86,17 +102,18 @@ def names_read(problem: Problem, formulas: Iterable[Formula] | None = None) -> s
         new = set(_names_in(problem, waiting.pop())) - found
         found |= new
         waiting += [spec.formulas[name] for name in new if name in spec.formulas]
+        waiting += [spec.readings[name].amount for name in new if name in spec.readings]
     return found
 
 
 def lagged_names(
-    problem: Problem, formulas: Iterable[Formula] | None = None, *, known: Iterable[str] = ()
+    problem: ProblemData, formulas: Iterable[Formula] | None = None, *, known: Iterable[str] = ()
 ) -> list[str]:
     """The names whose past the formulas read, other than through the `known` flows.
 
     By default the formulas are the rates of change.
     """
-    spec = spec_of(problem)
+    spec = problem._spec
     if not spec.lags:
         return []
     first = _first_scope(problem)
@@ -107,14 +124,47 @@ def lagged_names(
     return [lag.name for lag in scope.usage.lags]
 
 
-def tally_entries(problem: Problem) -> np.ndarray:
+def tally_entries(problem: ProblemData) -> np.ndarray:
     """True at uninfected entries on which no rate depends, such as a count of deaths."""
-    return ~spec_of(problem).state_layout.mask([*names_read(problem), *spec_of(problem).infected])
+    return ~problem._spec.state_layout.mask([*names_read(problem), *problem._spec.infected])
 
 
-def feeding_flow(problem: Problem, compartment: str) -> str | None:
+def rests_without_infection(spec: Spec, held: Iterable[str] = ()) -> bool:
+    """Whether the text shows that nothing moves without infection, as in most closed models.
+
+    The controls are off, but for those that are `held`.
+    """
+    off = [name for name, control in spec.controls.items() if _is_zero_when_off(control)]
+    known = dict.fromkeys([*spec.infected, *({*off} - {*held})], True)
+
+    def vanishes(node: Node | None, depth: int = 0) -> bool:
+        if node is None or depth > _DEEPEST:
+            return False
+        if node.kind == "name":
+            if node.value not in known:
+                formula = spec.formulas.get(node.value)
+                known[node.value] = vanishes(formula and formula.tree, depth + 1)
+            return known[node.value]
+        parts = (vanishes(arg, depth + 1) for arg in node.args)
+        if node.kind == "chain" and {*node.value} <= {"*", "@", "/"}:
+            pairs = zip(parts, ("*", *node.value), strict=True)
+            return any(is_zero and symbol != "/" for is_zero, symbol in pairs)
+        is_linear = node.kind in ("chain", "negate", "sum", "index") or node[:2] == ("call", "sum")
+        return is_linear and all(parts)
+
+    return all(vanishes(formula.tree) for formula in _rates(spec))
+
+
+def _is_zero_when_off(control: Control) -> bool:
+    lower = control.lower.tree
+    if control.off or control.levels or lower is None:
+        return False
+    return lower.kind in ("number", "array") and not np.any(lower.value)
+
+
+def feeding_flow(problem: ProblemData, compartment: str) -> str | None:
     """The flow of new infections that is nearest upstream of an infected compartment."""
-    spec = spec_of(problem)
+    spec = problem._spec
     queue = [compartment]
     for name in queue:
         entering = {
@@ -129,8 +179,8 @@ def feeding_flow(problem: Problem, compartment: str) -> str | None:
     return None
 
 
-def _upstream(problem: Problem, name: str) -> Iterator[str]:
-    spec = spec_of(problem)
+def _upstream(problem: ProblemData, name: str) -> Iterator[str]:
+    spec = problem._spec
     sources = [flow.from_ for flow in spec.flows.values() if flow.to == name and flow.from_]
     if formula := spec.equations.get(name) or spec.formulas.get(name):
         sources += _names_in(problem, formula)
