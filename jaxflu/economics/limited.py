@@ -18,9 +18,10 @@ from ..control.solve import with_decisions
 from ..control.transcription.program import Unknown
 from ..errors import located
 from ..integrate.tables import claim
-from ..model import validate
+from ..model import dates, validate
 from ..model.base import replaced
 from ..model.formula import Formula, FunctionView
+from ..model.lowering.totals import as_written
 from ..model.parser import walk
 from ..model.problem import Problem, spec_of
 from ..model.spec import Constraint
@@ -65,7 +66,8 @@ class Limited:
         offset = (claim("offset", taken), _OFFSET * sizes.max() * may_vanish)
         self._between = between
         self._limited = limited
-        with located(f"minimising {least} under a limit on {between[limited]}"):
+        place = f"minimising {least} under a limit on {between[limited]}"
+        with located(place), dates.counted_by(spec.calendar):
             self._problem = _posed(problem, least, between[limited], self._name, offset)
         self._request, self._inputs = prepare(self._problem, **options)
 
@@ -102,6 +104,7 @@ def _posed(
 ) -> Problem:
     """The problem with another objective, and one more constraint. The parameter `name` is its
     limit, and `offset` is the name and the value of one that is added to the objective."""
+    problem = as_written(problem)
     spec = spec_of(problem)
     limit = _total(spec.outcomes[limited], "<=", name)
     added = {name: np.ones(()), offset[0]: np.asarray(offset[1], float)}
@@ -132,6 +135,7 @@ class _Total:
     parameter: str
 
     def __call__(self, view: FunctionView) -> Array:
-        total = jnp.sum(self.outcome(view._scope))
+        source = self.outcome.source
+        total = jnp.sum(source(view) if callable(source) else self.outcome(view._scope))
         other = view[self.parameter]
         return total + other if self.operator == "+" else total <= other

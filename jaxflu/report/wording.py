@@ -6,8 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import ArrayLike
 
+from ..model import dates
+from ..model.lowering.totals import as_written
 from ..model.parser import Node
 from ..model.problem import Problem, spec_of
+from ..model.spec import Spec
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _TOTALS = {
@@ -80,7 +83,11 @@ def named(problem: Problem, name: str) -> str:
 
 
 def moment(problem: Problem, t: float) -> str:
-    """Such as "day 14"."""
+    """Such as "day 14", or a date if the problem has a calendar."""
+    if calendar := spec_of(problem).calendar:
+        date = calendar.dates(t).astype("datetime64[D]").item()
+        if calendar.days >= 1:
+            return f"{date.day} {date:%B %Y}"
     unit = spec_of(problem).time_unit.strip().lower()
     is_common = unit.removesuffix("s") in ("hour", "day", "week", "month", "year")
     return f"{unit.removesuffix('s') if is_common else 'time'} {number(t, 3)}"
@@ -103,6 +110,14 @@ def in_words(problem: Problem, node: Node) -> str | None:
     if node.kind == "chain" and set(node.value) == {"+"}:
         terms = [in_words(problem, each) for each in node.args]
         return f"the sum of {listed([x for x in terms if x])}" if all(terms) else None
+    if node[:2] in (("call", "at"), ("call", "per")):
+        first, second = (in_words(problem, each) for each in node.args)
+        if node.value == "per":
+            unit = spec.time_unit or "units of time"
+            return first and second and f"the total of {second} in each {first} {unit}"
+        time = node.args[1]
+        when = moment(problem, time.value) if time.kind == "number" else second
+        return first and when and f"the value of {first} at {when}"
     if node.kind != "call" or node.value not in ("sum", *_TOTALS):
         return None
     if (inner := in_words(problem, node.args[0])) is None:
@@ -114,8 +129,13 @@ def in_words(problem: Problem, node: Node) -> str | None:
     )
 
 
+def _as_written(problem: Problem) -> Spec:
+    with dates.counted_by(spec_of(problem).calendar):
+        return spec_of(as_written(problem))
+
+
 def objective_in_words(problem: Problem) -> str:
-    spec = spec_of(problem)
+    spec = _as_written(problem)
     assert spec.objective is not None
     for name, outcome in spec.outcomes.items():
         if outcome == spec.objective:
@@ -135,7 +155,7 @@ def objective_in_words(problem: Problem) -> str:
 
 
 def constraint_in_words(problem: Problem, name: str) -> str:
-    constraint = spec_of(problem).constraints[name]
+    constraint = _as_written(problem).constraints[name]
     tree = constraint.formula.tree
     when = "" if constraint.once else " at all times"
     sides = [in_words(problem, side) for side in tree.args] if tree else [None]

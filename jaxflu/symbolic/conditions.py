@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import sympy
 from sympy import Expr
 
+from ..model.axes import PERIOD
 from . import expressions as nodes
 from . import markup
 from .control_laws import Law, control_law, stationarity
@@ -13,6 +14,7 @@ from .markup import Kind, Math, bracketed, operator, row
 from .notation import Letters
 from .pontryagin import Limit, Principle
 from .quantities import Quantity
+from .quoting import quoted
 from .writer import Derived, Writer, rate_of
 
 _HAMILTONIAN = markup.name("ℋ")
@@ -84,11 +86,11 @@ class Conditions:
         finals = []
         for name, costate in principle.costates.items():
             symbol, letters = self._symbol(costate)
-            with writer.attempting(f"costates.{name}"):
+            with writer.attempting("costates", name):
                 rate = -principle.derivative(name)
                 self.costates[name] = writer.derived(rate, costate.indices)
                 rates.append(writer.equation(rate_of(symbol), rate, letters))
-            with writer.attempting(f"final_conditions.{name}"):
+            with writer.attempting("final_conditions", name):
                 value = principle.final_condition(name)
                 self.final_conditions[name] = writer.derived(value, costate.indices)
                 left = row(symbol, bracketed(writer.notation.horizon))
@@ -106,6 +108,11 @@ class Conditions:
                 len(shown) < len(finals)
             )
         yield from self._jump_blocks()
+        if self._spec.stages:
+            yield self._note(
+                "The costate of a compartment with stages is that of its first stage. The costate "
+                "of a later stage is what a move from the first stage to that one adds."
+            )
         if self._spec.lags:
             yield self._note(
                 "A delay makes the costates depend on later values, up to the final time."
@@ -118,13 +125,14 @@ class Conditions:
 
     def _jump_blocks(self) -> Iterator[Block]:
         writer = self._writer
-        for event in self._principle.moments:
+        for event in self._spec.events:
+            title = self._event_title(event)
             lines = []
             for name, costate in self._principle.costates.items():
-                with writer.attempting(f"jumps.{event}.{name}"):
+                with writer.attempting("jumps", f"{title}.{writer.model.spelled(name)}"):
                     if (jump := self._principle.jump(event, name)) != 0:
                         formula = writer.derived(jump, costate.indices)
-                        self.jumps.setdefault(event, {})[name] = formula
+                        self.jumps.setdefault(title, {})[name] = formula
                         symbol, letters = self._symbol(costate)
                         before = markup.scripted(symbol, above=operator("−"))
                         lines.append(
@@ -133,11 +141,19 @@ class Conditions:
             if lines:
                 yield Paragraph(
                     [
-                        f"At {event}, a costate jumps. With the compartments just before it and "
-                        "the costates just after it, the costate just before it follows from"
+                        f"At the time of {title}, costates jump. With the compartments just before "
+                        "then and the costates just after, those just before follow from"
                     ]
                 )
                 yield Equations(lines)
+
+    def _event_title(self, name: str) -> str:
+        """An event's name, or for one that stands for `at` the call itself."""
+        event = self._spec.events[name]
+        if not event.reads:
+            return name
+        trees = (self._spec.formulas[event.reads].tree, event.at.tree)
+        return f"at({', '.join(quoted(tree) if tree else '...' for tree in trees)})"
 
     def _law_blocks(self) -> Iterator[Block]:
         writer = self._writer
@@ -149,11 +165,11 @@ class Conditions:
             partial = markup.name("∂")
             slope = markup.fraction(row(partial, _HAMILTONIAN), row(partial, symbol))
             condition = []
-            with writer.attempting(f"stationarity.{name}"):
+            with writer.attempting("stationarity", name):
                 gradient = stationarity(self._principle, name)
                 self.stationarity[name] = writer.derived(gradient, control.indices)
                 condition = [writer.equation(slope, gradient, letters)]
-            with writer.attempting(f"control_laws.{name}"):
+            with writer.attempting("control_laws", name):
                 law = control_law(self._principle, name)
                 self.control_laws[name] = writer.derived(law.value, control.indices)
                 if law.switching:
@@ -211,11 +227,11 @@ class Conditions:
         writer = self._writer
         for limit in self._principle.limits:
             self.multipliers[limit.name] = limit.multiplier.name
-            with writer.attempting(f"multipliers.{limit.name}"):
+            with writer.attempting("multipliers", limit.name):
                 yield from self._complementarity(limit)
         for total, multiplier, weight in self._principle.peaks:
             self.multipliers[total.name] = multiplier.name
-            with writer.attempting(f"multipliers.{total.name}"):
+            with writer.attempting("multipliers", total.name):
                 symbol, letters = self._symbol(multiplier)
                 whole = writer.equation(writer.typesetter.integral(symbol), weight, letters)
                 meaning = f" is zero except while {total.name} is reached, and"
@@ -233,6 +249,10 @@ class Conditions:
     def _complementarity(self, limit: Limit) -> list[Block]:
         symbol, letters = self._symbol(limit.multiplier)
         kind = "is a constant" if limit.constraint.once else "changes with time"
+        periods = [x for x in nodes.free_indices(limit.excess) if x.range.axis == PERIOD]
+        if periods:
+            letters = self._writer.notation.lettered(set(periods) - letters.keys(), letters)
+            kind = "is constant within each period"
         opening: list[Span] = [
             f"The multiplier of the constraint {limit.name}, ",
             symbol,

@@ -146,8 +146,7 @@ def _require_optimal(
 ) -> None:
     """Check that H is convex across the control's range, and that the law finds its least value."""
     model = principle.model
-    totals = model.quantities.having(Role.TOTAL)
-    probe = model.probe.at(**{each.name: model.probe.of_text(each.name) for each in totals})
+    probe = model.probe
     indices = control.indices
     lower, upper = map(np.asarray, model.problem.controls[control.name])
     centre = np.asarray(probe.values[control.name])

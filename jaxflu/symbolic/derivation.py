@@ -100,7 +100,7 @@ class Derivation:
             "Costates": _lines("d costate_{}/dt", self.costates),
             "At the horizon": _lines("costate_{}", self.final_conditions),
             **{
-                f"At {event}": _lines("costate_{} before - after", jumps)
+                f"Jumps at the time of {event}": _lines("costate_{} before - after", jumps)
                 for event, jumps in self.jumps.items()
             },
             "Control laws": _lines("{}", self.control_laws),
@@ -141,20 +141,20 @@ def derive(problem: Problem) -> Derivation:
         derived.append(Section("Not derived", sentences))
     return Derivation(
         problem=problem,
-        equations=statement.equations,
-        definitions=statement.definitions,
+        equations=writer.by_spelling(statement.equations),
+        definitions=writer.by_spelling(statement.definitions),
         hamiltonian=conditions.hamiltonian,
-        costates=conditions.costates,
-        final_conditions=conditions.final_conditions,
-        jumps=conditions.jumps,
+        costates=writer.by_spelling(conditions.costates),
+        final_conditions=writer.by_spelling(conditions.final_conditions),
+        jumps={name: writer.by_spelling(each) for name, each in conditions.jumps.items()},
         stationarity=conditions.stationarity,
         control_laws=conditions.control_laws,
         switching_functions=conditions.switching_functions,
         multipliers=conditions.multipliers,
         r0=threshold.r0,
-        disease_free=threshold.disease_free,
+        disease_free=writer.by_spelling(threshold.disease_free),
         omitted=writer.omitted,
-        notes=tuple(conditions.notes),
+        notes=(*statement.notes, *conditions.notes),
         _stated=statement.sections,
         _derived=derived,
         _symbols=statement.symbols(),

@@ -44,7 +44,7 @@ def plot_problem(problem: Problem) -> Figure:
 def diagram_of(problem: Problem) -> Diagram:
     require_concrete("Problem.plot", problem)
     spec = spec_of(problem)
-    _require_room("compartments", len(spec.initial), MAX_COMPARTMENTS)
+    _require_room("compartments", len(spec.compartments), MAX_COMPARTMENTS)
     writer = Writer(problem)
     routes = defaultdict(list)
     for movement in (*_stated(writer), *_from_equations(writer)):
@@ -62,11 +62,17 @@ def diagram_of(problem: Problem) -> Diagram:
     ]
     return Diagram(
         title=spec.title,
-        boxes=[Box(symbol(n), spec.labels.get(n, ""), n in spec.infected) for n in spec.initial],
+        boxes=[Box(symbol(n), _caption(problem, n), n in spec.infected) for n in spec.compartments],
         arrows=[_arrow(writer, movements) for movements in routes.values()],
         levers=[(symbol(name), _meaning(problem, name)) for name in levers],
         note=f"The indices run over {' and '.join(axes)}." if axes else "",
     )
+
+
+def _caption(problem: Problem, name: str) -> str:
+    spec = spec_of(problem)
+    stages = f"{len(spec.stages[name]) + 1} stages" if name in spec.stages else ""
+    return ", ".join(filter(None, [spec.labels.get(name), stages]))
 
 
 def _meaning(problem: Problem, name: str) -> str:
@@ -86,10 +92,8 @@ def _stated(writer: Writer) -> Iterator[_Movement]:
     model = writer.model
     for name, flow in model.spec.flows.items():
         indices = model.quantities[flow.from_ or flow.to or ""].indices
-        yield _Movement(
-            flow.from_, flow.to, model.placed(model.flows[name], indices), indices, name
-        )
-    for name, event in model.spec.events.items():
+        yield _Movement(flow.from_, flow.to, model.inlined[name].at(indices), indices, name)
+    for name, event in model.spec.movements.items():
         indices = model.quantities[event.compartment].indices
         amount = model.entry_or_unknown(event.amount, f"the amount of {name}", indices)
         yield _Movement(event.from_, event.to, amount, indices, name, is_event=True)
@@ -102,6 +106,8 @@ def _from_equations(writer: Writer) -> Iterator[_Movement]:
     # For each term, the compartments that gain it and those that lose it.
     ends: dict[tuple[Expr, tuple[Index, ...]], tuple[list[str], list[str]]] = {}
     for name, equation in writer.rates.equations.items():
+        if name in writer.model.stages:
+            continue
         own = quantities[name].indices
         indices = shared.setdefault(shape_of(own), own)
         equation = moved(equation, own, indices)
@@ -140,7 +146,7 @@ def _arrow(writer: Writer, movements: Sequence[_Movement]) -> Arrow:
         latex = as_latex(math) if math.width <= _WIDEST_RATE and not first.is_event else ""
     except NotDerivable:
         latex = ""
-    places = {name: place for place, name in enumerate(spec.initial)}
+    places = {name: place for place, name in enumerate(spec.compartments)}
     return Arrow(
         source=places.get(first.source or ""),
         target=places.get(first.target or ""),

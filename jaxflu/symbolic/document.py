@@ -12,6 +12,7 @@ Span: TypeAlias = str | Math
 
 # About how many characters of mathematics fit on a line of the LaTeX file.
 _LINE = 76
+_COLUMNS = (0.2, 0.33, 0.38)
 _PREAMBLE = r"""\documentclass{article}
 \usepackage{iftex}
 \ifPDFTeX
@@ -47,7 +48,7 @@ class Equations(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Its last column takes text of any length."""
+    """Three columns: a symbol, its value and its meaning."""
 
     headings: Sequence[str]
     rows: Sequence[Sequence[Span]]
@@ -142,7 +143,8 @@ def _latex_block(block: Block) -> str:
         return "".join(map(_latex_span, block.spans))
     if isinstance(block, Equations):
         return _latex_equations(block.lines)
-    columns = "l" * (len(block.headings) - 1) + r">{\raggedright\arraybackslash}p{0.35\linewidth}"
+    # With fixed widths, one run of LaTeX is enough to line the columns up.
+    columns = "".join(rf">{{\raggedright\arraybackslash}}p{{{x}\linewidth}}" for x in _COLUMNS)
     rows = [" & ".join(map(_latex_span, row)) + r" \\" for row in (block.headings, *block.rows)]
     head = rf"\begin{{longtable}}{{{columns}}}"
     return "\n".join(

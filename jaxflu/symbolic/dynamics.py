@@ -35,7 +35,7 @@ class Rates:
         for sign, flow in self._flows[name]:
             is_arrival = sign > 0 and model.spec.flows[flow].infection
             if infections is None or is_arrival == infections:
-                terms.append(sign * model.placed(model.flows[flow], self._indices(name)))
+                terms.append(sign * model.inlined[flow].at(self._indices(name)))
         return bounded(sympy.Add(*terms))
 
     def collected(self, name: str) -> Expr:
@@ -54,10 +54,10 @@ class Rates:
         model = self._model
         routes = defaultdict(list)
         for name, flow in model.spec.flows.items():
-            routes[flow.from_, flow.to].append(model.flows[name])
+            routes[flow.from_, flow.to].append(model.inlined[name])
         for (source, target), rates in routes.items():
             indices = self._indices(source or target or "")
-            yield source, target, indices, sympy.Add(*(model.placed(x, indices) for x in rates))
+            yield source, target, indices, sympy.Add(*(x.at(indices) for x in rates))
 
     def _indices(self, name: str) -> tuple[Index, ...]:
         return self._model.quantities[name].indices

@@ -7,7 +7,8 @@ from sympy import Expr
 
 from . import expressions as nodes
 from .notation import Letters, Notation
-from .quantities import Quantities, Role
+from .quantities import Role
+from .translation import SymbolicModel
 
 _FUNCTIONS: dict[type, Callable[..., Expr]] = {
     nodes.Minimum: lambda a, b: sympy.Min(a, b, evaluate=False),
@@ -19,9 +20,7 @@ _FUNCTIONS: dict[type, Callable[..., Expr]] = {
 }
 
 
-def as_sympy(
-    expression: Expr, letters: Letters, notation: Notation, quantities: Quantities
-) -> Expr:
+def as_sympy(expression: Expr, letters: Letters, notation: Notation, model: SymbolicModel) -> Expr:
     """Names become plain symbols, and entries are counted from 0."""
 
     def position(index: Expr, letters: Letters) -> Expr:
@@ -34,13 +33,17 @@ def as_sympy(
         return sympy.Rel(left, right, test.args[0].name)
 
     def leaf(part: Expr, letters: Letters) -> Expr:
-        quantity = quantities.of(part)
+        quantity = model.quantities.of(part)
         if quantity.role in (Role.HORIZON, Role.NUMBER):
             return nodes.number(float(quantity.name))
         if quantity.role == Role.TOTAL and quantity.body is not None:
-            return sympy.Function(quantity.subject)(converted(quantity.body_at(part), letters))
+            args = [x for x in (quantity.body_at(part), quantity.moment) if x is not None]
+            return sympy.Function(quantity.subject)(*(converted(each, letters) for each in args))
         positions = tuple(position(each, letters) for each in nodes.positions_of(part))
-        return sympy.IndexedBase(quantity.name)[positions] if positions else part
+        if quantity.role == Role.POSITION:
+            return positions[0]
+        name = model.spelled(quantity.name)
+        return sympy.IndexedBase(name)[positions] if positions else sympy.Symbol(name)
 
     def converted(part: Expr, letters: Letters) -> Expr:
         if nodes.is_leaf(part):

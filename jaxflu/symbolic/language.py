@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from ..model.axes import GROUP
+from ..model.axes import GROUP, PERIOD
 from . import expressions as nodes
 from .arrangement import Arranger, Term
 from .expressions import Index, NotDerivable, free_indices
@@ -84,15 +84,15 @@ class _Writer:
             for quantity in self._model.quantities.having(role):
                 own = [index.range for index in quantity.indices]
                 if own == ranges:
-                    return f"0*{quantity.name}"
+                    return f"0*{self._model.spelled(quantity.name)}"
                 if len(own) == 2 and own[::-1] == ranges:
-                    return f"0*transpose({quantity.name})"
+                    return f"0*transpose({self._model.spelled(quantity.name)})"
         raise NotDerivable(_CANNOT)
 
     def _written(self, expression: Expr, order: _Order) -> _Text:
         args = expression.args
         if nodes.is_leaf(expression):
-            return _leaf(expression, order)
+            return _leaf(self._model.spelled(nodes.name_of(expression)), expression, order)
         if expression.is_Add or expression.is_Mul or _is_reciprocal(expression):
             return self._sum(self._arranger.terms(expression), order)
         if expression.is_Atom:
@@ -129,7 +129,8 @@ class _Writer:
         for value in values:
             if len(order) == 2 and len(value.indices) == 1:
                 runs_down = _are_alike(*order) and value.indices == {order[0]}
-                if runs_down or (len(joined) == 1 and joined != value.indices):
+                is_unnamed = not all(index.range.axis for index in order)
+                if runs_down or (is_unnamed and len(joined) == 1 and joined != value.indices):
                     value = self.spread(value, order)
             joined |= value.indices
             result.append(value)
@@ -166,7 +167,7 @@ class _Writer:
                 body, further = body.opened()
                 inner.append(further)
             return _Text(f"sum({self.write(body, self._natural(body, inner)).text})")
-        is_named = index.range.axis not in ("", GROUP)
+        is_named = index.range.axis not in ("", GROUP, PERIOD)
         partners = [each for each in order if _are_alike(each, index) or not is_named]
         if not partners:
             whole = self._natural(body, [*order, index])
@@ -196,7 +197,7 @@ class _Writer:
         for leaf in filter(nodes.is_leaf, nodes.parts(body)):
             if set(nodes.positions_of(leaf)) == set(indices):
                 return nodes.positions_of(leaf)
-        axes = ["", *self._model.spec.axes]
+        axes = ["", PERIOD, *self._model.spec.axes]
         return tuple(sorted(indices, key=lambda index: axes.index(index.range.axis)))
 
 
@@ -217,13 +218,14 @@ def _multiplied(factors: list[_Text]) -> _Text:
     return _Text("*".join(factor.within(_PRODUCT) for factor in factors), _PRODUCT, indices)
 
 
-def _leaf(leaf: Expr, order: _Order) -> _Text:
-    text = nodes.name_of(leaf)
+def _leaf(text: str, leaf: Expr, order: _Order) -> _Text:
     positions = nodes.positions_of(leaf)
     if any(each.is_Integer for each in positions):
         picks = ", ".join(str(each) if each.is_Integer else ":" for each in positions)
         text += f"[{picks.rstrip(', :')}]"
-    is_turned = tuple(each for each in positions if not each.is_Integer) != order
+    is_turned = (
+        len(order) == 2 and tuple(each for each in positions if not each.is_Integer) != order
+    )
     return _Text(f"transpose({text})" if is_turned else text)
 
 

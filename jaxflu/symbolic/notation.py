@@ -28,8 +28,12 @@ class Notation:
         spec = model.spec
         names = [*spec.initial, *spec.controls, *spec.parameters, *spec.formulas, *spec.events]
         taken = {markup.name("t")}
-        for name in names:
-            symbol = _symbol(name)
+        for name in sorted(names, key=model.stages.__contains__):
+            symbol = _symbol(model.spelled(name))
+            if name in model.stages:
+                compartment, number = model.stages[name]
+                stage = markup.bracketed(markup.number(number))
+                symbol = markup.scripted(self._symbols[compartment], above=stage)
             primed = (_primed(symbol, count) for count in itertools.count())
             self._symbols[name] = next(each for each in primed if each not in taken)
             taken.add(self._symbols[name])

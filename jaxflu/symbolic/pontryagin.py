@@ -12,15 +12,28 @@ from typing import NamedTuple
 import sympy
 from sympy import Expr
 
+from ..model.axes import PERIOD
 from ..model.spec import Constraint
 from .calculus import Differentiator
 from .dynamics import Rates
-from .expressions import JUMPS, Index, NotDerivable, bounded, compared, names_in, parts, summed
+from .expressions import (
+    JUMPS,
+    Index,
+    NotDerivable,
+    bounded,
+    compared,
+    free_indices,
+    is_leaf,
+    names_in,
+    parts,
+    summed,
+)
 from .probe import shape_of
 from .quantities import TIME, Quantity, Role
 from .quoting import number_text
+from .tensors import Tensor
 from .tidying import collected, factored, tidy
-from .translation import SymbolicModel, Tensor
+from .translation import SymbolicModel
 
 
 class Limit(NamedTuple):
@@ -56,8 +69,6 @@ class Principle:
         self.objective = model.entry_or_unknown(spec.objective, "the objective")
         self.limits: list[Limit] = []
         self.peaks: list[Peak] = []
-        # The instants at which costates jump.
-        self.moments = list(spec.events)
         # The objective with the constraints that hold once, and the terms of H.
         self._lagrangian = self.objective
         self._terms: list[Expr] = []
@@ -105,6 +116,8 @@ class Principle:
         """The costate just before an event, less the costate just after it."""
         self._require_known_totals(name)
         moved = self.model.spec.events[event]
+        if moved.from_ in self.model.spec.stages:
+            raise NotDerivable(f"the event draws on all the stages of {moved.from_}")
         total = self.quantities[event]
         amount = self.model.entry_or_unknown(moved.amount, f"the amount of {event}", total.indices)
         price = self._price(moved.from_, moved.to, total.indices) + self._weight(total)
@@ -149,10 +162,22 @@ class Principle:
             self._add_limit(unknown, constraint.once)
             return
         excess = limit - value if constraint.sense == ">=" else value - limit
-        multiplier = self._new("multiplier", name, Role.MULTIPLIER, indices, not constraint.once)
+        own = indices
+        if self._limits_only_periods(excess):
+            # One multiplier that steps from period to period reads better than one for each.
+            own = tuple(index for index in indices if index.range.axis != PERIOD)
+        varies = not constraint.once or own != indices
+        multiplier = self._new("multiplier", name, Role.MULTIPLIER, own, varies)
         self.limits.append(Limit(name, constraint, multiplier, excess))
         sign = -1 if model.spec.maximize else 1
         self._add_limit(sign * summed(multiplier.leaf * excess, *indices), constraint.once)
+
+    def _limits_only_periods(self, excess: Expr) -> bool:
+        """Whether every total in it is the present period's `per`."""
+        periods = {index for index in free_indices(excess) if index.range.axis == PERIOD}
+        leaves = (part for part in parts(excess) if is_leaf(part))
+        totals = (leaf for leaf in leaves if self.quantities.of(leaf).role == Role.TOTAL)
+        return all(periods & free_indices(total) for total in totals)
 
     def _add_limit(self, term: Expr, once: bool) -> None:
         if once:
@@ -171,11 +196,15 @@ class Principle:
 
     def _weighted(self, total: Quantity, operand: Expr) -> Expr:
         weight = self._weight(total)
+        indices = total.indices
+        if indices and indices[0].range.axis == PERIOD and indices[0] not in free_indices(weight):
+            # Every moment lies in just one period.
+            factors = sympy.Mul.make_args(operand)
+            operand = sympy.Mul(*(x for x in factors if indices[0] not in free_indices(x)))
+            indices = indices[1:]
         if weight.is_Number:
-            return sympy.Add(
-                *(summed(weight * x, *total.indices) for x in operand.as_ordered_terms())
-            )
-        return summed(weight * operand, *total.indices)
+            return sympy.Add(*(summed(weight * x, *indices) for x in operand.as_ordered_terms()))
+        return summed(weight * operand, *indices)
 
     def _unknowns(self) -> list[Quantity]:
         """What has no symbolic form in the objective, or in a constraint that holds once."""
@@ -204,7 +233,7 @@ class Principle:
     def _price(self, source: str | None, target: str | None, indices: Sequence[Index]) -> Expr:
         """What it costs to move one unit from the source to the target."""
         gain, loss = (
-            self.model.placed(Tensor(self.costates[end].leaf, self.costates[end].indices), indices)
+            Tensor(self.costates[end].leaf, self.costates[end].indices).at(indices)
             if end
             else sympy.S.Zero
             for end in (target, source)

@@ -37,7 +37,6 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "Absolute": np.abs,
     "Floor": np.floor,
     "Remainder": np.mod,
-    "Lagged": lambda present, _: present,
     **{name: getattr(np, name) for name in ("exp", "log", "sin", "cos", "tanh")},
 }
 _REDUCTIONS: dict[type, Callable[..., Any]] = {
@@ -48,7 +47,7 @@ _REDUCTIONS: dict[type, Callable[..., Any]] = {
 
 
 class Probe:
-    """Seeded values for every name. A lag reads the present, and a total is its operand."""
+    """Seeded values for every name. A lag moves only the clock, and a total is its operand."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -111,6 +110,9 @@ class Probe:
             return _REDUCTIONS[type(expression)](self._value(body, (*indices, index)), axis=-1)
         if isinstance(expression, nodes.Delta):
             return np.equal(*(_grid(each, indices) for each in expression.args)).astype(float)
+        if isinstance(expression, nodes.Lagged):
+            operand, delay = expression.args
+            return self.at(self.t - float(self._value(delay, ())))._value(operand, indices)
         if nodes.is_leaf(expression):
             value = self.of_text(nodes.name_of(expression))
             return value[tuple(_grid(each, indices) for each in nodes.positions_of(expression))]

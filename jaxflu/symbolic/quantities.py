@@ -32,6 +32,8 @@ class Role(enum.IntEnum):
     PARAMETER = enum.auto()
     # A part of a formula that is kept as it was written, such as a table over time.
     QUOTED = enum.auto()
+    # The number of each period, counted from 0.
+    POSITION = enum.auto()
     HORIZON = enum.auto()
     # The result of a whole run, such as an integral or what an event has moved.
     TOTAL = enum.auto()
@@ -59,6 +61,8 @@ class Quantity:
     subject: str = ""
     # Why it has no body, though it depends on other names.
     obstacle: str = ""
+    # The time at which `at` reads its operand.
+    moment: Expr | None = None
 
     @property
     def leaf(self) -> Expr:

@@ -17,6 +17,8 @@ def quoted(node: Node) -> str:
         return number_text(node.value)
     if node.kind == "list":
         return f"[{', '.join(map(quoted, args))}]"
+    if node.kind == "call" and args[0].kind == "periods":
+        return f"per({', '.join(map(quoted, args[0].args))})"
     if node.kind in ("call", "lag"):
         return f"{node.value if node.kind == 'call' else 'lag'}({', '.join(map(quoted, args))})"
     if node.kind == "sum":
@@ -56,4 +58,8 @@ def _operand(node: Node) -> str:
 def _subscript(subscript: int | str | tuple[int | None, int | None]) -> str:
     if isinstance(subscript, tuple):
         return ":".join("" if end is None else str(end) for end in subscript)
-    return str(subscript)
+    return (
+        repr(subscript)
+        if isinstance(subscript, str) and not subscript.isidentifier()
+        else str(subscript)
+    )

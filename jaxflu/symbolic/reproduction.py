@@ -5,6 +5,7 @@ It makes the assumptions of `jaxflu.r0`, and is given only if it has the same va
 
 import functools
 from collections.abc import Iterable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import sympy
@@ -15,10 +16,10 @@ from sympy import Expr
 from ..analysis.disease_free import raise_for, without_infection
 from ..analysis.frozen import constant_controls
 from ..analysis.r0 import r0_and_fault
-from ..analysis.structure import feeding_flow, tally_entries
 from ..analysis.supported import require_r0
 from ..errors import InputError
 from ..model import dynamics
+from ..model.reproduction.structure import feeding_flow, tally_entries
 from . import expressions as nodes
 from .calculus import Differentiator
 from .dynamics import Rates
@@ -27,8 +28,11 @@ from .expressions import Index, NotDerivable, moved
 from .probe import agree, constant_value, shape_of
 from .quantities import Quantity, Role, with_leaves
 from .quoting import number_text
+from .tensors import Tensor
 from .tidying import tidy
-from .translation import SymbolicModel, Tensor
+from .translation import SymbolicModel
+
+_Slopes: TypeAlias = dict[str, dict[str, Expr]]
 
 # Beyond this many entries, the numbers that check the formula take long to find.
 _MOST_ENTRIES = 1500
@@ -70,6 +74,7 @@ class NextGeneration:
         arrivals = [a for a in self._infected if any(f.infection and f.to == a for f in flows)]
         new = {a: self._slopes(self._rates.of(a, infections=True), a) for a in arrivals}
         moves = {a: self._moves_into(a) for a in self._infected}
+        self._by_first_stages(new, moves)
         matrix = {}
         for b in arrivals:
             stays = at_rest(moves, {b: sympy.S.One}, {}, self._is_zero, self._model.deadline)
@@ -78,6 +83,18 @@ class NextGeneration:
                 matrix[a, b] = tidy(sympy.Add(*cases))
         self._require_same(np.abs(np.linalg.eigvals(self._in_numbers(matrix))).max())
         return matrix
+
+    def _by_first_stages(self, new: _Slopes, moves: _Slopes) -> None:
+        """Let a compartment's name stand for its first stage, and no longer for their sum."""
+        for name, later in self._model.spec.stages.items():
+            if name not in self._infected:
+                continue
+            for row in (*new.values(), *moves.values()):
+                for stage in later:
+                    row[stage] = tidy(row[stage] + row[name])
+            for column in self._infected:
+                others = sympy.Add(*(moves[stage][column] for stage in later))
+                moves[name][column] = tidy(moves[name][column] - others)
 
     def r0(self) -> Expr:
         """The spectral radius of the matrix."""
@@ -206,7 +223,7 @@ class NextGeneration:
         state = dict.fromkeys(self.symbols, sympy.S.Zero)
         for name in state.keys() & model.spec.disease_free.keys():
             tensor = model.translated(model.spec.disease_free[name], "the disease-free state")
-            state[name] = self._initially(model.placed(tensor, self.symbols[name].indices))
+            state[name] = self._initially(tensor.at(self.symbols[name].indices))
         return state
 
     def _resting_state(self) -> dict[str, Expr]:
@@ -247,7 +264,7 @@ class NextGeneration:
             source = from_flows[flow].from_ if flow else None
             if source in state:
                 cases = Tensor(quantities[name].leaf, quantities[name].indices)
-                state[source] += self._model.placed(cases, quantities[source].indices)
+                state[source] += cases.at(quantities[source].indices)
         return {name: self._initially(value) for name, value in state.items()}
 
     def _initially(self, expression: Expr) -> Expr:
@@ -260,7 +277,7 @@ class NextGeneration:
             if not (formula := model.spec.initial.get(quantity.name)):
                 return leaf
             tensor = model.translated(formula, f"the initial value of {quantity.name}")
-            value = model.placed(tensor, quantity.indices)
+            value = tensor.at(quantity.indices)
             return with_formulas(moved(value, quantity.indices, nodes.positions_of(leaf)))
 
         def with_formulas(expression: Expr) -> Expr:
@@ -288,7 +305,7 @@ class NextGeneration:
             bounds = ((control.lower, lower), (control.upper, upper))
             formula = next((each for each, value in bounds if np.all(value == off)), None)
         if formula:
-            return model.placed(model.translated(formula, f"the value of {name} when off"), indices)
+            return model.translated(formula, f"the value of {name} when off").at(indices)
         return self._constant(off, indices)
 
     def _constant(self, values: ArrayLike, indices: Sequence[Index]) -> Expr:

@@ -40,6 +40,7 @@ class Statement:
         self._spec = writer.model.spec
         self.equations: dict[str, Derived] = {}
         self.definitions: dict[str, Derived] = {}
+        self.notes: list[str] = []
         self.model = Section("The model", list(self._model_blocks()))
         self.question = Section("The problem", list(self._question_blocks()))
 
@@ -52,7 +53,7 @@ class Statement:
         quantities = self._model.quantities
         rates = []
         for compartment in quantities.having(Role.COMPARTMENT):
-            with writer.attempting(f"equations.{compartment.name}"):
+            with writer.attempting("equations", compartment.name):
                 rate = writer.rates.collected(compartment.name)
                 self.equations[compartment.name] = writer.derived(rate, compartment.indices)
                 letters = writer.notation.lettered(compartment.indices)
@@ -60,7 +61,7 @@ class Statement:
                 rates.append(writer.equation(left, rate, letters))
         definitions = []
         for definition in quantities.having(Role.DEFINITION):
-            with writer.attempting(f"definitions.{definition.name}"):
+            with writer.attempting("definitions", definition.name):
                 body = definition.required_body
                 self.definitions[definition.name] = writer.derived(body, definition.indices)
                 letters = writer.notation.lettered(definition.indices)
@@ -70,10 +71,20 @@ class Statement:
             yield Equations(rates)
         if definitions:
             yield from (Paragraph(["where"]), Equations(definitions))
+        yield from map(self._stages, self._spec.stages)
         yield from map(self._axis, self._spec.axes)
-        for name in self._spec.events:
-            with writer.attempting(f"events.{name}"):
+        for name in self._spec.movements:
+            with writer.attempting("events", name):
                 yield self._event(name)
+
+    def _stages(self, name: str) -> Paragraph:
+        later = self._spec.stages[name]
+        first, last = (self._model.spelled(each) for each in (later[0], later[-1]))
+        meaning = f" is the sum of its {len(later) + 1} stages. The first is what the others leave."
+        self.notes.append(
+            f"{name}{meaning} Those are {first} to {last}." if later[1:] else f"{name}{meaning}"
+        )
+        return Paragraph([self._writer.notation.of_name(name), meaning])
 
     def _axis(self, axis: str) -> Paragraph:
         labels = self._spec.axes[axis]
@@ -110,10 +121,10 @@ class Statement:
             yield Equations([equation])
         limits = []
         for name in (*spec.controls, *spec.decisions):
-            with writer.attempting(f"bounds.{name}"):
+            with writer.attempting("bounds", name):
                 limits.append(self._bounds(name))
         for name, constraint in spec.constraints.items():
-            with writer.attempting(f"constraints.{name}"):
+            with writer.attempting("constraints", name):
                 limits.append(self._constraint(name, constraint))
         horizon = markup.number(float(self._model.problem.horizon), 7)
         unit = f" {spec.time_unit}" if spec.time_unit else ""
@@ -166,10 +177,11 @@ class Statement:
         problem = self._model.problem
         spec = self._spec
         bounds = problem.controls
+        labels = dict(spec.labels)
 
         def table(heading: str, column: str, values: Mapping[str, Span]) -> list[Block]:
             rows = [
-                [self._writer.notation.of_name(name), value, _meaning(name, spec.labels)]
+                [self._writer.notation.of_name(name), value, _meaning(name, labels)]
                 for name, value in values.items()
             ]
             return [Table([heading, column, "Name and meaning"], rows)] if rows else []
@@ -177,6 +189,10 @@ class Statement:
         initial = {name: _value(value) for name, value in problem.initial.items()}
         ranges = {name: _range(np.min(low), np.max(high)) for name, (low, high) in bounds.items()}
         parameters = {name: _value(value) for name, value in problem.parameters.items()}
+        for name, target in spec.calibrated.items():
+            labels[name] = ", ".join(
+                filter(None, [labels.get(name), f"set so that R0 is {target.source}"])
+            )
         blocks = [
             *table("Compartment", "Initial value", initial),
             *table("Control", "Range", ranges),

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ..analysis.structure import has_r0, names_read
+from ..model.reproduction.structure import has_r0, names_read
 from . import markup
 from .document import Block, Equation, Equations, Paragraph, Section, Span
 from .expressions import NotDerivable
@@ -56,7 +56,7 @@ class Threshold:
     def _state(self) -> Iterator[Equation]:
         writer = self._writer
         for name, symbol in self._generation.symbols.items():
-            with writer.attempting(f"disease_free.{name}"):
+            with writer.attempting("disease_free", name):
                 value = self._generation.disease_free(name)
                 self.disease_free[name] = writer.derived(value, symbol.indices)
                 letters = writer.notation.lettered(symbol.indices)

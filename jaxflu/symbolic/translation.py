@@ -2,27 +2,28 @@
 
 import functools
 import graphlib
-import re
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import sympy
 from sympy import Expr
 
-from ..analysis.structure import names_read
 from ..errors import InputError
-from ..model import axes
-from ..model.evaluation import dims_of, evaluate
+from ..model.axes import PERIOD
+from ..model.evaluation import evaluate, placed
 from ..model.formula import Formula
-from ..model.parser import REDUCTIONS, Node, walk
+from ..model.parser import REDUCTIONS, Node, is_internal, walk
 from ..model.problem import Problem, spec_of
+from ..model.reproduction.structure import names_read
 from ..model.spec import Constraint
 from . import expressions as nodes
+from . import tensors
 from .expressions import Deadline, Index, NotDerivable, Range, bounded, moved, summed
 from .probe import Probe, agree
-from .quantities import Quantities, Quantity, Role
+from .quantities import TIME, Quantities, Quantity, Role
 from .quoting import number_text, quoted
+from .spelling import as_name, spellings, stage_numbers
+from .tensors import Tensor, new_indices
 
 _FUNCTIONS: dict[str, Callable[..., Expr]] = {
     **{name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")},
@@ -38,13 +39,6 @@ _LARGEST_EXACT = 10**30
 _LARGEST_EXPONENT = 100
 
 
-class Tensor(NamedTuple):
-    """A value of the language: its typical entry, and an index for each of its dimensions."""
-
-    entry: Expr
-    indices: tuple[Index, ...] = ()
-
-
 class SymbolicModel:
     """A problem's quantities, and the translation of its formulas."""
 
@@ -54,7 +48,10 @@ class SymbolicModel:
         self.deadline = deadline
         self.probe = Probe(problem)
         self.quantities = Quantities()
-        self.flows: dict[str, Tensor] = {}
+        # Flows, and most of the definitions that lowerings have made, are written out where used.
+        self.inlined: dict[str, Tensor] = {}
+        self._spellings = spellings(spec)
+        self.stages = stage_numbers(spec)
         self.quantities.add(Quantity("t", Role.TIME))
         for role, names in (
             (Role.PARAMETER, spec.parameters),
@@ -63,7 +60,7 @@ class SymbolicModel:
         ):
             for name in names:
                 self.quantities.add(Quantity(name, role, self._indices_of(name)))
-        for name in spec.events:
+        for name in spec.movements:
             self.quantities.add(Quantity(name, Role.TOTAL, self._indices_of(name), subject="event"))
         needs = {
             name: [each for each in formula.names if each in spec.formulas]
@@ -71,12 +68,22 @@ class SymbolicModel:
         }
         for name in graphlib.TopologicalSorter(needs).static_order():
             self._define(name)
+        for name in spec.readings:
+            self._add_reading(name)
+        for name, spelling in self._spellings.items():
+            if name in self.quantities:
+                indices = self.quantities[name].indices
+                self.probe.add(spelling, self.probe.of_text(name), indices)
+
+    def spelled(self, name: str) -> str:
+        """The name by which users know a quantity."""
+        return self._spellings.get(name, name)
 
     def unused_name(self, prefix: str, subject: str) -> str:
         """A name such as `costate_S`, with more underscores if the problem has that one."""
-        stem = re.sub(r"\W+", "_", subject)
+        stem = as_name(self.spelled(subject))
         prefix += "_"
-        while prefix + stem in self.quantities or prefix + stem in self.flows:
+        while prefix + stem in self.quantities or prefix + stem in self.inlined:
             prefix += "_"
         return prefix + stem
 
@@ -96,7 +103,7 @@ class SymbolicModel:
     def entry_or_unknown(self, formula: Formula, place: str, indices: Sequence[Index] = ()) -> Expr:
         """The formula at these indices, or else a stand-in that knows what the formula reads."""
         try:
-            return self.placed(self.translated(formula, place), indices)
+            return self.translated(formula, place).at(indices)
         except NotDerivable as obstacle:
             unknown = Quantity(
                 f"<{place}>", Role.UNKNOWN, reads=self._reads(formula), obstacle=str(obstacle)
@@ -108,7 +115,7 @@ class SymbolicModel:
         indices = self.translated(constraint.formula, place).indices
         assert constraint.formula.tree is not None
         written = (Formula(place, side) for side in constraint.formula.tree.args)
-        left, right = (self.placed(self.translated(side, place), indices) for side in written)
+        left, right = (self.translated(side, place).at(indices) for side in written)
         return (right, left, indices) if constraint.swapped else (left, right, indices)
 
     def bound(self, formula: Formula, of: Quantity) -> Expr:
@@ -117,25 +124,11 @@ class SymbolicModel:
             distinct = np.unique(self._value(formula.tree))
             if len(distinct) == 1:
                 return nodes.number(distinct[0])
-        return self.placed(self.translated(formula, f"a bound of {of.name}"), of.indices)
-
-    def placed(self, tensor: Tensor, indices: Sequence[Index]) -> Expr:
-        """The tensor's entry at these indices, over which it is spread as the language would."""
-        if len(tensor.indices) == len(indices):
-            return moved(tensor.entry, tensor.indices, indices)
-        chosen: list[Index] = []
-        for own in reversed(tensor.indices):
-            left = [each for each in reversed(indices) if each not in chosen]
-            fitting = [each for each in left if each.range == own.range]
-            fitting += [each for each in left if each.range.length == own.range.length]
-            if not fitting:
-                raise NotDerivable("jaxflu cannot tell the axes of one of its terms")
-            chosen.insert(0, fitting[0])
-        return moved(tensor.entry, tensor.indices, chosen)
+        return self.translated(formula, f"a bound of {of.name}").at(of.indices)
 
     def _define(self, name: str) -> None:
         formula = self.spec.formulas[name]
-        is_flow = name in self.spec.flows
+        is_inlined = name in self.spec.flows or (is_internal(name) and name not in self.stages)
         try:
             tensor = self.translated(formula, f"'{name}'")
         except NotDerivable as obstacle:
@@ -145,13 +138,21 @@ class SymbolicModel:
             )
             tensor = Tensor(self.quantities.add(quantity).leaf, quantity.indices)
         else:
-            if not is_flow:
+            if not is_inlined:
                 reads = self._reads(formula)
                 self.quantities.add(
                     Quantity(name, Role.DEFINITION, tensor.indices, tensor.entry, reads)
                 )
-        if is_flow:
-            self.flows[name] = tensor
+        if is_inlined:
+            self.inlined[name] = tensor
+
+    def _add_reading(self, name: str) -> None:
+        """The total `at(x, time)`."""
+        event = self.spec.readings[name]
+        indices = self._indices_of(name)
+        moment = self.entry_or_unknown(event.at, "the time of at(...)")
+        body = self.inlined[event.compartment].at(indices)
+        self.quantities.add(Quantity(name, Role.TOTAL, indices, body, subject="at", moment=moment))
 
     def _reads(self, formula: Formula) -> frozenset[str]:
         if formula.tree is not None:
@@ -176,20 +177,21 @@ class SymbolicModel:
             return ()
         with np.errstate(all="ignore"):
             shape = np.shape(self.probe.scope[name])
-        return _new_indices(self.probe.scope.dims(name), shape)
+        return new_indices(self.probe.scope.dims(name), shape)
 
     def _indices_like(self, node: Node) -> tuple[Index, ...]:
-        value = self._value(node)
-        return _new_indices(dims_of(node, value, self.probe.scope), value.shape)
+        with np.errstate(all="ignore"):
+            value, dims = placed(node, self.probe.scope)
+        return new_indices(dims, value.shape)
 
     def _translate(self, node: Node) -> Tensor:
         self.deadline.check()
         tensor = self._operation(node)
         bounded(tensor.entry)
-        # Lengths alone do not show what a slice or a list runs over.
-        if tensor.indices and (self.spec.grouping.ambiguous or node.kind in ("list", "index")):
-            indices = self._indices_like(node)
-            return Tensor(moved(tensor.entry, tensor.indices, indices), indices)
+        is_in_doubt = self.spec.grouping.ambiguous or node.kind in ("list", "index")
+        if tensor.indices and node.kind != "name" and (is_in_doubt or len(tensor.indices) > 1):
+            # The model knows best which axes the value runs over, and in which order.
+            return tensor.over(self._indices_like(node))
         return tensor
 
     def _operation(self, node: Node) -> Tensor:
@@ -220,16 +222,19 @@ class SymbolicModel:
         if kind == "lag":
             return args[0]._replace(entry=self.quantities.shifted(args[0].entry, args[1].entry))
         if kind == "list":
-            return self._stacked(args)
+            return tensors.stacked(args, self.spec.axes)
         if kind == "index":
-            return functools.reduce(self._picked, node.value, args[0])
+            pick = functools.partial(tensors.picked, axes=self.spec.axes)
+            return functools.reduce(pick, node.value, args[0])
+        if kind == "periods":
+            return self._by_period(node.value, args[0], args[1])
         if kind == "sum":
             return self._sum_over_axis(args[0], node.value)
         return self._quoted(node)
 
     def _named(self, name: str) -> Tensor:
-        if name in self.flows:
-            tensor = self.flows[name]
+        if name in self.inlined:
+            tensor = self.inlined[name]
         elif name in self.quantities:
             tensor = Tensor(self.quantities[name].leaf, self.quantities[name].indices)
         else:
@@ -252,17 +257,11 @@ class SymbolicModel:
             self.quantities.add(
                 Quantity(text, Role.TOTAL, operand.indices, operand.entry, subject=node.value)
             )
+            self.probe.add(text, self._value(node), operand.indices)
         return self._named(text)
 
     def _entrywise(self, operation: Callable[..., Expr], args: Sequence[Tensor]) -> Tensor:
-        indices = max((each.indices for each in args), key=len)
-        named = {index.range.axis: index for each in args for index in each.indices}
-        lengths = {index.range.length for index in indices}
-        others = named.keys() - {index.range.axis for index in indices} - {""}
-        if any(named[axis].range.length not in lengths for axis in others):
-            # Values over different axes combine by their axes.
-            indices = tuple(named[axis] for axis in self.spec.axes if axis in named)
-        return Tensor(operation(*(self.placed(each, indices) for each in args)), indices)
+        return tensors.entrywise(operation, args, self.spec.axes)
 
     def _chain(self, signs: Sequence[str], args: Sequence[Tensor]) -> Tensor:
         if signs[0] in "+-":
@@ -272,7 +271,7 @@ class SymbolicModel:
         for sign, operand in zip(signs, args[1:], strict=True):
             self.deadline.check()
             if sign == "@":
-                result = self._matrix_product(result, operand)
+                result = tensors.matrix_product(result, operand)
             else:
                 operation = {"*": sympy.Mul, "/": self._quotient, "%": nodes.Remainder}[sign]
                 result = self._entrywise(operation, [result, operand])
@@ -282,26 +281,14 @@ class SymbolicModel:
     def _quotient(self, dividend: Expr, divisor: Expr) -> Expr:
         if divisor.is_Number and divisor.is_zero:
             raise NotDerivable("it divides by zero")
-        if divisor.is_Float and divisor > 0 and not dividend.is_Number:
+        if divisor.is_Float and divisor > 0:
             divisor = self.quantities.add(Quantity(number_text(divisor), Role.NUMBER)).leaf
         return dividend / divisor
-
-    def _matrix_product(self, left: Tensor, right: Tensor) -> Tensor:
-        inner = left.indices[-1]
-        fitting = [each for each in right.indices if each.range == inner.range]
-        # With one or two dimensions of the right length, it is the product of linear algebra.
-        is_plain = len(right.indices) <= 2 and right.indices[0].range.length == inner.range.length
-        met = right.indices[0] if is_plain or not fitting else fitting[0]
-        place = right.indices.index(met)
-        product = summed(left.entry * moved(right.entry, [met], [inner]), inner)
-        return Tensor(
-            product, (*right.indices[:place], *left.indices[:-1], *right.indices[place + 1 :])
-        )
 
     def _call(self, name: str, args: Sequence[Tensor]) -> Tensor:
         body, indices = args[0]
         if name == "transpose":
-            return Tensor(body, indices[::-1])
+            return Tensor(body, (*indices[:-2], *indices[-2:][::-1]))
         if name == "sum":
             return Tensor(summed(body, *indices))
         if name in ("min", "max") and len(args) == 1:
@@ -318,40 +305,13 @@ class SymbolicModel:
         others = tuple(each for each in tensor.indices if each != index)
         return Tensor(summed(tensor.entry, index), others)
 
-    def _stacked(self, rows: Sequence[Tensor]) -> Tensor:
-        index = Index.of(Range("", len(rows)))
-
-        def stack(*entries: Expr) -> Expr:
-            places = map(sympy.Integer, range(len(entries)))
-            return sympy.Add(
-                *(nodes.Delta(index, n) * x for n, x in zip(places, entries, strict=True))
-            )
-
-        body, indices = self._entrywise(stack, rows)
-        return Tensor(body, (index, *indices))
-
-    def _picked(self, tensor: Tensor, subscripts: Sequence[object]) -> Tensor:
-        body = tensor.entry
-        kept = list(tensor.indices)
-        for index, subscript in zip(tensor.indices, subscripts, strict=False):
-            places = range(index.range.length)
-            if isinstance(subscript, int):
-                body = moved(body, [index], [sympy.Integer(places[subscript])])
-                kept.remove(index)
-            elif not isinstance(subscript, tuple):
-                raise NotDerivable("jaxflu has no symbolic form of this kind of subscript")
-            elif (chosen := places[slice(*subscript)]) != places:
-                if len(chosen) * nodes.size(body) > nodes.MAX_SIZE:
-                    raise NotDerivable("its formula grows too large")
-                rows = [Tensor(moved(body, [index], [sympy.Integer(n)])) for n in chosen]
-                body, (part,) = self._stacked(rows)
-                kept[kept.index(index)] = part
-        return Tensor(body, tuple(kept))
-
-
-def _new_indices(dims: axes.Dims, shape: tuple[int, ...]) -> tuple[Index, ...]:
-    pairs = zip(dims, shape, strict=True)
-    return tuple(Index.of(Range(str(axis or ""), length)) for axis, length in pairs)
+    def _by_period(self, count: int, length: Tensor, value: Tensor) -> Tensor:
+        """The value in the row of the present period, and zero in the others."""
+        period = Index.of(Range(PERIOD, count))
+        counter = Quantity(number_text(np.arange(count)), Role.POSITION, (period,))
+        is_now = nodes.compared(nodes.Floor(TIME / length.entry), "==", counter.leaf)
+        self.quantities.add(counter)
+        return Tensor(is_now * value.entry, (period, *value.indices))
 
 
 def _power(base: Expr, exponent: Expr) -> Expr:

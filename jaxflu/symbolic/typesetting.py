@@ -179,11 +179,17 @@ class Typesetter:
         if quantity.role == Role.UNKNOWN:
             raise NotDerivable(quantity.obstacle)
         if quantity.role == Role.TOTAL and quantity.body is not None:
-            return self._total(quantity.subject, quantity.body_at(leaf), letters)
+            return self._total(quantity, quantity.body_at(leaf), letters)
+        if quantity.role == Role.POSITION:
+            (position,) = nodes.positions_of(leaf)
+            if position.is_Integer:
+                return markup.number(int(position))
+            return row(index_symbol(letters[position]), operator("−"), markup.digits("1"))
         symbol = self.notation.symbol(quantity)
         return self.subscripted(symbol, nodes.positions_of(leaf), letters)
 
-    def _total(self, kind: str, operand: Expr, letters: Letters) -> Math:
+    def _total(self, total: Quantity, operand: Expr, letters: Letters) -> Math:
+        kind = total.subject
         math = self._operand(operand, letters)
         if kind == "integral":
             return self.integral(math)
@@ -192,6 +198,7 @@ class Typesetter:
                 row(Math(Kind.UNDER, parts=(upright("max"), markup.name("t"))), THIN, math)
             )
         moment = markup.name("∞") if kind == "eventual" else self.notation.horizon
+        moment = moment if total.moment is None else self.math(total.moment, letters)
         if nodes.is_leaf(operand):
             return row(math, bracketed(moment))
         when = row(markup.name("t"), operator("="), moment)

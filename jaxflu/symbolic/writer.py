@@ -68,8 +68,9 @@ class Writer:
         self.omitted: dict[str, str] = {}
 
     @contextlib.contextmanager
-    def attempting(self, key: str) -> Iterator[None]:
+    def attempting(self, kind: str, name: str = "") -> Iterator[None]:
         """If the block cannot derive its result, note why and go on."""
+        key = f"{kind}.{self.model.spelled(name)}" if name else kind
         try:
             yield
         except NotDerivable as obstacle:
@@ -82,10 +83,12 @@ class Writer:
         letters = self.notation.lettered(indices)
         text = as_text(self.model, expression, indices)
         latex = markup.as_latex(self.typesetter.math(expression, letters))
-        quantities = self.model.quantities
         return Derived(
-            text, latex, lambda: as_sympy(expression, letters, self.notation, quantities)
+            text, latex, lambda: as_sympy(expression, letters, self.notation, self.model)
         )
+
+    def by_spelling(self, formulas: dict[str, Derived]) -> dict[str, Derived]:
+        return {self.model.spelled(name): formula for name, formula in formulas.items()}
 
     def equation(self, left: Math, right: Expr, letters: Letters, relation: str = "=") -> Equation:
         first, *rest = self.typesetter.terms(right, letters)

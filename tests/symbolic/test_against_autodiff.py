@@ -199,3 +199,24 @@ def test_the_sympy_expressions_have_the_values_of_the_text():
         expression = sympy.sympify(formula)
         found = [float(expression.subs(i, n).doit().xreplace(numbers)) for n in range(3)]
         assert_close(found, Formula.of(formula)(scope), formula)
+
+
+def test_three_axes_and_a_label():
+    problem = jf.Problem(
+        horizon=10,
+        groups={"place": ["n", "s"], "age": ["y", "a", "m", "o"], "risk": ["lo", "mid", "hi"]},
+        initial={"S": "N - 1", "I": "1 + 0*N"},
+        parameters={
+            "living": [3, 7],
+            "people": [20, 50, 30, 40],
+            "share": [0.7, 0.2, 0.1],
+            "M": [[0.9, 0.1], [0.05, 0.95]],
+            "C": np.arange(16.0).reshape(4, 4),
+        },
+        controls={"v": {"bounds": [0, 0.5], "axes": ["age", "risk"]}},
+        definitions={"N": "living*people*share", "force": "M @ (C @ (sum(I, risk)/sum(N, risk)))"},
+        flows={"infection": jf.Flow("S", "I", "force*S"), "doses": jf.Flow("S", rate="v*S")},
+        minimize="final(sum(I[s])) + integral(sum(v^2) + sum(share*(C @ I)))",
+        constraints={"supply": "sum(doses, age, risk) <= 30"},
+    )
+    assert list(compare(problem).control_laws) == ["v"]

@@ -156,6 +156,34 @@ def test_costates_jump_at_events():
     assert same(jumps["first"]["S"], "p1*(costate_V - costate_S + multiplier_doses)")
 
 
+def test_stages():
+    flows = {
+        "infection": jf.Flow("S", "I", "beta*S*I", infection=True),
+        "recovery": jf.Flow("I", rate="gamma*I", stages=2),
+        "death": jf.Flow("I", rate="0.1*I"),
+    }
+    problem = sir(flows=flows, infected=["I"])
+    derivation = jf.derive(problem)
+    assert same(
+        derivation.equations["I_stage_2"], "2*gamma*(I_stage_1 - I_stage_2) - 0.1*I_stage_2"
+    )
+    assert derivation.definitions["I_stage_1"] == "I - I_stage_2"
+    # A case spends 1/0.6 in the first stage, and five in six go on to spend as long in the second.
+    assert float(derivation.r0.sympy.subs(problem.parameters)) == pytest.approx(0.5 / 0.6 * 11 / 6)
+    assert list(derivation.costates) == ["S", "I", "I_stage_2"] and not derivation.omitted
+
+
+def test_at_and_per():
+    limits = {"weekly": "per(7, u) <= 2", "target": "at(S*I, 10) <= 0.5"}
+    derivation = jf.derive(sir(constraints=limits))
+    assert same(
+        derivation.stationarity["u"], "2*u + multiplier_weekly - (costate_I - costate_S)*beta*S*I"
+    )
+    assert derivation.jumps == {
+        "at(S*I, 10)": {"S": "multiplier_target*I", "I": "multiplier_target*S"}
+    }
+
+
 def test_a_delay_looks_ahead():
     problem = jf.Problem(
         horizon=3,
@@ -204,7 +232,7 @@ def test_python_functions_cost_only_what_reads_them():
     assert derivation.omitted["costates.I"] == "'recovery' is a Python function"
     assert "u" in derivation.control_laws and "Not derived" in derivation.latex
 
-    derivation = jf.derive(sir(minimize=lambda v: v.integral(v.I + v.u**2)))
+    derivation = jf.derive(sir(minimize=lambda v: v.integral(v.S * v.I + v.u**2)))
     assert len(derivation.equations) == 2 and derivation.hamiltonian is None
     assert not (derivation.costates or derivation.control_laws or derivation.final_conditions)
 
