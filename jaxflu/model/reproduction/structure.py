@@ -119,6 +119,8 @@ def lagged_names(
     first = _first_scope(problem)
     scope = _first_scope(problem)
     scope.values |= {name: first[name] for name in known}
+    # Nor does a lag of one of them count.
+    scope.formulas = {n: formula for n, formula in spec.formulas.items() if n not in scope.values}
     for formula in _rates(spec) if formulas is None else formulas:
         formula(scope)
     return [lag.name for lag in scope.usage.lags]
@@ -143,7 +145,7 @@ def rests_without_infection(spec: Spec, held: Iterable[str] = ()) -> bool:
         if node.kind == "name":
             if node.value not in known:
                 formula = spec.formulas.get(node.value)
-                known[node.value] = vanishes(formula and formula.tree, depth + 1)
+                known[node.value] = vanishes(formula.tree if formula else None, depth + 1)
             return known[node.value]
         parts = (vanishes(arg, depth + 1) for arg in node.args)
         if node.kind == "chain" and {*node.value} <= {"*", "@", "/"}:
