@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
+from scipy.spatial import KDTree
 
 from .diagram_grid import cells_for
 
@@ -17,6 +18,9 @@ Route: TypeAlias = Float[np.ndarray, "points 2"]
 
 _LEAST_GAP = np.array([0.85, 0.95])
 _SPREADS = (1.0, 1.2, 1.45, 1.8, 2.3, 3.0, 4.0)
+# With this many arrows between boxes, each attempt takes seconds and a tight one is hopeless.
+_MANY_LINKS = 40
+_WIDE_SPREADS = (1.45, 2.3)
 _STUB = 0.42
 _STEP = 0.03
 # The room to leave round a box, and round a label.
@@ -53,7 +57,7 @@ def laid_out(count: int, box: Size, links: Sequence[Link]) -> Layout:
     inner = [(a, b) for a, b, _ in links if a is not None and b is not None]
     cells = cells_for(count, inner)
     attempts = []
-    for spread in _SPREADS:
+    for spread in _SPREADS if len(inner) <= _MANY_LINKS else _WIDE_SPREADS:
         canvas = _Canvas(_centres(cells, box, links, spread), box, _LEAST_GAP * spread, links)
         attempts.append(canvas)
         if canvas.worst < _TOLERABLE:
@@ -87,10 +91,11 @@ class _Canvas:
         self.routes: dict[int, Route] = {}
         self.labels: dict[int, np.ndarray] = {}
         self.worst = 0.0
+        self._drawn = KDTree(np.empty((0, 2)))
         inner = [n for n, link in enumerate(links) if None not in link[:2]]
         inner.sort(key=lambda n: np.hypot(*np.diff(centres[list(links[n][:2])], axis=0)[0]))
         for number in inner:
-            self.routes[number] = min(self._routes_between(links[number]), key=lambda x: x[0])[1]
+            self._add_route(number, min(self._routes_between(links[number]), key=lambda x: x[0])[1])
         for number in inner:
             self._keep(number, *self._best_label(number, self.routes[number]))
         for number in (n for n in range(len(links)) if n not in inner):
@@ -134,10 +139,12 @@ class _Canvas:
 
     def _clashes(self, route: Route) -> float:
         """About 1 for each arrow that the route crosses, and more where it runs along one."""
-        if not self.routes:
-            return 0.0
-        drawn = np.concatenate([each[::2] for each in self.routes.values()])
-        return float(_within(route, drawn, np.array([0.06, 0.06])).any(axis=1).sum()) / 4
+        distances, _ = self._drawn.query(route, distance_upper_bound=0.06)
+        return float(np.isfinite(distances).sum()) / 4
+
+    def _add_route(self, number: int, route: Route) -> None:
+        self.routes[number] = route
+        self._drawn = KDTree(np.concatenate([*self.routes.values()]))
 
     def _best_label(self, number: int, route: Route, tip: int | None = None) -> tuple[float, Size]:
         """Beside the route, or beyond its free `tip`."""
@@ -156,15 +163,20 @@ class _Canvas:
                 place = route[index] + side * (np.abs(side) @ half + 0.025)
                 is_inward = side @ (route[index] - middle) < 0
                 options.append((1 + rank + 0.3 * (side[1] < 0) + 0.2 * is_inward, place))
-        faults = ((rank + self._fault(number, route, x, half), x) for rank, x in options)
+        others = (each for n, each in self.routes.items() if n != number)
+        points = np.concatenate([np.empty((0, 2)), *others])
+        places = np.array([place for _, place in options])
+        reach = half + 0.2
+        is_near = (points > places.min(axis=0) - reach) & (points < places.max(axis=0) + reach)
+        points = points[is_near.all(axis=1)]
+        faults = ((rank + self._fault(route, points, x, half), x) for rank, x in options)
         return min(faults, key=lambda pair: pair[0])
 
-    def _fault(self, number: int, route: Route, place: np.ndarray, half: Size) -> float:
+    def _fault(self, route: Route, points: np.ndarray, place: np.ndarray, half: Size) -> float:
+        """For a label beside its own route, where `points` lie on the other arrows."""
         at = place[None]
         covered = _within(at, self.centres, half + self._box / 2).sum()
         covered += _within(at, *self._label_boxes(half)).sum()
-        others = [each for n, each in self.routes.items() if n != number]
-        points = np.concatenate([np.empty((0, 2)), *others])
         is_crossed = _within(at, points, half + 0.02).any() or _within(at, route, half).any()
         # A label near another arrow could be taken for that one's.
         is_doubtful = _within(at, points, half + 0.12).any()
@@ -195,7 +207,8 @@ class _Canvas:
                 fault += _ON_AN_ARROW * _within(route, *self._label_boxes(0.04)).any()
                 fault += 20 * self._clashes(route) + 0.7 * rank + 2 * bool(shift)
                 options.append((fault, place, route))
-        fault, place, self.routes[number] = min(options, key=lambda option: option[0])
+        fault, place, route = min(options, key=lambda option: option[0])
+        self._add_route(number, route)
         self._keep(number, fault, place)
 
 

@@ -15,6 +15,7 @@ _NEAR = 0.01
 # A phase shorter than this share of the horizon is only the step between two others.
 _BRIEF = 0.015
 _MOST_PHASES = 6
+_MOST_STEPS = 14
 _MOST_GROUPS = 4
 
 
@@ -72,7 +73,7 @@ def _course(
     off, upper, lower = marks
     width = upper - lower if np.isfinite(upper - lower) else 1.0
     near = max(_NEAR * np.abs(values - off).max(), 1e-6 * width)
-    if spec_of(problem).controls[name].levels:
+    if has_levels := spec_of(problem).controls[name].levels:
         phases = _phases(values, shortest=0)
     else:
         levels = np.select([np.abs(values - mark) <= near for mark in marks], marks, np.nan)
@@ -88,15 +89,15 @@ def _course(
             )
         if np.ptp(part) <= near:
             return f"at {number(part.mean(), 3)}"
-        first, last = (number(0.0 if abs(x) < near else x, 3) for x in (part[0], part[-1]))
+        first, last = (number(0.0 if abs(x) < near else x, 2) for x in (part[0], part[-1]))
         if part.max() <= part[0] + near and part.min() >= part[-1] - near:
             return f"falling from {first} to {last}"
         if part.min() >= part[0] - near and part.max() <= part[-1] + near:
             return f"rising from {first} to {last}"
         top = moment(problem, ts[phase.first + part.argmax()])
-        return f"varying, with a high of {number(part.max(), 3)} at {top},"
+        return f"varying, with a high of {number(part.max(), 2)} at {top},"
 
-    if len(phases) > _MOST_PHASES:
+    if len(phases) > (_MOST_STEPS if has_levels else _MOST_PHASES):
         return (
             f"{state(_Phase(0, len(values), np.nan))} and has a mean of {number(values.mean(), 3)}"
         )
@@ -107,16 +108,24 @@ def _course(
 
 
 def _phases(levels: np.ndarray, shortest: float) -> list[_Phase]:
-    """Runs of equal levels. A brief one without a level is joined to the one before it."""
-    phases: list[_Phase] = []
+    """Runs of equal levels. A brief run is joined to a neighbour, unless it is a pulse between two
+    others that hold a level."""
+    runs = []
     first = 0
     for _, run in itertools.groupby(levels, key=str):
-        end = first + len(list(run))
-        level = levels[first]
-        is_step = np.isnan(level) and end - first <= shortest
-        if phases and (is_step or level == phases[-1].level):
-            phases[-1] = phases[-1]._replace(end=end)
+        runs.append(_Phase(first, first + len(list(run)), levels[first]))
+        first = runs[-1].end
+    is_long = [run.end - run.first > shortest for run in runs]
+    drifts = [long and np.isnan(run.level) for run, long in zip(runs, is_long, strict=True)]
+    phases: list[_Phase] = []
+    for index, run in enumerate(runs):
+        level = run.level
+        if not is_long[index] and any(drifts[max(index - 1, 0) : index + 2]):
+            level = np.nan
+        elif not is_long[index] and np.isnan(level) and len(runs) > 1:
+            level = phases[-1].level if phases else runs[1].level
+        if phases and str(level) == str(phases[-1].level):
+            phases[-1] = phases[-1]._replace(end=run.end)
         else:
-            phases.append(_Phase(first, end, level))
-        first = end
+            phases.append(run._replace(level=level))
     return phases

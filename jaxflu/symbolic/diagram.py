@@ -20,7 +20,7 @@ from .tidying import count_terms, multiplied_out, tidy
 from .writer import Writer
 
 MAX_COMPARTMENTS = 60
-MAX_ARROWS = 200
+MAX_ARROWS = 150
 # A rate of more characters than this is shown by its flow's name.
 _WIDEST_RATE = 27
 _MOST_TERMS = 60

@@ -7,8 +7,9 @@ from jaxtyping import ArrayLike
 
 from ..model import dynamics
 from ..model.axes import GROUP
-from ..model.problem import Problem
+from ..model.problem import Problem, spec_of
 from ..model.spec import Constraint
+from ..runtime.compat import is_traced
 from . import markup
 from .document import (
     Block,
@@ -29,6 +30,7 @@ from .typesetting import RELATIONS
 from .writer import Derived, Writer, rate_of
 
 _MOST_LISTED = 6
+_MOST_SHOWN = 300
 
 
 class Statement:
@@ -185,14 +187,30 @@ class Statement:
         return Section("Symbols and values", blocks)
 
 
-def problem_as_html(problem: Problem) -> str:
-    """For a notebook."""
+def _can_be_shown(problem: Problem) -> bool:
+    """Whether it is one problem with plain numbers, and small enough to typeset at once."""
+    spec = spec_of(problem)
+    if is_traced(problem) or len(spec.initial) + len(spec.formulas) > _MOST_SHOWN:
+        return False
+    # A batch has one more dimension in each of its arrays.
+    shapes = ((name, np.shape(value)) for name, value in problem._initial.items())
+    return not getattr(problem._horizon, "ndim", 0) and all(
+        spec.state_layout.shape(n) == x for n, x in shapes
+    )
+
+
+def problem_as_html(problem: Problem) -> str | None:
+    """For a notebook, which shows the plain `repr` in place of None."""
+    if not _can_be_shown(problem):
+        return None
     statement = Statement(Writer(problem))
     return in_notebook(problem.title, [*statement.sections, statement.symbols()])
 
 
-def problem_as_latex(problem: Problem) -> str:
+def problem_as_latex(problem: Problem) -> str | None:
     """For a notebook that is exported to LaTeX, or that shows no HTML."""
+    if not _can_be_shown(problem):
+        return None
     return as_notebook_latex(Statement(Writer(problem)).sections)
 
 

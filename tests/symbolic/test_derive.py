@@ -11,6 +11,7 @@ import time
 from pathlib import Path
 from xml.etree import ElementTree
 
+import jax
 import numpy as np
 import pytest
 import sympy
@@ -273,6 +274,11 @@ def test_a_notebook_shows_mathematics_and_keeps_text_as_text(hostile):
         assert HOSTILE in "".join(tree.itertext())
         assert r"\frac{d S}{d t} & = - \beta (1 - u) S I" in shown._repr_latex_()
         assert r"\input" not in shown._repr_latex_()
+
+
+def test_a_batch_of_problems_is_shown_plainly():
+    batch = jax.vmap(lambda beta: sir().set(beta=beta))(np.array([0.4, 0.5]))
+    assert batch._repr_html_() is None and batch._repr_latex_() is None
 
 
 def test_the_latex_file_compiles(hostile, tmp_path):
