@@ -247,6 +247,8 @@ def _mathml(math: Math) -> str:
     text = html.escape(math.text)
     parts = list(map(_mathml, math.parts))
     content = "".join(parts)
+    # A browser spaces a minus sign that follows a relation as if it subtracted.
+    content = content.replace("</mo><mo>−</mo>", '</mo><mo form="prefix">−</mo>')
     if kind == Kind.NAME and len(math.text) > 1:
         return f'<mi style="font-style:italic">{text}</mi>'
     if kind == Kind.NAME and not ("Α" <= text <= "Ω" or text in "∞∂"):
