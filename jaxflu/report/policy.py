@@ -112,8 +112,8 @@ def _phases(levels: np.ndarray, shortest: float) -> list[_Phase]:
     others that hold a level."""
     runs = []
     first = 0
-    for _, run in itertools.groupby(levels, key=str):
-        runs.append(_Phase(first, first + len(list(run)), levels[first]))
+    for _, equal in itertools.groupby(levels, key=str):
+        runs.append(_Phase(first, first + len(list(equal)), levels[first]))
         first = runs[-1].end
     is_long = [run.end - run.first > shortest for run in runs]
     drifts = [long and np.isnan(run.level) for run, long in zip(runs, is_long, strict=True)]
