@@ -32,7 +32,7 @@ def cells_for(count: int, links: Sequence[tuple[int, int]]) -> Int[np.ndarray, "
     best = (cost, cells)
     moves = min(_MOST_MOVES, 60 * count**2)
     for heat in np.linspace(0.05 if is_wrapped else 0.7, 0.01, moves):
-        moved = _moved(cells, random.integers(count), grid[random.integers(len(grid))])
+        moved = _moved(cells, int(random.integers(count)), grid[random.integers(len(grid))])
         new_cost = _cost(moved, pairs, ahead)
         if new_cost - cost < heat * random.exponential():
             cost = new_cost

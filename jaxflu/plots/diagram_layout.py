@@ -43,6 +43,10 @@ class Link(NamedTuple):
     target: int | None
     label: Size
 
+    @property
+    def boxes(self) -> list[int]:
+        return [end for end in (self.source, self.target) if end is not None]
+
 
 class Layout(NamedTuple):
     """The centres of the boxes, and for each link its route and the centre of its label."""
@@ -92,8 +96,8 @@ class _Canvas:
         self.labels: dict[int, np.ndarray] = {}
         self.worst = 0.0
         self._drawn = KDTree(np.empty((0, 2)))
-        inner = [n for n, link in enumerate(links) if None not in link[:2]]
-        inner.sort(key=lambda n: np.hypot(*np.diff(centres[list(links[n][:2])], axis=0)[0]))
+        inner = [n for n, link in enumerate(links) if len(link.boxes) == 2]
+        inner.sort(key=lambda n: np.hypot(*np.diff(centres[links[n].boxes], axis=0)[0]))
         for number in inner:
             self._add_route(number, min(self._routes_between(links[number]), key=lambda x: x[0])[1])
         for number in inner:
@@ -106,11 +110,11 @@ class _Canvas:
         self.worst = max(self.worst, fault)
 
     def _routes_between(self, link: Link) -> Iterator[tuple[float, Route]]:
-        ends = [link.source, link.target]
+        ends = link.boxes
         start, end = self.centres[ends]
         normal = (end - start)[::-1] * [-1, 1]
         unit = normal / np.hypot(*normal)
-        sharing = sum({*other[:2]} == {*ends} for other in self._links)
+        sharing = sum({*other.boxes} == {*ends} for other in self._links)
         offsets = (0.0,) if sharing == 1 else (0.11, -0.11) if sharing == 2 else (0, 0.2, -0.2)
         shapes = [(0.0, np.array([start, end]) + offset * unit) for offset in offsets]
         t = np.linspace(0, 1, 40)[:, None]
@@ -189,9 +193,8 @@ class _Canvas:
 
     def _place_stub(self, number: int) -> None:
         """A short arrow from or to the outside, in the direction that has most room."""
-        source, target, _ = self._links[number]
-        box = target if source is None else source
-        assert box is not None
+        source = self._links[number].source
+        (box,) = self._links[number].boxes
         centre = self.centres[box]
         others = np.delete(self.centres, box, axis=0)
         options = []

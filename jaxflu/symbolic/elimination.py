@@ -36,7 +36,7 @@ def at_rest(
     eliminated = []
     # Compartments that end up with everything that reaches them.
     closed = []
-    for name in reversed(matrix):
+    for name in reversed(list(matrix)):
         exit_rate = -rows[name].pop(name, zero)
         if is_zero(exit_rate, matrix[name].get(name, zero)):
             closed.append(name)
