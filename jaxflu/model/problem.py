@@ -2,8 +2,10 @@
 
 import datetime
 from collections.abc import Mapping, Sequence
+from importlib import import_module
 from os import PathLike
-from typing import Any, Never, TypeAlias
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, Never, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,6 +24,9 @@ from .formula import FormulaLike
 from .parser import is_internal
 from .reproduction import calibration
 from .spec import Flow, Spec
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Numbers: TypeAlias = ArrayLike | str | datetime.date | Sequence["Numbers"]
 Table: TypeAlias = Mapping[str, FormulaLike | None]
@@ -209,6 +214,16 @@ class Problem(ProblemData):
         """Write a problem file that `jaxflu.load` reads back as this problem."""
         writing.save(self, path)
 
+    def plot(self) -> "Figure":
+        """The diagram of the compartments and flows, with the controls marked."""
+        return _symbolic("diagram").plot_problem(self)
+
+    def _repr_html_(self) -> str | None:
+        return _symbolic("statement").problem_as_html(self)
+
+    def _repr_latex_(self) -> str | None:
+        return _symbolic("statement").problem_as_latex(self)
+
     def __repr__(self) -> str:
         spec = self._spec
         return (
@@ -242,6 +257,11 @@ def _built(keys: Mapping[str, Any]) -> ProblemData:
         if bands.NOT_NESTED in error.cause:
             warn(f"{error.place} was left in its own bands, since {error.cause}.")
     return calibration.calibrated(problem) if problem._spec.calibrated else problem
+
+
+def _symbolic(module: str) -> ModuleType:
+    """Showing a problem takes SymPy and the layers above this one, so they are found only then."""
+    return import_module(f"..symbolic.{module}", __package__)
 
 
 def spec_of(problem: ProblemData) -> Spec:
