@@ -25,6 +25,9 @@ _COMMANDS = {
     "sweep": "sweep",
     "read": "read",
     "fit": "fit",
+    "derive": "derive",
+    "tradeoff": "tradeoff",
+    "report": "report",
 }
 
 
