@@ -40,11 +40,17 @@ SheetOption = Annotated[str | None, _option("--sheet", "NAME", "The sheet of a w
 DatesOption = Annotated[str | None, _option("--dates", "ORDER", "day-first or month-first.")]
 WeeksOption = Annotated[str | None, _option("--weeks", "CALENDAR", "iso or mmwr.")]
 DecimalOption = Annotated[str | None, _option("--decimal", "MARK", "point or comma.")]
+ByOption = Annotated[
+    list[str] | None, _option("--by", "COLUMN", "One series for each label, as a place or season.")
+]
+AsOfOption = Annotated[
+    str | None, _option("--as-of", "DATE", "Read the releases of a table up to this day.")
+]
 
 
 def command(
     data: Annotated[
-        str, typer.Argument(metavar="DATA", help="A CSV, TSV, space-separated or Excel file.")
+        str, typer.Argument(metavar="DATA", help="A CSV, TSV, Excel or Parquet file.")
     ],
     column: ColumnOption = None,
     time: TimeOption = None,
@@ -57,6 +63,8 @@ def command(
     dates: DatesOption = None,
     weeks: WeeksOption = None,
     decimal: DecimalOption = None,
+    by: ByOption = None,
+    as_of: AsOfOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Print a surveillance series as it is understood, as CSV."""
@@ -65,7 +73,7 @@ def command(
     series = read_series(
         data, column=column, time=time, where=assignments("--where", where), since=since,
         until=until, start=start, period=period, sheet=sheet, dates=dates, weeks=weeks,
-        decimal=decimal,
+        decimal=decimal, by=by, as_of=as_of,
     )  # fmt: skip
     for text in series.notes:
         note(text)

@@ -25,6 +25,7 @@ from .numbers import (
     is_percentage,
     parse_number,
 )
+from .parquet import is_parquet, parquet_frame
 from .stacked import Joined, join_stacked
 from .text import decode, read_bytes
 from .workbook import cell_text, is_workbook, split_workbook
@@ -214,7 +215,7 @@ class Grid:
 
 
 def load_grid(path: FilePath, sheet: str | int | None = None, *, gaps: bool = False) -> Grid:
-    """The table in a text file or a workbook, told apart by content and not by extension.
+    """The table in a text file, a workbook or a Parquet file, told apart by their content.
 
     With `gaps`, an empty column between numbers is kept, as values that are missing.
     """
@@ -224,7 +225,10 @@ def load_grid(path: FilePath, sheet: str | int | None = None, *, gaps: bool = Fa
         rows = split_workbook(content, sheet, notes)
         separator = "\t"
     elif sheet is not None:
-        raise InputError("a text file has no sheets", "Leave out --sheet.")
+        kind = "Parquet" if is_parquet(content) else "text"
+        raise InputError(f"a {kind} file has no sheets", "Leave out --sheet.")
+    elif is_parquet(content):
+        return frame_grid(parquet_frame(content))
     else:
         text, encoding = decode(content)
         if encoding not in ("utf-8", "utf-8-sig", "utf-16", "utf-32"):

@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Int
 
 from ..errors import InputError
 from .clock.column import TimeColumn, classify, holds_seasons, holds_years
@@ -83,12 +83,12 @@ def _may_count(grid: Grid, name: str) -> bool:
 
 def count_cases(
     stamps: Stamps,
-    selected: Bool[np.ndarray, " rows"],
+    selected: Stamps,
     period: float | None,
     start: float | None,
     notes: list[str],
-) -> tuple[Stamps, Periods, Float[np.ndarray, " periods"]]:
-    """The selected cases in each period, from the list's first case to its last.
+) -> tuple[Stamps, Periods, Int[np.ndarray, " selected"]]:
+    """The periods from the list's first case to its last, and that of each selected case.
 
     Periods of several days keep step with the day `start`, or else with the first case.
     """
@@ -126,8 +126,8 @@ def count_cases(
             periods = Periods(ends + first.ends[0] - distinct[0], np.full(ends.shape, length))
             if ends[-1] > values.max():
                 notes.append("The last period runs past the last case, so it may be incomplete.")
-    index = np.searchsorted(ends, values[selected]).clip(max=ends.size - 1)
+    index = np.searchsorted(ends, selected.values).clip(max=ends.size - 1)
     notes.append(
         f"Each row was counted as one case, {index.size} in all. A period with no row has 0 cases."
     )
-    return replace(stamps, values=ends), periods, np.bincount(index, minlength=ends.size) * 1.0
+    return replace(stamps, values=ends), periods, index

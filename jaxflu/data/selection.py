@@ -17,7 +17,7 @@ from .labels import fold
 from .line_list import HOW_TO_COUNT
 from .numbers import is_missing, is_number, parse_number
 from .totals import names_total
-from .words import DAY, MONTH, SEASON, WEEK, YEAR, says, says_only
+from .words import DAY, MONTH, SEASON, WEEK, YEAR, names_release, says, says_only
 from .workbook import cell_text
 
 Limit = str | float | datetime.date | None
@@ -88,10 +88,10 @@ def check_one_row_per_time(
         for name in keys[:5]
     )
     example = f"{shorten(keys[0])}={shorten(differing[keys[0]][0])}"
-    raise InputError(
-        f"{cause}, which differ in {listed}",
-        f"Pick one series with --where, as in '{example}'.{counting}",
-    )
+    remedy = f"Pick one series with --where, as in '{example}', or read them all with --by."
+    if any(names_release(name, surely=True) for name in differing):
+        remedy = f"Choose among the releases with --as-of DATE. {remedy}"
+    raise InputError(f"{cause}, which differ in {listed}", f"{remedy}{counting}")
 
 
 def with_times(grid: Grid, clock: TimeColumn, rows: list[int]) -> list[int]:

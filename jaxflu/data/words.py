@@ -39,6 +39,11 @@ WHOLE_OF = AGE | _set(
     "aldrar aldre возрасты население"
 )
 
+_RELEASE = re.compile(
+    r"\b(as ?(of|at)|releas\w*|issued?|vintage|version|snapshot|publi(shed|cation)|datenstand|stand)\b"
+)
+_REPORT = _set("report reported reporting update updated revised revision notified notification")
+
 _STARTS = _set(
     "start starts starting begin begins beginning commencing commence commenced beginn anfang "
     "debut inicio inizio"
@@ -87,6 +92,11 @@ def says(name: str, meaning: frozenset[str]) -> bool:
 def says_only(name: str, meaning: frozenset[str]) -> bool:
     """Whether the name has this meaning and no other, as "ISO week no." has."""
     return says(name, meaning) and set(words(name)) <= meaning | NUMBER | CALENDAR
+
+
+def names_release(name: str, *, surely: bool = False) -> bool:
+    """Whether the name is like "as_of" or "issue". One like "report_date" only may be that."""
+    return bool(_RELEASE.search(" ".join(words(name)))) or (not surely and says(name, _REPORT))
 
 
 def edge(name: str) -> Literal["first", "last"] | None:

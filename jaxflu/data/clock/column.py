@@ -23,6 +23,7 @@ from ..words import (
     YEAR,
     edge,
     is_plain_edge,
+    names_release,
     says,
     says_only,
     words,
@@ -323,7 +324,10 @@ def _same_dates(grid: Grid, columns: list[TimeColumn]) -> list[TimeColumn]:
         if len(offsets) == 1:
             return columns
     names = ", ".join(shorten(column.names[0]) for column in columns[:10])
-    raise InputError(f"several columns hold dates: {names}", "Choose one with --time.")
+    remedy = "Choose one with --time."
+    if any(names_release(column.names[0], surely=True) for column in columns):
+        remedy += " If another dates the releases of the table, give --as-of DATE."
+    raise InputError(f"several columns hold dates: {names}", remedy)
 
 
 def _named_column(grid: Grid, wanted: str) -> TimeColumn:

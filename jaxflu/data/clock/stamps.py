@@ -58,10 +58,12 @@ def read_stamps(
     weeks: str | None,
     *,
     skip_week_53: bool = False,
+    series: Sequence[np.ndarray] = (),
 ) -> Stamps:
     """The times of `rows`. Day-or-month-first and the calendar are judged on the whole column.
 
-    With `skip_week_53`, a week 53 that the calendar lacks gets a note and the time NaN.
+    With `skip_week_53`, a week 53 that the calendar lacks gets a note and the time NaN. If the rows
+    are several `series`, those are their positions, and each passes the new year by itself.
     """
     name = column.names[-1]
     stamps = Stamps(np.empty(0), column, dates or "", weeks or "iso")
@@ -73,7 +75,7 @@ def read_stamps(
     if column.kind == "number":
         values, *begins = (_numbers(grid, part.names[0], rows) for part in parts)
         if not begins:
-            values, restart = count_on(grid, name, rows, values)
+            values, restart = _counted_on(grid, name, rows, values, series)
             stamps = replace(stamps, restart=restart)
     else:
         cells = [cell for part in parts for cell in part.cells(grid)]
@@ -92,6 +94,31 @@ def read_stamps(
             grid.place(name, rows[reversed_[0]]),
         )
     return replace(stamps, values=values, begins=begins[0] if begins else None)
+
+
+def _counted_on(
+    grid: Grid,
+    name: str,
+    rows: Sequence[int],
+    values: Float[np.ndarray, " rows"],
+    series: Sequence[np.ndarray],
+) -> tuple[Float[np.ndarray, " rows"], int]:
+    """`count_on` for each series. One that has only weeks after the new year follows the others."""
+    if len(series) < 2:
+        return count_on(grid, name, rows, values)
+    counted = values.copy()
+    restarts = []
+    for own in series:
+        counted[own], restart = count_on(grid, name, np.take(rows, own).tolist(), values[own])
+        restarts.append(restart)
+    if not any(restarts):
+        return values, 0
+    first = min(counted[own].min() for own in compress(series, restarts))
+    for own in series:
+        # The summer lies half way between a season's first week and the new year.
+        if counted[own].max() < first and counted[own].min() < first / 2:
+            counted[own] += max(restarts)
+    return counted, max(restarts)
 
 
 def _numbers(grid: Grid, name: str, rows: Sequence[int]) -> Float[np.ndarray, " rows"]:
