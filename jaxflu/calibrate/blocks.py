@@ -13,11 +13,13 @@ _LARGEST_MASK = 4096
 
 
 def in_blocks(
-    function: Callable[[np.ndarray], Sequence[Array]], points: Float[np.ndarray, "n size"]
+    function: Callable[[np.ndarray], Sequence[Array]],
+    points: Float[np.ndarray, "n size"],
+    block: int = BLOCK,
 ) -> tuple[np.ndarray, ...]:
-    """Run a function of BLOCK points on any number of them, so that it compiles once."""
-    padded = points[np.minimum(np.arange(len(points) + -len(points) % BLOCK), len(points) - 1)]
-    chunks = [function(padded[first : first + BLOCK]) for first in range(0, len(padded), BLOCK)]
+    """Run a function of `block` points on any number of them, so that it compiles once."""
+    padded = points[np.minimum(np.arange(len(points) + -len(points) % block), len(points) - 1)]
+    chunks = [function(padded[first : first + block]) for first in range(0, len(padded), block)]
     return tuple(
         np.concatenate(parts, dtype=float)[: len(points)] for parts in zip(*chunks, strict=True)
     )

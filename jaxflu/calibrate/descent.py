@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from .likelihood import Likelihood, Score
 
 # Below this curvature a direction counts as flat, and rounding in its gradient is ignored.
-_FLAT = 1e-6
+FLAT = 1e-6
 _STALLED = 1e10
 _LAP = 20
 
@@ -139,7 +139,7 @@ def _step(
     """The damped Newton step, with the `fixed` coordinates moved as `given`."""
     identity = np.eye(fixed.shape[1])
     given = np.where(fixed, given, 0.0)
-    matrix = model.information * (1 + 1e-13 * identity) + (ridge[:, None, None] + _FLAT) * identity
+    matrix = model.information * (1 + 1e-13 * identity) + (ridge[:, None, None] + FLAT) * identity
     pull = np.where(fixed[..., None], 0.0, model.gradient[..., None] + matrix @ given[..., None])
     matrix = np.where(fixed[:, None] | fixed[:, :, None], identity, matrix)
     return given - np.linalg.solve(matrix, pull)[..., 0]

@@ -2,11 +2,19 @@
 
 import numpy as np
 
+from ..errors import shorten
 from . import curvature
 from .intervals import Uncertainty
 from .likelihood import Likelihood
 from .observations import has_trials
-from .posterior import LARGEST_RHAT, TOLERABLE_ERROR, WANTED_SIZE, Posterior
+from .posterior import (
+    ADVISED_RHAT,
+    FEWEST_EFFECTIVE,
+    LARGEST_RHAT,
+    TOLERABLE_ERROR,
+    WANTED_SIZE,
+    Posterior,
+)
 from .profile import THRESHOLD
 from .search import WANTED_ERROR, Optimum
 
@@ -17,7 +25,7 @@ _TOLERABLE_ERROR = 1e-2
 # Both in standard errors.
 _PROBE = 0.05
 _TOLERABLE_SHIFT = 0.02
-_FEWEST = 400  # effective draws, below which rhat itself cannot be trusted
+_MOST_LISTED = 12
 _INACCURATE = (
     "not converged: the fitted model could not be integrated accurately. Look for a rate far "
     "faster than the reports, or one that jumps with a compartment's value."
@@ -61,7 +69,7 @@ def posterior_status(
         faults.append(f"the sampler had {count} divergence{'s' * (count > 1)}")
     if not summaries[worst]["rhat"] <= LARGEST_RHAT:
         faults.append(f"the chains disagree: rhat of {worst} is {summaries[worst]['rhat']:.3g}")
-    elif not summaries[fewest]["ess"] >= _FEWEST:
+    elif not summaries[fewest]["ess"] >= FEWEST_EFFECTIVE:
         faults.append(f"the ess of {fewest} is only {summaries[fewest]['ess']:.0f}")
     if not faults:
         return CONVERGED
@@ -78,8 +86,7 @@ def posterior_cautions(
     unknowns = likelihood.unknowns
     best = found.optimum.best
     messages = _about_flat(likelihood, found)
-    if _FEWEST <= (size := min(each["ess"] for each in summaries.values())) < WANTED_SIZE:
-        messages.append(f"The draws are worth only {size:.0f} independent ones.")
+    messages += about_mixing(summaries)
     if not best.remaining <= _SETTLED:
         messages.append("The search for the mode had not settled: rely on the draws instead.")
     values = unknowns.values(best.coordinates)
@@ -92,6 +99,33 @@ def posterior_cautions(
     if posterior.r0 is not None and (undefined := np.isnan(posterior.r0).mean()):
         messages.append(f"R0 is not defined for {undefined:.1%} of the draws, so it is left out.")
     return messages
+
+
+def about_mixing(summaries: Summaries) -> list[str]:
+    """Chains that fall short of the advice of Vehtari and others (2021), but may still be used."""
+    messages = []
+    worst = max(summaries, key=lambda name: summaries[name]["rhat"])
+    if ADVISED_RHAT < (rhat := summaries[worst]["rhat"]) <= LARGEST_RHAT:
+        messages.append(
+            f"The rhat of {worst} is {rhat:.3f}, over the advised {ADVISED_RHAT}: the chains do "
+            "not quite agree. Compare with another --seed, or give priors."
+        )
+    if FEWEST_EFFECTIVE <= (size := min(each["ess"] for each in summaries.values())) < WANTED_SIZE:
+        messages.append(f"The draws are worth only {size:.0f} independent ones.")
+    fewest = min(summaries, key=lambda name: summaries[name]["ess_tail"])
+    if (tail := summaries[fewest]["ess_tail"]) < FEWEST_EFFECTIVE:
+        messages.append(
+            f"The tail ess of {fewest} is only {tail:.0f}, under the advised {FEWEST_EFFECTIVE}, "
+            "so the ends of its interval are imprecise."
+        )
+    return messages
+
+
+def abridged(messages: list[str]) -> list[str]:
+    """With many places, one fault may be reported for each of them."""
+    if len(messages) <= _MOST_LISTED:
+        return messages
+    return [*messages[:_MOST_LISTED], f"There are {len(messages) - _MOST_LISTED} more like these."]
 
 
 def _about_means(likelihood: Likelihood, means: np.ndarray) -> str:
@@ -127,7 +161,7 @@ def _gradient_misleads(likelihood: Likelihood, optimum: Optimum) -> bool:
     steps = _PROBE / np.sqrt(np.maximum(np.diag(score.information), 1.0))
     steps *= (lower < at - steps) & (at + steps < upper)
     points = np.concatenate([at + np.diag(steps), at - np.diag(steps)])
-    above, below = np.split(likelihood.score(points, optimum.substeps).cost, 2)
+    above, below = np.split(likelihood.cost(points, optimum.substeps), 2)
     defined = np.isfinite(above + below)
     missed = (above[defined] - below[defined]) / 2 - (score.gradient * steps)[defined]
     return bool((np.abs(missed) > _PROBE * _TOLERABLE_SHIFT).any())
@@ -140,10 +174,16 @@ def cautions(likelihood: Likelihood, found: Uncertainty) -> list[str]:
     flat = curvature.unidentified(optimum)
     messages = _about_flat(likelihood, found)
     flat[unknowns.layout.size :] = False
+    scales = likelihood.priors.scales
     for row, name in enumerate(unknowns.names):
         bounds = (unknowns.lower[row], unknowns.upper[row])
         if row >= unknowns.layout.size:
             messages += _about_spread(name, values[row], bounds)
+        elif scales[row] and values[row] == 0:
+            messages.append(
+                f"{name} is 0: the values that it spreads differ no more than chance explains. "
+                "Their intervals take that for certain; --uncertainty posterior does not."
+            )
         elif flat[row]:
             continue
         elif values[row] in bounds:
@@ -168,12 +208,14 @@ def cautions(likelihood: Likelihood, found: Uncertainty) -> list[str]:
 
 def _about_flat(likelihood: Likelihood, found: Uncertainty) -> list[str]:
     unknowns = likelihood.unknowns
-    flat = curvature.unidentified(found.optimum)[: unknowns.layout.size]
+    flat = curvature.unidentified(found.optimum)
+    # Near 0, the logarithm of a scale has no effect.
+    flat = (flat & ~likelihood.priors.scales)[: unknowns.layout.size]
     if not (names := [unknowns.names[row] for row in np.flatnonzero(flat)]):
         return []
     return [
-        f"The data cannot identify {', '.join(names)}: other values fit just as well. Hold "
-        f"{'one of them' if len(names) > 1 else 'it'} fixed, or give a prior."
+        f"The data cannot identify {shorten(', '.join(names), 400)}: other values fit just as "
+        f"well. Hold {'one of them' if len(names) > 1 else 'it'} fixed, or give a prior."
     ]
 
 

@@ -19,17 +19,19 @@ from .likelihood import Likelihood
 from .means import ObservedModel
 from .noise import SpreadNoise
 from .observations import Observations, read_observations, with_noise
-from .priors import read_priors, with_default_dispersions
+from .prior_reading import read_priors
+from .priors import with_default_dispersions
 from .result import Fit
 from .scales import rescaled
-from .search import Optimum, search, starting_points
-from .unknowns import Unknowns
+from .search import Optimum, search, starting_points, with_settled_scales
+from .timetable import PADDING, room_to_grow
+from .unknowns import MANY, Unknowns
 
 if TYPE_CHECKING:
     import pandas as pd
 
 METHODS = ("profile", "curvature", "posterior")
-MAX_UNKNOWNS = 100
+MAX_UNKNOWNS = 2500
 MAX_ROWS = 20_000
 
 
@@ -48,31 +50,41 @@ def fit(
     """Fit the values in `[estimate]` to the series in `[observe]`, by maximum likelihood.
 
     - `data`: a file or a DataFrame. The options of `read`, such as `where` and `since`, apply;
-      `column` replaces the columns that `[observe]` names, in order.
+      `column` replaces the columns that `[observe]` names, in order. `by` matches the labels of
+      a long table to the model's groups. With `as_of`, the fit allows for the shortfall of the
+      latest rows that earlier releases show.
     - `noise`: "normal", "poisson", "negbin" or "lognormal" for every series without trials.
     - `priors`: by name, a text such as "normal(2, 0.5)" or a function that gives the
-      log-density. They override `[priors]`. With priors, the estimate is the posterior's mode.
+      log-density. They override `[priors]`. With priors, the estimate is the posterior's mode. If
+      a prior's scale is estimated, its values are integrated out to find that scale.
     - `controls`: the known course of the controls, as for `simulate`; by default they are off.
       Times are on the clock of the data, and may be dates.
     - `uncertainty`: intervals by "profile" likelihood, by the quicker "curvature", or from draws
-      of the "posterior".
+      of the "posterior". With over 100 values, curvature takes the place of profiles.
     - `starts`: how many points to start from, or lists of starting values by name.
     - `seed`: for the starting points and the sampler.
     """
     _check_options(uncertainty, seed, reading)
     problem = with_noise(problem, noise)
     observations = read_observations(problem, data, reading)
-    likelihood = _likelihood(problem, observations, priors, controls)
+    will_grow = reading.get("as_of") is not None
+    likelihood = _likelihood(problem, observations, priors, controls, will_grow)
     if uncertainty == "posterior":
-        completed, names = with_default_dispersions(likelihood.priors, likelihood.unknowns)
+        completed, names = with_default_dispersions(likelihood.priors)
         likelihood = replace(likelihood, priors=completed)
         observations.series.notes.extend(
             f"{name} has no prior, so 1/sqrt(k) was taken to be half-normal with scale 1."
             for name in names
         )
     likelihood, usable = rescaled(likelihood)
+    if likelihood.unknowns.are_many:
+        likelihood = likelihood.coloured()
+        curved = ", and the intervals come from the curvature" * (uncertainty == "profile")
+        observations.series.notes.append(f"With over {MANY} values, R0 is left out{curved}.")
+        uncertainty = "curvature" if curved else uncertainty
     ranges = likelihood.unknowns if isinstance(starts, Mapping) else usable
     likelihood, optimum = _best_fit(likelihood, starting_points(ranges, starts, seed))
+    likelihood, optimum = with_settled_scales(likelihood, optimum)
     found = intervals.uncertainty(likelihood, optimum, by_profile=uncertainty == "profile")
     chains = posterior.sample(likelihood, found, seed) if uncertainty == "posterior" else None
     result = Fit._of(problem, likelihood, observations, found, chains, uncertainty)
@@ -91,7 +103,7 @@ def _best_fit(likelihood: Likelihood, candidates: np.ndarray) -> tuple[Likelihoo
     # The fixed steps came near the truth. If the adaptive ones cannot, they have met a state that
     # slides along its threshold, and the first fit stands, to be reported as not converged.
     near = optimum.best.score.cost + 1
-    if not careful.score(optimum.best.coordinates[None], 1).cost[0] < np.inf:
+    if not careful.cost(optimum.best.coordinates[None], 1)[0] < np.inf:
         return likelihood, optimum
     first = np.broadcast_to(optimum.best.coordinates, candidates[:1].shape)
     again = search(careful, np.concatenate([first, candidates[:-1]]))
@@ -115,6 +127,7 @@ def _likelihood(
     observations: Observations,
     priors: Mapping[str, Prior] | None,
     controls: Mapping[str, object] | None,
+    will_grow: bool,
 ) -> Likelihood:
     spec = spec_of(problem)
     series = observations.series
@@ -130,12 +143,18 @@ def _likelihood(
     count = len(unknowns.names)
     if count > MAX_UNKNOWNS or len(series.time) > MAX_ROWS:
         raise InputError(
-            f"a fit is limited to {MAX_UNKNOWNS} estimated values and {MAX_ROWS:,} rows, but has "
-            f"{count} and {len(series.time):,}",
+            f"a fit is limited to {MAX_UNKNOWNS:,} estimated values and {MAX_ROWS:,} rows, but has "
+            f"{count:,} and {len(series.time):,}",
             "Hold some values fixed, or select rows with --from and --to.",
         )
-    densities = read_priors(spec, priors, unknowns, series.notes)
-    free = [name for at, name in enumerate(unknowns.names) if not densities.covers(at)]
+    # What the means do not depend on must not make them compile again.
+    plain = {
+        name: Observation(mean=each.mean, noise="normal", column=None, delay=each.delay)
+        for name, each in spec.observe.items()
+    }
+    bare = restructured(problem, observe=plain, priors={}, title="", source="", labels={})
+    densities = read_priors(bare, spec.priors, priors, unknowns, series.notes)
+    free = [unknowns.names[at] for at in np.flatnonzero(~densities.covered)]
     if (points := int(np.isfinite(observed).sum())) < len(free):
         raise InputError(
             f"there are fewer data points ({points}) than parameters to estimate "
@@ -143,10 +162,18 @@ def _likelihood(
             "Select more rows, estimate fewer parameters, or give priors.",
         )
     schedule = schedule_for(problem, controls, series)
-    # What the means do not depend on must not make them compile again.
-    plain = {name: Observation(each.mean, "normal", None) for name, each in spec.observe.items()}
-    bare = restructured(problem, observe=plain, priors={}, title="", source="", labels={})
-    model = ObservedModel.of(bare, schedule, unknowns, series.time, series.period)
-    trials = observations.trials
-    entries = observations.entries
-    return Likelihood(model, unknowns, densities, observed, trials, entries)
+    shortfall = observations.shortfall
+    room = room_to_grow(problem, series.time, series.period) if will_grow else PADDING
+    model = ObservedModel.of(bare, schedule, unknowns, series.time, series.period, room)
+    if shortfall is not None:
+        padding = (0, 0), (0, len(model.timetable.ends) - len(series.time))
+        model = model._replace(completeness=np.pad(shortfall.share, padding, "edge"))
+    return Likelihood(
+        model=model,
+        unknowns=unknowns,
+        priors=densities,
+        observed=observed,
+        trials=observations.trials,
+        entries=observations.entries,
+        revisions=None if shortfall is None else shortfall.variance,
+    )

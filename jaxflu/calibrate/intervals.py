@@ -111,7 +111,7 @@ def _by_curvature(likelihood: Likelihood, optimum: Optimum) -> Uncertainty:
         gradients = np.vstack([gradients, gradient])
         lower = np.append(lower, -np.inf)
         upper = np.append(upper, np.inf)
-    errors = np.sqrt(np.einsum("ri,ij,rj->r", gradients, covariance, gradients))
+    errors = np.sqrt(np.vecdot(gradients @ covariance, gradients))
     roots = np.linspace(-1.25, 1.25, 11) * THRESHOLD
     reached = centre[:, None] + THRESHOLD * errors[:, None] * np.array([-1, 1])
     beyond = np.column_stack([reached[:, 0] <= lower, reached[:, 1] >= upper])

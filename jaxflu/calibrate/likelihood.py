@@ -12,8 +12,9 @@ from jaxtyping import Array, Float
 
 from ..model.arrays import Value, library
 from .blocks import BLOCK
+from .colouring import Colouring, Slopes
 from .means import ObservedModel
-from .noise import SpreadNoise
+from .noise import RevisedPoisson, SpreadNoise
 from .observations import Entry, has_trials
 from .priors import Priors
 from .unknowns import Unknowns
@@ -47,6 +48,9 @@ class Likelihood:
     observed: Float[np.ndarray, "series rows"]  # NaN where missing
     trials: Float[np.ndarray, "series rows"]
     entries: tuple[Entry, ...] = field(metadata={"static": True})
+    # The relative variance of the revisions that each row has yet to get.
+    revisions: Float[np.ndarray, "series rows"] | None = None
+    colouring: Colouring | None = None  # with many unknowns
 
     @property
     def names(self) -> list[str]:
@@ -55,12 +59,27 @@ class Likelihood:
 
     def spreads(self, values: Value) -> Iterator[tuple[Entry, Value]]:
         """Each entry with its spread, which broadcasts against its series and rows."""
+        return ((entry, spread) for entry, spread, _ in self._spreads(values))
+
+    def _spreads(self, values: Value) -> Iterator[tuple[Entry, Value, Value | float]]:
+        """The same, with the derivative of the spread's logarithm by that of its unknown."""
         following = iter(range(self.unknowns.layout.size, values.shape[-1]))
         for entry in self.entries:
-            if entry.noise.spread:
-                yield entry, values[..., next(following), None, None]
+            revisions = None if self.revisions is None else self.revisions[entry.series]
+            if not isinstance(entry.noise, SpreadNoise):
+                known = revisions if isinstance(entry.noise, RevisedPoisson) else None
+                yield entry, self.trials[entry.series] if known is None else known, 0.0
+            elif revisions is None:
+                yield entry, values[..., next(following), None, None], 1.0
             else:
-                yield entry, self.trials[entry.series]
+                observed = library(self.observed).nan_to_num(self.observed[entry.series])
+                spread = values[..., next(following), None, None]
+                yield entry, *entry.noise.widened(spread, revisions, observed)
+
+    @property
+    def sizes(self) -> Float[np.ndarray, "series 1"]:
+        """The largest value of each series; 0 if it has none."""
+        return np.nan_to_num(np.abs(self.observed)).max(axis=1, keepdims=True)
 
     def floored(self, means: Value) -> Means:
         """The means, kept where the noise is defined: above 0 for counts, below 1 for shares."""
@@ -112,47 +131,114 @@ class Likelihood:
         """With missing rows added, so that series of nearly one length share a compilation."""
         widths = (0, 0), (0, len(self.model.timetable.ends) - self.observed.shape[1])
         observed = np.pad(self.observed, widths, constant_values=np.nan)
-        return replace(self, observed=observed, trials=np.pad(self.trials, widths, "edge"))
+        return replace(
+            self,
+            observed=observed,
+            trials=np.pad(self.trials, widths, "edge"),
+            revisions=None if self.revisions is None else np.pad(self.revisions, widths),
+            colouring=None,
+        )
+
+    def coloured(self) -> "Likelihood":
+        """With the unknowns that each series depends on, as seen at and beside the guess."""
+        unknowns = self.model.unknowns
+        guess = unknowns.coordinates(unknowns.guess)
+        beside = guess + np.random.default_rng(0).uniform(-0.05, 0.05, len(guess))
+        depends = np.zeros((len(self.observed), len(guess)), bool)
+        for point in unknowns.values(np.stack([guess, beside])):
+            for first in range(0, len(guess), BLOCK):
+                directions = np.eye(min(BLOCK, len(guess) - first), len(guess), first)
+                slopes = self.model.along(point, directions, 1)
+                depends[:, first : first + BLOCK] |= (np.abs(slopes) > 0).any(axis=1)
+        return replace(self, colouring=Colouring.of(depends))
+
+    @np.errstate(all="ignore")
+    def evaluate(
+        self, coordinates: Float[np.ndarray, "points p"], substeps: int
+    ) -> tuple[Float[np.ndarray, " points"], Means]:
+        """The cost and the means. With few unknowns the score gives them, and compiles nothing."""
+        if not self.unknowns.are_many:
+            score = self.score(coordinates, substeps)
+            return score.cost, score.means
+        values = self.unknowns.values(coordinates)
+        means = self.floored(self.model.at(values, substeps)[..., : self.observed.shape[1]])
+        cost = -self.log_likelihood(values, means) - self.priors.searched(values)
+        return np.where(np.abs(cost) < 1e100, cost, np.inf), means
+
+    def cost(
+        self, coordinates: Float[np.ndarray, "points p"], substeps: int
+    ) -> Float[np.ndarray, " points"]:
+        block = BLOCK * max(1, _SLOPES_A_BLOCK // (BLOCK * self.observed.size))
+        firsts = range(0, len(coordinates), block)
+        parts = [self.evaluate(coordinates[first : first + block], substeps) for first in firsts]
+        return np.concatenate([cost for cost, _ in parts])
 
     def score(self, coordinates: Float[np.ndarray, "points p"], substeps: int) -> Score:
         """The exact gradient, and the Fisher information in place of the second derivatives."""
         block = BLOCK * max(
             1, _SLOPES_A_BLOCK // (BLOCK * self.observed.size * coordinates.shape[1])
         )
+        if self.colouring is not None:
+            block = 1
         firsts = range(0, len(coordinates), block)
         scores = [self._score(coordinates[first : first + block], substeps) for first in firsts]
-        return Score(*map(np.concatenate, zip(*scores, strict=True)))
+        return (
+            scores[0]
+            if len(scores) == 1
+            else Score(*map(np.concatenate, zip(*scores, strict=True)))
+        )
+
+    def _linearised(self, values: Values, stretch: Values, substeps: int) -> tuple[Means, Slopes]:
+        """The means at some points, and their slopes by the coordinates."""
+        size = self.unknowns.layout.size
+        rows = self.observed.shape[1]
+        if self.colouring is None:
+            means, slopes = self.model.linearised(values[:, :size], substeps, rows)
+            slopes = slopes.reshape(len(values), 1, -1, size) * stretch[:, None, None, :size]
+            return means, Slopes(slopes, np.arange(size)[None])
+        (point,) = values[:, :size]
+        found = self.colouring.slopes(
+            lambda directions: self.model.along(point, directions, substeps)[:, :rows],
+            stretch[0, :size],
+        )
+        return self.model.at(values, substeps)[..., :rows], found._replace(
+            values=found.values[None]
+        )
 
     @np.errstate(all="ignore")
     def _score(self, coordinates: Float[np.ndarray, "points p"], substeps: int) -> Score:
-        points, count = coordinates.shape
+        count = coordinates.shape[1]
         size = self.unknowns.layout.size
         values = self.unknowns.values(coordinates)
         stretch = self.unknowns.slopes(coordinates)
-        raw, slopes = self.model.linearised(values[:, :size], substeps, self.observed.shape[1])
+        raw, (slopes, columns) = self._linearised(values, stretch, substeps)
         means = self.floored(raw)
-        slopes = np.where((means == raw)[..., None], slopes, 0.0).reshape(points, -1, size)
-        slopes *= stretch[:, None, :size]
+        by_part = (*slopes.shape[:-1], 1)
+        slopes = np.where((means == raw).reshape(by_part), slopes, 0.0)
 
         prior, first, second = self.priors.expanded(values)
         gradient = -first * stretch
         information = second * stretch[:, None] * stretch[:, :, None]
-        by_mean = self.each_series("by_mean", values, means, 0.0).reshape(points, 1, -1)
-        gradient[:, :size] -= (by_mean @ slopes)[:, 0]
+        by_mean = self.each_series("by_mean", values, means, 0.0).reshape(by_part)
+        pulls = (by_mean.mT @ slopes)[:, :, 0]
+        products = (slopes * self.weights(values, means).reshape(by_part)).mT @ slopes
+        if self.colouring is None:
+            gradient[:, :size] -= pulls[:, 0]
+            information[:, :size, :size] += products[:, 0]
+        else:
+            np.subtract.at(gradient[0], columns, pulls[0])
+            np.add.at(information[0], (columns[:, :, None], columns[:, None]), products[0])
         positions = iter(range(size, count))
-        for entry in self.entries:
+        for entry, spread, factor in self._spreads(values):
             if isinstance(entry.noise, SpreadNoise):
                 observed = self.observed[entry.series]
                 at = next(positions)
-                present = ~np.isnan(observed)
-                slope, curvature = entry.noise.by_spread(
-                    observed[present], means[:, entry.series][:, present], values[:, at, None]
-                ).sum(axis=-1)
+                both = entry.noise.by_spread(observed, means[:, entry.series], np.asarray(spread))
+                terms = np.stack([both[0] * factor, both[1] * factor**2])
+                slope, curvature = terms[:, :, ~np.isnan(observed)].sum(axis=-1)
                 gradient[:, at] -= slope
                 # No less than the slope, so that one step changes a spread at most e-fold.
                 information[:, at, at] += np.maximum(np.abs(curvature), np.abs(slope))
-        weighted = slopes * self.weights(values, means).reshape(points, -1, 1)
-        information[:, :size, :size] += weighted.mT @ slopes
 
         cost = -self.log_likelihood(values, means) - prior
         usable = np.abs(cost) + np.abs(gradient).sum(1) + np.abs(information).sum((1, 2)) < 1e100

@@ -12,7 +12,7 @@ from .descent import descend
 from .likelihood import Likelihood
 from .noise import Poisson
 from .observations import Entry, has_trials
-from .search import Optimum, starting_points
+from .search import Optimum, starting_points, usual_starts
 
 # The chance that a good fit gets a warning from one of the tests.
 _FALSE_ALARM = 3e-3
@@ -38,9 +38,12 @@ def misfit(likelihood: Likelihood, optimum: Optimum, time: Float[np.ndarray, " r
     present = ~np.isnan(likelihood.observed)
     free = max(1 - likelihood.unknowns.layout.size / present.sum(), 0.0)
     found = Misfit(_about_cumulative(likelihood, optimum), [])
+    variances = likelihood.variances(values, means)
     for entry in likelihood.entries:
         freedom = free * present[entry.series].sum()
-        ratio = 1.0 if entry.noise.spread else _scatter(likelihood, entry, means, freedom)
+        ratio = 1.0
+        if not entry.noise.spread:
+            ratio = _scatter(likelihood, entry, means, variances, freedom)
         scatter = f"the {'binomial' if has_trials(entry) else 'Poisson'} noise allows"
         remedy = "Check the model." if has_trials(entry) else "Try negbin noise, or another model."
         if ratio > _FAR_MORE_SCATTER:
@@ -53,11 +56,12 @@ def misfit(likelihood: Likelihood, optimum: Optimum, time: Float[np.ndarray, " r
                 f"'{entry.name}' scatters more than {scatter} (chi-square/df is {ratio:.1f}), so "
                 f"the intervals should be about {ratio**0.5:.1f} times as wide. {remedy}"
             )
+    sizes = likelihood.sizes
     for row, name in enumerate(likelihood.names):
         rows = present[row]
         observed = likelihood.observed[row]
         # Errors that are invisible beside the data may have any pattern.
-        if np.nanmax(np.abs(observed - means[row])) < 1e-3 * np.nanmax(np.abs(observed)):
+        if not (np.abs(observed - means[row]) >= 1e-3 * sizes[row]).any():
             continue
         if run := one_sided_run(ranks[row, rows], _FALSE_ALARM / len(present)):
             first, last = time[rows][[run[0], run[-1]]]
@@ -70,13 +74,15 @@ def misfit(likelihood: Likelihood, optimum: Optimum, time: Float[np.ndarray, " r
     return found
 
 
-def _scatter(likelihood: Likelihood, entry: Entry, means: np.ndarray, freedom: float) -> float:
+def _scatter(
+    likelihood: Likelihood, entry: Entry, means: np.ndarray, variances: np.ndarray, freedom: float
+) -> float:
     """Pearson's chi-square per degree of freedom, or 1 if chance explains it."""
     observed = likelihood.observed[entry.series]
     means = means[entry.series]
     trials = likelihood.trials[entry.series]
     # One stray case where hardly any is expected is no evidence of a general misfit.
-    variances = np.maximum(entry.noise.variance(means, trials), 1 / trials**2)
+    variances = np.maximum(variances[entry.series], 1 / trials**2)
     statistic = np.nansum((observed - means) ** 2 / variances)
     significant = freedom >= 1 and chdtrc(freedom, statistic) < _FALSE_ALARM / 10
     return float(statistic / freedom) if significant else 1.0
@@ -122,7 +128,7 @@ def _about_cumulative(likelihood: Likelihood, optimum: Optimum) -> list[str]:
     if not suspects:
         return []
     other = replace(likelihood, observed=changed)
-    candidates = starting_points(unknowns, 2 * BLOCK, 0)[:, 0]
+    candidates = starting_points(unknowns, min(2 * BLOCK, usual_starts(unknowns)), 0)[:, 0]
     starts = np.vstack([best.coordinates, candidates[:-1]])
     ends = descend(other, starts, optimum.substeps, iterations=100, tolerance=1e-3)
     refit = ends.take(ends.score.cost.argmin())

@@ -1,6 +1,6 @@
 """Whether Markov chains agree, and how many independent draws they are worth.
 
-Both measures are the rank-normalised ones of Vehtari, Gelman, Simpson, Carpenter and Bürkner
+The measures are the rank-normalised ones of Vehtari, Gelman, Simpson, Carpenter and Bürkner
 (2021). BlackJAX has them too, but would compile them anew for each length of the chains.
 """
 
@@ -22,7 +22,7 @@ def rhat(chains: Chains) -> float:
 
 def effective_size(chains: Chains) -> float:
     """The bulk effective sample size, by Geyer's (1992) initial monotone sequence."""
-    if np.ptp(chains) == 0:
+    if np.ptp(_halves(chains)) == 0:
         return float(chains.size)
     scores = _normal_scores(_halves(chains))
     length = scores.shape[1]
@@ -36,6 +36,12 @@ def effective_size(chains: Chains) -> float:
     count = int(np.argmax(np.append(pairs[:-1], 0.0) <= 0))
     time = 2 * np.minimum.accumulate(pairs[:count]).sum() - 1 + max(correlations[2 * count], 0.0)
     return float(scores.size / max(time, 1 / np.log10(scores.size)))
+
+
+def tail_effective_size(chains: Chains) -> float:
+    """The smaller of the effective sample sizes of the 5% and the 95% quantile."""
+    ends = np.quantile(chains, [0.05, 0.95])
+    return min(effective_size((chains <= end).astype(float)) for end in ends)
 
 
 def _halves(chains: Chains) -> Chains:

@@ -80,6 +80,13 @@ class SpreadNoise(Noise):
     def by_spread(self, y: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """The first and second derivative of the log-density by the spread's logarithm, stacked."""
 
+    @abc.abstractmethod
+    def widened(self, spread: Value, revision: Value, y: Value) -> tuple[Value, Value]:
+        """The spread of a report that will be revised, with this variance relative to its square.
+
+        The second result is the derivative of its logarithm by that of `spread`.
+        """
+
 
 class Normal(SpreadNoise):
     spread = "sigma"
@@ -97,6 +104,10 @@ class Normal(SpreadNoise):
     def by_spread(self, y: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         squares = self.residual(y, mean, spread) ** 2
         return np.stack([squares - 1, -2 * squares])
+
+    def widened(self, spread: Value, revision: Value, y: Value) -> tuple[Value, Value]:
+        variance = spread**2 + revision * y**2
+        return variance**0.5, spread**2 / variance
 
     def sample(self, rng: np.random.Generator, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return rng.normal(mean, spread)
@@ -119,6 +130,9 @@ class LogNormal(Normal):
 
     def variance(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return (spread * mean) ** 2
+
+    def widened(self, spread: Value, revision: Value, y: Value) -> tuple[Value, Value]:
+        return super().widened(spread, revision, np.ones(()))
 
     def residual(self, y: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return np.log(y / mean) / spread
@@ -163,12 +177,40 @@ class NegativeBinomial(Poisson, SpreadNoise):
         second = zeta(2, y + k) - zeta(2, k) + mean / k / (mean + k) - (mean - y) / (mean + k) ** 2
         return np.stack([k * first, k * first + k**2 * second])
 
+    def widened(self, spread: Value, revision: Value, y: Value) -> tuple[Value, Value]:
+        factor = 1 / (1 + spread * revision)
+        return spread * factor, factor
+
     def sample(self, rng: np.random.Generator, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return super().sample(rng, rng.gamma(spread, mean / spread), spread)
 
     def rank(self, y: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         share = mean / (mean + spread)
         return _mid_rank(lambda count: 1 - scipy.special.betainc(count, spread, share), y)
+
+
+class RevisedPoisson(Poisson):
+    """Poisson counts, of which some will be revised. The spread is that known relative variance."""
+
+    def _either(self, method: str, y: Value, mean: Value, spread: Value) -> Value:
+        xp = library(y, mean, spread)
+        # A smaller variance would be lost in the rounding of the negative binomial's terms.
+        is_revised = spread > 1e-7
+        size = 1 / xp.where(is_revised, spread, 1.0)
+        revised = getattr(NegativeBinomial(), method)(y, mean, size)
+        return xp.where(is_revised, revised, getattr(Poisson(), method)(y, mean, spread))
+
+    def log_density(self, y: Value, mean: Value, spread: Value) -> Value:
+        return self._either("log_density", y, mean, spread)
+
+    def variance(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        return mean + np.where(spread > 1e-7, spread, 0.0) * mean**2
+
+    def rank(self, y: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        return np.asarray(self._either("rank", y, mean, spread))
+
+
+REVISED_POISSON = RevisedPoisson()
 
 
 class Binomial(Noise):

@@ -14,6 +14,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ..model.arrays import Value, library
 from ..runtime.jit import stored_jit
 from .likelihood import Likelihood
+from .metric import Root
+from .priors import Priors
 
 LONGEST_RUN = 250
 MOST_DOUBLINGS = 10
@@ -57,8 +59,26 @@ class Unbounded(NamedTuple):
         return xp.clip(values, self.lower, self.upper), slopes.sum(axis=-1)
 
 
+class Transform(NamedTuple):
+    """From a chain's position to the values. Effects of an estimated scale are standardised."""
+
+    unbounded: Unbounded  # which leaves the positions of those effects as they are
+    support: tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]
+    pulls: tuple[Float[np.ndarray, "steps columns"], ...]  # one for each linked prior
+
+    def __call__(self, priors: Priors, position: Float[Array, " p"]) -> tuple[Array, Array]:
+        """The values, and the logarithm of the Jacobian up to a constant."""
+        values, jacobian = map(jnp.asarray, self.unbounded(position))
+        for prior, pull in zip(priors.linked, self.pulls, strict=False):
+            if prior.has_estimated_scale:
+                scope = priors.scope(values)
+                values, more = prior.from_standardised(values, scope, pull, self.support)
+                jacobian += more
+        return (jnp.clip(values, *self.support) if self.pulls else values), jacobian
+
+
 class Tuning(NamedTuple):
-    root: Float[np.ndarray, "p p"]  # of the covariance of the positions
+    root: Root  # of the covariance of the positions
     step_size: Float[np.ndarray, ""]
     acceptance: Float[np.ndarray, ""]  # the rate that the step size adapts to; 0 keeps it fixed
 
@@ -68,7 +88,7 @@ class Place(NamedTuple):
 
     position: Float[np.ndarray, " p"]
     log_density: Float[np.ndarray, ""]
-    gradient: Float[np.ndarray, " p"]
+    gradient: Float[np.ndarray, " p"]  # by the whitened position
 
     @classmethod
     def first(cls, position: Float[np.ndarray, " p"]) -> "Place":
@@ -88,7 +108,7 @@ class Run(NamedTuple):
 
 def run_chain(
     likelihood: Likelihood,
-    unbounded: Unbounded,
+    transform: Transform,
     substeps: int,
     tuning: Tuning,
     start: Place,
@@ -96,18 +116,16 @@ def run_chain(
     count: int,
 ) -> tuple[Run, Place]:
     """Up to LONGEST_RUN iterations."""
-    whitened = start._replace(gradient=tuning.root.T @ start.gradient)
     numbers = np.asarray(seed), np.asarray(count)
-    parts, density, gradient = _run(likelihood, unbounded, substeps, tuning, whitened, *numbers)
+    parts, density, gradient = _run(likelihood, transform, substeps, tuning, start, *numbers)
     run = Run(*(np.asarray(part)[:count] for part in parts))
-    slope = np.linalg.solve(tuning.root.T, gradient)
-    return run, Place(run.positions[-1], np.asarray(density), slope)
+    return run, Place(run.positions[-1], np.asarray(density), np.asarray(gradient))
 
 
 @stored_jit
 def _run(
     likelihood: Likelihood,
-    unbounded: Unbounded,
+    transform: Transform,
     substeps: int,
     tuning: Tuning,
     start: Place,
@@ -119,10 +137,10 @@ def _run(
     from blackjax.mcmc import hmc, nuts
 
     def place(whitened: Array) -> Array:
-        return start.position + (tuning.root * whitened).sum(axis=1)
+        return start.position + tuning.root.times(whitened)
 
     def log_density(whitened: Array) -> Array:
-        values, jacobian = unbounded(place(whitened))
+        values, jacobian = transform(likelihood.priors, place(whitened))
         density = likelihood.log_density(values, substeps) + jacobian
         return jnp.where(jnp.isfinite(density), density, -jnp.inf)
 

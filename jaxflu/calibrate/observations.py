@@ -1,9 +1,9 @@
 """The data that `[observe]` asks for, checked and put on the model's clock."""
 
+import itertools
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,12 +12,16 @@ from jaxtyping import Float
 from ..data.grid import FilePath
 from ..data.labels import fold
 from ..data.series import Series, read_series
+from ..data.shortfall import Shortfall
 from ..errors import InputError, located, shorten, unknown
 from ..model import dynamics
 from ..model.arrays import describe
 from ..model.functionals import operand_list
 from ..model.problem import Problem, require_problem, restructured, spec_of
-from .noise import NOISE_MODELS, Binomial, Noise, Poisson
+from .delay import Delay
+from .long_table import Axis, LongTable
+from .means import integrands_of
+from .noise import NOISE_MODELS, REVISED_POISSON, Binomial, Noise, Poisson
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,6 +37,7 @@ class Entry(NamedTuple):
     first: int
     names: tuple[str, ...]  # of its series
     incidence: bool
+    axes: tuple[Axis, ...]
 
     @property
     def series(self) -> slice:
@@ -49,6 +54,16 @@ class Observations(NamedTuple):
     @property
     def values(self) -> Float[np.ndarray, "series rows"]:
         return np.array(list(self.series.values.values()))
+
+    @property
+    def shortfall(self) -> Shortfall | None:
+        """Of each series and row, if the table was read as of a day."""
+        series = self.series
+        if not series.shortfalls:
+            return None
+        complete = Shortfall.none(series.time.shape)
+        rows = [series.shortfalls.get(name, complete) for name in series.values]
+        return Shortfall(*map(np.array, zip(*rows, strict=True)))
 
 
 def with_noise(problem: Problem, noise: str | None) -> Problem:
@@ -89,8 +104,17 @@ def read_observations(
     """One series for each number that `[observe]` gives, named as in `cases[children]`."""
     entries: list[Entry] = []
     for name in spec_of(problem).observe:
-        entries.append(_entry(problem, name, sum(len(entry.names) for entry in entries)))
-    series, trials = _read(problem, entries, data, dict(reading))
+        first = sum(len(entry.names) for entry in entries)
+        entries.append(_entry(problem, name, first, is_long=bool(reading.get("by"))))
+    read = _read_long if reading.get("by") else _read_wide
+    series, trials = _with_shares(read(problem, entries, data, dict(reading)))
+    if series.shortfalls:
+        _note_shortfall(series)
+        is_poisson = [type(entry.noise) is Poisson for entry in entries]
+        entries = [
+            entry._replace(noise=REVISED_POISSON) if revised else entry
+            for entry, revised in zip(entries, is_poisson, strict=True)
+        ]
     for entry in entries:
         with located(f"observe.{entry.name}"):
             for name in entry.names:
@@ -114,7 +138,7 @@ def read_observations(
     return Observations(tuple(entries), series, trials)
 
 
-def _entry(problem: Problem, name: str, first: int) -> Entry:
+def _entry(problem: Problem, name: str, first: int, *, is_long: bool) -> Entry:
     spec = spec_of(problem)
     mean = spec.observe[name].mean
     with located(f"observe.{name}"), np.errstate(all="ignore"):
@@ -126,21 +150,35 @@ def _entry(problem: Problem, name: str, first: int) -> Entry:
             )
         shape = np.shape(mean(scope.reducing(lambda _, operand: operand)))
         listed = spec.observe[name].column
-        if listed and len(_as_list(listed)) != math.prod(shape):
+        if listed and not is_long and len(_as_list(listed)) != math.prod(shape):
             raise InputError(
                 f"the mean is {describe(shape)}, but the columns are {shorten(_as_list(listed))}",
                 "List one column for each of its entries, or add them up with sum(...).",
             )
         incidence = bool(operand_list([mean], scope, "integral"))
-    names = tuple(spec.entry_names(name, shape))
-    return Entry(name, NOISE_MODELS[spec.observe[name].noise], first, names, incidence)
+        if (delay := spec.observe[name].delay) is not None:
+            with located("delay"):
+                delayed = integrands_of(spec.observe[name], scope)[0]
+                Delay.of(delay).check(dynamics.initial_scope(problem), [*map(np.shape, delayed)])
+    axes = [
+        Axis(dim, spec.axes[dim]) if dim else Axis("its entries", tuple(map(str, range(length))))
+        for dim, length in zip(spec.dims(name, shape), shape, strict=True)
+    ]
+    return Entry(
+        name=name,
+        noise=NOISE_MODELS[spec.observe[name].noise],
+        first=first,
+        names=tuple(spec.entry_names(name, shape)),
+        incidence=incidence,
+        axes=tuple(axes),
+    )
 
 
 def _as_list(columns: str | int | Sequence[str]) -> list[str]:
     return [str(columns)] if isinstance(columns, str | int) else list(columns)
 
 
-def _labels(entry: Entry) -> list[str]:
+def group_labels(entry: Entry) -> list[str]:
     """The group of each series of a vector, or else the entry's name."""
     return [name.removeprefix(f"{entry.name}[").removesuffix("]") for name in entry.names]
 
@@ -148,17 +186,58 @@ def _labels(entry: Entry) -> list[str]:
 def _in_order(entry: Entry, columns: list[str]) -> list[str]:
     """Columns that are named after the groups follow their names, however they are listed."""
     by_label = {fold(str(column)): column for column in columns}
-    labels = [fold(label) for label in _labels(entry)]
+    labels = [fold(label) for label in group_labels(entry)]
     named = sorted(by_label) == sorted(labels) and not all(map(str.isdigit, labels))
     return [by_label[label] for label in labels] if named else columns
 
 
-def _read(
+class _Table(NamedTuple):
+    """What was read, and its columns for each series of the model and for its trials."""
+
+    series: Series
+    sources: dict[str, str]
+    trials: dict[str, str]
+
+
+def _read_long(
     problem: Problem,
     entries: Sequence[Entry],
     data: "FilePath | pd.DataFrame",
     options: dict[str, Any],
-) -> tuple[Series, Float[np.ndarray, "series rows"]]:
+) -> _Table:
+    observe = spec_of(problem).observe
+    columns = {entry.name: _as_list(observe[entry.name].column or entry.name) for entry in entries}
+    if given := _as_list(options.pop("column", None) or []):
+        if len(entries) > 1 and len(given) != len(entries):
+            raise InputError(
+                f"[observe] has {len(entries)} entries, but {len(given)} columns are given",
+                "With --by, give one column for each entry.",
+            )
+        lists = [given] if len(entries) == 1 else [[column] for column in given]
+        columns = dict(zip(columns, lists, strict=True))
+    totals = {entry.name: _as_list(observe[entry.name].trials or []) for entry in entries}
+    wanted = list(dict.fromkeys(itertools.chain(*columns.values(), *totals.values())))
+    series = read_series(data, column=wanted, stand_in=True, **options)
+    table = LongTable(series, _as_list(options["by"]), wanted)
+    found = _Table(series=series, sources={}, trials={})
+    for entry in entries:
+        with located(f"observe.{entry.name}"):
+            for listed, matched in ((columns, found.sources), (totals, found.trials)):
+                if listed[entry.name]:
+                    sources = table.sources(entry.name, entry.axes, listed[entry.name])
+                    matched.update(zip(entry.names, sources, strict=True))
+            if np.isnan([series.values[found.sources[name]] for name in entry.names]).all():
+                raise InputError("none of the model's groups has a value", "Select other rows.")
+    table.note_unused()
+    return found
+
+
+def _read_wide(
+    problem: Problem,
+    entries: Sequence[Entry],
+    data: "FilePath | pd.DataFrame",
+    options: dict[str, Any],
+) -> _Table:
     observe = spec_of(problem).observe
     names = [name for entry in entries for name in entry.names]
     totals = _trial_columns(problem, entries)
@@ -167,7 +246,7 @@ def _read(
     def read(by_group: bool) -> tuple[Series, list[str]]:
         columns = []
         for entry in entries:
-            own = _labels(entry) if by_group else entry.names
+            own = group_labels(entry) if by_group else entry.names
             listed = given[entry.series] if given else _as_list(observe[entry.name].column or own)
             columns += _in_order(entry, listed)
         wanted = list(dict.fromkeys([*columns, *given, *totals.values()]))
@@ -185,7 +264,7 @@ def _read(
     except InputError as error:
         # Without `column`, the columns of a vector may also be headed by the groups alone.
         vectors = [e for e in entries if len(e.names) > 1 and not observe[e.name].column]
-        labels = [label for entry in vectors for label in _labels(entry)]
+        labels = [label for entry in vectors for label in group_labels(entry)]
         if given or not labels or any(map(str.isdigit, labels)) or "no column" not in error.cause:
             raise
         try:
@@ -193,21 +272,49 @@ def _read(
         except InputError as second:
             raise (error if "no column" in second.cause else second) from None
     headings = list(series.values)
-    found = list(series.values.values())
     series.notes.extend(
         f"'{name}' is the column '{shorten(column)}'."
         for name, column in zip(names, headings, strict=False)
         if name != column
     )
-    values = dict(zip(names, found, strict=False))
-    trials = np.ones((len(names), len(series.time)))
-    for name, column in totals.items():
-        row = names.index(name)
-        total = found[wanted.index(column)]
-        with located(f"observe.{name}"):
-            values[name] = _shares(series, headings[row], total)
-        trials[row] = np.where(total > 0, total, 1.0)
-    return replace(series, values=values), trials
+    return _Table(
+        series=series,
+        sources=dict(zip(names, headings, strict=False)),
+        trials={name: headings[wanted.index(column)] for name, column in totals.items()},
+    )
+
+
+def _with_shares(table: _Table) -> tuple[Series, Float[np.ndarray, "series rows"]]:
+    """The model's series, and their trials. Late tests leave the share of successes as it is."""
+    series = table.series.chosen(table.sources)
+    trials = np.ones((len(series.values), len(series.time)))
+    for row, name in enumerate(series.values):
+        if name in table.trials:
+            total = table.series.values[table.trials[name]]
+            series.shortfalls.pop(name, None)
+            if not np.isnan(series.values[name]).all():
+                with located(f"observe.{name}"):
+                    series.values[name] = _shares(table.series, table.sources[name], total)
+            trials[row] = np.where(total > 0, total, 1.0)
+    return series, trials
+
+
+def _note_shortfall(series: Series) -> None:
+    """Of the last three rows of each series that has some, as the median over the series."""
+    latest = [
+        np.pad(own.share[~np.isnan(series.values[name])], (3, 0), constant_values=1.0)[-3:]
+        for name, own in series.shortfalls.items()
+        if series.is_latest(name)
+    ]
+    shares = np.median(latest, axis=0) if latest else np.ones(3)
+    if all((own.share == 1).all() for own in series.shortfalls.values()):
+        series.notes.append("Earlier releases show no shortfall, so the rows count as complete.")
+    else:
+        series.notes.append(
+            f"Going by earlier releases, the last three rows hold {shares[0]:.0%}, {shares[1]:.0%} "
+            f"and {shares[2]:.0%} of their final values"
+            f"{' in the median series' * (len(latest) > 1)}. The fit allows for that."
+        )
 
 
 def _trial_columns(problem: Problem, entries: Sequence[Entry]) -> dict[str, str]:

@@ -5,19 +5,28 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from ..model.arrays import Value
+from ..runtime.jit import stored_jit
 from ..runtime.threads import submit
-from . import mixing
+from . import curvature, mixing
+from .blocks import in_blocks
 from .intervals import Uncertainty
 from .likelihood import Likelihood
-from .nuts import LONGEST_RUN, Place, Run, Tuning, Unbounded, run_chain
+from .metric import Partition, symmetric_root
+from .nuts import LONGEST_RUN, Place, Run, Transform, Tuning, Unbounded, run_chain
+from .priors import Priors
 from .reproduction import r0_at
 from .search import Optimum, can_refine
 
 CHAINS = 4
 WANTED_SIZE = 1000
+# Vehtari and others (2021) advise these two. Past the third, the draws are not to be used.
+FEWEST_EFFECTIVE = 400
+ADVISED_RHAT = 1.01
 LARGEST_RHAT = 1.02
 # The standard deviation, over the draws, of the error in the log-density. Reweighting by so small
 # an error would move no mean by more than this share of a standard deviation.
@@ -35,6 +44,7 @@ _MOST_DRAWS = 5000
 _FEW_GRADIENTS = 40_000
 _MOST_GRADIENTS = 3_000_000
 _CHECKED_DRAWS = 128
+_DIFFERENCE = 1e-5
 
 
 class Posterior(NamedTuple):
@@ -69,6 +79,7 @@ def summary(chains: mixing.Chains) -> dict[str, float]:
         "sd": float(chains.std(ddof=1)),
         "rhat": mixing.rhat(chains),
         "ess": mixing.effective_size(chains),
+        "ess_tail": mixing.tail_effective_size(chains),
     }
 
 
@@ -81,44 +92,78 @@ class _Sampler:
         unknowns = likelihood.unknowns
         self.likelihood = likelihood.padded()
         self.rng = rng
-        lower, upper = likelihood.priors.support(unknowns)
-        low = unknowns.coordinates(lower)
-        high = unknowns.coordinates(upper)
         errors = np.sqrt(np.diag(found.covariance))
-        # A flat direction gets a cautious first scale, which the warm-up widens.
-        widths = np.minimum(errors, np.minimum((high - low) / 4, 1.0))
-        self.unbounded = Unbounded(
-            lower, upper, low, high, widths, unknowns.offset, unknowns.logarithmic
-        )
-        self.root = (widths / errors)[:, None] * _root(found.covariance)
+        self.transform = _transform(likelihood, found.optimum, errors)
+        self.partition = Partition.whole(len(errors))
+        if unknowns.are_many:
+            self.partition = Partition.of(found.optimum.best.score.information)
+        self.root = self._first_root(found, errors)
         self.step_size = 0.3
         self.starts = self._starts(likelihood, found.optimum)
         self.places = list(map(Place.first, self.starts))
         self.gradients = 0
 
+    def _position(
+        self, coordinates: Float[np.ndarray, "*batch p"]
+    ) -> Float[np.ndarray, "*batch p"]:
+        """Near a mode. A standardised effect is 0 there."""
+        return np.where(_standardised(self.likelihood.priors), 0.0, coordinates)
+
+    def _first_root(self, found: Uncertainty, errors: np.ndarray) -> Float[np.ndarray, "p p"]:
+        """From the curvature at the mode."""
+        likelihood = self.likelihood
+        priors = likelihood.priors
+        factors = self.transform.unbounded.width / errors
+        if not priors.has_estimated_scales:
+            if not self.partition.blocks:
+                return factors[:, None] * symmetric_root(found.covariance)
+            return self.partition.root(found.covariance * factors * factors[:, None])
+        effects = _standardised(priors)
+        mode = self._position(found.optimum.best.coordinates)
+        points = mode + _DIFFERENCE * np.eye(len(mode) + 1, len(mode), -1)
+        moved = likelihood.unknowns.coordinates(self.values(points))
+        slopes = np.where(
+            effects[:, None], (moved[1:] - moved[0]).T / _DIFFERENCE, np.eye(len(mode))
+        )
+        # Given the scales the posterior is nearly normal, and standardising parts it from them.
+        given = curvature.at_fixed_scales(likelihood, found.covariance)
+        given += np.diag(np.where(priors.scales, errors**2, 0.0))
+        slopes[np.ix_(effects, priors.scales)] = 0.0
+        covariance = np.linalg.solve(slopes, np.linalg.solve(slopes, given).T)
+        # As for the other unknowns, a doubtful width is cut, and the warm-up may widen it.
+        factors = np.where(effects, np.minimum(np.diag(covariance) ** -0.5, 1.0), factors)
+        return self.partition.root(covariance * factors * factors[:, None])
+
     def _starts(self, likelihood: Likelihood, optimum: Optimum) -> Float[np.ndarray, "chains p"]:
         """Scattered around the mode, and around any other mode that holds a share of the mass."""
-        modes = _modes(likelihood, optimum)
+        modes = self._position(_modes(likelihood, optimum))
         centres = modes[np.arange(CHAINS) % len(modes)]
         offsets = self.rng.standard_normal(centres.shape) @ self.root.T
         plausible = optimum.best.score.cost + 20 + 2 * centres.shape[1]
         for _ in range(8):
             coordinates = likelihood.unknowns.coordinates(self.values(centres + offsets))
-            far = ~(likelihood.score(coordinates, optimum.substeps).cost < plausible)
+            far = ~(likelihood.cost(coordinates, optimum.substeps) < plausible)
             if not far.any():
                 break
             offsets[far] /= 3
         return centres + offsets
 
     def values(self, positions: Float[np.ndarray, "*batch p"]) -> Float[np.ndarray, "*batch p"]:
-        with np.errstate(over="ignore"):
-            return np.asarray(self.unbounded(positions)[0])
+        priors = self.likelihood.priors
+        if not priors.has_estimated_scales:
+            with np.errstate(over="ignore"):
+                return np.asarray(self.transform.unbounded(positions)[0])
+        points = positions.reshape(-1, positions.shape[-1])
+        found = in_blocks(lambda chunk: _values(priors, self.transform, chunk), points, 128)[0]
+        return found.reshape(positions.shape)
 
     def advance(self, count: int, substeps: int, acceptance: float = 0.0) -> Run:
-        tuning = Tuning(self.root, np.asarray(self.step_size), np.asarray(acceptance))
+        tuning = Tuning(
+            self.partition.packed(self.root), np.asarray(self.step_size), np.asarray(acceptance)
+        )
 
         def chain(start: Place, seed: int) -> tuple[Run, Place]:
-            return run_chain(self.likelihood, self.unbounded, substeps, tuning, start, seed, count)
+            return run_chain(self.likelihood, self.transform, substeps, tuning, start, seed, count)
 
         seeds = self.rng.integers(2**31, size=CHAINS).tolist()
         with ThreadPoolExecutor(CHAINS) as pool:
@@ -144,9 +189,11 @@ class _Sampler:
             variances = np.append(np.linalg.eigvalsh(covariance), 1.0)
             if variances.max() < _ROUND_ENOUGH * variances.min():
                 return
-            trust = len(centred) / (len(centred) + 3 * len(covariance))
+            trust = len(centred) / (len(centred) + 3 * self.partition.width)
             diagonal = np.diag(np.diag(covariance) + 1e-4)
-            self.root = self.root @ _root(trust * covariance + (1 - trust) * diagonal)
+            change = self.partition.root(trust * covariance + (1 - trust) * diagonal)
+            self.root = self.root @ change
+            self.places = [each._replace(gradient=each.gradient @ change) for each in self.places]
         self.advance(_WARM_UP[-1], substeps, acceptance)
 
     def draw(self, substeps: int, *, stop_at_divergence: bool) -> Run:
@@ -163,7 +210,7 @@ class _Sampler:
             each = np.moveaxis(run.positions, -1, 0)
             size = min(map(mixing.effective_size, each))
             # The margin is for R0, which is found only afterwards.
-            enough = size >= 1.1 * WANTED_SIZE and max(map(mixing.rhat, each)) <= 1.01
+            enough = size >= 1.1 * WANTED_SIZE and all(map(_has_mixed, each))
             hopeless = size * _MOST_DRAWS / length < 0.1 * WANTED_SIZE
             spent = length >= _MOST_DRAWS or self.gradients > _MOST_GRADIENTS
             if enough or hopeless or spent or run.diverging.any():
@@ -203,9 +250,48 @@ def sample(likelihood: Likelihood, found: Uncertainty, seed: int) -> Posterior:
     return Posterior(values, r0, run, substeps, inaccuracy)
 
 
-def _root(covariance: Float[np.ndarray, "p p"]) -> Float[np.ndarray, "p p"]:
-    variances, axes = np.linalg.eigh(covariance)
-    return axes * np.sqrt(np.maximum(variances, 1e-16 * variances.max())) @ axes.T
+def _has_mixed(chains: mixing.Chains) -> bool:
+    has_tails = mixing.tail_effective_size(chains) >= 1.1 * FEWEST_EFFECTIVE
+    return has_tails and mixing.rhat(chains) <= 1 + 0.9 * (ADVISED_RHAT - 1)
+
+
+def _standardised(priors: Priors) -> np.ndarray:
+    """Whether each unknown is an effect of an estimated scale."""
+    found = np.zeros(len(priors.unknowns.names), bool)
+    for prior in priors.linked:
+        found[prior.positions] |= prior.has_estimated_scale
+    return found
+
+
+def _transform(likelihood: Likelihood, optimum: Optimum, errors: np.ndarray) -> Transform:
+    unknowns = likelihood.unknowns
+    priors = likelihood.priors
+    lower, upper = priors.support()
+    low = unknowns.coordinates(lower)
+    high = unknowns.coordinates(upper)
+    free = _standardised(priors)
+    unbounded = Unbounded(
+        lower=np.where(free, -np.inf, lower),
+        upper=np.where(free, np.inf, upper),
+        low=np.where(free, -np.inf, low),
+        high=np.where(free, np.inf, high),
+        # A flat direction gets a cautious first scale, which the warm-up widens.
+        width=np.minimum(errors, np.minimum((high - low) / 4, 1.0)),
+        offset=np.where(free, 1.0, unknowns.offset),
+        logarithmic=unknowns.logarithmic & ~free,
+    )
+    pulls = _pulls(priors, unknowns.values(optimum.best.coordinates)) if free.any() else []
+    return Transform(unbounded, support=(lower, upper), pulls=tuple(map(np.asarray, pulls)))
+
+
+@stored_jit
+def _pulls(priors: Priors, mode: Value) -> list[Array]:
+    return [prior.pull(effects) for prior, effects in priors.effects(priors.off_zero(mode))]
+
+
+@stored_jit
+def _values(priors: Priors, transform: Transform, positions: Value) -> tuple[Array]:
+    return (jax.vmap(lambda each: transform(priors, each)[0])(jnp.asarray(positions)),)
 
 
 def _modes(likelihood: Likelihood, optimum: Optimum) -> Float[np.ndarray, "modes p"]:
@@ -236,7 +322,7 @@ def _integration_error(
 ) -> float:
     """How much shorter steps would change the weights of these draws."""
     points = likelihood.unknowns.coordinates(values[:: max(1, len(values) // _CHECKED_DRAWS)])
-    coarse, fine = (likelihood.score(points, n).cost for n in (substeps, max(2 * substeps, finest)))
+    coarse, fine = (likelihood.cost(points, n) for n in (substeps, max(2 * substeps, finest)))
     defined = np.isfinite(coarse) | np.isfinite(fine)
     with np.errstate(invalid="ignore"):
         return float(np.std(coarse[defined] - fine[defined])) if defined.any() else np.inf

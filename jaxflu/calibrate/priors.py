@@ -1,7 +1,6 @@
-"""Prior distributions of estimated values. Each is a density of the value itself."""
+"""The joint prior of the estimated values. Each prior is a density of the value itself."""
 
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,197 +8,191 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats
-from jaxtyping import Array, Float, Int
-from scipy import special
+from jaxtyping import Array, Bool, Float, Int
+from scipy import sparse
 
-from ..errors import InputError, located, shorten, unknown
+from ..model import dynamics
 from ..model.arrays import Value
-from ..model.build import numeric
-from ..model.fitting import Prior
-from ..model.spec import Spec
+from ..model.problem import Problem
+from ..model.scope import Scope
 from ..runtime.jit import stored_jit
-from .blocks import in_blocks, picked
+from .blocks import BLOCK, in_blocks, picked
+from .distributions import FAMILIES
+from .hierarchy import Effects, Linked
 from .unknowns import Unknowns
 
 LogDensity = Callable[[Array], Array]
-# The tail of a normal distribution beyond six standard deviations.
-_NO_MASS = 1e-9
 
 
-class _Family(NamedTuple):
-    arguments: tuple[str, ...]
-    support: tuple[float, float]
-    log_density: Callable[..., Array]
-    cdf: Callable[..., np.ndarray]
+class Named(eqx.Module):
+    """A distribution whose arguments are numbers."""
 
-
-_FAMILIES = {
-    "normal": _Family(
-        ("mean", "sd"),
-        (-np.inf, np.inf),
-        stats.norm.logpdf,
-        lambda x, mean, sd: special.ndtr((x - mean) / sd),
-    ),
-    "lognormal": _Family(
-        ("meanlog", "sdlog"),
-        (0, np.inf),
-        lambda x, mean, sd: stats.norm.logpdf(jnp.log(x), mean, sd) - jnp.log(x),
-        lambda x, mean, sd: special.ndtr((np.log(x) - mean) / sd),
-    ),
-    "gamma": _Family(
-        ("shape", "rate"),
-        (0, np.inf),
-        lambda x, a, rate: stats.gamma.logpdf(x, a, scale=1 / rate),
-        lambda x, a, rate: special.gammainc(a, rate * x),
-    ),
-    "exponential": _Family(
-        ("rate",),
-        (0, np.inf),
-        lambda x, rate: stats.expon.logpdf(x, scale=1 / rate),
-        lambda x, rate: -np.expm1(-rate * x),
-    ),
-    "beta": _Family(
-        ("a", "b"), (0, 1), stats.beta.logpdf, lambda x, a, b: special.betainc(a, b, x)
-    ),
-}
-_WALKS = ("random_walk", "log_random_walk")
-_SIDES = ("rows", "columns")
-_LAST_NAME = re.compile(r""",\s*(?:axis\s*=\s*)?["']?([^\W\d]\w*)["']?\s*$""")
-
-
-class _Named(eqx.Module):
     name: str = eqx.field(static=True)
     arguments: Float[np.ndarray, " arguments"]
 
     def __call__(self, value: Array) -> Array:
-        return _FAMILIES[self.name].log_density(value, *self.arguments)
+        return FAMILIES[self.name].log_density(value, *self.arguments)
 
 
-class _WrittenWalk(NamedTuple):
-    """A random walk as the user wrote it, with the axis along which it steps, if one is named."""
-
-    name: str
-    sd: float
-    axis: str | None
-
-
-class _Independent(NamedTuple):
+class Independent(NamedTuple):
     """One density for each of some unknowns."""
 
     positions: Int[np.ndarray, " entries"]
     density: LogDensity
 
 
-class _Walk(eqx.Module):
-    """Each row of a table is normal around the row before, or its logarithm is."""
-
-    positions: Int[np.ndarray, "rows columns"]
-    sd: Float[np.ndarray, ""]
-    logarithmic: bool = eqx.field(static=True)
-
-    def log_density(self, values: Float[Array, " p"]) -> Float[Array, ""]:
-        table = picked(values, self.positions)
-        levels = jnp.log(table) if self.logarithmic else table
-        steps = stats.norm.logpdf(levels[1:], levels[:-1], self.sd)
-        return jnp.sum(steps - levels[1:] if self.logarithmic else steps)
-
-    def information(self, values: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "n p p"]:
-        """The Gauss-Newton matrix of the steps."""
-        identity = np.eye(values.shape[1])
-        steps = (
-            identity[self.positions[1:].ravel()] - identity[self.positions[:-1].ravel()]
-        ) / self.sd
-        slopes = 1 / np.where(steps.any(axis=0) & self.logarithmic, values, 1.0)
-        return steps.T @ steps * slopes[:, None] * slopes[:, :, None]
-
-
 class Priors(NamedTuple):
-    """The joint prior of the unknowns. One that has none is flat between its bounds."""
+    """An unknown that has no prior is flat between its bounds."""
 
-    independent: tuple[_Independent, ...] = ()
-    walks: tuple[_Walk, ...] = ()
+    unknowns: Unknowns
+    independent: tuple[Independent, ...] = ()
+    linked: tuple[Linked, ...] = ()  # each after those whose effects it reads
+    problem: Problem | None = None  # if some argument is a formula
+
+    def scope(self, values: Float[Array, " p"]) -> Scope | None:
+        if self.problem is None:
+            return None
+        return dynamics.initial_scope(self.problem.set(self.unknowns.by_name(values)))
+
+    def effects(self, values: Float[Array, " p"]) -> list[tuple[Linked, Effects]]:
+        scope = self.scope(values)
+        return [(prior, prior.effects(values, scope)) for prior in self.linked]
 
     def log_density(self, values: Float[Array, " p"]) -> Float[Array, ""]:
-        return sum((walk.log_density(values) for walk in self.walks), self._separable(values))
+        terms = (effects.log_density.sum() for _, effects in self.effects(values))
+        return sum(terms, self._separable(values))
 
     def _separable(self, values: Float[Array, " p"]) -> Float[Array, ""]:
         terms = (jax.vmap(density)(picked(values, at)).sum() for at, density in self.independent)
         return sum(terms, jnp.zeros(()))
 
+    @property
+    def has_estimated_scales(self) -> bool:
+        return any(prior.has_estimated_scale for prior in self.linked)
+
+    @property
+    def scales(self) -> Bool[np.ndarray, " p"]:
+        """The unknowns on which the scale of some prior depends."""
+        return self._among([prior.scale_reads for prior in self.linked])
+
+    @property
+    def covered(self) -> Bool[np.ndarray, " p"]:
+        """The unknowns that have a prior, or that one depends on."""
+        lists = [each.positions for each in self.independent]
+        for prior in self.linked:
+            lists += [prior.positions, prior.reads]
+        return self._among(lists)
+
+    def _among(self, lists: list[np.ndarray]) -> Bool[np.ndarray, " p"]:
+        found = np.zeros(len(self.unknowns.names), bool)
+        for positions in lists:
+            found[positions] = True
+        return found
+
+    def off_zero(self, values: Value) -> Float[Array, " p"]:
+        """The values, with a scale that may be 0 kept a little above that."""
+        values = jnp.asarray(values)
+        if not self.has_estimated_scales:
+            return values
+        scales = jnp.concatenate([prior.scale_reads for prior in self.linked])
+        is_raised = jnp.zeros(len(values), bool).at[scales].set(True) & (self.unknowns.lower == 0)
+        floor = jnp.where(is_raised, self.unknowns.offset, 0.0)
+        return values + floor**2 / jnp.where(is_raised, 2 * (floor + values), 1.0)
+
+    def _searched(self, values: Float[Array, " p"]) -> Float[Array, ""]:
+        """The log-density, with the effects of estimated scales integrated out."""
+        total = self._separable(values)
+        for prior, effects in self.effects(self.off_zero(values)):
+            total += effects.log_density.sum()
+            if prior.has_estimated_scale:
+                total += prior.laplace_correction(effects)
+        return total
+
+    def searched(self, values: Float[np.ndarray, "n p"]) -> Float[np.ndarray, " n"]:
+        """The log-density that the search climbs, at many points."""
+        if not (self.independent or self.linked):
+            return np.zeros(len(values))
+        return in_blocks(lambda chunk: _searched(self, chunk), values)[0]
+
     def expanded(self, values: Float[np.ndarray, "n p"]) -> tuple[np.ndarray, ...]:
-        """The log-density at many points, its gradient, and a positive stand-in for its Hessian."""
-        if not (self.independent or self.walks):
+        """That at many points, its gradient, and a positive stand-in for its Hessian."""
+        if not (self.independent or self.linked):
             return np.zeros(len(values)), np.zeros_like(values), np.zeros((1, 1, 1))
-        density, first, second = in_blocks(lambda chunk: _expanded(self, chunk), values)
-        information = np.abs(second)[:, None] * np.eye(values.shape[1])
-        return density, first, sum((walk.information(values) for walk in self.walks), information)
+        density, first, second, slopes = self._derivatives(values)
+        if self.unknowns.are_many:
+            matrices = map(sparse.csr_array, slopes)
+            information = np.array([(each.T @ each).toarray() for each in matrices])
+        else:
+            information = slopes.mT @ slopes
+        diagonal = np.arange(values.shape[1])
+        information[:, diagonal, diagonal] += np.abs(second)
+        return density, first, information
 
-    def covers(self, position: int) -> bool:
-        terms: tuple[_Independent | _Walk, ...] = (*self.independent, *self.walks)
-        return any(position in each.positions for each in terms)
+    def _derivatives(self, values: Float[np.ndarray, "n p"]) -> tuple[np.ndarray, ...]:
+        block = 1 if self.unknowns.are_many else BLOCK
+        return in_blocks(lambda chunk: _expanded(self, chunk), values, block)
 
-    def support(self, unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:
+    def with_precisions(
+        self, values: Float[np.ndarray, " p"], covariance: Float[np.ndarray, "p p"]
+    ) -> "Priors":
+        """With the precisions that give the values this covariance, at fixed scales."""
+        slopes = sparse.csr_array(self._derivatives(values[None])[-1][0])
+        variances = slopes.multiply(slopes @ covariance).sum(axis=1)
+        linked = []
+        first = 0
+        for prior, scale in zip(self.linked, _scales(self, values), strict=True):
+            size = prior.positions.size
+            # The variance of a standardised effect is 1 if nothing but its prior tells of it.
+            left = np.clip(variances[first : first + size], 1e-12, 1.0).reshape(scale.shape)
+            precision = (1 / left - 1) / np.asarray(scale) ** 2
+            linked.append(eqx.tree_at(lambda each: each.precision, prior, precision))
+            first += size * (1 + prior.has_estimated_scale)
+        return self._replace(linked=tuple(linked))
+
+    def support(self) -> tuple[np.ndarray, np.ndarray]:
         """The bounds, narrowed to where the density is above 0."""
-        lower = unknowns.lower.copy()
-        upper = unknowns.upper.copy()
-        for at, density in self.independent:
-            if isinstance(density, _Named):
-                ends = np.clip([lower[at], upper[at]], *_FAMILIES[density.name].support)
-                lower[at], upper[at] = ends
+        lower = self.unknowns.lower.copy()
+        upper = self.unknowns.upper.copy()
+        named = [(at, each.name) for at, each in self.independent if isinstance(each, Named)]
+        for at, name in (*named, *((each.positions, each.family_name) for each in self.linked)):
+            lower[at], upper[at] = np.clip([lower[at], upper[at]], *FAMILIES[name].support)
         return lower, upper
 
 
 @stored_jit
+def _searched(priors: Priors, values: Value) -> tuple[Array]:
+    return (jax.vmap(priors._searched)(jnp.asarray(values)),)
+
+
+@stored_jit
+def _scales(priors: Priors, values: Value) -> list[Array]:
+    return [effects.scale for _, effects in priors.effects(priors.off_zero(values))]
+
+
+@stored_jit
 def _expanded(priors: Priors, values: Value) -> tuple[Array, ...]:
+    def residuals(point: Array) -> Array:
+        pairs = priors.effects(priors.off_zero(point))
+        return jnp.concatenate([jnp.zeros(0), *(prior.residuals(each) for prior, each in pairs)])
+
     def expand(point: Array) -> tuple[Array, ...]:
         # Of independent priors, the Hessian times ones is its diagonal.
         second = jax.jvp(jax.grad(priors._separable), (point,), (jnp.ones_like(point),))[1]
-        return *jax.value_and_grad(priors.log_density)(point), second
+        return *jax.value_and_grad(priors._searched)(point), second, jax.jacfwd(residuals)(point)
 
     return jax.vmap(expand)(jnp.asarray(values))
 
 
-def read_priors(
-    spec: Spec, given: Mapping[str, Prior] | None, unknowns: Unknowns, notes: list[str]
-) -> Priors:
-    """The problem's priors, and the `given` ones, which override them. Assumptions get a note."""
-    if not isinstance(given, Mapping | None):
-        raise InputError("priors must be given by name", 'Write priors={"beta": "normal(2, 1)"}.')
-    given = given or {}
-    kept = [(name, prior) for name, prior in spec.priors.items() if name not in given]
-    densities: dict[int, tuple[str, LogDensity]] = {}
-    walks = []
-    for source in (kept, list(given.items())):
-        # The prior of a single entry overrides that of its vector.
-        for name, prior in sorted(source, key=lambda item: "[" in str(item[0])):
-            with located(f"prior of {shorten(name)}"):
-                positions = unknowns.positions(name)
-                density = _checked(prior) if callable(prior) else _parse(str(prior))
-                if isinstance(density, _WrittenWalk):
-                    walks.append(_walk(name, density, spec, unknowns, notes))
-                else:
-                    densities |= dict.fromkeys(positions, (name, density))
-    independent = []
-    for name, density in dict(densities.values()).items():
-        at = np.array([position for position, each in densities.items() if each[0] == name])
-        with located(f"prior of {shorten(name)}"):
-            for lower, upper in dict.fromkeys(
-                zip(unknowns.lower[at], unknowns.upper[at], strict=True)
-            ):
-                _require_mass(density, lower, upper, unknowns.guess[at[0]])
-        independent.append(_Independent(at, density))
-    return Priors(tuple(independent), tuple(walks))
-
-
-def with_default_dispersions(priors: Priors, unknowns: Unknowns) -> tuple[Priors, list[str]]:
+def with_default_dispersions(priors: Priors) -> tuple[Priors, list[str]]:
     """A prior for each k that has none, and their names.
 
     All large k fit alike, so under a flat prior they would hold most of the posterior.
     """
+    unknowns = priors.unknowns
     spreads = list(enumerate(unknowns.names))[unknowns.layout.size :]
-    bare = {at: name for at, name in spreads if name.endswith(".k") and not priors.covers(at)}
+    bare = {at: name for at, name in spreads if name.endswith(".k") and not priors.covered[at]}
     if bare:
-        default = _Independent(np.array(list(bare)), _dispersion)
+        default = Independent(np.array(list(bare)), _dispersion)
         priors = priors._replace(independent=(*priors.independent, default))
     return priors, list(bare.values())
 
@@ -207,108 +200,3 @@ def with_default_dispersions(priors: Priors, unknowns: Unknowns) -> tuple[Priors
 def _dispersion(k: Array) -> Array:
     """The density of k if 1/sqrt(k), the relative scatter beyond Poisson's, is half-normal."""
     return stats.norm.logpdf(k**-0.5) - 1.5 * jnp.log(k)
-
-
-def _parse(text: str) -> _Named | _WrittenWalk:
-    call = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
-    if not call:
-        raise InputError(f"cannot read '{shorten(text)}'", "Write normal(2, 0.5), or the like.")
-    name = call[1].lower()
-    if name == "uniform":
-        raise InputError(
-            "a value without a prior is already uniform",
-            "Leave the prior out, and give its ends as the bounds in [estimate].",
-        )
-    if name not in (*_FAMILIES, *_WALKS):
-        raise unknown("distribution", name, [*_FAMILIES, *_WALKS])
-    expected = ("sd",) if name in _WALKS else _FAMILIES[name].arguments
-    axis = _LAST_NAME.search(call[2]) if name in _WALKS else None
-    arguments = np.asarray(numeric(f"[{call[2][: axis.start()] if axis else call[2]}]"))
-    usage = f"Write {name}({', '.join(expected)})."
-    if arguments.shape != (len(expected),):
-        raise InputError(f"{name} takes {len(expected)} number{'s' * (len(expected) > 1)}", usage)
-    for role, value in zip(expected, arguments, strict=True):
-        if not np.isfinite(value) or (value <= 0 and not role.startswith("mean")):
-            raise InputError(f"{role} cannot be {value:g}", usage)
-    if name in _WALKS:
-        return _WrittenWalk(name, arguments[0], axis[1] if axis else None)
-    return _Named(name, arguments)
-
-
-def _walk(
-    name: str, written: _WrittenWalk, spec: Spec, unknowns: Unknowns, notes: list[str]
-) -> _Walk:
-    shape = unknowns.layout.shape(name) if name in unknowns.layout.names else ()
-    along = _dimension(name, shape, written, spec, notes) if shape else 0
-    if not shape or shape[along] < 2:
-        raise InputError(
-            f"{written.name} joins the entries of a table, but this is one number",
-            "Name the whole vector, or use a distribution such as normal(mean, sd).",
-        )
-    table = np.reshape(unknowns.positions(name), shape)
-    positions = np.moveaxis(table, along, 0).reshape(shape[along], -1)
-    logarithmic = written.name == "log_random_walk"
-    if logarithmic and (unknowns.lower[positions] <= 0).any():
-        raise InputError(
-            "log_random_walk needs values above 0",
-            "Raise the lower bound in [estimate] above 0, or use random_walk.",
-        )
-    return _Walk(positions, np.asarray(written.sd), logarithmic)
-
-
-def _dimension(
-    name: str, shape: tuple[int, ...], written: _WrittenWalk, spec: Spec, notes: list[str]
-) -> int:
-    """The dimension along which a walk steps: that of its axis, or else the first."""
-    dims = spec.grouping.refined(spec.dims(name, shape), shape)
-    # A dimension goes by its axis, unless it has none or shares it with the other.
-    called = [
-        dim if dim and dims.count(dim) == 1 else side
-        for dim, side in zip(dims, _SIDES, strict=False)
-    ]
-    if written.axis is None:
-        if len(shape) > 1:
-            notes.append(
-                f"The random walk of {name} steps along its first axis, '{called[0]}'. For the "
-                f"other, write {written.name}({written.sd:g}, {called[1]})."
-            )
-        return 0
-    for choices in (called, _SIDES[: len(shape)]):
-        if written.axis in choices:
-            return choices.index(written.axis)
-    raise unknown("axis", written.axis, called)
-
-
-def _require_mass(density: LogDensity, lower: float, upper: float, guess: float) -> None:
-    if isinstance(density, _Named):
-        family = _FAMILIES[density.name]
-        with np.errstate(divide="ignore"):
-            below, up_to = family.cdf(np.clip([lower, upper], *family.support), *density.arguments)
-        # Not their difference: a vague prior has little mass between any bounds.
-        empty = min(up_to, 1 - below) < _NO_MASS
-    else:
-        ends = np.clip(
-            [lower, upper], guess - 1e6 * (1 + abs(guess)), guess + 1e6 * (1 + abs(guess))
-        )
-        around = guess + np.outer([-1, 1], np.geomspace(1e-9, 1, 2000) * np.ptp(ends)).ravel()
-        points = np.clip(
-            np.concatenate([[guess], around, np.linspace(ends[0], ends[1], 4000)]), *ends
-        )
-        empty = not np.isfinite(jax.vmap(density)(jnp.asarray(points))).any()
-    if empty:
-        raise InputError(
-            f"it has no mass inside the bounds, {lower:g} to {upper:g}",
-            "Correct the prior, or widen the bounds in [estimate].",
-        )
-
-
-def _checked(function: LogDensity) -> LogDensity:
-    remedy = "A prior takes one value and returns its log-density, using jax.numpy."
-    try:
-        shape = jax.eval_shape(lambda x: jnp.asarray(function(x)), 1.0).shape
-    except Exception as error:
-        cause = f"the function raised {type(error).__name__}: {shorten(error, 120)}"
-        raise InputError(cause, remedy) from error
-    if shape:
-        raise InputError("the function returns several numbers", remedy)
-    return function

@@ -46,10 +46,14 @@ def r0_at(likelihood: Likelihood, values: Float[np.ndarray, "n p"]) -> Float[np.
 def log_r0(likelihood: Likelihood, at: Float[np.ndarray, " p"]) -> Derived | None:
     """The logarithm of R0 and its gradient, or None if the model has no R0 at these coordinates.
 
+    It is None with many unknowns too, since it takes an eigenvalue of all the places for each.
+
     The gradient only steers a profile or scales an interval. Differences are exact enough for
     that, and save compiling the derivative of the whole next-generation analysis.
     """
     unknowns = likelihood.unknowns
+    if unknowns.are_many:
+        return None
     size = unknowns.layout.size
     upper = unknowns.box[1]
 

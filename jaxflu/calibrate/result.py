@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import chain, compress
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -11,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Float
 from ..data.series import Series
 from ..errors import InputError, shorten, unknown, warn
 from ..model.problem import Problem
-from . import curvature, diagnosis, inference_data, prediction
-from .figures import Figures
+from . import curvature, diagnosis, hub, inference_data, prediction
+from .figures import Figures, shown
 from .intervals import Uncertainty
 from .likelihood import Likelihood, bounded_log_density
 from .misfit import misfit
@@ -28,6 +29,8 @@ MAX_DRAWS = 100_000
 _KINDS = ("fit", "residuals", "profiles", "pairs", "forecast")
 _DRAWS_A_BAND = 255
 _DRAWS_A_FORECAST = 2000
+# Among many values, weaker correlations are not listed.
+_LISTED_CORRELATION = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,8 @@ class Fit:
     - `spreads`: of the noise, as `cases.sigma` or `cases.k`.
     - `intervals`: 95% intervals of both, found as `uncertainty` says.
     - `r0`, `r0_interval`: None if the model has no R0.
-    - `posterior`: if it was sampled, the `mean`, `sd`, `rhat` and `ess` of each value and of `r0`.
+    - `posterior`: if it was sampled, the `mean`, `sd`, `rhat`, `ess` and `ess_tail` of each value
+      and of `r0`.
     - `log_likelihood`, `aic`: with all constants, and without the priors.
     - `warnings`: a misfit, or values on a bound or not identified.
     - `notes`: what was assumed about the data.
@@ -96,7 +100,8 @@ class Fit:
             status = diagnosis.posterior_status(likelihood, found, chains, summaries)
             cautions = diagnosis.posterior_cautions(likelihood, found, chains, summaries)
         errors = np.sqrt(np.diag(covariance)) + 1e-150
-        correlations = (covariance / np.outer(errors, errors)).clip(-1, 1).tolist()
+        correlations = (covariance / np.outer(errors, errors)).clip(-1, 1)
+        listed = ~(np.abs(correlations) < _LISTED_CORRELATION * unknowns.are_many)
         fractional = [
             f"'{name}' is not in whole numbers, as its noise assumes. For rates use lognormal "
             "noise."
@@ -110,8 +115,8 @@ class Fit:
             intervals=dict(zip(names, map(tuple, ends), strict=False)),
             uncertainty=method,
             correlations={
-                name: dict(zip(names, row, strict=True))
-                for name, row in zip(names, correlations, strict=True)
+                name: dict(compress(zip(names, row.tolist(), strict=True), kept))
+                for name, row, kept in zip(names, correlations, listed, strict=True)
             },
             r0=found.r0,
             r0_interval=tuple(ends[-1]) if len(ends) > len(names) else None,
@@ -120,7 +125,7 @@ class Fit:
             aic=2 * len(names) - 2 * log_likelihood,
             converged=status == diagnosis.CONVERGED,
             status=status,
-            warnings=fractional + signs.warnings + cautions,
+            warnings=[*chain(*map(diagnosis.abridged, (fractional, signs.warnings, cautions)))],
             notes=series.notes + signs.notes,
             _likelihood=likelihood,
             _series=series,
@@ -153,22 +158,33 @@ class Fit:
             )
         return likelihood.unknowns.values(points)
 
-    def forecast(self, rows: int = 4, *, seed: int = 0) -> "pd.DataFrame":
+    def forecast(
+        self, rows: int = 4, *, seed: int = 0, target: str | None = None, samples: int = 0
+    ) -> "pd.DataFrame":
         """Quantiles of the next rows of each series, in the forecast hubs' columns and 23 levels.
 
-        They include both the uncertainty of the values and the noise of the observations.
+        They include both the uncertainty of the values and the noise of the observations. If the
+        data are whole numbers, or never negative, so is the forecast.
+
+        - `target`: the hub's name for what is observed; by default its name in `[observe]`.
+        - `samples`: how many random paths through the rows to add for each series.
         """
-        import pandas as pd
+        entries = self._likelihood.entries
+        tasks = hub.tasks(entries, self._series, target)
+        prediction.require_path_count(samples)
+        ahead = self._predict(prediction.forecast_rows(self._series, rows), seed, samples)
+        ahead, warnings = hub.as_reported(entries, self._series, ahead)
+        for message in warnings:
+            warn(message)
+        return hub.hub_table(self._series, ahead, tasks)
 
-        ahead = self._predict(prediction.next_rows(self._series, rows), _DRAWS_A_FORECAST, seed)
-        return pd.DataFrame(prediction.hub_table(self._series, ahead))
-
-    def _predict(
-        self, rows: tuple[np.ndarray, np.ndarray], count: int, seed: int
-    ) -> prediction.Prediction:
+    def _predict(self, rows: prediction.Rows, seed: int, paths: int = 0) -> prediction.Prediction:
         rng = np.random.default_rng(seed)
-        draws = self._draw(count, rng, warns=count == _DRAWS_A_FORECAST)
-        return prediction.predict(self._likelihood, self._series, self._values, draws, rows, rng)
+        count = _DRAWS_A_FORECAST if rows.is_forecast else _DRAWS_A_BAND
+        draws = self._draw(count, rng, warns=rows.is_forecast)
+        return prediction.predict(
+            self._likelihood, self._series, self._values, draws, rows, rng, paths
+        )
 
     @property
     def _values(self) -> Float[np.ndarray, " p"]:
@@ -177,14 +193,17 @@ class Fit:
     def log_density(self, values: Mapping[str, ArrayLike]) -> Float[Array, ""]:
         """The log-likelihood plus the log-priors: a pure function, for `jit`, `vmap` and `grad`.
 
-        `values` has the names of `estimates` and `spreads`; those left out stay at their
-        estimates. The result is minus infinity outside the bounds.
+        `values` has the names of `estimates` and `spreads`, or of whole vectors and matrices;
+        those left out stay at their estimates. The result is minus infinity outside the bounds.
         """
         point = jnp.asarray(self._values)
         for name, value in values.items():
-            point = point.at[np.array(self._likelihood.unknowns.positions(name))].set(value)
+            positions = np.array(self._likelihood.unknowns.positions(name))
+            point = point.at[positions].set(jnp.ravel(jnp.asarray(value)))
         # A sampler roams beyond the intervals, where the steps were checked.
-        return bounded_log_density(self._likelihood, point, 2 * self._found.optimum.substeps)
+        return bounded_log_density(
+            self._likelihood.padded(), point, 2 * self._found.optimum.substeps
+        )
 
     def to_arviz(self) -> "arviz.InferenceData":
         """Every chain of the posterior, with the pointwise log-likelihood. It needs ArviZ."""
@@ -233,10 +252,15 @@ class Fit:
         if kind == "pairs":
             draws = self._draw(1000, np.random.default_rng(seed))
             return figures.pairs(dict(zip(names, draws.T, strict=True)), None)
-        fitted = self._predict(prediction.dense_rows(self._series), _DRAWS_A_BAND, seed)
+        chosen = np.array(shown(range(len(self._series.values))))
+        if kind == "forecast":
+            later = prediction.forecast_rows(self._series, rows)
+            chosen = np.array(shown(later.series.tolist()))
+        fitted = self._predict(prediction.dense_rows(self._likelihood, self._series, chosen), seed)
         if kind == "fit":
             return figures.curve(fitted)
-        ahead = self._predict(prediction.next_rows(self._series, rows), _DRAWS_A_FORECAST, seed)
+        ahead = self._predict(later._replace(series=chosen), seed)
+        ahead = hub.as_reported(self._likelihood.entries, self._series, ahead)[0]
         return figures.forecast(fitted, ahead)
 
 

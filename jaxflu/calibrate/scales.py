@@ -27,7 +27,9 @@ def rescaled(likelihood: Likelihood) -> tuple[Likelihood, Unknowns]:
     The bounds of the fit stay as they are. Nothing changes if the model runs in much of them.
     """
     unknowns = likelihood.unknowns
-    if np.isfinite(_costs(likelihood, unknowns.scattered(BLOCK))).mean() > 0.25:
+    runs = np.isfinite(_costs(likelihood, unknowns.scattered(BLOCK)))
+    # Among many unknowns some are always out of range at random, so the guess must speak for all.
+    if runs.mean() > 0.25 or (unknowns.are_many and runs[0]):
         return likelihood, unknowns
     positive = np.flatnonzero(unknowns.logarithmic[: unknowns.layout.size])
     anchor = _anchor(likelihood, positive)
@@ -47,13 +49,15 @@ def rescaled(likelihood: Likelihood) -> tuple[Likelihood, Unknowns]:
     narrowed = unknowns.narrowed(upper, guess)
     scaled = replace(narrowed, upper=unknowns.upper)
     model = likelihood.model._replace(unknowns=scaled.without_spreads())
-    return replace(likelihood, model=model, unknowns=scaled), narrowed
+    priors = likelihood.priors._replace(unknowns=scaled)
+    return replace(likelihood, model=model, unknowns=scaled, priors=priors), narrowed
 
 
 def _anchor(likelihood: Likelihood, positive: np.ndarray) -> Float[np.ndarray, " p"] | None:
     """A point at which the model runs: the guess with one value made smaller, or else with all."""
     unknowns = likelihood.unknowns
-    for lowered in (*positive[:, None], positive):
+    singly = () if unknowns.are_many else positive[:, None]
+    for lowered in (*singly, positive):
         points = _ladder(unknowns, unknowns.guess, lowered)
         costs = _costs(likelihood, points)
         if np.isfinite(costs).any():
@@ -77,4 +81,4 @@ def _costs(likelihood: Likelihood, points: Float[np.ndarray, "n p"]) -> Float[np
     fine = replace(
         unknowns, offset=np.where(unknowns.lower == 0, _FACTORS[-1], 1) * unknowns.offset
     )
-    return replace(likelihood, unknowns=fine).score(fine.coordinates(points), _SUBSTEPS).cost
+    return replace(likelihood, unknowns=fine).cost(fine.coordinates(points), _SUBSTEPS)

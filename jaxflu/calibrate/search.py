@@ -1,6 +1,7 @@
 """The search for the best fit: starting points, step sizes, and the check of the integration."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,11 @@ from jaxtyping import ArrayLike, Float
 
 from ..errors import InputError, located, shorten
 from ..model.build import numeric
-from ..model.problem import spec_of
 from .blocks import BLOCK
-from .descent import Descent, descend
+from .delay import MOST_PANELS
+from .descent import FLAT, Descent, descend
 from .likelihood import Likelihood
-from .unknowns import Unknowns
+from .unknowns import MANY, Unknowns
 
 MAX_STARTS = 4096
 _MAX_STEPS = 20_000
@@ -20,6 +21,9 @@ _MAX_STEPS = 20_000
 MOST_STEPS = 200_000
 _MAX_SEARCH_STEPS = 2_000
 _CANDIDATES_A_START = 4
+# Each start holds several matrices of all the unknowns.
+_MOST_MATRIX_ENTRIES = 2**26
+_POOLING_ROUNDS = 30
 # In standard deviations of the noise, which bounds the estimates' error in standard errors.
 WANTED_ERROR = 1e-5
 
@@ -31,6 +35,17 @@ class Optimum(NamedTuple):
     integration_error: float
 
 
+def usual_starts(unknowns: Unknowns) -> int:
+    """Among many unknowns, a random start seldom beats the guess, and each descent is dear."""
+    if unknowns.are_many:
+        return max(1, 4 * MANY // len(unknowns.names))
+    return min(BLOCK * max(2, unknowns.layout.size), 256)
+
+
+def _most_starts(unknowns: Unknowns) -> int:
+    return min(MAX_STARTS, _MOST_MATRIX_ENTRIES // len(unknowns.names) ** 2)
+
+
 def starting_points(
     unknowns: Unknowns, starts: int | Mapping[str, ArrayLike] | None, seed: int
 ) -> Float[np.ndarray, "n tries p"]:
@@ -38,11 +53,11 @@ def starting_points(
     if isinstance(starts, Mapping):
         return _given_points(unknowns, starts)[:, None]
     if starts is None:
-        starts = min(BLOCK * max(2, unknowns.layout.size), 256)
-    if not isinstance(starts, int | np.integer) or not 1 <= starts <= MAX_STARTS:
+        starts = usual_starts(unknowns)
+    if not isinstance(starts, int | np.integer) or not 1 <= starts <= _most_starts(unknowns):
         raise InputError(
             f"cannot start from {shorten(starts)} points",
-            f"Give a number from 1 to {MAX_STARTS}, or values by name.",
+            f"Give a number from 1 to {_most_starts(unknowns)}, or values by name.",
         )
     rng = np.random.default_rng(seed)
     size = unknowns.layout.size
@@ -67,7 +82,7 @@ def _given_points(unknowns: Unknowns, starts: Mapping[str, ArrayLike]) -> Float[
     with located("starts"):
         columns = {name: np.atleast_1d(numeric(values)) for name, values in starts.items()}
         shapes = {column.shape for column in columns.values()}
-        if len(shapes) != 1 or len(shape := shapes.pop()) > 1 or shape[0] > MAX_STARTS:
+        if len(shapes) != 1 or len(shape := shapes.pop()) > 1 or shape[0] > _most_starts(unknowns):
             raise InputError("expected lists of one length", 'Write {"beta": [1, 2, 3]}.')
         points = np.tile(unknowns.guess, (*shape, 1))
         for name, column in columns.items():
@@ -79,7 +94,7 @@ def search(likelihood: Likelihood, candidates: Float[np.ndarray, "n tries p"]) -
     """The lowest cost from all the starts."""
     count, tries, size = candidates.shape
     substeps = _search_substeps(likelihood, candidates[:BLOCK, 0])
-    costs = likelihood.score(candidates.reshape(-1, size), substeps).cost
+    costs = likelihood.cost(candidates.reshape(-1, size), substeps)
     if not np.isfinite(costs).any():
         raise InputError(
             "the model has no finite likelihood at any starting point",
@@ -111,9 +126,35 @@ def polish(likelihood: Likelihood, starts: Float[np.ndarray, "n p"], substeps: i
         earlier = error
 
 
+def with_settled_scales(likelihood: Likelihood, optimum: Optimum) -> tuple[Likelihood, Optimum]:
+    """Find the precisions of the effects and the best fit in turn, until they agree."""
+    if not likelihood.priors.has_estimated_scales:
+        return likelihood, optimum
+    unknowns = likelihood.unknowns
+    free = np.ix_(*[~likelihood.priors.scales] * 2)
+    for _ in range(_POOLING_ROUNDS):
+        best = optimum.best
+        information = best.score.information[free]
+        covariance = np.zeros_like(best.score.information)
+        ridge = np.diag(FLAT + 1e-13 * np.diag(information))
+        covariance[free] = np.linalg.inv(information + ridge)
+        stretch = unknowns.slopes(best.coordinates)
+        priors = likelihood.priors.with_precisions(
+            unknowns.values(best.coordinates), covariance * stretch * stretch[:, None]
+        )
+        likelihood = replace(likelihood, priors=priors)
+        unmoved = descend(likelihood, best.coordinates[None], optimum.substeps, iterations=0)
+        optimum = polish(likelihood, optimum.rivals.coordinates, optimum.substeps)
+        if unmoved.score.cost[0] - optimum.best.score.cost < 1e-6:
+            return likelihood, optimum
+    return likelihood, optimum._replace(best=optimum.best._replace(remaining=np.asarray(np.inf)))
+
+
 def can_refine(likelihood: Likelihood, substeps: int, limit: int = _MAX_STEPS) -> bool:
     model = likelihood.model
-    if model.by_differences and not spec_of(model.problem).lags:
+    if model.by_differences and not model.refines_mesh:
+        return False
+    if model.timetable.spans is not None and 2 * substeps > MOST_PANELS:
         return False
     return substeps < 2 or 2 * substeps * len(model.timetable.edges) <= limit
 
@@ -121,10 +162,10 @@ def can_refine(likelihood: Likelihood, substeps: int, limit: int = _MAX_STEPS) -
 def _search_substeps(likelihood: Likelihood, starts: Float[np.ndarray, "n p"]) -> int:
     """Steps that suit the bounds: too long ones would hide the fast models from the search."""
     substeps = 1
-    coarse = likelihood.score(starts, substeps).means
-    scale = np.nanmax(np.abs(likelihood.observed), axis=1, keepdims=True)
+    coarse = likelihood.evaluate(starts, substeps)[1]
+    scale = likelihood.sizes
     while True:
-        fine = likelihood.score(starts, 2 * substeps).means
+        fine = likelihood.evaluate(starts, 2 * substeps)[1]
         agree = (np.abs(fine - coarse) <= 1e-2 * (np.abs(fine) + scale)).all(axis=(1, 2))
         # Finer steps cannot mend a start at which the model itself is undefined.
         limit = _MAX_SEARCH_STEPS if np.isfinite(fine).any() else _MAX_STEPS

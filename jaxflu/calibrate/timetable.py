@@ -9,8 +9,9 @@ from jaxtyping import Bool, Float, Int
 from ..integrate.mesh import Mesh
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
+from .delay import Spans
 
-_PADDING = 8
+PADDING = 8
 _FEWEST_SEGMENTS = 12
 _MOST_SEGMENTS = 500
 # A delay is resolved by the mesh itself, and each finer mesh must be compiled.
@@ -28,11 +29,13 @@ class Timetable(NamedTuple):
     events: Int[np.ndarray, " steps"] | None = None
     # False if the system has jumps that are not yet among the edges.
     complete: bool = False
+    spans: Spans | None = None  # if some observation is delayed
 
     @classmethod
     def of(
-        cls, problem: Problem, schedule: Schedule, time: np.ndarray, period: np.ndarray
+        cls, problem: Problem, schedule: Schedule, time: np.ndarray, period: np.ndarray, room: int
     ) -> "Timetable":
+        """The rows are filled up to a multiple of `room`, so that others share the compilation."""
         begins = np.maximum(time - period, 0.0)
         # Rounding must not make neighbouring periods overlap.
         before = np.append(0.0, time[:-1])
@@ -51,24 +54,41 @@ class Timetable(NamedTuple):
         ]
         edges = np.concatenate([[0.0], *pieces])
         fresh = (begins >= before) & (begins <= np.minimum.accumulate(begins[::-1])[::-1])
-        rows = np.searchsorted(edges, begins), np.searchsorted(edges, time), fresh
-        # The last edge is repeated, because a mesh ends after any event at its end.
-        return cls(_padded(np.append(edges, last)), *map(_padded, rows))  # type: ignore[arg-type]
+        return cls(
+            # The last edge is repeated, because a mesh ends after any event at its end.
+            edges=_padded(np.append(edges, last), _room_for_edges(room)),
+            begins=_padded(np.searchsorted(edges, begins), room),
+            ends=_padded(np.searchsorted(edges, time), room),
+            fresh=_padded(fresh, room),
+        )
 
-    def through(self, mesh: Mesh, places: np.ndarray, spare: np.ndarray) -> "Timetable":
+    def through(self, mesh: Mesh, places: np.ndarray, spare: np.ndarray, room: int) -> "Timetable":
         """With the jumps of a mesh, less its `spare` edges. Our own edges are at `places`."""
         edges = np.asarray(mesh.edges, float)
         events = np.full(len(edges) - 1, -1) if mesh.events is None else np.asarray(mesh.events)
         kept = np.setdiff1d(np.arange(len(edges)), spare)
         lasting = np.diff(edges[kept]) > 1e-13 * edges[-1]
         kept = kept[np.append(lasting | (events[kept[:-1]] >= 0), True)]
-        own = _padded(edges[kept])
+        own = _padded(edges[kept], _room_for_edges(room))
         moved = np.searchsorted(kept, places)
         events = np.append(events[kept[:-1]], np.full(len(own) - len(kept), -1))
         rows = moved[self.begins], moved[self.ends], self.fresh
         return Timetable(own, *rows, None if mesh.events is None else events, complete=True)
 
 
-def _padded(array: np.ndarray) -> np.ndarray:
-    """Series of nearly the same length then share one compilation."""
-    return np.pad(array, (0, -len(array) % _PADDING), "edge")
+def room_to_grow(problem: Problem, time: np.ndarray, period: np.ndarray) -> int:
+    """The room for a series that will get more rows: as far as the horizon, within reason."""
+    coming = max(float(problem.horizon) - time[-1], 0.0) / period[-1]
+    doubled = 2 ** max(5, (len(time) - 1).bit_length())
+    wanted = len(time) + math.ceil(coming - 1e-9)
+    if time[-1] > float(problem.horizon) or wanted > 2 * doubled:
+        return doubled
+    return max(2 * PADDING, wanted + -wanted % PADDING)
+
+
+def _room_for_edges(room: int) -> int:
+    return room if room == PADDING else room + PADDING
+
+
+def _padded(array: np.ndarray, multiple: int) -> np.ndarray:
+    return np.pad(array, (0, -len(array) % multiple), "edge")

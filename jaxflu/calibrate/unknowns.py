@@ -1,21 +1,23 @@
 """What a fit estimates, and the coordinates in which it searches."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..errors import InputError, located, unknown
-from ..model import dynamics
+from ..model import axes, dynamics
 from ..model.arrays import Value, aligned
 from ..model.problem import Problem, spec_of, value_of
 from ..model.spec import Layout
 
 # A value whose lower bound is 0 is searched in proportion down to this share of its size.
 _LINEAR_BELOW = 1e-4
+# With more unknowns than this, whatever takes a time in their square or cube is avoided.
+MANY = 100
 
 
 @jax.tree_util.register_dataclass
@@ -51,7 +53,9 @@ class Unknowns:
                     raise InputError("the bounds have more entries than the value", "Give two.")
                 if np.any(np.asarray(sides[0]) >= np.asarray(sides[2])):
                     raise InputError("the bounds are reversed or equal", "Write [lower, upper].")
-        layout = Layout.of(values)
+        # An entry of a vector that is estimated as a whole only has bounds of its own.
+        entries = [name for name in values if "[" in name and name.partition("[")[0] in values]
+        layout = Layout.of({name: value for name, value in values.items() if name not in entries})
         lower, guess, upper = (
             np.append(
                 layout.pack({name: sides[side] for name, sides in ranges.items()}),
@@ -59,9 +63,17 @@ class Unknowns:
             )
             for side in range(3)
         )
+        for name in entries:
+            position = layout.slices[name.partition("[")[0]].start + _entry_number(problem, name)
+            lower[position] = ranges[name][0]
+            upper[position] = ranges[name][2]
         guess = np.clip(guess, lower, upper)
         names = (*spec.columns(layout), *spreads)
         return cls(layout, names, lower, upper, guess, _offset(lower, guess, upper), lower >= 0)
+
+    @property
+    def are_many(self) -> bool:
+        return len(self.names) > MANY
 
     def narrowed(
         self, upper: Float[np.ndarray, " p"], guess: Float[np.ndarray, " p"]
@@ -113,18 +125,44 @@ class Unknowns:
         between = np.random.default_rng(0).uniform(low, high, (count - 3, len(low)))
         return np.vstack([self.guess, self.values(np.vstack([low, high, between]))])
 
-    def positions(self, name: str) -> range:
-        """Where a name stands: one entry, or all those of a vector."""
-        if name in self.names:
-            return range(self.names.index(name), self.names.index(name) + 1)
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {name: position for position, name in enumerate(self.names)}
+
+    def positions(self, name: str) -> Sequence[int]:
+        """Where a name stands: one entry, or all those of a vector that are estimated."""
+        if name in self._places:
+            return [self._places[name]]
         if name in self.layout.names:
             return range(len(self.names))[self.layout.slices[name]]
+        if entries := [each for each in self.layout.names if each.startswith(f"{name}[")]:
+            return [position for entry in entries for position in self.positions(entry)]
         for whole, shape in zip(self.layout.names, self.layout.shapes, strict=True):
             # An entry may be given by its number, even if the groups have labels.
             numbered = [f"{whole}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
             if shape and name in numbered:
-                return self.positions(self.names[self.positions(whole)[numbered.index(name)]])
+                return [self.positions(whole)[numbered.index(name)]]
         raise unknown("estimated value", name, self.names)
+
+
+def flat_index(
+    problem: Problem, unknowns: Unknowns, positions: Int[np.ndarray, "*shape"]
+) -> Int[np.ndarray, "*shape"]:
+    """Where each of these unknowns stands in the flattened vector or matrix that it is part of."""
+    index = np.zeros(len(unknowns.names), int)
+    for name, part in unknowns.layout.slices.items():
+        index[part] = _entry_number(problem, name) if "[" in name else range(part.stop - part.start)
+    return index[positions]
+
+
+def _entry_number(problem: Problem, name: str) -> int:
+    """Where an entry such as `rel[Michigan]` stands in its flattened vector or matrix."""
+    spec = spec_of(problem)
+    whole, _, subscript = name.removesuffix("]").partition("[")
+    shape = np.shape(value_of(problem, whole))
+    index = axes.entry_index(spec.grouping, spec.dims(whole, shape), shape, subscript)
+    assert index is not None
+    return int(np.ravel_multi_index(index, shape))
 
 
 def _offset(lower: np.ndarray, guess: np.ndarray, upper: np.ndarray) -> Float[np.ndarray, " p"]:

@@ -1,6 +1,5 @@
 """`jaxflu fit`."""
 
-from itertools import combinations
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -47,6 +46,8 @@ def command(
     dates: read.DatesOption = None,
     weeks: read.WeeksOption = None,
     decimal: read.DecimalOption = None,
+    by: read.ByOption = None,
+    as_of: read.AsOfOption = None,
     noise: Annotated[
         str | None, typer.Option(metavar="KIND", help="normal, poisson, negbin or lognormal.")
     ] = None,
@@ -61,6 +62,12 @@ def command(
     forecast: Annotated[
         int | None, typer.Option(metavar="N", help="Forecast the next N rows of the data.")
     ] = None,
+    target: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The hub's name for what is forecast.")
+    ] = None,
+    samples: Annotated[
+        int, typer.Option(metavar="N", help="Add N sample paths of each series to the forecast.")
+    ] = 0,
     draws: Annotated[int, typer.Option(metavar="N", help="The rows of draws.csv.")] = 200,
     starts: Annotated[
         int | None, typer.Option(metavar="N", help="Start the search from N points.")
@@ -73,8 +80,10 @@ def command(
 ) -> None:
     """Estimate a model's parameters from surveillance data."""
     from ..calibrate.fit import fit
-    from ..calibrate.prediction import require_row_count
+    from ..calibrate.hub import require_target
+    from ..calibrate.prediction import require_path_count, require_row_count
     from ..calibrate.result import require_draw_count
+    from ..model.problem import spec_of
 
     output.check_folder(out)
     with located("--draws"):
@@ -82,7 +91,12 @@ def command(
     if forecast is not None:
         with located("--forecast"):
             require_row_count(forecast)
+    elif target is not None or samples:
+        raise InputError("--target and --samples describe a forecast", "Add --forecast 4.")
+    with located("--samples"):
+        require_path_count(samples)
     loaded = options.load_problem(problem, settings)
+    require_target(target, len(spec_of(loaded).observe))
     data = data or _own_data(problem)
     note(f"Fitting {loaded.title or problem}")
     result = fit(
@@ -90,7 +104,7 @@ def command(
         controls=given_controls(loaded, control, schedule, Calendar(dates, weeks)),
         uncertainty=uncertainty, starts=starts, seed=seed, column=column, time=time,
         where=options.assignments("--where", where), since=since, until=until, start=start,
-        period=period, sheet=sheet, dates=dates, weeks=weeks, decimal=decimal,
+        period=period, sheet=sheet, dates=dates, weeks=weeks, decimal=decimal, by=by, as_of=as_of,
     )  # fmt: skip
     for text in result.notes:
         note(text)
@@ -99,8 +113,9 @@ def command(
     kinds = ["fit", "residuals", "profiles" if result.posterior is None else "pairs"]
     if result.posterior is not None:
         summary["posterior"] = result.posterior
-    ahead = None if forecast is None else _printable(result.forecast(forecast, seed=seed))
-    if ahead is not None:
+    ahead = None
+    if forecast is not None:
+        ahead = _printable(result.forecast(forecast, seed=seed, target=target, samples=samples))
         summary["forecast"] = _central(ahead)
         kinds.append("forecast")
 
@@ -132,12 +147,15 @@ def _printable(frame: "pd.DataFrame") -> dict[str, list]:
 
 def _central(forecast: dict[str, list]) -> list[dict[str, object]]:
     """The median and the 95% interval of each forecast row."""
-    rows: dict[tuple[str, int], dict[str, object]] = {}
-    columns = ("target", "horizon", "target_end_date", "output_type_id", "value")
-    for target, horizon, end, level, value in zip(*map(forecast.__getitem__, columns), strict=True):
-        row = rows.setdefault((target, horizon), {"target": target, "target_end_date": end})
-        if key := {0.025: "low", 0.5: "median", 0.975: "high"}.get(level):
-            row[key] = value
+    rows: dict[tuple[str, str, int], dict[str, object]] = {}
+    for cells in zip(*forecast.values(), strict=True):
+        line = dict(zip(forecast, cells, strict=True))
+        row = rows.setdefault(
+            (line["target"], line["location"], line["horizon"]),
+            {name: line[name] for name in ("target", "location", "target_end_date")},
+        )
+        if key := {0.025: "low", 0.5: "median", 0.975: "high"}.get(line["output_type_id"]):
+            row[key] = line["value"]
     return list(rows.values())
 
 
@@ -161,17 +179,30 @@ def _show(result: "Fit", forecast: list[dict[str, object]] | None) -> None:
     print_table(("", "estimate", "low", "high"), rows, title)
     if result.posterior is not None:
         rows = [
-            (name, each["mean"], each["sd"], f"{each['rhat']:.3f}", f"{each['ess']:.0f}")
+            (
+                *(name, each["mean"], each["sd"], f"{each['rhat']:.3f}"),
+                *(f"{each['ess']:.0f}", f"{each['ess_tail']:.0f}"),
+            )
             for name, each in result.posterior.items()
         ]
-        print_table(("", "mean", "sd", "rhat", "ess"), rows, "Posterior")
+        print_table(("", "mean", "sd", "rhat", "ess", "tail ess"), rows, "Posterior")
     if forecast is not None:
-        keys = ("target", "target_end_date", "median", "low", "high")
-        rows = [tuple(row[key] for key in keys) for row in forecast]
-        print_table(("", "up to", *keys[2:]), rows, "Forecast, with 95% intervals")
+        is_placed = len({row["location"] for row in forecast}) > 1
+        keys = ("target_end_date", "median", "low", "high")
+        rows = [
+            (
+                f"{row['target']}, {row['location']}" if is_placed else row["target"],
+                *map(row.get, keys),
+            )
+            for row in forecast
+        ]
+        print_table(("", "up to", *keys[1:]), rows, "Forecast, with 95% intervals")
+    order = {name: position for position, name in enumerate(result.correlations)}
     pairs = [
-        (*pair, result.correlations[pair[0]][pair[1]])
-        for pair in combinations(result.correlations, 2)
+        (name, other, value)
+        for name, row in result.correlations.items()
+        for other, value in row.items()
+        if order[name] < order[other]
     ]
     for name, other, value in sorted(pairs, key=lambda pair: -abs(pair[2]))[:_MOST_CORRELATIONS]:
         if abs(value) > _STRONG_CORRELATION:

@@ -49,9 +49,7 @@ AsOfOption = Annotated[
 
 
 def command(
-    data: Annotated[
-        str, typer.Argument(metavar="DATA", help="A CSV, TSV, Excel or Parquet file.")
-    ],
+    data: Annotated[str, typer.Argument(metavar="DATA", help="A CSV, TSV, Excel or Parquet file.")],
     column: ColumnOption = None,
     time: TimeOption = None,
     where: WhereOption = None,

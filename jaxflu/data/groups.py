@@ -79,7 +79,9 @@ class Groups:
 
 
 def _names_a_season(label: str) -> bool:
-    return bool(re.fullmatch(r"(19|20)\d\d", label)) or parse_season(label, packed=False) is not None
+    return (
+        bool(re.fullmatch(r"(19|20)\d\d", label)) or parse_season(label, packed=False) is not None
+    )
 
 
 def label_key(label: str) -> str | float:

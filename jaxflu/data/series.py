@@ -61,6 +61,10 @@ class Series:
         """Whether some series have a clock of their own. `origin` is that of the latest season."""
         return not all(member.is_latest for member in self.members.values())
 
+    def is_latest(self, name: str) -> bool:
+        """False for a series of a season before the last."""
+        return name not in self.members or self.members[name].is_latest
+
     def table(self) -> dict[str, np.ndarray]:
         days = (
             np.full(self.time.shape, "NaT", "datetime64[D]") if self.dates is None else self.dates
@@ -242,7 +246,9 @@ def _series(grid: Grid, request: _Request, remembered: np.ndarray | None) -> Ser
     if counted:
         cases = rows.take(np.flatnonzero(np.isin(rows.positions, timed)))
         if not cases.positions.size:
-            raise InputError("the selection is empty: no case is left", "Check --where and --as-of.")
+            raise InputError(
+                "the selection is empty: no case is left", "Check --where and --as-of."
+            )
         name = absent or "cases"
         entries = counted_entries(cases, rows.stamps, name, limits, request.period, zero)
     else:
@@ -358,7 +364,11 @@ def _on_clock(
     if not stamps.dated:
         if start is None or np.abs(stamps.values).max() >= 1e5:
             return stamps.values, None, None
-        return stamps.values, start + np.ceil(stamps.values) - 1, np.full(stamps.values.shape, start)
+        return (
+            stamps.values,
+            start + np.ceil(stamps.values) - 1,
+            np.full(stamps.values.shape, start),
+        )
     if entries.seasons is not None:
         zeros = season_starts(periods, entries.seasons[entries.group], start)
     else:

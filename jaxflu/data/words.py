@@ -40,7 +40,8 @@ WHOLE_OF = AGE | _set(
 )
 
 _RELEASE = re.compile(
-    r"\b(as ?(of|at)|releas\w*|issued?|vintage|version|snapshot|publi(shed|cation)|datenstand|stand)\b"
+    r"\b(as ?(of|at)|releas\w*|issued?|vintage|version|snapshot|publi(shed|cation)"
+    r"|datenstand|stand)\b"
 )
 _REPORT = _set("report reported reporting update updated revised revision notified notification")
 

@@ -40,10 +40,11 @@ class Observation(NamedTuple):
     noise: str
     column: str | tuple[str, ...] | None  # None for the entry's own key
     trials: str | tuple[str, ...] | None = None  # the column of totals, for binomial noise
+    delay: str | None = None  # a distribution such as "gamma(3, 0.5)", which a fit reads and checks
 
     @classmethod
     def of(cls, entry: object) -> "Observation":
-        table = entries.record(entry, ("mean", "noise", "column", "trials"), required=("mean",))
+        table = entries.record(entry, cls._fields, required=("mean",))
         noise = entries.text(table.get("noise", "normal"))
         if noise not in NOISES:
             raise unknown("noise", noise, NOISES)
@@ -57,7 +58,10 @@ class Observation(NamedTuple):
             raise InputError(f"{noise} noise has no trials", 'Write noise = "binomial".')
         if isinstance(column, tuple) and len(set(column)) < len(column):
             raise InputError("a column is listed twice", "List each one once.")
-        return cls(Formula.of(table["mean"]), noise, column, trials)
+        if not isinstance(delay := table.get("delay"), str | None):
+            raise entries.expected("a distribution of delays", delay, 'delay = "gamma(3, 0.5)"')
+        mean = Formula.of(table["mean"])
+        return cls(mean=mean, noise=noise, column=column, trials=trials, delay=delay)
 
     def entry(self) -> dict[str, object]:
         """As written in a problem file."""

@@ -63,7 +63,8 @@ def plot_curves(
             name = f"{share:.0%} predictive band"
             ax.fill_between(when, *band[:, index], color=PALETTE[0], alpha=0.2, lw=0, label=name)
         if forecast is not None:
-            _fan(ax, layout.when(forecast.time), rows[-1], forecast, index)
+            last = rows[layout.time < forecast.time[0]][-1]
+            _fan(ax, layout.when(forecast.time), last, forecast, index)
         ax.set_ylabel(literal(layout.labels[index]))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure
