@@ -65,10 +65,8 @@ class Linked(eqx.Module):
         """A walk's centre is 0 here."""
         found = [jnp.zeros(())] * (self.previous is not None)
         for argument in self.arguments:
-            if isinstance(argument, Formula):
-                assert scope is not None
-                argument = argument(scope)
-            value = jnp.asarray(argument, float)
+            given = argument(scope) if isinstance(argument, Formula) else argument  # type: ignore[arg-type]
+            value = jnp.asarray(given, float)
             found.append(picked(value.ravel(), self.entries) if value.ndim else value)
         return found
 

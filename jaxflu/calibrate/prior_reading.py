@@ -108,11 +108,11 @@ def read_priors(
         with located(f"prior of {shorten(name)}"):
             density = parsed[name]
             if isinstance(density, _Written):
-                prior = _linked(name, density, at[None], None, probe)
-                if prior.reads.size or any(map(np.ndim, prior.arguments)):
-                    linked[name] = prior
+                tied = _linked(name, density, at[None], None, probe)
+                if tied.reads.size or any(map(np.ndim, tied.arguments)):
+                    linked[name] = tied
                     continue
-                density = Named(density.name, np.array(prior.arguments))
+                density = Named(density.name, np.array(tied.arguments))
             for ends in dict.fromkeys(zip(unknowns.lower[at], unknowns.upper[at], strict=True)):
                 _require_mass(density, *ends, unknowns.guess[at[0]])
         independent.append(Independent(at, density))

@@ -45,7 +45,7 @@ class Groups:
         if not columns:
             return cls((), [()], of_row)
         numbers: dict[tuple[str, ...], int] = {}
-        keys = []
+        keys: list[Labels] = []
         for row in rows:
             key = tuple(grid.columns[name][row] for name in columns)
             if not all(key):
