@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .likelihood import Likelihood, Score
+from .unknowns import MANY
 
 # Below this curvature a direction counts as flat, and rounding in its gradient is ignored.
 FLAT = 1e-6
@@ -142,4 +143,16 @@ def _step(
     matrix = model.information * (1 + 1e-13 * identity) + (ridge[:, None, None] + FLAT) * identity
     pull = np.where(fixed[..., None], 0.0, model.gradient[..., None] + matrix @ given[..., None])
     matrix = np.where(fixed[:, None] | fixed[:, :, None], identity, matrix)
-    return given - np.linalg.solve(matrix, pull)[..., 0]
+    return given - _solved(matrix, pull[..., 0])
+
+
+def _solved(matrices: Float[np.ndarray, "descents p p"], sides: Points) -> Points:
+    """Many places give a large matrix that is nearly all zeros."""
+    if sides.shape[1] <= MANY or np.count_nonzero(matrices) > matrices.size / 5:
+        return np.linalg.solve(matrices, sides[..., None])[..., 0]
+    from scipy.sparse import csc_array
+    from scipy.sparse.linalg import splu
+
+    # The matrices are positive definite, so they need no pivoting, which would fill them in.
+    factors = (splu(csc_array(each), "MMD_AT_PLUS_A", diag_pivot_thresh=0) for each in matrices)
+    return np.array([each.solve(side) for each, side in zip(factors, sides, strict=True)])

@@ -23,6 +23,7 @@ _FEWEST_ROWS = 5
 _RUN_SIZE = 4.3  # in standard errors of its mean
 # The gain in log-likelihood by which differences must fit better than the series itself.
 _DECISIVE = 5.0
+_MOST_SERIES = 0.8
 _TOO_NARROW = "The intervals are too narrow, and the estimates may be biased."
 
 
@@ -125,7 +126,8 @@ def _about_cumulative(likelihood: Likelihood, optimum: Optimum) -> list[str]:
                 counts = isinstance(entry.noise, Poisson)
                 changed[row] = np.where(steps >= 0 if counts else steps > 0, steps, np.nan)
                 suspects.append(row)
-    if not suspects:
+    # Among many places some rise throughout by chance, while a column of totals has all do so.
+    if len(suspects) <= _MOST_SERIES * len(observed) * unknowns.are_many:
         return []
     other = replace(likelihood, observed=changed)
     candidates = starting_points(unknowns, min(2 * BLOCK, usual_starts(unknowns)), 0)[:, 0]

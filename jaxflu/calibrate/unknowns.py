@@ -53,9 +53,7 @@ class Unknowns:
                     raise InputError("the bounds have more entries than the value", "Give two.")
                 if np.any(np.asarray(sides[0]) >= np.asarray(sides[2])):
                     raise InputError("the bounds are reversed or equal", "Write [lower, upper].")
-        # An entry of a vector that is estimated as a whole only has bounds of its own.
-        entries = [name for name in values if "[" in name and name.partition("[")[0] in values]
-        layout = Layout.of({name: value for name, value in values.items() if name not in entries})
+        layout = Layout.of(values)
         lower, guess, upper = (
             np.append(
                 layout.pack({name: sides[side] for name, sides in ranges.items()}),
@@ -63,10 +61,6 @@ class Unknowns:
             )
             for side in range(3)
         )
-        for name in entries:
-            position = layout.slices[name.partition("[")[0]].start + _entry_number(problem, name)
-            lower[position] = ranges[name][0]
-            upper[position] = ranges[name][2]
         guess = np.clip(guess, lower, upper)
         names = (*spec.columns(layout), *spreads)
         return cls(layout, names, lower, upper, guess, _offset(lower, guess, upper), lower >= 0)

@@ -19,6 +19,7 @@ _BORROWED = 2.0
 # Counts far below this show too little of any scatter beyond that of chance.
 _TELLING_COUNT = 20.0
 _LEAST_SHARE = 1e-3
+_LARGEST_RATIO = 1.5
 
 
 class Shortfall(NamedTuple):
@@ -74,8 +75,9 @@ def _pooled_ratio(
     are_counts: bool,
 ) -> tuple[Float[np.ndarray, " groups"], Float[np.ndarray, " groups"]]:
     """Each group's ratio of early to final values, and the relative variance of its next one."""
-    ratios = early / final
-    overall = np.sum(weights * early) / np.sum(weights * final)
+    # One report that was far too high must not outweigh all the others, as one far too low cannot.
+    ratios = np.minimum(early / final, _LARGEST_RATIO + are_counts * _TELLING_COUNT / final)
+    overall = np.sum(weights * ratios * final) / np.sum(weights * final)
     # As if each case were reported in time, or not, by chance.
     chance = are_counts * abs(overall * (1 - overall)) / final
     telling = weights * (final / (final + _TELLING_COUNT * are_counts)) ** 2
@@ -84,15 +86,21 @@ def _pooled_ratio(
     precisions = weights / (chance + scatter[:, None] + 1e-12)
     errors = 1 / (precisions.sum(axis=1) + 1e-12)
     own = errors * (precisions * ratios).sum(axis=1)
-    seen = weights.any(axis=1)
-    # The median of a chi-square with one degree of freedom is 0.455.
-    spread = np.median((own[seen] - np.median(own[seen])) ** 2) / 0.455
-    between = max(spread - np.median(errors[seen]), 0.0)
+    between = _between(own, errors)
     centre = np.average(own, weights=1 / (errors + between))
     trust = between / (errors + between)
     share = np.maximum(centre + trust * (own - centre), _LEAST_SHARE)
-    uncertainty = trust * errors + 1 / np.sum(1 / (errors + between))
+    uncertainty = trust * errors + (1 - trust) ** 2 / np.sum(1 / (errors + between))
     return share, (scatter + uncertainty) / share**2
+
+
+def _between(own: Float[np.ndarray, " groups"], errors: Float[np.ndarray, " groups"]) -> float:
+    """The likeliest variance among the groups' true ratios, given the variance of each estimate."""
+    choices = np.geomspace(1e-8, 1, 60)
+    variances = errors + choices[:, None]
+    centres = np.sum(own / variances, axis=1) / np.sum(1 / variances, axis=1)
+    costs = np.sum((own - centres[:, None]) ** 2 / variances + np.log(variances), axis=1)
+    return float(choices[costs.argmin()])
 
 
 def _scatter(
