@@ -32,11 +32,11 @@ SATURDAY = 5
 # These were chosen on the seasons of 2022/23 and 2024/25. Rates of growth are per week.
 FIXED = {
     "gamma": 1 / 3,  # recoveries a day
-    "risk": 4300,  # admissions per 100,000 if everybody were infected
-    "usual": 0.31,  # the growth at a low level, averaged over the year
-    "winter": 0.32,  # its yearly swing, which peaks on 2 December
+    "risk": 3600,  # admissions per 100,000 if everybody were infected
+    "usual": 0.28,  # the growth at a low level, averaged over the year
+    "winter": 0.29,  # its yearly swing, which peaks on 2 December
     "holidays": 0.44,  # people mix more before Christmas, and less while the schools are closed
-    "caution": 0.28,  # the growth that is lost each time that a high level rises e-fold
+    "caution": 0.25,  # the growth that is lost each time that a high level rises e-fold
 }
 
 
@@ -51,13 +51,13 @@ class Drift(NamedTuple):
         """Turns standard normal numbers into the drift in the weeks around these days."""
         apart = np.abs(np.subtract.outer(days, days)) / 7
         covariance = self.lasting**2 * self.memory**apart + self.shock**2 * (apart == 0)
-        calm_in_summer = np.exp(0.35 * (np.cos(2 * np.pi * days / 365) - 1))
+        calm_in_summer = np.exp(0.4 * (np.cos(2 * np.pi * days / 365) - 1))
         return calm_in_summer[:, None] * np.linalg.cholesky(covariance)
 
 
-NATIONAL = Drift(lasting=0.225, memory=0.94, shock=0.042)
-LOCAL = Drift(lasting=0.195, memory=0.53, shock=0.095)
-NOISE = 0.087  # the scatter of a count beyond Poisson's, as a share of it
+NATIONAL = Drift(lasting=0.29, memory=0.94, shock=0.055)
+LOCAL = Drift(lasting=0.27, memory=0.48, shock=0.1)
+NOISE = 0.12  # the scatter of a count beyond Poisson's, as a share of it
 
 
 def model(counts: pd.DataFrame, people: pd.Series, weeks: pd.DatetimeIndex) -> jf.Problem:

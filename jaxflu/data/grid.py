@@ -265,7 +265,12 @@ def frame_grid(frame: "pd.DataFrame") -> Grid:
     def texts(values: "pd.Series | pd.Index") -> list[str]:
         if isinstance(values.dtype, pd.PeriodDtype):
             values = pd.PeriodIndex(values).end_time.normalize()
-        return [cell_text(value) for value in values]
+        if values.dtype == object:
+            return [cell_text(value) for value in values]
+        # A long table repeats its dates and labels many times.
+        codes, distinct = pd.factorize(values, use_na_sentinel=False)
+        spelt = [cell_text(value) for value in distinct]
+        return [spelt[code] for code in codes.tolist()]
 
     def heading(name: object) -> Heading:
         return tuple(filter(None, map(cell_text, name if isinstance(name, tuple) else [name])))
