@@ -26,14 +26,18 @@ from .plan import Findings, Numerics, Plan, Request, Search
 from .structure import why_not_smooth
 from .transcription.resolution import Resolution
 
-MAX_STEPS = 1_000_000
-# Automatic refinement stops at this many steps times compartments.
-_MOST_REFINED_STATES = 4_000_000
+# The steps. An implicit one takes about as long as this many explicit ones for each compartment.
+_IMPLICIT_COST = 4
+# It inverts a matrix over the compartments.
+MOST_IMPLICIT_STATES = 200
+# A peak is held down at the ends of the steps, and arches between them if the intervals are long.
+# The prices are then off in proportion to the steps' length, by up to 2% with the usual ones.
+_FINER_FOR_PEAK = 4
 
 # The method. A Newton step costs the cube of the width, and its program grows with the square.
 _WIDEST_FOR_NEWTON = 14
 # If the gradient method stalls, it is still worth the wait up to this width.
-_WIDEST_NEWTON_RETRY = 32
+WIDEST_NEWTON_RETRY = 32
 # Without stages it costs the cube of all the unknowns.
 _MOST_DENSE_UNKNOWNS = 100
 # For one policy in many scenarios it also takes a pass through every scenario for every unknown.
@@ -88,10 +92,12 @@ def plan_for(request: Request, problem: Problem, findings: Findings | None = Non
     return memoized(key, lambda: _Planner(request, findings, problem).plan())
 
 
-def most_substeps(problem: Problem) -> int:
-    """The most steps to an interval that a solve takes unasked."""
+def prefers_implicit_steps(plan: Plan, problem: Problem, explicit_substeps: float) -> bool:
+    """Whether the usual number of implicit steps would take less time than so many explicit."""
     states = spec_of(problem).state_layout.size
-    return min(MAX_STEPS // 4, _MOST_REFINED_STATES // states) // problem.intervals
+    is_open = plan.request.solver is None and not plan.findings.is_stiff
+    is_dearer = explicit_substeps > _IMPLICIT_COST * max(states, 3) * fewest_substeps(problem)
+    return is_open and is_dearer and states <= MOST_IMPLICIT_STATES
 
 
 def revised(plan: Plan, problem: Problem, **findings: Any) -> Plan:
@@ -114,7 +120,9 @@ class _Planner:
         self.findings = findings
         self.problem = problem
         self.spec = spec = spec_of(problem)
-        self.substeps = findings.substeps or request.substeps or fewest_substeps(problem)
+        fewest = fewest_substeps(problem)
+        self.for_peak = _FINER_FOR_PEAK if spec.optimises_peak and fewest > 1 else 1
+        self.substeps = findings.substeps or request.substeps or fewest * self.for_peak
         self.steps = spec.intervals * (self.substeps + findings.spare)
         self.values = spec.width * self.steps
         self.unknowns = spec.intervals * spec.control_layout.size + spec.decision_layout.size
@@ -152,6 +160,8 @@ class _Planner:
         may_choose_steps = not (request.substeps or request.is_traced)
         is_slow_to_compile = _WIDEST_SOON_COMPILED < spec.width <= _LARGE_WIDTH
         tries_steps = may_choose_steps and is_large and self._is_plain()
+        stiffness = "Its steps are implicit, since the model is stiff." * self.findings.is_stiff
+        reasons = (method_reason, stiffness, self._search_reason(starts), backend_reason)
         return Plan(
             request=request,
             findings=self.findings,
@@ -170,7 +180,7 @@ class _Planner:
             execution=Execution(
                 backend=backend.name,
                 integrator=str(numerics.resolution.integrator),
-                reason=f"{method_reason} {self._search_reason(starts)} {backend_reason}",
+                reason=" ".join(filter(None, reasons)),
             ),
         )
 
@@ -186,7 +196,7 @@ class _Planner:
         if (
             "gradient" in stalled
             and self.has_stages
-            and self.spec.width <= _WIDEST_NEWTON_RETRY
+            and self.spec.width <= WIDEST_NEWTON_RETRY
             and request.risk is None
         ):
             return _Choice(
@@ -238,7 +248,7 @@ class _Planner:
             Feature.LEVELS: self.spec.has_levels,
             Feature.SHARED_POLICY: request.risk,
             Feature.OTHER_METHOD: name not in ("pontryagin", "direct") or request.optimizer,
-            Feature.DIFFRAX: not Integrator(request.solver).has_tableau,
+            Feature.DIFFRAX: not self._integrator().has_tableau,
         }
         return tuple(feature for feature, applies in present.items() if applies)
 
@@ -284,6 +294,11 @@ class _Planner:
             return Pontryagin(relaxation=request.relaxation)
         return Gradient() if name == "gradient" else InteriorPoint(self._linear_solver(backend))
 
+    def _integrator(self) -> Integrator:
+        if self.findings.is_stiff:
+            return Integrator(is_stiff=True)
+        return Integrator.of(self.request.solver)
+
     def _numerics(self, name: str | Method, backend: Backend, *, is_vmapped: bool) -> Numerics:
         request = self.request
         spec = self.spec
@@ -299,8 +314,7 @@ class _Planner:
         )
         may_jump = spec.events or spec.lags or spec.may_read_time
         resolution = Resolution(
-            integrator=Integrator(
-                solver=request.solver,
+            integrator=self._integrator()._replace(
                 uses_diffrax=backend.runs_diffrax,
                 loops_over_stages=bool(is_dense or is_middling),
             ),
@@ -328,7 +342,8 @@ class _Planner:
         # A jump that no step ends at only blurs the search, but an event would be lost.
         spare = self.findings.spare * math.ceil(fine / intervals)
         spare = spare if self.spec.events else min(spare, self.findings.spare + 2)
-        steps = fine * max(self.substeps / _COARSENING, self.findings.stable_substeps)
+        coarsening = _COARSENING * (1 if self.request.substeps else self.for_peak)
+        steps = fine * max(self.substeps / coarsening, self.findings.stable_substeps)
 
         def search(finer: int) -> Search:
             resolution = numerics.resolution._replace(

@@ -8,8 +8,12 @@ from ...integrate.integrator import Integrator
 from ...integrate.jumps import Jumps, find_jumps
 from ...integrate.mesh import Demand, Mesh, nodes
 from ...integrate.system import Moment, Operands, System
-from ...model.problem import spec_of
+from ...model.problem import Problem, spec_of
 from ..lowering.form import as_written
+
+MAX_STEPS = 1_000_000
+# Automatic refinement stops at this many steps times compartments.
+_MOST_REFINED_STATES = 4_000_000
 
 
 class Resolution(NamedTuple):
@@ -27,6 +31,12 @@ class Resolution(NamedTuple):
         return self._replace(integrator=self.integrator._replace(loops_over_stages=True))
 
 
+def most_substeps(problem: Problem) -> int:
+    """The most steps to an interval that a solve takes unasked, or that its status advises."""
+    states = spec_of(problem).state_layout.size
+    return min(MAX_STEPS // 4, _MOST_REFINED_STATES // states) // problem.intervals
+
+
 def watched_for_jumps(moment: Moment) -> list[PyTree]:
     """All that a solution reads between its nodes."""
     spec = spec_of(moment.problem)
@@ -39,7 +49,10 @@ def jumps_by_interval(system: System, substeps: int) -> tuple[Array, Jumps]:
     """The regular edges, and the jumps of all that a solve reads."""
     regular = nodes(system.problem, system.problem.intervals * substeps)
     watched = watched_for_jumps if system.spec.may_read_time else None
-    return regular, find_jumps(system, regular, [regular[substeps::substeps]], watched)
+    changes = [regular[substeps::substeps]]
+    # On short intervals a control changes too little at a time for its bends to matter.
+    bends = changes if substeps > 1 and system.spec.controls else []
+    return regular, find_jumps(system, regular, changes, watched, bends)
 
 
 def mesh_by_interval(
