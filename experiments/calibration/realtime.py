@@ -80,7 +80,8 @@ def model(counts: pd.DataFrame, people: pd.Series, weeks: pd.DatetimeIndex) -> j
     return jf.Problem(
         title="Influenza admissions",
         horizon=7 * len(weeks),
-        groups={"place": list(people.index), "week": list(weeks.strftime("%Y-%m-%d"))},
+        # Dates as labels would make each week's model a new one, to be compiled again.
+        groups={"place": list(people.index), "week": [f"week {n}" for n in range(len(weeks))]},
         initial={"S": "at_risk - admitted", "I": "first*exp(level)/(7*gamma)"},
         parameters={
             **FIXED,

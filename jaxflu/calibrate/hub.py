@@ -48,7 +48,8 @@ def tasks(entries: Sequence[Entry], series: Series, target: str | None) -> list[
         repeats = Counter(
             place for place, name in zip(places, entry.names, strict=True) if series.is_latest(name)
         )
-        is_told_apart = max(repeats.values(), default=1) == 1
+        is_for_hub = bool(series.members or target)
+        is_told_apart = is_for_hub and max(repeats.values(), default=1) == 1
         for name, place in zip(entry.names, places, strict=True):
             group = "" if is_told_apart else name.removeprefix(entry.name)
             found.append(Task(target=(target or entry.name) + group, location=place))

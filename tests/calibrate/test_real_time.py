@@ -1,6 +1,9 @@
 """Delays, incomplete rows, and forecasts that a hub accepts."""
 
 import json
+import runpy
+import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -206,6 +209,24 @@ def test_the_command_writes_a_file_that_the_hub_accepts(tmp_path, jaxflu_command
     assert status == 0 and "below 0" in err
     assert_accepted(pd.read_csv(tmp_path / "forecast.csv", dtype=str))
     assert [row["location"] for row in json.loads(out)["forecast"]] == ["02"] * 4 + ["48"] * 4
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxflu.JaxfluWarning")
+def test_the_study_uses_only_earlier_releases_and_bridges_a_missed_one(tmp_path, monkeypatch):
+    table = releases([0.0, 0.01])
+    table.loc[table["as_of"] >= "2025-01-18", "value"] = 10**6
+    table[table["as_of"] != "2025-01-15"].to_csv(tmp_path / "vintages.csv", index=False)
+    (tmp_path / "places.csv").write_text("location,population\n2,7000000\n48,30000000\n")
+    script = Path(__file__).parents[2] / "experiments" / "calibration" / "realtime.py"
+    words = "vintages.csv places.csv --reference-date 2025-01-18 --out hub.csv"
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [str(script), *words.split()])
+    runpy.run_path(str(script), run_name="__main__")
+    written = pd.read_csv("hub.csv", dtype=str)
+    assert_accepted(written)
+    medians = written.query("output_type_id == '0.5' and horizon == '0'")["value"].astype(int)
+    assert np.abs(np.log(medians / [100, 306])).max() < 1
 
 
 def test_paths_keep_their_draw_and_only_the_latest_season_goes_on():
