@@ -14,6 +14,7 @@ from ..errors import InputError, shorten, unknown, warn
 from ..model.fitting import Observation, Prior
 from ..model.problem import Problem, restructured, spec_of
 from . import diagnosis, intervals, posterior
+from .blocks import BLOCK
 from .clock import schedule_for
 from .likelihood import Likelihood
 from .means import ObservedModel
@@ -23,7 +24,7 @@ from .prior_reading import read_priors
 from .priors import with_default_dispersions
 from .result import Fit
 from .scales import rescaled
-from .search import Optimum, search, starting_points, with_settled_scales
+from .search import Optimum, search, starting_points, usual_starts, with_settled_scales
 from .timetable import PADDING, room_to_grow
 from .unknowns import MANY, Unknowns
 
@@ -82,6 +83,9 @@ def fit(
         curved = ", and the intervals come from the curvature" * (uncertainty == "profile")
         observations.series.notes.append(f"With over {MANY} values, R0 is left out{curved}.")
         uncertainty = "curvature" if curved else uncertainty
+    if starts is None and observations.series.members and len(usable.names) > BLOCK:
+        # A random start would have to be lucky in every place at once.
+        starts = min(BLOCK, usual_starts(usable))
     ranges = likelihood.unknowns if isinstance(starts, Mapping) else usable
     likelihood, optimum = _best_fit(likelihood, starting_points(ranges, starts, seed))
     likelihood, optimum = with_settled_scales(likelihood, optimum)

@@ -18,7 +18,7 @@ from jaxflu.calibrate.observations import read_observations
 def means(problem, time, substeps):
     table = {"t": time} | {name: np.ones(len(time)) for name in ("new", "level")}
     likelihood = _likelihood(problem, read_observations(problem, table, {}), None, None, False)
-    return np.asarray(likelihood.model(likelihood.unknowns.guess, substeps))[:, : len(time)]
+    return likelihood.model.at(likelihood.unknowns.guess[None], substeps)[0, :, : len(time)]
 
 
 def outbreak(observe, **more):
