@@ -10,7 +10,9 @@ from jaxtyping import Float, Int
 from ..errors import InputError, located, shorten
 from .clock.column import TimeColumn, classify
 from .clock.stamps import Stamps, parse_limit, read_stamps
+from .dates import from_serial
 from .grid import Grid
+from .numbers import parse_number
 from .words import names_release
 
 # Reporting changes over the years, so older releases say little about the latest.
@@ -21,7 +23,7 @@ def find_release_column(grid: Grid, time: str | None, apart: Sequence[str]) -> T
     """The column of dates that is named like `as_of`, or else the only one beside the time."""
     clock = [grid.match(part) for part in str(time).split(",") if time and grid.has(part)]
     names = [name for name in grid.columns if name not in (*apart, *clock)][:100]
-    found = filter(None, (classify(grid, name, names_release(name)) for name in names))
+    found = filter(None, (_classified(grid, name) for name in names))
     dated = [column for column in dict.fromkeys(found) if column.kind != "number"]
     named = [column for column in dated if names_release(column.names[-1])]
     # Beside "as_of", a column such as "report_date" is the time.
@@ -34,6 +36,15 @@ def find_release_column(grid: Grid, time: str | None, apart: Sequence[str]) -> T
         "--as-of needs one column with the date of each row's release",
         "Call it 'as_of'." + (f" The columns of dates are: {listed}." if dated else ""),
     )
+
+
+def _classified(grid: Grid, name: str) -> TimeColumn | None:
+    """Under a name such as `as_of`, a spreadsheet's day numbers are dates."""
+    column = classify(grid, name, names_release(name))
+    if column is not None and column.kind == "number" and names_release(name, surely=True):
+        days = (from_serial(parse_number(cell) or 0) for cell in set(grid.columns[name]))
+        return TimeColumn("serial", (name,)) if all(days) else column
+    return column
 
 
 def released_by(

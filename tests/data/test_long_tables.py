@@ -96,6 +96,11 @@ def test_a_table_is_read_as_it_stood(tmp_path, as_of, values):
     np.testing.assert_array_equal(table.iloc[:, 2:].T, values)
 
 
+def test_releases_may_be_dated_by_a_spreadsheets_day_numbers(tmp_path):
+    path = write(tmp_path, "as_of,date,n 45308,45304,5 45315,45304,8")
+    assert jf.read(path, as_of="2024-01-23")["n"].tolist() == [5]
+
+
 def test_a_line_list_is_counted_by_group_as_it_stood(tmp_path):
     cases = "1,2024-01-01,2024-01-02,F 2,2024-01-02,2024-01-03,M 3,2024-01-01,2024-01-09,F"
     path = write(tmp_path, f"id,onset,reported,sex {cases} 4,2024-01-02,2024-01-02,M")
