@@ -25,6 +25,7 @@ from .numbers import (
     is_percentage,
     parse_number,
 )
+from .parquet import is_parquet, parquet_frame
 from .stacked import Joined, join_stacked
 from .text import decode, read_bytes
 from .workbook import cell_text, is_workbook, split_workbook
@@ -214,7 +215,7 @@ class Grid:
 
 
 def load_grid(path: FilePath, sheet: str | int | None = None, *, gaps: bool = False) -> Grid:
-    """The table in a text file or a workbook, told apart by content and not by extension.
+    """The table in a text file, a workbook or a Parquet file, told apart by their content.
 
     With `gaps`, an empty column between numbers is kept, as values that are missing.
     """
@@ -224,7 +225,10 @@ def load_grid(path: FilePath, sheet: str | int | None = None, *, gaps: bool = Fa
         rows = split_workbook(content, sheet, notes)
         separator = "\t"
     elif sheet is not None:
-        raise InputError("a text file has no sheets", "Leave out --sheet.")
+        kind = "Parquet" if is_parquet(content) else "text"
+        raise InputError(f"a {kind} file has no sheets", "Leave out --sheet.")
+    elif is_parquet(content):
+        return frame_grid(parquet_frame(content))
     else:
         text, encoding = decode(content)
         if encoding not in ("utf-8", "utf-8-sig", "utf-16", "utf-32"):
@@ -261,7 +265,12 @@ def frame_grid(frame: "pd.DataFrame") -> Grid:
     def texts(values: "pd.Series | pd.Index") -> list[str]:
         if isinstance(values.dtype, pd.PeriodDtype):
             values = pd.PeriodIndex(values).end_time.normalize()
-        return [cell_text(value) for value in values]
+        if values.dtype == object:
+            return [cell_text(value) for value in values]
+        # A long table repeats its dates and labels many times.
+        codes, distinct = pd.factorize(values, use_na_sentinel=False)
+        spelt = [cell_text(value) for value in distinct]
+        return [spelt[code] for code in codes.tolist()]
 
     def heading(name: object) -> Heading:
         return tuple(filter(None, map(cell_text, name if isinstance(name, tuple) else [name])))
