@@ -1,6 +1,7 @@
 """Differentiable optimal control of compartmental epidemic models."""
 
-# Imported now, since it cannot be once the main thread has ended.
+# Imported now, since they cannot be once the main thread has ended.
+import concurrent.futures.process
 import concurrent.futures.thread  # noqa: F401
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
