@@ -68,6 +68,8 @@ def march(
     `nudges` are added to the state as each step begins. The derivatives by them are the costates.
     With `every_memory`, the trajectory has the stepper's memory after each step, not just the last.
     """
+    if system.spec.stepping_rules:
+        raise NotImplementedError("a rule that steps between levels cannot be integrated yet")
     y = system.initial() if start is None else start
     count = len(steps.start)
     lagged = bool(system.spec.lags)

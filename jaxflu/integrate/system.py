@@ -21,6 +21,7 @@ from ..model.base import replaced
 from ..model.compartments import after_drawing
 from ..model.formula import Formula
 from ..model.problem import Problem, spec_of
+from ..model.rules.feedback import scope_with_feedback
 from ..model.scope import Scope
 from ..model.spec import Layout, Spec
 from ..runtime.compat import computed_once
@@ -80,7 +81,7 @@ class Moment:
     def scope(self) -> Scope:
         """Every name that a formula can use."""
         past = dict(zip(spec_of(self.problem).lags, self.past, strict=False))
-        return dynamics.named_scope(self.problem, self.t, self.values, past or None)
+        return scope_with_feedback(self.problem, self.t, self.values, past or None)
 
 
 Reading: TypeAlias = Callable[[Moment], list[Array]]

@@ -18,7 +18,7 @@ from .arrays import Value, describe
 from .axes import GROUP, Dims, Grouping
 from .fitting import Bounds, Estimate, Observation, flattened, prior
 from .formula import Formula
-from .policy import Control, Event
+from .policy import Control, Event, rule_of
 from .reproduction.calibration import FIRST_GUESS
 from .scope import Scope
 from .spec import Constraint, Flow, Spec
@@ -35,7 +35,7 @@ KEYS = (
     *("title", "source", "horizon", "intervals", "minimize", "maximize", "infected", "groups"),
     *("initial", "parameters", "controls", "definitions", "flows", "equations", "constraints"),
     *("outcomes", "disease_free", "estimate", "observe", "labels", "time_unit", "priors"),
-    *("decisions", "events", "history", "start_date"),
+    *("decisions", "events", "history", "start_date", "rules"),
 )
 
 
@@ -99,6 +99,7 @@ def build(
         decisions=table("decisions", Bounds.of),
         events=table("events", Event.of),
         history=table("history", Formula.of),
+        rules=table("rules", rule_of),
         declared=declared,
         calibrated=calibrated,
         calendar=calendar_of(keys),
@@ -346,6 +347,7 @@ def _check_names(spec: Spec) -> None:
             raise InputError(f"both {whole} and {name} are estimated", "Keep one.", "estimate")
     for key, kind, known in (
         ("decisions", "parameter or compartment", settable),
+        ("rules", "control", list(spec.controls)),
         (
             "history",
             "compartment, control or formula",

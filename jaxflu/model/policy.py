@@ -1,7 +1,7 @@
-"""The `[controls]` and `[events]` entries of a problem."""
+"""The `[controls]`, `[events]` and `[rules]` entries of a problem."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -86,6 +86,38 @@ class Event(NamedTuple):
 
     def __repr__(self) -> str:
         return entries.brief_repr(self, always=4)
+
+
+class SteppingRule(NamedTuple):
+    """A control steps between `values`, as the formula `watch` passes `on` and `off`."""
+
+    watch: Formula
+    on: Formula
+    values: Formula
+    off: Formula | None = None
+    review: Formula | None = None
+    hold: Formula | None = None
+
+    def entry(self) -> dict[str, Formula | None]:
+        """As written in a problem file."""
+        return self._asdict()
+
+
+# A formula is the control's value itself, before that is cut to its bounds.
+Rule: TypeAlias = Formula | SteppingRule
+
+
+def rule_of(entry: object) -> Rule:
+    """The rule that a file or a caller gave."""
+    if not isinstance(entry, Mapping):
+        return Formula.of(entry)
+    table = entries.record(entry, SteppingRule._fields, required=("watch", "on", "values"))
+    return SteppingRule(**{key: _formula(table, key) for key in table})  # type: ignore[arg-type]
+
+
+def formulas_of(rule: Rule) -> list[Formula]:
+    """Every formula in a rule."""
+    return [rule] if isinstance(rule, Formula) else [part for part in rule if part is not None]
 
 
 def _formula(table: Mapping[str, object], key: str) -> Formula | None:

@@ -49,6 +49,8 @@ class Problem(ProblemData):
             at which R0 is that formula.
         controls: `[lower, upper]` for each control, or a dict with `bounds`, `off`, `rate`,
             `levels`, `hold` and `axes`.
+        rules: for each control that follows a rule, a formula, or a dict with `watch`, `on`,
+            `off`, `values`, `review` and `hold`.
         decisions: `[lower, upper]` for each parameter or initial value that `solve` chooses.
         definitions: named formulas, for use in others.
         flows: a `Flow` for each movement between compartments.
@@ -75,6 +77,7 @@ class Problem(ProblemData):
         initial: Mapping[str, FormulaLike | Table] | None = None,
         parameters: Mapping[str, Numbers | Table | eqx.Module] | None = None,
         controls: Mapping[str, Sequence[FormulaLike] | ArrayLike | Table] | None = None,
+        rules: Mapping[str, FormulaLike | Table] | None = None,
         decisions: Mapping[str, Sequence[FormulaLike]] | None = None,
         definitions: Table | None = None,
         flows: Mapping[str, Flow | Table] | None = None,
@@ -158,7 +161,7 @@ class Problem(ProblemData):
 
         `y` has each compartment's value; start from `problem.initial`, which also carries any
         stages. `args` has the controls' values, or functions of `t`, and may have other values for
-        parameters. Controls that it does not name are off.
+        parameters. Controls that it does not name follow their rules, or else are off.
         """
         if not isinstance(args, Mapping | None):
             raise entries.expected("the controls by name", args, 'args={"u": 0.5}')

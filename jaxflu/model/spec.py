@@ -18,7 +18,7 @@ from .dates import Calendar
 from .fitting import Bounds, Estimate, Observation, Prior
 from .formula import Formula, FormulaLike, Lag
 from .parser import Node, is_internal
-from .policy import Control, Event
+from .policy import Control, Event, Rule, SteppingRule, formulas_of
 from .quotients import names_before_steps
 from .scope import Scope
 
@@ -181,6 +181,8 @@ class Spec:
     # The parameter whose value follows from R0, if there is one, with the formula of that R0.
     calibrated: dict[str, Formula] = field(default_factory=dict)
     calendar: Calendar | None = None
+    # By the control that follows each.
+    rules: dict[str, Rule] = field(default_factory=dict)
     # Whether the user gave `intervals`. It changes no computation, so it is no part of the key.
     intervals_chosen: bool = field(default=False, compare=False)
 
@@ -203,6 +205,16 @@ class Spec:
     def readings(self) -> dict[str, Event]:
         """The events that stand for calls of `at`."""
         return {name: event for name, event in self.events.items() if event.reads}
+
+    @functools.cached_property
+    def feedback_rules(self) -> dict[str, Formula]:
+        """The rules that are formulas."""
+        return {name: rule for name, rule in self.rules.items() if isinstance(rule, Formula)}
+
+    @functools.cached_property
+    def stepping_rules(self) -> dict[str, SteppingRule]:
+        """The rules that step between levels."""
+        return {name: rule for name, rule in self.rules.items() if isinstance(rule, SteppingRule)}
 
     @functools.cached_property
     def moving(self) -> frozenset[str]:
@@ -290,6 +302,7 @@ class Spec:
         """False if the text shows that nothing depends on t itself."""
         formulas = [*self.formulas.values(), *self.equations.values(), *self.outcomes.values()]
         formulas += [each.formula for each in self.constraints.values()]
+        formulas += [formula for rule in self.rules.values() for formula in formulas_of(rule)]
         return any(f and (f.tree is None or "t" in f.names) for f in (*formulas, self.objective))
 
     @functools.cached_property

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError
 from . import dynamics
 from .base import P, ProblemData, replaced, restructured
-from .checks import groups, meaning, peaks, policy, results, start
+from .checks import groups, meaning, peaks, policy, results, rules, start
 from .checks.common import evaluating
 from .lowering import stages, totals
 from .scope import Scope
@@ -51,6 +51,8 @@ def completed(problem: ProblemData) -> Spec:
         for name, constraint in spec.constraints.items():
             with evaluating(f"constraints.{name}", spec, scope):
                 constraints[name] = results.classified(constraint.formula, problem, scope)
+        if spec.rules:
+            rules.check_rules(problem, scope)
         needs_dims = spec.grouping.ambiguous or spec.periods
         formula_dims = groups.formula_dims(spec, scope) if needs_dims else {}
         if spec.grouping.ambiguous:
@@ -79,6 +81,8 @@ def check_numbers(problem: ProblemData) -> None:
             totals.check_times(problem)
         if spec.events:
             policy.check_events(problem, scope)
+        if spec.rules:
+            rules.check_rule_numbers(problem, scope)
         if spec.has_tables:
             results.evaluate_results(spec, scope)
         _check_policy(problem, scope, thorough=False)

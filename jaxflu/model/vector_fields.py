@@ -18,6 +18,7 @@ from .arrays import describe
 from .base import ProblemData
 from .compartments import by_compartment, with_stages
 from .formula import Formula, FunctionView
+from .rules.feedback import scope_with_feedback, without_rules
 
 VectorField: TypeAlias = Callable[[Any, Any, Any], PyTree]
 
@@ -30,7 +31,12 @@ def rates(
 ) -> dict[str, Array]:
     """dy/dt, in the same kind of mapping as `y`."""
     spec = problem._spec
-    for part, present in (("lag(...)", spec.lags), ("[events]", spec.movements)):
+    remembering = {
+        "lag(...)": spec.lags,
+        "[events]": spec.movements,
+        "rule that steps between levels": spec.stepping_rules.keys() - controls.keys(),
+    }
+    for part, present in remembering.items():
         if present:
             raise InputError(f"a vector field cannot hold the problem's {part}", "Use simulate.")
     if not isinstance(y, Mapping):
@@ -56,7 +62,7 @@ def rates(
                     "For many states at once, use jax.vmap.",
                 )
             values[name] = jnp.broadcast_to(value, shape)
-    scope = dynamics.named_scope(problem, jnp.asarray(t, float), values)
+    scope = scope_with_feedback(without_rules(problem, controls), jnp.asarray(t, float), values)
     changes = dynamics.rates_of_change(spec, scope)
     result = {
         n: jnp.broadcast_to(jnp.asarray(x, float), values[n].shape) for n, x in changes.items()

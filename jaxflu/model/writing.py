@@ -87,6 +87,7 @@ def _keys(problem: ProblemData) -> dict[str, object]:
         "parameters": {n: numbers(n, value) for n, value in parameter_values(problem).items()},
         "flows": {name: _flow(flow) for name, flow in spec.flows.items()},
         "events": {name: event.entry() for name, event in spec.movements.items()},
+        "rules": spec.rules | {name: rule.entry() for name, rule in spec.stepping_rules.items()},
         "constraints": {name: each.formula for name, each in spec.constraints.items()},
     }
     for key in ("definitions", "equations"):

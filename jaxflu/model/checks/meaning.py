@@ -12,6 +12,7 @@ from ..arrays import Value
 from ..base import ProblemData, replaced
 from ..functionals import operand_list, sides
 from ..parser import walk
+from ..policy import formulas_of
 from ..spec import Layout, Spec
 from .common import at_once, objective_place
 from .dependence import STATE, TIME, Dependence, propagate
@@ -154,6 +155,9 @@ def _values(
     settings += [*dynamics.event_times(problem).values(), *dynamics.history(problem).values()]
     for value in [*settings, *dynamics.delays(problem)]:
         yield _Use("", "setting"), value
+    for name, rule in spec.rules.items():
+        for formula in formulas_of(rule):
+            yield _Use(f"rules.{name}", "setting"), formula(scope)
     for name, control in spec.controls.items():
         for formula in control.formulas:
             yield _Use(f"controls.{name}", "limit"), formula(fixed)
