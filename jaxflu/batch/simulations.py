@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..integrate.runs import MOST_ATTEMPTS, Integration, run
-from ..integrate.simulate import workload_of
+from ..integrate.simulate import finer_for, with_spare_rounds, workload_of
 from ..integrate.simulation import Fault, Simulation
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
@@ -20,7 +20,6 @@ from .chunk import Values
 _BLOCK = 64
 # Room for a kink or a jump in one step of the mesh, yet a stiff scenario soon frees its block.
 _ATTEMPTS_IN_BLOCK = 200
-_FINEST = 64
 # An implicit step factorises a matrix of compartments by compartments.
 _MOST_IMPLICIT_ENTRIES = 1_500
 
@@ -60,14 +59,15 @@ def simulate_many(
                 every[rows] = some
         return runs
 
-    return with_retries(backend, how._replace(most_attempts=_ATTEMPTS_IN_BLOCK), values)
+    how = with_spare_rounds(how, problem)._replace(most_attempts=_ATTEMPTS_IN_BLOCK)
+    return with_retries(backend, how, values)
 
 
 def _more_careful(problem: Problem, how: Integration, fault: Fault) -> Integration | None:
     """How to repeat a run that ended with this fault. Each way is a program of its own."""
     alone = how._replace(most_attempts=MOST_ATTEMPTS)
-    if fault == Fault.DELAY_UNRESOLVED and how.refinement < _FINEST:
-        return alone._replace(refinement=8 * how.refinement)
+    if finer := finer_for(alone, fault):
+        return finer
     if fault != Fault.FAILED:
         return None
     if how != alone:
@@ -88,7 +88,7 @@ def can_be_implicit(problem: Problem) -> bool:
 def _simulate_one(
     problem: Problem, schedule: Schedule, tolerance: Array, how: Integration, trajectories: bool
 ) -> Simulation:
-    result = run(how, problem, schedule, None, tolerance)
+    result = dataclasses.replace(run(how, problem, schedule, None, tolerance), _switches=None)
     # What is not returned is not stored along the way either.
     bare = dataclasses.replace(result, ts=result.ts[:0], states={}, controls={})
     return result if trajectories else bare

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ..integrate.fixed import FixedSteps
 from ..integrate.integrator import Integrator
-from ..integrate.march import Stepper, Trajectory, march
+from ..integrate.march import Stepper, Trajectory, march, ruled_control
 from ..integrate.mesh import Mesh
 from ..integrate.runs import MOST_ATTEMPTS, scheduled_mesh, scheduled_steps
 from ..integrate.switches import MOVING, with_switches
@@ -22,6 +22,7 @@ from ..model.arrays import Value
 from ..model.fitting import Observation
 from ..model.functionals import operand_list
 from ..model.problem import Problem, spec_of
+from ..model.rules.feedback import without_rules
 from ..model.schedule import Schedule
 from ..model.scope import Scope
 from ..runtime.jit import stored_jit
@@ -146,6 +147,7 @@ class ObservedModel(NamedTuple):
 
     def system(self, values: Value) -> System:
         problem = self.problem.set(self.unknowns.by_name(values))
+        problem = without_rules(problem, self.schedule.names)
         return System.of(problem, _integrands, flat=False, functions=self.schedule.functions)
 
 
@@ -241,6 +243,8 @@ class _RowByRow(eqx.Module):
         index, inner = memory
         named = dict(system.named(y))
         fresh = jax.lax.dynamic_index_in_dim(self.fresh, index, 0, False)
+        if step.number is not None:
+            fresh = (step.number >= 0) & self.fresh[step.number]
         for name in list(named)[len(named) - len(system.integrals(y)) :]:
             named[name] = jnp.where(fresh, 0.0, named[name])
         y, inner = self.stepper.cross(system, system.state(named), step, inner)
@@ -310,8 +314,9 @@ def _means(
         for each, (integrands, is_total) in zip(observed, needs, strict=True)
     ]
 
-    def row(t: Array, integrals: list[list[Array]], y: Values, step: Step) -> Array:
-        step = step._replace(control=system.control(schedule.held(problem, t)))
+    def row(t: Array, integrals: list[list[Array]], y: Values, step: Step, edge: Array) -> Array:
+        control = ruled_control(system, trajectory, edge, t, schedule.held(problem, t))
+        step = step._replace(control=system.control(control))
         moment = system.moment(t, y, step)
         means = (
             each.mean(totalled(moment, {"integral": own})) if is_total else own[0]
@@ -327,6 +332,7 @@ def _means(
         totals,
         at(marks.ends, trajectory.states),
         at(jnp.maximum(marks.ends - 1, 0), trajectory.steps),
+        marks.ends,
     )
     if model.completeness is not None:
         means *= model.completeness
@@ -345,6 +351,8 @@ def _impossible(system: System, trajectory: Trajectory) -> Bool[Array, ""]:
     xs = system.compartments(trajectory.states)
     drained = dynamics.drained(system.spec)
     faults = [((xs[0] < 0) & drained).any(), *(d < 0 for d in dynamics.delays(system.problem))]
+    if trajectory.switching:
+        faults.append(trajectory.switching.disorder > 0)
     if trajectory.steps.event is not None:
         overdrawn = (trajectory.steps.event >= 0)[:, None] & (xs[1:] < -1e-9 * jnp.abs(xs[:-1]))
         faults.append((overdrawn & (xs[:-1] >= 0) & drained).any())

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..model import dynamics
-from .system import Delayed, Step, System, Values
+from .system import Delayed, Named, Step, System, Values
 
 _SHARES = np.linspace(0, 1, 4)
 
@@ -35,6 +35,14 @@ class Lookup(NamedTuple):
     lengths: Float[Array, " 4"]
 
 
+class Timeline(NamedTuple):
+    """The steps in which a lag may look for its time."""
+
+    starts: Float[Array, " steps"]
+    lengths: Float[Array, " steps"]
+    controls: Named
+
+
 def empty_record(system: System, count: int) -> Record:
     """A record with room for so many steps."""
     layout = system.spec.state_layout
@@ -47,24 +55,29 @@ def empty_record(system: System, count: int) -> Record:
     )
 
 
-def lookups(system: System, steps: Step) -> tuple[Lookup | Array, ...]:
-    """For each lag and every step: a Lookup of a compartment, or the value of a control."""
+def lookups(
+    system: System, steps: Step, among: Timeline | None = None
+) -> tuple[Lookup | Array, ...]:
+    """For each lag and every step: a Lookup of a compartment, or the value of a control.
+
+    The lagged times lie `among` other steps, or by default among these.
+    """
     history = dynamics.history(system.problem)
-    controls = system.named_controls(steps.control)
     lengths = steps.end - steps.start
+    starts, spans, controls = among or (steps.start, lengths, system.named_controls(steps.control))
     found: list[Lookup | Array] = []
     for lag, delay in zip(system.spec.lags, dynamics.delays(system.problem), strict=True):
         shares = np.array([0.5]) if lag.name in controls else _SHARES
         times = jax.vmap(Step.inside, (None, 0), 1)(steps, steps.start + shares[:, None] * lengths)
         times = times - delay
-        index = jnp.searchsorted(steps.start, times, side="right") - 1
+        index = jnp.searchsorted(starts, times, side="right") - 1
         if lag.name in controls:
             values = controls[lag.name][index[:, 0]]
             begun = (index >= 0).reshape(-1, *[1] * (values.ndim - 1))
             found.append(jnp.where(begun, values, history[lag.name]))
         else:
             found.append(
-                Lookup(times=times, steps=index, starts=steps.start[index], lengths=lengths[index])
+                Lookup(times=times, steps=index, starts=starts[index], lengths=spans[index])
             )
     return tuple(found)
 
@@ -108,7 +121,7 @@ def with_past(
 
 
 def recorded(
-    system: System, record: Record, index: Array, y0: Values, y1: Values, step: Step
+    system: System, record: Record, index: Array | int, y0: Values, y1: Values, step: Step
 ) -> Record:
     """The record with step number `index` added, which went from `y0` to `y1`."""
     if not record.pieces:

@@ -1,12 +1,15 @@
-"""Take a system along a mesh. A stepper crosses each step; events and delays are handled here."""
+"""Take a system along a mesh. A stepper crosses each step; events and delays are handled here,
+and the switches of rules in `switching`.
+"""
 
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from . import delays
+from .switching import RuledMarch, Switching, spare_rounds
 from .system import Step, System, Values
 
 
@@ -26,6 +29,8 @@ class Trajectory(NamedTuple):
     states: Values
     steps: Step
     memory: PyTree = None
+    # If rules step between levels. Each of `steps` is then the last piece of that step.
+    switching: Switching | None = None
 
     @property
     def end(self) -> Values:
@@ -46,6 +51,23 @@ class Trajectory(NamedTuple):
         )
 
 
+def ruled_control(
+    system: System, trajectory: Trajectory, edge: Array, t: Array, given: Float[Array, " m"]
+) -> Float[Array, " m"]:
+    """The controls from an edge on, whose time is `t`: those `given`, and those of the rules."""
+    spec = system.spec
+    if not spec.rules:
+        return given
+    steps = trajectory.switching.at_edges if trajectory.switching else trajectory.steps
+    step, y = jax.tree.map(
+        lambda leaf: leaf[jnp.minimum(edge, len(leaf) - 1)], (steps, trajectory.states)
+    )
+    named = spec.control_layout.unpack(given)
+    named |= {name: system.named_controls(step.control)[name] for name in spec.stepping_rules}
+    scope = system.moment(t, y, step._replace(control=named)).scope
+    return spec.control_layout.pack(named | {name: scope[name] for name in spec.feedback_rules})
+
+
 def advance(
     system: System, stepper: Stepper, y: Values, step: Step, memory: PyTree = None
 ) -> tuple[Values, PyTree]:
@@ -62,15 +84,20 @@ def march(
     nudges: Values | None = None,
     *,
     every_memory: bool = False,
+    spare: int | None = None,
 ) -> Trajectory:
     """Integrate through the stacked `steps`, from the initial state or from `start`.
 
     `nudges` are added to the state as each step begins. The derivatives by them are the costates.
     With `every_memory`, the trajectory has the stepper's memory after each step, not just the last.
+    `spare` is the room for the switches of rules, as in `switching`.
     """
-    if system.spec.stepping_rules:
-        raise NotImplementedError("a rule that steps between levels cannot be integrated yet")
     y = system.initial() if start is None else start
+    memory = stepper.init(system, y, jax.tree.map(lambda leaf: leaf[0], steps))
+    if system.spec.stepping_rules:
+        assert nudges is None and not every_memory
+        spare = spare_rounds(system.problem) if spare is None else spare
+        return Trajectory(*RuledMarch(system, stepper.cross, steps, spare)(y, memory))
     count = len(steps.start)
     lagged = bool(system.spec.lags)
     record = delays.empty_record(system, count)
@@ -88,7 +115,6 @@ def march(
             record = delays.recorded(system, record, lookup[0], y, moved, step)
         return (moved, memory, record), (y, step.past, memory if every_memory else None)
 
-    memory = stepper.init(system, y, jax.tree.map(lambda leaf: leaf[0], steps))
     (last, memory, _), (earlier, past, memories) = jax.lax.scan(
         forward, (y, memory, record), (steps, lookups, nudges)
     )

@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..errors import InputError
+from ..model.rules.feedback import without_rules
 from .integrator import Integrator
 from .jumps import find_jumps
 from .signals import Signals, may_read_time
@@ -36,7 +37,7 @@ def at_rest(system: System, integrator: Integrator, y: Values) -> Moment:
     """The moment of rest after the final state `y`. Its state is NaN if there is none."""
     if system.spec.lags:
         raise InputError("eventual(...) cannot be combined with lag(...)", "Use final(...).")
-    plain = System.of(system.problem, Operands(()))
+    plain = System.of(without_rules(system.problem), Operands(()))
     leaves, structure = jax.tree.flatten((plain, plain.state(system.named(y))))
 
     def settled(*leaves: Array) -> tuple[Array, Array, Array]:

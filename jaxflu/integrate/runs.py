@@ -12,14 +12,16 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ..model.compartments import by_compartment
 from ..model.formula import Formula
 from ..model.problem import Problem, spec_of
+from ..model.rules.feedback import without_rules
 from ..model.schedule import Schedule
 from .integrator import Integrator
 from .jumps import find_jumps
-from .march import Stepper, Trajectory, march
+from .march import Stepper, Trajectory, march, ruled_control
 from .mesh import Mesh, fewest_substeps, nodes
 from .negatives import negative_entry
 from .peaks import Range
 from .simulation import Fault, Simulation
+from .switching import rule_readings
 from .system import Moment, Operands, Reading, Step, System
 from .totals import final_totals, totalled
 
@@ -49,6 +51,8 @@ class Integration(NamedTuple):
     most_attempts: int = MOST_ATTEMPTS
     # A mesh this many times finer, for delays.
     refinement: int = 1
+    # The room for the switches of rules, if not the least that holds their reviews.
+    spare: int | None = None
 
     def __str__(self) -> str:
         name = "Tsit5" if self.solver is None else type(self.solver).__name__
@@ -80,7 +84,12 @@ def scheduled_mesh(
     changes = [jnp.asarray(each) for each in schedule.jumps]
     if any(len(table) > 1 for table in schedule.equal.values()) and system.spec.lags:
         changes.append(nodes(system.problem))
-    jumps = find_jumps(system, jnp.sort(times), changes, watched)
+
+    def with_rules(moment: Moment) -> list[Array]:
+        return [*(watched(moment) if watched else []), *rule_readings(moment)]
+
+    readings = with_rules if system.spec.stepping_rules else watched
+    jumps = find_jumps(system, jnp.sort(times), changes, readings)
     # A timetable's earliest time may be before the start.
     own = jnp.concatenate([jnp.zeros(0), *schedule.jumps])
     jumps = jumps._replace(
@@ -107,6 +116,7 @@ def run(
     how: Integration, problem: Problem, schedule: Schedule, ts: Array | None, tolerance: ArrayLike
 ) -> Simulation:
     """Simulate the problem under the schedule, and report it at `ts` or at the intervals' ends."""
+    problem = without_rules(problem, schedule.names)
     spec = spec_of(problem)
     integrator = Integrator(uses_diffrax=how.uses_diffrax)
     formulas = (*([spec.objective] if spec.objective else []), *spec.outcomes.values())
@@ -122,7 +132,9 @@ def run(
     places = jnp.where(times[wanted] >= regular[-1], places[-1], places[wanted])
 
     def follow(mesh: Mesh, stepper: Stepper, places: Array) -> Simulation:
-        trajectory = march(system, stepper, scheduled_steps(system, schedule, mesh))
+        trajectory = march(
+            system, stepper, scheduled_steps(system, schedule, mesh), spare=how.spare
+        )
         return _simulation(
             system, integrator, schedule, formulas, trajectory, times[wanted], places
         )
@@ -130,7 +142,9 @@ def run(
     watch = Extremes(formulas)
     stepper = _stepper(how, integrator, tolerance, watch)
     rough = None
-    if spec.lags and not how.substeps:
+    # A threshold could be passed and left again within one step.
+    watches = any(rule.review is None for rule in spec.stepping_rules.values())
+    if (spec.lags or watches) and not how.substeps:
         result = follow(mesh.halved(), stepper, 2 * places)
         rough = (mesh, places)
     else:
@@ -140,7 +154,12 @@ def run(
     if rough is None:
         return result
     check = integrator.adaptive_stepper(_CHECK_TOLERANCE, how.most_attempts, watch)
-    return _checked(result, jax.lax.stop_gradient(follow(rough[0], check, rough[1])), how)
+    limit = _FIXED_STEPS_TOLERANCE if how.substeps else _DELAY_TOLERANCE
+    if watches and not how.substeps:
+        # Each switch passes on the error of the last, and may enlarge it.
+        check = integrator.adaptive_stepper(tolerance, how.most_attempts, watch)
+        limit = jnp.maximum(limit, 100 * tolerance)  # type: ignore[assignment]
+    return _checked(result, jax.lax.stop_gradient(follow(rough[0], check, rough[1])), how, limit)
 
 
 def _stepper(
@@ -174,10 +193,12 @@ def _simulation(
     problem = system.problem
     spec = system.spec
 
-    def control(t: Array) -> Array:
-        return schedule.at(problem, t, schedule.held(problem, t))
+    def control(t: Array, edge: Array) -> Array:
+        given = schedule.at(problem, t, schedule.held(problem, t))
+        return ruled_control(system, trajectory, edge, t, given)
 
-    last = trajectory.last_step._replace(control=system.control(control(problem.horizon)))
+    final_control = control(problem.horizon, jnp.array(len(trajectory.steps.start)))
+    last = trajectory.last_step._replace(control=system.control(final_control))
     moment, totals = final_totals(system, integrator, formulas, trajectory.end, last)
     peaks, (highest, depths) = trajectory.memory.peaks
     scope = totalled(moment, totals | {"peak": peaks})
@@ -190,22 +211,31 @@ def _simulation(
         [overdrawn, ~jnp.isfinite(system.joined(trajectory.end)).all(), negative >= 0, restless],
         [Fault.OVERDRAWN.value, Fault.FAILED.value, Fault.NEGATIVE.value, Fault.RESTLESS.value],
     )
+    if switching := trajectory.switching:
+        fault = jnp.select(
+            [switching.disorder > 0, switching.is_endless, switching.is_crowded],
+            [Fault.DISORDERED.value, Fault.ENDLESS.value, Fault.MANY_SWITCHES.value],
+            fault,
+        )
     states = system.named(jax.tree.map(lambda leaf: leaf[places], trajectory.states))
     return Simulation(
         problem=None,  # type: ignore[arg-type]
         ts=ts,
         states=by_compartment(spec, OrderedDict((name, states[name]) for name in spec.initial)),
-        controls=spec.control_layout.unpack(jax.vmap(control)(ts)),
+        controls=spec.control_layout.unpack(jax.vmap(control)(ts, places)),
         objective=values.pop(0) if spec.objective else None,
         outcomes=OrderedDict(zip(spec.outcomes, values, strict=True)),
         converged=fault == Fault.NONE.value,
         _negative=negative,
         _fault=fault,
         _error=jnp.zeros(()),
+        _switches=switching.times if switching else None,
     )
 
 
-def _checked(result: Simulation, other: Simulation, how: Integration) -> Simulation:
+def _checked(
+    result: Simulation, other: Simulation, how: Integration, limit: ArrayLike
+) -> Simulation:
     """The result, judged by a second run: an adaptive one, or for delays one on another mesh."""
     own = jax.lax.stop_gradient(result)
     sizes = [jnp.abs(series).max(axis=0) for series in other.states.values()]
@@ -218,7 +248,6 @@ def _checked(result: Simulation, other: Simulation, how: Integration) -> Simulat
         size = jnp.maximum(jnp.abs(value), least)
         errors.append(jnp.max(jnp.abs(own._results()[name] - value) / size))
     error = jnp.max(jnp.nan_to_num(jnp.array(errors)))
-    limit = _FIXED_STEPS_TOLERANCE if how.substeps else _DELAY_TOLERANCE
     cause = Fault.INACCURATE if how.substeps else Fault.DELAY_UNRESOLVED
     fault = jnp.select(
         [~result.converged, other._fault == Fault.FAILED.value, error > limit],

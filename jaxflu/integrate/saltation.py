@@ -84,21 +84,22 @@ def correction(
         missed = (later != last).any() & (jnp.abs(leaps).max() * (finish - begin) > 1e-3 * largest)
         missed &= finish - begin > _TOGETHER
         counted = jnp.where(leading, gaps, 0.0)
-        return _first_order(slopes, counted) + unseen(counted, sliding | missed)
+        return first_order(slopes, counted) + unseen(counted, sliding | missed)
 
     return jax.lax.cond((first != last).any(), across, lambda: jnp.zeros_like(state_at(begin)))
 
 
 @jax.custom_jvp
-def _first_order(slopes: Float[Array, "switches size"], gaps: Float[Array, " switches"]) -> State:
+def first_order(slopes: Float[Array, "switches size"], gaps: Float[Array, " switches"]) -> State:
+    """Zero, which changes with the gaps by these slopes."""
     return jnp.zeros(slopes.shape[1], slopes.dtype)
 
 
-@_first_order.defjvp
+@first_order.defjvp
 def _first_order_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[State, State]:
     slopes, gaps = primals
     # How the slopes themselves move is not known, so second derivatives are NaN.
     slopes = slopes + unseen(gaps, (slopes != 0).any(axis=1))
-    return _first_order(*primals), tangents[1] @ slopes
+    return first_order(*primals), tangents[1] @ slopes

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ..errors import InputError, located
+from ..errors import InputError, located, warn
 from ..model.arrays import Value
 from ..model.base import replaced
 from ..model.build import interval_count, numeric
 from ..model.dates import counted_by
 from ..model.problem import Problem, require_problem, spec_of
+from ..model.rules.feedback import without_rules
 from ..model.schedule import Schedule, require_within_bounds
 from ..runtime.backend import Computation, Feature, Workload, with_static_leaves
 from ..runtime.choice import Preference, choose_backend, preference, with_fallback
@@ -19,13 +20,14 @@ from ..runtime.compat import is_traced, is_transforming, on_device
 from ..runtime.effort import effort_for
 from ..runtime.execution import Execution
 from .runs import Integration, run
-from .simulation import Fault, Simulation, warn_unless_converged, with_schedule
+from .simulation import RULE_FAULTS, Fault, Simulation, warn_unless_converged, with_schedule
+from .switching import SPARE_ROUNDS, spare_rounds
 
 if TYPE_CHECKING:
     import diffrax
 
-# How much finer the mesh may become, in turn, to resolve a delay.
-_REFINEMENTS = (1, 8, 64)
+# How much finer the mesh may become, to resolve a delay.
+_FINEST = 64
 # With no more than this, a run takes milliseconds however it is compiled.
 _FEW_COMPARTMENTS = 30
 DEFAULT_TOLERANCE = 1e-9
@@ -45,7 +47,7 @@ def simulate(
     """Integrate the model from t = 0 to its horizon.
 
     - `controls`: by name, a number, one value for each interval, a pair `(times, values)` or a
-      function of `t`. Controls that are not named are off.
+      function of `t`. Controls that are not named follow their rules, or else are off.
     - `ts`: the times to report; by default the ends of the intervals.
     - `solver`: a Diffrax solver of one step at a time; by default Tsit5.
     - `substeps`: take this many equal steps an interval, with no error control. A solver without
@@ -60,6 +62,7 @@ def simulate(
         raise InputError(f"got {tolerance!r}", "Give a number between 0 and 1.", "tolerance")
     schedule = Schedule.of(problem, controls)
     schedule.require_within_bounds(problem)
+    _warn_of_sampled_rules(problem, schedule)
     how = checked_integration(solver, substeps, adjoint)
     times = None if ts is None else _checked_times(problem, ts)
     result = with_fallback(
@@ -70,8 +73,21 @@ def simulate(
     if not is_traced(result._fault) and result._fault == Fault.OVERDRAWN:
         cause, _, remedy = result._overdrawn_message().partition(". ")
         raise InputError(cause, remedy, "events")
+    if not is_traced(result._fault) and int(result._fault) in RULE_FAULTS:
+        cause, _, remedy = RULE_FAULTS[Fault(int(result._fault))].partition(". ")
+        raise InputError(cause, remedy, "rules")
     warn_unless_converged(result)
     return with_schedule(result, schedule)
+
+
+def _warn_of_sampled_rules(problem: Problem, schedule: Schedule) -> None:
+    """A result's own controls, given again, have a rule's values only at the nodes."""
+    for name in spec_of(problem).rules.keys() & schedule.equal.keys():
+        if len(schedule.equal[name]) > 1:
+            message = (
+                f"The values given for {name} replace its rule. To follow it, leave {name} out."
+            )
+            warn(message, stacklevel=3)
 
 
 def simulate_unchecked(
@@ -107,6 +123,7 @@ def workload_of(how: Integration, problem: Problem, schedule: Schedule) -> Workl
         Feature.TRACED: is_transforming(),
         Feature.DELAYS: spec.lags,
         Feature.TIMETABLES: spec.events or schedule.functions or schedule.jumps,
+        Feature.RULES: spec.stepping_rules.keys() - schedule.names,
         Feature.DIFFRAX: how.solver or how.substeps or how.adjoint,
     }
     features = tuple(feature for feature, applies in present.items() if applies)
@@ -126,6 +143,20 @@ def _checked_times(problem: Problem, ts: ArrayLike | Sequence[float]) -> Value:
     return times
 
 
+def with_spare_rounds(how: Integration, problem: Problem) -> Integration:
+    """With room for the reviews of the problem's rules, whose number a program cannot see."""
+    return how._replace(spare=spare_rounds(problem)) if spec_of(problem).stepping_rules else how
+
+
+def finer_for(how: Integration, fault: Fault) -> Integration | None:
+    """The same with a finer mesh or more room for switches, if that could mend the fault."""
+    if fault == Fault.DELAY_UNRESOLVED and how.refinement < _FINEST:
+        return how._replace(refinement=8 * how.refinement)
+    if fault == Fault.MANY_SWITCHES and how.spare in SPARE_ROUNDS[:-1]:
+        return how._replace(spare=SPARE_ROUNDS[SPARE_ROUNDS.index(how.spare) + 1])
+    return None
+
+
 def _refined(
     wanted: Preference,
     how: Integration,
@@ -134,17 +165,20 @@ def _refined(
     ts: ArrayLike | None,
     tolerance: float,
 ) -> Simulation:
-    """Simulate on a mesh that is made finer until it resolves the delays."""
+    """Simulate on a mesh that is made finer until it resolves the delays and the switches."""
+    problem = without_rules(problem, schedule.names)
     backend, reason = choose_backend(wanted, workload_of(how, problem, schedule), is_repeated=False)
     how = how._replace(uses_diffrax=backend.runs_diffrax, differentiable=is_transforming())
     compartments = spec_of(problem).state_layout.size
     effort = effort_for(compartments, is_instant=compartments <= _FEW_COMPARTMENTS)
-    for refinement in _REFINEMENTS:
-        arguments = (how._replace(refinement=refinement), problem, schedule, ts)
+    how = with_spare_rounds(how, problem)
+    while True:
+        arguments = (how, problem, schedule, ts)
         program, arrays = with_static_leaves(Computation(run), arguments)
         result = backend.compile(program, (*arrays, np.asarray(tolerance)), effort)()
-        if is_traced(result._fault) or result._fault != Fault.DELAY_UNRESOLVED:
+        if is_traced(result._fault) or not (finer := finer_for(how, Fault(int(result._fault)))):
             break
+        how = finer
     if isinstance(result.converged, np.ndarray):
         result = on_device(result)
     execution = Execution(backend=backend.name, integrator=str(how), reason=reason)

@@ -5,7 +5,7 @@ import dataclasses
 import enum
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import equinox as eqx
@@ -43,6 +43,25 @@ class Fault(enum.IntEnum):
     RESTLESS = 5
     OVERDRAWN = 6
     DELAY_UNRESOLVED = 7
+    ENDLESS = 8
+    MANY_SWITCHES = 9
+    DISORDERED = 10
+
+
+RULE_FAULTS = {
+    Fault.ENDLESS: (
+        "a rule switches without end, since each switch at once calls for the opposite one. Put "
+        "off under on, or give the rule a hold or a review."
+    ),
+    Fault.MANY_SWITCHES: (
+        "a rule switches without end, or more often than there is room for, which under jit or "
+        "vmap is some hundreds of times. Put off further under on, or lengthen hold or review."
+    ),
+    Fault.DISORDERED: (
+        "in the course of the run a rule's off is above its on, or its thresholds are out of "
+        "order. Write off as a share of on, and each threshold as the one before plus a gap."
+    ),
+}
 
 
 class AbstractTrajectory(eqx.Module):
@@ -58,6 +77,22 @@ class AbstractTrajectory(eqx.Module):
     # The entry of the state that a flow or an event drove negative, or -1.
     _negative: Int[Array, ""]
     _execution: Execution = eqx.field(static=True, kw_only=True, default=Execution())
+    # For each rule that steps between levels, the times of its switches among infinities.
+    _switches: dict[str, Float[Array, " room"]] | None = eqx.field(kw_only=True, default=None)
+
+    @property
+    def switches(self) -> dict[str, Float[Array | np.ndarray, " switches"]]:
+        """For each control that a rule steps between levels, the times at which it changes.
+
+        Under `jit`, or for a batch, the length is fixed and the unused entries are infinite.
+        """
+        found: dict[str, Array | np.ndarray] = {}
+        for name, times in (self._switches or {}).items():
+            if is_traced(times) or times.ndim > 1:
+                found[name] = jax.numpy.sort(times)
+            else:
+                found[name] = np.asarray(times)[np.isfinite(times)]
+        return found
 
     @property
     def execution(self) -> dict[str, str]:
@@ -210,13 +245,19 @@ def with_schedule(result: Result, schedule: Schedule) -> Result:
     return replaced(result, _given=_Given(schedule))
 
 
+def free_controls(problem: Problem, controls: Mapping[str, Array]) -> dict[str, Array]:
+    """Those of a run's controls that follow no rule."""
+    return {name: values for name, values in controls.items() if name not in spec_of(problem).rules}
+
+
 def given_controls(run: AbstractTrajectory) -> tuple[dict[str, object], bool]:
     """The run's controls as `simulate` takes them, and whether they are sure to be those it had."""
-    if not isinstance(run, Simulation) or not run.controls:
-        return dict(run.controls), True
+    free = free_controls(run.problem, run.controls)
+    if not isinstance(run, Simulation) or not free:
+        return dict(free), True
     if (schedule := vars(run).get("_given", _Given(None)).schedule) is None:
         ts, rows = np.unique(run.ts, return_index=True)
-        return {name: (ts, np.asarray(us)[rows]) for name, us in run.controls.items()}, False
+        return {name: (ts, np.asarray(us)[rows]) for name, us in free.items()}, False
     equal = {name: rows if len(rows) > 1 else rows[0] for name, rows in schedule.equal.items()}
     return {**equal, **schedule.timetables, **schedule.functions}, True
 
@@ -264,6 +305,10 @@ class Simulation(AbstractTrajectory):
             return self._restless_message()
         if fault == Fault.OVERDRAWN:
             return self._overdrawn_message()
+        if fault in RULE_FAULTS:
+            return RULE_FAULTS[fault]
+        if fault == Fault.DELAY_UNRESOLVED and spec_of(self.problem).stepping_rules:
+            return "shorter steps change a rule's switches or a lagged value; raise intervals."
         if fault == Fault.DELAY_UNRESOLVED:
             return "a delay is too short for the steps to resolve; raise intervals."
         if fault != Fault.FAILED and self._negative >= 0:

@@ -57,6 +57,8 @@ class Step(NamedTuple):
     # The sides on which to hold the switches that are linear in time.
     sides: Float[Array, " switches"] | None = None
     past: tuple[Delayed, ...] = ()
+    # Where rules cut the mesh's steps into pieces: the step that this piece begins, or -1.
+    number: Int[Array, ""] | None = None
 
     def inside(self, t: ArrayLike) -> Array:
         """`t`, nudged off the step's ends, where a formula could read the far side of a jump."""

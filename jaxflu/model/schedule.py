@@ -54,6 +54,11 @@ class Schedule(eqx.Module):
         require_within_bounds(problem, tabled)
 
     @property
+    def names(self) -> list[str]:
+        """The controls that are given. Each takes the place of any rule that it has."""
+        return [*self.equal, *self.timetables, *self.functions]
+
+    @property
     def jumps(self) -> list[Value]:
         """The times of the timetables. Other jumps are at the ends of the control intervals."""
         return [times for times, _ in self.timetables.values()]

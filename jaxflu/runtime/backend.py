@@ -94,6 +94,7 @@ class Feature(enum.Enum):
     TRACED = "a call under jit or vmap"
     DECISIONS = "decisions"
     DELAYS = "delays"
+    RULES = "rules that step between levels"
     LEVELS = "controls with levels"
     SHARED_POLICY = "one policy for many scenarios"
     TIMETABLES = "events, or controls that are given as timetables or functions"

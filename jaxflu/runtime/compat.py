@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import equinox.internal
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -103,6 +104,11 @@ def computed_once(values: PyTree, moving: ArrayLike) -> PyTree:
     """
     one = jnp.where((jnp.less(moving, -1).astype(np.int32) | 2) == 0, 2.0, 1.0)
     return jax.tree.map(lambda value: value / one, values)
+
+
+def in_any_row(condition: Array) -> Array:
+    """Whether the condition holds, under `vmap` for any of the rows. A branch on it stays one."""
+    return equinox.internal.unvmap_any(condition)
 
 
 def apply_equation(equation: core.JaxprEqn, inputs: Sequence[ArrayLike]) -> list[Array]:
