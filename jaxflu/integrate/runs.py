@@ -135,7 +135,7 @@ def run(
         trajectory = march(
             system, stepper, scheduled_steps(system, schedule, mesh), spare=how.spare
         )
-        return _simulation(
+        return simulation_of(
             system, integrator, schedule, formulas, trajectory, times[wanted], places
         )
 
@@ -181,7 +181,7 @@ def _stepper(
     )
 
 
-def _simulation(
+def simulation_of(
     system: System,
     integrator: Integrator,
     schedule: Schedule,
@@ -190,6 +190,7 @@ def _simulation(
     ts: Array,
     places: Array,
 ) -> Simulation:
+    """What a trajectory comes to, with its states at the edges `places`, whose times are `ts`."""
     problem = system.problem
     spec = system.spec
 
