@@ -1,0 +1,46 @@
+"""Whether a solve stopped only because its objective is flat in a decision."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..methods.interface import Found
+from ..transcription.program import Program, Unknown
+
+# A decision is probed by a move of this share of its range, which changes any smooth optimum.
+_PROBE = 1e-3
+# Changes of less than this share of the cost are rounding.
+_NOTHING = 1e-13
+
+
+def is_flat(program: Program, found: Found, count: int) -> Bool[Array, ""]:
+    """Whether the Lagrangian has no slope by one of the first `count` decisions, and is also the
+    same a little way off. A slope of zero alone may be that of an optimum which was hit exactly."""
+    z, multipliers, slopes, scale = jax.lax.stop_gradient(
+        (found.unknown, found.multipliers, found.point.gradient.decisions, found.cost_scale)
+    )
+    lower = program.lower.decisions
+    upper = program.upper.decisions
+    ranges = jnp.where(jnp.isfinite(upper - lower), upper - lower, jnp.abs(z.decisions) + 1)
+    entries = jnp.arange(len(slopes))
+    is_doubtful = (entries < count) & (ranges > 0)
+    is_doubtful &= jnp.abs(slopes) * _PROBE * ranges <= _NOTHING * scale
+
+    def lagrangian(trajectory: object, z: Unknown) -> Array:
+        cost = program.cost(trajectory, z)
+        return cost + multipliers @ program.constraint_values(trajectory, z) if len(multipliers) else cost
+
+    here = lagrangian(found.point.trajectory, z)
+
+    def probe(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Each decision is moved up, and then down."""
+        waiting, _ = state
+        turn = waiting.argmax()
+        move = jnp.where(turn % 2, -_PROBE, _PROBE) * ranges * (entries == turn // 2)
+        moved = z._replace(decisions=jnp.clip(z.decisions + move, lower, upper))
+        change = lagrangian(program.rollout(moved), moved) - here
+        is_same = (jnp.abs(change) <= _NOTHING * scale) & (moved.decisions != z.decisions).any()
+        return waiting.at[turn].set(False), is_same
+
+    first = (jnp.repeat(is_doubtful, 2), jnp.array(False))
+    return jax.lax.while_loop(lambda state: state[0].any() & ~state[1], probe, first)[1]
