@@ -11,13 +11,13 @@ from ..errors import InputError, located, unknown
 from ..integrate.mesh import nodes
 from ..model import entries
 from ..model.build import interval_count
-from ..model.problem import Problem, require_problem, restructured, spec_of
+from ..model.problem import Problem, require_problem, restructured, spec_of, value_of
 from ..model.schedule import Schedule
 from ..model.validate import require_steerable
 from ..runtime.choice import preference
 from .methods.interface import Method
 from .plan import Request
-from .solution import METHODS, Solution
+from .solution import METHODS, SEARCH, Solution
 from .structure import limits_and_decisions
 from .transcription.program import Unknown
 from .transcription.resolution import MAX_STEPS
@@ -76,18 +76,16 @@ def prepare(
 ) -> tuple[Request, Inputs]:
     """Check the options of `solve`, and sort them by whether they shape its programs."""
     spec = spec_of(problem)
-    if spec.objective is None or not (spec.controls or spec.decisions):
-        missing = "objective" if spec.objective is None else "controls or decisions"
-        raise InputError(
-            f"the problem has no {missing}, so there is nothing to optimise",
-            'Add [controls] and minimize = "integral(...)", or use simulate.',
-        )
+    require_objective(problem)
+    if spec.rules or spec.trained or (isinstance(method, str) and method == SEARCH):
+        part = "[rules]" if spec.rules else "a network" if spec.trained else 'method="search"'
+        raise InputError(f"this command cannot be combined with {part}", "Use solve or sweep.")
     require_steerable(problem)
-    _require("starts", starts, 1, MAX_STARTS, whole=True)
-    _require("tolerance", tolerance, 1e-15, 1)
-    _require("max_iterations", max_iterations, 0, 10**9, whole=True)
-    _require("relaxation", relaxation, 1e-9, 1)
-    _require("substeps", substeps, 1, MAX_STEPS // problem.intervals, whole=True)
+    require_number("starts", starts, 1, MAX_STARTS, whole=True)
+    require_number("tolerance", tolerance, 1e-15, 1)
+    require_number("max_iterations", max_iterations, 0, 10**9, whole=True)
+    require_number("relaxation", relaxation, 1e-9, 1)
+    require_number("substeps", substeps, 1, MAX_STEPS // problem.intervals, whole=True)
     if solver is not None:
         # These two keep Diffrax and Optax unloaded for a solve that needs neither.
         from ..integrate.solvers import require_fixed_step_solver
@@ -110,14 +108,25 @@ def prepare(
         backend=preference(backend),
     )
     return request, Inputs(
-        used=_used(problem, only),
-        guess=_guess(problem, guess),
+        used=used_entries(problem, only),
+        guess=checked_guess(problem, guess),
         tolerance=np.asarray(TOLERANCE if tolerance is None else tolerance, float),
         max_iterations=np.asarray(-1 if max_iterations is None else max_iterations),
         cell=np.outer([-np.inf, np.inf], np.ones(spec.decision_layout.size))
         if spec.decisions
         else None,
     )
+
+
+def require_objective(problem: Problem) -> None:
+    """Refuse a problem with nothing to optimise."""
+    spec = spec_of(problem)
+    if spec.objective is None or not (spec.controls or spec.decisions):
+        missing = "objective" if spec.objective is None else "controls or decisions"
+        raise InputError(
+            f"the problem has no {missing}, so there is nothing to optimise",
+            'Add [controls] and minimize = "integral(...)", or use simulate.',
+        )
 
 
 def with_intervals(problem: Problem, intervals: int | None) -> Problem:
@@ -136,7 +145,10 @@ def no_guess(problem: Problem) -> Unknown:
     return Unknown(*(np.broadcast_to(np.inf, shape) for shape in shapes))  # type: ignore[arg-type]
 
 
-def _require(name: str, value: object, least: float, most: float, whole: bool = False) -> None:
+def require_number(
+    name: str, value: object, least: float, most: float, whole: bool = False
+) -> None:
+    """Refuse an option that is given and is no number in this range."""
     kinds = (int, np.integer) if whole else (int, float, np.number)
     if value is not None and not (isinstance(value, kinds) and least <= value <= most):
         kind = "a whole number" if whole else "a number"
@@ -149,7 +161,7 @@ def _method(
     if isinstance(method, Method):
         return method
     if method not in ("auto", *METHODS):
-        raise unknown("method", method, ("auto", *METHODS))
+        raise unknown("method", method, ("auto", *METHODS, SEARCH))
     sweeps = method == "pontryagin" or textbook
     if sweeps and (parts := limits_and_decisions(problem)):
         raise InputError(f"the Pontryagin sweep takes no {parts[0]}", 'Use method="direct".')
@@ -164,7 +176,8 @@ def _method(
     return "pontryagin" if sweeps else method
 
 
-def _used(problem: Problem, only: Iterable[str] | None) -> Bool[np.ndarray, " m"]:
+def used_entries(problem: Problem, only: Iterable[str] | None) -> Bool[np.ndarray, " m"]:
+    """The entries of the control that `only` lets move."""
     layout = spec_of(problem).control_layout
     if only is None:
         return np.ones(layout.size, bool)
@@ -175,7 +188,8 @@ def _used(problem: Problem, only: Iterable[str] | None) -> Bool[np.ndarray, " m"
     return layout.mask(names)
 
 
-def _guess(problem: Problem, guess: object) -> Unknown:
+def checked_guess(problem: Problem, guess: object) -> Unknown:
+    """The option `guess`, which is infinite wherever it gives nothing."""
     spec = spec_of(problem)
     none = no_guess(problem)
     if guess is None:
@@ -184,14 +198,18 @@ def _guess(problem: Problem, guess: object) -> Unknown:
     chosen = spec.decision_layout
     if isinstance(guess, Solution):
         times = guess.ts / guess.ts[-1] * problem.horizon
-        controls = {name: (times, guess.controls[name]) for name in guess.controls if name in names}
+        # Under a rule, each scenario has values of its own.
+        own = spec_of(guess.problem).rules if hasattr(guess, "scenarios") else ()
+        controls = {
+            n: (times, us) for n, us in guess.controls.items() if n in names and n not in own
+        }
         guess = controls | {n: value for n, value in guess.decisions.items() if n in chosen.names}
     given = dict(guess) if isinstance(guess, Mapping) else dict.fromkeys(names, guess)
     with located("guess"):
         values: PyTree = {name: given.pop(name) for name in chosen.names if name in given}
         moved = problem.set(values)
         schedule = Schedule.of(problem, given)
-    present = moved.parameters | moved.initial
+    present = moved.parameters | moved.initial | {n: value_of(moved, n) for n in spec.trained}
     decisions = chosen.pack({n: present[n] if n in values else np.inf for n in chosen.names})
     middles = nodes(problem)[:-1] + problem.horizon / problem.intervals / 2
     rows = jax.vmap(lambda t: schedule.at(problem, t, schedule.held(problem, t)))(middles)

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from ..integrate.simulation import AbstractTrajectory
 from ..model import dynamics
 from ..model.base import replaced
-from ..model.problem import spec_of
+from ..model.problem import spec_of, value_of
 from ..runtime.compat import is_traced
 from .planner import MOST_IMPLICIT_STATES, WIDEST_NEWTON_RETRY
 from .transcription.program import Unknown
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 METHODS = ("pontryagin", "direct", "gradient", "optax")
+# The method that needs no derivatives. It is no part of the pipeline.
+SEARCH = "search"
 MOST_OPTIMA = 8
 
 INTEGRATION_TOLERANCE = 1e-3
@@ -46,6 +48,8 @@ class Code(enum.IntEnum):
     RESTLESS = 9
     OVERDRAWN = 10
     NO_DERIVATIVE = 11
+    FLAT = 12
+    UNSETTLED = 13
 
 
 class Solution(AbstractTrajectory):
@@ -66,6 +70,8 @@ class Solution(AbstractTrajectory):
 
     With `levels`, `relaxed_objective` is the optimum for any values between them. `checks` then has
     the `gap` to it, as a share of the objective, and says whether `every_schedule` was tried.
+    With rules, `relaxed_objective` is that of the best policy without them. A solution that a search
+    or a training found has no costates, and the shadow prices of its binding limits are NaN.
     """
 
     costates: dict[str, Array]
@@ -117,7 +123,8 @@ class Solution(AbstractTrajectory):
     def _figure_kinds(self) -> list[str]:
         constraints = ["constraints"] if self.constraints else []
         history = [] if self._history is None else ["convergence"]
-        return ["overview", *super()._figure_kinds(), "costates", *constraints, *history]
+        costates = ["costates"] if self.costates else []
+        return ["overview", *super()._figure_kinds(), *costates, *constraints, *history]
 
     def _series(self) -> dict[str, Array]:
         series = super()._series()
@@ -133,6 +140,11 @@ class Solution(AbstractTrajectory):
                 return (
                     f"converged, but the starts disagree: their objectives differ by {spread:.2g} "
                     "of the best, which was kept. More starts may find a better one."
+                )
+            if self.method == SEARCH:
+                return (
+                    "converged, by a search without derivatives, which cannot prove that no better "
+                    "decisions exist."
                 )
             return "converged"
         return f"not converged: {self._cause(code)}"
@@ -156,6 +168,16 @@ class Solution(AbstractTrajectory):
                 "a rate or cost jumps where a compartment or control crosses a threshold, and "
                 "gradients cannot see that. Smooth it: write (1 + tanh((I - limit)/width))/2 in "
                 "place of I > limit."
+            )
+        if code == Code.FLAT:
+            return (
+                "the objective is flat in a decision here, so its gradient says nothing. Outside "
+                'jit, vmap and grad, method="search" needs none; for a network, try other weights.'
+            )
+        if code == Code.UNSETTLED:
+            return (
+                f"the objective was still improving after {int(self.iterations)} iterations. Try a "
+                "larger max_iterations, or solve again from this solution as the guess."
             )
         if code == Code.NO_DERIVATIVE:
             return (
@@ -219,7 +241,8 @@ class Solution(AbstractTrajectory):
         lower, upper, _ = (
             np.asarray(side).tolist() for side in dynamics.decision_box(self.problem)
         )
-        values = np.asarray(spec.decision_layout.pack(self.decisions)).tolist()
+        weights = {name: value_of(self.problem, name) for name in spec.trained}
+        values = np.asarray(spec.decision_layout.pack(self.decisions | weights)).tolist()
         return list(zip(spec.columns(spec.decision_layout), values, lower, upper, strict=True))
 
     def _constraint_rows(self) -> dict[str, dict[str, float]]:

@@ -227,9 +227,9 @@ class RuledMarch:
         taken = now._replace(
             t=piece.end,
             y=moved,
-            memory=memory,
+            # The first piece belongs to no step, and its control is never in force.
+            memory=_either(number > 0, memory, now.memory),
             index=now.index + completes,
-            # The first piece belongs to no step.
             has_begun=~completes & (number > 0),
             aim=jnp.full((), jnp.inf, float),
             slopes=record.slopes,

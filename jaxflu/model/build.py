@@ -70,6 +70,7 @@ def build(
     horizon_formula, horizon = one("horizon", number_or_formula, None)
     grouping = Grouping(axes_of(keys.get("groups")))
     keys, calibrated = _without_targets(keys)
+    keys = _with_trained_modules(keys)
     keys, declared = _on_axes(keys, grouping, merges)
     initial = table("initial", number_or_formula)
     parameters = table("parameters", parameter)
@@ -192,6 +193,25 @@ def _without_targets(keys: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str,
                 targets[name] = Formula.of(entries.record(entry, ("r0",), ("r0",))["r0"])
     guesses = {"parameters": {**given, **dict.fromkeys(targets, FIRST_GUESS)}} if targets else {}  # type: ignore[dict-item]
     return {**keys, **guesses}, targets
+
+
+def _with_trained_modules(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys with bounds for each decision that is a module, and with that among the parameters.
+
+    Such a decision may be given as the module itself, or as None if it is a parameter already.
+    """
+    decisions = keys.get("decisions")
+    parameters = keys.get("parameters") or {}
+    if not (isinstance(decisions, Mapping) and isinstance(parameters, Mapping)):
+        return dict(keys)
+    modules = {name: entry for name, entry in decisions.items() if isinstance(entry, eqx.Module)}
+    parameters = {**parameters, **modules}
+    unbounded = {
+        name: (-np.inf, np.inf)
+        for name, entry in decisions.items()
+        if name in modules or (entry is None and isinstance(parameters.get(name), eqx.Module))
+    }
+    return {**keys, "parameters": parameters, "decisions": {**decisions, **unbounded}}
 
 
 def _on_axes(

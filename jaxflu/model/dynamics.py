@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -125,6 +126,14 @@ def control_box(problem: ProblemData) -> tuple[Float[Array, " m"], ...]:
     )
 
 
+def decision_value(problem: ProblemData, name: str, scope: Scope) -> Value:
+    """A decision's present value in the initial scope. That of a module is its weights."""
+    if name in problem._spec.trained:
+        weights = jax.tree.leaves(problem._parameters[name])
+        return library(*weights).concatenate([leaf.ravel() for leaf in weights])
+    return scope[name]
+
+
 def decision_box(problem: ProblemData) -> tuple[Float[Array, " d"], ...]:
     """The lower bounds, upper bounds and first guesses of all decisions.
 
@@ -133,8 +142,10 @@ def decision_box(problem: ProblemData) -> tuple[Float[Array, " d"], ...]:
     spec = problem._spec
     scope = initial_scope(problem)
     values = {
-        name: aligned("the decision", (bounds.lower(scope), bounds.upper(scope), scope[name]))
-        for name, bounds in spec.decisions.items()
+        name: aligned(
+            "the decision", (low(scope), high(scope), decision_value(problem, name, scope))
+        )
+        for name, (low, high) in spec.decisions.items()
     }
     lower, upper, present = (
         spec.decision_layout.pack({name: each[side] for name, each in values.items()})

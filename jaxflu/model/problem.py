@@ -52,6 +52,7 @@ class Problem(ProblemData):
         rules: for each control that follows a rule, a formula, or a dict with `watch`, `on`,
             `off`, `values`, `review` and `hold`.
         decisions: `[lower, upper]` for each parameter or initial value that `solve` chooses.
+            For a parameter that is an Equinox module, None lets it train all the weights.
         definitions: named formulas, for use in others.
         flows: a `Flow` for each movement between compartments.
         equations: terms to add to a compartment's rate of change.
@@ -78,7 +79,7 @@ class Problem(ProblemData):
         parameters: Mapping[str, Numbers | Table | eqx.Module] | None = None,
         controls: Mapping[str, Sequence[FormulaLike] | ArrayLike | Table] | None = None,
         rules: Mapping[str, FormulaLike | Table] | None = None,
-        decisions: Mapping[str, Sequence[FormulaLike]] | None = None,
+        decisions: Mapping[str, Sequence[FormulaLike] | eqx.Module | None] | None = None,
         definitions: Table | None = None,
         flows: Mapping[str, Flow | Table] | None = None,
         equations: Table | None = None,

@@ -217,6 +217,11 @@ class Spec:
         return {name: rule for name, rule in self.rules.items() if isinstance(rule, SteppingRule)}
 
     @functools.cached_property
+    def trained(self) -> tuple[str, ...]:
+        """The decisions that are Equinox modules. A vector of decisions holds their weights."""
+        return tuple(name for name in self.decisions if self.parameters.get(name) is not None)
+
+    @functools.cached_property
     def moving(self) -> frozenset[str]:
         """The names of the compartments and the controls."""
         return frozenset([*self.initial, *self.controls])

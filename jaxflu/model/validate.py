@@ -97,6 +97,15 @@ def recounted(problem: P) -> P:
     return replaced(problem, _spec=completed(totals.as_written(problem)))
 
 
+def without_unused(problem: P) -> P:
+    """The problem without the decisions and lags that it no longer uses, once a rule is gone."""
+    with _probing():
+        unused = meaning.unused_decisions(problem)
+    kept = {name: each for name, each in problem._spec.decisions.items() if name not in unused}
+    problem = restructured(totals.as_written(problem), decisions=kept)
+    return replaced(problem, _spec=completed(problem))
+
+
 def require_steerable(problem: ProblemData) -> None:
     """Refuse to solve for a control or a decision that acts only through comparisons.
 

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ...model.base import replaced
+from ..solution import Code, Solved
 from ..methods.interface import Found
 from ..transcription.program import Program, Unknown
 
@@ -13,7 +15,22 @@ _PROBE = 1e-3
 _NOTHING = 1e-13
 
 
-def is_flat(program: Program, found: Found, count: int) -> Bool[Array, ""]:
+def doubted_if_flat(program: Program, found: Found, solved: Solved, count: int) -> Solved:
+    """The solve, which has not converged if it is flat in one of the user's `count` decisions."""
+    if not count:
+        return solved
+    solution = solved.solution
+    is_doubted = solution.converged & _is_flat(program, found, count)
+    doubted = replaced(
+        solution,
+        converged=solution.converged & ~is_doubted,
+        _code=jnp.where(is_doubted, Code.FLAT.value, solution._code),
+        _optima=jnp.where(is_doubted, jnp.inf, solution._optima),
+    )
+    return solved._replace(solution=doubted)
+
+
+def _is_flat(program: Program, found: Found, count: int) -> Bool[Array, ""]:
     """Whether the Lagrangian has no slope by one of the first `count` decisions, and is also the
     same a little way off. A slope of zero alone may be that of an optimum which was hit exactly."""
     z, multipliers, slopes, scale = jax.lax.stop_gradient(
@@ -28,7 +45,9 @@ def is_flat(program: Program, found: Found, count: int) -> Bool[Array, ""]:
 
     def lagrangian(trajectory: object, z: Unknown) -> Array:
         cost = program.cost(trajectory, z)
-        return cost + multipliers @ program.constraint_values(trajectory, z) if len(multipliers) else cost
+        if not len(multipliers):
+            return cost
+        return cost + multipliers @ program.constraint_values(trajectory, z)
 
     here = lagrangian(found.point.trajectory, z)
 

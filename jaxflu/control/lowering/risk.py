@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...errors import InputError, shorten
+from ...model.arrays import library
 
 
 class Risk(NamedTuple):
@@ -38,8 +39,8 @@ class Risk(NamedTuple):
         """How many of the worst scenarios count. The last may count in part."""
         return max((1 - self.level) * count, 1.0)
 
-    def measure(self, costs: Float[Array, " scenarios"]) -> Float[Array, ""]:
+    def measure(self, costs: Float[Array, "*batch scenarios"]) -> Float[Array, "*batch"]:
         """The mean of the costs in the tail."""
-        tail = self.tail(len(costs))
-        weights = np.clip(tail - np.arange(len(costs)), 0, 1) / tail
-        return jnp.sort(costs)[::-1] @ weights
+        tail = self.tail(costs.shape[-1])
+        weights = np.clip(tail - np.arange(costs.shape[-1]), 0, 1) / tail
+        return library(costs).sort(costs)[..., ::-1] @ weights

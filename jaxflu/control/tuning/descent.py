@@ -26,7 +26,16 @@ from ...runtime.jit import stored_jit
 from ...runtime.rows import raise_if_cancelled
 from ..lowering.risk import Risk
 from ..methods.optimizers import first_like
-from .trials import Policy, Score, Stepping, Trials, excess_shares, policy_box, score, trained_entries
+from .trials import (
+    Policy,
+    Score,
+    Stepping,
+    Trials,
+    excess_shares,
+    policy_box,
+    score,
+    trained_entries,
+)
 
 _CYCLE = 400
 _MOST_CYCLES = 10
@@ -102,8 +111,7 @@ def descend(
     )
     best = _vector(policy) / space.scales
     state = jax.device_get(own.init(best))
-    costs, violations = trials.judge(jax.tree.map(lambda leaf: leaf[None], policy))
-    record = _ranking(costs[0], violations[0])
+    record = _ranking(*trials.judge_one(policy))
     multipliers = np.zeros((trials.count, len(trials.usual_sizes)))
     limit = _CYCLE * _MOST_CYCLES if most_steps is None else most_steps
     history: list[float] = []
@@ -144,7 +152,9 @@ def descend(
         is_settled = is_settled and len(history) > _CYCLE
         rate *= 0.6
     return Descent(
-        policy=jax.device_get(space.policy(np.clip(best, *_ends(space)))),  # type: ignore[arg-type]
+        policy=jax.device_get(
+            jax.tree.map(np.clip, space.policy(best), *policy_box(problem, policy))
+        ),  # type: ignore[arg-type]
         cost=record[1],
         violation=record[0],
         history=np.array(history),
@@ -153,7 +163,7 @@ def descend(
     )
 
 
-def _ranking(cost: np.ndarray, violation: np.ndarray) -> tuple[float, float]:
+def _ranking(cost: Any, violation: Any) -> tuple[float, float]:
     """The lesser of two is the better policy."""
     is_sound = np.isfinite(cost) and np.isfinite(violation)
     return (float(violation), float(cost)) if is_sound else (np.inf, np.inf)
@@ -206,7 +216,7 @@ def _step(
     (value, scores), gradient = jax.value_and_grad(loss, has_aux=True)(x)
     gradient = jnp.where(jnp.isfinite(gradient), gradient, 0.0)
     size = jnp.linalg.norm(gradient)
-    if optimizer is _ADAM or optimizer == _ADAM:
+    if optimizer == _ADAM:
         # One steep step would slow Adam down for a thousand more.
         gradient /= jnp.maximum(size, 1.0)
     change, state = optax.with_extra_args_support(optimizer).update(
@@ -234,5 +244,7 @@ def _overshoot_of(problem: Problem) -> Formula:
     for name in spec_of(problem).feedback_rules if spec_of(problem).trained else ():
         lower, upper = problem.controls[name]
         width = float(np.max(upper - lower))
-        weights.append((name, 1 / float(problem.horizon) / (width if 0 < width < np.inf else 1) ** 2))
+        weights.append(
+            (name, 1 / float(problem.horizon) / (width if 0 < width < np.inf else 1) ** 2)
+        )
     return Formula(_Overshoot(tuple(weights)), None)

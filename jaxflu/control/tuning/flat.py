@@ -36,7 +36,7 @@ def searched_if_flat(
         has_searched = True
         with withheld_warnings():
             tuner = Tuner(problem, shared | {"guess": solution})
-        (cost,), (violation,) = tuner.judge(tuner.first)
+        cost, violation = tuner.trials.judge_one(tuner.first)
         # The solve's own tolerance may have left a limit a little exceeded.
         found = tuner.search(tuner.first, allowance=1.001 * violation)
         if not (np.isfinite(cost) and found.is_settled):

@@ -47,7 +47,9 @@ def _restored(solution: Solution, problem: Problem, *, is_batch: bool = False) -
         series = (own, solution.ts, with_stages(solution.states), solution.controls)
         values = (jax.vmap(_rule_values) if is_batch else _rule_values)(*series)
     every = {**values, **solution.controls}
-    return replaced(solution, problem=own, controls=OrderedDict((n, every[n]) for n in spec.controls))
+    return replaced(
+        solution, problem=own, controls=OrderedDict((n, every[n]) for n in spec.controls)
+    )
 
 
 def _rule_values(

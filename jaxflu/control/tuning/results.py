@@ -56,7 +56,7 @@ def solution_of(problem: Problem, trials: Trials, names: Sequence[str], tuning: 
         ]
     cost = float(trials.risk.measure(sign * np.array([row.objective for row in rows])))  # type: ignore[arg-type]
     violations = [float(row.checks.get("constraints", 0.0)) for row in rows]
-    culprit = int(np.argmax([(not r.converged) + np.tanh(v) for r, v in zip(rows, violations, strict=True)]))
+    culprit = int(np.argmax(np.tanh(violations) + [not row.converged for row in rows]))
     error = 0.0
     if tuning.cost is not None:
         # The costs of the scenarios may cancel.

@@ -131,4 +131,6 @@ def _freed(problem: Problem, names: Any) -> Problem:
 def _guess_for(problem: Problem, given: Problem, guess: object) -> object:
     """A guess for the `given` problem, without the decisions that this one has lost."""
     lost = spec_of(given).decisions.keys() - spec_of(problem).decisions.keys()
-    return {n: x for n, x in guess.items() if n not in lost} if isinstance(guess, Mapping) else guess
+    return (
+        {n: x for n, x in guess.items() if n not in lost} if isinstance(guess, Mapping) else guess
+    )

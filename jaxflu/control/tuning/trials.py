@@ -156,6 +156,11 @@ class Trials:
         """The cost and the violation of each policy, as `search_box` takes them."""
         return self.verdict(self.scores(policies))
 
+    def judge_one(self, policy: Policy) -> tuple[float, float]:
+        """The cost and the violation of one policy."""
+        costs, violations = self.judge(jax.tree.map(lambda leaf: leaf[None], policy))
+        return float(costs[0]), float(violations[0])
+
     def verdict(self, scores: Score) -> tuple[np.ndarray, np.ndarray]:
         """The risk and the violation, from scores whose last axis of a batch is the scenarios."""
         costs = np.where(np.asarray(scores.fault) == Fault.NONE, scores.cost, np.nan)

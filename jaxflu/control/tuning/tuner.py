@@ -13,7 +13,7 @@ from ...model.rules.feedback import without_rules
 from ...runtime.compat import is_traced, is_transforming
 from ..lowering.risk import Risk
 from ..options import checked_guess, require_number, used_entries
-from ..search.box import SAMPLES, Found, sample_of, search_box
+from ..search.box import SAMPLES, Found, Judge, Point, sample_of, search_box
 from ..solution import SEARCH, Code, Solution
 from .results import Tuning, solution_of
 from .trials import Policy, Trials, policy_box
@@ -46,7 +46,9 @@ def require_tunable(problem: Problem, options: Mapping[str, Any]) -> None:
             f"a solve with {what} cannot run under jit, vmap or grad",
             "Call it with plain numbers, or trace simulate.",
         )
-    refused = [name for name, value in options.items() if name not in _OPTIONS and value is not None]
+    refused = [
+        name for name, value in options.items() if name not in _OPTIONS and value is not None
+    ]
     if options.get("method", "auto") not in ("auto", "optax" if spec.trained else SEARCH):
         refused.append(f'method="{options["method"]}"')
     if options.get("backend", "auto") not in ("auto", "jax"):
@@ -61,7 +63,7 @@ def require_tunable(problem: Problem, options: Mapping[str, Any]) -> None:
     if spec.decision_layout.size > _MOST_DECISIONS and not spec.trained:
         raise InputError(
             f"a search takes at most {_MOST_DECISIONS} numbers as its decisions",
-            "Let groups share a decision, as in on = \"share*N\".",
+            'Let groups share a decision, as in on = "share*N".',
         )
     require_number("starts", options.get("starts"), 1, 1000, whole=True)
     require_number("tolerance", options.get("tolerance"), 1e-15, 1)
@@ -100,7 +102,9 @@ class Tuner:
         """The best policy found. If its trials prove too rough, it is tuned again with finer."""
         solution, policy = self._attempt(self.first)
         is_rough = int(solution._code) == Code.INACCURATE
-        is_rough |= int(solution._code) == Code.CONSTRAINT_UNMET and not self._violation(policy)
+        is_rough |= (
+            int(solution._code) == Code.CONSTRAINT_UNMET and not self.trials.judge_one(policy)[1]
+        )
         if is_rough and self.options.get("substeps") is None:
             stepping = self.trials.stepping
             self.trials.stepping = stepping._replace(steps=4 * stepping.steps)
@@ -117,8 +121,9 @@ class Tuner:
 
         return self._search_box(judge, self.lower, self.upper, policy.decisions, effort)
 
-    def _search_box(self, judge: Any, *box: Any) -> Found:
-        lower, upper, first, effort = box
+    def _search_box(
+        self, judge: Judge, lower: Point, upper: Point, first: Point, effort: float
+    ) -> Found:
         # Larger problems get fewer trials, but not in proportion.
         work = self.trials.count * max(self.spec.state_layout.size / 8, 1)
         samples = 1024 * starts if (starts := self.options.get("starts")) else SAMPLES / work**0.5
@@ -131,9 +136,6 @@ class Tuner:
             most_generations=self.options.get("max_iterations"),
             tolerance=self.options.get("tolerance") or 1e-6,
         )
-
-    def _violation(self, policy: Policy) -> float:
-        return float(self.trials.judge(_with_each(policy, policy.decisions[None]))[1][0])
 
     def _attempt(self, policy: Policy) -> tuple[Solution, Policy]:
         if self.spec.trained:

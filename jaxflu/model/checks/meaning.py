@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from ...errors import InputError
 from .. import dynamics
@@ -47,14 +49,23 @@ def check_meaning(problem: ProblemData) -> None:
                 f'Give fixed values here, and write a constraint such as "u <= {name}".',
                 use.place,
             )
+    for name in _unused(spec, found):
+        raise InputError(
+            "nothing in the model, the objective or the constraints uses this decision",
+            "Use it in a formula, or remove it.",
+            f"decisions.{name}",
+        )
+
+
+def unused_decisions(problem: ProblemData) -> list[str]:
+    """Those that nothing in the model, the objective or the constraints uses."""
+    found = _dependences(problem)
+    return [] if found is None else _unused(problem._spec, found)
+
+
+def _unused(spec: Spec, found: list[tuple[_Use, Dependence]]) -> list[str]:
     used = Dependence.union([d for use, d in found if use.role != "integrand"])
-    for name in spec.decisions:
-        if name in spec.parameters and name not in used.reads:
-            raise InputError(
-                "nothing in the model, the objective or the constraints uses this decision",
-                "Use it in a formula, or remove it.",
-                f"decisions.{name}",
-            )
+    return [name for name in spec.decisions if name in spec.parameters and name not in used.reads]
 
 
 def check_steering(problem: ProblemData) -> None:
@@ -78,7 +89,7 @@ def check_steering(problem: ProblemData) -> None:
             raise InputError(
                 "the decision acts only through floor(...) or a comparison with a fixed value, so "
                 "a small change in it changes nothing",
-                "Let it vary smoothly, or try its few values with sweep.",
+                'Let it vary smoothly, try its few values with sweep, or use method="search".',
                 f"decisions.{name}",
             )
 
@@ -106,6 +117,8 @@ def _dependences(problem: ProblemData) -> list[tuple[_Use, Dependence]] | None:
     def everything(t: Value, *arrays: Value) -> list[Value]:
         moving = dict(zip([*states, *controls], arrays, strict=False))
         chosen = dict(zip(decisions, arrays[len(moving) :], strict=True))
+        for name in spec.trained:
+            chosen[name] = ravel_pytree(problem._parameters[name])[1](jnp.asarray(chosen[name]))
         trial = replaced(
             problem,
             _parameters=problem._parameters

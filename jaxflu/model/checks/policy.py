@@ -18,9 +18,7 @@ def decision_values(problem: ProblemData) -> dict[str, Value]:
     scope = dynamics.initial_scope(problem)
     for name, bounds in spec.decisions.items():
         with evaluating(f"decisions.{name}", spec, scope):
-            if spec.parameters.get(name) is not None:
-                raise InputError("a module cannot be a decision", "Use a vector of parameters.")
-            value = scope[name]
+            value = dynamics.decision_value(problem, name, scope)
             lower = bounds.lower(scope)
             upper = bounds.upper(scope)
             for bound in (lower, upper):
@@ -30,7 +28,7 @@ def decision_values(problem: ProblemData) -> dict[str, Value]:
             lower, upper, _ = aligned("the decision", (lower, upper, value))
             if anywhere(upper - lower, lambda width: ~(width >= 0)):
                 raise InputError("the bounds are reversed or undefined", "Write [lower, upper].")
-    return {name: scope[name] for name in spec.decisions}
+    return {name: dynamics.decision_value(problem, name, scope) for name in spec.decisions}
 
 
 def check_events(problem: ProblemData, scope: Scope) -> None:
@@ -102,7 +100,7 @@ def check_decision_ranges(problem: ProblemData) -> None:
     spec = problem._spec
     for corner in dynamics.decision_box(problem)[:2]:
         chosen = spec.decision_layout.unpack(corner)
-        for name in chosen.keys() & spec.parameters.keys():
+        for name in chosen.keys() & spec.parameters.keys() - {*spec.trained}:
             trial = replaced(problem, _parameters=problem._parameters | {name: chosen[name]})
             spans = {"the horizon": [dynamics.horizon(trial)], "a delay": dynamics.delays(trial)}
             for what, values in spans.items():

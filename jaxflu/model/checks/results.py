@@ -93,7 +93,8 @@ def classified(formula: Formula, problem: ProblemData, scope: Scope) -> Constrai
     require_rank(left, spec, on_axes=False)
     if not once:
         require_finite(left - right, "the constraint")
-    for unknown in ([], list(spec.decisions))[: 1 + bool(spec.decisions)]:
+    numbers = [name for name in spec.decisions if name not in spec.trained]
+    for unknown in ([], numbers)[: 1 + bool(numbers)]:
         blind = blinded(scope, [*_moving(spec), *unknown]).with_totals(np.nan)
         blind = blind.reducing(lambda _, x: np.full(np.shape(x), np.nan))
         left_moves, right_moves = (anywhere(side, np.isnan) for side in sides(constraint, blind))

@@ -119,7 +119,7 @@ def _count(problem: ProblemData, length: Formula) -> int:
         )
     ratio = dynamics.horizon(problem) / period
     start = dynamics.initial_scope(problem)
-    for name in spec.decisions.keys() & spec.parameters.keys():
+    for name in spec.decisions.keys() & spec.parameters.keys() - {*spec.trained}:
         for bound in spec.decisions[name]:
             value = bound(start) + 0 * fixed[name]
             trial = replaced(problem, _parameters=problem._parameters | {name: value})

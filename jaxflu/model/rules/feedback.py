@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
+from ..alignment import Placed
+from .stepping import like_control
 from ..arrays import Value
 from ..base import P, ProblemData, parameter_values, replaced, restructured
 from ..formula import Formula, Lag
@@ -16,6 +18,17 @@ from ..scope import Scope
 from ..spec import Layout, Spec
 
 _ZERO = Node("number", 0.0)
+_UNCUT = "the rule of {}"
+# The fields of a Spec that the lowering changes.
+_CHANGED = (
+    "controls",
+    "control_layout",
+    "definitions",
+    "rules",
+    "lags",
+    "history",
+    "timed_history",
+)
 
 
 def scope_with_feedback(
@@ -36,6 +49,17 @@ def with_feedback_as_definitions(problem: P) -> P:
     """The same dynamics, in a problem without those controls and their rules."""
     spec = problem._spec
     return replaced(problem, _spec=_lowered(spec)) if spec.feedback_rules else problem
+
+
+def with_feedback_of(lowered: P, original: ProblemData) -> P:
+    """The reverse of `with_feedback_as_definitions`, for a problem that has other values since."""
+    return restructured(lowered, **{name: getattr(original._spec, name) for name in _CHANGED})
+
+
+def overshoot(scope: Scope, name: str) -> Value:
+    """How far the formula of a control is beyond its bounds, in a scope with feedback."""
+    uncut = _UNCUT.format(name)
+    return like_control(name, Placed(scope[uncut], scope.dims(uncut)), scope) - scope[name]
 
 
 def without_rules(problem: P, names: Iterable[str] | None = None) -> P:
@@ -61,7 +85,7 @@ def _lowered(spec: Spec) -> Spec:
         control = spec.controls[name]
         lower = defined(f"the lower bound of {name}", control.lower)
         upper = defined(f"the upper bound of {name}", control.upper)
-        value = _clipped(defined(f"the rule of {name}", formula), lower, upper)
+        value = _clipped(defined(_UNCUT.format(name), formula), lower, upper)
         if shape := spec.control_layout.shape(name):
             value = Node("chain", ("+",), (value, Node("array", np.zeros(shape))))
         definitions[name] = Formula("made for a rule", value)
