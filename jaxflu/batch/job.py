@@ -12,8 +12,9 @@ import numpy as np
 
 from ..analysis.frozen import constant_controls, warn_if_timed
 from ..analysis.supported import require_r0
-from ..control.options import prepare
+from ..control.options import checked_guess, prepare
 from ..control.planner import plan_for
+from ..control.tuning.solve import needs_tuning, require_solvable
 from ..designs.scenarios import setting_order
 from ..errors import InputError, located, shorten, unknown, warn
 from ..integrate.simulate import DEFAULT_TOLERANCE, checked_integration, workload_of
@@ -89,7 +90,9 @@ class Job:
         }
         asked = [name for name, value in for_solves.items() if value is not None]
         if mode == "auto":
-            solvable = bool((spec.controls or spec.decisions) and spec.objective)
+            solvable = bool(
+                (spec.controls.keys() - spec.rules or spec.decisions) and spec.objective
+            )
             mode = "solve" if asked or (solvable and not controls) else "simulate"
         unused = {
             "controls": mode == "solve" and bool(controls),
@@ -104,7 +107,10 @@ class Job:
         schedule.require_within_bounds(problem)
         with located("only"):
             only = None if only is None else texts(only)
-        if mode == "solve":
+        if mode == "solve" and needs_tuning(problem, method):
+            others = {"tolerance": tolerance, "solver": solver, "backend": backend}
+            require_solvable(problem, for_solves | others | {"method": method, "only": only})
+        elif mode == "solve":
             request, _ = prepare(
                 problem,
                 method=method,
@@ -159,7 +165,7 @@ class Job:
         prescribed = bool(jax.tree.leaves(self.schedule))
         guess = None
         if self.guess is not None:
-            guess = array_digest(prepare(self.problem, guess=self.guess)[1].guess)
+            guess = array_digest(checked_guess(self.problem, self.guess))
         return {
             "mode": self.mode,
             "method": self.method,
@@ -189,6 +195,8 @@ class Job:
     def rows_a_task(self) -> tuple[int, int]:
         """The number of rows that a task should have a multiple of, and the most that it should
         have. The slower a scenario, the smaller a task, so that an interruption loses little."""
+        if self.mode == "solve" and needs_tuning(self.problem, self.method):
+            return 1, 4
         if self.mode == "solve":
             request, _ = prepare(self.problem, **self._solve_options())
             plan = plan_for(request._replace(is_batch=True), self.problem)

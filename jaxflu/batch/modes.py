@@ -10,11 +10,14 @@ from jaxtyping import ArrayLike, Bool, PyTree
 from ..analysis.disease_free import raise_for
 from ..analysis.r0 import r0_and_fault
 from ..control.many import solve_rows
-from ..control.solution import Solution
-from ..errors import InputError
+from ..control.solution import Code, Solution
+from ..control.solve import solve
+from ..control.tuning.solve import needs_tuning, solve_by_tuning
+from ..errors import InputError, withheld_warnings
 from ..integrate.runs import Integration
 from ..integrate.simulation import Fault, Simulation, with_problem
-from ..model.problem import Problem, spec_of
+from ..model.base import replaced
+from ..model.problem import Problem, spec_of, value_of
 from ..model.schedule import Schedule
 from ..runtime.choice import general_backend
 from .blocks import block_size, map_scenarios
@@ -24,16 +27,49 @@ from .simulations import can_be_implicit, simulate_many
 Runs = TypeVar("Runs", Simulation, Solution)
 
 _R0_BLOCK = 256
+_CHECKS = ("integration", "grid", "constraints", "decisions_on_bounds")
 _INTEGRATION_FAILED = (
     "not converged: the integration failed, with an implicit solver too. Look for a rate that "
     "grows without limit or is not finite."
 )
 
 
-def solved(problem: Problem, values: Values, **options: PyTree) -> Columns:
-    """The optimum of each scenario. `options` are those of `solve_rows`."""
-    runs = solve_rows(problem, values, **options)
-    columns = _shared(runs, lambda row: _member(runs, row, problem).status)
+def solved(problem: Problem, values: Values, *, trajectories: bool, **options: PyTree) -> Columns:
+    """The optimum of each scenario. `options` are those of `solve`."""
+    if needs_tuning(problem, options["method"]):
+        count = len(next(iter(values.values())))
+        rows = [_solved_alone(problem, values, row, options) for row in range(count)]
+        # A row's other columns depend on the method that it took.
+        keys = [
+            key for key in rows[0] if key.role not in ("costate", "check") or key.name in _CHECKS
+        ]
+        return {key: np.concatenate([row[key] for row in rows]) for key in keys}
+    runs = solve_rows(problem, values, trajectories=trajectories, **options)
+    columns = _of_solutions(runs, lambda row: _member(runs, row, problem).status)
+    for row in np.flatnonzero(runs._code == Code.FLAT):
+        alone = _solved_alone(problem, values, row, options)
+        for key in columns.keys() & alone.keys():
+            columns[key] = np.array(columns[key])
+            columns[key][row] = alone[key][0]
+    return columns
+
+
+def _solved_alone(problem: Problem, values: Values, row: int, options: PyTree) -> Columns:
+    """One scenario whose solve is a loop of its own. A row of NaN only shows the columns."""
+    own = {name: column[row] for name, column in values.items() if not np.isnan(column[row]).any()}
+    given = {name: value for name, value in options.items() if value is not None}
+    with withheld_warnings():
+        problem = problem.set(own)
+        is_tuned = needs_tuning(problem, options["method"])
+        solution = solve_by_tuning(solve, problem, given) if is_tuned else solve(problem, **given)
+    weights = {name: value_of(solution.problem, name) for name in spec_of(problem).trained}
+    bare = replaced(solution, problem=None, decisions=solution.decisions | weights)
+    batch = jax.tree.map(lambda leaf: np.asarray(leaf)[None], bare)
+    return _of_solutions(batch, lambda _: solution.status)
+
+
+def _of_solutions(runs: Solution, explain: Callable[[int], str]) -> Columns:
+    columns = _shared(runs, explain)
     optima = np.where(runs.converged, np.isfinite(runs.optima).sum(axis=1), 0)
     columns |= _with_role("result", {"iterations": runs.iterations, "optima": optima})
     for name, table in runs.constraints.items():

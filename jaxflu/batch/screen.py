@@ -15,6 +15,7 @@ from ..model import dynamics
 from ..model.arrays import Value
 from ..model.checks.results import evaluate_results
 from ..model.problem import Problem, spec_of
+from ..model.rules import stepping
 from ..model.schedule import Schedule
 from ..model.scope import Scope
 from ..runtime.choice import general_backend
@@ -30,7 +31,7 @@ def refusals(
     spec = spec_of(problem)
     count = len(next(iter(values.values())))
     restricted = any(each.rate or each.levels for each in spec.controls.values())
-    if solving and (restricted or spec.decisions or spec.optimises_peak):
+    if solving and (spec.rules or restricted or spec.decisions or spec.optimises_peak):
         # These have checks of their own, which cost little beside such a solve.
         doubted = set(range(count))
     else:
@@ -89,6 +90,10 @@ def _tests(problem: Problem, schedule: Schedule) -> tuple[Bool[Array, ""], Bool[
     tests: list[ArrayLike] = [horizon > 0, lower <= upper, (initial >= 0) | ~dynamics.drained(spec)]
     tests += [jnp.isfinite(each) for each in (*numbers, *scope.times)]
     tests += [delay >= 0 for delay in delays] + [jnp.diff(times) > 0 for times in scope.times]
+    for name in spec.stepping_rules:
+        values, review, hold = stepping.settings_of(problem, name)
+        tests += [values == stepping.values_of(problem, name), hold >= 0]
+        tests += [] if review is None else [review > 0]
     tabled = schedule.equal | {name: table[1] for name, table in schedule.timetables.items()}
     for name, levels in tabled.items():
         least, most = problem.controls[name]

@@ -41,7 +41,7 @@ IntervalsOption = Annotated[
     typer.Option("--intervals", metavar="N", help="Hold the controls constant on N intervals."),
 ]
 MethodOption = Annotated[
-    str, typer.Option("--method", help="auto, pontryagin, direct, gradient or optax.")
+    str, typer.Option("--method", help="auto, pontryagin, direct, gradient, optax or search.")
 ]
 BackendOption = Annotated[
     str, typer.Option("--backend", help="What compiles and runs it: auto, jax or native.")

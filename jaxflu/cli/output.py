@@ -14,10 +14,10 @@ import numpy as np
 import typer
 
 from ..data.writing import strict_json, write_csv
-from ..errors import InputError, located
+from ..errors import InputError, located, shorten
 from ..model.problem import Problem, spec_of
 from .options import FigureFormat, names
-from .terminal import note, standard_output
+from .terminal import note, say, standard_output
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -169,6 +169,13 @@ def write_series(
 
 def _listed(series: list[str] | None) -> list[str] | None:
     return names(",".join(series)) if series else None
+
+
+def show_switches(result: "AbstractTrajectory") -> None:
+    """Say when each rule changed its control."""
+    for name, times in result.switches.items():
+        listed = shorten(", ".join(f"{time:.6g}" for time in times), 400)
+        say(f"{name} switches at t = {listed}." if listed else f"{name} never switches.")
 
 
 def result_rows(result: "AbstractTrajectory") -> list[tuple[str, float]]:

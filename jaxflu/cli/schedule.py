@@ -47,7 +47,10 @@ def given_controls(
     tables = {} if schedule is None else _read(problem, schedule, calendar)
     for name in tables.keys() & controls.keys():
         raise InputError(f"'{name}' is in both --control and --schedule", "Keep one.")
-    absent = [name for name in problem.controls if name not in {**controls, **tables}]
+    rules = problem._spec.rules
+    for name in tables.keys() & rules.keys():
+        note(f"{schedule}: the column of {name} replaces its rule. To follow that, remove it.")
+    absent = [name for name in problem.controls if name not in {**controls, **tables, **rules}]
     if schedule is not None and absent:
         listed = shorten(", ".join(absent), 200)
         note(f"{schedule}: a control without a column is off throughout: {listed}.")

@@ -32,7 +32,7 @@ def command(
     formats: options.FormatOption = None,
     as_json: options.JsonOption = False,
 ) -> None:
-    """Run the model under given controls; the rest are off."""
+    """Run the model under given controls; the rest follow their rules, or are off."""
     from ..integrate.simulate import simulate
 
     output.check_folder(out)
@@ -59,6 +59,7 @@ def command(
     }
     decisions = {name: value_of(problem, name) for name in spec_of(problem).decisions}
     summary |= {"decisions": decisions} if decisions else {}
+    summary |= {"switches": result.switches} if result.switches else {}
     output.finish(
         summary | {"converged": result.converged, "status": result.status},
         converged=bool(result.converged),
@@ -81,6 +82,7 @@ def _show(result: "Simulation") -> None:
     ]
     if rows:
         print_table(("decision", "value used"), rows)
+    output.show_switches(result)
 
 
 def _final_rows(result: "Simulation") -> list[tuple[str, float]]:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..model.problem import spec_of
 from . import output
 from .terminal import cell, print_table, say
 
@@ -44,6 +45,8 @@ def summary(solution: "Solution", without: "AbstractTrajectory | None") -> dict[
     }
     if solution.relaxed_objective is not None:
         facts["relaxed_objective"] = solution.relaxed_objective
+    if solution.switches and not _robust(solution):
+        facts["switches"] = solution.switches
     if robust := _robust(solution):
         mean = robust.mean_policy
         facts |= {"risk": robust.risk, "scenarios": _by_scenario(robust)}
@@ -65,11 +68,20 @@ def show(solution: "Solution", without: "AbstractTrajectory | None") -> None:
         print_table(("decision", "value", "lower bound", "upper bound"), solution._decision_rows())
     if solution.constraints:
         _show_constraints(solution)
-    checks = ((_CHECKS[key], value) for key, value in solution.checks.items() if key in _CHECKS)
+    has_rules = bool(spec_of(solution.problem).rules)
+    if not _robust(solution):
+        output.show_switches(solution)
+    # A policy that was tuned by trials is not compared with one on a finer grid.
+    hidden = ["gap"] * has_rules + ["grid"] * (not solution.costates)
+    checks = (
+        (_CHECKS[key], x) for key, x in solution.checks.items() if key in _CHECKS.keys() - hidden
+    )
     print_table(("check", "relative"), checks)
     if len(solution.optima) > 1:
         say(f"The search found {len(solution.optima)} local optima: {cell(solution.optima)}")
-    if solution.relaxed_objective is not None:
+    if solution.relaxed_objective is not None and has_rules:
+        say(f"The best policy without the rule would give {cell(solution.relaxed_objective)}.")
+    elif solution.relaxed_objective is not None:
         tried = "Every" if solution.checks["every_schedule"] else "Not every"
         say(
             f"{tried} allowed schedule was tried. Any values between the levels would give "

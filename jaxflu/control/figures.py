@@ -12,6 +12,7 @@ from ..analysis.effective import Trajectory
 from ..errors import InputError
 from ..integrate import figures
 from ..integrate.simulate import simulate_unchecked
+from ..integrate.simulation import free_controls
 from ..model import dynamics
 from ..model.axes import PERIOD
 from ..model.parser import walk
@@ -20,6 +21,8 @@ from ..plots.style import plain_label
 from ..plots.trajectory import Bars, Curves, Page, plot_convergence
 
 _KINDS = ("overview", *figures.KINDS, "costates", "constraints", "convergence")
+# The figure of the rules has room for more.
+_MOST_WATCHED = 3
 
 
 class Optimum(Trajectory, Protocol):
@@ -54,7 +57,7 @@ def plot_solution(solution: Optimum, kind: str) -> Figure:
             _constraint_panel(solution, run, name) for name in spec_of(run.problem).constraints
         ]
         return figures.plot_grid(page, "Constraints", content)
-    without = None if kind == "heatmap" else _uncontrolled(solution)
+    without = None if kind in ("heatmap", "rules") else _uncontrolled(solution)
     if kind != "overview":
         return figures.plot_run(kind, page, run, without)
     return figures.plot_grid(page, "Optimal policy", _overview_panels(solution, run, without))
@@ -66,6 +69,7 @@ def _overview_panels(
     problem = solution.problem
     panels: list[Curves | Bars] = [
         *figures.compartment_panels(run, without, figures.main_compartments(problem)),
+        *[each for each in figures.rule_panels(run) if each.thresholds][:_MOST_WATCHED],
         *figures.control_panels(solution),
         *figures.timetable_panels(run),
     ]
@@ -95,7 +99,7 @@ def smooth(solution: Optimum) -> Trajectory:
     """The solution on enough points for a curve, which a weekly policy or a fast model lacks."""
     if not all(np.isfinite(values).all() for values in solution.controls.values()):
         return solution
-    run = _rerun(solution, solution.controls)
+    run = _rerun(solution, free_controls(solution.problem, solution.controls))
     return run if all(np.isfinite(values).all() for values in run.states.values()) else solution
 
 

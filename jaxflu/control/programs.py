@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from ..model.problem import Problem
 from .checks.assess import assess
+from .checks.flatness import doubted_if_flat
 from .checks.prices import with_least_prices
 from .checks.together import assess_together
 from .methods import driver
@@ -91,6 +92,8 @@ def checked(numerics: Numerics, start: Start, run: driver.Run, inputs: Inputs) -
     program = start.program.sharpened(found.point.trajectory, found.unknown, jnp.zeros(()))[0]
     found = with_least_prices(program, found)
     if isinstance(program, Ensemble):
-        return assess_together(program, found, tolerance, method.name, run.history)
-    solved = assess(program, found, tolerance, method.name, run.history)
-    return solved._replace(narrowed=(inputs.narrowed, inputs.cell))
+        solved = assess_together(program, found, tolerance, method.name, run.history)
+    else:
+        solved = assess(program, found, tolerance, method.name, run.history)
+        solved = solved._replace(narrowed=(inputs.narrowed, inputs.cell))
+    return doubted_if_flat(program, found, solved, program.spec.decision_layout.size)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Int
 
 from ..integrate import tables
 from ..model.problem import spec_of, value_of
+from ..model.spec import Layout
 from .lowering.risk import Risk
 from .solution import Code, Solution
 
@@ -101,7 +102,8 @@ class RobustSolution(Solution):
         spec = spec_of(self.problem)
         rows = self.scenarios
         first = _row(rows, 0)._columns()
-        policy = ["t", *spec.columns(spec.control_layout)]
+        free = [name for name in spec.controls if name not in spec.rules]
+        policy = ["t", *spec.columns(Layout.of({name: self.controls[name][0] for name in free}))]
         results: dict[str, np.ndarray] = {"scenario": np.array(self._names, object)}
         values = [(name, value_of(rows.problem, name)) for name in self._varied]
         values += [("objective", np.asarray(rows.objective)), *rows.outcomes.items()]

@@ -70,8 +70,8 @@ class Solution(AbstractTrajectory):
 
     With `levels`, `relaxed_objective` is the optimum for any values between them. `checks` then has
     the `gap` to it, as a share of the objective, and says whether `every_schedule` was tried.
-    With rules, `relaxed_objective` is that of the best policy without them. A solution that a search
-    or a training found has no costates, and the shadow prices of its binding limits are NaN.
+    With rules, `relaxed_objective` is that of the best policy without them. A solution that a
+    search or a training found has no costates, and the shadow prices of its binding limits are NaN.
     """
 
     costates: dict[str, Array]
@@ -115,7 +115,7 @@ class Solution(AbstractTrajectory):
 
     def plot(self, kind: str = "overview") -> "Figure":
         """A figure: "overview", "states", "controls", "costates", "constraints", "convergence",
-        "reproduction", "flows" or "heatmap"."""
+        "reproduction", "flows", "heatmap" or "rules"."""
         from .figures import plot_solution
 
         return plot_solution(self, kind)

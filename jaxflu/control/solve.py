@@ -19,6 +19,8 @@ from .lowering.risk import Risk
 from .optimum import find_optimum
 from .options import TOLERANCE, prepare, with_intervals
 from .solution import COARSE_GRID, SPREAD_TOLERANCE, Code, Solution
+from .tuning.flat import searched_if_flat
+from .tuning.solve import needs_tuning, solve_by_tuning, with_best_without_rules
 
 if TYPE_CHECKING:
     import diffrax
@@ -50,7 +52,8 @@ def solve(
 ) -> Solution:
     """The controls and decisions that optimise the problem's objective.
 
-    - `method`: "pontryagin", "direct", "gradient", "optax", or "auto" for the one that suits it.
+    - `method`: "pontryagin", "direct", "gradient", "optax", "search", or "auto" for the one that
+      suits it. The search needs no derivatives, and is what tunes a rule that steps between levels.
     - `only`: the controls to optimise; the rest are off.
     - `guess`: where to start: a Solution, a number, or by name decisions and controls, these as
       `simulate` takes them.
@@ -71,6 +74,7 @@ def solve(
 
     Derivatives of the result are those of the optimum, by implicit differentiation.
     """
+    options = {name: value for name, value in locals().items() if name != "problem"}
     automatic = isinstance(intervals, str) and intervals == "auto"
     problem = with_intervals(problem, None if automatic else intervals)  # type: ignore[arg-type]
     only = (
@@ -78,6 +82,12 @@ def solve(
         if only is None or isinstance(only, str) or not isinstance(only, Iterable)
         else tuple(only)
     )
+
+    options |= {"only": only, "intervals": intervals if automatic else None}
+    if needs_tuning(problem, method):
+        solution = solve_by_tuning(solve, problem, options)
+        _review(jax.lax.stop_gradient(solution) if is_traced(solution) else solution, automatic)
+        return with_best_without_rules(solve, problem, solution, options)
 
     def attempt(problem: Problem, guess: object, differentiated: bool) -> Solution:
         request, inputs = prepare(
@@ -131,6 +141,10 @@ def solve(
     if is_traced(problem):
         return with_decisions(attempt(problem, guess, True), problem)
     solution = solution if automatic else with_decisions(attempt(problem, guess, False), problem)
+    if not is_traced(solution._code) and int(solution._code) == Code.FLAT:
+        solution = searched_if_flat(
+            lambda guess: with_decisions(attempt(problem, guess, False), problem), solution, options
+        )
     # A value that a user's function has captured may be traced.
     _review(
         jax.lax.stop_gradient(solution) if is_traced(solution.objective) else solution, automatic

@@ -7,11 +7,13 @@ from ..errors import InputError, withheld_warnings
 from ..integrate.simulate import simulate
 from ..integrate.simulation import AbstractTrajectory, with_problem
 from ..model.problem import Problem, spec_of
+from ..model.rules.feedback import without_rules
 from ..runtime.choice import Preference, with_fallback
 from .options import prepare
 from .runner import prepared_solve
 from .solution import Code
 from .steps.first_plan import first_plan
+from .tuning.solve import needs_tuning
 
 # These say nothing against the adaptive run itself.
 _SOUND = (Code.CONVERGED, Code.CONSTRAINT_UNMET, Code.CONSTRAINT_ESCAPES, Code.NOT_OPTIMAL)
@@ -26,6 +28,8 @@ def uncontrolled(
     then make this run, so that it needs no program of its own.
     """
     spec = spec_of(problem)
+    if needs_tuning(problem, method):
+        return _simulated(problem if spec.decisions else without_rules(problem))
     request, inputs = prepare(
         problem, method=method, backend=backend, starts=starts, only=(), max_iterations=0
     )
@@ -40,7 +44,11 @@ def uncontrolled(
     # A solve would move the decisions within their bounds, and narrow those of the levels.
     if not (spec.decisions or spec.has_levels) and (run := with_fallback(request.backend, checked)):
         return run
-    # A fault of this run is no fault of the solution's.
+    return _simulated(problem)
+
+
+def _simulated(problem: Problem) -> AbstractTrajectory | None:
+    """A fault of this run is no fault of the solution's."""
     try:
         with withheld_warnings():
             return simulate(problem)

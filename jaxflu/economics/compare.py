@@ -12,8 +12,9 @@ from jaxtyping import PyTree
 from ..control.many import solve_many
 from ..control.options import prepare, with_intervals
 from ..control.solution import COARSE_GRID, SPREAD_TOLERANCE, Code, Solution
-from ..control.solve import with_decisions
-from ..errors import InputError, located, unknown, warn
+from ..control.solve import solve, with_decisions
+from ..control.tuning.solve import needs_tuning, require_solvable, solve_by_tuning
+from ..errors import InputError, located, unknown, warn, withheld_warnings
 from ..model import dynamics, entries
 from ..model.problem import Problem, spec_of
 from ..runtime.compat import is_traced
@@ -51,7 +52,8 @@ def compare(
       outcome with several entries is summed.
     - `method`, `intervals`, `starts`, `guess`, `tolerance`, `solver`, `optimizer`: as for `solve`.
 
-    Any decisions are optimised in every strategy, and so without control too.
+    Any decisions are optimised in every strategy, and so without control too. A control with a
+    rule follows it in the strategies that have that control, and is off in the others.
     """
     problem = with_intervals(problem, intervals)
     if is_traced(problem):
@@ -64,7 +66,10 @@ def compare(
         "solver": solver,
         "optimizer": optimizer,
     }
-    prepare(problem, guess=guess, **options)
+    if needs_tuning(problem, method):
+        require_solvable(problem, options)
+    else:
+        prepare(problem, guess=guess, **options)
     if not spec_of(problem).controls:
         raise InputError(
             "the problem has decisions but no controls, and a strategy is a set of controls",
@@ -125,10 +130,19 @@ def _optima(
     """Each subset's solution, and why it cannot be trusted, if it cannot."""
 
     def solved(subsets: list[Subset], guess: object) -> list[Solution]:
+        given = {name: value for name, value in options.items() if value is not None}
+        if needs_tuning(problem, options["method"]):
+            each = (given | {"only": subset, "guess": guess} for subset in subsets)
+            return [solve_by_tuning(solve, problem, own) for own in each]
         used = np.stack([spec_of(problem).control_layout.mask(subset) for subset in subsets])
         batch = solve_many(problem, {}, used=used, guess=guess, **options)
         rows = (jax.tree.map(operator.itemgetter(row), batch) for row in range(len(subsets)))
-        return [with_decisions(row, problem) for row in rows]
+        found = [with_decisions(row, problem) for row in rows]
+        with withheld_warnings():
+            return [
+                solve(problem, only=subset, guess=row, **given) if row._code == Code.FLAT else row
+                for subset, row in zip(subsets, found, strict=True)
+            ]
 
     solutions = dict(zip(subsets, solved(subsets, guess), strict=True))
     failures: dict[Subset, str | None] = {}

@@ -22,9 +22,10 @@ from ..plots.series import MOST_LINES, PERIODS, Groups, Series
 from ..plots.style import plain_label, time_label
 from ..plots.trajectory import Bars, Curves, Page, plot_heat_maps, plot_panels, plot_reproduction
 from .courses import along, courses, reportable_names
+from .rule_panels import stepping_panels, with_switches
 from .tables import Quantity
 
-KINDS = ("states", "controls", "flows", "heatmap", "reproduction")
+KINDS = ("states", "controls", "flows", "heatmap", "reproduction", "rules")
 # A decision with more entries gets a panel, not a place under the title.
 MOST_LISTED = 4
 _FEWEST_TIMES = 300
@@ -48,15 +49,20 @@ def plot_run(kind: str, page: Page, run: Trajectory, without: Trajectory | None)
     """One of the `KINDS`, or one name. `without` is the course with the controls off."""
     problem = run.problem
     spec = spec_of(run.problem)
-    if kind in run.controls and kind not in KINDS:
+    # A name of the user's own has the word, which became a kind of figure later.
+    is_name = kind not in KINDS or (kind == "rules" and kind in reportable_names(problem))
+    if kind in run.controls and is_name:
         return plot_panels(page, [control_panels(run)[list(run.controls).index(kind)]])
-    if kind not in KINDS:
+    if is_name:
         panels = compartment_panels if kind in run.states else flow_panels
         return plot_panels(page, panels(run, without, [kind]))
     if kind == "reproduction":
         return plot_reproduction(
             page, _reproduction(run), _reproduction(without) if without else None
         )
+    if kind == "rules":
+        require_some(content := rule_panels(run), "rules")
+        return plot_panels(headed(page, "Rules"), content, 2 if len(content) > 1 else None)
     if kind == "states":
         return plot_grid(page, "Compartments", compartment_panels(run, without, spec.compartments))
     if kind == "flows":
@@ -81,6 +87,7 @@ def simulation_kinds(problem: Problem) -> list[str]:
     wanted = {
         "states": True,
         "controls": spec.controls,
+        "rules": spec.rules,
         "flows": large and spec.flows,
         "heatmap": large,
         "reproduction": has_r0(spec)
@@ -126,8 +133,9 @@ def page_of(run: Trajectory) -> Page:
 
 
 def decided(problem: Problem) -> dict[str, np.ndarray]:
-    """The present value of each decision."""
-    return {name: np.asarray(value_of(problem, name)) for name in spec_of(problem).decisions}
+    """The present value of each decision that is not a module."""
+    spec = spec_of(problem)
+    return {n: np.asarray(value_of(problem, n)) for n in spec.decisions if n not in spec.trained}
 
 
 def headed(page: Page, heading: str) -> Page:
@@ -253,7 +261,7 @@ def control_panels(run: Trajectory) -> list[Curves]:
         panels.append(
             Curves(
                 plain_label(run.problem, name),
-                series_of(run, name, values),
+                with_switches(run, name, series_of(run, name, values)),
                 pool="mean",
                 steps=True,
                 limits=_limits(run, name),
@@ -261,6 +269,20 @@ def control_panels(run: Trajectory) -> list[Curves]:
                 levels=np.unique(levels(scope)).tolist() if levels else (),
             )
         )
+    return panels
+
+
+def rule_panels(run: Trajectory) -> list[Curves]:
+    """For each rule, what it watches or the compartments that it reads, and then its control."""
+    spec = spec_of(run.problem)
+    controls = dict(zip(run.controls, control_panels(run), strict=True))
+    panels: list[Curves] = []
+    for name in spec.stepping_rules:
+        panels += stepping_panels(run, name, controls[name].series)
+    for name, formula in spec.feedback_rules.items():
+        read = [each for each in spec.compartments if each in names_read(run.problem, [formula])]
+        panels += compartment_panels(run, None, read or main_compartments(run.problem))
+        panels.append(controls[name])
     return panels
 
 

@@ -320,7 +320,8 @@ class Simulation(AbstractTrajectory):
 
     def plot(self, kind: str = "states") -> "Figure":
         """A figure of the "states", the "controls", the "flows" or the effective "reproduction"
-        number, a "heatmap" of the groups against time, or one flow or definition by its name."""
+        number, a "heatmap" of the groups against time, the "rules" with their thresholds and
+        switches, or one flow or definition by its name."""
         from .figures import plot_simulation
 
         self._require_single()

@@ -47,6 +47,15 @@ class Page:
 
 
 @dataclass(frozen=True, eq=False)
+class Thresholds:
+    """Those of a rule, with a column for each step; and the points at which it switched."""
+
+    on: Series
+    off: Series
+    switches: Series
+
+
+@dataclass(frozen=True, eq=False)
 class Curves:
     """A panel with one quantity over time, and perhaps its course `without` control."""
 
@@ -61,6 +70,7 @@ class Curves:
     bounds: Sequence[float] = ()
     levels: Sequence[float] = ()
     subtitle: str = ""
+    thresholds: Thresholds | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,9 +85,9 @@ class Bars:
 
 
 @styled
-def plot_panels(page: Page, content: Sequence[Curves | Bars]) -> Figure:
+def plot_panels(page: Page, content: Sequence[Curves | Bars], columns: int | None = None) -> Figure:
     shown = [_thinned(each) if isinstance(each, Curves) else each for each in content]
-    figure, grid = panel_grid(page, shown)
+    figure, grid = panel_grid(page, shown, columns=columns)
     for axes, panel in zip(grid, shown, strict=False):
         if isinstance(panel, Curves):
             _draw_curves(axes, panel)
@@ -135,13 +145,16 @@ def plot_reproduction(page: Page, series: Series, without: Series | None) -> Fig
 def plot_convergence(
     page: Page, iterations: np.ndarray, objective: np.ndarray, residual: np.ndarray
 ) -> Figure:
-    figure, (left, right) = titled(page, 2)
+    """A method that has no residual gives NaN for it."""
+    has_residual = not np.isnan(residual).all() or not len(residual)
+    figure, (left, *right) = titled(page, 1 + has_residual)
     left.plot(iterations, objective, marker=".")
     known = objective[np.isfinite(objective)]
     if known.size and known.min() > 0 and known.max() > 30 * known.min():
         left.set_yscale("log")
-    right.semilogy(iterations, np.maximum(residual, 1e-16), marker=".")
-    for axes, title in ((left, "Objective"), (right, "Optimality residual")):
+    for axes in right:
+        axes.semilogy(iterations, np.maximum(residual, 1e-16), marker=".")
+    for axes, title in zip((left, *right), ("Objective", "Optimality residual"), strict=False):
         axes.set(title=title, xlabel="Iteration")
         axes.locator_params(axis="x", integer=True)
     return figure
@@ -234,8 +247,29 @@ def _draw_curves(axes: Axes, panel: Curves) -> None:
         lines = axes.plot(limit.ts, np.unique(limit.columns, axis=0).T, "k-.", lw=1.0)
         lines[0].set_label(f"Limit: {literal(name, 20)}")
         axes.legend()
+    if panel.thresholds is not None:
+        _draw_thresholds(axes, panel.thresholds)
     if panel.without is not None:
         _show_both(axes, panel.series.values, panel.without.values)
+
+
+def _draw_thresholds(axes: Axes, thresholds: Thresholds) -> None:
+    on, off, switches = _threshold_styles()
+    for series, style in ((thresholds.on, on), (thresholds.off, off)):
+        for line in axes.plot(series.ts, series.values, zorder=1):
+            line.update_from(style)
+            line.set(transform=axes.transData, clip_box=axes.bbox)
+    (points,) = axes.plot(thresholds.switches.ts, thresholds.switches.values, zorder=3)
+    points.update_from(switches)
+    points.set(transform=axes.transData)
+
+
+def _threshold_styles() -> list[Line2D]:
+    return [
+        Line2D([], [], color=PALETTE[1], ls="--", lw=1.0, label="Steps up at"),
+        Line2D([], [], color=PALETTE[2], ls=":", lw=1.2, label="Steps down under"),
+        Line2D([], [], color="black", ls="", marker="o", ms=3.5, label="Switch"),
+    ]
 
 
 def _show_both(axes: Axes, *pair: np.ndarray) -> None:
@@ -305,6 +339,8 @@ def _add_legend(figure: Figure, page: Page, content: Sequence[Curves | Bars]) ->
         solid = "black" if handles else PALETTE[0]
         handles.append(Line2D([], [], color=solid, label="With control"))
         handles.append(Line2D([], [], color=GREY, ls="--", label="Without control"))
+    if any(isinstance(each, Curves) and each.thresholds for each in content):
+        handles += _threshold_styles()
     handles += [_mark(index, literal(name, 20)) for index, name in enumerate(page.marks)]
     if handles:
         columns = min(len(handles), max(2, int(figure.get_figwidth() / 1.3)))

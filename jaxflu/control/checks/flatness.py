@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ...model.base import replaced
-from ..solution import Code, Solved
 from ..methods.interface import Found
+from ..solution import Code, Solved
 from ..transcription.program import Program, Unknown
 
 # A decision is probed by a move of this share of its range, which changes any smooth optimum.

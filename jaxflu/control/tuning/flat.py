@@ -12,7 +12,7 @@ import numpy as np
 
 from ...errors import withheld_warnings
 from ...model.base import replaced
-from ...model.problem import Problem, spec_of
+from ...model.problem import spec_of
 from ..solution import MOST_OPTIMA, SEARCH, Code, Solution
 from .tuner import Tuner
 
@@ -22,12 +22,12 @@ _SMALL_GAIN = 1e-5
 
 def searched_if_flat(
     solve_from: Callable[[object], Solution],
-    problem: Problem,
     solution: Solution,
     options: Mapping[str, Any],
 ) -> Solution:
-    """`solve_from` solves the problem from a guess alone, and `options` are those of `solve`."""
-    shared = {name: options.get(name) for name in ("only", "scenarios", "risk")}
+    """`solve_from` solves the problem from a guess, and `options` are those of `solve`."""
+    problem = solution.problem
+    shared = {name: options.get(name) for name in ("only", "scenarios", "risk", "weights")}
     sign = -1.0 if spec_of(problem).maximize else 1.0
     has_searched = False
     for _ in range(_MOST_SOLVES):

@@ -14,6 +14,7 @@ from ...integrate.simulation import RULE_FAULTS, Fault
 from ...model import dynamics
 from ...model.base import parameter_values, replaced
 from ...model.problem import Problem, spec_of
+from ...runtime.compat import on_device
 from ...runtime.execution import Execution
 from ..robust_solution import RobustSolution
 from ..solution import CONSTRAINT_TOLERANCE, INTEGRATION_TOLERANCE, MOST_OPTIMA, Code, Solution
@@ -83,9 +84,10 @@ def solution_of(problem: Problem, trials: Trials, names: Sequence[str], tuning: 
         _optima=np.where(is_best, sign * cost, np.inf),
         _history=np.stack([np.arange(len(history)), history, np.nan * history], axis=1),
     )
-    if not names:
-        return whole
-    return _robust(replaced(whole, problem=chosen), rows, trials, names, culprit)
+    if names:
+        whole = _robust(replaced(whole, problem=chosen), rows, trials, names, culprit)
+    shown = ("ts", "states", "controls", "objective", "outcomes", "converged", "constraints")
+    return replaced(whole, **on_device({name: getattr(whole, name) for name in shown}))
 
 
 def _row(columns: Mapping[str, np.ndarray], row: int) -> dict[str, np.ndarray]:

@@ -39,7 +39,7 @@ def require_solvable(problem: Problem, options: Mapping[str, Any]) -> None:
 def solve_by_tuning(solve: Solve, problem: Problem, options: Mapping[str, Any]) -> Solution:
     """As `solve` with these options. It gives no warnings.
 
-    A control with a rule that is not among `only` is off, and the solution's problem lacks its rule.
+    A control that is not among `only` is off, and the solution's problem lacks any rule of it.
     """
     require_objective(problem)
     options = dict(options)

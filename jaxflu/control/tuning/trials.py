@@ -35,8 +35,8 @@ class Policy(NamedTuple):
     """What is tuned; or with a leading axis, many such."""
 
     decisions: Float[np.ndarray, "*batch d"]
-    # The controls that follow no rule and are in use.
-    controls: dict[str, Float[np.ndarray, "*batch intervals ..."]]
+    # The controls that follow no rule and are in use, each with a row for each interval.
+    controls: dict[str, Float[np.ndarray, "..."]]
 
 
 class Score(NamedTuple):

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ..alignment import Placed
-from .stepping import like_control
 from ..arrays import Value
 from ..base import P, ProblemData, parameter_values, replaced, restructured
 from ..formula import Formula, Lag
 from ..parser import Node
 from ..scope import Scope
 from ..spec import Layout, Spec
+from .stepping import like_control
 
 _ZERO = Node("number", 0.0)
 _UNCUT = "the rule of {}"
