@@ -24,8 +24,9 @@ def test_a_recipe_solves(question, tmp_path):
     (tmp_path / "sir.toml").write_text(tomli_w.dumps(keys))
     problem = jf.load(tmp_path / "sir.toml")
     solution = jf.solve(problem)
-    assert solution.status == "converged"
-    policy = {name: values[:-1] for name, values in solution.controls.items()}
+    assert solution.converged and (solution.status == "converged" or solution.method == "search")
+    free = solution.controls.keys() - keys.get("rules", {})
+    policy = {name: solution.controls[name][:-1] for name in free}
     again = jf.simulate(solution.problem, policy)
     assert again.objective == pytest.approx(float(solution.objective), rel=1e-5)
     assert solution.objective != pytest.approx(float(jf.simulate(problem).objective), rel=1e-3)

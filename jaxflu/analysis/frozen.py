@@ -6,7 +6,7 @@ from typing import TypeAlias
 from jaxtyping import ArrayLike, PyTree
 
 from ..errors import InputError, warn
-from ..model.problem import Problem, require_problem
+from ..model.problem import Problem, require_problem, spec_of
 from ..model.reproduction.structure import names_read
 from ..model.schedule import Schedule
 from ..runtime.compat import is_traced
@@ -27,6 +27,12 @@ def constant_controls(problem: Problem, controls: Constants | None) -> Schedule:
             f"control {name}",
         )
     schedule.require_within_bounds(problem)
+    if ignored := [name for name in spec_of(problem).rules if name not in schedule.names]:
+        warn(
+            f"this analysis does not support [rules], and holds {', '.join(ignored)} off. Give a "
+            "constant value, or simulate and pass the result to jaxflu.effective_reproduction.",
+            stacklevel=3,
+        )
     return schedule
 
 

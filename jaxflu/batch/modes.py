@@ -48,9 +48,10 @@ def solved(problem: Problem, values: Values, *, trajectories: bool, **options: P
     columns = _of_solutions(runs, lambda row: _member(runs, row, problem).status)
     for row in np.flatnonzero(runs._code == Code.FLAT):
         alone = _solved_alone(problem, values, row, options)
-        for key in columns.keys() & alone.keys():
-            columns[key] = np.array(columns[key])
-            columns[key][row] = alone[key][0]
+        for key, column in columns.items():
+            columns[key] = np.array(column)
+            missing = np.nan if column.dtype.kind == "f" else 0
+            columns[key][row] = alone[key][0] if key in alone else missing
     return columns
 
 

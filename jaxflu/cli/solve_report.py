@@ -116,7 +116,7 @@ def _show_results(solution: "Solution", without: "AbstractTrajectory | None") ->
     theirs = output.result_rows(without) if without else []
     pairs = itertools.zip_longest(ours, theirs, fillvalue=("", None))
     # The run without control keeps the decisions at their first values.
-    decided = solution.decisions
+    decided = solution.decisions and not spec_of(solution.problem).rules
     headings = ("optimal", "as given") if decided else ("with control", "without control")
     print_table(("", *headings), [(*row, other[1]) for row, other in pairs], solution.problem.title)
 

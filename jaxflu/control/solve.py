@@ -1,5 +1,6 @@
 """Find the optimal policy."""
 
+import functools
 import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Literal
@@ -143,7 +144,7 @@ def solve(
     solution = solution if automatic else with_decisions(attempt(problem, guess, False), problem)
     if not is_traced(solution._code) and int(solution._code) == Code.FLAT:
         solution = searched_if_flat(
-            lambda guess: with_decisions(attempt(problem, guess, False), problem), solution, options
+            functools.partial(attempt, differentiated=False), solution, options
         )
     # A value that a user's function has captured may be traced.
     _review(

@@ -29,7 +29,7 @@ def uncontrolled(
     """
     spec = spec_of(problem)
     if needs_tuning(problem, method):
-        return _simulated(problem if spec.decisions else without_rules(problem))
+        return _simulated(without_rules(problem))
     request, inputs = prepare(
         problem, method=method, backend=backend, starts=starts, only=(), max_iterations=0
     )

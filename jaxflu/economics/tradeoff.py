@@ -47,6 +47,11 @@ def tradeoff(
     problem = with_intervals(problem, intervals)
     if is_traced(problem):
         raise InputError("tradeoff cannot be traced", "Trace jaxflu.solve, with a constraint.")
+    if spec_of(problem).rules:
+        raise InputError(
+            "a trade-off cannot be combined with [rules]",
+            "Add a constraint on one outcome, and sweep its limit.",
+        )
     with located("between"):
         names = _outcomes(problem, between)
     is_whole = isinstance(points, int | np.integer) and not isinstance(points, bool)

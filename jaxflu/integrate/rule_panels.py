@@ -39,7 +39,7 @@ def stepping_panels(run: Trajectory, name: str, control: Series) -> Iterator[Cur
     readings = readings.reshape(*readings.shape[:2], -1)
     levels = np.asarray(stepping.settings_of(problem, name).values).reshape(-1, readings.shape[2])
     source = spec_of(problem).stepping_rules[name].watch.source
-    title = plain_label(problem, source) if isinstance(source, str) else f"Watched for {name}"
+    title = f"Watched: {plain_label(problem, source)}" if isinstance(source, str) else "Watched"
     labels = [", ".join(each) for each in itertools.product(*(g.labels for g in control.groups))]
     changes = np.diff(control.columns, prepend=levels[:1].T) != 0
     for entry in sorted(np.argsort(-changes.sum(axis=1), kind="stable")[:_MOST_GROUPS]):

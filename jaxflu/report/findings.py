@@ -43,7 +43,8 @@ class Table(NamedTuple):
 
 def baseline_name(problem: Problem) -> str:
     """Without controls there is no "no action": the decisions keep the problem's values."""
-    return "As first given" if spec_of(problem).decisions else "No action"
+    spec = spec_of(problem)
+    return "As first given" if spec.decisions and not spec.rules else "No action"
 
 
 def question(study: Study) -> str:
@@ -51,12 +52,23 @@ def question(study: Study) -> str:
     spec = spec_of(problem)
     if study.solution is None:
         off = ", with no action taken" if spec.controls else ""
+        off = ", under its rules" if spec.rules else off
         return f"What course does the model take over {duration(problem)}{off}?"
-    levers = listed([named(problem, name) for name in (*spec.controls, *spec.decisions)])
+    levers = listed(
+        [
+            named(problem, name)
+            for name in (*spec.controls, *spec.decisions)
+            if name not in spec.rules
+        ]
+    )
     is_free = spec.horizon and spec.decisions.keys() & set(spec.horizon.names)
     span = "" if is_free else f" over {duration(problem)}"
     aim = f"{'maximise' if spec.maximize else 'minimise'} {objective_in_words(problem)}"
     text = f"How should {levers} be set{span} to {aim}?"
+    if spec.rules:
+        ruled = listed([named(problem, name) for name in spec.rules])
+        text = text if levers else f"How well does the rule serve{span} to {aim}?"
+        text += f" {ruled} must follow a rule."
     if robust := study.robust:
         text += (
             f" One policy has to serve {len(robust._names)} scenarios, which differ in "
@@ -84,7 +96,8 @@ def answer(study: Study) -> str:
         return text
     theirs = float(np.asarray(study.without.objective))
     difference = change(ours, theirs)
-    baseline = "With the values first given" if spec_of(problem).decisions else "With no action"
+    is_idle = baseline_name(problem) == "No action"
+    baseline = "With no action" if is_idle else "With the values first given"
     text += f" {baseline} it would be {number(theirs)}"
     if broken := _broken(study.without):
         limits = "limit" if len(broken) == 1 else "limits"
@@ -92,6 +105,15 @@ def answer(study: Study) -> str:
     if difference.endswith(("lower", "higher")):
         return f"{text}, so the policy makes it {difference}."
     return f"{text}."
+
+
+def price_of_rules(study: Study) -> str:
+    """What the best policy without the rules would give."""
+    solution = study.solution
+    if not (solution and spec_of(study.problem).rules) or solution.relaxed_objective is None:
+        return ""
+    plan = "one plan for all the scenarios" if study.robust else "policy"
+    return f" The best {plan} without the rule would give {number(solution.relaxed_objective)}."
 
 
 def _broken(run: AbstractTrajectory) -> list[str]:
@@ -154,6 +176,8 @@ def limit_costs(solution: Solution) -> tuple[list[str], Table]:
             sentences.append(f"{subject} is met.")
         elif not np.any(row["binding"]):
             sentences.append(f"{subject} costs nothing: easing it would not change the policy.")
+        elif np.isnan(prices).any():
+            sentences.append(f"{subject} binds. A search gives no price for it.")
         else:
             sense = spec.constraints[name].sense
             # A limit that moves has no one size, and a limit of zero has no hundredth.
@@ -213,6 +237,11 @@ def checks(solution: Solution, tolerance: float) -> Table:
         "grid": ("Estimated gain from shorter intervals", COARSE_GRID),
         "gap": ("Loss against a policy that may lie between the levels", None),
     }
+    if spec_of(solution.problem).rules:
+        meanings["gap"] = ("Loss against the best policy without the rule", None)
+    if not solution.costates:
+        # A policy that was tuned by trials is not compared with one on a finer grid.
+        del meanings["grid"]
     rows = []
     for key, (meaning, limit) in meanings.items():
         if key in solution.checks:
@@ -232,8 +261,9 @@ def method(result: AbstractTrajectory) -> str:
     optima = [number(each) for each in np.asarray(result.optima)]
     found = f" The search found {len(optima)} local optima: {listed(optima)}." * (len(optima) > 1)
     grid = f" The controls are constant on each of {result.problem.intervals:,} equal intervals."
+    has_grid = bool(result.controls.keys() - spec_of(result.problem).rules)
     return (
-        f"{result.execution['reason']}{found}{grid * bool(result.controls)} No search can prove "
+        f"{result.execution['reason']}{found}{grid * has_grid} No search can prove "
         "that there is no better policy, and no check can show that the model fits the world."
     )
 

@@ -59,7 +59,7 @@ def page_of(study: Study, command: str, tolerance: float) -> str:
         question=findings.question(study),
         objective=spec.objective.source if solution and spec.objective else None,
         limits=[(named(problem, n), constraint_in_words(problem, n)) for n in spec.constraints],
-        answer=findings.answer(study),
+        answer=findings.answer(study) + findings.price_of_rules(study),
         policy=policy_in_words(solution) if solution else [],
         results=findings.results(study),
         baseline=findings.baseline_name(problem),

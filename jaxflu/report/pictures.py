@@ -58,7 +58,9 @@ def policy_panels(study: Study) -> list[Picture]:
     result = study.result
     if study.robust or study.solution is None:
         return []
-    return _pictures(study, [*figures.control_panels(result), *figures.timetable_panels(result)])
+    watched = [panel for panel in figures.rule_panels(result) if panel.thresholds]
+    controls = [*figures.control_panels(result), *figures.timetable_panels(result)]
+    return _pictures(study, [*controls, *watched])
 
 
 def course_panels(study: Study) -> list[Picture]:

@@ -8,6 +8,7 @@ import numpy as np
 from ..control.solution import Solution
 from ..model import dynamics
 from ..model.problem import Problem, spec_of
+from ..model.rules.wording import rule_in_words
 from .wording import listed, moment, named, number
 
 # A control within this share of its greatest swing from a value is said to be at that value.
@@ -38,6 +39,9 @@ def policy_in_words(solution: Solution) -> list[str]:
     boxes = list(map(spec.control_layout.unpack, dynamics.control_box(problem)))
     ts = np.asarray(solution.ts)
     for name, series in solution.controls.items():
+        if name in spec.rules:
+            sentences.append(_under_rule(solution, name))
+            continue
         values = np.asarray(series)[:-1].reshape(len(ts) - 1, -1)
         lower, upper, off = (np.ravel(box[name]) for box in boxes)
         entries = [each.removeprefix(name) for each in spec.entry_names(name, series.shape[1:])]
@@ -51,6 +55,17 @@ def policy_in_words(solution: Solution) -> list[str]:
             group = f", for {entry[1:-1]}," if entry else ""
             sentences.append(f"{named(problem, name)}{group} is {course}.")
     return sentences
+
+
+def _under_rule(solution: Solution, name: str) -> str:
+    problem = solution.problem
+    text = f"{named(problem, name)} {rule_in_words(problem, name, number)}"
+    times = solution.switches.get(name)
+    if times is None or times.ndim > 1:
+        return text
+    if not 0 < len(times) <= _MOST_STEPS:
+        return f"{text} It switches {len(times)} times."
+    return f"{text} It switches at {listed([moment(problem, time) for time in times])}."
 
 
 def _across_groups(

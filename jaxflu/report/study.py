@@ -23,6 +23,7 @@ from ..integrate.figures import curve_times
 from ..integrate.simulate import simulate, simulate_unchecked
 from ..integrate.simulation import AbstractTrajectory
 from ..model.problem import Problem, spec_of
+from ..model.rules.feedback import without_rules
 
 
 class Scenarios(NamedTuple):
@@ -69,7 +70,7 @@ class Study:
         """The run without action, at enough times for a curve."""
         if self.without is None:
             return None
-        return simulate_unchecked(self.problem, {}, curve_times(self.problem))
+        return simulate_unchecked(without_rules(self.problem), {}, curve_times(self.problem))
 
     def scenario_table(self) -> str:
         """The scenarios as CSV, which `--scenarios` reads back."""
@@ -131,4 +132,4 @@ def _scenarios(problem: Problem, table: Path) -> Scenarios:
     given = design.rows(0, len(design))
     columns = {name: np.asarray(given[name]) for name in setting_order(problem, given)}
     problems = (problem.set({n: x[row] for n, x in columns.items()}) for row in range(len(design)))
-    return Scenarios(columns, [simulate_unchecked(each, {}) for each in problems])
+    return Scenarios(columns, [simulate_unchecked(without_rules(each), {}) for each in problems])

@@ -40,6 +40,11 @@ class Conditions:
         if self._spec.objective is None:
             writer.omitted["hamiltonian"] = "the problem has no objective"
             return
+        if self._spec.rules:
+            writer.omitted["hamiltonian"] = (
+                "jaxflu derives no conditions for a problem with [rules]"
+            )
+            return
         writer.model.deadline.renew()
         with writer.attempting("hamiltonian"):
             self._principle = Principle(writer.model, writer.rates)

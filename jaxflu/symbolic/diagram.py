@@ -77,6 +77,8 @@ def _caption(problem: Problem, name: str) -> str:
 
 def _meaning(problem: Problem, name: str) -> str:
     spec = spec_of(problem)
+    if name in spec.rules:
+        return f"{spec.labels.get(name, 'a control')}, by a rule"
     return spec.labels.get(name, "a control" if name in spec.controls else "a decision")
 
 

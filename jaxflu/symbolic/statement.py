@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike
 from ..model import dynamics
 from ..model.axes import GROUP
 from ..model.problem import Problem, spec_of
+from ..model.rules.wording import rule_in_words
 from ..model.spec import Constraint
 from ..runtime.compat import is_traced
 from . import markup
@@ -74,6 +75,7 @@ class Statement:
         if definitions:
             yield from (Paragraph(["where"]), Equations(definitions))
         yield from map(self._stages, self._spec.stages)
+        yield from map(self._rule, self._spec.rules)
         yield from map(self._axis, self._spec.axes)
         for name in self._spec.movements:
             with writer.attempting("events", name):
@@ -87,6 +89,11 @@ class Statement:
             f"{name}{meaning} Those are {first} to {last}." if later[1:] else f"{name}{meaning}"
         )
         return Paragraph([self._writer.notation.of_name(name), meaning])
+
+    def _rule(self, name: str) -> Paragraph:
+        words = rule_in_words(self._model.problem, name)
+        self.notes.append(f"{name} {words}")
+        return Paragraph([self._writer.notation.of_name(name), f" {words}"])
 
     def _axis(self, axis: str) -> Paragraph:
         labels = self._spec.axes[axis]

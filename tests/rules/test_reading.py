@@ -29,7 +29,7 @@ def sir(rule, **keys):
     return jf.Problem(**base | keys)
 
 
-@pytest.mark.parametrize("name", ["trigger", "weekly-tiers", "feedback-gain"])
+@pytest.mark.parametrize("name", ["weekly-tiers", "feedback-gain"])
 def test_a_rule_is_saved_as_it_was_written(name, tmp_path):
     problem = jf.load(FOLDER / f"{name}.toml")
     problem.save(tmp_path / "copy.toml")
@@ -74,7 +74,7 @@ def test_a_rule_needs_a_plain_control_and_no_circle():
     with pytest.raises(jf.InputError, match="reads its own control"):
         sir("I", controls={"u": [0, 1], "v": [0, 1]}, rules={"u": "v", "v": "u"})
     with pytest.raises(jf.InputError, match="off is above on"):
-        jf.load(FOLDER / "trigger.toml").set(share=1.5)
+        jf.load("school-trigger").set(share=1.5)
     assert spec_of(sir(TRIGGER | {"watch": "lag(infection, 1)"})).lags
 
 

@@ -14,6 +14,7 @@ from jaxflu.model import dynamics, functionals
 from jaxflu.model.built_in import built_in_names
 from jaxflu.model.formula import Formula
 from jaxflu.model.problem import restructured, spec_of
+from jaxflu.model.rules.feedback import without_rules
 
 RANDOM = runpy.run_path(str(Path(__file__).parents[1] / "random_models.py"))
 
@@ -120,7 +121,7 @@ def compare(problem, points=3):
 
 @pytest.mark.parametrize("name", built_in_names())
 def test_built_in_problems(name):
-    problem = jf.load(name)
+    problem = without_rules(jf.load(name))
     assert list(compare(problem).control_laws) == list(problem.controls)
 
 
