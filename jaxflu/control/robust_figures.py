@@ -41,7 +41,7 @@ def plot_robust(whole: Optimum, policies: Sequence[Policy], risk: str, kind: str
     main = figures.main_compartments(problem) if kind == "overview" else list(spec.compartments)
     shown = {key for key, name in limited.items() if kind == "overview" and name in main}
     states = [_compartment(runs, name) for name in main]
-    controls = [_control(policies, name) for name in spec.controls]
+    controls = [_control(policies, name, name in spec.rules) for name in spec.controls]
     limits = [_constraint(policies, runs, name) for name in spec.constraints if name not in shown]
     objective = Spread("Objective", [policy.objectives for policy in policies])
     content: dict[str, Sequence[Bundles | Spread]] = {
@@ -74,13 +74,14 @@ def _compartment(runs: Sequence[Sequence[Trajectory]], name: str) -> Bundles:
     return Bundles(plain_label(first.problem, name), curves, limits=limits)
 
 
-def _control(policies: Sequence[Policy], name: str) -> Bundles:
-    firsts = [policy.drawn[0] for policy in policies]
-    curves = [figures.series_of(each, name, each.controls[name]) for each in firsts]
-    title = plain_label(firsts[0].problem, name)
-    if curves[0].groups:
+def _control(policies: Sequence[Policy], name: str, has_rule: bool) -> Bundles:
+    runs = [policy.drawn if has_rule else policy.drawn[:1] for policy in policies]
+    curves = [[figures.series_of(r, name, r.controls[name]) for r in own] for own in runs]
+    title = plain_label(runs[0][0].problem, name)
+    if curves[0][0].groups:
         title += "\nmean over the groups"
-    return Bundles(title, [[Series(c.ts, c.columns.mean(axis=0))] for c in curves], steps=True)
+    means = [[Series(c.ts, c.columns.mean(axis=0)) for c in own] for own in curves]
+    return Bundles(title, means, steps=True)
 
 
 def _constraint(

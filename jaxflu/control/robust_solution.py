@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ..integrate import tables
+from ..integrate.simulation import free_controls
 from ..model.problem import spec_of, value_of
 from ..model.spec import Layout
 from .lowering.risk import Risk
@@ -25,7 +26,8 @@ class RobustSolution(Solution):
     """The result of `solve` with `scenarios`.
 
     `controls` and `decisions` are the one policy, and `objective` is the `risk` of the scenarios'
-    objectives. `states`, `costates` and `outcomes` have one row for each scenario. `constraints`
+    objectives. `states`, `costates` and `outcomes` have one row for each scenario, and so
+    has a control that follows a rule. `constraints`
     shows each limit in the scenario where it is tightest, and its price in all of them together.
 
     `scenarios` is a batch of solutions with one row for each scenario: its `objective`, its
@@ -75,7 +77,8 @@ class RobustSolution(Solution):
         parts = [row.to_xarray() for row in self._rows()]
         taken = {*map(str, parts[0].variables), *map(str, parts[0].dims)}
         dimension = tables.claim("scenario", taken)
-        policy = {tables.netcdf_name(name) for name in (*self.controls, *self.decisions)}
+        free = free_controls(self.problem, self.controls)
+        policy = {tables.netcdf_name(name) for name in (*free, *self.decisions)}
         own = [name for name in parts[0].data_vars if name not in policy]
         data = xarray.concat(parts, dimension, data_vars=own, coords="minimal", compat="override")
         for name in [n for n in data.attrs if n not in (*policy, "title", "converged")]:
@@ -102,7 +105,7 @@ class RobustSolution(Solution):
         spec = spec_of(self.problem)
         rows = self.scenarios
         first = _row(rows, 0)._columns()
-        free = [name for name in spec.controls if name not in spec.rules]
+        free = free_controls(self.problem, self.controls)
         policy = ["t", *spec.columns(Layout.of({name: self.controls[name][0] for name in free}))]
         results: dict[str, np.ndarray] = {"scenario": np.array(self._names, object)}
         values = [(name, value_of(rows.problem, name)) for name in self._varied]

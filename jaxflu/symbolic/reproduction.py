@@ -20,6 +20,7 @@ from ..analysis.supported import require_r0
 from ..errors import InputError
 from ..model import dynamics
 from ..model.reproduction.structure import feeding_flow, tally_entries
+from ..model.rules.feedback import without_rules
 from . import expressions as nodes
 from .calculus import Differentiator
 from .dynamics import Rates
@@ -347,7 +348,7 @@ def _numerical(model: SymbolicModel) -> tuple[float, dict[str, np.ndarray]]:
         require_r0(problem)
         if layout.size > _MOST_ENTRIES:
             raise NotDerivable(f"the model has more than {_MOST_ENTRIES} entries")
-        schedule = constant_controls(problem, None)
+        schedule = constant_controls(without_rules(problem), None)
         value, fault = r0_and_fault(problem, schedule)
         raise_for(fault)
     except InputError as error:

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.ndimage import map_coordinates
+from scipy.interpolate import RectBivariateSpline
 
 import jaxflu as jf
 
@@ -15,12 +15,10 @@ GAMMA = 0.25
 WEIGHT = 60
 
 
-def best_costs(starts, steps=60, size=41):
+def best_costs(starts, steps=60, size=31):
     """The least cost from each start, by Bellman's recursion on a grid of S and log I."""
-    low = np.array([0.05, np.log(1e-7)])
-    spacing = (np.array([1.05, np.log(0.5)]) - low) / (size - 1)
     controls = np.linspace(0, 0.7, 36)
-    axes = [low[axis] + spacing[axis] * np.arange(size) for axis in (0, 1)]
+    axes = [np.linspace(0.1, 1, size), np.linspace(np.log(1e-5), np.log(0.4), 2 * size)]
     u, *state = np.meshgrid(controls, *axes, indexing="ij")
 
     def field(y):
@@ -36,10 +34,9 @@ def best_costs(starts, steps=60, size=41):
     y = y + h / 6 * (k1 + 2 * k2 + 2 * k3 + field(y + h * k3))
 
     def read(values, s, log_i):
-        places = [(s - low[0]) / spacing[0], (log_i - low[1]) / spacing[1]]
-        return map_coordinates(values, places, order=3, mode="nearest")
+        return RectBivariateSpline(*axes, values).ev(s, log_i)
 
-    values = np.zeros((size, size))
+    values = np.zeros((size, 2 * size))
     for _ in range(steps):
         values = (y[2] + read(values, y[0], y[1])).min(axis=0)
     return read(values, starts["S"], np.log(starts["I"]))

@@ -86,7 +86,7 @@ def test_a_flat_objective_without_a_rule_is_searched_and_under_jit_doubted():
         horizon=70,
         intervals=70,
         initial={"x": 0.0, "pace": 1.0},
-        parameters={"stop": 3.0, "goal": 36.0},
+        parameters={"stop": 3.0, "goal": 15.0},
         decisions={"stop": [0, 100]},
         equations={"x": "pace"},
         events={"review": {"at": np.arange(7, 70, 7), "from": "pace", "amount": "pace*(x > stop)"}},
@@ -95,8 +95,8 @@ def test_a_flat_objective_without_a_rule_is_searched_and_under_jit_doubted():
     solution = jf.solve(problem, starts=1)
     assert solution.converged and solution.method == "search"
     assert solution.objective == pytest.approx(2)
-    assert solution.decisions["stop"] == pytest.approx(31.5, abs=0.05)
-    traced = jax.jit(lambda goal: jf.solve(problem.set(goal=goal), starts=1))(36.0)
+    assert solution.decisions["stop"] == pytest.approx(10.5, abs=0.05)
+    traced = jax.jit(lambda goal: jf.solve(problem.set(goal=goal), starts=1))(15.0)
     assert "flat in a decision" in traced.status
 
 
