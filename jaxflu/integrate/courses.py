@@ -13,6 +13,7 @@ from ..analysis.effective import Trajectory
 from ..errors import unknown
 from ..model import dynamics
 from ..model.arrays import Value
+from ..model.base import origin_of
 from ..model.compartments import with_stages
 from ..model.parser import is_internal
 from ..model.problem import Problem, spec_of
@@ -80,6 +81,8 @@ def _past(run: Trajectory) -> list[np.ndarray]:
             columns = [np.interp(then, ts, column) for column in known.reshape(len(ts), -1).T]
             values = np.transpose(columns).reshape(known.shape)
         values[then < ts[0]] = np.nan
+        if (origin := origin_of(problem)) is not None and origin.past is not None:
+            values[then < origin.start] = origin.past.at(lag.name, then[then < origin.start])
         values[then < 0] = history[lag.name]
         past.append(values)
     return past

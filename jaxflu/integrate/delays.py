@@ -12,6 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..model import dynamics
+from ..model.arrays import Value
+from ..model.base import origin_of
 from .system import Delayed, Step, System, Values
 
 _SHARES = np.linspace(0, 1, 4)
@@ -33,6 +35,8 @@ class Lookup(NamedTuple):
     steps: Int[Array, " 4"]
     starts: Float[Array, " 4"]
     lengths: Float[Array, " 4"]
+    # In the remainder of a run: the values for any of the times that lie before its start.
+    before: Float[Array, " 4 *shape"] | None = None
 
 
 def empty_record(system: System, count: int) -> Record:
@@ -58,15 +62,25 @@ def lookups(system: System, steps: Step) -> tuple[Lookup | Array, ...]:
         times = jax.vmap(Step.inside, (None, 0), 1)(steps, steps.start + shares[:, None] * lengths)
         times = times - delay
         index = jnp.searchsorted(steps.start, times, side="right") - 1
+        before = _before_the_start(system, lag.name, times, history[lag.name])
         if lag.name in controls:
             values = controls[lag.name][index[:, 0]]
             begun = (index >= 0).reshape(-1, *[1] * (values.ndim - 1))
-            found.append(jnp.where(begun, values, history[lag.name]))
+            found.append(jnp.where(begun, values, history[lag.name] if before is None else before[:, 0]))
         else:
             found.append(
-                Lookup(times=times, steps=index, starts=steps.start[index], lengths=lengths[index])
+                Lookup(times=times, steps=index, starts=steps.start[index], lengths=lengths[index], before=before)
             )
     return tuple(found)
+
+
+def _before_the_start(system: System, name: str, times: Array, history: Value) -> Array | None:
+    """For the remainder of a run: the name's values in that run, or before t = 0 its history."""
+    if (origin := origin_of(system.problem)) is None:
+        return None
+    assert origin.past is not None
+    values = origin.past.at(name, times)
+    return jnp.where((times < 0).reshape(*times.shape, *[1] * history.ndim), history, values)
 
 
 def with_past(
@@ -87,13 +101,14 @@ def with_past(
 
         short = jnp.asarray(delay < length * (1 - 1e-9), float)
         samples = []
-        for t, earlier, start, span in zip(*lookup, strict=True):
+        before = [history[name]] * len(_SHARES) if lookup.before is None else lookup.before
+        for t, earlier, start, span, known in zip(*lookup[:4], before, strict=True):
             y0, y1, k0, k1 = jax.lax.dynamic_index_in_dim(record.pieces[name], earlier, 0, False)
             s = (t - start) / jnp.where(span > 0, span, 1.0)
             bend = (1 - 2 * s) * (y1 - y0) + span * ((s - 1) * k0 + s * k1)
             value = y0 + s * (y1 - y0 + (s - 1) * bend)
             value = jnp.where(earlier < index, value, foreseen(t))
-            value = jnp.where(earlier < 0, history[name], value)
+            value = jnp.where(earlier < 0, known, value)
             samples.append(value - short * foreseen(t + delay))
         return Delayed(jnp.stack(samples), short)
 

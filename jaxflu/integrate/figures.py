@@ -102,11 +102,12 @@ def curve_times(problem: Problem, substeps: int = 1) -> np.ndarray:
     wanted = max(substeps, -(-_FEWEST_TIMES // problem.intervals))
     per_interval = max(1, min(wanted, affordable // problem.intervals))
     horizon = float(problem.horizon)
-    regular = np.linspace(0, horizon, problem.intervals * per_interval + 1)
+    start = float(dynamics.start_time(problem))
+    regular = np.linspace(start, horizon, problem.intervals * per_interval + 1)
     # A time on either side of an event makes its jump upright.
     jumps = np.hstack([[], *dynamics.event_times(problem).values()])
     beside = np.add.outer(jumps, [-1e-9 * horizon, 1e-9 * horizon]).ravel()
-    return np.sort(np.concatenate([regular, beside[(beside > 0) & (beside < horizon)]]))
+    return np.sort(np.concatenate([regular, beside[(beside > start) & (beside < horizon)]]))
 
 
 def page_of(run: Trajectory) -> Page:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ..model.base import origin_of
 from ..model.problem import Problem, spec_of
 from .jumps import Jumps
 from .system import Step, Values
@@ -19,7 +20,11 @@ MIN_STEPS = 300
 def nodes(problem: Problem, count: int | None = None) -> Float[Array, " nodes"]:
     """The ends of the control intervals, or of `count` equal steps."""
     count = count or problem.intervals
-    edges = problem.horizon * jnp.arange(count) / count
+    if (origin := origin_of(problem)) is None:
+        edges = problem.horizon * jnp.arange(count) / count
+    else:
+        first = origin.first_node
+        edges = first + (problem.horizon - first) * jnp.arange(count) / count
     # Rounding must not move the last.
     return jnp.append(edges, problem.horizon)
 
@@ -87,13 +92,15 @@ class Mesh(NamedTuple):
             return cls(regular), Demand(jnp.array(0), jnp.array(0), 0)
         substeps = (len(regular) - 1) // intervals
         end = regular[-1]
-        happens = _happening(jumps, end)
+        first, last = jax.lax.stop_gradient((regular[0], end))
+        happens = _happening(jumps, end) & (jumps.times >= first * (1 - _slack()))
         fixed = jax.lax.stop_gradient(jnp.where(happens, jumps.times, 0.0))
-        position = fixed / jax.lax.stop_gradient(end) * (len(regular) - 1)
-        on_edge = jnp.abs(position - jnp.round(position)) <= _slack() * position
+        position = (fixed - first) / (last - first) * (len(regular) - 1)
+        rounding = _slack() * (position + jnp.abs(first) / (last - first) * (len(regular) - 1))
+        on_edge = jnp.abs(position - jnp.round(position)) <= rounding
         needed = happens & (_is_event(jumps) | ~(on_edge | _repeated(fixed)))
         wanted = happens if moving else needed
-        home = jnp.minimum(jnp.floor(position * (1 + _slack()) / substeps), intervals - 1)
+        home = jnp.clip(jnp.floor((position + rounding) / substeps), 0, intervals - 1)
         queue = jnp.where(wanted, 2 * home + ~needed, 2 * intervals)
         order = jnp.argsort(queue)
         places = jnp.searchsorted(queue[order], np.arange(2 * intervals + 1.0))
@@ -118,6 +125,24 @@ class Mesh(NamedTuple):
         ranks = jnp.argsort(order) - firsts[home.astype(int)]
         edges = merged(own, extra, end) + unseen(jumps.times, happens & ~(wanted & (ranks < spare)))
         return _mesh(edges, merged(-1, chosen, -1), jumps, moving), demand
+
+    def of_remainder(self, problem: Problem) -> "Mesh":
+        """The mesh from the problem's start. The steps before that have no length and no event."""
+        if (origin := origin_of(problem)) is None:
+            return self
+        edges = jnp.where(self.edges < origin.start * (1 + _slack()), origin.start, self.edges)
+        if self.events is None:
+            return self._replace(edges=edges)
+        is_over = self.edges[:-1] < origin.start * (1 - _slack())
+        return self._replace(edges=edges, events=jnp.where(is_over, -1, self.events))
+
+    def until(self, time: Array, horizon: Array) -> "Mesh":
+        """The mesh that stops at this time: just before any event then, unless it is the end."""
+        edges = jnp.where(self.edges > time * (1 - _slack()), time, self.edges)
+        if self.events is None:
+            return self._replace(edges=edges)
+        is_ahead = (self.edges[:-1] >= time * (1 - _slack())) & (time < horizon)
+        return self._replace(edges=edges, events=jnp.where(is_ahead, -1, self.events))
 
     def halved(self) -> "Mesh":
         """Each step as two."""

@@ -87,7 +87,7 @@ def plot_runs(
     if not isinstance(runs, Mapping):
         runs = {f"run {number}": run for number, run in enumerate(runs, 1)}
     for run in runs.values():
-        _require_run(run)
+        require_run(run)
     first, *others = (run.problem for run in runs.values())
     if names is None and per is None:
         shared = [n for n in first.controls if all(n in other.controls for other in others)]
@@ -113,7 +113,7 @@ def report_of(
     ts: np.ndarray | None = None,
 ) -> Report:
     """As `tabulate`. Without `per`, the times are `ts`, or else the run's own."""
-    _require_run(run)
+    require_run(run)
     problem = run.problem
     chosen = _chosen(problem, names)
     ends = None
@@ -125,7 +125,8 @@ def report_of(
     elif spec_of(problem).lags or (ts is not None and run.converged):
         ts = np.asarray(run.ts) if ts is None else ts
         # With the lagged times among them, no value need be interpolated.
-        lagged = [np.maximum(ts - delay, 0.0) for delay in dynamics.delays(problem)]
+        start = dynamics.start_time(problem)
+        lagged = [np.maximum(ts - delay, start) for delay in dynamics.delays(problem)]
         again = _rerun(run, problem, np.concatenate([ts, *lagged]))
         values = {name: each[: len(ts)] for name, each in courses(again, chosen).items()}
     else:
@@ -147,7 +148,8 @@ def require_reportable(problem: Problem, names: Sequence[str] | None, per: float
         _edges(problem, per)
 
 
-def _require_run(run: object) -> None:
+def require_run(run: object) -> None:
+    """Refuse anything but one course of one scenario."""
     if not isinstance(run, AbstractTrajectory):
         raise entries.expected("a run", run, "the result of jaxflu.simulate or jaxflu.solve")
     run._require_single()
@@ -187,7 +189,8 @@ def _edges(problem: Problem, per: float) -> np.ndarray:
         with located("per"):
             raise entries.expected(what, per, "7 for the weeks of a model in days")
     count = math.ceil(horizon / per * (1 - dynamics.PERIOD_SLACK))
-    return np.append(np.arange(count) * float(per), horizon)
+    edges = np.append(np.arange(count) * float(per), horizon)
+    return np.unique(np.maximum(edges, dynamics.start_time(problem)))
 
 
 def _totals(run: AbstractTrajectory, names: list[str], edges: np.ndarray) -> dict[str, np.ndarray]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from ..model.base import origin_of
 from ..model.compartments import by_compartment
 from ..model.formula import Formula
 from ..model.problem import Problem, spec_of
@@ -21,7 +22,7 @@ from .negatives import negative_entry
 from .peaks import Range
 from .simulation import Fault, Simulation
 from .system import Moment, Operands, Reading, Step, System
-from .totals import final_totals, totalled
+from .totals import final_totals, totalled, with_past
 
 if TYPE_CHECKING:
     import diffrax
@@ -78,8 +79,11 @@ def scheduled_mesh(
 ) -> tuple[Mesh, Int[Array, " times"]]:
     """A mesh through `times`, of which the last is the greatest, and through every jump."""
     changes = [jnp.asarray(each) for each in schedule.jumps]
-    if any(len(table) > 1 for table in schedule.equal.values()) and system.spec.lags:
+    origin = origin_of(system.problem)
+    varies = origin is not None or any(len(table) > 1 for table in schedule.equal.values())
+    if varies and system.spec.lags:
         changes.append(nodes(system.problem))
+        changes += [] if origin is None else [jnp.asarray(origin.start)[None]]
     jumps = find_jumps(system, jnp.sort(times), changes, watched)
     # A timetable's earliest time may be before the start.
     own = jnp.concatenate([jnp.zeros(0), *schedule.jumps])
@@ -89,8 +93,9 @@ def scheduled_mesh(
     )
     if in_order and not len(jumps.times):
         # There is nothing to sort, and not every backend could sort so many.
-        return Mesh(times), jnp.arange(len(times))
-    return Mesh.through(times, jumps, moving=moving)
+        return Mesh(times).of_remainder(system.problem), jnp.arange(len(times))
+    mesh, places = Mesh.through(times, jumps, moving=moving)
+    return mesh.of_remainder(system.problem), places
 
 
 def scheduled_steps(system: System, schedule: Schedule, mesh: Mesh) -> Step:
@@ -123,7 +128,7 @@ def run(
 
     def follow(mesh: Mesh, stepper: Stepper, places: Array) -> Simulation:
         trajectory = march(system, stepper, scheduled_steps(system, schedule, mesh))
-        return _simulation(
+        return simulation_of(
             system, integrator, schedule, formulas, trajectory, times[wanted], places
         )
 
@@ -140,7 +145,7 @@ def run(
     if rough is None:
         return result
     check = integrator.adaptive_stepper(_CHECK_TOLERANCE, how.most_attempts, watch)
-    return _checked(result, jax.lax.stop_gradient(follow(rough[0], check, rough[1])), how)
+    return checked_by(result, jax.lax.stop_gradient(follow(rough[0], check, rough[1])), how)
 
 
 def _stepper(
@@ -162,7 +167,7 @@ def _stepper(
     )
 
 
-def _simulation(
+def simulation_of(
     system: System,
     integrator: Integrator,
     schedule: Schedule,
@@ -171,8 +176,12 @@ def _simulation(
     ts: Array,
     places: Array,
 ) -> Simulation:
+    """The result of a trajectory, reported at the times `ts`, whose edges are at `places`."""
     problem = system.problem
     spec = system.spec
+
+    if (origin := origin_of(problem)) is not None:
+        ts = jnp.maximum(ts, origin.start)
 
     def control(t: Array) -> Array:
         return schedule.at(problem, t, schedule.held(problem, t))
@@ -180,7 +189,7 @@ def _simulation(
     last = trajectory.last_step._replace(control=system.control(control(problem.horizon)))
     moment, totals = final_totals(system, integrator, formulas, trajectory.end, last)
     peaks, (highest, depths) = trajectory.memory.peaks
-    scope = totalled(moment, totals | {"peak": peaks})
+    scope = totalled(moment, totals | {"peak": with_past(moment, formulas, "peak", peaks)})
     values = [jnp.asarray(formula(scope)) for formula in formulas]
     highest, depths = (jnp.concatenate([x.ravel() for x in each]) for each in (highest, depths))
     final = system.compartments(trajectory.end)
@@ -205,7 +214,7 @@ def _simulation(
     )
 
 
-def _checked(result: Simulation, other: Simulation, how: Integration) -> Simulation:
+def checked_by(result: Simulation, other: Simulation, how: Integration) -> Simulation:
     """The result, judged by a second run: an adaptive one, or for delays one on another mesh."""
     own = jax.lax.stop_gradient(result)
     sizes = [jnp.abs(series).max(axis=0) for series in other.states.values()]

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ..errors import InputError, located
+from ..model import dynamics
 from ..model.arrays import Value
 from ..model.base import replaced
 from ..model.build import interval_count, numeric
@@ -19,13 +20,13 @@ from ..runtime.compat import is_traced, is_transforming, on_device
 from ..runtime.effort import effort_for
 from ..runtime.execution import Execution
 from .runs import Integration, run
-from .simulation import Fault, Simulation, warn_unless_converged, with_schedule
+from .simulation import Fault, Simulation, from_the_start, warn_unless_converged, with_schedule
 
 if TYPE_CHECKING:
     import diffrax
 
 # How much finer the mesh may become, in turn, to resolve a delay.
-_REFINEMENTS = (1, 8, 64)
+REFINEMENTS = (1, 8, 64)
 # With no more than this, a run takes milliseconds however it is compiled.
 _FEW_COMPARTMENTS = 30
 DEFAULT_TOLERANCE = 1e-9
@@ -71,7 +72,7 @@ def simulate(
         cause, _, remedy = result._overdrawn_message().partition(". ")
         raise InputError(cause, remedy, "events")
     warn_unless_converged(result)
-    return with_schedule(result, schedule)
+    return with_schedule(from_the_start(result) if ts is None else result, schedule)
 
 
 def simulate_unchecked(
@@ -117,10 +118,11 @@ def _checked_times(problem: Problem, ts: ArrayLike | Sequence[float]) -> Value:
     with located("ts"), counted_by(spec_of(problem).calendar):
         times = numeric(ts)
         horizon = problem.horizon
-        known = not is_traced(times, horizon)
-        if times.ndim != 1 or (known and (times.min() < 0 or times.max() > horizon * (1 + 1e-12))):
+        start = dynamics.start_time(problem)
+        known = not is_traced(times, horizon, start)
+        if times.ndim != 1 or (known and (times.min() < start or times.max() > horizon * (1 + 1e-12))):
             raise InputError(
-                "expected a list of times from 0 to the horizon",
+                f"expected a list of times from {start if known else 0:g} to the horizon",
                 "To run for longer, use problem.set(horizon=...).",
             )
     return times
@@ -139,7 +141,7 @@ def _refined(
     how = how._replace(uses_diffrax=backend.runs_diffrax, differentiable=is_transforming())
     compartments = spec_of(problem).state_layout.size
     effort = effort_for(compartments, is_instant=compartments <= _FEW_COMPARTMENTS)
-    for refinement in _REFINEMENTS:
+    for refinement in REFINEMENTS:
         arguments = (how._replace(refinement=refinement), problem, schedule, ts)
         program, arrays = with_static_leaves(Computation(run), arguments)
         result = backend.compile(program, (*arrays, np.asarray(tolerance)), effort)()

@@ -2,10 +2,13 @@
 
 import abc
 import dataclasses
+import datetime
 import enum
+import functools
 import operator
 import re
 from collections.abc import Callable
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import equinox as eqx
@@ -14,10 +17,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..errors import InputError, warn
-from ..model.base import replaced
+from ..model import dynamics
+from ..model.base import origin_of, replaced
 from ..model.problem import Problem, spec_of, value_of
 from ..model.schedule import Schedule
-from ..runtime.compat import is_traced
+from ..runtime.compat import is_traced, on_device
 from ..runtime.execution import Execution
 from . import tables
 
@@ -87,6 +91,16 @@ class AbstractTrajectory(eqx.Module):
     def _series(self) -> dict[str, Array]:
         self._require_single()
         return self.states | self.controls
+
+    def remainder(self, t: "float | str | datetime.date") -> Problem:
+        """The problem as it stands at time `t` of this run, to be simulated or solved from there.
+
+        It keeps the clock and the horizon. Its `initial` is the state just before any event at `t`,
+        `lag` reads this run, and every `integral` and `peak` includes the time so far, so what has
+        been used of a budget stays used. Any decisions stay as they were made.
+        """
+        # That module runs simulations, and so imports this one.
+        return import_module(".remainder", __package__).remainder(self, t)
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """One row for each time. Entries of a vector get columns such as `S[children]`."""
@@ -190,6 +204,37 @@ class AbstractTrajectory(eqx.Module):
 def with_problem(result: Result, problem: Problem) -> Result:
     """Compiled code returns a result without its problem, which saves copying that."""
     return replaced(result, problem=problem)
+
+
+def from_the_start(result: Result) -> Result:
+    """A result on the ends of the intervals, without those that were over when it started.
+
+    Under `jit` they stay, as copies of the start, since shapes cannot depend on values.
+    """
+    problem = result.problem
+    if origin_of(problem) is None or is_traced(over := dynamics.intervals_over(problem)):
+        return result
+
+    def cut(values: Array, axis: int) -> Array:
+        index = (*[slice(None)] * axis, slice(int(np.ravel(over)[0]), None))
+        if is_traced(values) or isinstance(values, np.ndarray):
+            return values[index]
+        # JAX would compile a program for each length.
+        return on_device(np.asarray(values)[index])
+
+    spec = spec_of(problem)
+    batch = result.ts.ndim - 1
+    # One policy for many scenarios has their axis in front of the states alone.
+    axis = result.states[spec.compartments[0]].ndim - len(spec.state_layout.shapes[0]) - 1
+    axes = {"ts": batch, "controls": batch, "states": axis, "costates": axis}
+    fields = vars(result)
+    return replaced(
+        result,
+        **{
+            name: jax.tree.map(functools.partial(cut, axis=axes[name]), fields[name])
+            for name in axes.keys() & fields.keys()
+        },
+    )
 
 
 class _Given:

@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from ..model import dynamics, functionals
 from ..model.arrays import Value
-from ..model.base import replaced
+from ..model.base import origin_of, replaced
 from ..model.compartments import after_drawing
 from ..model.formula import Formula
 from ..model.problem import Problem, spec_of
@@ -34,6 +34,8 @@ Named: TypeAlias = Mapping[str, Array]
 Values: TypeAlias = PyTree
 # With this many names in a state, its formulas are worth turning into arithmetic on vectors.
 _MANY_NAMES = 14
+# Below any peak, and yet finite in a difference.
+NO_PEAK = -1e30
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -95,7 +97,11 @@ class Operands:
     kind: str = "integral"
 
     def __call__(self, moment: Moment) -> list[Array]:
-        return cast(list[Array], functionals.operand_list(self.formulas, moment.scope, self.kind))
+        found = cast(list[Array], functionals.operand_list(self.formulas, moment.scope, self.kind))
+        if self.kind != "peak" or (origin := origin_of(moment.problem)) is None:
+            return found
+        # The peaks before the start are known, and count once the run has ended.
+        return [jnp.where(origin.is_over(moment.t), NO_PEAK, each) for each in found]
 
 
 class System(eqx.Module):
@@ -170,8 +176,9 @@ class System(eqx.Module):
         return flat if self.flat else self.spec.control_layout.unpack(flat)
 
     def initial(self) -> Values:
-        """The state at t = 0."""
-        return self.state(self.problem.initial)
+        """The state at the start."""
+        origin = origin_of(self.problem)
+        return self.state(self.problem.initial if origin is None else origin.state)
 
     def off(self) -> Values:
         """The control when none of it is used."""
@@ -221,9 +228,10 @@ class System(eqx.Module):
                 value = jnp.asarray(self.functions[name](jnp.asarray(t)), float)
                 return jnp.broadcast_to(value, self.spec.control_layout.shape(name))
 
+            start = dynamics.start_time(self.problem)
             values = {**values, **{name: called(name, t) for name in self.functions}}
             past = tuple(
-                jnp.where(t < delay, value, called(lag.name, jnp.maximum(t - delay, 0.0)))
+                jnp.where(t < start + delay, value, called(lag.name, jnp.maximum(t - delay, 0.0)))
                 if lag.name in self.functions
                 else value
                 for lag, delay, value in zip(

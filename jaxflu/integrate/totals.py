@@ -3,8 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..model.base import origin_of
 from ..model.formula import Formula
 from ..model.scope import Scope
 from .integrator import Integrator
@@ -21,10 +23,27 @@ def final_totals(
     """The moment at the end of the last step, and the totals that the final state `y` gives."""
     moment = system.moment(step.end, y, step)
     limits = Operands(formulas, "eventual")
-    totals = {"integral": system.integrals(y)}
+    totals = {"integral": with_past(moment, formulas, "integral", system.integrals(y))}
     if limits(moment):
         totals["eventual"] = limits(at_rest(system, integrator, y))
     return moment, totals
+
+
+def with_past(
+    moment: Moment, formulas: Sequence[Formula], kind: str, values: list[Array]
+) -> list[Array]:
+    """The formulas' integrals or peaks since t = 0, from their `values` since the start."""
+    if (origin := origin_of(moment.problem)) is None:
+        return values
+    combined = jnp.add if kind == "integral" else jnp.maximum
+    waiting = iter(values)
+    totals = []
+    for formula in formulas:
+        if (so_far := origin.so_far(kind, formula)) is None:
+            totals += [next(waiting) for _ in Operands((formula,), kind)(moment)]
+        else:
+            totals += [combined(earlier, next(waiting)) for earlier in so_far]
+    return totals
 
 
 def totalled(moment: Moment, totals: Totals) -> Scope:

@@ -7,7 +7,9 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
+from ..errors import InputError
 from .arrays import Value
+from .origin import Origin
 from .spec import Spec
 
 
@@ -18,6 +20,8 @@ class ProblemData(eqx.Module):
     _initial: dict[str, Value]
     _horizon: Value | None
     _spec: Spec = eqx.field(static=True)
+    # Only the remainder of a run has one.
+    _origin: Origin | None = None
 
 
 P = TypeVar("P", bound=ProblemData)
@@ -35,6 +39,20 @@ def replaced(module: M, **fields: object) -> M:
 def restructured(problem: P, **changes: Any) -> P:
     """The problem with other fields in its Spec. The caller answers for their validity."""
     return replaced(problem, _spec=dataclasses.replace(problem._spec, **changes))
+
+
+def origin_of(problem: ProblemData) -> Origin | None:
+    """Where the problem goes on from, if it is the remainder of a run."""
+    return object.__getattribute__(problem, "_origin")
+
+
+def require_whole(problem: ProblemData, what: str) -> None:
+    """Refuse the remainder of a run, which `what` cannot take."""
+    if origin_of(problem) is not None:
+        raise InputError(
+            f"{what} cannot be combined with the remainder of a run",
+            "Give it the whole problem. A remainder can be simulated, solved and planned again.",
+        )
 
 
 def parameter_values(problem: ProblemData) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .arrays import Value, aligned, library
-from .base import ProblemData, parameter_values
+from .base import ProblemData, origin_of, parameter_values
 from .formula import Lag
 from .scope import Scope
 from .spec import Control, Spec
@@ -61,6 +61,27 @@ def scope_at(
 def horizon(problem: ProblemData) -> Value:
     formula = problem._spec.horizon
     return formula(parameter_scope(problem)) if formula else problem._horizon  # type: ignore[return-value]
+
+
+def start_time(problem: ProblemData) -> Value:
+    """0, unless the problem is the remainder of a run."""
+    origin = origin_of(problem)
+    return np.float64(0) if origin is None else origin.start
+
+
+def interval_length(problem: ProblemData) -> Value:
+    """The time for which a control is constant."""
+    origin = origin_of(problem)
+    span = horizon(problem) if origin is None else horizon(problem) - origin.first_node
+    return span / problem._spec.intervals
+
+
+def intervals_over(problem: ProblemData) -> Value:
+    """How many intervals have ended when the problem starts."""
+    origin = origin_of(problem)
+    if origin is None:
+        return np.float64(0)
+    return origin.intervals_over(horizon(problem), problem._spec.intervals)
 
 
 def initial_values(problem: ProblemData) -> dict[str, Value]:

@@ -17,8 +17,8 @@ from ..errors import InputError, located, shorten, unknown, warn
 from ..runtime.compat import is_traced
 from . import bands, build, dates, dynamics, entries, labelling, validate, vector_fields, writing
 from .arrays import Shape, Value, describe, library
-from .base import ProblemData, parameter_values, replaced, restructured
-from .compartments import by_compartment
+from .base import ProblemData, origin_of, parameter_values, replaced, restructured
+from .compartments import after_drawing, by_compartment
 from .fitting import Prior
 from .formula import FormulaLike
 from .parser import is_internal
@@ -110,6 +110,7 @@ class Problem(ProblemData):
         self._initial = built._initial
         self._horizon = built._horizon
         self._spec = built._spec
+        self._origin = None
 
     @property
     def title(self) -> str:
@@ -132,8 +133,10 @@ class Problem(ProblemData):
 
     @property
     def initial(self) -> dict[str, Array]:
-        """Each compartment's value at t = 0."""
-        values = {name: build.copied(x) for name, x in dynamics.initial_values(self).items()}
+        """Each compartment's value at t = 0, or where the remainder of a run starts."""
+        origin = origin_of(self)
+        state = dynamics.initial_values(self) if origin is None else origin.state
+        values = {name: build.copied(state[name]) for name in self._spec.initial}
         return by_compartment(self._spec, values)  # type: ignore[arg-type]
 
     @property
@@ -333,6 +336,13 @@ def _with_parameter(problem: Problem, name: str, value: object) -> Problem:
 def _with_initial(problem: Problem, name: str, value: object) -> Problem:
     spec = problem._spec
     array = _shaped(build.numeric(value), spec.state_layout.shape(name))
+    if (origin := origin_of(problem)) is not None:
+        # Any stages keep their shares of the compartment.
+        stages = spec.stages.get(name) and after_drawing(
+            spec, origin.state, name, origin.state[name] - array
+        )
+        state = {**origin.state, **(stages or {}), name: array}
+        return replaced(problem, _origin=replaced(origin, state=state))
     if spec.initial[name]:
         # The formula that showed the axes is gone, so a saved file must state them.
         axes_now = {name: spec.inferred[name]} if name in spec.inferred else {}
@@ -357,6 +367,8 @@ def _present(problem: Problem, name: str) -> Any:
     spec = problem._spec
     if name not in spec.parameters and name not in spec.initial:
         raise unknown("parameter or compartment", name, [*spec.parameters, *spec.initial])
+    if name in spec.initial and (origin := origin_of(problem)) is not None:
+        return origin.state[name]
     return dynamics.initial_scope(problem)[name]
 
 

@@ -13,6 +13,7 @@ from ..errors import InputError, located, shorten, unknown
 from ..runtime.compat import is_traced
 from . import dates, dynamics
 from .arrays import Shape, Value, describe, library
+from .base import origin_of
 from .build import numeric
 from .problem import Problem
 
@@ -46,7 +47,7 @@ class Schedule(eqx.Module):
                 elif _is_timetable(given, shape):
                     timetables[name] = _timetable(given, shape)
                 else:
-                    equal[name] = _by_interval(numeric(given), shape, problem.intervals)
+                    equal[name] = _by_interval(numeric(given), shape, problem)
         return cls(equal, timetables, functions)
 
     def require_within_bounds(self, problem: Problem) -> None:
@@ -69,13 +70,19 @@ class Schedule(eqx.Module):
         values = layout.unpack(dynamics.control_box(problem)[2])
         # Rounding must not put a time that is on a jump just before it.
         t = jax.lax.stop_gradient(t * (1 + 16 * jnp.finfo(jnp.result_type(float)).eps))
+        origin = origin_of(problem)
+        first = 0.0 if origin is None else origin.first_node
         for name, table in self.equal.items():
-            index = jnp.floor(t / problem.horizon * len(table)).astype(int)
+            share = t / problem.horizon if origin is None else (t - first) / (problem.horizon - first)
+            index = jnp.floor(share * len(table) + (0 if origin is None else 1e-12)).astype(int)
             values[name] = jnp.asarray(table)[jnp.clip(index, 0, len(table) - 1)]
         for name, (times, table) in self.timetables.items():
             begun = jnp.sum(times <= (t if before is None else before))
             values[name] = jnp.where(begun > 0, jnp.asarray(table)[begun - 1], values[name])
-        return jnp.asarray(layout.pack(values))
+        control = jnp.asarray(layout.pack(values))
+        if origin is None or before is None:
+            return control
+        return jnp.where(origin.is_over(before), origin.control, control)
 
     def at(self, problem: Problem, t: ArrayLike, held: Float[Array, " m"]) -> Float[Array, " m"]:
         if not self.functions:
@@ -120,9 +127,12 @@ def _rows(values: Value, shape: Shape) -> Value:
     return library(values).broadcast_to(values, (len(values), *shape))
 
 
-def _by_interval(values: Value, shape: Shape, intervals: int) -> Value:
+def _by_interval(values: Value, shape: Shape, problem: Problem) -> Value:
     if values.shape in ((), shape):
         return _rows(values[None], shape)
+    intervals = problem.intervals
+    if not is_traced(over := dynamics.intervals_over(problem)) and over:
+        values = _with_intervals_over(values, int(over), intervals)
     if len(values) not in (intervals, intervals + 1):
         raise InputError(
             f"got {len(values)} values for {intervals} intervals",
@@ -130,6 +140,21 @@ def _by_interval(values: Value, shape: Shape, intervals: int) -> Value:
         )
     # A solution repeats its last value at the final time.
     return _rows(values[:intervals], shape)
+
+
+def _with_intervals_over(values: Value, over: int, intervals: int) -> Value:
+    """A remainder's values, with rows in front for the intervals that are over."""
+    left = intervals - over
+    if len(values) == intervals + 1:
+        return values
+    # Only its repeated last row tells a solution from one value for each of all the intervals.
+    is_doubtful = len(values) == intervals and not is_traced(values)
+    if len(values) not in (left, left + 1) or (is_doubtful and (values[-1] != values[-2]).any()):
+        raise InputError(
+            f"got {len(values)} values for the {left} intervals that remain",
+            "Give one for each of those, a solution's controls, or a pair (times, values).",
+        )
+    return library(values).concatenate([*[values[:1]] * over, values])
 
 
 def _timetable(pair: Sequence[object], shape: Shape) -> tuple[Value, Value]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from . import dynamics
-from .base import P, ProblemData, replaced, restructured
+from .base import P, ProblemData, origin_of, replaced, require_whole, restructured
 from .checks import groups, meaning, peaks, policy, results, rules, start
 from .checks.common import evaluating
 from .lowering import stages, totals
@@ -75,6 +75,8 @@ def check_numbers(problem: ProblemData) -> None:
     spec = problem._spec
     with _probing():
         scope = _first_scope(problem)[2]
+        if origin_of(problem) is not None:
+            start.check_origin(problem)
         if spec.decisions:
             policy.decision_values(problem)
         if spec.readings:
@@ -94,6 +96,7 @@ def recounted(problem: P) -> P:
         start.check_horizon(problem, dynamics.parameter_scope(problem))
         if totals.periods_fit(problem):
             return problem
+    require_whole(problem, "another number of periods for per(...)")
     return replaced(problem, _spec=completed(totals.as_written(problem)))
 
 

@@ -10,7 +10,7 @@ import tomli_w
 
 from ..errors import InputError, located
 from .axes import GROUP
-from .base import ProblemData, parameter_values
+from .base import ProblemData, parameter_values, require_whole
 from .build import DEFAULT_INTERVALS, KEYS
 from .formula import Formula
 from .parser import is_internal
@@ -66,6 +66,7 @@ def _dotted(section: Mapping[str, object]) -> str:
 
 
 def _keys(problem: ProblemData) -> dict[str, object]:
+    require_whole(problem, "a problem file")
     spec = problem._spec
 
     def numbers(name: str, values: object) -> object:

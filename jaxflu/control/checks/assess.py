@@ -11,6 +11,7 @@ from ...integrate.negatives import negative_entry
 from ...integrate.signals import may_read_time
 from ...integrate.thresholds import jumping_entries
 from ...model import dynamics
+from ...model.base import origin_of
 from ..methods.interface import Found
 from ..solution import (
     BETWEEN_NODES_TOLERANCE,
@@ -89,6 +90,7 @@ def assess(
         on_mesh = violation(model, model.constraint_values(point.trajectory, z)) / scales
         # A limit that the initial state breaks is unmet, though no method is asked to meet it.
         counted = model.imposed | ~model.equality
+        counted = counted if origin_of(model.problem) is None else counted & model.rows.ahead()
         unmet = jnp.max(jnp.where(counted, on_mesh, 0.0)) > CONSTRAINT_TOLERANCE
         at_stake += jnp.abs(found.multipliers) @ scales
     if spec.constraints:

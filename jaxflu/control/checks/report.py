@@ -14,10 +14,10 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from ...integrate.march import Trajectory
 from ...integrate.peaks import SHARES, Violations, hermite, top_of
 from ...integrate.system import Moment, Operands, Step, System, Values
-from ...integrate.totals import final_totals, totalled
-from ...model import functionals
+from ...integrate.totals import final_totals, totalled, with_past
+from ...model.base import origin_of
 from ...model.compartments import by_compartment
-from ..lowering.form import as_written, optimised_formulas
+from ..lowering.form import as_written, constraint_sides, optimised_formulas
 from ..solution import CONSTRAINT_TOLERANCE
 from ..transcription.program import Evaluation, Flat, Unknown
 from ..transcription.rows import Group
@@ -74,6 +74,8 @@ class Report:
         sides = self._path_sides(moment)
         sizes = jnp.maximum(jnp.abs(sides[1]), moment.extras[_LEAST_SIZES])
         shares = self.path.signed_violations(sides) / jax.lax.stop_gradient(sizes)
+        if (origin := origin_of(moment.problem)) is not None:
+            shares = jnp.where(origin.is_over(moment.t), -1.0, shares)
         return self._peaks(moment), Violations(shares)
 
     def _path_sides(self, moment: Moment) -> Float[Array, "2 entries"]:
@@ -114,10 +116,11 @@ class Report:
         moment, totals = final_totals(
             self.system, self.model.resolution.integrator, self.formulas, y, step
         )
-        scope = totalled(moment, totals | {"peak": peaks})
+        scope = totalled(moment, totals | {"peak": with_past(moment, self.formulas, "peak", peaks)})
         spec = self.spec
         objective = jnp.asarray(self.formulas[0](scope))
-        sides = [functionals.sides(each, scope) for each in spec.constraints.values() if each.once]
+        once = (name for name, each in spec.constraints.items() if each.once)
+        sides = [constraint_sides(moment.problem, name, scope) for name in once]
         outcomes = OrderedDict((name, jnp.asarray(f(scope))) for name, f in self._outcomes.items())
         restless = jnp.array([~jnp.isfinite(x).all() for x in totals.get("eventual", [])], bool)
         return Ending(
@@ -186,7 +189,11 @@ class Report:
         if self.path.limits:
             sizes = self.path_sizes.reshape(-1, self.path.layout.size)
             path = path.reshape(-1, *path.shape[2:])
-            tightest = jnp.argmax(self.path.signed_violations(path) / sizes, axis=0)[None]
+            shares = self.path.signed_violations(path) / sizes
+            if origin_of(self.system.problem) is not None:
+                is_ahead = self.own_rows(self.model.rows.ahead())[0].reshape(shares.shape)
+                shares = jnp.where(is_ahead, shares, -jnp.inf)
+            tightest = jnp.argmax(shares, axis=0)[None]
             value, limit = jnp.take_along_axis(path, tightest[None], 0)[0]
             # The tightest moment may lie between two edges, of which this is the nearer.
             side = jnp.where(self.path.equality, jnp.where(value < limit, -1, 1), self.path.sign)

@@ -11,7 +11,10 @@ from ...integrate.system import Moment, Operands, Reading
 from ...integrate.totals import Totals, totalled
 from ...model import functionals
 from ...model.arrays import Value
+from ...model.base import origin_of
 from ...model.formula import Formula
+from ...model.problem import Problem, spec_of
+from ...model.scope import Scope
 from ...model.spec import Spec
 
 # A constraint's value and its limit.
@@ -67,6 +70,13 @@ def optimised_formulas(spec: Spec) -> tuple[Formula, ...]:
     return (spec.objective, *(each.formula for each in spec.constraints.values() if each.once))
 
 
+def constraint_sides(problem: Problem, name: str, scope: Scope) -> Sides:
+    """A constraint's value, and its limit with any allowance for the past."""
+    value, limit = functionals.sides(spec_of(problem).constraints[name], scope)
+    origin = origin_of(problem)
+    return value, limit if origin is None else limit + origin.allowances[name]
+
+
 def as_written(spec: Spec) -> Form:
     """The form of a problem before any lowering."""
     formulas = optimised_formulas(spec)
@@ -74,12 +84,12 @@ def as_written(spec: Spec) -> Form:
     always = {name: each for name, each in spec.constraints.items() if not each.once}
 
     def path(moment: Moment) -> list[Sides]:
-        return [functionals.sides(each, moment.scope) for each in always.values()]
+        return [constraint_sides(moment.problem, name, moment.scope) for name in always]
 
     def end(moment: Moment, totals: Totals) -> tuple[Array, list[Sides]]:
         scope = totalled(moment, totals)
         cost = jnp.asarray(formulas[0](scope)) * (-1.0 if spec.maximize else 1.0)
-        return cost, [functionals.sides(each, scope) for each in once.values()]
+        return cost, [constraint_sides(moment.problem, name, scope) for name in once]
 
     return Form(
         formulas=formulas,

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ...integrate.system import Moment, Operands
-from ...integrate.totals import Totals
+from ...integrate.totals import Totals, with_past
+from ...model import functionals
 from ...model.problem import spec_of
 from .form import Form, Limit, Measure, Sides, flattened
 
@@ -22,8 +23,15 @@ def lower(form: Form, example: Moment) -> Form:
     operands = Operands(form.formulas, "peak")
     shapes = [each.shape for each in jax.eval_shape(lambda: operands(dataclasses.replace(example)))]
 
+    def heights(moment: Moment) -> Array:
+        # Unlike `operands`, these stay of their usual size on the steps before a remainder's start.
+        return flattened(functionals.operand_list(form.formulas, moment.scope, "peak"))  # type: ignore[arg-type]
+
+    def first_values(moment: Moment) -> Array:
+        return flattened(with_past(moment, form.formulas, "peak", operands(moment)))
+
     def path(moment: Moment) -> list[Sides]:
-        return [*form.path(moment), (flattened(operands(moment)), moment.extras[_PEAKS])]
+        return [*form.path(moment), (heights(moment), moment.extras[_PEAKS])]
 
     def end(moment: Moment, totals: Totals) -> tuple[Array, list[Sides]]:
         parts = jnp.split(moment.extras[_PEAKS], np.cumsum([np.prod(s, dtype=int) for s in shapes]))
@@ -35,5 +43,5 @@ def lower(form: Form, example: Moment) -> Form:
         path=path,
         path_limits=(*form.path_limits, Limit(_PEAKS)),
         end=end,
-        added={**form.added, _PEAKS: Measure(lambda moment: flattened(operands(moment)))},
+        added={**form.added, _PEAKS: Measure(first_values)},
     )

@@ -22,7 +22,7 @@ def lower(form: Form, example: Moment) -> Form:
         sides = form.path(moment)
         for name, rate in rates.items():
             change = moment.values[name] - moment.extras[previous(name)]
-            most = rate(dynamics.parameter_scope(problem)) * problem.horizon / problem.intervals
+            most = rate(dynamics.parameter_scope(problem)) * dynamics.interval_length(problem)
             most = jnp.broadcast_to(most, change.shape)
             sides += [(change, most), (-change, most)]
         return sides

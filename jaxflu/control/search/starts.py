@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...model.base import origin_of
 from ..transcription.ensemble import Ensemble
 from ..transcription.program import Unknown
 from ..transcription.shooting import Transcription
@@ -35,6 +36,10 @@ def varied(model: Transcription | Ensemble, count: int) -> Unknown:
     policies[: len(listed)] = listed[:count]
     inside, outside, opens, closes = np.moveaxis(policies, 2, 0)[:, :, None]
     times = (np.arange(model.intervals)[:, None] + 0.5) / model.intervals
+    if (origin := origin_of(model.problem)) is not None:
+        # The stretches are shares of the time that is left.
+        over = origin.intervals_over(model.problem.horizon, model.intervals) / model.intervals
+        times = (times - over) / (1 - over)
     controls = outside + (inside - outside) * ((opens <= times) & (times <= closes))
     # A Latin hypercube: each decision takes each of `count` equal parts of its range once.
     parts = np.tile((np.arange(count)[:, None] + 0.5) / count, len(model.first_decisions))

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from ...integrate.integrator import Integrator
 from ...integrate.mesh import fewest_substeps
 from ...integrate.system import Operands, Step, System
+from ...model.dynamics import interval_length
 from ...model.problem import Problem, spec_of
 from ...runtime.effort import Effort
 from ...runtime.jit import stored_jit
@@ -94,7 +95,7 @@ def fastest_rate(problem: Problem) -> Float[Array, ""]:
     def rates(x: Array) -> Array:
         return layout.pack(system.change(0.0, ({**rest, **layout.unpack(x)}, past))[0])
 
-    return _spectral_radius(rates, layout.pack(rest)) * problem.horizon / problem.intervals
+    return _spectral_radius(rates, layout.pack(rest)) * interval_length(problem)
 
 
 @functools.partial(stored_jit, effort=Effort.LEAST)
@@ -109,7 +110,7 @@ def _fastest_on_the_way(resolution: Resolution, problem: Problem, z: Unknown) ->
         return _spectral_radius(lambda y: system.field(step.start, y, step), y)
 
     radii = jax.vmap(radius)(trajectory.sides[0], trajectory.steps)
-    return jnp.where(radii > 0, radii, 0.0).max() * problem.horizon / problem.intervals
+    return jnp.where(radii > 0, radii, 0.0).max() * interval_length(problem)
 
 
 def _spectral_radius(rates: Callable[[Array], Array], start: Array) -> Float[Array, ""]:

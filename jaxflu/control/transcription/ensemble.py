@@ -36,6 +36,7 @@ class Ensemble:
         self.risk = risk
         self.count = len(next(iter(values.values())))
         self.example = example = transcribe({})
+        self.problem = example.problem
         self.spec = example.spec
         self.intervals = example.intervals
         self.off = example.off

@@ -60,4 +60,5 @@ def mesh_by_interval(
 ) -> tuple[Mesh, Demand]:
     """The mesh of a solve, and how many spare steps it should have had."""
     regular, jumps = jumps_by_interval(system, substeps)
-    return Mesh.by_interval(regular, system.problem.intervals, jumps, spare, moving)
+    mesh, demand = Mesh.by_interval(regular, system.problem.intervals, jumps, spare, moving)
+    return mesh.of_remainder(system.problem), demand

@@ -53,7 +53,11 @@ class Group:
 class Rows:
     """The place of every constraint in the one vector."""
 
-    def __init__(self, path: Group, once: Group, intervals: int, steps: int) -> None:
+    def __init__(
+        self, path: Group, once: Group, intervals: int, steps: int, over: Array | int = 0
+    ) -> None:
+        """`over` counts the steps before the start, in the remainder of a run."""
+        self.over = over
         self.path = path
         self.once = once
         self.intervals = intervals
@@ -77,9 +81,16 @@ class Rows:
         an equality can be met only once an interval."""
         step, end, _ = np.indices(self.path_shape, sparse=True)
         each = self.path_shape[0] // self.intervals
-        opening = (step % each == 0) & (end == 0)
+        opening = ((step % each == 0) | (step == self.over)) & (end == 0)
         closing = (step % each == each - 1) & (end == 1)
-        path = by_control | by_decision | (step > 0) | (end > 0)
+        path = by_control | by_decision | (step > self.over) | (end > 0)
         path = jnp.where(self.path.equality, jnp.where(by_control, opening, closing), path)
-        path = jnp.where(self.path.opening, opening & (step > 0), path)
+        path = jnp.where(self.path.opening, opening & (step > self.over), path)
+        return self.join(path & (step >= self.over), jnp.ones(self.once.layout.size, bool))
+
+    def ahead(self) -> Bool[Array, " constraints"]:
+        """False for the limits at all times on the steps before the start."""
+        step = np.indices(self.path_shape, sparse=True)[0]
+        # A control's first change is kept within its rate by its bounds.
+        path = jnp.where(self.path.opening, step > self.over, step >= self.over)
         return self.join(path, jnp.ones(self.once.layout.size, bool))

@@ -125,13 +125,18 @@ def _first_constraints(
     """The limits at all times as the first step opens, from `y` or from the initial state."""
     system = model.system(decisions)
     ys = jax.tree.map(lambda leaf: leaf[None], system.initial() if y is None else y)
-    step = jax.tree.map(lambda leaf: leaf[:1], trajectory.steps)
+    over = model.rows.over
+    if isinstance(over, int):
+        step = jax.tree.map(lambda leaf: leaf[:1], trajectory.steps)
+    else:
+        step = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, over, 1), trajectory.steps)
     step = step._replace(control=jax.tree.map(lambda leaf: leaf[None], u))
     return model.along(model.path_constraints, system, (ys, ys), step)[0, 0]
 
 
 def _imposed(model: Constrained, trajectory: Trajectory, z: Unknown) -> Bool[Array, " constraints"]:
-    u = jax.tree.map(lambda leaf: leaf[0], z.controls)
+    # In the remainder of a run, the first controls are those of the past, and may be exactly 0.
+    u = jax.tree.map(lambda leaf: leaf[0 if isinstance(model.rows.over, int) else -1], z.controls)
     first = functools.partial(_first_constraints, model, trajectory)
     by_control = _reaches(lambda u: first(z.decisions, None, u), u)
     by_decision = _reaches(lambda d: first(d, None, u), z.decisions)

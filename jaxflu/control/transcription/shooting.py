@@ -20,10 +20,12 @@ from ...integrate.system import Moment, Named, Operands, Step, System, Values
 from ...integrate.totals import Totals, final_totals
 from ...model import dynamics
 from ...model.arrays import Value
+from ...model.base import origin_of
 from ...model.problem import Problem, spec_of
 from ...model.spec import Layout
 from ..lowering.form import LOOSENESS, Form, Measure, previous
 from .hamiltonian import hamiltonian_curvature
+from .past import bounds_after_the_past, steps_over
 from .program import Calibration, Controls, Evaluation, Flat, Unknown
 from .resolution import Resolution, mesh_by_interval
 from .rows import Group, Rows
@@ -74,6 +76,8 @@ class Transcription:
             jnp.where(used, lower, off)[None], jnp.concatenate([least, -unbounded])
         )
         self.upper = Unknown(jnp.where(used, upper, off)[None], jnp.concatenate([most, unbounded]))
+        if origin_of(problem) is not None:
+            self.lower, self.upper = bounds_after_the_past(problem, form, self.lower, self.upper)
 
         self._mesh = None if own.size else self._mesh_of(self._system)
         self.rows = self._rows()
@@ -311,7 +315,7 @@ class Transcription:
             values = jax.vmap(diagonal, out_axes=None)(*rows)[None]
         except ValueError:
             values = jax.vmap(diagonal)(*rows)
-        return values * (system.problem.horizon / self.intervals)
+        return values * dynamics.interval_length(system.problem)
 
     def narrowed(self, controls: Value | None, decisions: Value | None) -> Self:
         """The program with other bounds, a lower and an upper layer, as far as they lie within its
@@ -416,7 +420,9 @@ class Transcription:
         path, once = jax.eval_shape(example) if form.path_limits or form.once_limits else ([], [])
         always = Group(form.path_limits, [value.shape for value, _ in path])
         at_end = Group(form.once_limits, [value.shape for value, _ in once])
-        return Rows(always, at_end, self.intervals, self.intervals * self.per_interval)
+        steps = self.intervals * self.per_interval
+        over = steps_over(self.problem, self.mesh(self._system)[0]) if origin_of(self.problem) else 0
+        return Rows(always, at_end, self.intervals, steps, over)
 
 
 def _added(first: Values, second: Values | None) -> Values:

@@ -132,3 +132,21 @@ def check_rates(spec: Spec, scope: Scope) -> None:
             rate = formula(scope)
             require_shape("the rate", rate, {name: scope[name]})
             require_finite(rate, "the rate")
+
+
+def check_origin(problem: ProblemData) -> None:
+    """Refuse the remainder of a run that has no time left, or no state to go on from."""
+    origin = problem._origin
+    assert origin is not None
+    if not origin.start < (horizon := dynamics.horizon(problem)):
+        raise InputError(
+            f"the remainder starts at t = {origin.start:g}, and cannot end at {horizon:g}",
+            "Give a later horizon.",
+        )
+    drained = problem._spec.state_layout.unpack(dynamics.drained(problem._spec))
+    largest = max(np.abs(origin.state[name]).max() for name in drained)
+    for name in problem._spec.compartments:
+        value = origin.state[name]
+        # The integration may leave an empty compartment a little below zero.
+        if not np.isfinite(value).all() or (drained[name] & (value < -1e-6 * largest)).any():
+            raise InputError(f"it cannot start from {shorten(value)}", "Give a number from 0.", name)
