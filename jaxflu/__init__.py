@@ -40,6 +40,8 @@ _HOMES = {
     "solve": "control.solve",
     "Solution": "control.solution",
     "RobustSolution": "control.robust_solution",
+    "replan": "control.replanning.loop",
+    "Replanning": "control.replanning.result",
     "sweep": "batch.sweep",
     "grid": "designs.design",
     "sample": "designs.design",
@@ -72,6 +74,8 @@ if TYPE_CHECKING:
     from .batch.sweep import sweep as sweep
     from .calibrate.fit import fit as fit
     from .calibrate.result import Fit as Fit
+    from .control.replanning.loop import replan as replan
+    from .control.replanning.result import Replanning as Replanning
     from .control.robust_solution import RobustSolution as RobustSolution
     from .control.solution import Solution as Solution
     from .control.solve import solve as solve

@@ -17,6 +17,7 @@ from ..designs.design import whole_number
 from ..designs.memory import require_room
 from ..designs.scenarios import Scenarios, as_design
 from ..errors import InputError, warn, withheld_warnings
+from ..model.base import require_whole
 from ..model.problem import Problem, require_problem, spec_of
 from . import quantities, store
 from .chunk import Columns, Key, described
@@ -75,6 +76,7 @@ def sweep(
     - `progress`: whether to show rate and time left; by default only on a terminal.
     """
     require_problem(problem)
+    require_whole(problem, "sweep")
     if workers is not None and whole_number("workers", workers) > _MAX_WORKERS:
         raise InputError(f"over the limit of {_MAX_WORKERS:,}", "Use one a core.", "workers")
     if workers is not None and client is not None:

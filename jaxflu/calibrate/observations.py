@@ -16,6 +16,7 @@ from ..data.shortfall import Shortfall
 from ..errors import InputError, located, shorten, unknown
 from ..model import dynamics
 from ..model.arrays import describe
+from ..model.base import require_whole
 from ..model.functionals import operand_list
 from ..model.problem import Problem, require_problem, restructured, spec_of
 from .delay import Delay
@@ -69,6 +70,7 @@ class Observations(NamedTuple):
 def with_noise(problem: Problem, noise: str | None) -> Problem:
     """The problem, checked for what a fit needs, with `noise` for every series if it is given."""
     require_problem(problem)
+    require_whole(problem, "fit")
     spec = spec_of(problem)
     if not spec.estimate:
         raise InputError(

@@ -1,6 +1,6 @@
 """Limits that the past has put out of reach, such as a budget that is overspent.
 
-No policy for the remainder can meet such a limit, and a method would spend all its effort on trying.
+No policy for the remainder can meet such a limit, and a method would spend all its effort on it.
 So the limit is moved to where things stand, and the policy need only make it no worse.
 """
 

@@ -10,7 +10,7 @@ from .captured import captured_tracers
 from .levels.best_schedule import best_schedule
 from .options import Inputs
 from .pipeline import find_optima, find_optimum_in_trace, finish
-from .plan import Plan, Request
+from .plan import Findings, Plan, Request
 from .retries import as_guess
 from .runner import Job, Runner
 from .search.optima import with_spread
@@ -18,15 +18,22 @@ from .solution import Solved
 from .steps.first_plan import first_plan, with_room_for_derivatives
 
 
-def find_optimum(request: Request, problem: Problem, inputs: Inputs) -> tuple[Plan, Solved]:
-    """The best solve of one problem, and the plan that it took in the end."""
+def find_optimum(
+    request: Request, problem: Problem, inputs: Inputs, findings: Findings | None = None
+) -> tuple[Plan, Solved]:
+    """The best solve of one problem, and the plan that it took in the end.
+
+    `findings` are those of a solve that was much the same, so that this one need not probe.
+    """
     if is_transforming() and (is_traced(problem, inputs) or captured_tracers(problem)):
         request = request._replace(is_traced=True)
 
     def attempt(backend: Preference) -> tuple[Plan, Solved]:
-        plan = first_plan(request._replace(backend=backend), problem, inputs)
+        plan = first_plan(request._replace(backend=backend), problem, inputs, findings)
         if spec_of(problem).has_levels:
-            return best_schedule(plan, problem, inputs, _searched, solve_from_guess)
+            return best_schedule(
+                plan, problem, inputs._replace(multipliers=None), _searched, solve_from_guess
+            )
         if request.is_traced:
             return plan, find_optimum_in_trace(Runner(problem, inputs), plan)
         plan, solved = _searched(plan, problem, inputs)

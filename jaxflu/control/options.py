@@ -9,12 +9,15 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..errors import InputError, located, unknown
 from ..integrate.mesh import nodes
-from ..model import entries
+from ..model import dynamics, entries
+from ..model.base import origin_of, replaced
 from ..model.build import interval_count
+from ..model.origin import Origin
 from ..model.problem import Problem, require_problem, restructured, spec_of
 from ..model.schedule import Schedule
 from ..model.validate import require_steerable
 from ..runtime.choice import preference
+from ..runtime.compat import is_traced
 from .methods.interface import Method
 from .plan import Request
 from .solution import METHODS, Solution
@@ -39,6 +42,13 @@ class Scenario(NamedTuple):
     # For `Problem.set`.
     values: Mapping[str, HostOrDevice]
     used: Bool[HostOrDevice, "*rows m"]
+    # Where it starts, if it is the remainder of a run.
+    origin: Origin | None = None
+
+    def applied_to(self, problem: Problem) -> Problem:
+        """The row's own problem."""
+        problem = problem.set(self.values)
+        return problem if self.origin is None else replaced(problem, _origin=self.origin)
 
 
 class Inputs(NamedTuple):
@@ -57,6 +67,8 @@ class Inputs(NamedTuple):
     cell: Float[HostOrDevice, "2 d"] | None = None
     # With a `risk`, one row a scenario for each name that varies.
     scenarios: Mapping[str, HostOrDevice] | None = None
+    # Those of the solve that the guess comes from: see `warm.py`.
+    multipliers: Float[HostOrDevice, " constraints"] | None = None
 
 
 def prepare(
@@ -182,6 +194,8 @@ def _guess(problem: Problem, guess: object) -> Unknown:
         return none
     names = spec.control_layout.names
     chosen = spec.decision_layout
+    if isinstance(guess, Solution) and (same := _on_the_same_names(problem, guess)):
+        return same
     if isinstance(guess, Solution):
         times = guess.ts / guess.ts[-1] * problem.horizon
         controls = {name: (times, guess.controls[name]) for name in guess.controls if name in names}
@@ -193,6 +207,34 @@ def _guess(problem: Problem, guess: object) -> Unknown:
         schedule = Schedule.of(problem, given)
     present = moved.parameters | moved.initial
     decisions = chosen.pack({n: present[n] if n in values else np.inf for n in chosen.names})
-    middles = nodes(problem)[:-1] + problem.horizon / problem.intervals / 2
+    middles = nodes(problem)[:-1] + dynamics.interval_length(problem) / 2
     rows = jax.vmap(lambda t: schedule.at(problem, t, schedule.held(problem, t)))(middles)
     return jax.lax.stop_gradient(Unknown(rows if given else none.controls, decisions))
+
+
+def _on_the_same_names(problem: Problem, guess: Solution) -> Unknown | None:
+    """The guess on the problem's intervals, if it has the same controls and decisions and holds
+    plain numbers. NumPy then does in microseconds what JAX would compile for."""
+    spec = spec_of(problem)
+    other = spec_of(guess.problem)
+    same = (other.control_layout, other.decision_layout) == (
+        spec.control_layout,
+        spec.decision_layout,
+    )
+    if not same or is_traced(guess.ts, guess.objective, problem) or np.ndim(guess.converged):
+        return None
+    ts = np.asarray(guess.ts)
+    horizon = float(problem.horizon)
+    length = float(dynamics.interval_length(problem))
+    middles = horizon - length * (np.arange(problem.intervals)[::-1] + 0.5)
+    # A whole problem's guess is stretched to its horizon. A remainder keeps the clock.
+    is_whole = origin_of(problem) is None and origin_of(guess.problem) is None
+    places = np.searchsorted(ts, middles * (ts[-1] / horizon if is_whole else 1.0), "right") - 1
+    columns = [np.asarray(guess.controls[name]) for name in spec.controls]
+    if any(len(each) != len(ts) for each in columns):
+        return None
+    rows = np.hstack([np.zeros((len(ts), 0)), *(each.reshape(len(ts), -1) for each in columns)])
+    decisions = spec.decision_layout.pack({n: np.asarray(x) for n, x in guess.decisions.items()})
+    if not (np.isfinite(rows).all() and np.isfinite(decisions).all()):
+        return None
+    return Unknown(controls=rows[np.maximum(places, 0)], decisions=decisions)

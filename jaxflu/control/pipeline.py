@@ -53,18 +53,22 @@ class Best(NamedTuple):
 def find_optima(runner: Runner, plan: Plan) -> list[Best]:
     """The best optimum that can be found for each row."""
     rows = range(runner.count)
-    guess = runner.inputs.guess
     if not plan.searches:
-        return list(map(Best, finish(runner, [Job(row, plan, guess) for row in rows])))
+        jobs = [Job(row, plan, runner.guess_of(row)) for row in rows]
+        return list(map(Best, finish(runner, jobs)))
 
     found, early = _first_search(runner, plan)
     # The guess is finished first if the user gave it or if that is already done. So it is where
     # the search saw nothing, since a solve finds the steps that the model needs.
-    is_given = any(np.isfinite(part).any() for part in guess)
+    is_given = any(np.isfinite(part).any() for part in runner.guesses or runner.inputs.guess)
     is_done = any(attempt.converged for attempt in early)
     from_guess = [is_given or is_done or bool(each.read(each.results.blind)) for each in found]
     jobs = [
-        Job(row, plan, guess if from_guess[row] else _candidate(runner, found[row], 0))
+        Job(
+            row,
+            plan,
+            runner.guess_of(row) if from_guess[row] else _candidate(runner, found[row], 0),
+        )
         for row in rows
     ]
     firsts = finish(runner, jobs, early if from_guess[0] else [])
@@ -136,7 +140,7 @@ def _first_search(runner: Runner, plan: Plan) -> tuple[list[Row], list[Attempt]]
     early = None
     if plan.uses_spare_core or not searching.is_compiled:
         # This traces the solve while the search compiles.
-        solve = runner.solve(plan, [Job(row, plan, runner.inputs.guess) for row in rows])
+        solve = runner.solve(plan, [Job(row, plan, runner.guess_of(row)) for row in rows])
         early = in_background(solve) if plan.uses_spare_core else None
     found = dict(zip(rows, searching(), strict=True))
     attempts = early.result() if early else []

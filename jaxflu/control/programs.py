@@ -12,7 +12,7 @@ from .checks.assess import assess
 from .checks.prices import with_least_prices
 from .checks.together import assess_together
 from .methods import driver
-from .methods.interface import Settings
+from .methods.interface import Resumed, Settings
 from .options import Inputs, Scenario
 from .plan import Numerics
 from .solution import Solved
@@ -47,7 +47,7 @@ def solve_row(
     """As `solve_once`, for one scenario of a batch and its own guess."""
     scenario, guess = row
     own = inputs._replace(used=scenario.used, guess=guess)
-    return solve_once(numerics, problem.set(scenario.values), own).as_row(keeps_series)
+    return solve_once(numerics, scenario.applied_to(problem), own).as_row(keeps_series)
 
 
 def program_for(numerics: Numerics, problem: Problem, inputs: Inputs) -> Transcription | Ensemble:
@@ -76,10 +76,16 @@ def start_of(numerics: Numerics, problem: Problem, inputs: Inputs) -> Start:
     nudged = first_unknown(program, inputs.guess, nudged=method.needs_nudge)  # type: ignore[arg-type]
     # With no iterations to take, a guess is checked just as it was given.
     given = first_unknown(program, inputs.guess, nudged=False)  # type: ignore[arg-type]
-    only_checks = settings.warm & (settings.max_iterations == 0)
+    is_kept = settings.warm & (settings.max_iterations == 0)
+    if inputs.multipliers is not None and len(inputs.multipliers) > (
+        count := len(program.equality)
+    ):
+        resumes = (inputs.multipliers[-1] == count) & ~is_kept
+        settings = settings._replace(resumed=Resumed(resumes, inputs.multipliers[:count]))  # type: ignore[arg-type]
+        is_kept |= resumes
     guess = method.start(program, nudged, settings.warm)
-    guess = jax.tree.map(lambda a, b: jnp.where(only_checks, a, b), given, guess)
-    program, guess = program.calibrated(guess, jnp.where(only_checks, 0.0, FIRST_MARGIN))
+    guess = jax.tree.map(lambda a, b: jnp.where(is_kept, a, b), given, guess)
+    program, guess = program.calibrated(guess, jnp.where(is_kept, 0.0, FIRST_MARGIN))
     return Start(program=program, guess=guess, settings=settings)
 
 

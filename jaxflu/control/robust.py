@@ -6,8 +6,8 @@ from collections import OrderedDict
 import jax
 import numpy as np
 
-from ..designs.scenarios import Scenarios, as_design, setting_order
-from ..errors import InputError, located
+from ..designs.scenarios import Scenarios
+from ..errors import InputError
 from ..integrate.simulation import with_problem
 from ..model.problem import Problem, spec_of
 from ..runtime.compat import is_traced
@@ -18,6 +18,7 @@ from .options import Inputs
 from .plan import Request
 from .retries import as_guess
 from .robust_solution import RobustSolution
+from .scenarios import scenario_rows
 from .solution import Solved
 
 
@@ -33,7 +34,7 @@ def solve_together(
         )
     if spec.has_levels:
         raise InputError("scenarios cannot be combined with levels", "Give the control bounds.")
-    values, names = _rows(problem, scenarios)
+    values, names = scenario_rows(problem, scenarios)
     together = request._replace(risk=risk, scenario_count=len(names))
     used, solved = find_optimum(together, problem, inputs._replace(scenarios=values))
 
@@ -63,32 +64,3 @@ def solve_together(
     with jax.debug_nans(False):
         tried = solve_from_guess(used, problem, given)[1]
     return dataclasses.replace(dressed(solved), mean_policy=dressed(tried))
-
-
-def _rows(problem: Problem, scenarios: Scenarios) -> tuple[dict[str, np.ndarray], tuple[str, ...]]:
-    """The scenarios' values, each checked, and a name for each."""
-    design = as_design(problem, scenarios)
-    columns = design.rows(0, len(design))
-    values = OrderedDict((name, columns[name]) for name in setting_order(problem, columns))
-    for name in values:
-        if name.split("[")[0] in (*spec_of(problem).decisions, "horizon"):
-            raise InputError(
-                f"'{name}' is the same in every scenario, as part of the one policy or its horizon",
-                "Remove that column.",
-                "scenarios",
-            )
-    labels = next((each for each in design.labels.values() if each.dtype.kind in "OUS"), None)
-    names = [
-        f"{row + 1}" + ("" if labels is None else f" ({labels[row]})") for row in range(len(design))
-    ]
-    horizons = set()
-    for row, name in enumerate(names):
-        with located(f"scenario {name}"):
-            horizons.add(
-                float(problem.set(OrderedDict((n, c[row]) for n, c in values.items())).horizon)
-            )
-    if len(horizons) > 1:
-        raise InputError(
-            "the scenarios have different horizons", "One policy needs one.", "scenarios"
-        )
-    return values, tuple(names)

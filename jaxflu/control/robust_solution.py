@@ -1,6 +1,7 @@
 """One policy for many scenarios, with what it does in each."""
 
 import operator
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -69,22 +70,11 @@ class RobustSolution(Solution):
     def to_xarray(self) -> "xarray.Dataset":
         """As for a Solution, with the dimension `scenario` for all but the policy. Each scenario's
         objective and outcomes are variables, and the attribute `objective` is their risk."""
-        import xarray
-
         parts = [row.to_xarray() for row in self._rows()]
-        taken = {*map(str, parts[0].variables), *map(str, parts[0].dims)}
-        dimension = tables.claim("scenario", taken)
-        policy = {tables.netcdf_name(name) for name in (*self.controls, *self.decisions)}
-        own = [name for name in parts[0].data_vars if name not in policy]
-        data = xarray.concat(parts, dimension, data_vars=own, coords="minimal", compat="override")
-        for name in [n for n in data.attrs if n not in (*policy, "title", "converged")]:
-            values = np.array([part.attrs[name] for part in parts])
-            dims = (dimension, *[tables.claim(f"{name}_entry", taken)] * (values.ndim - 1))
-            data[tables.claim(name, taken)] = dims, values
-            del data.attrs[name]
+        data = joined_by_scenario(parts, shared=(*self.controls, *self.decisions))
         facts = {"objective": float(np.asarray(self.objective)), "risk": self.risk}
         data.attrs |= facts | {"converged": int(self.converged)}
-        return data.assign_coords({dimension: np.arange(1, len(parts) + 1)})
+        return data
 
     def _rows(self) -> list[Solution]:
         rows = jax.device_get(self.scenarios)
@@ -126,6 +116,25 @@ class RobustSolution(Solution):
         if code == Code.NOT_OPTIMAL or not self._names:
             return cause
         return f"in scenario {self._names[int(self._culprit)]}, {cause}"
+
+
+def joined_by_scenario(
+    parts: Sequence["xarray.Dataset"], shared: Sequence[str]
+) -> "xarray.Dataset":
+    """The scenarios' Datasets as one, with the dimension `scenario` for all but what is shared."""
+    import xarray
+
+    taken = {*map(str, parts[0].variables), *map(str, parts[0].dims)}
+    dimension = tables.claim("scenario", taken)
+    policy = set(map(tables.netcdf_name, shared))
+    own = [name for name in parts[0].data_vars if name not in policy]
+    data = xarray.concat(parts, dimension, data_vars=own, coords="minimal", compat="override")
+    for name in [n for n in data.attrs if n not in (*policy, "title", "converged")]:
+        values = np.array([part.attrs[name] for part in parts])
+        dims = (dimension, *[tables.claim(f"{name}_entry", taken)] * (values.ndim - 1))
+        data[tables.claim(name, taken)] = dims, values
+        del data.attrs[name]
+    return data.assign_coords({dimension: np.arange(1, len(parts) + 1)})
 
 
 def _row(rows: Solution, index: int) -> Solution:

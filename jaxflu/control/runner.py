@@ -20,6 +20,7 @@ from .programs import solve_once, solve_row
 from .search.multistart import search_row
 from .solution import Code, Solved
 from .transcription.program import Unknown
+from .warm import with_room_for_multipliers
 
 # Two guesses are compared at this many times, to put alike ones together.
 _GLIMPSES = 12
@@ -80,26 +81,34 @@ class Runner:
         scenarios: Scenario | None = None,
         *,
         keeps_series: bool = True,
+        guesses: Unknown | None = None,
     ) -> None:
+        """`guesses` has one for each row, in place of the one in `inputs`."""
+        self.guesses = guesses
         self.problem = problem
         self.inputs = inputs
         self.scenarios = scenarios
         self.keeps_series = keeps_series
         self.count = 1 if scenarios is None else len(scenarios.used)
 
+    def guess_of(self, row: int) -> Unknown:
+        """The guess that the row was given."""
+        return self.inputs.guess if self.guesses is None else take(self.guesses, row)
+
     def problem_of(self, row: int) -> Problem | None:
         """The row's own problem; or None if its values are refused, which no retry can mend."""
         if self.scenarios is None:
             return self.problem
         try:
-            return self.problem.set(take(self.scenarios.values, row))
+            return take(self.scenarios, row).applied_to(self.problem)
         except InputError:
             return None
 
     def search(self, plan: Plan, search: Search, rows: Sequence[int]) -> Call:
         """Prepare one of the plan's searches. The call gives a `Row` of `Candidates` for each."""
         computation = Computation(search_row, (search,))
-        shared = (self.problem, self.inputs, np.asarray(search is plan.searches[-1]))
+        inputs = self.inputs._replace(multipliers=None)
+        shared = (self.problem, inputs, np.asarray(search is plan.searches[-1]))
         if self.scenarios is None:
             scenario = Scenario(values={}, used=self.inputs.used)
             call = plan.backend.compile(computation, (*shared, scenario), plan.effort)
@@ -129,7 +138,9 @@ class Runner:
         return lambda: list(map(Attempt.of, jobs, call()))
 
     def _solve_alone(self, job: Job) -> Callable[[], Row]:
-        inputs = self.inputs._replace(guess=job.guess)
+        inputs = self.inputs
+        if job.guess is not inputs.guess:
+            inputs = inputs._replace(guess=job.guess, multipliers=None)
         if self.scenarios is None:
             solve = prepared_solve(job.plan, self.problem, inputs)
             return lambda: Row(solve())
@@ -151,6 +162,7 @@ def prepared_solve(plan: Plan, problem: Problem, inputs: Inputs) -> Callable[[],
     """Prepare one solve from the guess in `inputs`, with no retries."""
 
     def prepared(inputs: Inputs) -> Callable[[], Solved]:
+        inputs = with_room_for_multipliers(plan, problem, inputs)
         if plan.in_pieces:
             return lambda: solve_in_pieces(plan, problem, inputs)
         computation = Computation(solve_once, (plan.numerics,))
@@ -158,7 +170,9 @@ def prepared_solve(plan: Plan, problem: Problem, inputs: Inputs) -> Callable[[],
 
     solve = prepared(inputs)
     if plan.in_cells and inputs.max_iterations < 0:
-        return lambda: timing.solve_across_kinks(lambda own: prepared(own)(), problem, inputs)
+        return lambda: timing.solve_across_kinks(
+            lambda own: prepared(own)(), problem, inputs._replace(multipliers=None)
+        )
     return solve
 
 

@@ -9,16 +9,21 @@ import numpy as np
 
 from ..errors import InputError, shorten, warn, withheld_warnings
 from ..integrate.simulate import simulate_unchecked
-from ..integrate.simulation import warn_unless_converged, with_problem
-from ..model.base import replaced
+from ..integrate.simulation import from_the_start, warn_unless_converged, with_problem
+from ..model.base import origin_of, replaced
 from ..model.build import MAX_INTERVALS
 from ..model.problem import Problem, spec_of
-from ..runtime.compat import is_traced, on_device
+from ..runtime.choice import preference
+from ..runtime.compat import is_traced, is_transforming, on_device
+from .allowances import with_allowances, with_own_limits
 from .derivatives.optimum import differentiable, require_no_captured_derivative
 from .lowering.risk import Risk
 from .optimum import find_optimum
-from .options import TOLERANCE, prepare, with_intervals
+from .options import TOLERANCE, Inputs, prepare, with_intervals
+from .plan import Request
+from .search.optima import with_spread
 from .solution import COARSE_GRID, SPREAD_TOLERANCE, Code, Solution
+from .warm import Ending, ending_of, repeats, with_ending
 
 if TYPE_CHECKING:
     import diffrax
@@ -79,6 +84,10 @@ def solve(
         else tuple(only)
     )
 
+    if (origin := origin_of(problem)) is not None and not is_traced(problem):
+        origin = with_allowances(problem, origin, float(problem.horizon), preference(backend))
+        problem = replaced(problem, _origin=origin)
+
     def attempt(problem: Problem, guess: object, differentiated: bool) -> Solution:
         request, inputs = prepare(
             problem,
@@ -104,8 +113,7 @@ def solve(
                 "there are no scenarios to weigh", "Give them, or leave it out.", "risk"
             )
         if not differentiated:
-            plan, solved = find_optimum(request, problem, inputs)
-            return replaced(solved.solution, _execution=plan.execution)
+            return _from_guess(request, problem, inputs, guess)
         require_no_captured_derivative(problem)
         # Under a plain grad this leaves numbers, so that the solve can still be retried.
         fixed = jax.lax.stop_gradient(problem)
@@ -129,12 +137,14 @@ def solve(
         problem = with_intervals(problem, fixed.intervals)
         guess = solution
     if is_traced(problem):
-        return with_decisions(attempt(problem, guess, True), problem)
+        return from_the_start(with_decisions(attempt(problem, guess, True), problem))
     solution = solution if automatic else with_decisions(attempt(problem, guess, False), problem)
     # A value that a user's function has captured may be traced.
     _review(
         jax.lax.stop_gradient(solution) if is_traced(solution.objective) else solution, automatic
     )
+    if origin is not None:
+        solution = _as_remainder(solution, problem)
     if _is_on_host(solution):
         fields = vars(solution)
         # Making an array takes longer than most of a solve's other steps in Python.
@@ -143,9 +153,43 @@ def solve(
     return solution
 
 
+def _from_guess(request: Request, problem: Problem, inputs: Inputs, guess: object) -> Solution:
+    """The optimum, with a warm start if the guess is a solution that can give one."""
+    ending = None if is_transforming() else ending_of(guess, problem)
+    if ending is not None:
+        inputs = inputs._replace(multipliers=np.asarray(ending.solved.multipliers))
+    if ending is None or not repeats(guess, ending, request, problem, inputs):  # type: ignore[arg-type]
+        plan, solved = find_optimum(request, problem, inputs)
+        solution = replaced(solved.solution, _execution=plan.execution)
+    else:
+        # The same search would find the same optima, of which the guess is the best.
+        plan, solved = find_optimum(
+            request._replace(starts=1), problem, inputs, ending.plan.findings
+        )
+        optima = (
+            ending.solved.solution._optima if solved.solution.converged else solved.solution._optima
+        )
+        solved = solved._replace(solution=replaced(solved.solution, _optima=optima))
+        solved = with_spread(solved) if (request.starts or 1) > 1 else solved
+        solution = replaced(solved.solution, _execution=ending.plan.execution)
+        plan = plan._replace(execution=ending.plan.execution)
+    if is_transforming():
+        return solution
+    return with_ending(solution, Ending(request, plan, inputs.used, solved))
+
+
 def _is_on_host(solution: Solution) -> bool:
     """Whether its backend gave NumPy's arrays, which are quicker to judge. Users get JAX's."""
     return isinstance(solution.objective, np.ndarray)
+
+
+def _as_remainder(solution: Solution, problem: Problem) -> Solution:
+    """The solution from its start, with the limits as they were written."""
+    solution, broken = with_own_limits(solution, problem)
+    for name in broken:
+        message = f"the constraint '{name}' was broken before the remainder starts"
+        warn(f"{message}. The policy makes it no worse.", stacklevel=3)
+    return from_the_start(solution)
 
 
 def with_decisions(solution: Solution, problem: Problem) -> Solution:

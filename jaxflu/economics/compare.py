@@ -15,6 +15,7 @@ from ..control.solution import COARSE_GRID, SPREAD_TOLERANCE, Code, Solution
 from ..control.solve import with_decisions
 from ..errors import InputError, located, unknown, warn
 from ..model import dynamics, entries
+from ..model.base import require_whole
 from ..model.problem import Problem, spec_of
 from ..runtime.compat import is_traced
 from .comparison import Comparison, Strategy, strategy_name
@@ -54,6 +55,7 @@ def compare(
     Any decisions are optimised in every strategy, and so without control too.
     """
     problem = with_intervals(problem, intervals)
+    require_whole(problem, "compare")
     if is_traced(problem):
         raise InputError("compare cannot be traced", "Trace jaxflu.solve(problem, only=...).")
     # This refuses a problem with nothing to optimise, before its outcomes are looked for.

@@ -11,6 +11,7 @@ from ..control.solution import COARSE_GRID
 from ..errors import InputError, located, unknown, warn
 from ..integrate.simulate import simulate_unchecked
 from ..model import dynamics, entries
+from ..model.base import require_whole
 from ..model.problem import Problem, spec_of
 from ..runtime.compat import is_traced
 from .front import KEYS, Tradeoff
@@ -45,6 +46,7 @@ def tradeoff(
     The problem's constraints hold at every point. Its own objective is not used.
     """
     problem = with_intervals(problem, intervals)
+    require_whole(problem, "tradeoff")
     if is_traced(problem):
         raise InputError("tradeoff cannot be traced", "Trace jaxflu.solve, with a constraint.")
     with located("between"):

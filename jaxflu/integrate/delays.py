@@ -66,10 +66,18 @@ def lookups(system: System, steps: Step) -> tuple[Lookup | Array, ...]:
         if lag.name in controls:
             values = controls[lag.name][index[:, 0]]
             begun = (index >= 0).reshape(-1, *[1] * (values.ndim - 1))
-            found.append(jnp.where(begun, values, history[lag.name] if before is None else before[:, 0]))
+            found.append(
+                jnp.where(begun, values, history[lag.name] if before is None else before[:, 0])
+            )
         else:
             found.append(
-                Lookup(times=times, steps=index, starts=steps.start[index], lengths=lengths[index], before=before)
+                Lookup(
+                    times=times,
+                    steps=index,
+                    starts=steps.start[index],
+                    lengths=lengths[index],
+                    before=before,
+                )
             )
     return tuple(found)
 

@@ -120,7 +120,9 @@ def _checked_times(problem: Problem, ts: ArrayLike | Sequence[float]) -> Value:
         horizon = problem.horizon
         start = dynamics.start_time(problem)
         known = not is_traced(times, horizon, start)
-        if times.ndim != 1 or (known and (times.min() < start or times.max() > horizon * (1 + 1e-12))):
+        if times.ndim != 1 or (
+            known and (times.min() < start or times.max() > horizon * (1 + 1e-12))
+        ):
             raise InputError(
                 f"expected a list of times from {start if known else 0:g} to the horizon",
                 "To run for longer, use problem.set(horizon=...).",

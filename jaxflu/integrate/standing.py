@@ -66,7 +66,7 @@ class Standing(NamedTuple):
     run: Simulation
     origin: Origin
     # Each constraint's value and limit. For one that holds at all times, where it was tightest.
-    sides: dict[str, Float[Value, "2 *shape"]]
+    sides: dict[str, Float[Array, " 2 *shape"]]
 
 
 def follow(
@@ -199,7 +199,7 @@ def _at_both_ends(system: System, trajectory: Trajectory, read: PyTree) -> tuple
     return jax.vmap(both)(*trajectory.sides, trajectory.steps)
 
 
-def _tightest(system: System, trajectory: Trajectory, name: str) -> Float[Array, "2 *shape"]:
+def _tightest(system: System, trajectory: Trajectory, name: str) -> Float[Array, " 2 *shape"]:
     """The sides of a constraint that holds at all times, at the edge where it is tightest."""
     constraint = system.spec.constraints[name]
 

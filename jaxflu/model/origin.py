@@ -23,12 +23,12 @@ class Past(NamedTuple):
     """The course so far of the names that `lag` reads, as one cubic for each step."""
 
     # In order. The steps that are not used begin at infinity.
-    starts: Float[Value, " steps"]
-    lengths: Float[Value, " steps"]
+    starts: Value
+    lengths: Value
     # For each name and step: the values at both ends, then the slopes there.
-    pieces: dict[str, Float[Value, "steps 4 *shape"]]
+    pieces: dict[str, Float[Array, " steps 4 *shape"]]
 
-    def at(self, name: str, times: Float[Value, "*times"]) -> Float[Value, "*times *shape"]:
+    def at(self, name: str, times: Value) -> Value:
         """The name's values at times from 0 to the start."""
         xp = library(times, self.starts)
         index = xp.maximum(xp.searchsorted(xp.asarray(self.starts), times, side="right") - 1, 0)
@@ -44,14 +44,14 @@ class Past(NamedTuple):
 class Origin(eqx.Module):
     """How things stand at the time from which a problem goes on."""
 
-    start: Float[Value, ""]
+    start: Value
     # Where the first interval begins. That is 0, unless the horizon is a window that moves on.
-    first_node: Float[Value, ""]
+    first_node: Value
     # Each compartment, and the total that each event has moved.
     state: dict[str, Value]
     # The control just before the start, and the time of each entry's last change.
-    control: Float[Value, " m"]
-    changed: Float[Value, " m"]
+    control: Value
+    changed: Value
     # For "integral" and "peak", and each of the `formulas`: the value so far of each call.
     totals: dict[str, tuple[tuple[Value, ...], ...]]
     # How far each constraint's limit is moved, because the past has put it out of reach.
@@ -69,7 +69,7 @@ class Origin(eqx.Module):
         """Whether a time at which a step reads its formulas belongs to a step before the start."""
         return t <= self.start  # type: ignore[operator, return-value]
 
-    def intervals_over(self, horizon: Value, intervals: int) -> Float[Value, ""]:
+    def intervals_over(self, horizon: Value, intervals: int) -> Value:
         """How many of the intervals have ended by the start."""
         place = (self.start - self.first_node) / (horizon - self.first_node) * intervals
         xp = library(place)

@@ -73,7 +73,9 @@ class Schedule(eqx.Module):
         origin = origin_of(problem)
         first = 0.0 if origin is None else origin.first_node
         for name, table in self.equal.items():
-            share = t / problem.horizon if origin is None else (t - first) / (problem.horizon - first)
+            share = (
+                t / problem.horizon if origin is None else (t - first) / (problem.horizon - first)
+            )
             index = jnp.floor(share * len(table) + (0 if origin is None else 1e-12)).astype(int)
             values[name] = jnp.asarray(table)[jnp.clip(index, 0, len(table) - 1)]
         for name, (times, table) in self.timetables.items():

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextvars import ContextVar
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -29,6 +30,31 @@ def raise_if_cancelled() -> None:
     """Raise `CancelledError` if the results are no longer wanted."""
     if _is_cancelled.get()():
         raise CancelledError
+
+
+class Growth(NamedTuple):
+    """How far the tables of a run will grow: to this time, with so many changes of its controls."""
+
+    horizon: float
+    intervals: int
+
+
+_growth: ContextVar[Growth | None] = ContextVar("growth", default=None)
+
+
+@contextlib.contextmanager
+def growing(horizon: float, intervals: int) -> Iterator[None]:
+    """Say that this block will be run again on longer tables, so that its programs leave room."""
+    token = _growth.set(Growth(horizon, intervals))
+    try:
+        yield
+    finally:
+        _growth.reset(token)
+
+
+def expected_growth() -> Growth | None:
+    """What `growing` has said, if the caller is within it."""
+    return _growth.get()
 
 
 def take(rows: PyTree, index: PyTree) -> PyTree:

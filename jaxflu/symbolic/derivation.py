@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 
 from ..analysis.frozen import require_concrete
+from ..model.base import require_whole
 from ..model.problem import Problem, require_problem, spec_of
 from .conditions import Conditions
 from .document import Paragraph, Section, as_latex_file, as_notebook_latex
@@ -130,6 +131,7 @@ def derive(problem: Problem) -> Derivation:
     Whatever cannot be derived is named in the result's `omitted`, and the rest is still given.
     """
     require_problem(problem)
+    require_whole(problem, "derive")
     require_concrete("derive", problem)
     writer = Writer(problem)
     statement = Statement(writer)

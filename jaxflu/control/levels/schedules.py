@@ -10,6 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ...errors import InputError
 from ...model import dynamics
+from ...model.base import origin_of
+from ...model.origin import NODE_SLACK
 from ...model.problem import Problem, spec_of
 
 # The index of a level, for each entry of the control that has levels and for each interval.
@@ -23,6 +25,9 @@ class Track(NamedTuple):
     levels: Float[np.ndarray, " levels"]
     # In intervals.
     hold: int
+    # In the remainder of a run, so many of the first intervals keep the level that was in force.
+    kept: int = 0
+    level: int = 0
 
 
 class Rules:
@@ -39,7 +44,7 @@ class Rules:
                 levels = np.unique(np.asarray(control.levels(scope)))
                 hold = _hold(problem, name, float(control.hold(scope)) if control.hold else 0.0)
                 columns = np.flatnonzero(spec.control_layout.mask([name]) & np.asarray(used))
-                self.tracks += [Track(int(column), levels, hold) for column in columns]
+                self.tracks += [_track(problem, int(column), levels, hold) for column in columns]
         self.columns = [track.column for track in self.tracks]
         self.sizes = np.array([len(track.levels) for track in self.tracks], int)
         self.holds = np.array([track.hold for track in self.tracks], int)
@@ -49,11 +54,11 @@ class Rules:
         self.table = np.array([track.levels.take(most, mode="clip") for track in self.tracks])
 
     def count(self) -> int:
-        return math.prod(_count(len(t.levels), t.hold, self.intervals) for t in self.tracks)
+        return math.prod(_count_for(track, self.intervals) for track in self.tracks)
 
     def every(self, chunk: int) -> Iterator[Schedules]:
         """Each allowed schedule once, `chunk` at a time."""
-        lists = [_listed(len(t.levels), t.hold, self.intervals, self.kind) for t in self.tracks]
+        lists = [_listed_for(track, self.intervals, self.kind) for track in self.tracks]
         shape = [len(rows) for rows in lists]
         count = self.count()
         for first in range(0, count, chunk):
@@ -62,6 +67,8 @@ class Rules:
 
     def mended(self, wishes: Schedules) -> Schedules:
         """With each change put off until the stretch before it has been held long enough."""
+        for index, track in enumerate(self.tracks):
+            wishes[:, index, : track.kept] = track.level
         if (self.holds <= 1).all():
             return wishes
         rows = np.moveaxis(wishes, 2, 0).copy()
@@ -115,6 +122,30 @@ def following(problem: Problem, narrowed: Array | None) -> Array | None:
     return narrowed
 
 
+def _track(problem: Problem, column: int, levels: np.ndarray, hold: int) -> Track:
+    origin = origin_of(problem)
+    if origin is None or origin.start == 0:
+        return Track(column, levels, hold)
+    since = (origin.changed[column] - origin.first_node) / dynamics.interval_length(problem)
+    kept = max(dynamics.intervals_over(problem), np.ceil(since + hold - NODE_SLACK))
+    level = np.abs(levels - origin.control[column]).argmin()
+    return Track(column, levels, hold, kept=int(min(kept, problem.intervals)), level=int(level))
+
+
+def _count_for(track: Track, intervals: int) -> int:
+    if not track.kept:
+        return _count(len(track.levels), track.hold, intervals)
+    return _count(len(track.levels), track.hold, intervals - track.kept + 1) // len(track.levels)
+
+
+def _listed_for(track: Track, intervals: int, kind: np.dtype) -> np.ndarray:
+    if not track.kept:
+        return _listed(len(track.levels), track.hold, intervals, kind)
+    # The last interval that is kept leads each sequence, so that a change after it is held too.
+    rows = _listed(len(track.levels), track.hold, intervals - track.kept + 1, kind)
+    return np.pad(rows[rows[:, 0] == track.level], [(0, 0), (track.kept - 1, 0)], "edge")
+
+
 def _hold(problem: Problem, name: str, hold: float) -> int:
     spec = spec_of(problem)
     if hold and spec.horizon and spec.decisions:
@@ -128,7 +159,7 @@ def _hold(problem: Problem, name: str, hold: float) -> int:
                 "Leave out hold, and choose so few intervals that each is long enough.",
                 f"controls.{name}",
             )
-    count = hold / float(problem.horizon) * problem.intervals
+    count = hold / float(dynamics.interval_length(problem))
     return min(max(math.ceil(count * (1 - 1e-6)), 1), problem.intervals)
 
 

@@ -11,6 +11,14 @@ from ..transcription.program import Evaluation, Flat, Program, Unknown
 State = TypeVar("State")
 
 
+class Resumed(NamedTuple):
+    """The multipliers of the solve that the guess comes from, if it `applies`. The guess is then
+    left exactly as it was given, and may lie on its bounds."""
+
+    applies: Bool[Array, ""]
+    multipliers: Flat
+
+
 class Settings(NamedTuple):
     """What may change without a new compilation."""
 
@@ -22,6 +30,8 @@ class Settings(NamedTuple):
     # The share by which a limit may still be broken. The default is a fifth of what the checks
     # allow, which leaves room for the error of the steps.
     feasibility: float = 2e-5
+    # Only the interior-point method is given this.
+    resumed: Resumed | None = None
 
 
 class Found(NamedTuple):

@@ -15,7 +15,7 @@ from jaxtyping import Array, PyTree
 
 from ..linear.factoring import linear_solver
 from ..linear.interface import Factors, LinearSolver, LinearSolverKind
-from ..transcription.program import Flat, Program, Unknown, Vector
+from ..transcription.program import Flat, Program, Unknown, Vector, violation
 from . import optimality
 from .barriers import BoundBarrier, Penalty, Sides
 from .driver import blank
@@ -25,7 +25,10 @@ from .interface import Found, Method, Settings
 # for each one.
 _FIRST_BARRIER = 1e-1
 _FIRST_BARRIER_WHEN_WARM = 3e-3
+_LEAST_RESUMED_BARRIER = 1e-8
 _LAST_BARRIER = 1e-13
+# The iteration before the first, in which a resumed solve only looks at its guess.
+_TRIAL = -1
 # Multipliers and stiffness are in units of the cost, per size of the limit. The entries of a limit
 # at all times share its penalty: a higher one would bend the first steps out of shape.
 _FIRST_PENALTY = 3e2
@@ -72,11 +75,8 @@ class InteriorPoint(Method[_State]):
 
     def start(self, program: Program, guess: Unknown, warm: Array) -> Unknown:
         def inside(x: Array, lower: Array, upper: Array) -> Array:
-            def margin(bound: Array) -> Array:
-                size = jnp.minimum(upper - lower, jnp.maximum(1.0, jnp.abs(bound)))
-                return jnp.where(jnp.isfinite(bound), 1e-2 * size, 0.0)
-
-            return jnp.clip(x, lower + margin(lower), upper - margin(upper))
+            below, above = (_margin(bound, lower, upper) for bound in (lower, upper))
+            return jnp.clip(x, lower + below, upper - above)
 
         return jax.tree.map(inside, guess, program.lower, program.upper)
 
@@ -86,6 +86,7 @@ class InteriorPoint(Method[_State]):
         no = jnp.array(False)
         trajectory = program.first_trajectory
         count = jnp.array(0)
+        resumed = settings.resumed
         found = Found(
             unknown=guess,
             point=blank(program.evaluate, trajectory, guess, none),
@@ -100,12 +101,12 @@ class InteriorPoint(Method[_State]):
             found=found,
             z=guess,
             trajectory=trajectory,
-            iteration=count,
+            iteration=count if resumed is None else jnp.where(resumed.applies, _TRIAL, count),
             first_scale=zero,
             barrier=zero,
             penalty_parameter=zero,
             relaxation=relaxation,
-            multipliers=none,
+            multipliers=none if resumed is None else resumed.applies * resumed.multipliers,
             bound_multipliers=sides,
             damping=zero,
             failures=count,
@@ -115,13 +116,12 @@ class InteriorPoint(Method[_State]):
 
     def step(self, program: Program, state: _State, settings: Settings) -> _State:
         z = state.z
-        first = state.iteration == 0
+        first = state.iteration <= 0
         share = state.barrier * len(z.vector()) / jnp.where(first, 1.0, state.found.cost_scale)
-        looseness = jnp.where(first, _first_share(settings), share)
-        # Putting unknowns on their bounds has moved them since their trajectory was computed.
-        trajectory = jax.lax.cond(
-            state.finished, lambda: program.rollout(z), lambda: state.trajectory
-        )
+        looseness = jnp.where(first, _first_share(state, settings), share)
+        # Putting unknowns on their bounds, or off them, has moved them since their trajectory.
+        has_moved = state.finished | ((state.iteration == 0) & _resumes(settings))
+        trajectory = jax.lax.cond(has_moved, lambda: program.rollout(z), lambda: state.trajectory)
         program, trajectory = program.sharpened(trajectory, z, looseness)
         constraint_values = program.constraint_values(trajectory, z)
         multipliers = jnp.where(program.imposed, state.multipliers, 0.0)
@@ -137,7 +137,7 @@ class InteriorPoint(Method[_State]):
             multipliers=multipliers,
             residual=residual,
             cost_scale=cost_scale,
-            iterations=state.iteration,
+            iterations=jnp.maximum(state.iteration, 0),
         )
         # Putting an unknown on its bound is a nicety, which must not cost the check.
         spoiled = state.finished & (state.found.residual <= settings.tolerance)
@@ -148,8 +148,13 @@ class InteriorPoint(Method[_State]):
             first_scale=jnp.where(first, cost_scale, state.first_scale),
             done=done | (first & ~jnp.isfinite(residual)),
         )
+        is_trial = state.iteration == _TRIAL
+        if settings.resumed is not None:
+            state = jax.lax.cond(
+                is_trial, lambda: _tried(program, state, settings, constraint_values), lambda: state
+            )
         state = jax.lax.cond(
-            state.done,
+            state.done | is_trial,
             lambda: state,
             lambda: _Newton(program, state, settings).step(self.linear_solver, constraint_values),
         )
@@ -162,8 +167,49 @@ class InteriorPoint(Method[_State]):
         return state.found
 
 
-def _first_share(settings: Settings) -> Array:
-    return jnp.where(settings.warm, _FIRST_BARRIER_WHEN_WARM, _FIRST_BARRIER)
+def _resumes(settings: Settings) -> Array:
+    return jnp.array(False) if settings.resumed is None else settings.resumed.applies
+
+
+def _first_share(state: _State, settings: Settings) -> Array:
+    usual = jnp.where(settings.warm, _FIRST_BARRIER_WHEN_WARM, _FIRST_BARRIER)
+    # Until the first step, a resumed state holds the share that `_tried` has chosen.
+    return (
+        usual if settings.resumed is None else jnp.where(_resumes(settings), state.barrier, usual)
+    )
+
+
+def _tried(program: Program, state: _State, settings: Settings, constraint_values: Flat) -> _State:
+    """After a look at another solve's optimum, with its multipliers: done if it is this one's too.
+
+    Otherwise the barrier starts at about what is left to gain, and each unknown moves off its bound
+    to where that barrier would hold it: Yildirim and Wright (2002), SIAM J. Optim. 12.
+    """
+    found = state.found
+    broken = jnp.where(program.imposed, violation(program, constraint_values) / program.scales, 0.0)
+    worst = jnp.max(broken, initial=0.0)
+    is_optimal = (found.residual <= settings.tolerance / 2) & (worst <= 10 * _RELAXATION)
+    share = jnp.clip(
+        (found.residual + worst) / 10, _LEAST_RESUMED_BARRIER, _FIRST_BARRIER_WHEN_WARM
+    )
+    share = jnp.where(jnp.isfinite(share), share, _FIRST_BARRIER_WHEN_WARM)
+    x = state.z.vector()
+    held = share * found.cost_scale / len(x) / jnp.abs(found.point.gradient.vector())
+    lower, upper = (bounds.vector(state.z) for bounds in (program.lower, program.upper))
+    most = jnp.sqrt(share / _FIRST_BARRIER_WHEN_WARM)
+    below, above = (_margin(bound, lower, upper) * most for bound in (lower, upper))
+    below, above = (jnp.where(held < each, held, each) for each in (below, above))
+    return state._replace(
+        z=state.z.holding(jnp.clip(x, lower + below, upper - above)),
+        barrier=share,
+        done=is_optimal,
+    )
+
+
+def _margin(bound: Array, lower: Array, upper: Array) -> Array:
+    """How far from one of its bounds an unknown starts."""
+    size = jnp.minimum(upper - lower, jnp.maximum(1.0, jnp.abs(bound)))
+    return jnp.where(jnp.isfinite(bound), 1e-2 * size, 0.0)
 
 
 class _Newton:
@@ -276,16 +322,23 @@ class _Newton:
         program = self.program
         state = self.state
         cost_scale = self.found.cost_scale
-        mu = _first_share(self.settings) * cost_scale / self.count
+        mu = _first_share(state, self.settings) * cost_scale / self.count
         slack = jnp.maximum(jnp.abs(constraint_values), 1e-2 * program.scales)
         multipliers = jnp.where(program.equality | ~program.imposed, 0.0, mu / slack)
+        penalty = _FIRST_PENALTY * cost_scale
+        if self.settings.resumed is not None:
+            # A cold start has none, and so keeps those above.
+            known = jnp.where(program.imposed, state.multipliers, 0.0)
+            multipliers = jnp.where(program.equality, known, jnp.maximum(multipliers, known))
+            dearest = jnp.max(jnp.abs(known) * program.scales / program.shares, initial=0.0)
+            penalty = jnp.maximum(penalty, 4 * dearest)
 
         def at_first(fresh: Array, later: Array) -> Array:
             return jnp.where(state.iteration == 0, fresh, later)
 
         return state._replace(
             barrier=at_first(mu, state.barrier),
-            penalty_parameter=at_first(_FIRST_PENALTY * cost_scale, state.penalty_parameter),
+            penalty_parameter=at_first(penalty, state.penalty_parameter),
             multipliers=at_first(multipliers, state.multipliers),
             bound_multipliers=at_first(
                 self.box.central_multipliers(self.x, mu), state.bound_multipliers

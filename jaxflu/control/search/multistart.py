@@ -43,7 +43,7 @@ def search_row(
     Unless this `is_last` search that will be made, it may be given up when a start breaks down.
     """
     method = search.numerics.method
-    coarse = restructured(problem, intervals=search.intervals).set(scenario.values)
+    coarse = scenario.applied_to(restructured(problem, intervals=search.intervals))
     middles = (np.arange(search.intervals) + 0.5) * problem.intervals / search.intervals
     guess = inputs.guess._replace(controls=jnp.asarray(inputs.guess.controls)[middles.astype(int)])
     inputs = inputs._replace(used=scenario.used, guess=guess, narrowed=None)

@@ -12,7 +12,7 @@ from ...runtime.effort import Effort
 from ...runtime.jit import stored_jit
 from ..memory import require_room
 from ..options import Inputs
-from ..plan import Plan, Request
+from ..plan import Findings, Plan, Request
 from ..planner import plan_for, revised
 from ..transcription.resolution import jumps_by_interval, mesh_by_interval
 from .stiffness import with_stable_steps
@@ -22,8 +22,13 @@ from .trials import with_tried_steps
 _MOST_OPTIONAL_STEPS = 8
 
 
-def first_plan(request: Request, problem: Problem, inputs: Inputs) -> Plan:
-    """The plan to begin with. One that would not fit in memory is refused."""
+def first_plan(
+    request: Request, problem: Problem, inputs: Inputs, findings: Findings | None = None
+) -> Plan:
+    """The plan to begin with, from any `findings` of a solve that was much the same. One that would
+    not fit in memory is refused."""
+    if findings is not None:
+        return plan_for(request, problem, findings)
     spec = spec_of(problem)
     plan = plan_for(request, problem)
     if spec.events or spec.lags or spec.may_read_time:
@@ -31,7 +36,11 @@ def first_plan(request: Request, problem: Problem, inputs: Inputs) -> Plan:
     if plan.seeks_stable_steps:
         plan = with_stable_steps(plan, problem)
     require_room(plan, problem)
-    return with_tried_steps(plan, problem, inputs) if plan.tries_steps else plan
+    return (
+        with_tried_steps(plan, problem, inputs._replace(multipliers=None))
+        if plan.tries_steps
+        else plan
+    )
 
 
 def with_room_for_derivatives(plan: Plan, problem: Problem, wanted: int) -> Plan:

@@ -26,7 +26,9 @@ def bounds_after_the_past(
     assert origin is not None
     spec = spec_of(problem)
     scope = dynamics.parameter_scope(problem)
-    rates = {name: each.rate(scope) if each.rate else np.inf for name, each in spec.controls.items()}
+    rates = {
+        name: each.rate(scope) if each.rate else np.inf for name, each in spec.controls.items()
+    }
     reach = spec.control_layout.pack(rates) * dynamics.interval_length(problem)
     places = np.arange(problem.intervals)[:, None] - dynamics.intervals_over(problem)
     # At t = 0 there is no control to change from.

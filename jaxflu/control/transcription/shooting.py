@@ -421,7 +421,9 @@ class Transcription:
         always = Group(form.path_limits, [value.shape for value, _ in path])
         at_end = Group(form.once_limits, [value.shape for value, _ in once])
         steps = self.intervals * self.per_interval
-        over = steps_over(self.problem, self.mesh(self._system)[0]) if origin_of(self.problem) else 0
+        over = (
+            steps_over(self.problem, self.mesh(self._system)[0]) if origin_of(self.problem) else 0
+        )
         return Rows(always, at_end, self.intervals, steps, over)
 
 

@@ -149,4 +149,6 @@ def check_origin(problem: ProblemData) -> None:
         value = origin.state[name]
         # The integration may leave an empty compartment a little below zero.
         if not np.isfinite(value).all() or (drained[name] & (value < -1e-6 * largest)).any():
-            raise InputError(f"it cannot start from {shorten(value)}", "Give a number from 0.", name)
+            raise InputError(
+                f"it cannot start from {shorten(value)}", "Give a number from 0.", name
+            )
