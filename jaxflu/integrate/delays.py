@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from ..model import dynamics
 from ..model.arrays import Value
 from ..model.base import origin_of
-from .system import Delayed, Step, System, Values
+from .system import Delayed, Named, Step, System, Values
 
 _SHARES = np.linspace(0, 1, 4)
 
@@ -39,6 +39,14 @@ class Lookup(NamedTuple):
     before: Float[Array, " 4 *shape"] | None = None
 
 
+class Timeline(NamedTuple):
+    """The steps in which a lag may look for its time."""
+
+    starts: Float[Array, " steps"]
+    lengths: Float[Array, " steps"]
+    controls: Named
+
+
 def empty_record(system: System, count: int) -> Record:
     """A record with room for so many steps."""
     layout = system.spec.state_layout
@@ -51,17 +59,22 @@ def empty_record(system: System, count: int) -> Record:
     )
 
 
-def lookups(system: System, steps: Step) -> tuple[Lookup | Array, ...]:
-    """For each lag and every step: a Lookup of a compartment, or the value of a control."""
+def lookups(
+    system: System, steps: Step, among: Timeline | None = None
+) -> tuple[Lookup | Array, ...]:
+    """For each lag and every step: a Lookup of a compartment, or the value of a control.
+
+    The lagged times lie `among` other steps, or by default among these.
+    """
     history = dynamics.history(system.problem)
-    controls = system.named_controls(steps.control)
     lengths = steps.end - steps.start
+    starts, spans, controls = among or (steps.start, lengths, system.named_controls(steps.control))
     found: list[Lookup | Array] = []
     for lag, delay in zip(system.spec.lags, dynamics.delays(system.problem), strict=True):
         shares = np.array([0.5]) if lag.name in controls else _SHARES
         times = jax.vmap(Step.inside, (None, 0), 1)(steps, steps.start + shares[:, None] * lengths)
         times = times - delay
-        index = jnp.searchsorted(steps.start, times, side="right") - 1
+        index = jnp.searchsorted(starts, times, side="right") - 1
         before = _before_the_start(system, lag.name, times, history[lag.name])
         if lag.name in controls:
             values = controls[lag.name][index[:, 0]]
@@ -74,8 +87,8 @@ def lookups(system: System, steps: Step) -> tuple[Lookup | Array, ...]:
                 Lookup(
                     times=times,
                     steps=index,
-                    starts=steps.start[index],
-                    lengths=lengths[index],
+                    starts=starts[index],
+                    lengths=spans[index],
                     before=before,
                 )
             )
@@ -131,7 +144,7 @@ def with_past(
 
 
 def recorded(
-    system: System, record: Record, index: Array, y0: Values, y1: Values, step: Step
+    system: System, record: Record, index: Array | int, y0: Values, y1: Values, step: Step
 ) -> Record:
     """The record with step number `index` added, which went from `y0` to `y1`."""
     if not record.pieces:

@@ -26,7 +26,7 @@ from . import runs
 from .integrator import Integrator
 from .march import Trajectory, march
 from .mesh import Mesh, fewest_substeps, nodes
-from .simulate import DEFAULT_TOLERANCE, REFINEMENTS, workload_of
+from .simulate import DEFAULT_TOLERANCE, finer_for, with_spare_rounds, workload_of
 from .simulation import Fault, Simulation
 from .system import NO_PEAK, Moment, Operands, Step, System, Values
 from .totals import final_totals, totalled, with_past
@@ -86,8 +86,8 @@ def follow(
         workload = workload_of(runs.Integration(), problem, case.schedule)
         chosen, reason = choose_backend(preferred, workload)
         effort = effort_for(spec.state_layout.size)
-        for refinement in REFINEMENTS:
-            how = runs.Integration(uses_diffrax=chosen.runs_diffrax, refinement=refinement)
+        how = with_spare_rounds(runs.Integration(uses_diffrax=chosen.runs_diffrax), problem)
+        while True:
             program = Computation(_standing, (how, wanted))
             shared = (problem, np.asarray(until, float))
             if is_batch:
@@ -98,8 +98,10 @@ def follow(
             else:
                 found = chosen.compile(program, (*shared, case), effort)()
             found = found if isinstance(found.run.ts, np.ndarray) else jax.device_get(found)
-            if not (found.run._fault == Fault.DELAY_UNRESOLVED).any():
+            faults = set(np.ravel(found.run._fault).tolist())
+            if not (finer := [each for fault in faults if (each := finer_for(how, Fault(fault)))]):
                 break
+            how = finer[0]
         execution = Execution(backend=chosen.name, integrator=str(how), reason=reason)
         return found._replace(run=replaced(found.run, _execution=execution))
 
@@ -141,7 +143,8 @@ def _standing(
     places = places[::substeps]
 
     def along(mesh: Mesh, places: Array) -> tuple[Trajectory, Simulation]:
-        trajectory = march(system, stepper, runs.scheduled_steps(system, schedule, mesh))
+        steps = runs.scheduled_steps(system, schedule, mesh)
+        trajectory = march(system, stepper, steps, spare=how.spare)
         ts = regular[::substeps]
         run = runs.simulation_of(system, integrator, schedule, formulas, trajectory, ts, places)
         return trajectory, run
@@ -149,7 +152,7 @@ def _standing(
     trajectory, run = along(mesh, places)
     if spec.lags:
         trajectory, fine = along(mesh.halved(), 2 * places)
-        run = runs.checked_by(fine, run, how)
+        run = runs.checked_by(fine, run, how, runs.DELAY_TOLERANCE)
     run = replaced(run, outcomes=OrderedDict((n, run.outcomes[n]) for n in spec.outcomes))
 
     moment, totals = final_totals(
