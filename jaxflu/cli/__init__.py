@@ -20,6 +20,7 @@ _COMMANDS = {
     "show": "show",
     "simulate": "simulate",
     "solve": "solve",
+    "replan": "replan",
     "analyze": "analyze",
     "compare": "compare",
     "sweep": "sweep",

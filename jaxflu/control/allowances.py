@@ -53,7 +53,7 @@ def with_allowances(
         case = Case(schedule=schedule, values=values or {}, origin=origin)
         whole = replaced(problem, _origin=None)
         found = follow(whole, case, until, is_batch=bool(rows), backend=backend).sides
-        return {name: np.moveaxis(found[name], len(rows), 0) for name in senses}
+        return {name: np.moveaxis(np.asarray(found[name]), len(rows), 0) for name in senses}
 
     def excess(name: str, pair: np.ndarray) -> np.ndarray:
         gap = pair[0] - pair[1]

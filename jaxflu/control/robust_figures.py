@@ -27,6 +27,8 @@ class Policy(NamedTuple):
     objectives: np.ndarray
     # The value and the limit of each constraint.
     constraints: dict[str, tuple[np.ndarray, np.ndarray]]
+    # Whether its controls differ between the scenarios.
+    learns: bool = False
 
 
 def plot_robust(whole: Optimum, policies: Sequence[Policy], risk: str, kind: str) -> Figure:
@@ -40,8 +42,9 @@ def plot_robust(whole: Optimum, policies: Sequence[Policy], risk: str, kind: str
     limited = figures.limited_names(problem)
     main = figures.main_compartments(problem) if kind == "overview" else list(spec.compartments)
     shown = {key for key, name in limited.items() if kind == "overview" and name in main}
-    states = [_compartment(runs, name) for name in main]
-    controls = [_control(policies, name) for name in spec.controls]
+    states = [compartment_bundles(runs, name) for name in main]
+    drawn = [policy.drawn if policy.learns else policy.drawn[:1] for policy in policies]
+    controls = [control_bundles(drawn, name) for name in spec.controls]
     limits = [_constraint(policies, runs, name) for name in spec.constraints if name not in shown]
     objective = Spread("Objective", [policy.objectives for policy in policies])
     content: dict[str, Sequence[Bundles | Spread]] = {
@@ -53,8 +56,8 @@ def plot_robust(whole: Optimum, policies: Sequence[Policy], risk: str, kind: str
     figures.require_some(content[kind], kind)
     page = figures.page_of(whole)
     count = len(policies[0].objectives)
-    drawn = len(runs[0])
-    facts = f"{count} scenarios{f', {drawn} drawn' * (drawn < count)}; risk {risk}"
+    lines = len(runs[0])
+    facts = f"{count} scenarios{f', {lines} drawn' * (lines < count)}; risk {risk}"
     page = replace(page, note=". ".join(filter(None, [facts, page.note])))
     heading = "One policy" if kind == "overview" else kind.capitalize()
     return plot_scenarios(figures.headed(page, heading), _NAMES[: len(policies)], content[kind])
@@ -64,7 +67,8 @@ def _total(series: Series) -> Series:
     return Series(series.ts, series.columns.sum(axis=0))
 
 
-def _compartment(runs: Sequence[Sequence[Trajectory]], name: str) -> Bundles:
+def compartment_bundles(runs: Sequence[Sequence[Trajectory]], name: str) -> Bundles:
+    """A compartment, in some runs of each policy."""
     first = runs[0][0]
     curves = [[_total(figures.series_of(r, name, r.states[name])) for r in own] for own in runs]
     if first.states[name].ndim > 1:
@@ -74,13 +78,14 @@ def _compartment(runs: Sequence[Sequence[Trajectory]], name: str) -> Bundles:
     return Bundles(plain_label(first.problem, name), curves, limits=limits)
 
 
-def _control(policies: Sequence[Policy], name: str) -> Bundles:
-    firsts = [policy.drawn[0] for policy in policies]
-    curves = [figures.series_of(each, name, each.controls[name]) for each in firsts]
-    title = plain_label(firsts[0].problem, name)
-    if curves[0].groups:
+def control_bundles(runs: Sequence[Sequence[Trajectory]], name: str) -> Bundles:
+    """A control, in some runs of each policy."""
+    curves = [[figures.series_of(r, name, r.controls[name]) for r in own] for own in runs]
+    title = plain_label(runs[0][0].problem, name)
+    if curves[0][0].groups:
         title += "\nmean over the groups"
-    return Bundles(title, [[Series(c.ts, c.columns.mean(axis=0))] for c in curves], steps=True)
+    means = [[Series(c.ts, c.columns.mean(axis=0)) for c in own] for own in curves]
+    return Bundles(title, means, steps=True)
 
 
 def _constraint(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
 from ..model import dynamics, functionals
 from ..model.base import replaced
@@ -59,18 +59,19 @@ def repeats(
     """Whether this solve has the same numbers and options, so that its search would too."""
     if ending.request != request or not np.array_equal(ending.used, inputs.used):
         return False
-    ours, structure = jax.tree.flatten(problem)
-    theirs, other = jax.tree.flatten(guess.problem)
-    if structure == other and all(
-        a is b or np.array_equal(a, b) for a, b in zip(ours, theirs, strict=True)
-    ):
+    if _are_equal(problem, guess.problem):
         return True
     # A solution's own problem has its decisions as values.
     decisions = jax.device_get(guess.decisions)
-    if not decisions:
-        return False
-    ours, structure = jax.tree.flatten(problem.set(decisions))
-    return structure == other and all(map(np.array_equal, ours, theirs))
+    return bool(decisions) and _are_equal(problem.set(decisions), guess.problem)
+
+
+def _are_equal(first: Problem, second: Problem) -> bool:
+    if first is second:
+        return True
+    structures: PyTree = tuple(map(jax.tree.structure, (first, second)))
+    leaves = map(jax.tree.leaves, (first, second))
+    return structures[0] == structures[1] and all(map(np.array_equal, *leaves))
 
 
 def with_room_for_multipliers(plan: Plan, problem: Problem, inputs: Inputs) -> Inputs:

@@ -23,7 +23,7 @@ def nodes(problem: Problem, count: int | None = None) -> Float[Array, " nodes"]:
     if (origin := origin_of(problem)) is None:
         edges = problem.horizon * jnp.arange(count) / count
     else:
-        first = origin.first_node
+        first = jnp.asarray(origin.first_node)
         edges = first + (problem.horizon - first) * jnp.arange(count) / count
     # Rounding must not move the last.
     return jnp.append(edges, problem.horizon)

@@ -26,7 +26,11 @@ def remainder(run: AbstractTrajectory, t: object) -> Problem:
         )
     require_run(run)
     problem = without_decisions(run.problem)
-    require_no_rules(problem, "remainder")
+    if spec_of(problem).rules:
+        raise InputError(
+            "remainder cannot be combined with [rules], whose levels and holds it does not keep",
+            "Simulate the problem without its rules, under the controls that they gave.",
+        )
     with located("remainder"):
         time = _checked_time(problem, t)
     controls, are_exact = given_controls(run)
@@ -48,15 +52,6 @@ def without_decisions(problem: Problem) -> Problem:
     if not spec_of(problem).decisions:
         return problem
     return restructured(problem, decisions={}, decision_layout=Layout())
-
-
-def require_no_rules(problem: Problem, what: str) -> None:
-    """Refuse a problem with rules, whose memory an origin does not hold."""
-    if spec_of(problem).rules:
-        raise InputError(
-            f"{what} cannot be combined with [rules]",
-            "Remove the rule. To set it beside re-planning, give it to the comparison.",
-        )
 
 
 def _checked_time(problem: Problem, t: object) -> float:

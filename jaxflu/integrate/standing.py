@@ -150,7 +150,7 @@ def _standing(
         return trajectory, run
 
     trajectory, run = along(mesh, places)
-    if spec.lags:
+    if spec.lags or any(rule.review is None for rule in spec.stepping_rules.values()):
         trajectory, fine = along(mesh.halved(), 2 * places)
         run = runs.checked_by(fine, run, how, runs.DELAY_TOLERANCE)
     run = replaced(run, outcomes=OrderedDict((n, run.outcomes[n]) for n in spec.outcomes))

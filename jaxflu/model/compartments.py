@@ -7,6 +7,7 @@ to know nothing of its stages.
 
 from collections import OrderedDict
 from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import jax
 from jaxtyping import Array, Float
@@ -53,7 +54,7 @@ def with_stages(values: Mapping[str, Array]) -> dict[str, Array]:
 
 
 def after_drawing(
-    spec: Spec, values: Mapping[str, Array], compartment: str, amount: Value
+    spec: Spec, values: Mapping[str, Any], compartment: str, amount: Value
 ) -> dict[str, Array]:
     """The later stages of a compartment, once an amount has been drawn from all stages alike."""
     total = values[compartment]

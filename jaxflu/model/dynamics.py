@@ -66,7 +66,7 @@ def horizon(problem: ProblemData) -> Value:
 def start_time(problem: ProblemData) -> Value:
     """0, unless the problem is the remainder of a run."""
     origin = origin_of(problem)
-    return np.float64(0) if origin is None else origin.start
+    return np.zeros(()) if origin is None else origin.start
 
 
 def interval_length(problem: ProblemData) -> Value:
@@ -80,7 +80,7 @@ def intervals_over(problem: ProblemData) -> Value:
     """How many intervals have ended when the problem starts."""
     origin = origin_of(problem)
     if origin is None:
-        return np.float64(0)
+        return np.zeros(())
     return origin.intervals_over(horizon(problem), problem._spec.intervals)
 
 

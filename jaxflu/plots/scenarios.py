@@ -42,7 +42,7 @@ def plot_scenarios(page: Page, names: Sequence[str], content: Sequence[Bundles |
     for axes, panel in zip(grid, content, strict=True):
         axes.set_title("\n".join(literal(line, 34) for line in panel.title.splitlines()))
         if isinstance(panel, Bundles):
-            _draw_bundles(axes, panel)
+            draw_bundles(axes, panel)
             draw_time(axes, page)
         else:
             _draw_spread(axes, panel)
@@ -53,8 +53,11 @@ def plot_scenarios(page: Page, names: Sequence[str], content: Sequence[Bundles |
     return figure
 
 
-def _draw_bundles(axes: Axes, panel: Bundles) -> None:
+def draw_bundles(axes: Axes, panel: Bundles, only: int | None = None) -> None:
+    """The curves of all the policies, or of the `only` one, each in its policy's colour."""
     for index, curves in reversed(list(enumerate(panel.policies))):
+        if only not in (None, index):
+            continue
         count = sum(len(each.columns) for each in curves)
         for each in curves:
             axes.plot(

@@ -1,70 +1,27 @@
 """No action, a fixed plan, a rule, re-planning and perfect knowledge, in the same truths."""
 
-from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Array
 
 from ...errors import warn
 from ...integrate import tables
-from ...integrate.simulation import Simulation
-from ...integrate.standing import Standing, Wanted
+from ...integrate.standing import Wanted
 from ...model import dynamics
 from ...model.base import replaced
 from ...model.problem import Problem, spec_of
 from ...runtime.rows import take
 from ..solution import BETWEEN_NODES_TOLERANCE, Solution
 from .planning import Planner, Plans
+from .policy import Policy
+from .rule import under_rule
 from .truths import Truths
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
-
-
-def constraint_table(
-    problem: Problem, sides: Mapping[str, np.ndarray], batch: int
-) -> dict[str, dict[str, Array]]:
-    """Each constraint's value and limit, and its violation as a share of the limit.
-
-    Where a limit is 0, the violation is in the value's own units.
-    """
-    table: dict[str, dict[str, Array]] = OrderedDict()
-    for name, constraint in spec_of(problem).constraints.items():
-        value, limit = np.moveaxis(sides[name], batch, 0)
-        gap = {"<=": value - limit, ">=": limit - value, "==": abs(value - limit)}[constraint.sense]
-        violation = np.maximum(gap, 0.0) / np.where(limit != 0, np.abs(limit), 1.0)
-        table[name] = OrderedDict(value=value, limit=limit, violation=violation)
-    return table
-
-
-class Policy(NamedTuple):
-    """What one way of deciding does. Each array has a row for each truth, even for a single one."""
-
-    runs: Simulation
-    constraints: dict[str, dict[str, Array]]
-    # For each truth: "converged", or why its figures cannot be trusted.
-    statuses: list[str]
-    # For a rule, which changes its controls at any time: each truth's problem with that rule.
-    ruled: Sequence[Problem] = ()
-
-    @classmethod
-    def of(
-        cls, truths: Truths, standing: Standing, failures: Sequence[tuple[tuple[int, ...], str]]
-    ) -> "Policy":
-        """From the courses at the horizon, and the failed plans by the index of their truth."""
-        standing = standing if truths.rows else take(standing, None)
-        runs = standing.run
-        statuses = ["converged"] * len(runs.converged)
-        for index, status in reversed(failures):
-            for row in index or range(len(statuses)):
-                statuses[row] = status
-        for row in np.flatnonzero(~runs.converged):
-            statuses[row] = replaced(take(runs, row), problem=truths.problem).status
-        return cls(runs, constraint_table(truths.problem, standing.sides, 1), statuses)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +73,7 @@ class Policies:
         """One figure with each policy's controls, its main compartments and its objective."""
         from .figures import plot_policies
 
-        return plot_policies(self._truths, self._policies, self.converged)
+        return plot_policies(self._policies, self.converged)
 
     def _columns(self) -> dict[str, np.ndarray]:
         rows = [self._summary(name, policy) for name, policy in self._policies.items()]
@@ -195,7 +152,7 @@ def compared(
         "fixed plan": followed(first),
     }
     if rule is not None:
-        policies["rule"] = _under_rule(truths, rule)
+        policies["rule"] = under_rule(truths, rule, backend)
     policies["re-planning"] = replanned
     knowing = _with_knowledge(to_the_horizon(), truths, replanned)
     policies["perfect knowledge"] = followed(knowing)
@@ -223,7 +180,3 @@ def _with_knowledge(planner: Planner, truths: Truths, replanned: Policy) -> Plan
         return planner.alone(whole, origin, first, Plans(controls, {}))
     values = [take(truths.values, row) for row in range(len(truths.names))]
     return planner.together(whole, values, origin, first, Plans(controls, {}))
-
-
-def _under_rule(truths: Truths, rule: Problem | Solution) -> Policy:
-    raise NotImplementedError

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...errors import InputError, shorten, warn
-from ...integrate.remainder import require_no_rules, without_decisions
+from ...integrate.remainder import without_decisions
 from ...integrate.standing import Standing
 from ...model import dynamics
 from ...model.base import replaced
@@ -18,12 +18,13 @@ from ...model.problem import Problem, spec_of
 from ...runtime.compat import is_traced, is_transforming
 from ...runtime.rows import take
 from ..optimum import find_optimum
-from ..options import Inputs, prepare, with_intervals
+from ..options import Inputs, no_guess, prepare, with_intervals
 from ..plan import Request
 from ..progress import progress_line
 from .dates import Dates
 from .planning import Planner, Plans
 from .result import Record, Replanning
+from .rule import with_rules_set_aside
 from .truths import Truths
 from .updates import Update, run_so_far, updated_values
 
@@ -65,7 +66,8 @@ def replan(
         raise InputError(
             "replan cannot run under jit, vmap or grad", "Give truth a table of values."
         )
-    require_no_rules(problem, "replan")
+    rule = problem if spec_of(problem).rules else None
+    problem = problem if rule is None else with_rules_set_aside(problem)
     if not spec_of(problem).controls:
         raise InputError(
             "the problem has no controls, so there is nothing to plan again",
@@ -87,15 +89,14 @@ def replan(
         # Unless a decision may move the horizon, bad dates are refused before any work.
         Dates.of(problem, every, window)
     truths = Truths.of(problem, truth)
-    require_no_rules(truths.problem, "a true model")
     decisions, failure = _decisions(request, problem, inputs)
     problem = without_decisions(problem.set(decisions) if decisions else problem)
-    inputs = inputs._replace(cell=None, guess=inputs.guess._replace(decisions=np.zeros(0)))
+    inputs = inputs._replace(cell=None, guess=no_guess(problem))
     planner = Planner(request, inputs, Dates.of(problem, every, window))
     record = _closed_loop(problem, planner, truths.decided(decisions), update)
     if failure:
         record.failures.insert(0, (float(record.dates[0]), (), failure))
-    result = Replanning._of(record, decisions)
+    result = Replanning._of(record._replace(rule=rule), decisions)
     if result.status != "converged":
         warn(result.status)
     return result
@@ -163,6 +164,7 @@ def _closed_loop(
         plans=made,
         beliefs=history,
         standing=truths.follow(controls, dates.nodes[-1], backend),
+        rule=None,
         failures=[
             (float(time), index, status)
             for time, plans in zip(times, made, strict=True)

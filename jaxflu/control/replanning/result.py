@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ...errors import InputError
 from ...integrate import tables
@@ -17,8 +17,9 @@ from ...model.problem import Problem, spec_of, value_of
 from ...model.schedule import Schedule
 from ...runtime.rows import take
 from ..solution import BETWEEN_NODES_TOLERANCE, Solution
-from .comparison import Policies, Policy, compared, constraint_table
+from .comparison import Policies, compared
 from .planning import Planner, Plans
+from .policy import Policy, constraint_table
 from .truths import Truths
 
 if TYPE_CHECKING:
@@ -39,6 +40,8 @@ class Record(NamedTuple):
     beliefs: list[list[dict[str, np.ndarray]]]
     # At the horizon.
     standing: Standing
+    # The problem as it was given, if it had rules that the plans have set aside.
+    rule: Problem | None
     # The date, the index of the truth and the status of each plan that did not converge.
     failures: list[tuple[float, tuple[int, ...], str]]
 
@@ -73,18 +76,17 @@ class Replanning(Simulation):
         run = record.standing.run
         constraints = constraint_table(truths.problem, record.standing.sides, len(truths.rows))
         status = _status(record, constraints)
-        fields = vars(run) | {
+        own = {
             "problem": truths.problem,
             "ts": run.ts[0] if truths.rows else run.ts,
             "converged": np.bool_(not status.startswith("not converged")),
+            "constraints": constraints,
+            "decisions": dict(decisions),
+            "dates": record.dates,
+            "_status": status,
         }
-        result = cls(
-            **fields,
-            constraints=constraints,
-            decisions=dict(decisions),
-            dates=record.dates,
-            _status=status,
-        )
+        fields: PyTree = vars(run) | own
+        result = cls(**fields)
         result = replaced(from_the_start(result), _kept=_Kept(record))
         if truths.rows:
             return result
@@ -96,6 +98,10 @@ class Replanning(Simulation):
         if "_kept" not in vars(self):
             raise InputError("this copy has lost its plans", "Use the result as replan gave it.")
         return vars(self)["_kept"].record
+
+    @property
+    def _is_table(self) -> bool:
+        return np.asarray(self.objective).ndim > 0
 
     @property
     def status(self) -> str:
@@ -122,8 +128,10 @@ class Replanning(Simulation):
 
     def compare(self, rule: "Problem | Solution | None" = None) -> Policies:
         """No action, the fixed plan, a rule, this re-planning and perfect knowledge, all in the
-        same truths. `rule` is a problem with `[rules]` for the same controls, or its Solution."""
+        same truths. `rule` is a problem with `[rules]` for the same controls, which is solved first
+        if it has anything to choose; or its Solution. By default it is the problem's own."""
         record = self._record
+        rule = record.rule if rule is None else rule
         own = Policy.of(record.truths, record.standing, [each[1:] for each in record.failures])
         first = record.plans[0]
         return compared(record.problem, record.planner, record.truths, first, own, rule)
@@ -137,7 +145,7 @@ class Replanning(Simulation):
 
         record = self._record
         own = Policy.of(record.truths, record.standing, [])
-        return plot_replanning(record.truths, own, self.plans, bool(self.converged))
+        return plot_replanning(own, self.plans, bool(self.converged))
 
     def to_xarray(self) -> "xarray.Dataset":
         """As for a Simulation. With a table of truths it has the dimension `scenario`."""
@@ -149,14 +157,14 @@ class Replanning(Simulation):
         return data.assign_attrs(converged=int(self.converged))
 
     def _require_single(self) -> None:
-        if np.ndim(self.objective):
+        if self._is_table:
             raise InputError(
                 "this result holds a course for each of several truths",
                 "Run replan with the one truth.",
             )
 
     def _figure_kinds(self) -> list[str]:
-        return ["overview"] if np.ndim(self.objective) else ["overview", *super()._figure_kinds()]
+        return ["overview"] if self._is_table else ["overview", *super()._figure_kinds()]
 
     def _rows(self) -> list[Simulation]:
         record = self._record
@@ -166,7 +174,7 @@ class Replanning(Simulation):
         ]
 
     def _columns(self) -> dict[str, np.ndarray]:
-        if not np.ndim(self.objective):
+        if not self._is_table:
             return super()._columns()
         parts = [run._columns() for run in self._rows()]
         numbers = np.repeat(np.arange(1, len(parts) + 1), len(self.ts))
@@ -174,7 +182,7 @@ class Replanning(Simulation):
         return {tables.claim("scenario", set(columns)): numbers} | columns
 
     def _tables(self) -> dict[str, dict[str, np.ndarray]]:
-        if np.ndim(self.objective):
+        if self._is_table:
             return {"trajectory-by-scenario": self._columns()}
         parts = [plan._columns() for plan in self.plans]
         spec = spec_of(self.plans[0].problem)

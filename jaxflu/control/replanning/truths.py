@@ -15,8 +15,10 @@ from ...model import dates, dynamics, validate
 from ...model.arrays import describe
 from ...model.base import origin_of, replaced, require_whole
 from ...model.file import load
+from ...model.formula import Formula
 from ...model.lowering.totals import as_written
 from ...model.problem import Problem, spec_of, value_of
+from ...model.rules.feedback import without_rules
 from ...model.schedule import Schedule
 from ...model.spec import Constraint
 from ...runtime.choice import Preference
@@ -41,7 +43,7 @@ class Truths(NamedTuple):
             truth = load(truth)  # type: ignore[arg-type]
         with located("truth"):
             if isinstance(truth, Problem):
-                other = _asked_the_same(truth, planner)
+                other = _asked_the_same(without_rules(truth), planner)
                 return cls(other, {}, (), _available(wanted, planner, other))
             if truth is None or _is_one_scenario(planner, truth):
                 return cls(_with_values(planner, truth or {}), {}, (), wanted)  # type: ignore[arg-type]
@@ -120,9 +122,7 @@ def _asked_the_same(truth: Problem, planner: Problem) -> Problem:
         return truth
     require_whole(truth, "a true model of another structure")
     require_whole(planner, "a true model of another structure")
-    if dict(own.control_layout.slices) != dict(asked.control_layout.slices) or (
-        own.control_layout != asked.control_layout
-    ):
+    if own.control_layout != asked.control_layout:
         raise InputError(
             f"its controls, {own.columns(own.control_layout)}, are not those of the problem, "
             f"{asked.columns(asked.control_layout)}",
@@ -136,7 +136,7 @@ def _asked_the_same(truth: Problem, planner: Problem) -> Problem:
     results += [each.formula for each in asked.constraints.values()]
     taken = {*own.initial, *own.parameters, *own.controls, *own.formulas, *own.events}
     # The question may need weights and definitions that the true model has no use for.
-    definitions = {}
+    definitions: dict[str, Formula] = {}
     waiting = [name for formula in results if formula for name in formula.names]
     while waiting:
         if (name := waiting.pop()) in asked.definitions and name not in {*taken, *definitions}:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ...errors import InputError, located, shorten
 from ...integrate.simulation import Simulation, with_schedule
@@ -33,7 +34,7 @@ def run_so_far(truth: Problem, run: Simulation, first: int) -> Simulation:
     # The timetables have all the intervals, so that their shapes are the same on every date.
     places = np.minimum(np.arange(truth.intervals), first - 1)
     starts = np.where(np.arange(truth.intervals) < first, run.ts[:-1], np.inf)
-    timetables = {name: (starts, rows[places]) for name, rows in run.controls.items()}
+    timetables: PyTree = {name: (starts, rows[places]) for name, rows in run.controls.items()}
     problem = replaced(_without_results(truth), _horizon=np.asarray(ts[-1]))
     known = replaced(run, problem=problem, ts=ts, states=states, controls=controls)
     return with_schedule(known, Schedule({}, timetables, {}))
