@@ -195,7 +195,7 @@ def simulation_of(
     ts: Array,
     places: Array,
 ) -> Simulation:
-    """The result of a trajectory, reported at the times `ts`, whose edges are at `places`."""
+    """What a trajectory comes to, with its states at the edges `places`, whose times are `ts`."""
     problem = system.problem
     spec = system.spec
 
