@@ -13,6 +13,7 @@ from ..data.series import read
 from ..errors import InputError, shorten, unknown, warn
 from ..model.fitting import Observation, Prior
 from ..model.problem import Problem, restructured, spec_of
+from ..runtime.rows import expected_growth
 from . import diagnosis, intervals, posterior
 from .blocks import BLOCK
 from .clock import schedule_for
@@ -25,7 +26,7 @@ from .priors import with_default_dispersions
 from .result import Fit
 from .scales import rescaled
 from .search import Optimum, search, starting_points, usual_starts, with_settled_scales
-from .timetable import PADDING, room_to_grow
+from .timetable import PADDING, room_to_grow, room_until, with_room
 from .unknowns import MANY, Unknowns
 
 if TYPE_CHECKING:
@@ -168,6 +169,9 @@ def _likelihood(
     schedule = schedule_for(problem, controls, series)
     shortfall = observations.shortfall
     room = room_to_grow(problem, series.time, series.period) if will_grow else PADDING
+    if growth := expected_growth():
+        room = room_until(growth, series.time, series.period)
+        schedule = with_room(schedule, room)
     model = ObservedModel.of(bare, schedule, unknowns, series.time, series.period, room)
     if shortfall is not None:
         padding = (0, 0), (0, len(model.timetable.ends) - len(series.time))

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from ..integrate.mesh import Mesh
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
+from ..runtime.rows import Growth
 from .delay import Spans
 
 PADDING = 8
@@ -84,6 +85,25 @@ def room_to_grow(problem: Problem, time: np.ndarray, period: np.ndarray) -> int:
     if time[-1] > float(problem.horizon) or wanted > 2 * doubled:
         return doubled
     return max(2 * PADDING, wanted + -wanted % PADDING)
+
+
+def room_until(growth: Growth, time: np.ndarray, period: np.ndarray) -> int:
+    """The room for a series that will grow so far, and for the edges of its controls' intervals."""
+    rows = len(time) + math.ceil(max(growth.horizon - time[-1], 0.0) / period[-1] - 1e-9)
+    # A short series has each row cut into several segments.
+    wanted = max(rows + growth.intervals + 1, 2 * _FEWEST_SEGMENTS)
+    return 2 ** (wanted - 1).bit_length()
+
+
+def with_room(schedule: Schedule, room: int) -> Schedule:
+    """The schedule with each timetable filled up to a multiple of `room` by infinite times."""
+
+    def padded(times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        places = np.minimum(np.arange(len(times) + -len(times) % room), len(times) - 1)
+        return np.append(times, np.full(len(places) - len(times), np.inf)), values[places]
+
+    tables = {name: padded(*map(np.asarray, table)) for name, table in schedule.timetables.items()}
+    return Schedule(schedule.equal, tables, schedule.functions)  # type: ignore[arg-type]
 
 
 def _room_for_edges(room: int) -> int:

@@ -19,6 +19,7 @@ from ..model.parser import is_internal
 from ..model.problem import Problem, spec_of
 from ..model.scope import Scope
 from ..runtime.jit import stored_jit
+from ..runtime.rows import with_room_to_grow
 
 Evaluate: TypeAlias = Callable[[Problem, Scope], dict[str, Array]]
 
@@ -60,7 +61,9 @@ class _Named:
 def along(run: Trajectory, evaluate: Evaluate) -> dict[str, np.ndarray]:
     """What `evaluate` gives at each of the run's times."""
     series = {**with_stages(run.states), **run.controls}
-    return jax.device_get(_evaluated(evaluate, run.problem, run.ts, series, _past(run)))
+    rows = with_room_to_grow((run.ts, series, _past(run)))
+    values = jax.device_get(_evaluated(evaluate, run.problem, *rows))
+    return {name: each[: len(run.ts)] for name, each in values.items()}
 
 
 def _past(run: Trajectory) -> list[np.ndarray]:

@@ -4,14 +4,17 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import numpy as np
 
 from ..errors import InputError, located, shorten, unknown
 from ..model import dynamics, entries
+from ..model.base import replaced
 from ..model.formula import Formula
 from ..model.lowering.totals import MAX_PERIODS
 from ..model.problem import Problem, restructured, spec_of
 from ..model.spec import Layout
+from ..runtime.rows import with_room_to_grow
 from . import tables
 from .courses import checked_names, courses
 from .simulate import simulate_unchecked
@@ -215,7 +218,11 @@ def _rerun(run: AbstractTrajectory, problem: Problem, ts: np.ndarray) -> Simulat
     """The run again under its own controls, at the times `ts` and then at its own."""
     controls, are_exact = given_controls(run)
     bare = restructured(problem, objective=None, outcomes={})
-    again = simulate_unchecked(bare, controls, np.concatenate([ts, run.ts]))
+    times = np.concatenate([ts, run.ts])
+    again = simulate_unchecked(bare, controls, with_room_to_grow(times))
+    if len(again.ts) > len(times):
+        series = {name: getattr(again, name) for name in ("ts", "states", "controls")}
+        again = replaced(again, **jax.tree.map(lambda x: np.asarray(x)[: len(times)], series))
     if are_exact or not run.converged:
         return again
     scale = max(np.abs(values).max() for values in run.states.values())

@@ -12,6 +12,8 @@ from jaxtyping import Float, Int, PyTree
 
 # The fewest rows that share a vector instruction.
 _LEAST_BLOCK = 4
+# Enough for a row on each day of a year.
+_LEAST_ROOM = 512
 
 _is_cancelled: ContextVar[Callable[[], bool]] = ContextVar("is_cancelled", default=lambda: False)
 
@@ -55,6 +57,15 @@ def growing(horizon: float, intervals: int) -> Iterator[None]:
 def expected_growth() -> Growth | None:
     """What `growing` has said, if the caller is within it."""
     return _growth.get()
+
+
+def with_room_to_grow(rows: PyTree) -> PyTree:
+    """Within `growing`, the arrays with their last row repeated to a length that seldom changes."""
+    if (growth := expected_growth()) is None:
+        return rows
+    count = len(jax.tree.leaves(rows)[0])
+    room = max(_LEAST_ROOM, 2 ** (max(count, 3 * growth.intervals) - 1).bit_length())
+    return jax.tree.map(lambda x: np.asarray(x)[np.minimum(np.arange(room), count - 1)], rows)
 
 
 def take(rows: PyTree, index: PyTree) -> PyTree:

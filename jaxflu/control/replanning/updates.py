@@ -33,7 +33,9 @@ def run_so_far(truth: Problem, run: Simulation, first: int) -> Simulation:
         rows[-1] = rows[-2]
     # The timetables have all the intervals, so that their shapes are the same on every date.
     places = np.minimum(np.arange(truth.intervals), first - 1)
-    starts = np.where(np.arange(truth.intervals) < first, run.ts[:-1], np.inf)
+    # Times that lie beyond the run's end, and differ, for the intervals that are yet to come.
+    starts = run.ts[:-1] + (np.arange(truth.intervals) >= first) * run.ts[-1]
+    starts[:over] = np.arange(-over, 0)
     timetables: PyTree = {name: (starts, rows[places]) for name, rows in run.controls.items()}
     problem = replaced(_without_results(truth), _horizon=np.asarray(ts[-1]))
     known = replaced(run, problem=problem, ts=ts, states=states, controls=controls)
