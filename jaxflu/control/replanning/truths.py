@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-from collections import OrderedDict
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -162,7 +161,7 @@ def _asked_the_same(truth: Problem, planner: Problem) -> Problem:
         priors={},
         decisions={},
     )
-    parameters = OrderedDict((name, planner._parameters[name]) for name in added)
+    parameters = {name: planner._parameters[name] for name in added}
     posed = replaced(
         truth,
         _spec=spec,
