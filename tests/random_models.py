@@ -3,6 +3,7 @@
 `random_model(seed)` draws a structure: compartments, flows, controls, a cost and limits.
 `random_values(model, draw)` draws numbers for it, which `Problem.set` takes without recompiling.
 The limits are read off a policy that keeps them, so every problem has a solution.
+`awkward_models.py` adds jumps, events, delays and the like to these structures.
 """
 
 from collections.abc import Callable, Mapping
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.integrate import odeint
+from scipy.interpolate import CubicSpline
 
 COSTS = ("quadratic", "linear", "terminal", "maximize")
 LIMITS = ("none", "budget", "final", "equality", "always", "mixed", "several")
@@ -21,6 +23,8 @@ SIZES = (
     *((1, 4), (4, 1), (4, 3), (3, 1), (6, 1), (2, 3), (1, 1), (12, 1), (3, 1), (4, 2)),
     *((5, 1), (2, 1), (4, 1), (3, 3), (8, 1), (3, 1), (6, 4), (4, 1), (9, 1), (3, 5), (5, 1)),
 )
+# Jumps, events and delays fall on whole "days", of which the horizon has this many.
+DAYS = 180
 Values = dict[str, Any]
 
 
@@ -31,6 +35,8 @@ class Limit(NamedTuple):
     when: str
     formula: str
     sense: str = "<="
+    # Whether the formula reads a control, so that it jumps from one interval to the next.
+    reads_control: bool = False
 
     def __str__(self) -> str:
         left = self.formula if self.when == "always" else f"{self.when}({self.formula})"
@@ -62,15 +68,52 @@ class Model:
     terminal: str
     maximize: bool
     limits: tuple[Limit, ...]
+    is_awkward: bool = False
+    # The formula whose peak is added to the objective.
+    peak: str = "0"
+    # The formulas may read `opened`, which falls to 0.4 on the last two days of every week.
+    has_weeks: bool = False
+    # They may read `lagged`, which is I so many days before.
+    delay: int = 0
+    # The day, source, target and amount of an event.
+    event: tuple[int, str, str, str] | None = None
+    # Each runs from 0 to the parameter `{name}_max`. A policy has them after its controls.
+    decisions: tuple[str, ...] = ()
+    # How many cycles of the season the horizon spans, at least and at most.
+    cycles: tuple[float, float] = (0.5, 4)
+    # A factor on the limits that are upper bounds, and on the effort that they are read off.
+    slack: float = 1.0
+    thrift: float = 1.0
 
     @property
     def size(self) -> int:
         return len(self.initial) * self.groups
 
+    @property
+    def has_days(self) -> bool:
+        return bool(self.has_weeks or self.delay or self.event)
+
+    def opened(self, day: int) -> float:
+        return 0.4 if self.has_weeks and day % 7 >= 5 else 1.0
+
+    def rows_of(self, compartment: str) -> slice:
+        first = list(self.initial).index(compartment) * self.groups
+        return slice(first, first + self.groups)
+
     def keys(self, values: Values) -> dict[str, Any]:
         """The arguments of `jaxflu.Problem`."""
         terms = [f"integral({self.running})"] * (self.running != "0")
         terms += [f"final({self.terminal})"] * (self.terminal != "0")
+        terms += [f"peak({self.peak})"] * (self.peak != "0")
+        definitions, events = {}, {}
+        if self.has_weeks:
+            definitions["opened"] = "where(t % (7*day) < 5*day, 1, 0.4)"
+        if self.delay:
+            definitions["lagged"] = f"lag(I, {self.delay}*day)"
+        if self.event:
+            day, *rest = self.event
+            keys = zip(("at", "from", "to", "amount"), (f"{day}*day", *rest), strict=True)
+            events["moved"] = {key: x for key, x in keys if x}
         flows = {
             name: {key: x for key, x in zip(("from", "to", "rate"), flow, strict=True) if x}
             for name, flow in self.flows.items()
@@ -80,7 +123,11 @@ class Model:
             "horizon": values["horizon"],
             "intervals": self.intervals,
             "groups": [f"g{i}" for i in range(self.groups)] if self.groups > 1 else None,
-            "parameters": {name: x for name, x in values.items() if name != "horizon"},
+            "parameters": {name: x for name, x in values.items() if name != "horizon"}
+            | dict.fromkeys(self.decisions, 0.0),
+            "definitions": definitions,
+            "events": events,
+            "decisions": {name: [0, f"{name}_max"] for name in self.decisions},
             "initial": self.initial,
             "controls": {name: [f"0*{name}_max", f"{name}_max"] for name in self.controls},
             "flows": flows,
@@ -96,23 +143,23 @@ class Model:
         return {
             "initial": tupled(list(self.initial.values())),
             "flows": tupled([rate for _, _, rate in self.flows.values()]),
-            "terms": tupled([self.running, self.terminal, *(x.formula for x in self.limits)]),
+            "terms": tupled(
+                [self.running, self.terminal, self.peak, *(x.formula for x in self.limits)]
+            ),
+            "amount": tupled([self.event[3] if self.event else "0"]),
         }
 
     def start(self, values: Values) -> np.ndarray:
         return np.hstack(eval(self._code["initial"], dict(values)))
 
     def upper(self, values: Values) -> np.ndarray:
-        return np.hstack([values[f"{name}_max"] for name in self.controls])
+        return np.hstack([values[f"{name}_max"] for name in (*self.controls, *self.decisions)])
 
     def evaluate(self, names: Mapping[str, Any], t: Any, x: Any, u: Any) -> tuple[list, list]:
-        """Each compartment's rate of change; and the running cost, the terminal cost and the
-        limits' formulas. `names` has the values, and `sum`, `exp` and `cos` for the kind of x."""
-        scope, first = {**names, "t": t}, 0
-        for index, name in enumerate(self.initial):
-            scope[name] = _entries(x, index * self.groups, self.groups)
-        for name, count in self.controls.items():
-            scope[name], first = _entries(u, first, count), first + count
+        """Each compartment's rate of change; and the running cost, the terminal cost, what has
+        a peak and the limits' formulas. `names` has the values, `opened`, `lagged`, and `sum`,
+        `exp` and `cos` for the kind of x."""
+        scope = self._scope(names, t, x, u)
         rates = dict.fromkeys(("", *self.initial), 0.0)
         for name, flow in zip(self.flows, eval(self._code["flows"], scope), strict=True):
             source, target, _ = self.flows[name]
@@ -120,6 +167,20 @@ class Model:
             rates[source] = rates[source] - flow
             rates[target] = rates[target] + flow
         return [rates[name] for name in self.initial], eval(self._code["terms"], scope)
+
+    def jump(self, names: Mapping[str, Any], x: Any, u: Any) -> list:
+        """What the event adds to each compartment."""
+        (amount,) = eval(self._code["amount"], self._scope(names, None, x, u))
+        signs = {self.event[1]: -1, self.event[2]: 1}
+        return [signs.get(name, 0) * amount for name in self.initial]
+
+    def _scope(self, names: Mapping[str, Any], t: Any, x: Any, u: Any) -> dict[str, Any]:
+        scope, first = {**names, "t": t}, 0
+        for index, name in enumerate(self.initial):
+            scope[name] = _entries(x, index * self.groups, self.groups)
+        for name, count in (self.controls | dict.fromkeys(self.decisions, 1)).items():
+            scope[name], first = _entries(u, first, count), first + count
+        return scope
 
 
 def _entries(vector: Any, first: int, count: int) -> Any:
@@ -207,7 +268,7 @@ def random_model(seed: int) -> Model:
         "final": (final,),
         "equality": (target if chance(0.5) else budget._replace(sense="=="),),
         "always": (beds,),
-        "mixed": (Limit("supply", "always", total(used)),),
+        "mixed": (Limit("supply", "always", total(used), reads_control=True),),
         "several": (budget, beds, final),
     }[kind]
     intervals = int(random.choice([20, 50, 100, 300][: 4 if count * groups <= 5 else 2]))
@@ -252,7 +313,7 @@ def random_values(model: Model, draw: int) -> Values:
         "mu": gamma * between(1e-3, 3e-2),
         "imported": gamma * between(1e-6, 1e-3),
         "season": between(0.05, 0.4),
-        "omega": 2 * np.pi * between(0.5, 4) / horizon,
+        "omega": 2 * np.pi * between(*model.cycles) / horizon,
         "crowding": between(1, 100),
         "discount": between(0.1, 3) / horizon,
         "A": between(1e-3, 1e4),
@@ -264,16 +325,20 @@ def random_values(model: Model, draw: int) -> Values:
     ranges = {"u": (0.2, 0.9), "v": (0.02 * gamma, 0.5 * gamma), "w": (0.2 * gamma, 2 * gamma)}
     for name, count in model.controls.items():
         values[f"{name}_max"] = between(*ranges[name], count if count > 1 else None)
+    values |= {f"{name}_max": between(0.1, 0.6) for name in model.decisions}
     values = {name: _rounded(x) for name, x in values.items()}
+    values["day"] = horizon / DAYS
     values |= {limit.name: 1.0 for limit in model.limits}
 
     # Full effort costs between a thirtieth of the untreated burden and thrice that burden.
     upper = model.upper(values)
     burden = abs(integrate(model, values, 0 * upper[None]).objective)
     values["W"] = _rounded((burden or 1.0) / horizon * between(0.03, 3))
-    kept = integrate(model, values, random.uniform(0.15, 0.7) * upper[None]).reached
+    effort = random.uniform(0.15, 0.7) * model.thrift
+    kept = integrate(model, values, effort * upper[None]).reached
     for limit in model.limits:
         room = {"<=": between(1.02, 1.5), ">=": between(0.9, 0.99), "==": 1.0}[limit.sense]
+        room *= model.slack if limit.sense == "<=" else 1
         values[limit.name] = _rounded(kept[limit.name] * room)
     return values
 
@@ -288,43 +353,70 @@ def integrate(model: Model, values: Values, policy: np.ndarray, samples: int = 2
     """Run a policy, with a row for each of its equal intervals, through SciPy's LSODA."""
     names = {**values, "sum": np.sum, "exp": np.exp, "cos": np.cos}
     join: Callable = np.concatenate if model.groups > 1 else np.array
-    size, edges = model.size, np.linspace(0, values["horizon"], len(policy) + 1)
+    size, start = model.size, model.start(values)
+    pieces = DAYS if model.has_days else len(policy)
+    edges = np.linspace(0, values["horizon"], pieces + 1)
+    infectious, past = model.rows_of("I"), []
 
-    def field(t: float, y: np.ndarray, u: np.ndarray) -> np.ndarray:
-        rates, terms = model.evaluate(names, t, y, u)
+    def evaluate(t: float, y: np.ndarray, u: np.ndarray, piece: int) -> tuple[list, list]:
+        before = start[infectious]
+        if 0 < model.delay <= piece:
+            before = past[piece - model.delay](t - model.delay * values["day"])
+        now = {"opened": model.opened(piece), "lagged": _entries(before, 0, model.groups)}
+        return model.evaluate(names | now, t, y, u)
+
+    def field(*moment: Any) -> np.ndarray:
+        rates, terms = evaluate(*moment)
         return np.concatenate([join(rates), terms])
 
     # Every term is integrated. Compartments keep their relative accuracy in a trough.
-    y = np.hstack([model.start(values), np.zeros(2 + len(model.limits))])
-    typical = np.abs(field(0.0, y, model.upper(values) / 2)[size:]) * values["horizon"]
+    y = np.hstack([start, np.zeros(3 + len(model.limits))])
+    typical = np.abs(field(0.0, y, model.upper(values) / 2, 0)[size:]) * values["horizon"]
     floor = np.hstack([np.full(size, 1e-30 * np.sum(values["N"])), 1e-13 * typical + 1e-30])
-    states, peaks = [y[None, :size]], np.full(len(model.limits), -np.inf)
-    for u, begin, end in zip(policy, edges[:-1], edges[1:], strict=True):
-        ts = np.linspace(begin, end, -(-samples // len(policy)) + 1)
-        ys, report = odeint(
-            field, y, ts, (u,), tfirst=True, rtol=1e-9, atol=floor, mxstep=10**5, full_output=True
-        )
+    options = {"tfirst": True, "rtol": 1e-9, "atol": floor, "mxstep": 10**5, "full_output": True}
+    states, peaks = [y[None, :size]], np.full(1 + len(model.limits), -np.inf)
+    for piece in range(pieces):
+        u = policy[piece * len(policy) // pieces]
+        if model.event and model.event[0] == piece:
+            y = y + np.pad(join(model.jump(names, y, u)), (0, len(y) - size))
+        ts = np.linspace(*edges[piece : piece + 2], -(-samples // pieces) + 1)
+        ys, report = odeint(field, y, ts, (u, piece), **options)
         if report["message"] != "Integration successful.":
             raise ArithmeticError(report["message"])
         y = ys[-1]
         states.append(ys[1:, :size])
-        if any(limit.when == "always" for limit in model.limits):
-            rows = [model.evaluate(names, t, x, u)[1][2:] for t, x in zip(ts, ys, strict=True)]
-            peaks = np.maximum(peaks, np.max(rows, axis=0))
-    _, (_, terminal, *finals) = model.evaluate(names, edges[-1], y, policy[-1])
+        if model.delay:
+            past.append(CubicSpline(ts, ys[:, infectious]))
+        if model.peak != "0" or any(limit.when == "always" for limit in model.limits):
+            rows = [evaluate(t, x, u, piece)[1][2:] for t, x in zip(ts, ys, strict=True)]
+            peaks = np.maximum(peaks, [_highest(column) for column in np.transpose(rows)])
+    _, (_, terminal, _, *finals) = evaluate(edges[-1], y, policy[-1], pieces - 1)
     reached, violations = {}, {}
-    for limit, *found in zip(model.limits, y[size + 2 :], finals, peaks, strict=True):
+    for limit, *found in zip(model.limits, y[size + 3 :], finals, peaks[1:], strict=True):
         reached[limit.name] = float(found[("integral", "final", "always").index(limit.when)])
         excess = reached[limit.name] / values[limit.name] - 1
         violations[limit.name] = max(
             {"<=": excess, ">=": -excess, "==": abs(excess)}[limit.sense], 0
         )
-    return Run(float(y[size] + terminal), reached, violations, np.vstack(states))
+    peak = peaks[0] if model.peak != "0" else 0.0
+    return Run(float(y[size] + terminal + peak), reached, violations, np.vstack(states))
 
 
-def policy_of(model: Model, controls: Mapping[str, Any]) -> np.ndarray:
-    """A solution's controls as `integrate` takes them."""
-    return np.column_stack([np.asarray(controls[name])[:-1] for name in model.controls])
+def _highest(samples: np.ndarray) -> float:
+    """The top of a smooth curve, which may lie between its equally spaced samples."""
+    places = np.arange(len(samples))
+    if np.ptp(samples) == 0:
+        return samples[0]
+    curve = CubicSpline(places, samples)
+    turns = curve.derivative().roots(extrapolate=False)
+    return np.nanmax([*samples, *curve(turns)])
+
+
+def policy_of(model: Model, solution: Any) -> np.ndarray:
+    """A solution's controls and decisions as `integrate` takes them."""
+    columns = [np.asarray(solution.controls[name])[:-1] for name in model.controls]
+    columns += [np.full(model.intervals, solution.decisions[name]) for name in model.decisions]
+    return np.column_stack(columns)
 
 
 def keeps_limits(model: Model, run: Run) -> bool:

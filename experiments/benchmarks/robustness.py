@@ -2,11 +2,13 @@
 
     python robustness.py                     # 31 structures with 10 sets of values each
     python robustness.py --structures 3 7    # only these
+    python robustness.py --awkward           # 30 with jumps, events, delays, peaks and the like
     python robustness.py --folder DIR        # keep results there, and resume from them
     python robustness.py --built-in          # 1,000 scenarios of each built-in problem instead
 
 An answer is wrong if it is called converged, and its objective differs from SciPy's integration
 of its policy, it breaks a limit there, or IPOPT's policy on the same intervals is 0.1% better.
+So it is if a shadow price, or the objective's gradient, disagrees with differences of solves.
 """
 
 import argparse
@@ -22,6 +24,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 from harness import PAPERS, ROOT, path_of, print_table, scaled_scenarios
 from peer import Peer
@@ -30,11 +33,20 @@ import jaxflu as jf
 
 sys.path.insert(0, str(ROOT / "tests"))
 import random_models as models  # noqa: E402
+from awkward_models import awkward_model  # noqa: E402
 from collocation import Collocation  # noqa: E402
 
 SCENARIOS, SAMPLE = 1000, 20
 INTEGRATION_TOLERANCE, OPTIMUM_TOLERANCE = 1e-5, 1e-3
+# Structures from this number on are the awkward ones.
+FIRST_AWKWARD, AWKWARD = 100, 30
+# A slope may be off by this share, or by this share of the objective for its value's whole size.
+SLOPE_TOLERANCE, FLAT = 1e-2, 1e-4
 Row = dict[str, Any]
+
+
+def structure(seed: int) -> models.Model:
+    return models.random_model(seed) if seed < FIRST_AWKWARD else awkward_model(seed)
 
 
 def best_of_ipopt(peer: Collocation, values: models.Values) -> Row:
@@ -60,7 +72,7 @@ def judged(model: models.Model, problem: jf.Problem, values: models.Values, peer
     row = {"objective": objective, "method": solution.method, "substeps": int(solution.substeps)}
     if not solution.converged:
         return row | {"verdict": "not converged", "why": solution.status}
-    run = models.integrate(model, values, models.policy_of(model, solution.controls))
+    run = models.integrate(model, values, models.policy_of(model, solution))
     row["error"], faults = abs(objective / run.objective - 1) if objective else run.objective, []
     if not abs(row["error"]) <= INTEGRATION_TOLERANCE:
         faults.append(f"its policy gives {run.objective:.8g}, not {objective:.8g}")
@@ -72,7 +84,41 @@ def judged(model: models.Model, problem: jf.Problem, values: models.Values, peer
         row["excess"] = (-1 if model.maximize else 1) * (run.objective - best) / size
         if row["excess"] > OPTIMUM_TOLERANCE:
             faults.append(f"it is {row['excess']:.2%} worse than IPOPT's {best:.8g}")
+    slopes = slopes_of(model, problem.set(values), solution)
+    row["slopes"] = int(np.isfinite(list(slopes.values())).sum())
+    row["undefined slopes"] = len(slopes) - row["slopes"]
+    for name, slope in slopes.items():
+        faults += disagreement(problem.set(values), solution, name, slope)
     return row | {"verdict": "wrong" if faults else "right", "why": "; ".join(faults)}
+
+
+def slopes_of(model: models.Model, problem: jf.Problem, solution: jf.Solution) -> dict[str, float]:
+    """The objective's derivatives: by each limit from its price, and by beta from `jax.grad`."""
+    slopes = {
+        limit.name: solution.constraints[f"limit_{limit.name}"]["shadow_price"]
+        for limit in model.limits
+    }
+    gradient = jax.grad(lambda beta: jf.solve(problem.set(beta=beta)).objective)
+    slopes["beta"] = gradient(problem.parameters["beta"])
+    return {name: float(slope) for name, slope in slopes.items()}
+
+
+def disagreement(problem: jf.Problem, solution: jf.Solution, name: str, slope: float) -> list[str]:
+    """A sentence if the slope lies outside the one-sided differences, for each of two steps."""
+    value, objective = float(problem.parameters[name]), float(solution.objective)
+    found = []
+    for share in (3e-3, 3e-4) if np.isfinite(slope) else ():
+        sides = []
+        for step in (-share * value, share * value):
+            moved = jf.solve(problem.set({name: value + step}), guess=solution, tolerance=1e-8)
+            if not moved.converged:
+                moved = jf.solve(problem.set({name: value + step}), guess=solution)
+            sides += [(float(moved.objective) - objective) / step] * bool(moved.converged)
+        room = SLOPE_TOLERANCE * abs(slope) + FLAT * abs(objective / value)
+        if not sides or min(sides) - room <= slope <= max(sides) + room:
+            return []
+        found += sides
+    return [f"its slope by {name} is {slope:.6g}, and differences give {found}"] * bool(found)
 
 
 def read(path: Path) -> dict[str, Row]:
@@ -82,7 +128,7 @@ def read(path: Path) -> dict[str, Row]:
 def run_structure(seed: int, draws: int, folder: Path) -> None:
     """Judge each draw that has no stored result. Save the problem of each that is not right."""
     warnings.simplefilter("ignore", jf.JaxfluWarning)
-    model, peer = models.random_model(seed), None
+    model, peer = structure(seed), None
     results, answers = folder / f"results-{seed}.json", folder / f"ipopt-{seed}.json"
     rows, known = read(results), read(answers)
     problem = jf.Problem(**model.keys(models.random_values(model, 0)))
@@ -120,7 +166,7 @@ def random_structures(seeds: list[int], draws: int, folder: Path) -> bool:
                 raise SystemExit(f"structure {seed} could not be run")
         found = {draw: row for draw, row in read(path).items() if int(draw) < draws}
         counts = Counter(row["verdict"] for row in found.values())
-        print(f"{seed} ({models.random_model(seed).title}): {dict(counts)}", flush=True)
+        print(f"{seed} ({structure(seed).title}): {dict(counts)}", flush=True)
         for draw, row in found.items():
             if row["verdict"] != "right":
                 print(f"    draw {draw}: {row['verdict']}: {row['why']}", flush=True)
@@ -141,6 +187,8 @@ def random_structures(seeds: list[int], draws: int, folder: Path) -> bool:
             ("of those, converged", f"{sum(solved)} ({np.mean(solved):.1%})"),
             ("optima compared with IPOPT's", len(excess)),
             ("more than 0.1% better than IPOPT's", sum(x < -OPTIMUM_TOLERANCE for x in excess)),
+            ("slopes compared with differences", sum(row.get("slopes", 0) for row in rows)),
+            ("slopes given as NaN", sum(row.get("undefined slopes", 0) for row in rows)),
             ("largest excess over IPOPT's", f"{max(excess, default=np.nan):.1e}"),
             ("largest difference from SciPy", f"{max(errors, default=np.nan):.1e}"),
         ],
@@ -176,7 +224,10 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, help="for results, and for problems that went wrong")
     parser.add_argument("--again", action="store_true", help="keep only IPOPT's stored answers")
     parser.add_argument("--built-in", action="store_true")
+    parser.add_argument("--awkward", action="store_true")
     options = parser.parse_args()
+    if options.awkward:
+        options.structures = range(FIRST_AWKWARD, FIRST_AWKWARD + AWKWARD)
     if options.built_in:
         warnings.simplefilter("ignore", jf.JaxfluWarning)
         print_table(

@@ -27,7 +27,7 @@ def test_a_policy_gives_what_it_claims_and_no_simple_one_beats_it(seed):
         values = models.random_values(model, draw)
         solution = jf.solve(problem.set(values))
         assert solution.status == "converged"
-        policy = models.policy_of(model, solution.controls)
+        policy = models.policy_of(model, solution)
         run = models.integrate(model, values, policy)
         assert models.keeps_limits(model, run)
         assert solution.objective == pytest.approx(run.objective, rel=1e-5)
