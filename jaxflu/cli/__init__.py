@@ -12,7 +12,7 @@ import typer
 
 from .. import __version__
 from ..errors import InputError
-from .terminal import INTERRUPTED, note
+from .terminal import INTERRUPTED, note, say
 
 # Each command's module, which has a function `command`.
 _COMMANDS = {
@@ -33,7 +33,7 @@ _COMMANDS = {
 
 def _version(asked: bool) -> None:
     if asked:
-        print(f"jaxflu {__version__}")
+        say(f"jaxflu {__version__}")
         raise typer.Exit
 
 

@@ -5,6 +5,7 @@ import sys
 
 from ..model.built_in import BUILT_IN, locate
 from .options import ProblemArgument, SetOption, load_problem
+from .terminal import standard_output
 
 
 def command(source: ProblemArgument, settings: SetOption = None) -> None:
@@ -18,4 +19,6 @@ def command(source: ProblemArgument, settings: SetOption = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # The output is a TOML file, which is UTF-8 whatever the locale.
         sys.stdout.reconfigure(encoding="utf-8")
-    print(path.read_text("utf-8") if unchanged else file_text(problem), end="")
+    text = path.read_text("utf-8") if unchanged else file_text(problem)
+    with standard_output():
+        print(text, end="")

@@ -41,6 +41,7 @@ def summary(solution: "Solution", without: "AbstractTrajectory | None") -> dict[
         "uncontrolled": without and {"objective": without.objective, "outcomes": without.outcomes},
         "checks": solution.checks,
         "constraints": solution.constraints,
+        "notes": _notes(solution),
     }
     if solution.relaxed_objective is not None:
         facts["relaxed_objective"] = solution.relaxed_objective
@@ -75,7 +76,16 @@ def show(solution: "Solution", without: "AbstractTrajectory | None") -> None:
             f"{tried} allowed schedule was tried. Any values between the levels would give "
             f"{cell(solution.relaxed_objective)}."
         )
+    for sentence in _notes(solution):
+        say(sentence)
     say(f"{solution.method}, {int(solution.iterations)} iterations: {solution.status}")
+
+
+def _notes(solution: "Solution") -> list[str]:
+    """What the reader should know before acting on the policy."""
+    from ..control.after_horizon import unfinished_epidemic
+
+    return list(filter(None, [unfinished_epidemic(solution)]))
 
 
 def _robust(solution: "Solution") -> "RobustSolution | None":

@@ -16,23 +16,33 @@ from ..spec import Layout, Spec
 from .common import at_once, objective_place
 from .dependence import STATE, TIME, Dependence, propagate
 
+# The roles of what a total is taken of. The totals that count have roles of their own.
+_OPERANDS = ("integrand", "peaked")
+
 
 class _Use(NamedTuple):
     """A formula's place in the file, and the part that it plays."""
 
     place: str
-    role: str  # rate, amount, integrand, goal, setting or limit
+    role: str  # rate, amount, integrand, peaked, watched, goal, setting or limit
 
 
 def check_meaning(problem: ProblemData) -> None:
-    """Refuse a rate at one instant, and a decision that cannot be solved for."""
+    """Refuse a formula that holds at one instant only, and a decision that cannot be solved for."""
     spec = problem._spec
     if not spec.decisions and not _may_test_equality(spec):
         return
     if (found := _dependences(problem)) is None:
         return
     for use, dependence in found:
-        if use.role in ("rate", "integrand") and dependence.instant:
+        if use.role in (*_OPERANDS, "watched") and dependence.instant:
+            raise InputError(
+                "it compares the time for equality, and a single instant counts for nothing in an "
+                "integral, a peak or a limit at all times",
+                "For the value at one time, write at(S, 10), as in at(S, 10) <= 0.5.",
+                use.place,
+            )
+        if use.role == "rate" and dependence.instant:
             raise InputError(
                 "it compares the time for equality, and a rate at one instant moves nobody",
                 'Use an event, as in [events] campaign = { at = 10, from = "S", to = "R", '
@@ -46,7 +56,7 @@ def check_meaning(problem: ProblemData) -> None:
                 f'Give fixed values here, and write a constraint such as "u <= {name}".',
                 use.place,
             )
-    used = Dependence.union([d for use, d in found if use.role != "integrand"])
+    used = Dependence.union([d for use, d in found if use.role not in _OPERANDS])
     for name in spec.decisions:
         if name in spec.parameters and name not in used.reads:
             raise InputError(
@@ -61,7 +71,7 @@ def check_steering(problem: ProblemData) -> None:
     spec = problem._spec
     found = _dependences(problem) or []
     dynamic = Dependence.union([d for use, d in found if use.role in ("rate", "amount")])
-    overall = Dependence.union([d for use, d in found if use.role != "integrand"])
+    overall = Dependence.union([d for use, d in found if use.role not in _OPERANDS])
     for name, control in spec.controls.items():
         flat = any(name in each.reads - each.smooth for each in (dynamic, overall))
         if flat and not control.levels:
@@ -85,7 +95,7 @@ def check_steering(problem: ProblemData) -> None:
 def _may_test_equality(spec: Spec) -> bool:
     """Tracing takes time, which text without == and != is spared."""
     formulas = [*spec.formulas.values(), *spec.equations.values(), *spec.outcomes.values()]
-    formulas += [each.formula for each in spec.constraints.values() if each.once]
+    formulas += [each.formula for each in spec.constraints.values()]
     for formula in filter(None, [*formulas, spec.objective]):
         if formula.tree is None:
             return True
@@ -146,10 +156,12 @@ def _values(
     for name, constraint in spec.constraints.items():
         results[f"constraints.{name}"] = constraint.formula
         for side in sides(constraint, totalled):
-            yield _Use(f"constraints.{name}", "goal"), side
+            yield _Use(f"constraints.{name}", "goal" if constraint.once else "watched"), side
     for place, formula in results.items():
         for operand in operand_list([formula], scope, "integral"):
             yield _Use(place, "integrand"), operand
+        for operand in operand_list([formula], scope, "peak"):
+            yield _Use(place, "peaked"), operand
     settings = [dynamics.horizon(problem), *dynamics.initial_values(problem).values()]
     settings += [*dynamics.event_times(problem).values(), *dynamics.history(problem).values()]
     for value in [*settings, *dynamics.delays(problem)]:

@@ -1,0 +1,120 @@
+"""Problems that are stiff or degenerate, or whose limits can hide between the steps.
+
+The values are from CasADi's collocation, from SciPy, from dynamic programming or from the papers
+that the problem files name.
+"""
+
+import json
+
+import diffrax
+import jax
+import numpy as np
+import pytest
+
+import jaxflu as jf
+
+
+def test_a_limit_holds_through_a_cycle_as_long_as_an_interval(known):
+    solution = jf.solve(known("faults/daily-cycle"))
+    assert solution.converged and solution.objective == pytest.approx(0.348, abs=2e-3)
+    ts = np.linspace(0, 60, 6001)
+    infectious = jf.simulate(solution.problem, solution.controls, ts=ts).states["I"]
+    assert np.max(infectious * (1 + 0.5 * np.sin(2 * np.pi * ts))) < 0.16 * 1.001
+
+
+def test_a_limit_on_one_date_is_written_with_at(known):
+    with pytest.raises(jf.InputError, match=r"at\(S, 10\) <= 0.5"):
+        known("faults/instant-limit")
+    solution = jf.solve(known("faults/instant-limit", {"where(t == 10, S, 0)": "at(S, 10)"}))
+    assert solution.objective == pytest.approx(1 + np.log(2) ** 2 / 10, rel=1e-6)
+
+
+def test_a_narrow_valley_is_found(known):
+    assert jf.solve(known("faults/missed-optimum")).objective == pytest.approx(13.347615, rel=1e-4)
+
+
+@pytest.mark.parametrize("left", [1e-9, 1e-12, 0.0, -4e-9])
+def test_a_used_budget_has_the_price_of_its_first_unit(known, left):
+    solution = jf.solve(known("faults/used-budget").set(left=left))
+    assert solution.converged
+    assert solution.constraints["budget"]["shadow_price"] == pytest.approx(-35.03, abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_used_budget_has_that_gradient_too(known):
+    problem = known("faults/used-budget")
+    slope = jax.grad(lambda left: jf.solve(problem.set(left=left)).objective)
+    assert slope(1e-12) == pytest.approx(-35.03, abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_price_under_a_peak_agrees_with_differences(known):
+    problem = known("faults/peak-price")
+    price = jf.solve(problem).constraints["budget"]["shadow_price"]
+    less, more = (jf.solve(problem.set(B=budget)).objective for budget in (5.95, 6.05))
+    assert price == pytest.approx((more - less) / 0.1, rel=5e-3)
+    assert price == pytest.approx(-0.003510, rel=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:a decision lies on its bound")
+def test_a_derivative_by_a_delay_agrees_with_differences(known):
+    problem = known("faults/delay-gradient")
+
+    def objective(delay):
+        return jf.solve(problem.set(dl=delay)).objective
+
+    assert jax.grad(objective)(3.0) == pytest.approx(-0.009870, abs=2e-6)
+    difference = (objective(3.11) - objective(3.09)) / 0.02
+    assert jax.grad(objective)(3.1) == pytest.approx(difference, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "objective"), [("shares", 0.0251888), ("do-nothing", 0), ("stiff", 20.89955)]
+)
+def test_a_degenerate_or_stiff_problem_is_solved(known, name, objective):
+    solution = jf.solve(known(f"faults/{name}"))
+    assert solution.converged
+    assert solution.objective == pytest.approx(objective, rel=1e-5, abs=1e-9)
+    assert ("Kvaerno3" in solution.execution["integrator"]) == (name == "stiff")
+
+
+@pytest.mark.slow
+def test_an_implicit_solver_may_be_given(known, solve):
+    solution = solve(known("faults/stiff"), solver=diffrax.Kvaerno5(), starts=1)
+    assert solution.converged and solution.objective == pytest.approx(20.89955, rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:a decision lies on its bound")
+@pytest.mark.parametrize(
+    ("name", "objective", "digits"),
+    [
+        ("saturating", 1890.81, 1e-5),
+        ("penicillin", 87.99, 1e-3),
+        ("periodic-bioreactor", 0.614134, 1e-5),
+    ],
+)
+def test_rates_that_saturate(known, name, objective, digits):
+    solution = jf.solve(known(f"faults/{name}"))
+    assert solution.converged and solution.objective == pytest.approx(objective, rel=digits)
+
+
+@pytest.mark.parametrize(("horizon", "state"), [(15, "rising"), (25, "% of their peak"), (200, "")])
+def test_the_summary_says_if_the_epidemic_outlasts_the_horizon(
+    jaxflu_command, tmp_path, horizon, state
+):
+    jf.Problem(
+        horizon=horizon,
+        intervals=50,
+        initial={"S": 0.99, "I": 0.01},
+        controls={"u": [0, 0.1]},
+        flows={
+            "infection": jf.Flow("S", "I", "(1 - u)*0.5*S*I"),
+            "recovery": jf.Flow("I", None, "0.25*I"),
+        },
+        minimize="integral(u^2 + 0.1*I)",
+    ).save(path := tmp_path / "sir.toml")
+    notes = json.loads(jaxflu_command("solve", path, "--json")[1])["notes"]
+    assert [state in note for note in notes] == [True] * bool(state)
+    assert all(note in jaxflu_command("solve", path)[1] for note in notes)
