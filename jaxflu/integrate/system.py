@@ -21,6 +21,7 @@ from ..model.base import replaced
 from ..model.compartments import after_drawing
 from ..model.formula import Formula
 from ..model.problem import Problem, spec_of
+from ..model.rules.feedback import scope_with_feedback
 from ..model.scope import Scope
 from ..model.spec import Layout, Spec
 from ..runtime.compat import computed_once
@@ -56,6 +57,8 @@ class Step(NamedTuple):
     # The sides on which to hold the switches that are linear in time.
     sides: Float[Array, " switches"] | None = None
     past: tuple[Delayed, ...] = ()
+    # Where rules cut the mesh's steps into pieces: the step that this piece begins, or -1.
+    number: Int[Array, ""] | None = None
 
     def inside(self, t: ArrayLike) -> Array:
         """`t`, nudged off the step's ends, where a formula could read the far side of a jump."""
@@ -80,7 +83,7 @@ class Moment:
     def scope(self) -> Scope:
         """Every name that a formula can use."""
         past = dict(zip(spec_of(self.problem).lags, self.past, strict=False))
-        return dynamics.named_scope(self.problem, self.t, self.values, past or None)
+        return scope_with_feedback(self.problem, self.t, self.values, past or None)
 
 
 Reading: TypeAlias = Callable[[Moment], list[Array]]
