@@ -24,6 +24,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+import diffrax
 import jax
 import numpy as np
 from harness import PAPERS, ROOT, path_of, print_table, scaled_scenarios
@@ -63,7 +64,9 @@ def best_of_ipopt(peer: Collocation, values: models.Values) -> Row:
 
 def judged(model: models.Model, problem: jf.Problem, values: models.Values, peer: Row) -> Row:
     try:
+        start = time.process_time()
         solution = jf.solve(problem.set(values))
+        seconds = time.process_time() - start
     except jf.InputError as error:
         return {"verdict": "refused", "why": str(error)}
     except Exception:
@@ -84,6 +87,7 @@ def judged(model: models.Model, problem: jf.Problem, values: models.Values, peer
         row["excess"] = (-1 if model.maximize else 1) * (run.objective - best) / size
         if row["excess"] > OPTIMUM_TOLERANCE:
             faults.append(f"it is {row['excess']:.2%} worse than IPOPT's {best:.8g}")
+    row["solve seconds"] = seconds
     slopes = slopes_of(model, problem.set(values), solution)
     row["slopes"] = int(np.isfinite(list(slopes.values())).sum())
     row["undefined slopes"] = len(slopes) - row["slopes"]
@@ -92,13 +96,20 @@ def judged(model: models.Model, problem: jf.Problem, values: models.Values, peer
     return row | {"verdict": "wrong" if faults else "right", "why": "; ".join(faults)}
 
 
+def nearby(problem: jf.Problem, solution: jf.Solution, **options: Any) -> jf.Solution:
+    """The optimum in the solution's own valley, by the same steps."""
+    solver = diffrax.Kvaerno3() if "Kvaerno3" in solution.execution["integrator"] else None
+    steps = {"method": solution.method, "solver": solver, "substeps": int(solution.substeps)}
+    return jf.solve(problem, guess=solution, starts=1, **steps, **options)
+
+
 def slopes_of(model: models.Model, problem: jf.Problem, solution: jf.Solution) -> dict[str, float]:
     """The objective's derivatives: by each limit from its price, and by beta from `jax.grad`."""
     slopes = {
         limit.name: solution.constraints[f"limit_{limit.name}"]["shadow_price"]
         for limit in model.limits
     }
-    gradient = jax.grad(lambda beta: jf.solve(problem.set(beta=beta)).objective)
+    gradient = jax.grad(lambda beta: nearby(problem.set(beta=beta), solution).objective)
     slopes["beta"] = gradient(problem.parameters["beta"])
     return {name: float(slope) for name, slope in slopes.items()}
 
@@ -110,9 +121,9 @@ def disagreement(problem: jf.Problem, solution: jf.Solution, name: str, slope: f
     for share in (3e-3, 3e-4) if np.isfinite(slope) else ():
         sides = []
         for step in (-share * value, share * value):
-            moved = jf.solve(problem.set({name: value + step}), guess=solution, tolerance=1e-8)
+            moved = nearby(problem.set({name: value + step}), solution, tolerance=1e-8)
             if not moved.converged:
-                moved = jf.solve(problem.set({name: value + step}), guess=solution)
+                moved = nearby(problem.set({name: value + step}), solution)
             sides += [(float(moved.objective) - objective) / step] * bool(moved.converged)
         room = SLOPE_TOLERANCE * abs(slope) + FLAT * abs(objective / value)
         if not sides or min(sides) - room <= slope <= max(sides) + room:

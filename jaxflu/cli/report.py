@@ -70,7 +70,7 @@ def command(
         "--risk": risk,
         "--between": between,
         "--points": between and points,
-        "--backend": backend != "auto" and backend,
+        "--backend": backend,
     }
     words = [str(word) for pair in flags.items() if pair[1] for word in pair]
     again = shlex.join(["jaxflu", "report", "problem.toml", *words, "--out", "report.html"])

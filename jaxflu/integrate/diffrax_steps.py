@@ -107,7 +107,7 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
 
     rtol: ArrayLike  # type: ignore[misc, assignment]
     atol: Values  # type: ignore[misc]
-    watch: Callable[[Moment], PyTree] = eqx.field(static=True)
+    watch: Callable[[Moment], PyTree] = eqx.field(static=True, kw_only=True)
     norm: Callable[[PyTree], Array] = _largest  # type: ignore[misc]
     # It is given each error as a share of what is allowed.
     _rule: ClassVar = diffrax.PIDController(rtol=0.0, atol=1.0, norm=jnp.abs)
@@ -128,7 +128,7 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
         end, state = self._rule.init(terms, t0, t1, y0, dt0, args, *rest)
         return self._limited(t0, end, y0, args), state
 
-    def _limited(self, start: Array, end: Array, y: Values, args: _Crossing) -> Array:
+    def _limited(self, start: PyTree, end: PyTree, y: Values, args: _Crossing) -> Array:
         """The end of the next step, or an earlier one."""
         proposed = jnp.minimum(end, 1.0) - start
         share = limited_share(args.system, y, args.step, self.watch, start, proposed)
@@ -141,7 +141,7 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
         y0: Values,
         y1_candidate: Values,
         args: PyTree,
-        y_error: tuple[Values, Array],
+        y_error: PyTree,
         error_order: PyTree,
         controller_state: PyTree,
     ) -> PyTree:

@@ -98,7 +98,7 @@ class _Iterate(NamedTuple):
     step: Vector
     # The share of the step to try.
     length: Array
-    count: Array
+    iterations: Array
 
 
 def _newton(residual: Callable[[Vector], Vector], guess: Vector) -> Vector:
@@ -123,21 +123,23 @@ def _newton(residual: Callable[[Vector], Vector], guess: Vector) -> Vector:
         left = jnp.sum(now.inverse * values, axis=1)
         before, after = (jnp.max(jnp.abs(each) / sizes) for each in (now.step, left))
         is_nearer = (after <= (1 - now.length / 4) * before) | is_small(left, trial)
-        is_kept = (now.count == 0) | ((is_nearer | is_held.any()) & jnp.isfinite(step).all())
-        kept = _Iterate(y=trial, inverse=inverse, step=step, length=1.0, count=now.count + 1)  # type: ignore[arg-type]
-        shorter = now._replace(length=now.length / 2, count=now.count + 1)
+        is_kept = (now.iterations == 0) | ((is_nearer | is_held.any()) & jnp.isfinite(step).all())
+        kept = _Iterate(
+            y=trial, inverse=inverse, step=step, length=1.0, iterations=now.iterations + 1
+        )  # type: ignore[arg-type]
+        shorter = now._replace(length=now.length / 2, iterations=now.iterations + 1)
         return jax.tree.map(lambda a, b: jnp.where(is_kept, a, b), kept, shorter)
 
     def is_unfinished(now: _Iterate) -> Array:
-        is_hopeful = jnp.isfinite(now.step).all() & (now.count < _MOST_ITERATIONS)
-        return (now.count == 0) | (is_hopeful & ~is_small(now.step, now.y))
+        is_hopeful = jnp.isfinite(now.step).all() & (now.iterations < _MOST_ITERATIONS)
+        return (now.iterations == 0) | (is_hopeful & ~is_small(now.step, now.y))
 
     first = _Iterate(
         y=guess,
         inverse=jnp.zeros((len(guess), len(guess)), guess.dtype),
         step=jnp.zeros_like(guess),
         length=jnp.ones((), guess.dtype),
-        count=jnp.array(0),
+        iterations=jnp.array(0),
     )
     last = jax.lax.while_loop(is_unfinished, improved, first)
     return jnp.where(is_small(last.step, last.y), last.y + last.step, jnp.nan)

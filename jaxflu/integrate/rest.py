@@ -118,7 +118,9 @@ def _run_on(integrator: Integrator, system: System, y: Array) -> tuple[Array, Ar
         has_switched=jnp.array(False),
     )
     last = jax.lax.while_loop(
-        lambda run: ~run.is_resting & (run.windows < _MOST_WINDOWS) & jnp.isfinite(run.y).all(),
+        lambda run: (
+            ~run.is_resting & jnp.less(run.windows, _MOST_WINDOWS) & jnp.isfinite(run.y).all()
+        ),
         window,
         first,
     )

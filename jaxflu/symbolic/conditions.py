@@ -26,7 +26,7 @@ class Conditions:
 
     def __init__(self, writer: Writer) -> None:
         self._writer = writer
-        self._spec = writer.model.spec
+        self._structure = writer.model.spec
         self.hamiltonian: Derived | None = None
         self.costates: dict[str, Derived] = {}
         self.final_conditions: dict[str, Derived] = {}
@@ -37,7 +37,7 @@ class Conditions:
         self.multipliers: dict[str, str] = {}
         self.notes: list[str] = []
         self.sections: list[Section] = []
-        if self._spec.objective is None:
+        if self._structure.objective is None:
             writer.omitted["hamiltonian"] = "the problem has no objective"
             return
         writer.model.deadline.renew()
@@ -52,7 +52,7 @@ class Conditions:
                 writer.model.deadline.renew()
                 if found := list(blocks()):
                     self.sections.append(Section(title, found))
-        for name in self._spec.decisions:
+        for name in self._structure.decisions:
             writer.omitted[f"decisions.{name}"] = "jaxflu derives no condition for a decision"
 
     def _note(self, text: str) -> Paragraph:
@@ -74,7 +74,7 @@ class Conditions:
                     writer.notation.costate,
                     ", the derivative of the objective by that compartment. By Pontryagin's "
                     "principle, at every moment the optimal controls "
-                    + ("maximise" if self._spec.maximize else "minimise"),
+                    + ("maximise" if self._structure.maximize else "minimise"),
                 ]
             )
             yield Equations([writer.equation(_HAMILTONIAN, hamiltonian, {})])
@@ -108,12 +108,12 @@ class Conditions:
                 len(shown) < len(finals)
             )
         yield from self._jump_blocks()
-        if self._spec.stages:
+        if self._structure.stages:
             yield self._note(
                 "The costate of a compartment with stages is that of its first stage. The costate "
                 "of a later stage is what a move from the first stage to that one adds."
             )
-        if self._spec.lags:
+        if self._structure.lags:
             yield self._note(
                 "A delay makes the costates depend on later values, up to the final time."
             )
@@ -125,7 +125,7 @@ class Conditions:
 
     def _jump_blocks(self) -> Iterator[Block]:
         writer = self._writer
-        for event in self._spec.events:
+        for event in self._structure.events:
             title = self._event_title(event)
             lines = []
             for name, costate in self._principle.costates.items():
@@ -149,17 +149,17 @@ class Conditions:
 
     def _event_title(self, name: str) -> str:
         """An event's name, or for one that stands for `at` the call itself."""
-        event = self._spec.events[name]
+        event = self._structure.events[name]
         if not event.reads:
             return name
-        trees = (self._spec.formulas[event.reads].tree, event.at.tree)
+        trees = (self._structure.formulas[event.reads].tree, event.at.tree)
         return f"at({', '.join(quoted(tree) if tree else '...' for tree in trees)})"
 
     def _law_blocks(self) -> Iterator[Block]:
         writer = self._writer
         plain = []
         special: list[Block] = []
-        for name in self._spec.controls:
+        for name in self._structure.controls:
             control = writer.model.quantities[name]
             symbol, letters = self._symbol(control)
             partial = markup.name("∂")
@@ -215,7 +215,7 @@ class Conditions:
             return []
         writer = self._writer
         symbol, letters = self._symbol(control)
-        sign = "<" if self._spec.maximize else ">"
+        sign = "<" if self._structure.maximize else ">"
         condition = nodes.compared(law.curvature, sign, sympy.S.Zero)
         ending = ". Elsewhere one of its bounds is best."
         text = writer.derived(condition, control.indices)
@@ -244,7 +244,7 @@ class Conditions:
             )
 
     def _is_on_state(self, excess: Expr) -> bool:
-        return not self._writer.model.quantities.reads(excess) & self._spec.controls.keys()
+        return not self._writer.model.quantities.reads(excess) & self._structure.controls.keys()
 
     def _complementarity(self, limit: Limit) -> list[Block]:
         symbol, letters = self._symbol(limit.multiplier)

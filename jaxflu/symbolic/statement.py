@@ -39,7 +39,7 @@ class Statement:
     def __init__(self, writer: Writer) -> None:
         self._writer = writer
         self._model = writer.model
-        self._spec = writer.model.spec
+        self._structure = writer.model.spec
         self.equations: dict[str, Derived] = {}
         self.definitions: dict[str, Derived] = {}
         self.notes: list[str] = []
@@ -73,14 +73,14 @@ class Statement:
             yield Equations(rates)
         if definitions:
             yield from (Paragraph(["where"]), Equations(definitions))
-        yield from map(self._stages, self._spec.stages)
-        yield from map(self._axis, self._spec.axes)
-        for name in self._spec.movements:
+        yield from map(self._stages, self._structure.stages)
+        yield from map(self._axis, self._structure.axes)
+        for name in self._structure.movements:
             with writer.attempting("events", name):
                 yield self._event(name)
 
     def _stages(self, name: str) -> Paragraph:
-        later = self._spec.stages[name]
+        later = self._structure.stages[name]
         first, last = (self._model.spelled(each) for each in (later[0], later[-1]))
         meaning = f" is the sum of its {len(later) + 1} stages. The first is what the others leave."
         self.notes.append(
@@ -89,11 +89,11 @@ class Statement:
         return Paragraph([self._writer.notation.of_name(name), meaning])
 
     def _axis(self, axis: str) -> Paragraph:
-        labels = self._spec.axes[axis]
+        labels = self._structure.axes[axis]
         index = Index.of(Range(axis, len(labels)))
         letter = self._writer.notation.lettered([index])[index]
         listed = labels if len(labels) <= _MOST_LISTED else (*labels[:3], "...", labels[-1])
-        what = "the groups" if axis == GROUP else self._spec.labels.get(axis, axis)
+        what = "the groups" if axis == GROUP else self._structure.labels.get(axis, axis)
         return Paragraph(
             ["The index ", index_symbol(letter), f" runs over {what}: {', '.join(listed)}."]
         )
@@ -101,7 +101,7 @@ class Statement:
     def _event(self, name: str) -> Paragraph:
         model = self._model
         notation = self._writer.notation
-        event = self._spec.events[name]
+        event = self._structure.events[name]
         amount = model.translated(event.amount, f"the amount of {name}")
         times = dynamics.event_times(model.problem)[name]
         spans: list[Span] = ["At ", row(markup.name("t"), operator("="), _listed(times))]
@@ -113,7 +113,7 @@ class Statement:
 
     def _question_blocks(self) -> Iterator[Block]:
         writer = self._writer
-        spec = self._spec
+        spec = self._structure
         if not spec.objective:
             return
         with writer.attempting("objective"):
@@ -147,13 +147,13 @@ class Statement:
         quantity = model.quantities[name]
         letters = self._writer.notation.lettered(quantity.indices)
         symbol = typesetter.at(quantity, letters)
-        if name in self._spec.decisions and name in self._spec.initial:
+        if name in self._structure.decisions and name in self._structure.initial:
             symbol = row(symbol, markup.bracketed(markup.digits("0")))
-        control = self._spec.controls.get(name)
+        control = self._structure.controls.get(name)
         if control and control.levels:
             levels = control.levels(dynamics.parameter_scope(model.problem))
             return Equation(symbol, [row(operator("∈"), markup.bracketed(_listed(levels), "{}"))])
-        entry = control or self._spec.decisions[name]
+        entry = control or self._structure.decisions[name]
         lower, upper = (
             typesetter.math(model.bound(formula, quantity), letters)
             for formula in (entry.lower, entry.upper)
@@ -177,7 +177,7 @@ class Statement:
     def symbols(self) -> Section:
         """Tables of the compartments, the controls and the parameters."""
         problem = self._model.problem
-        spec = self._spec
+        spec = self._structure
         bounds = problem.controls
         labels = dict(spec.labels)
 

@@ -34,16 +34,19 @@ def test_the_fastest_rate_is_the_spectral_radius_whatever_the_units(equations, r
     assert fastest_rate(problem) == pytest.approx(2 * rate, rel=0.03)
 
 
-@pytest.mark.parametrize(("count", "attempts"), [(2, [1, 64]), (12, [64])])
-def test_a_stiff_model_goes_straight_to_stable_steps(count, attempts, monkeypatch):
+@pytest.mark.parametrize(
+    ("count", "fastest", "attempts"),
+    [(2, 100, [(1, False), (1, True)]), (12, 25, [(16, False)])],
+)
+def test_a_fast_model_goes_straight_to_stable_steps(count, fastest, attempts, monkeypatch):
     taken, attempt_of = [], runner.Attempt.of
 
     def counted(job, solved):
-        taken.append(job.plan.numerics.resolution.substeps)
+        taken.append((job.plan.numerics.resolution.substeps, job.plan.findings.is_stiff))
         return attempt_of(job, solved)
 
     monkeypatch.setattr(runner.Attempt, "of", counted)
-    solution = jf.solve(tracking(np.linspace(50, 100, count)), starts=1)
+    solution = jf.solve(tracking(np.linspace(fastest / 2, fastest, count)), starts=1)
     assert solution.converged and taken == attempts
     np.testing.assert_allclose(solution.controls["u"][5:-5], 0.5, atol=1e-4)
 

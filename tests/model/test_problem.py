@@ -261,7 +261,7 @@ def test_priors_and_binomial_noise_are_read_and_saved(load):
     """
     spec = spec_of(loads(dumps(load('time_unit = "weeks"\n' + SIR + fitting))))
     assert list(spec.priors) == ["beta", "cases.k", "deaths.k"]
-    assert spec.observe["positive"][1:] == ("binomial", ("a", "b"), "tests")
+    assert spec.observe["positive"][1:4] == ("binomial", ("a", "b"), "tests")
     assert spec.time_unit == "weeks"
     with pytest.raises(jf.InputError, match="needs the number of trials"):
         load(SIR + fitting.replace(', trials = "tests"', ""))

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ...integrate.march import Trajectory
@@ -94,7 +93,7 @@ class Report:
                 y = jax.tree.map(functools.partial(hermite, share), y0, y1, *changes)
                 return system.reading(self.watched, step.start + share * length, y, step)
 
-            readings = jax.vmap(read)(np.array(SHARES))
+            readings = jax.vmap(read)(jnp.array(SHARES))
             return jax.tree.map(lambda samples: top_of(*samples).height, readings)
 
         heights = jax.vmap(within)(*trajectory.sides, trajectory.steps)

@@ -61,6 +61,7 @@ def search_row(
         feasibility=_FEASIBLE / 2,
     )
     if search.team_backend is not None:
+        assert isinstance(model, Transcription)
         member = functools.partial(race, method, model, starts, widths, settings, is_last)
         return search.team_backend.in_team(search.starts, member)
     ends = clusters.compared(_in_turn(method, model, starts, widths, settings), widths)

@@ -73,7 +73,7 @@ def with_implicit_steps(plan: Plan, problem: Problem, failed: Unknown) -> Plan:
         integrator=Integrator(is_stiff=True), substeps=fewest_substeps(problem), moving=False
     )
     own = Unknown(failed.controls, failed.decisions[: spec_of(problem).decision_layout.size])
-    none = Unknown(*(np.full(np.shape(part), np.inf) for part in own))
+    none = Unknown(*(np.full(np.shape(part), np.inf) for part in own))  # type: ignore[arg-type]
     rate = max(float(_fastest_on_the_way(resolution, problem, z)) for z in (own, none))
     is_stiff = prefers_implicit_steps(plan, problem, rate / _WELL_DAMPED)
     return _implicit(plan, problem) if is_stiff else plan
