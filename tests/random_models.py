@@ -332,7 +332,8 @@ def random_values(model: Model, draw: int) -> Values:
 
     # Full effort costs between a thirtieth of the untreated burden and thrice that burden.
     upper = model.upper(values)
-    burden = abs(integrate(model, values, 0 * upper[None]).objective)
+    rough = {"samples": 360, "tolerance": 1e-4} if model.is_awkward else {}
+    burden = abs(integrate(model, values, 0 * upper[None], **rough).objective)
     values["W"] = _rounded((burden or 1.0) / horizon * between(0.03, 3))
     effort = random.uniform(0.15, 0.7) * model.thrift
     kept = integrate(model, values, effort * upper[None]).reached
@@ -349,7 +350,9 @@ def _rounded(value: Any) -> Any:
     return rounded if rounded.ndim else float(rounded)
 
 
-def integrate(model: Model, values: Values, policy: np.ndarray, samples: int = 2400) -> Run:
+def integrate(
+    model: Model, values: Values, policy: np.ndarray, samples: int = 2400, tolerance: float = 1e-9
+) -> Run:
     """Run a policy, with a row for each of its equal intervals, through SciPy's LSODA."""
     names = {**values, "sum": np.sum, "exp": np.exp, "cos": np.cos}
     join: Callable = np.concatenate if model.groups > 1 else np.array
@@ -372,8 +375,16 @@ def integrate(model: Model, values: Values, policy: np.ndarray, samples: int = 2
     # Every term is integrated. Compartments keep their relative accuracy in a trough.
     y = np.hstack([start, np.zeros(3 + len(model.limits))])
     typical = np.abs(field(0.0, y, model.upper(values) / 2, 0)[size:]) * values["horizon"]
-    floor = np.hstack([np.full(size, 1e-30 * np.sum(values["N"])), 1e-13 * typical + 1e-30])
-    options = {"tfirst": True, "rtol": 1e-9, "atol": floor, "mxstep": 10**5, "full_output": True}
+    floor = np.hstack(
+        [np.full(size, 1e-30 * np.sum(values["N"])), 1e-4 * tolerance * typical + 1e-30]
+    )
+    options = {
+        "tfirst": True,
+        "rtol": tolerance,
+        "atol": floor,
+        "mxstep": 10**5,
+        "full_output": True,
+    }
     states, peaks = [y[None, :size]], np.full(1 + len(model.limits), -np.inf)
     for piece in range(pieces):
         u = policy[piece * len(policy) // pieces]

@@ -118,7 +118,7 @@ class Collocation:
         range on each interval. None if IPOPT fails."""
         model, upper = self.model, self.model.upper(values)
         start = np.outer(shares * model.thrift, upper)
-        run = integrate(model, values, start[:1] if np.ptp(shares) == 0 else start, 600)
+        run = integrate(model, values, start[:1] if np.ptp(shares) == 0 else start, 360, 1e-3)
         grid = np.linspace(0, 1, len(run.states))
         scale = np.maximum(run.states.max(axis=0), 1e-9 * np.sum(values["N"]))
         xs = np.column_stack([np.interp(self.times, grid, x) for x in (run.states / scale).T])

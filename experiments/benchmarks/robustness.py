@@ -51,9 +51,11 @@ def structure(seed: int) -> models.Model:
 
 
 def best_of_ipopt(peer: Collocation, values: models.Values) -> Row:
-    """The best of three starts whose policy keeps the limits under SciPy's integration."""
+    """The best of a few starts whose policy keeps the limits under SciPy's integration."""
     model, ramp = peer.model, np.linspace(0.95, 0.05, peer.model.intervals)
     starts = (np.full_like(ramp, 0.05), np.full_like(ramp, 0.9), ramp)
+    # IPOPT takes seconds on the awkward models.
+    starts = starts[:2] if model.is_awkward else starts
     found = [answer for start in starts if (answer := peer.solve(values, start))]
     for _, policy in sorted(found, key=lambda answer: answer[0]):
         run = models.integrate(model, values, policy)

@@ -109,7 +109,7 @@ def read_priors(
             density = parsed[name]
             if isinstance(density, _Written):
                 tied = _linked(name, density, at[None], None, probe)
-                if tied.reads.size or any(np.ndim(each) for each in tied.arguments):
+                if tied.reads.size or any(getattr(each, "ndim", 0) for each in tied.arguments):
                     linked[name] = tied
                     continue
                 density = Named(density.name, np.array(tied.arguments))

@@ -4,7 +4,7 @@ import jax
 
 from ..model.base import replaced
 from ..model.problem import Problem, spec_of
-from ..runtime.choice import Preference, with_fallback
+from ..runtime.choice import Preference, for_captured_tracers, with_fallback
 from ..runtime.compat import is_traced, is_transforming
 from .captured import captured_tracers
 from .levels.best_schedule import best_schedule
@@ -20,7 +20,9 @@ from .steps.first_plan import first_plan, with_room_for_derivatives
 
 def find_optimum(request: Request, problem: Problem, inputs: Inputs) -> tuple[Plan, Solved]:
     """The best solve of one problem, and the plan that it took in the end."""
-    if is_transforming() and (is_traced(problem, inputs) or captured_tracers(problem)):
+    if is_transforming() and captured_tracers(problem):
+        request = request._replace(is_traced=True, backend=for_captured_tracers(request.backend))
+    elif is_transforming() and is_traced(problem, inputs):
         request = request._replace(is_traced=True)
 
     def attempt(backend: Preference) -> tuple[Plan, Solved]:

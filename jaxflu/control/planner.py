@@ -100,6 +100,13 @@ def prefers_implicit_steps(plan: Plan, problem: Problem, explicit_substeps: floa
     return is_open and is_dearer and states <= MOST_IMPLICIT_STATES
 
 
+def with_factored_derivative(numerics: Numerics) -> Numerics:
+    """The numerics for a derivative that cannot be made again if conjugate gradients fail."""
+    if numerics.derivative_solver is not LinearSolverKind.CONJUGATE_GRADIENTS:
+        return numerics
+    return numerics._replace(derivative_solver=LinearSolverKind.RICCATI_BY_STEP)
+
+
 def revised(plan: Plan, problem: Problem, **findings: Any) -> Plan:
     """The plan for the same request, in the light of more findings."""
     return plan_for(plan.request, problem, plan.findings._replace(**findings))
@@ -242,7 +249,6 @@ class _Planner:
     def _features(self, name: str | Method) -> tuple[Feature, ...]:
         request = self.request
         present = {
-            Feature.TRACED: request.is_traced,
             Feature.DECISIONS: self.spec.decisions,
             Feature.DELAYS: self.spec.lags,
             Feature.LEVELS: self.spec.has_levels,

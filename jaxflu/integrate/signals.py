@@ -93,7 +93,7 @@ class Signals:
 
     def _bounded(self, time: Bounds) -> tuple[Bounds, Bool[np.ndarray, " signals"]]:
         known = self._known | {self._time: time}
-        signals: list[Bounds] = []
+        signals: list[tuple[Bounds, bool]] = []
         for line in self._lines:
             inputs = [known[each] for each in line.inputs]
             outputs = bounds_of(line.equation, inputs)

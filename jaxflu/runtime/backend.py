@@ -91,7 +91,7 @@ class Team(NamedTuple):
 class Feature(enum.Enum):
     """Something in a job that not every backend can take. The value names it for users."""
 
-    TRACED = "a call under jit or vmap"
+    TRACED = "a simulation under jit or vmap"
     DECISIONS = "decisions"
     DELAYS = "delays"
     RULES = "rules that step between levels"

@@ -37,6 +37,16 @@ def preference(name: str) -> Preference:
     return Preference(name)
 
 
+def for_captured_tracers(wanted: Preference) -> Preference:
+    """The preference for a job that reads traced values which are not among its arguments."""
+    return wanted._replace(setback="does not take a traced value that a function has captured")
+
+
+def general_preference() -> Preference:
+    """The preference for the backend that can run every program."""
+    return Preference(JaxBackend.name)
+
+
 def general_backend() -> Backend:
     """The backend that can run every program."""
     return JaxBackend()

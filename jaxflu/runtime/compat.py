@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax._src.xla_bridge import backends_are_initialized
 from jax.extend import core, source_info_util
-from jax.interpreters import partial_eval
+from jax.interpreters import mlir, partial_eval
 from jaxlib import xla_client
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -62,6 +62,11 @@ def is_traced(*trees: PyTree) -> bool:
 def is_transforming() -> bool:
     """Whether the caller runs under `jit`, `vmap` or `grad`."""
     return core.get_opaque_trace_state() != _OUTSIDE_TRANSFORMATIONS
+
+
+def is_for_export(context: mlir.LoweringRuleContext) -> bool:
+    """Whether the program at hand is lowered for `jax.export`, which takes no callbacks."""
+    return context.module_context.lowering_parameters.for_export
 
 
 def on_device(tree: PyTree) -> PyTree:

@@ -43,6 +43,9 @@ class Function(Protocol):
     def shortcut(self) -> "Function | None":
         """A form of the function whose plain gradient is sooner done, if it has one."""
 
+    def for_trace(self) -> "Function":
+        """A form of a shortcut that needs no second attempt, since a trace can make none."""
+
 
 def deferred_jvp(
     function: Function,
@@ -111,9 +114,11 @@ def _derivative(
         computation = Computation(_Flat.derivative, (own, tuple(wanted), reverse))
         return function.backend.compile(computation, arguments, function.effort(wanted))()
 
-    if reverse and flat.function.shortcut and not is_traced(arguments):
+    if reverse and (shortcut := flat.function.shortcut):
         try:
-            gradient = by(flat.function.shortcut)
+            if is_traced(arguments):
+                return by(shortcut.for_trace())
+            gradient = by(shortcut)
             if all(np.isfinite(each).all() for each in gradient):
                 return on_device(gradient)
         except CannotServe as error:

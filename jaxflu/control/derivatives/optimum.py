@@ -26,7 +26,7 @@ from ...model import dynamics
 from ...model.base import replaced
 from ...model.problem import Problem
 from ...runtime.backend import Backend
-from ...runtime.choice import Preference
+from ...runtime.choice import general_preference
 from ...runtime.compat import is_traced, on_device
 from ...runtime.effort import Effort
 from ..captured import captured_tracers
@@ -38,7 +38,7 @@ from ..linear.interface import LinearSolverKind
 from ..methods import optimality
 from ..options import HostOrDevice
 from ..plan import Numerics, Plan
-from ..planner import plan_for
+from ..planner import plan_for, with_factored_derivative
 from ..solution import Solution, Solved
 from ..structure import linear_controls
 from ..transcription.program import Flat, Unknown, Vector
@@ -169,7 +169,7 @@ class _Figures:
     def of(cls, plan: Plan, problem: Problem, paths: tuple[_Path, ...]) -> "_Figures":
         """The figures in a form that any transformation can take. If the solve ran on another
         backend than that needs, a plain gradient is tried there first."""
-        request = plan.request._replace(is_traced=True, backend=Preference())
+        request = plan.request._replace(is_traced=True, backend=general_preference())
         general = plan_for(request, problem, plan.findings)
         # JAX takes longer to call such a program than it takes to run, however it is compiled.
         own = cls(plan.numerics, paths, plan.backend, Effort.LEAST)
@@ -180,6 +180,9 @@ class _Figures:
             planned_effort=general.effort,
             shortcut=None if plan.backend == general.backend else own,
         )
+
+    def for_trace(self) -> "_Figures":
+        return dataclasses.replace(self, numerics=with_factored_derivative(self.numerics))
 
     def effort(self, wanted: Sequence[int]) -> Effort:
         # The objective's derivative is a single pass, which JAX takes longer to call than to run.

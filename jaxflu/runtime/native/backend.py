@@ -2,9 +2,11 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
+from contextvars import ContextVar
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -18,13 +20,16 @@ from .. import cache, compat, settings
 from ..backend import Backend, Call, CannotServe, Computation, Team, Workload
 from ..effort import Effort
 from ..memo import memoized
-from ..rows import in_blocks, take
-from ..threads import in_background
+from ..resources import usable_cores
+from ..rows import alike_together, in_blocks, take
+from ..threads import finished, in_background
+from ..xla import JaxBackend
 from . import machine, teams
 from .assembly import Vectors
 from .graph import REAL, Unsupported
 from .lowering import Lowered, Type, lowered, offsets
 from .tensors import LONG
+from .within_jax import Rows, traced_call
 
 # The code has a line for each entry. Beyond this it takes long to compile, and gains little.
 _WIDEST_MODEL = 14
@@ -34,6 +39,11 @@ _BLOCKS_A_CALL = 16
 _LEAST_ROWS_A_CALL = 128
 # A failure may pass, so a program is tried this often before the process gives it up.
 _MOST_FAILURES = 2
+# A thread takes so many of the rows of a `vmap` at a time.
+_ROWS_A_TASK = 32
+
+# Whether a program for this backend is being traced for XLA, which has no lanes.
+_is_for_xla = ContextVar("is_for_xla", default=False)
 
 
 def obstacle(workload: Workload) -> str:
@@ -60,7 +70,7 @@ def obstacle(workload: Workload) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class NativeBackend(Backend):
-    """Speeds up small programs on the host. Its calls take and give NumPy arrays."""
+    """Speeds up small programs on the host. Its calls give NumPy arrays, unless they are traced."""
 
     name: ClassVar[str] = "native"
     runs_diffrax: ClassVar[bool] = False
@@ -69,7 +79,12 @@ class NativeBackend(Backend):
     def compile(
         self, computation: Computation, arguments: Sequence[PyTree], effort: Effort
     ) -> Call:
-        leaves, structure = _flattened(arguments)
+        leaves, structure = jax.tree.flatten(tuple(arguments))
+        if compat.is_traced(leaves):
+            types = _types(list(map(jax.typeof, leaves)))
+            program = _WithinJax(_Source(computation, structure, types, False, True))
+            return Call(lambda: traced_call(program, leaves), finished(None))
+        leaves = list(map(np.asarray, leaves))
         source = _Source(computation, structure, _types(leaves), False, effort is not Effort.LEAST)
         compilation = _compilation(source)
         inputs = _joined(leaves)
@@ -102,6 +117,8 @@ class NativeBackend(Backend):
         return Call(lambda: in_blocks(run_block, rows, size, padded=False), compilation)
 
     def in_team(self, size: int, work: Callable[[Team], PyTree]) -> PyTree:
+        if _is_for_xla.get():
+            return JaxBackend().in_team(size, work)
         return work(Team(rank=teams.own_lane(size), gather=lambda x: teams.from_lanes(x, size)))
 
 
@@ -121,7 +138,8 @@ class _Executable:
 
     def __init__(self, code: machine.Code, outline: PyTree) -> None:
         self.code = machine.Loaded(code)
-        self._structure = jax.tree.structure(outline)
+        self.types = code.outputs
+        self.structure = jax.tree.structure(outline)
         shapes = [shape for shape, _ in code.outputs]
         ends = offsets(code.outputs)
         self._places = [
@@ -138,7 +156,57 @@ class _Executable:
             leaves[index] = leaves[index].reshape(flat.shape[:-1] + shape)
         for index, dtype in self._casts:
             leaves[index] = leaves[index].astype(dtype)
-        return jax.tree.unflatten(self._structure, leaves)
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithinJax:
+    """A program for `traced_call`."""
+
+    source: _Source
+
+    @property
+    def types(self) -> Sequence[Type]:
+        return self.source.types
+
+    def outputs(self) -> tuple[Sequence[Type], Callable[[Sequence[jax.Array]], PyTree]]:
+        executable = _compilation(self.source).result()
+        return executable.types, functools.partial(jax.tree.unflatten, executable.structure)
+
+    def on_host(self, *, for_rows: bool) -> Callable[[Rows], Rows] | None:
+        try:
+            code = _compilation(self.source._replace(for_rows=for_rows)).result().code
+        except CannotServe:
+            # The rows may need more memory than one did, and it is too late for another plan.
+            return None
+        return functools.partial(_on_all_cores, code) if for_rows else code
+
+    def in_jax(self, *leaves: jax.Array) -> PyTree:
+        token = _is_for_xla.set(True)
+        try:
+            return self.source.computation(*jax.tree.unflatten(self.source.structure, leaves))
+        finally:
+            _is_for_xla.reset(token)
+
+
+def _on_all_cores(code: machine.Loaded, inputs: Rows) -> Rows:
+    """The results for each row, with rows that are alike side by side in the lanes."""
+    varying = inputs[:, (inputs != inputs[0]).any(axis=0) & np.isfinite(inputs).all(axis=0)]
+    order = alike_together(varying / np.ptp(varying, axis=0))
+    tasks = iter(np.split(order, range(_ROWS_A_TASK, len(order), _ROWS_A_TASK)))
+    results = np.empty((len(inputs), code.output_size))
+
+    def work() -> None:
+        for rows in tasks:
+            results[rows] = code(inputs[rows])
+
+    others = [in_background(work) for _ in range(min(usable_cores(), len(order)) - 1)]
+    work()
+    for other in others:
+        # One that has not begun has nothing left to do.
+        if not other.cancel():
+            other.result()
+    return results
 
 
 def _flattened(tree: PyTree) -> tuple[list[np.ndarray], PyTreeDef]:
@@ -146,7 +214,7 @@ def _flattened(tree: PyTree) -> tuple[list[np.ndarray], PyTreeDef]:
     return list(map(np.asarray, leaves)), structure
 
 
-def _types(leaves: Sequence[np.ndarray]) -> tuple[Type, ...]:
+def _types(leaves: Sequence[PyTree]) -> tuple[Type, ...]:
     return tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
 
 

@@ -112,11 +112,11 @@ class Loaded:
             self._library = builder.link(_linker(), os.urandom(8).hex())
         self._run = _SIGNATURE(self._library["run"])
         self._code = code
-        self._outputs = offsets(code.outputs)[-1]
+        self.output_size = offsets(code.outputs)[-1]
 
     def once(self, inputs: Float[np.ndarray, " inputs"]) -> Float[np.ndarray, " outputs"]:
         """Run a program that was compiled for one input."""
-        outputs = np.empty(self._outputs)
+        outputs = np.empty(self.output_size)
         self._on(inputs, outputs, 1)
         return outputs
 
@@ -127,10 +127,10 @@ class Loaded:
         # The last row fills the last block.
         padded = rows[np.minimum(np.arange(blocks * lanes), count - 1)] if count % lanes else rows
         inputs = _aligned(blocks, size, lanes)
-        outputs = _aligned(blocks, self._outputs, lanes)
+        outputs = _aligned(blocks, self.output_size, lanes)
         inputs[:] = padded.reshape(blocks, lanes, size).swapaxes(1, 2)
         self._on(inputs, outputs, blocks)
-        return outputs.swapaxes(1, 2).reshape(blocks * lanes, self._outputs)[:count]
+        return outputs.swapaxes(1, 2).reshape(blocks * lanes, self.output_size)[:count]
 
     def _on(self, inputs: np.ndarray, outputs: np.ndarray, blocks: int) -> None:
         size = self._code.scratch_bytes

@@ -85,7 +85,8 @@ def _reach(cost_scale: Array, ranges: Vector) -> Array:
 def point(survey: Survey, centre: Vector, lower: Vector, upper: Vector, seed: Array) -> Vector:
     """Where to make the next pass. The model need not be defined outside the bounds."""
     bits = np.random.default_rng(0).integers(2**32, size=len(centre), dtype=np.uint32)
-    signs = jnp.where((bits >> (seed % 32).astype(np.uint32)) & 1, 1.0, -1.0)
+    masks = jnp.asarray(2 ** np.arange(32, dtype=np.uint32))
+    signs = jnp.where(bits & masks[seed % 32], 1.0, -1.0)
     moving = (survey.stage > LAGRANGIAN) & (survey.stage != LIMITS)
     inside = jnp.clip(centre, lower + 2 * survey.moves, upper - 2 * survey.moves)
     held = (survey.stage > LIMITS) & ((centre <= lower) | (centre >= upper))
