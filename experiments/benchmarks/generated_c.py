@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from harness import median_seconds, path_of, print_table, timed, tuned_peer
-from peer import GENERATED_C, INTERVALS, Peer
+from peer import GENERATED_C, Peer
 
 import jaxflu as jf
 from jaxflu.control.transcription.program import Unknown
@@ -40,9 +40,9 @@ def whole_solve(name: str) -> tuple[str, ...]:
 def one_pass(name: str) -> None:
     """The cost and its gradient by all the controls, with neither side's call from Python timed."""
     problem, peer = jf.load(name), Peer(path_of(name), "ipopt")
-    guess = np.tile((peer.lower + peer.upper) / 2, (INTERVALS, 1))
+    guess = np.tile((peer.lower + peer.upper) / 2, (peer.intervals, 1))
     us, p = ca.MX.sym("u", *guess.T.shape), ca.MX.sym("p", len(peer.defaults))
-    cost = ca.sum2(peer.rollout(peer.x0, us, p, peer.h * np.arange(INTERVALS)[None])[1])
+    cost = ca.sum2(peer.rollout(peer.x0, us, p, peer.h * np.arange(peer.intervals)[None])[1])
     options = GENERATED_C | {"jit_options": {"flags": ["-O3", "-march=native"]}}
     generated = ca.Function("one_pass", [us, p], [ca.gradient(cost, us)], options)
     buffer, call = generated.buffer()

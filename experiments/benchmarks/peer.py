@@ -1,6 +1,6 @@
 """The peer: a problem file solved by CasADi, with IPOPT or fatrop. It does not import jaxflu.
 
-Multiple shooting with RK4 on 300 intervals, expanded to scalar operations. States are scaled,
+Multiple shooting with jaxflu's RK4 steps, expanded to scalar operations. States are scaled,
 bounded below and started from a rollout, and the cost is scaled, as a careful user would have it.
 
 As a script, it is the whole process that `jaxflu solve` is timed against:
@@ -17,7 +17,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-INTERVALS = 300
+STEPS = 300
 GENERATED_C = {"jit": True, "compiler": "shell", "jit_options": {"flags": ["-O1", "-march=native"]}}
 _OPERATORS = {
     ast.Add: operator.add,
@@ -109,33 +109,40 @@ class Peer:
         field = ca.Function(
             "f", [t, x, u, p], [ca.vertcat(*rates.values(), *names.integrands), running]
         )
-        self.h = keys["horizon"] / INTERVALS
-        self.step = ca.Function("step", [x, u, p, t], _rk4(field, t, x, u, p, self.h))
-        self.rollout = self.step.mapaccum(INTERVALS)
+        self.intervals = keys.get("intervals", STEPS)
+        self.h = keys["horizon"] / self.intervals
+        path = ca.Function("path", [x, u, p], [ca.vertcat(ca.SX(0, 1), *path_limits)])
+        substeps = -(-STEPS // self.intervals)
+        state, total, limits = x, 0, []
+        for i in range(substeps):
+            limits.append(path(state, u, p))
+            state, spent = _rk4(field, t + i * self.h / substeps, state, u, p, self.h / substeps)
+            total += spent
+        self.step = ca.Function("step", [x, u, p, t], [state, total, ca.vertcat(*limits)])
+        self.rollout = self.step.mapaccum(self.intervals)
         self.x0 = ca.vertcat(*start.values(), ca.DM.zeros(len(names.totals)))
         self.floor = 0.0 if flows else -np.inf
-        self.path = ca.Function("path", [x, u, p], [ca.vertcat(ca.SX(0, 1), *path_limits)])
         self.final = ca.Function("final", [x, p], [ca.vertcat(ca.SX(0, 1), *final_limits)])
         self._build(solver, tolerance, equalities, compiled)
 
     def _build(self, solver: str, tolerance: float, equalities: list[bool], compiled: bool) -> None:
         n, m = self.x0.numel(), len(self.lower)
         p, scale, weight = ca.MX.sym("p", len(self.defaults)), ca.MX.sym("s", n), ca.MX.sym("w")
-        xs = [ca.MX.sym("x", n) for _ in range(INTERVALS + 1)]
-        us = [ca.MX.sym("u", m) for _ in range(INTERVALS)]
+        xs = [ca.MX.sym("x", n) for _ in range(self.intervals + 1)]
+        us = [ca.MX.sym("u", m) for _ in range(self.intervals)]
         cost, rows, equal = 0, [], []
 
         def require(expression: Any, equality: Any) -> None:
             rows.append(expression)
             equal.extend(np.broadcast_to(equality, expression.numel()).tolist())
 
-        for k in range(INTERVALS):
-            after, spent = self.step(xs[k] * scale, us[k], p, k * self.h)
+        for k in range(self.intervals):
+            after, spent, limits = self.step(xs[k] * scale, us[k], p, k * self.h)
             cost += spent
             require(xs[k + 1] - after / scale, True)
             if k == 0:
                 require(xs[0] - self.x0 / scale, True)
-            require(self.path(xs[k] * scale, us[k], p), False)
+            require(limits, False)
         require(self.final(xs[-1] * scale, p), np.array(equalities, bool))
         unknowns = ca.vertcat(*(v for pair in zip(xs, us, strict=False) for v in pair), xs[-1])
         programme = {"x": unknowns, "p": ca.vertcat(p, scale, weight), "f": cost * weight}
@@ -154,7 +161,7 @@ class Peer:
         """The optimum, or NaN, starting with the controls at `share` of their range."""
         p = list((self.defaults | (values or {})).values())
         u = self.lower + share * np.where(np.isfinite(self.upper), self.upper - self.lower, 1)
-        xs, spent = self.rollout(self.x0, u, p, self.h * np.arange(INTERVALS)[None])
+        xs, spent, _ = self.rollout(self.x0, u, p, self.h * np.arange(self.intervals)[None])
         xs = np.hstack([self.x0.full(), xs.full()]).T
         scale = np.maximum(np.abs(xs).max(axis=0), 1e-6)
         weight = 100 / abs(spent.full().sum())

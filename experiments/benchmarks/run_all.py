@@ -7,7 +7,17 @@ from pathlib import Path
 
 NAMES = (
     *("solve", "generated_c", "startup", "sweep", "simulate_sweep", "sweep_scale", "policies"),
-    *("middle", "national", "scaling", "age_groups", "fit", "posterior", "optima", "robustness"),
+    *(
+        "middle",
+        "within_jax",
+        "national",
+        "scaling",
+        "age_groups",
+        "fit",
+        "posterior",
+        "optima",
+        "robustness",
+    ),
 )
 
 if __name__ == "__main__":

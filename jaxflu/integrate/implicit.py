@@ -125,8 +125,12 @@ def _newton(residual: Callable[[Vector], Vector], guess: Vector) -> Vector:
         is_nearer = (after <= (1 - now.length / 4) * before) | is_small(left, trial)
         is_kept = (now.iterations == 0) | ((is_nearer | is_held.any()) & jnp.isfinite(step).all())
         kept = _Iterate(
-            y=trial, inverse=inverse, step=step, length=1.0, iterations=now.iterations + 1
-        )  # type: ignore[arg-type]
+            y=trial,
+            inverse=inverse,
+            step=step,
+            length=jnp.ones_like(now.length),
+            iterations=now.iterations + 1,
+        )
         shorter = now._replace(length=now.length / 2, iterations=now.iterations + 1)
         return jax.tree.map(lambda a, b: jnp.where(is_kept, a, b), kept, shorter)
 

@@ -78,7 +78,7 @@ def test_forward_mode_goes_through_a_runge_kutta_solver_of_diffraxs():
         (lambda load, **o: jf.solve(load("hager"), intervals=5, **o), "16 intervals"),
         (lambda load, **o: jf.solve(load("hager"), method="optax", **o), "methods other"),
         (lambda load, **o: jf.solve(load("hager"), solver=CountingHeun(), **o), "solver"),
-        (lambda load, **o: jax.jit(lambda p: jf.solve(p, **o))(load("hager")), "under jit"),
+        (lambda load, **o: jax.jit(lambda p: jf.simulate(p, **o))(load("hager")), "under jit"),
         (lambda load, **o: jf.simulate(load("campaigns"), **o), "events"),
         (lambda load, **o: jf.sweep(load("lockdown-budget"), {"beta": [1]}, mode="r0", **o), "R0"),
         (lambda load, **o: jf.sweep(load("lockdown-start"), {"beta": [1]}, **o), "decisions"),
