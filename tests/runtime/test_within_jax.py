@@ -33,7 +33,9 @@ def end(q):
     return 1 / jax.numpy.cosh(jax.numpy.sqrt(q))
 
 
-@pytest.mark.parametrize("shape", [(), (1,), (70,), (3, 2), pytest.param((0,), marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "shape", [(), (1,), (70,), (3, 2), pytest.param((0,), marks=pytest.mark.slow)]
+)
 def test_each_row_gets_its_own_optimum(shape):
     qs = np.random.default_rng(0).uniform(0.5, 4, shape)
     mapped = jax.numpy.vectorize(lambda q: solve(q).objective)
