@@ -4,7 +4,7 @@ import jax
 
 from ..model.base import replaced
 from ..model.problem import Problem, spec_of
-from ..runtime.choice import Preference, with_fallback
+from ..runtime.choice import Preference, for_captured_tracers, with_fallback
 from ..runtime.compat import is_traced, is_transforming
 from .captured import captured_tracers
 from .levels.best_schedule import best_schedule
@@ -25,7 +25,9 @@ def find_optimum(
 
     `findings` are those of a solve that was much the same, so that this one need not probe.
     """
-    if is_transforming() and (is_traced(problem, inputs) or captured_tracers(problem)):
+    if is_transforming() and captured_tracers(problem):
+        request = request._replace(is_traced=True, backend=for_captured_tracers(request.backend))
+    elif is_transforming() and is_traced(problem, inputs):
         request = request._replace(is_traced=True)
 
     def attempt(backend: Preference) -> tuple[Plan, Solved]:
