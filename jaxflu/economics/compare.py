@@ -16,6 +16,7 @@ from ..control.solve import solve, with_decisions
 from ..control.tuning.solve import needs_tuning, require_solvable, solve_by_tuning
 from ..errors import InputError, located, unknown, warn, withheld_warnings
 from ..model import dynamics, entries
+from ..model.base import require_whole
 from ..model.problem import Problem, spec_of
 from ..runtime.compat import is_traced
 from .comparison import Comparison, Strategy, strategy_name
@@ -56,6 +57,7 @@ def compare(
     rule follows it in the strategies that have that control, and is off in the others.
     """
     problem = with_intervals(problem, intervals)
+    require_whole(problem, "compare")
     if is_traced(problem):
         raise InputError("compare cannot be traced", "Trace jaxflu.solve(problem, only=...).")
     # This refuses a problem with nothing to optimise, before its outcomes are looked for.

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ..errors import InputError, located, warn
+from ..model import dynamics
 from ..model.arrays import Value
 from ..model.base import replaced
 from ..model.build import interval_count, numeric
@@ -20,7 +21,14 @@ from ..runtime.compat import is_traced, is_transforming, on_device
 from ..runtime.effort import effort_for
 from ..runtime.execution import Execution
 from .runs import Integration, run
-from .simulation import RULE_FAULTS, Fault, Simulation, warn_unless_converged, with_schedule
+from .simulation import (
+    RULE_FAULTS,
+    Fault,
+    Simulation,
+    from_the_start,
+    warn_unless_converged,
+    with_schedule,
+)
 from .switching import SPARE_ROUNDS, spare_rounds
 
 if TYPE_CHECKING:
@@ -77,7 +85,7 @@ def simulate(
         cause, _, remedy = RULE_FAULTS[Fault(int(result._fault))].partition(". ")
         raise InputError(cause, remedy, "rules")
     warn_unless_converged(result)
-    return with_schedule(result, schedule)
+    return with_schedule(from_the_start(result) if ts is None else result, schedule)
 
 
 def _warn_of_sampled_rules(problem: Problem, schedule: Schedule) -> None:
@@ -134,10 +142,13 @@ def _checked_times(problem: Problem, ts: ArrayLike | Sequence[float]) -> Value:
     with located("ts"), counted_by(spec_of(problem).calendar):
         times = numeric(ts)
         horizon = problem.horizon
-        known = not is_traced(times, horizon)
-        if times.ndim != 1 or (known and (times.min() < 0 or times.max() > horizon * (1 + 1e-12))):
+        start = dynamics.start_time(problem)
+        known = not is_traced(times, horizon, start)
+        if times.ndim != 1 or (
+            known and (times.min() < start or times.max() > horizon * (1 + 1e-12))
+        ):
             raise InputError(
-                "expected a list of times from 0 to the horizon",
+                f"expected a list of times from {start if known else 0:g} to the horizon",
                 "To run for longer, use problem.set(horizon=...).",
             )
     return times
