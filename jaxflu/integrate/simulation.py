@@ -358,6 +358,12 @@ class Simulation(AbstractTrajectory):
             return "a delay is too short for the steps to resolve; raise intervals."
         if fault != Fault.FAILED and self._negative >= 0:
             return self._negative_message()
+        if spec_of(self.problem).feedback_rules:
+            return (
+                "the integration failed. If a rule's formula jumps at a threshold, it may switch "
+                "without end: give it watch, on, off and values instead. Otherwise look for a rate "
+                "that grows without limit, or for a stiff model pass solver=diffrax.Kvaerno5()."
+            )
         return (
             "the integration failed, or gave values that are not finite. Look for a rate that "
             "grows without limit; for a stiff model pass solver=diffrax.Kvaerno5()."

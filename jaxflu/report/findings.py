@@ -68,7 +68,7 @@ def question(study: Study) -> str:
     if spec.rules:
         ruled = listed([named(problem, name) for name in spec.rules])
         text = text if levers else f"How well does the rule serve{span} to {aim}?"
-        text += f" {ruled} must follow a rule."
+        text = f"{ruled} must follow a rule. {text}"
     if robust := study.robust:
         text += (
             f" One policy has to serve {len(robust._names)} scenarios, which differ in "

@@ -78,15 +78,3 @@ def test_a_trained_network_is_as_good_as_dynamic_programming():
     assert tried.objective == pytest.approx(best_costs(fresh).mean(), rel=0.01)
     # Even the plan that is the best for the fresh scenarios themselves does worse.
     assert tried.objective < 0.97 * tried.relaxed_objective
-    print(
-        "NET",
-        solution.objective,
-        best_costs(outbreaks(0)).mean(),
-        best_costs(outbreaks(0), 120, 61).mean(),
-        solution.iterations,
-        solution.substeps,
-        solution.relaxed_objective,
-        tried.objective,
-        best_costs(fresh).mean(),
-        tried.relaxed_objective,
-    )

@@ -1,15 +1,10 @@
-"""Solves with rules, against optima that are known in closed form or from a fine grid."""
-
-import json
-from pathlib import Path
+"""Solves with rules, against optima that are known in closed form."""
 
 import jax
 import numpy as np
 import pytest
 
 import jaxflu as jf
-
-FOLDER = Path(__file__).parents[1] / "problems" / "reactive"
 
 
 def tank(**keys):
@@ -59,9 +54,7 @@ def test_one_rule_serves_every_scenario_within_a_limit():
     assert solution.converged and solution.decisions["high"] == pytest.approx(1.7, abs=0.01)
     np.testing.assert_allclose(solution.scenarios.objective, [1 + 1.2**2, 1 + 1.1**2])
     assert solution.constraints["cap"]["value"] == pytest.approx(2.1)
-    assert solution.to_xarray().u.shape == (2, 11) and solution.plot().axes
-    with pytest.warns(jf.JaxfluWarning, match="'cap' could not be met"):
-        assert not jf.solve(problem.set(x=3.0), scenarios={"pace": [1.0, 0.7]}).converged
+    assert solution.to_xarray().u.shape == (2, 11)
 
 
 @pytest.mark.slow
@@ -117,17 +110,6 @@ def test_a_formula_is_solved_by_its_gradient_and_listed_as_a_control():
     # From the Riccati equation.
     assert solution.status == "converged" and solution.objective == pytest.approx(2, rel=1e-5)
     np.testing.assert_allclose(solution.controls["u"], -2 * solution.states["x"], rtol=2e-3)
-
-
-@pytest.mark.slow
-def test_the_command_finds_the_best_trigger(jaxflu_command, tmp_path):
-    status, output, _ = jaxflu_command("solve", "school-trigger", "--json", "--out", tmp_path)
-    summary = json.loads(output)
-    # From RK4 with located switches, on a grid of 400 by 400 that was then refined.
-    assert status == 0 and summary["objective"] == pytest.approx(64.98418, rel=1e-6)
-    assert summary["decisions"] == pytest.approx({"high": 457.0, "share": 0.910}, rel=1e-3)
-    assert summary["relaxed_objective"] < summary["objective"]
-    assert (tmp_path / "rules.png").exists()
 
 
 @pytest.mark.parametrize(

@@ -25,6 +25,7 @@ from .limits import Excesses, excesses_of, with_limits_measured
 # Lagged values are read from the mesh itself, which shorter steps within it do not refine.
 _STEPS_WITH_LAGS = 256
 _MOST_SUBSTEPS = 512
+_LOOSEST = 3e-4
 _BLOCK = 64
 _ENTRIES_A_BLOCK = 4096
 # Trials are run in lots of about so many, which bounds the memory for their inputs.
@@ -120,7 +121,8 @@ class Trials:
         while not substeps and (count := int(self.stepping.substeps)) < _MOST_SUBSTEPS:  # type: ignore[arg-type]
             self.stepping = self.stepping._replace(substeps=2 * count)
             fine = self.scores(probes, rows)
-            if _agree(coarse, fine, tolerance):
+            # Where a rate jumps, shorter steps gain too little to be worth their time.
+            if _agree(coarse, fine, min(tolerance * max(count / 4, 1) ** 2, _LOOSEST)):
                 self.stepping = self.stepping._replace(substeps=count)
                 break
             coarse = fine

@@ -126,6 +126,7 @@ class Tuner:
     ) -> Found:
         # Larger problems get fewer trials, but not in proportion.
         work = self.trials.count * max(self.spec.state_layout.size / 8, 1)
+        work *= max(np.asarray(self.trials.stepping.substeps) / 8, 1)
         samples = 1024 * starts if (starts := self.options.get("starts")) else SAMPLES / work**0.5
         return search_box(
             judge,
