@@ -7,7 +7,7 @@ from ..runtime.resources import usable_bytes
 _ALWAYS_FITS = 10_000_000
 
 
-def require_room(scenarios: int, numbers_each: int, remedy: str = "") -> None:
+def require_room(scenarios: int, numbers_each: int, remedy: str = "", what: str = "scenarios") -> None:
     if 8 * numbers_each * scenarios <= _ALWAYS_FITS:
         return
     # The other half is for compiled code, chunks under way, and what the user does next.
@@ -15,7 +15,7 @@ def require_room(scenarios: int, numbers_each: int, remedy: str = "") -> None:
     if 8 * numbers_each * scenarios > usable:
         count = f"{scenarios:,}" if scenarios < 10**18 else "so many"
         raise InputError(
-            f"{count} scenarios are too many for memory: the limit of {usable / 1e9:.1f} GB, half "
+            f"{count} {what} are too many for memory: the limit of {usable / 1e9:.1f} GB, half "
             f"of what this process may use, holds {usable // (8 * numbers_each):,}",
             remedy or "Use fewer, or sample the ranges in place of a grid.",
         )

@@ -100,6 +100,7 @@ def build(
         events=table("events", Event.of),
         history=table("history", Formula.of),
         rules=table("rules", rule_of),
+        chances={n: c for n, c in table("constraints", _chance, names=False).items() if c},
         declared=declared,
         calibrated=calibrated,
         calendar=calendar_of(keys),
@@ -288,7 +289,17 @@ def _flow(entry: object) -> Flow:
     return Flow(table["from"], table["to"], Formula.of(table["rate"]), infection, int(stages))
 
 
+def _chance(entry: object) -> float | None:
+    chance = entry.get("chance") if isinstance(entry, Mapping) else None
+    is_number = isinstance(chance, int | float | np.number) and not isinstance(chance, bool)
+    if chance is not None and not (is_number and 0 < chance <= 1):
+        raise entries.expected("a chance above 0 and up to 1", chance, "chance = 0.9 for 90%")
+    return None if chance is None else float(chance)
+
+
 def _constraint(entry: object) -> Constraint:
+    if isinstance(entry, Mapping):
+        entry = entries.record(entry, ("limit", "chance"), required=("limit",))["limit"]
     formula = Formula.of(entry)
     tree = formula.tree
     if tree and (tree.kind != "compare" or len(tree.value) > 1 or tree.value == ("!=",)):

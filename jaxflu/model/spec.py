@@ -183,6 +183,8 @@ class Spec:
     calendar: Calendar | None = None
     # By the control that follows each.
     rules: dict[str, Rule] = field(default_factory=dict)
+    # For each constraint that has one, the least share of the runs or scenarios that must keep it.
+    chances: dict[str, float] = field(default_factory=dict)
     # Whether the user gave `intervals`. It changes no computation, so it is no part of the key.
     intervals_chosen: bool = field(default=False, compare=False)
 

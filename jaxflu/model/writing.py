@@ -90,6 +90,10 @@ def _keys(problem: ProblemData) -> dict[str, object]:
         "rules": spec.rules | {name: rule.entry() for name, rule in spec.stepping_rules.items()},
         "constraints": {name: each.formula for name, each in spec.constraints.items()},
     }
+    keys["constraints"] |= {  # type: ignore[operator]
+        name: {"limit": spec.constraints[name].formula, "chance": chance}
+        for name, chance in spec.chances.items()
+    }
     for key in ("definitions", "equations"):
         keys[key] = {n: formula for n, formula in getattr(spec, key).items() if not is_internal(n)}
     for key in ("controls", "decisions", "estimate", "observe"):

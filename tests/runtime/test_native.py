@@ -70,6 +70,15 @@ def test_whole_numbers():
     assert_as_xla(everything, a, b)
 
 
+@pytest.mark.parametrize("dtype", [np.uint32, np.int32])
+def test_shifts(dtype):
+    def everything(x):
+        shifts = (lax.shift_left, lax.shift_right_logical)
+        return [shift(x, dtype(places)) for shift in shifts for places in (0, 1, 13, 31, 32, 40)]
+
+    assert_as_xla(everything, np.array([0, 1, 12345, 2**31 - 1, 2**31, 2**32 - 1]).astype(dtype))
+
+
 @pytest.mark.parametrize("name", ["log", "exp"])
 def test_elementary_functions_keep_every_digit(name):
     random = np.random.default_rng(0)

@@ -59,6 +59,14 @@ def _divided(op: str, g: Tensors, a: Node, b: Node) -> Node:
     return g.apply("select", by_zero, minus if op == "div" else a, found)
 
 
+def _shifted(op: str, g: Tensors, x: Node, places: Node) -> Node:
+    """LLVM leaves a shift by the whole width or more undefined, where XLA gives 0."""
+    count = value_of(places)
+    if count is None:
+        raise Unsupported("a shift by an unknown number of bits")
+    return g.apply(op, x, places) if 0 <= count < 8 * x.dtype.itemsize else g.constant(0, x.dtype)
+
+
 def _inverse(g: Tensors, x: Node) -> Node:
     return _divided("div", g, g.constant(1, x.dtype), x)
 
@@ -200,6 +208,8 @@ RULES: dict[str, Rule] = {
     **dict.fromkeys(("stop_gradient", "copy", "copy_p", "name"), _unchanged),
     **teams.RULES,
     "add_any": _plain("add"),
+    "shift_left": _by_entry(functools.partial(_shifted, "shl")),
+    "shift_right_logical": _by_entry(functools.partial(_shifted, "lshr")),
     "integer_pow": _by_entry(_integer_pow),
     "square": _by_entry(functools.partial(_integer_pow, y=2)),
     "pow": _by_entry(_pow),
