@@ -21,6 +21,7 @@ _HOMES = {
     "load": "model.file",
     "simulate": "integrate.simulate",
     "Simulation": "integrate.simulation",
+    "StochasticSimulation": "integrate.stochastic.result",
     "tabulate": "integrate.reporting",
     "plot_runs": "integrate.reporting",
     "RK4": "integrate.solvers",
@@ -91,6 +92,7 @@ if TYPE_CHECKING:
     from .integrate.simulate import simulate as simulate
     from .integrate.simulation import Simulation as Simulation
     from .integrate.solvers import RK4 as RK4
+    from .integrate.stochastic.result import StochasticSimulation as StochasticSimulation
     from .model.file import load as load
     from .model.problem import Problem as Problem
     from .model.spec import Flow as Flow

@@ -7,7 +7,9 @@ from ..runtime.resources import usable_bytes
 _ALWAYS_FITS = 10_000_000
 
 
-def require_room(scenarios: int, numbers_each: int, remedy: str = "", what: str = "scenarios") -> None:
+def require_room(
+    scenarios: int, numbers_each: int, remedy: str = "", what: str = "scenarios"
+) -> None:
     if 8 * numbers_each * scenarios <= _ALWAYS_FITS:
         return
     # The other half is for compiled code, chunks under way, and what the user does next.

@@ -20,6 +20,8 @@ from ..runtime.effort import effort_for
 from ..runtime.execution import Execution
 from .runs import Integration, run
 from .simulation import Fault, Simulation, warn_unless_converged, with_schedule
+from .stochastic.options import refuse_with_runs, sampling_of
+from .stochastic.simulate import policy_of, simulate_runs
 
 if TYPE_CHECKING:
     import diffrax
@@ -41,6 +43,9 @@ def simulate(
     tolerance: float = DEFAULT_TOLERANCE,
     adjoint: "diffrax.AbstractAdjoint | None" = None,
     backend: str = "auto",
+    runs: int | None = None,
+    seed: ArrayLike | None = None,
+    leap: float | None = None,
 ) -> Simulation:
     """Integrate the model from t = 0 to its horizon.
 
@@ -54,7 +59,20 @@ def simulate(
     - `tolerance`: the relative error allowed in each adaptive step.
     - `adjoint`: how Diffrax differentiates; pass `diffrax.ForwardMode()` for `jax.jacfwd`.
     - `backend`: "jax", which "auto" chooses, or "native" for a small model that is run often.
+    - `runs`: make so many runs by chance, in which each flow moves one individual at its rate.
+      Each result gains a first axis of runs, and `ts=[]` keeps only the outcomes. `problem` may
+      then be a Solution, whose policy is tried.
+    - `seed`: the same seed gives the same runs. By default it is 0.
+    - `leap`: the share by which a rate may change in a leap over large counts; by default 0.1.
+      With 0 every jump is exact.
     """
+    if sampling := sampling_of(runs, seed, leap, backend):
+        own_tolerance = None if tolerance == DEFAULT_TOLERANCE else tolerance
+        refuse_with_runs(solver=solver, substeps=substeps, tolerance=own_tolerance, adjoint=adjoint)
+        problem, schedule = policy_of(problem, controls)
+        if ts is not None:
+            ts = _checked_times(problem, ts) if np.size(ts) else np.zeros(0)
+        return simulate_runs(problem, schedule, sampling, ts)
     require_problem(problem)
     if not isinstance(tolerance, float) or not 0 < tolerance < 1:
         raise InputError(f"got {tolerance!r}", "Give a number between 0 and 1.", "tolerance")

@@ -59,7 +59,7 @@ def after_event(
             offset = jnp.zeros(())
             wanted = amount
         moved = _move(process, values, event, wanted, offset)
-        is_short |= (jnp.abs(amount) > jnp.abs(moved) * (1 + 1e-9)) .any() & (moved != wanted).any()
+        is_short |= (jnp.abs(amount) > jnp.abs(moved) * (1 + 1e-9)).any() & (moved != wanted).any()
         totals[name] = totals[name] + moved
     return spec.state_layout.pack(values), totals, is_short
 

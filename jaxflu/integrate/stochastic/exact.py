@@ -206,7 +206,9 @@ class _Cubic(NamedTuple):
         share = wanted / gain
         for _ in range(_NEWTON_STEPS):
             slope = self.linear + share * (2 * self.square + 3 * share * self.cube)
-            share = jnp.clip(share - (self.at(share) - wanted) / jnp.maximum(slope, gain / 16), 0, 1)
+            share = jnp.clip(
+                share - (self.at(share) - wanted) / jnp.maximum(slope, gain / 16), 0, 1
+            )
         return share
 
 

@@ -80,7 +80,9 @@ class StochasticSimulation(Simulation):
             f"{name}={mean} ± {statistics.standard_error(self._results()[name])}"
             for name, mean in self._means().items()
         ]
-        return f"{type(self).__name__}({', '.join([repr(self.status), f'runs={self.runs}', *shown])})"
+        return (
+            f"{type(self).__name__}({', '.join([repr(self.status), f'runs={self.runs}', *shown])})"
+        )
 
     def _explain(self) -> str:
         if self.converged:
@@ -144,7 +146,9 @@ class StochasticSimulation(Simulation):
     def _columns(self) -> dict[str, np.ndarray]:
         columns = self._entries()
         taken = set(columns)
-        kept = {tables.claim(f"{n}_kept", taken): np.asarray(x) <= 0 for n, x in self._excesses.items()}
+        kept = {
+            tables.claim(f"{n}_kept", taken): np.asarray(x) <= 0 for n, x in self._excesses.items()
+        }
         return {tables.claim("run", taken): np.arange(self.runs), **columns, **kept}
 
     def _tables(self) -> dict[str, dict[str, np.ndarray]]:
@@ -161,7 +165,9 @@ class StochasticSimulation(Simulation):
         times = tables.time_columns(np.asarray(self.ts), spec.calendar, set(series))
         return {
             stem: tables.wide_table(
-                times, {n: self._quantity(n, of(np.asarray(x))) for n, x in series.items()}, spec.axes
+                times,
+                {n: self._quantity(n, of(np.asarray(x))) for n, x in series.items()},
+                spec.axes,
             )
             for stem, of in summaries.items()
         }
@@ -188,7 +194,13 @@ class StochasticSimulation(Simulation):
         facts["seed"] = int(np.asarray(self.seed))
         axes = {run: range(self.runs), **spec.axes}
         dataset = tables.dataset(
-            np.asarray(self.ts), series, results, axes, facts, spec.time_unit, spec.calendar  # type: ignore[arg-type]
+            np.asarray(self.ts),
+            series,
+            results,
+            axes,
+            facts,
+            spec.time_unit,
+            spec.calendar,  # type: ignore[arg-type]
         )
         return dataset.transpose(run, ...)
 

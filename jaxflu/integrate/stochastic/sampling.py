@@ -1,4 +1,4 @@
-"""Many runs: their options, and their work in chunks on all the cores."""
+"""Many runs: in chunks on all the cores, or within the caller's trace."""
 
 import collections
 import dataclasses
@@ -6,24 +6,22 @@ import functools
 from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from ...designs.design import whole_number
 from ...designs.memory import require_room
-from ...errors import InputError, located
-from ...model import dynamics, entries
+from ...errors import InputError
+from ...model import dynamics
 from ...model.checks.common import at_once
 from ...model.compartments import by_compartment
 from ...model.problem import Problem, spec_of
 from ...model.schedule import Schedule
 from ...runtime import threads
 from ...runtime.backend import Backend, Computation, Feature, Workload, with_static_leaves
-from ...runtime.choice import Preference, choose_backend, general_backend, preference, with_fallback
+from ...runtime.choice import Preference, choose_backend, general_backend, with_fallback
 from ...runtime.compat import is_traced, is_transforming
 from ...runtime.effort import Effort, effort_for
 from ...runtime.execution import Execution
@@ -32,54 +30,18 @@ from ...runtime.rows import raise_if_cancelled, take
 from ..mesh import MIN_STEPS
 from .channels import Channels
 from .one_run import Record, one_run
+from .options import Sampling
 from .process import NO_FAULT
 from .result import StochasticSimulation
 from .timetable import Reports, Timetable, timetable_of
 
-DEFAULT_LEAP = 0.1
-MAX_RUNS = 100_000_000
 NO_TIMES = np.zeros(0)
-_LARGEST_LEAP = 0.5
-_LARGEST_SEED = 2**32 - 1
 # The runs of a block wait for each other, and its arrays should stay in the processor's cache.
 _LARGEST_BLOCK = 64
 _CHANNELS_A_BLOCK = 1024
 # An interruption waits for a chunk, whose results are held twice for a moment.
 _BLOCKS_A_CHUNK = 64
 _NUMBERS_A_CHUNK = 2**21
-
-
-class Sampling(NamedTuple):
-    """Which runs to make, and how."""
-
-    runs: int
-    seed: ArrayLike
-    # The share by which a rate may change in one leap.
-    leap: float
-    backend: Preference
-    # The number of the first run. Runs with other numbers are independent of these.
-    first: int = 0
-    # The threads; by default one for each core.
-    workers: int | None = None
-
-    @classmethod
-    def of(cls, runs: object, seed: object, leap: object, backend: str = "auto") -> "Sampling":
-        """The user's options, checked."""
-        count = whole_number("runs", runs)
-        if count > MAX_RUNS:
-            raise InputError(f"over the limit of {MAX_RUNS:,}", "Use fewer.", "runs")
-        if not is_traced(seed):
-            seed = seed.item() if isinstance(seed, Array) and not seed.ndim else seed
-            seed = whole_number("seed", 0 if seed is None else seed, least=0)
-            if seed > _LARGEST_SEED:
-                raise InputError(f"over the limit of {_LARGEST_SEED:,}", "Use a smaller.", "seed")
-        leap = DEFAULT_LEAP if leap is None else leap
-        is_number = isinstance(leap, int | float) and not isinstance(leap, bool)
-        if not is_number or not 0 <= leap <= _LARGEST_LEAP:  # type: ignore[operator]
-            with located("leap"):
-                what = f"a share from 0 to {_LARGEST_LEAP}"
-                raise entries.expected(what, leap, "0.05 for shorter leaps, or 0 for none")
-        return cls(runs=count, seed=seed, leap=float(leap), backend=preference(backend))  # type: ignore[arg-type]
 
 
 def sample(
@@ -125,7 +87,9 @@ def _require_room(problem: Problem, runs: int, ts: ArrayLike | None) -> None:
     with np.errstate(all="ignore"):
         scope = scope.with_totals().reducing(at_once)
         outcomes = sum(np.size(formula(scope)) for formula in spec.outcomes.values())
-    remedy = "Use fewer runs" + (", fewer times in ts, or ts=[] for outcomes alone." if times else ".")
+    remedy = "Use fewer runs" + (
+        ", fewer times in ts, or ts=[] for outcomes alone." if times else "."
+    )
     require_room(runs, times * course + 2 * outcomes + len(spec.constraints) + 4, remedy, "runs")
 
 
@@ -197,7 +161,9 @@ def _in_chunks(
 
     def keep(part: slice, records: Record) -> bool:
         if not whole:
-            whole.append(jax.tree.map(lambda x: np.zeros((len(numbers), *x.shape[1:]), x.dtype), records))
+            whole.append(
+                jax.tree.map(lambda x: np.zeros((len(numbers), *x.shape[1:]), x.dtype), records)
+            )
             whole[0].fault[:] = NO_FAULT  # type: ignore[index]
         for every, some in zip(jax.tree.leaves(whole[0]), jax.tree.leaves(records), strict=True):
             every[part] = some

@@ -4,13 +4,15 @@ from collections.abc import Mapping
 
 from jaxtyping import ArrayLike
 
-from ...errors import InputError, warn
-from ...model.problem import Problem
+from ...errors import warn
+from ...model.problem import Problem, require_problem, spec_of
+from ...model.rules.feedback import without_rules
 from ...model.schedule import Schedule, require_within_bounds
 from ...runtime.compat import is_traced
-from ..simulation import warn_unless_converged
+from ..simulation import AbstractTrajectory, given_controls, warn_unless_converged
+from .options import Sampling
 from .result import StochasticSimulation
-from .sampling import Sampling, sample
+from .sampling import sample
 from .support import check_counts, require_jump_process
 
 
@@ -34,8 +36,18 @@ def simulate_runs(
     return result
 
 
-def refuse_with_runs(options: Mapping[str, bool], remedy: str = "Leave one of them out.") -> None:
-    """Refuse the first of these options that is given."""
-    for name, is_given in options.items():
-        if is_given:
-            raise InputError(f"runs cannot be combined with {name}", remedy)
+def policy_of(
+    given: Problem | AbstractTrajectory, controls: Mapping[str, object] | None
+) -> tuple[Problem, Schedule]:
+    """The problem and the schedule of `controls`; or those that a solution followed."""
+    problem = given.problem if isinstance(given, AbstractTrajectory) else given
+    require_problem(problem)
+    schedule = Schedule.of(problem, controls)
+    schedule.require_within_bounds(problem)
+    named = {*(controls or ())}
+    if isinstance(given, AbstractTrajectory):
+        given._require_single()
+        followed = given_controls(given)[0]
+        own = {name: u for name, u in followed.items() if name not in spec_of(problem).rules}
+        schedule = Schedule.of(problem, {**own, **(controls or {})})
+    return without_rules(problem, named), schedule
