@@ -8,7 +8,7 @@ import numpy as np
 from ..model.axes import Dims
 from ..model.spec import Spec
 
-SERIES = ("state", "control", "costate")
+SERIES = ("state", "control", "costate", "course_error")
 CONSTRAINT_FIELDS = ("value", "limit", "violation", "binding", "shadow_price")
 _LABELLED = ("varied", "outcome", "decision", "state", "control")
 
@@ -56,7 +56,7 @@ def described(spec: Spec, columns: Columns) -> Chunk:
     for key, values in columns.items():
         name = key.name
         if key.role == "constraint":
-            field = next(field for field in CONSTRAINT_FIELDS if name.endswith(f"_{field}"))
+            field = next((field for field in CONSTRAINT_FIELDS if name.endswith(f"_{field}")), "")
             name = name.removesuffix(f"_{field}")
         dims = spec.dims(name, values.shape[1 + key.over_time :])
         chunk[key] = Quantity(

@@ -13,7 +13,7 @@ TIME_INDEX = "t_index"
 # The order of a result's variables. In a clash, the earlier role keeps the plain name.
 _ROLES = (
     *("result", "time", "varied", "outcome", "decision", "label"),
-    *(*SERIES, "constraint", "check"),
+    *(*SERIES, "constraint", "check", "standard_error"),
 )
 _RESULTS = ("objective", "r0", "converged", "status", "iterations", "optima")
 _DIMENSIONS = ("scenario", "t", TIME_INDEX)
@@ -97,6 +97,8 @@ def _rank(key: Key) -> tuple[int, int]:
 
 
 def _wanted(key: Key) -> str:
+    if key.role in ("standard_error", "course_error"):
+        return f"{key.name}_standard_error"
     return f"{key.role}_{key.name}" if key.role in _ALWAYS_PREFIXED else key.name
 
 

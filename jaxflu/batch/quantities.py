@@ -10,7 +10,10 @@ from ..model.axes import labelled_entries
 from .chunk import SERIES
 from .naming import TIME_INDEX
 
-TABLE_ROLES = ("label", "varied", "result", "outcome", "decision", "constraint", "check")
+TABLE_ROLES = (
+    *("label", "varied", "result", "outcome", "standard_error"),
+    *("decision", "constraint", "check"),
+)
 
 
 def require_result(result: object) -> None:

@@ -86,6 +86,8 @@ class Collector:
         attrs = {"title": problem["title"], "mode": self._manifest["options"]["mode"]}
         attrs |= {"design": design["kind"], "problem": problem["file"] or ""}
         attrs |= {key: design[key] for key in ("samples", "seed") if key in design}
+        if "runs" in (options := self._manifest["options"]):
+            attrs |= {"runs": options["runs"], "seed_of_runs": options["seed"]}
         attrs |= {key: problem[key] for key in ("time_unit",) if problem.get(key)}
         return xr.Dataset(variables, coordinates, attrs)
 

@@ -16,6 +16,8 @@ from .store import MANIFEST, Store
 
 # What the first release did, which had no such options to record.
 _UNRECORDED = {"guess": None, "tolerance": None}
+# These are recorded only for a sweep by chance.
+_OF_RUNS = ("runs", "seed", "leap")
 _ROWS_REPEATED = 4
 _AGREEMENT = 1e-5
 
@@ -37,7 +39,7 @@ def require_same(store: Store, *, manifest: Manifest, job: Job, design: Design) 
     differences = []
     if any(stored["design"].get(key) != manifest["design"][key] for key in ("sha256", "kind")):
         differences.append("other scenarios")
-    for option, value in manifest["options"].items():
+    for option, value in (dict.fromkeys(_OF_RUNS) | manifest["options"]).items():
         if begun.get(option) != value:
             was = f" (it was begun in {begun[option]})" if option == "precision" else ""
             differences.append(f"another choice of {option}{was}")

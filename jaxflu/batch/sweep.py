@@ -17,6 +17,7 @@ from ..designs.design import whole_number
 from ..designs.memory import require_room
 from ..designs.scenarios import Scenarios, as_design
 from ..errors import InputError, warn, withheld_warnings
+from ..integrate.stochastic.options import sampling_of
 from ..model.problem import Problem, require_problem, spec_of
 from . import quantities, store
 from .chunk import Columns, Key, described
@@ -57,6 +58,9 @@ def sweep(
     solver: "diffrax.AbstractSolver | None" = None,
     optimizer: "optax.GradientTransformation | None" = None,
     backend: str = "auto",
+    runs: int | None = None,
+    seed: int | None = None,
+    leap: float | None = None,
 ) -> xr.Dataset:
     """Run every scenario. One that fails is flagged in `converged` and `status`, and holds NaN.
 
@@ -73,6 +77,8 @@ def sweep(
     - `workers`: the number of local threads; by default one for each core or device.
     - `chunk_size`: scenarios to a task and to a stored file. A resumed sweep keeps its own.
     - `progress`: whether to show rate and time left; by default only on a terminal.
+    - `runs`, `seed`, `leap`: as in `simulate` or `solve`. The results are then means, each with
+      its standard error. All the scenarios take the same random numbers.
     """
     require_problem(problem)
     if workers is not None and whole_number("workers", workers) > _MAX_WORKERS:
@@ -95,6 +101,7 @@ def sweep(
         solver=solver,
         optimizer=optimizer,
         backend=backend,
+        sampling=sampling_of(runs, seed, leap, backend),
     )
     width = job.numbers_a_scenario() + sum(each[0].size for each in design.values.values())
     require_room(len(design), width, "Use fewer, or keep no trajectories." if trajectories else "")

@@ -1,18 +1,21 @@
 """jaxflu simulate"""
 
+import functools
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from ..errors import located
+from ..errors import InputError, located
 from ..model.problem import spec_of, value_of
 from . import options, output
+from . import runs as by_chance
 from .schedule import ControlOption, ScheduleOption, given_controls
-from .terminal import print_table
+from .terminal import print_table, say
 
 if TYPE_CHECKING:
     from ..integrate.simulation import Simulation
+    from ..integrate.stochastic.result import StochasticSimulation
 
 # With fewer intervals, their ends are too far apart to draw a curve through.
 _FEWEST_INTERVALS = 100
@@ -26,6 +29,9 @@ def command(
     schedule: ScheduleOption = None,
     intervals: options.IntervalsOption = None,
     backend: options.BackendOption = "auto",
+    runs: by_chance.RunsOption = None,
+    seed: by_chance.SeedOption = None,
+    leap: by_chance.LeapOption = None,
     series: output.SeriesOption = None,
     per: output.PerOption = None,
     out: options.OutOption = None,
@@ -39,8 +45,16 @@ def command(
     problem = options.load_problem(source, settings, intervals)
     output.check_series(problem, series, per, out)
     controls = given_controls(problem, control, schedule)
+    if runs is not None:
+        if series or per is not None:
+            raise InputError("--series and --per cannot be combined with --runs", "Leave one out.")
+        run = functools.partial(simulate, problem, controls, backend=backend, seed=seed, leap=leap)
+        with located(source):
+            sample = cast("StochasticSimulation", run(runs=runs, ts=[]))
+        return by_chance.finish(sample, lambda count: run(runs=count), out, formats, as_json)
     with located(source):
-        result = simulate(problem, controls, backend=backend)
+        result = simulate(problem, controls, backend=backend, seed=seed, leap=leap)
+    notes = by_chance.fade_out_notes(result, is_solution=False)
 
     def write(folder: Path) -> None:
         from ..integrate.figures import curve_times
@@ -59,17 +73,18 @@ def command(
     }
     decisions = {name: value_of(problem, name) for name in spec_of(problem).decisions}
     summary |= {"decisions": decisions} if decisions else {}
+    summary |= {"notes": notes} if notes else {}
     output.finish(
         summary | {"converged": result.converged, "status": result.status},
         converged=bool(result.converged),
         out=out,
         as_json=as_json,
         write=write,
-        show=lambda: _show(result),
+        show=lambda: _show(result, notes),
     )
 
 
-def _show(result: "Simulation") -> None:
+def _show(result: "Simulation", notes: list[str]) -> None:
     problem = result.problem
     spec = spec_of(result.problem)
     print_table(("", "value"), output.result_rows(result) or _final_rows(result), problem.title)
@@ -81,6 +96,8 @@ def _show(result: "Simulation") -> None:
     ]
     if rows:
         print_table(("decision", "value used"), rows)
+    for note in notes:
+        say(note)
 
 
 def _final_rows(result: "Simulation") -> list[tuple[str, float]]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from . import output
+from .runs import fade_out_notes
 from .terminal import cell, print_table, say
 
 if TYPE_CHECKING:
@@ -44,6 +45,8 @@ def summary(solution: "Solution", without: "AbstractTrajectory | None") -> dict[
     }
     if solution.relaxed_objective is not None:
         facts["relaxed_objective"] = solution.relaxed_objective
+    if notes := _notes(solution):
+        facts["notes"] = notes
     if robust := _robust(solution):
         mean = robust.mean_policy
         facts |= {"risk": robust.risk, "scenarios": _by_scenario(robust)}
@@ -75,7 +78,13 @@ def show(solution: "Solution", without: "AbstractTrajectory | None") -> None:
             f"{tried} allowed schedule was tried. Any values between the levels would give "
             f"{cell(solution.relaxed_objective)}."
         )
+    for note in _notes(solution):
+        say(note)
     say(f"{solution.method}, {int(solution.iterations)} iterations: {solution.status}")
+
+
+def _notes(solution: "Solution") -> list[str]:
+    return [] if _robust(solution) else fade_out_notes(solution, is_solution=True)
 
 
 def _robust(solution: "Solution") -> "RobustSolution | None":

@@ -20,6 +20,7 @@ from .options import (
     names,
 )
 from .output import NOT_CONVERGED, check_folder, finish
+from .runs import LeapOption, RunsOption
 from .search_options import GuessOption, StartsOption, ToleranceOption, given_guess
 from .terminal import INTERRUPTED, note
 
@@ -42,7 +43,11 @@ def command(
         str | None,
         _option("--design", "KIND", "latin (default), sobol, or saltelli for Sobol indices."),
     ] = None,
-    seed: Annotated[int | None, _option("--seed", "N", "Seed of the sample; 0 by default.")] = None,
+    seed: Annotated[
+        int | None, _option("--seed", "N", "Seed of the sample and of the runs; 0 by default.")
+    ] = None,
+    runs: RunsOption = None,
+    leap: LeapOption = None,
     scenarios: Annotated[
         Path | None, _option("--scenarios", "FILE", "A table with one row for each scenario.")
     ] = None,
@@ -96,7 +101,7 @@ def command(
     for flag, value, needed, present in (
         ("--samples", samples, "--vary", vary or None),
         ("--design", design, "--samples", samples),
-        ("--seed", seed, "--samples", samples),
+        ("--seed", seed, "--samples or --runs", samples if runs is None else runs),
         ("--sheet", sheet, "--scenarios", scenarios),
     ):
         if value is not None and present is None:
@@ -129,6 +134,9 @@ def command(
             chunk_size=chunk_size,
             progress=True,
             backend=backend,
+            runs=runs,
+            seed=None if runs is None else seed,
+            leap=leap,
         )
     except KeyboardInterrupt:
         note(f"Interrupted. {'The same command resumes.' if out else 'Nothing was stored.'}")

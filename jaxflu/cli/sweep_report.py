@@ -56,6 +56,8 @@ class Report:
     def __init__(self, result: xr.Dataset, outcomes: Sequence[str]) -> None:
         self.result = result
         self.values = quantities.entries(result, quantities.outcome_names(result))
+        errors = quantities.entries(result, quantities.names_with_role(result, ["standard_error"]))
+        self.with_errors = self.values | errors
         chosen = [entry for name in outcomes for entry in self._entries_of(name)]
         self.outcomes = list(dict.fromkeys(chosen)) or list(self.values)[:1]
         self.indices: dict[str, pd.DataFrame] = {}
@@ -83,7 +85,7 @@ class Report:
             "converged": int(converged.sum()),
             "mode": self.result.attrs["mode"],
             "design": self.result.attrs["design"],
-            "results": {name: _spread(each.values) for name, each in self.values.items()},
+            "results": {name: _spread(each.values) for name, each in self.with_errors.items()},
             "failures": [
                 {"status": status, "scenarios": count}
                 for status, count in failures.most_common(_MOST_FAILURES)
@@ -97,7 +99,7 @@ class Report:
             say(f"  {failure['scenarios']:,} {failure['status']}")
         if summary["scenarios"] <= _MOST_ROWS_SHOWN:
             inputs = quantities.names_with_role(self.result, ["label", "varied"])
-            columns = quantities.entries(self.result, [*inputs, "converged"]) | self.values
+            columns = quantities.entries(self.result, [*inputs, "converged"]) | self.with_errors
             rows = zip(*(each.values.ravel() for each in columns.values()), strict=True)
             print_table(list(columns), rows)
         elif self.values:

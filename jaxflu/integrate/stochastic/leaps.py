@@ -183,7 +183,7 @@ def _planned(
 def _strain_of_equations(
     state: Array, length: Array, second: Rates, third: Rates, whole: Rates
 ) -> Array:
-    """For a decay, this is its rate times the leap. It is 0 for a compartment that only collects."""
+    """For a decay, this is its rate times the leap."""
     size = jnp.abs(state) + length * jnp.abs(whole.state)
     cube = 4 * length * jnp.abs(third.state - second.state) / jnp.where(size > 0, size, 1.0)
     return jnp.exp(jnp.log(cube.max(keepdims=True)) / 3)

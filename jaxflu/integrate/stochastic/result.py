@@ -1,7 +1,7 @@
 """The result of many runs by chance."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
@@ -43,21 +43,21 @@ class StochasticSimulation(Simulation):
         return next(iter(self.states.values())).shape[np.ndim(self.converged)]
 
     @property
-    def spread(self) -> dict[str, dict[str, object]]:
+    def spread(self) -> dict[str, dict[str, Any]]:
         """For the objective and each outcome: `sd`, the mean's `standard_error`, `quantiles`,
         `sd_standard_error` and `quantile_standard_errors`."""
         self._require_numbers()
         return {name: statistics.spread(values) for name, values in self._results().items()}
 
     @property
-    def constraints(self) -> dict[str, dict[str, object]]:
+    def constraints(self) -> dict[str, dict[str, Any]]:
         """For each limit: the `share` of the runs that keep it, with its `standard_error`; the
         `lower_bound` on its probability, with 95% confidence; the `chance` that is asked for; and
         whether it is `met`. A limit without a chance is met if every run keeps it."""
         self._require_numbers()
         return {name: self._verdict(name) for name in self._excesses}
 
-    def _verdict(self, name: str) -> dict[str, object]:
+    def _verdict(self, name: str) -> dict[str, Any]:
         is_kept = np.asarray(self._excesses[name]) <= 0
         chance = spec_of(self.problem).chances.get(name, 1.0)
         least = statistics.least_chance(int(is_kept.sum()), self.runs)
@@ -67,8 +67,12 @@ class StochasticSimulation(Simulation):
             "lower_bound": least,
         }
         is_met = least >= chance if chance < 1 else is_kept.all()
-        figures = figures if self.converged else dict.fromkeys(figures, math.nan)
-        return {**figures, "chance": chance, "met": bool(self.converged and is_met)}
+        figures = figures if self._is_complete() else dict.fromkeys(figures, math.nan)
+        return {**figures, "chance": chance, "met": bool(self._is_complete() and is_met)}
+
+    def _is_complete(self) -> bool:
+        """Whether every run reached the horizon."""
+        return bool(self.converged)
 
     def _means(self) -> dict[str, np.ndarray]:
         return {name: np.mean(np.asarray(x), axis=0) for name, x in self._results().items()}

@@ -42,6 +42,9 @@ _CHANNELS_A_BLOCK = 1024
 # An interruption waits for a chunk, whose results are held twice for a moment.
 _BLOCKS_A_CHUNK = 64
 _NUMBERS_A_CHUNK = 2**21
+_MOST_DRAWN = 10_000
+_FEWEST_DRAWN = 50
+_NUMBERS_DRAWN = 20_000_000
 
 
 def sample(
@@ -55,6 +58,12 @@ def sample(
         sampling.backend,
         lambda wanted: _sampled(problem, schedule, sampling, wanted, timetable, reports),
     )
+
+
+def runs_to_draw(problem: Problem, runs: int) -> int:
+    """How many of the runs to keep the courses of, for figures."""
+    numbers = spec_of(problem).width * (problem.intervals + 1)
+    return min(runs, _MOST_DRAWN, max(_FEWEST_DRAWN, _NUMBERS_DRAWN // numbers))
 
 
 def _timetable(problem: Problem, schedule: Schedule, ts: Array | None) -> tuple[Timetable, Reports]:

@@ -1,6 +1,7 @@
 """Estimates from runs, each with its standard error."""
 
 import math
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -9,7 +10,7 @@ QUANTILES = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
 CONFIDENCE = 0.95
 
 
-def standard_error(values: Float[ArrayLike, "runs *shape"]) -> Float[np.ndarray, "*shape"]:
+def standard_error(values: Float[ArrayLike, "runs ..."]) -> Float[np.ndarray, "..."]:
     """That of the mean over the first axis. It is NaN for a single run."""
     values = np.asarray(values, float)
     if len(values) < 2:
@@ -17,7 +18,7 @@ def standard_error(values: Float[ArrayLike, "runs *shape"]) -> Float[np.ndarray,
     return values.std(axis=0, ddof=1) / math.sqrt(len(values))
 
 
-def spread(values: Float[ArrayLike, "runs *shape"]) -> dict[str, object]:
+def spread(values: Float[ArrayLike, "runs ..."]) -> dict[str, Any]:
     """The standard deviation and the quantiles, and the standard errors of these and the mean."""
     values = np.asarray(values, float)
     runs = len(values)

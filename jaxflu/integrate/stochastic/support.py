@@ -7,11 +7,9 @@ from ...errors import InputError, warn
 from ...model import dynamics, functionals
 from ...model.problem import Problem, spec_of
 from ...runtime.compat import is_traced
+from ..fade_out import MOST_SHARES
 from .channels import Channels
 from .process import result_formulas
-
-# Fractions that add up to no more than this are shares or percentages, and not a population.
-_MOST_SHARES = 100
 
 
 def require_jump_process(problem: Problem) -> None:
@@ -62,7 +60,7 @@ def check_counts(problem: Problem) -> None:
             raise InputError("runs need counts, and this is negative", "", f"initial.{name}")
         if np.allclose(values, np.round(values), rtol=1e-12, atol=0):
             continue
-        if population <= _MOST_SHARES * (1 + 1e-9) or values.sum() < 1:
+        if population <= MOST_SHARES * (1 + 1e-9) or values.sum() < 1:
             raise InputError(
                 f"runs need counts of whole individuals, and {values.sum():g} looks like a share",
                 "Multiply the initial values by the population, and divide each rate of "
