@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from .style import PALETTE, literal, panels, styled
 from .trajectory import Page, draw_time
@@ -71,7 +71,7 @@ def plot_distributions(page: Page, distributions: Sequence[Distribution]) -> Fig
         if len(known):
             _draw_histogram(axes, known, len(values))
             axes.axvline(mean, color=PALETTE[1], linewidth=1)
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
     figure.supylabel("Share of the runs", fontsize="medium")
     handle = Line2D([], [], color=PALETTE[1], linewidth=1, label="mean, ± its standard error")
     figure.legend(handles=[handle], loc="outside lower center")

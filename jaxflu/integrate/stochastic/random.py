@@ -19,8 +19,8 @@ _KEY_PARITY = np.uint32(0x1BD11BDA)
 # An index takes the low bits of a counter's word, and its purpose the rest.
 _INDEX_BITS = 29
 # Below this mean, so many terms of the distribution leave out a chance of less than 1e-9.
-_SMALL_MEAN = 6.0
-_TERMS = 27
+_SMALL_MEAN = 10.0
+_TERMS = 36
 
 
 class Purpose(enum.IntEnum):
