@@ -20,6 +20,12 @@ def test_the_generator_is_threefry():
     np.testing.assert_array_equal(np.ravel(random.threefry(*words)), expected)
 
 
+def test_normal_quantiles():
+    tail = np.geomspace(2.0**-53, 0.5, 500)
+    uniform = np.concatenate([tail, 1 - tail])
+    np.testing.assert_allclose(random.normal_quantile(uniform), stats.norm.ppf(uniform), atol=1e-8)
+
+
 def test_poisson_numbers():
     means = np.array([0, 1e-3, 0.7, 9.99, 10.0, 20, 1e3, 1e9])[:, None]
     uniform = (np.arange(100_000) + 0.5) / 100_000
@@ -61,7 +67,9 @@ def test_school_rule(known, agrees, on, off, objective, overflow):
     runs = jf.simulate(problem, runs=40_000, ts=[])
     agrees(runs.objective, objective)
     agrees(runs.outcomes["overflow"], overflow)
-    assert runs.constraints["sick_bay"]["share"] == pytest.approx(1 - runs.outcomes["overflow"].mean())
+    assert runs.constraints["sick_bay"]["share"] == pytest.approx(
+        1 - runs.outcomes["overflow"].mean()
+    )
 
 
 @pytest.mark.parametrize("start", [100, 100_000])
@@ -97,7 +105,9 @@ def test_dimerisation(agrees, monomers):
     )
     dimers = np.arange(monomers // 2 + 1)
     free = monomers - 2 * dimers
-    rates = np.diag((0.1 / monomers * free * (free - 1) / 2)[:-1], 1) + np.diag(0.01 * dimers[1:], -1)
+    rates = np.diag((0.1 / monomers * free * (free - 1) / 2)[:-1], 1) + np.diag(
+        0.01 * dimers[1:], -1
+    )
     chances = linalg.expm(50 * (rates - np.diag(rates.sum(axis=1))))[0]
     mean = chances @ dimers
     runs = jf.simulate(problem, runs=10_000, ts=[50])
@@ -141,7 +151,9 @@ def test_stages_groups_and_events(agrees):
     wait = stats.gamma(3, scale=4 / 3)
 
     def onsets(start, end):
-        return integrate.quad(lambda t: wait.pdf(t) * np.exp(-0.1 * t) * (1 - (t > 2) / 4), start, end)[0]
+        return integrate.quad(
+            lambda t: wait.pdf(t) * np.exp(-0.1 * t) * (1 - (t > 2) / 4), start, end
+        )[0]
 
     for found, chance in (
         (runs.states["E"][:, 0], wait.sf(2) * np.exp(-0.2)),

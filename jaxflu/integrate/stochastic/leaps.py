@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ...runtime.compat import computed_once
 from .exact import MOST_STEPS, exact_steps, observed, present
 from .process import Now, Process, Rates, Run
 from .random import Purpose, Stream, poisson
@@ -199,7 +200,9 @@ def _drawn(
 ) -> Float[Array, " channels"]:
     """How many each channel moves. A negative mean takes back some of those moved `earlier`."""
     channels = process.channels
-    counts = poisson(jnp.abs(mean), stream.uniform(purpose, np.arange(len(mean)), run.leaps))
+    uniform = stream.uniform(purpose, np.arange(len(mean)), run.leaps)
+    mean, uniform = computed_once((mean, uniform), run.t)
+    counts = computed_once(poisson(jnp.abs(mean), uniform), run.t)
     forward = jnp.where(mean > 0, counts, 0.0)
     back = jnp.where(mean > 0, 0.0, jnp.minimum(counts, earlier))
     # A leap takes a small share of a large count, so this is all but impossible. Now it is so.

@@ -19,6 +19,7 @@ from ...model.rules import stepping
 from ...model.schedule import Schedule
 from ...model.scope import Scope
 from ...model.spec import Constraint, Spec
+from ...runtime.compat import computed_once
 from ..programs import reads
 from ..system import Operands, System
 from .channels import Channels
@@ -116,12 +117,21 @@ class Process:
 
     @functools.cached_property
     def drifts(self) -> bool:
-        """Whether anything changes between two jumps, other than the integrals."""
+        """Whether any rate, or anything that is watched, changes between two jumps."""
+        spec = self.spec
 
-        def everything(now: Now) -> object:
-            return self._rates(now), self._watched(now), self._readings(now)
+        def everything(moment: tuple[Array, Mapping[str, Array]]) -> object:
+            scope = self._system.moment_of(moment[0], (moment[1], ())).scope
+            return (
+                [scope[name] for name in spec.flows],
+                [formula(scope) for formula in spec.equations.values()],
+                functionals.operand_list(self.formulas, scope, "integral"),
+                self._watched_in(scope),
+                [stepping.reading_of(self.problem, name, scope) for name in self.rules],
+            )
 
-        return bool(self.channels.continuous) or reads(everything, self.example).t
+        time, values = reads(everything, (self.example.t, self._system.example()[0]))
+        return time or any(values[name] for name in self.channels.continuous)
 
     def control(self, held: Array, positions: Mapping[str, stepping.Position]) -> Array:
         """The controls that the schedule holds, with the levels of the rules in their places."""
@@ -175,7 +185,7 @@ class Process:
             for is_counted, rest, whole in zip(self._are_counted, still, by_rates, strict=True)
         ]
         return Rates(
-            channels=rates,
+            channels=computed_once(rates, now.state[0]),
             state=jnp.asarray(spec.state_layout.pack(dict.fromkeys(spec.initial, 0.0) | equations)),
             integrals=_joined(integrands),
         )
@@ -214,7 +224,9 @@ class Process:
 
     def _watched(self, now: Now) -> Float[Array, " peaks"]:
         """The operand of each `peak`, and then the excess of each limit that holds at all times."""
-        scope = self.scope(now)
+        return self._watched_in(self.scope(now))
+
+    def _watched_in(self, scope: Scope) -> Array:
         limits = [excess(each, scope) for each in self.spec.constraints.values() if not each.once]
         return _joined([*functionals.operand_list(self.formulas, scope, "peak"), *limits])
 

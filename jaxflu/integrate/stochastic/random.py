@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -21,6 +20,37 @@ _INDEX_BITS = 29
 # Below this mean, so many terms of the distribution leave out a chance of less than 1e-9.
 _SMALL_MEAN = 10.0
 _TERMS = 36
+# The numerator and the denominator of the normal quantile, the highest power first.
+_CENTRE = (
+    (
+        -39.69683028665376,
+        220.9460984245205,
+        -275.9285104469687,
+        138.3577518672690,
+        -30.66479806614716,
+        2.506628277459239,
+    ),
+    (
+        -54.47609879822406,
+        161.5858368580409,
+        -155.6989798598866,
+        66.80131188771972,
+        -13.28068155288572,
+        1.0,
+    ),
+)
+_TAIL = (
+    (
+        -0.007784894002430293,
+        -0.3223964580411365,
+        -2.400758277161838,
+        -2.549732539343734,
+        4.374664141464968,
+        2.938163982698783,
+    ),
+    (0.007784695709041462, 0.3224671290700398, 2.445134137142996, 3.754408661907416, 1.0),
+)
+_TAIL_SHARE = 0.02425
 
 
 class Purpose(enum.IntEnum):
@@ -68,17 +98,46 @@ def poisson(mean: Float[Array, "*shape"], uniform: Float[Array, "*shape"]) -> Ar
     Large means take the normal expansion of Giles (2016), "Approximation of the inverse Poisson
     cumulative distribution function", ACM Trans. Math. Softw. 42.
     """
-    term = jnp.exp(-mean)
-    rest = uniform - term
-    small = jnp.zeros_like(mean)
-    for count in range(1, _TERMS):
-        small = small + jnp.where(rest > 0, 1.0, 0.0)
-        term = term * (mean * (1 / count))
-        rest = rest - term
-
+    is_small = mean < _SMALL_MEAN
+    small = lax.cond(
+        (is_small & (mean > 0)).any(),
+        lambda: _by_summing(mean, uniform),
+        lambda: jnp.zeros_like(mean),
+    )
     root = jnp.sqrt(jnp.maximum(mean, _SMALL_MEAN))
-    w = ndtri(uniform)
+    w = normal_quantile(uniform)
+    inverse = 1 / root
     second = -w * (1 / 36 + w**2 / 72)
     third = -8 / 405 + w**2 * (7 / 810 + w**2 / 270)
-    large = jnp.floor(mean + root * w + (1 / 3 + w**2 / 6) + (second + third / root) / root)
-    return jnp.where(mean < _SMALL_MEAN, small, jnp.maximum(large, 0.0))
+    large = jnp.floor(mean + root * w + (1 / 3 + w**2 / 6) + (second + third * inverse) * inverse)
+    return jnp.where(is_small, small, jnp.maximum(large, 0.0))
+
+
+def normal_quantile(uniform: Float[Array, "*shape"]) -> Array:
+    """Peter Acklam's approximation, good to 1e-8. JAX's `ndtri` would take a third of a run."""
+    outer = jnp.minimum(uniform, 1 - uniform)
+    depth = jnp.sqrt(-2 * jnp.log(outer))
+    offset = uniform - 0.5
+    centre = [_polynomial(each, offset**2) for each in _CENTRE]
+    tail = [_polynomial(each, depth) for each in _TAIL]
+    is_central = outer > _TAIL_SHARE
+    numerator = jnp.where(is_central, offset * centre[0], jnp.where(offset > 0, -tail[0], tail[0]))
+    return numerator / jnp.where(is_central, centre[1], tail[1])
+
+
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    value = coefficients[0] * x + coefficients[1]
+    for coefficient in coefficients[2:]:
+        value = value * x + coefficient
+    return value
+
+
+def _by_summing(mean: Array, uniform: Array) -> Array:
+    term = jnp.exp(-mean)
+    rest = uniform - term
+    count = jnp.zeros_like(mean)
+    for number in range(1, _TERMS):
+        count = count + jnp.where(rest > 0, 1.0, 0.0)
+        term = term * (mean * (1 / number))
+        rest = rest - term
+    return count

@@ -113,8 +113,10 @@ def _sampled(
     spec = spec_of(problem)
     is_within_trace = is_transforming() or is_traced(timetable, sampling.seed)
     features = (Feature.TRACED,) if is_within_trace else ()
-    # The timetable is made already, and has any length.
-    backend, reason = choose_backend(wanted, Workload(spec.width, MIN_STEPS, features))
+    # A run holds no derivatives and loops over no intervals, so neither size limits a backend.
+    # One that finds the program too long says so when it is asked to compile it.
+    workload = Workload(width=1, intervals=MIN_STEPS, features=features)
+    backend, reason = choose_backend(wanted, workload)
     seed = (jnp if is_traced(sampling.seed) else np).asarray(sampling.seed).astype(np.uint32)
     keeps_course = bool(len(reports.ts))
     arguments = (problem, schedule, timetable, np.asarray(sampling.leap), seed)
