@@ -41,6 +41,7 @@ _HOMES = {
     "solve": "control.solve",
     "Solution": "control.solution",
     "RobustSolution": "control.robust_solution",
+    "StochasticSolution": "control.chance.solution",
     "sweep": "batch.sweep",
     "grid": "designs.design",
     "sample": "designs.design",
@@ -73,6 +74,7 @@ if TYPE_CHECKING:
     from .batch.sweep import sweep as sweep
     from .calibrate.fit import fit as fit
     from .calibrate.result import Fit as Fit
+    from .control.chance.solution import StochasticSolution as StochasticSolution
     from .control.robust_solution import RobustSolution as RobustSolution
     from .control.solution import Solution as Solution
     from .control.solve import solve as solve

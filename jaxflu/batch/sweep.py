@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from ..control.chance.solve import warn_of_unused_chances
 from ..control.solution import COARSE_GRID
 from ..designs.design import whole_number
 from ..designs.memory import require_room
@@ -27,6 +28,7 @@ from .naming import renamings
 from .progress import progress_report
 from .result import Collector
 from .resume import require_same
+from .runs import ChanceJob
 from .workers import cluster_workers, local_workers
 
 if TYPE_CHECKING:
@@ -87,7 +89,8 @@ def sweep(
         raise InputError("workers are local threads, so a cluster has none", "Leave them out.")
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size)
     design = as_design(problem, scenarios)
-    job = Job.of(
+    sampling = sampling_of(runs, seed, leap, backend)
+    job = (functools.partial(ChanceJob.with_runs, sampling) if sampling else Job.of)(
         problem,
         design.rows(0, 1),
         mode=mode,
@@ -101,8 +104,9 @@ def sweep(
         solver=solver,
         optimizer=optimizer,
         backend=backend,
-        sampling=sampling_of(runs, seed, leap, backend),
     )
+    if job.mode == "solve" and not sampling:
+        warn_of_unused_chances(problem)
     width = job.numbers_a_scenario() + sum(each[0].size for each in design.values.values())
     require_room(len(design), width, "Use fewer, or keep no trajectories." if trajectories else "")
     with ExitStack() as stack:

@@ -19,11 +19,12 @@ from .options import (
     names,
 )
 from .output import check_folder, finish, save_figures
+from .runs import LeapOption, RunsOption, SeedOption
 from .search_options import GuessOption, StartsOption, ToleranceOption, given_guess
 from .terminal import print_table, say
 
 if TYPE_CHECKING:
-    from ..economics.comparison import Comparison
+    from ..economics.comparison import Comparison, Strategy
 
 
 def command(
@@ -43,6 +44,9 @@ def command(
     guess: GuessOption = None,
     tolerance: ToleranceOption = None,
     intervals: IntervalsOption = None,
+    runs: RunsOption = None,
+    seed: SeedOption = None,
+    leap: LeapOption = None,
     settings: SetOption = None,
     out: OutOption = None,
     as_json: JsonOption = False,
@@ -63,6 +67,9 @@ def command(
         starts=starts,
         guess=given_guess(problem, guess),
         tolerance=tolerance,
+        runs=runs,
+        seed=seed,
+        leap=leap,
     )
 
     def write(folder: Path) -> None:
@@ -94,12 +101,11 @@ def _show(result: "Comparison") -> None:
     verdicts = {None: "on the frontier", "strict": "dominated", "extended": "dominated by a mix"}
     rows = []
     for each in sorted(result.strategies, key=lambda each: (not each.converged, each.cost)):
-        figures = (each.objective, each.cost, each.averted, each.acer, each.icer)
         failure = "not converged" if each.controls or not result.converged else "infeasible"
         rows.append(
             (
                 strategy_name(each.controls),
-                *(None if math.isnan(figure) else figure for figure in figures),
+                *(_figure(each, name) for name in ("objective", "cost", "averted", "acer", "icer")),
                 *each._decision_entries().values(),
                 verdicts[each.dominance] if each.converged else failure,
             )
@@ -117,3 +123,13 @@ def _show(result: "Comparison") -> None:
     print_table(headings, rows, result.problem.title)
     say("ACER: the cost of each unit averted, against no control.")
     say("ICER: the same against the next cheaper strategy on the frontier.")
+    if (runs := result.strategies[0].simulation) is not None:
+        say(f"Each figure comes from {runs.runs:,} runs, and has its standard error.")
+
+
+def _figure(strategy: "Strategy", name: str) -> float | str | None:
+    value = getattr(strategy, name)
+    if math.isnan(value):
+        return None
+    error = strategy.standard_errors.get(name)
+    return value if error is None else f"{value:.5g} ± {error:.2g}"

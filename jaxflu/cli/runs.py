@@ -8,13 +8,14 @@ import numpy as np
 import typer
 
 from ..data.writing import write_csv
-from ..errors import withheld_warnings
+from ..errors import InputError, withheld_warnings
 from ..model.problem import spec_of
 from . import output
 from .options import FigureFormat
 from .terminal import print_table, say
 
 if TYPE_CHECKING:
+    from ..control.chance.solution import StochasticSolution
     from ..integrate.simulation import AbstractTrajectory
     from ..integrate.stochastic.result import StochasticSimulation
 
@@ -33,6 +34,15 @@ LeapOption = Annotated[
 ]
 
 _MOST_ROWS = 100
+_OF_A_SOLUTION = (
+    "objective",
+    "standard_error",
+    "risk",
+    "decisions",
+    "trials",
+    "converged",
+    "status",
+)
 _TRY_SIMULATION = "To see how often, add --runs 1000."
 _TRY_SOLUTION = (
     "To try this policy by chance, solve with --out DIR, and then simulate with --schedule "
@@ -46,6 +56,43 @@ def fade_out_notes(run: "AbstractTrajectory", *, is_solution: bool) -> list[str]
 
     note = fade_out_note(run)
     return [f"{note} {_TRY_SOLUTION if is_solution else _TRY_SIMULATION}"] if note else []
+
+
+def refuse_series(runs: int | None, series: list[str] | None, per: float | None) -> None:
+    """Refuse the options that need one course of the differential equations."""
+    if runs is not None and (series or per is not None):
+        raise InputError(
+            "--series and --per cannot be combined with --runs",
+            'Add an outcome instead, such as "per(7, infection)".',
+        )
+
+
+def finish_solve(
+    solution: "StochasticSolution",
+    runs: int,
+    leap: float | None,
+    out: Path | None,
+    formats: list[FigureFormat] | None,
+    as_json: bool,
+) -> None:
+    """End a solve that searched on so many runs."""
+    from ..integrate.simulate import simulate
+
+    fresh = solution.simulation
+
+    def with_courses(count: int) -> object:
+        return simulate(solution.problem, runs=count, seed=int(np.asarray(fresh.seed)), leap=leap)
+
+    def show() -> None:
+        print_table(("decision", "value", "lower bound", "upper bound"), solution._decision_rows())
+        if solution.risk != "mean":
+            say(f"{solution.risk}: {solution.objective:.5g} ± {solution.standard_error:.2g}")
+        tried = f"{solution.trials:,} choices were tried on up to {runs:,} other runs"
+        say(f"{tried}: {solution.status}")
+
+    more = {name: getattr(solution, name) for name in _OF_A_SOLUTION}
+    more |= {"runs": runs, "fresh_runs": fresh.runs}
+    finish(fresh, with_courses, out, formats, as_json, more, show)
 
 
 def finish(
@@ -63,9 +110,10 @@ def finish(
         _show(result)
         show_more()
 
+    summary = {**_summary(result), **(more or {})}
     output.finish(
-        {**_summary(result), **(more or {})},
-        converged=bool(result.converged),
+        summary,
+        converged=bool(summary["converged"]),
         out=out,
         as_json=as_json,
         write=lambda folder: _write(folder, result, with_courses, formats),
@@ -126,7 +174,7 @@ def _write(
     from ..integrate.stochastic.sampling import runs_to_draw
 
     write_csv(folder / "runs.csv", result._columns())
-    if not result._is_complete():
+    if not result.converged:
         return
     with withheld_warnings():
         drawn = with_courses(runs_to_draw(result.problem, result.runs))

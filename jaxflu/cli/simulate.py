@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from ..errors import InputError, located
+from ..errors import located
 from ..model.problem import spec_of, value_of
 from . import options, output
 from . import runs as by_chance
@@ -45,9 +45,8 @@ def command(
     problem = options.load_problem(source, settings, intervals)
     output.check_series(problem, series, per, out)
     controls = given_controls(problem, control, schedule)
+    by_chance.refuse_series(runs, series, per)
     if runs is not None:
-        if series or per is not None:
-            raise InputError("--series and --per cannot be combined with --runs", "Leave one out.")
         run = functools.partial(simulate, problem, controls, backend=backend, seed=seed, leap=leap)
         with located(source):
             sample = cast("StochasticSimulation", run(runs=runs, ts=[]))

@@ -8,6 +8,7 @@ import typer
 from ..errors import InputError, located, shorten
 from ..runtime.effort import single_use
 from . import options, output, search_options, solve_report
+from . import runs as by_chance
 
 
 @single_use()
@@ -34,9 +35,14 @@ def command(
     ] = None,
     risk: Annotated[
         str | None,
-        typer.Option("--risk", metavar="RISK", help="With --scenarios: mean, worst or cvar:0.9."),
+        typer.Option(
+            "--risk", metavar="RISK", help="With --scenarios or --runs: mean, worst or cvar:0.9."
+        ),
     ] = None,
     backend: options.BackendOption = "auto",
+    runs: by_chance.RunsOption = None,
+    seed: by_chance.SeedOption = None,
+    leap: by_chance.LeapOption = None,
     series: output.SeriesOption = None,
     per: output.PerOption = None,
     out: options.OutOption = None,
@@ -59,6 +65,7 @@ def command(
     output.check_series(problem, series, per, out)
     if scenarios and (series or per is not None):
         raise InputError("--series and --per cannot be combined with --scenarios", "Leave one out.")
+    by_chance.refuse_series(runs, series, per)
 
     with located(source):
         solution = solve(
@@ -73,7 +80,12 @@ def command(
             scenarios=scenarios,
             risk=risk,
             backend=backend,
+            runs=runs,
+            seed=seed,
+            leap=leap,
         )
+    if runs is not None:
+        return by_chance.finish_solve(solution, runs, leap, out, formats, as_json)  # type: ignore[arg-type]
     without = None if scenarios else uncontrolled(problem, method, backend, starts)
 
     def write(folder: Path) -> None:

@@ -10,10 +10,12 @@ import numpy as np
 from ..errors import InputError, shorten, warn, withheld_warnings
 from ..integrate.simulate import simulate_unchecked
 from ..integrate.simulation import warn_unless_converged, with_problem
+from ..integrate.stochastic.options import refuse_with_runs, sampling_of
 from ..model.base import replaced
 from ..model.build import MAX_INTERVALS
 from ..model.problem import Problem, spec_of
 from ..runtime.compat import is_traced, on_device
+from .chance.solve import solve_by_chance, warn_of_unused_chances
 from .derivatives.optimum import differentiable, require_no_captured_derivative
 from .lowering.risk import Risk
 from .optimum import find_optimum
@@ -47,6 +49,9 @@ def solve(
     scenarios: "Scenarios | None" = None,
     risk: str | None = None,
     backend: str = "auto",
+    runs: int | None = None,
+    seed: int | None = None,
+    leap: float | None = None,
 ) -> Solution:
     """The controls and decisions that optimise the problem's objective.
 
@@ -68,6 +73,8 @@ def solve(
     - `risk`: what to optimise over the scenarios: "mean", which is the default, "worst", or
       "cvar:0.9" for the mean of the worst tenth.
     - `backend`: "jax", "native", or "auto" for the faster. The result's `execution` says which.
+    - `runs`, `seed`, `leap`: choose the decisions on so many runs by chance, as `simulate` makes
+      them, for their mean or their `risk`. The result is then a StochasticSolution.
 
     Derivatives of the result are those of the optimum, by implicit differentiation.
     """
@@ -78,6 +85,20 @@ def solve(
         if only is None or isinstance(only, str) or not isinstance(only, Iterable)
         else tuple(only)
     )
+
+    if sampling := sampling_of(runs, seed, leap, backend):
+        refuse_with_runs(
+            method=None if method in ("auto", "search") else method,
+            tolerance=None if tolerance == TOLERANCE else tolerance,
+            intervals=intervals if automatic else None,
+            **{"guess": guess, "starts": starts, "solver": solver, "substeps": substeps},
+            **{"relaxation": relaxation, "optimizer": optimizer, "scenarios": scenarios},
+        )
+        chosen = solve_by_chance(problem, sampling, risk, only, max_iterations)
+        warn_unless_converged(chosen)  # type: ignore[arg-type]
+        return chosen  # type: ignore[return-value]
+    if scenarios is None:
+        warn_of_unused_chances(problem)
 
     def attempt(problem: Problem, guess: object, differentiated: bool) -> Solution:
         request, inputs = prepare(

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from ..control.chance.solution import StochasticSolution
 from ..control.chance.solve import solve_by_chance, unmet_limit
 from ..control.solution import Solution
-from ..errors import InputError, withheld_warnings
+from ..errors import InputError, warn, withheld_warnings
 from ..integrate.stochastic.options import MAX_RUNS, Sampling
 from ..integrate.stochastic.result import StochasticSimulation
 from ..integrate.stochastic.sampling import NO_TIMES, require_room_for
@@ -68,7 +68,9 @@ def compare_by_chance(
             solution = solve_by_chance(problem, sampling, only=subset)
             own = solution.problem
             is_unconfirmed = unmet_limit(solution.simulation, spec.constraints)
-            failure = None if solution.converged or (is_unconfirmed and not subset) else solution.status
+            failure = (
+                None if solution.converged or (is_unconfirmed and not subset) else solution.status
+            )
         own = without_rules(own, spec.rules.keys() - set(subset))
         # A search has seen the first runs, and would be flattered by them.
         common = sampling._replace(first=3 * MAX_RUNS) if spec.decisions else sampling
@@ -91,7 +93,9 @@ def _ranked(problem: Problem, tried: Mapping[Subset, _Tried], cost: str, effect:
     mean_harms = np.where(is_measured, harms.mean(axis=1), np.nan)
     acers = average_ratios(costs.mean(axis=1), mean_harms)
     icers, dominance = rank(np.where(is_sound, costs.mean(axis=1), np.nan), mean_harms)
-    frontier = [row for row in np.argsort(costs.mean(axis=1)) if is_sound[row] and not dominance[row]]
+    frontier = [
+        row for row in np.argsort(costs.mean(axis=1)) if is_sound[row] and not dominance[row]
+    ]
     cheaper = dict(zip(frontier[1:], frontier, strict=False))
 
     def ratio_error(ratio: float, row: int, other: int) -> float:
@@ -135,6 +139,7 @@ def _ranked(problem: Problem, tried: Mapping[Subset, _Tried], cost: str, effect:
             f"ranked. With {strategy_name(failed[0].controls)}, "
             f"{failed[0].status.removeprefix('not converged: ')}"
         )
+        warn(status, stacklevel=4)
     return Comparison(problem, cost, effect, tuple(strategies), not failed, status)
 
 

@@ -1,5 +1,6 @@
 """The optimum for each combination of the controls, and what each buys for its cost."""
 
+import functools
 import itertools
 import operator
 from collections.abc import Iterable, Mapping
@@ -9,14 +10,17 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ..control.chance.solve import warn_of_unused_chances
 from ..control.many import solve_many
 from ..control.options import prepare, with_intervals
 from ..control.solution import COARSE_GRID, SPREAD_TOLERANCE, Code, Solution
 from ..control.solve import with_decisions
 from ..errors import InputError, located, unknown, warn
+from ..integrate.stochastic.options import sampling_of
 from ..model import dynamics, entries
 from ..model.problem import Problem, spec_of
 from ..runtime.compat import is_traced
+from .by_chance import compare_by_chance
 from .comparison import Comparison, Strategy, strategy_name
 from .dominance import average_ratios, rank
 
@@ -42,6 +46,9 @@ def compare(
     tolerance: float | None = None,
     solver: "diffrax.AbstractSolver | None" = None,
     optimizer: "optax.GradientTransformation | None" = None,
+    runs: int | None = None,
+    seed: int | None = None,
+    leap: float | None = None,
 ) -> Comparison:
     """Solve for every subset of the controls in one batch, and rank them by cost-effectiveness.
 
@@ -50,6 +57,8 @@ def compare(
     - `cost`, `effect`: names of outcomes. The effect is a harm, of which less is better. An
       outcome with several entries is summed.
     - `method`, `intervals`, `starts`, `guess`, `tolerance`, `solver`, `optimizer`: as for `solve`.
+    - `runs`, `seed`, `leap`: rank the strategies by the means of so many runs by chance, all on
+      the same random numbers. Each then has `standard_errors`.
 
     Any decisions are optimised in every strategy, and so without control too.
     """
@@ -64,6 +73,9 @@ def compare(
         "solver": solver,
         "optimizer": optimizer,
     }
+    sampling = sampling_of(runs, seed, leap)
+    if not sampling:
+        warn_of_unused_chances(problem)
     prepare(problem, guess=guess, **options)
     if not spec_of(problem).controls:
         raise InputError(
@@ -74,6 +86,9 @@ def compare(
         subsets = _subsets(problem, strategies)
     _require_outcome(problem, "cost", cost, "integral(W/2*u^2)")
     _require_outcome(problem, "effect", effect, "integral(infection)")
+    if sampling:
+        optima = functools.partial(_optima, problem, guess=guess, options=options)
+        return compare_by_chance(problem, subsets, sampling, optima, cost, effect)
     solutions, statuses = _optima(problem, subsets, guess, options)
     result = _ranked(problem, solutions, statuses, cost, effect)
     if not result.converged:

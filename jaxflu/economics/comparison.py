@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
 
+    from ..integrate.stochastic.result import StochasticSimulation
+
 KINDS = ("frontier", "objective")
 _FIELDS = (
     *("controls", "objective", "cost", "averted", "acer", "icer"),
@@ -30,6 +32,9 @@ class Strategy:
     for each unit averted against no control, and `icer` against the next cheaper strategy on the
     frontier. `dominance` is "strict" if another strategy averts as much for no more cost, and
     "extended" if a mix of two does. A ratio that does not apply is NaN.
+
+    With runs by chance the figures are means, with their `standard_errors` by name, and
+    `simulation` holds the runs. A strategy that had nothing to choose then has no `solution`.
     """
 
     controls: tuple[str, ...]
@@ -42,6 +47,8 @@ class Strategy:
     converged: bool
     status: str
     solution: Solution = field(repr=False)
+    standard_errors: dict[str, float] = field(default_factory=dict)
+    simulation: "StochasticSimulation | None" = field(default=None, repr=False)
 
     @property
     def dominated(self) -> bool:
@@ -49,10 +56,15 @@ class Strategy:
 
     def _record(self) -> dict[str, object]:
         record = {name: getattr(self, name) for name in _FIELDS}
-        return record | {"optima": len(self.solution.optima), "decisions": self.solution.decisions}
+        record["decisions"] = {} if self.solution is None else self.solution.decisions
+        if self.simulation is None:
+            return record | {"optima": len(self.solution.optima)}
+        limits = self.simulation.constraints
+        return record | {"standard_errors": self.standard_errors, "constraints": limits}
 
     def _decision_entries(self) -> dict[str, float]:
-        return {name: value for name, value, _, _ in self.solution._decision_rows()}
+        rows = [] if self.solution is None else self.solution._decision_rows()
+        return {name: value for name, value, _, _ in rows}
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +81,10 @@ class Comparison:
     def _columns(self) -> dict[str, list[object]]:
         columns = {name: [getattr(each, name) for each in self.strategies] for name in _FIELDS}
         columns["controls"] = [strategy_name(each.controls) for each in self.strategies]
-        columns["optima"] = [len(each.solution.optima) for each in self.strategies]
+        for name in self.strategies[0].standard_errors:
+            columns[f"{name}_standard_error"] = [s.standard_errors[name] for s in self.strategies]
+        if self.strategies[0].simulation is None:
+            columns["optima"] = [len(each.solution.optima) for each in self.strategies]
         chosen = [each._decision_entries() for each in self.strategies]
         for name in chosen[0]:
             heading = name

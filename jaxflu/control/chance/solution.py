@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...integrate.stochastic.result import StochasticSimulation
+from ...model import dynamics
 from ...model.problem import Problem, spec_of, value_of
 
 if TYPE_CHECKING:
@@ -62,10 +63,16 @@ class StochasticSolution:
         """As in `Simulation`."""
         return self.simulation.execution
 
+    def _decision_rows(self) -> list[tuple[str, float, float, float]]:
+        """Each entry's name, value and bounds."""
+        spec = spec_of(self.problem)
+        lower, upper, values = (side.tolist() for side in dynamics.decision_box(self.problem))
+        return list(zip(spec.columns(spec.decision_layout), values, lower, upper, strict=True))
+
     def to_dataframe(self) -> "pandas.DataFrame":
         """One row for each fresh run."""
         return self.simulation.to_dataframe()
 
     def plot(self, kind: str = "outcomes") -> "Figure":
-        """The distributions of the "outcomes", or of one by its name. For fans, simulate `problem`."""
+        """The distribution of the "outcomes", or of one by name. For fans, simulate `problem`."""
         return self.simulation.plot(kind)

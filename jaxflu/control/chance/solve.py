@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from ...designs.design import whole_number
 from ...errors import InputError, located, unknown, warn
-from ...integrate.stochastic.options import Sampling, refuse_with_runs
+from ...integrate.stochastic.options import Sampling
 from ...integrate.stochastic.result import StochasticSimulation
 from ...integrate.stochastic.sampling import require_room_for
 from ...integrate.stochastic.statistics import standard_error
@@ -43,14 +43,12 @@ _CHEAPEST_LISTED = 3
 def solve_by_chance(
     problem: Problem,
     sampling: Sampling,
-    *,
     risk: str | None = None,
     only: Iterable[str] | None = None,
     max_iterations: int | None = None,
-    **unused: object,
 ) -> StochasticSolution:
     """The decisions that optimise the `risk` of the objective. It gives no warning of failure."""
-    problem = tunable(problem, only, **unused)
+    problem = tunable(problem, only)
     check_counts(problem)
     measure = Risk.of(risk or "mean")
     if measure.level == 1:
@@ -91,9 +89,8 @@ def solve_by_chance(
     )
 
 
-def tunable(problem: Problem, only: Iterable[str] | None, **unused: object) -> Problem:
+def tunable(problem: Problem, only: Iterable[str] | None) -> Problem:
     """The problem with only the named rules. What runs cannot optimise is refused."""
-    refuse_with_runs(**unused)
     if is_traced(problem) or is_transforming():
         raise InputError(
             "a solve with runs cannot run under jit, vmap or grad", "Trace simulate instead."

@@ -144,11 +144,13 @@ class Race:
             if not runs.converged:
                 raise runs._bad_rate() or InputError(runs.status.removeprefix("not converged: "))
             more = Trial.of(point, runs)
-            trial = Trial(point, *(np.hstack(parts) for parts in zip(trial[1:], more[1:], strict=True)))
-            digest = hashlib.sha256(trial.costs.tobytes() + trial.kept.tobytes()).digest()
+            trial = Trial(
+                point, *(np.hstack(parts) for parts in zip(trial[1:], more[1:], strict=True))
+            )
             if total >= min(_RUNS_OF_A_PLATEAU, self.sampling.runs):
-                digests.append(digest)
-            result = self._known.get(digest) if self.violation(trial) == 0 or digests else None
+                beyond = np.maximum(trial.excesses, 0)
+                digests.append(hashlib.sha256(np.vstack([trial.costs, beyond])).digest())
+                result = self._known.get(digests[-1])
             result = result or self._verdict(trial)
         self._known |= dict.fromkeys(digests, result)
         return result

@@ -67,12 +67,8 @@ class StochasticSimulation(Simulation):
             "lower_bound": least,
         }
         is_met = least >= chance if chance < 1 else is_kept.all()
-        figures = figures if self._is_complete() else dict.fromkeys(figures, math.nan)
-        return {**figures, "chance": chance, "met": bool(self._is_complete() and is_met)}
-
-    def _is_complete(self) -> bool:
-        """Whether every run reached the horizon."""
-        return bool(self.converged)
+        figures = figures if self.converged else dict.fromkeys(figures, math.nan)
+        return {**figures, "chance": chance, "met": bool(self.converged and is_met)}
 
     def _means(self) -> dict[str, np.ndarray]:
         return {name: np.mean(np.asarray(x), axis=0) for name, x in self._results().items()}

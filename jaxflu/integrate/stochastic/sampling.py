@@ -51,7 +51,6 @@ def sample(
     problem: Problem, schedule: Schedule, sampling: Sampling, ts: ArrayLike | None = NO_TIMES
 ) -> StochasticSimulation:
     """The runs, with their course at `ts`. It neither warns nor refuses what goes wrong in one."""
-    _require_room(problem, sampling.runs, ts)
     program, arrays = with_static_leaves(Computation(_timetable), (problem, schedule, ts))
     timetable, reports = general_backend().compile(program, arrays, Effort.LEAST)()
     return with_fallback(
@@ -87,7 +86,8 @@ def _without_derivatives(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: same(leaf) if is_traced(leaf) else leaf, tree)
 
 
-def _require_room(problem: Problem, runs: int, ts: ArrayLike | None) -> None:
+def require_room_for(problem: Problem, runs: int, ts: ArrayLike | None = NO_TIMES) -> None:
+    """Refuse runs whose results would not fit in memory."""
     spec = spec_of(problem)
     times = spec.intervals + 1 if ts is None else np.size(ts)
     layouts = (spec.state_layout, spec.control_layout)

@@ -12,7 +12,7 @@ from ...runtime.compat import is_traced
 from ..simulation import AbstractTrajectory, given_controls, warn_unless_converged
 from .options import Sampling
 from .result import StochasticSimulation
-from .sampling import sample
+from .sampling import require_room_for, sample
 from .support import check_counts, require_jump_process
 
 
@@ -22,6 +22,7 @@ def simulate_runs(
     """The runs, after every check. What goes wrong in them is refused, or given as a warning."""
     require_jump_process(problem)
     check_counts(problem)
+    require_room_for(problem, sampling.runs, ts)
     result = sample(problem, schedule, sampling, ts)
     require_within_bounds(problem, {name: result.controls[name][0] for name in schedule.functions})
     if error := result._bad_rate():

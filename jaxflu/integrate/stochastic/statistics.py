@@ -15,7 +15,8 @@ def standard_error(values: Float[ArrayLike, "runs ..."]) -> Float[np.ndarray, ".
     values = np.asarray(values, float)
     if len(values) < 2:
         return np.full(values.shape[1:], np.nan)[()]
-    return values.std(axis=0, ddof=1) / math.sqrt(len(values))
+    # Less the first, a constant has no spread from rounding.
+    return (values - values[0]).std(axis=0, ddof=1) / math.sqrt(len(values))
 
 
 def spread(values: Float[ArrayLike, "runs ..."]) -> dict[str, Any]:
