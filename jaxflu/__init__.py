@@ -42,6 +42,8 @@ _HOMES = {
     "Solution": "control.solution",
     "RobustSolution": "control.robust_solution",
     "StochasticSolution": "control.chance.solution",
+    "replan": "control.replanning.loop",
+    "Replanning": "control.replanning.result",
     "sweep": "batch.sweep",
     "grid": "designs.design",
     "sample": "designs.design",
@@ -75,6 +77,8 @@ if TYPE_CHECKING:
     from .calibrate.fit import fit as fit
     from .calibrate.result import Fit as Fit
     from .control.chance.solution import StochasticSolution as StochasticSolution
+    from .control.replanning.loop import replan as replan
+    from .control.replanning.result import Replanning as Replanning
     from .control.robust_solution import RobustSolution as RobustSolution
     from .control.solution import Solution as Solution
     from .control.solve import solve as solve

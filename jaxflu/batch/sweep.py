@@ -19,6 +19,7 @@ from ..designs.memory import require_room
 from ..designs.scenarios import Scenarios, as_design
 from ..errors import InputError, warn, withheld_warnings
 from ..integrate.stochastic.options import sampling_of
+from ..model.base import require_whole
 from ..model.problem import Problem, require_problem, spec_of
 from . import quantities, store
 from .chunk import Columns, Key, described
@@ -83,6 +84,7 @@ def sweep(
       its standard error. All the scenarios take the same random numbers.
     """
     require_problem(problem)
+    require_whole(problem, "sweep")
     if workers is not None and whole_number("workers", workers) > _MAX_WORKERS:
         raise InputError(f"over the limit of {_MAX_WORKERS:,}", "Use one a core.", "workers")
     if workers is not None and client is not None:

@@ -42,11 +42,10 @@ def summary(solution: "Solution", without: "AbstractTrajectory | None") -> dict[
         "uncontrolled": without and {"objective": without.objective, "outcomes": without.outcomes},
         "checks": solution.checks,
         "constraints": solution.constraints,
+        "notes": _notes(solution),
     }
     if solution.relaxed_objective is not None:
         facts["relaxed_objective"] = solution.relaxed_objective
-    if notes := _notes(solution):
-        facts["notes"] = notes
     if robust := _robust(solution):
         mean = robust.mean_policy
         facts |= {"risk": robust.risk, "scenarios": _by_scenario(robust)}
@@ -78,13 +77,17 @@ def show(solution: "Solution", without: "AbstractTrajectory | None") -> None:
             f"{tried} allowed schedule was tried. Any values between the levels would give "
             f"{cell(solution.relaxed_objective)}."
         )
-    for note in _notes(solution):
-        say(note)
+    for sentence in _notes(solution):
+        say(sentence)
     say(f"{solution.method}, {int(solution.iterations)} iterations: {solution.status}")
 
 
 def _notes(solution: "Solution") -> list[str]:
-    return [] if _robust(solution) else fade_out_notes(solution, is_solution=True)
+    """What the reader should know before acting on the policy."""
+    from ..control.after_horizon import unfinished_epidemic
+
+    fading = [] if _robust(solution) else fade_out_notes(solution, is_solution=True)
+    return list(filter(None, [unfinished_epidemic(solution), *fading]))
 
 
 def _robust(solution: "Solution") -> "RobustSolution | None":

@@ -13,11 +13,13 @@ from ..analysis.effective import Trajectory
 from ..errors import unknown
 from ..model import dynamics
 from ..model.arrays import Value
+from ..model.base import origin_of
 from ..model.compartments import with_stages
 from ..model.parser import is_internal
 from ..model.problem import Problem, spec_of
 from ..model.scope import Scope
 from ..runtime.jit import stored_jit
+from ..runtime.rows import with_room_to_grow
 
 Evaluate: TypeAlias = Callable[[Problem, Scope], dict[str, Array]]
 
@@ -59,7 +61,9 @@ class _Named:
 def along(run: Trajectory, evaluate: Evaluate) -> dict[str, np.ndarray]:
     """What `evaluate` gives at each of the run's times."""
     series = {**with_stages(run.states), **run.controls}
-    return jax.device_get(_evaluated(evaluate, run.problem, run.ts, series, _past(run)))
+    rows = with_room_to_grow((run.ts, series, _past(run)))
+    values = jax.device_get(_evaluated(evaluate, run.problem, *rows))
+    return {name: each[: len(run.ts)] for name, each in values.items()}
 
 
 def _past(run: Trajectory) -> list[np.ndarray]:
@@ -80,6 +84,8 @@ def _past(run: Trajectory) -> list[np.ndarray]:
             columns = [np.interp(then, ts, column) for column in known.reshape(len(ts), -1).T]
             values = np.transpose(columns).reshape(known.shape)
         values[then < ts[0]] = np.nan
+        if (origin := origin_of(problem)) is not None and origin.past is not None:
+            values[then < origin.start] = origin.past.at(lag.name, then[then < origin.start])
         values[then < 0] = history[lag.name]
         past.append(values)
     return past

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from ..model.base import origin_of
 from ..model.compartments import by_compartment
 from ..model.formula import Formula
 from ..model.problem import Problem, spec_of
@@ -23,7 +24,7 @@ from .peaks import Range
 from .simulation import Fault, Simulation
 from .switching import rule_readings
 from .system import Moment, Operands, Reading, Step, System
-from .totals import final_totals, totalled
+from .totals import final_totals, totalled, with_past
 
 if TYPE_CHECKING:
     import diffrax
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
 MOST_ATTEMPTS = 20_000
 # Fixed steps, and the steps that resolve a delay, must come this near to the truth.
 _FIXED_STEPS_TOLERANCE = 1e-3
-_DELAY_TOLERANCE = 1e-5
+DELAY_TOLERANCE = 1e-5
 _CHECK_TOLERANCE = 1e-7
 
 
@@ -82,8 +83,11 @@ def scheduled_mesh(
 ) -> tuple[Mesh, Int[Array, " times"]]:
     """A mesh through `times`, of which the last is the greatest, and through every jump."""
     changes = [jnp.asarray(each) for each in schedule.jumps]
-    if any(len(table) > 1 for table in schedule.equal.values()) and system.spec.lags:
+    origin = origin_of(system.problem)
+    varies = origin is not None or any(len(table) > 1 for table in schedule.equal.values())
+    if varies and system.spec.lags:
         changes.append(nodes(system.problem))
+        changes += [] if origin is None else [jnp.asarray(origin.start)[None]]
 
     def with_rules(moment: Moment) -> list[Array]:
         return [*(watched(moment) if watched else []), *rule_readings(moment)]
@@ -98,8 +102,9 @@ def scheduled_mesh(
     )
     if in_order and not len(jumps.times):
         # There is nothing to sort, and not every backend could sort so many.
-        return Mesh(times), jnp.arange(len(times))
-    return Mesh.through(times, jumps, moving=moving)
+        return Mesh(times).of_remainder(system.problem), jnp.arange(len(times))
+    mesh, places = Mesh.through(times, jumps, moving=moving)
+    return mesh.of_remainder(system.problem), places
 
 
 def scheduled_steps(system: System, schedule: Schedule, mesh: Mesh) -> Step:
@@ -154,12 +159,12 @@ def run(
     if rough is None:
         return result
     check = integrator.adaptive_stepper(_CHECK_TOLERANCE, how.most_attempts, watch)
-    limit = _FIXED_STEPS_TOLERANCE if how.substeps else _DELAY_TOLERANCE
+    limit = _FIXED_STEPS_TOLERANCE if how.substeps else DELAY_TOLERANCE
     if watches and not how.substeps:
         # Each switch passes on the error of the last, and may enlarge it.
         check = integrator.adaptive_stepper(tolerance, how.most_attempts, watch)
         limit = jnp.maximum(limit, 100 * tolerance)  # type: ignore[assignment]
-    return _checked(result, jax.lax.stop_gradient(follow(rough[0], check, rough[1])), how, limit)
+    return checked_by(result, jax.lax.stop_gradient(follow(rough[0], check, rough[1])), how, limit)
 
 
 def _stepper(
@@ -194,6 +199,9 @@ def simulation_of(
     problem = system.problem
     spec = system.spec
 
+    if (origin := origin_of(problem)) is not None:
+        ts = jnp.maximum(ts, origin.start)
+
     def control(t: Array, edge: Array) -> Array:
         given = schedule.at(problem, t, schedule.held(problem, t))
         return ruled_control(system, trajectory, edge, t, given)
@@ -202,7 +210,7 @@ def simulation_of(
     last = trajectory.last_step._replace(control=system.control(final_control))
     moment, totals = final_totals(system, integrator, formulas, trajectory.end, last)
     peaks, (highest, depths) = trajectory.memory.peaks
-    scope = totalled(moment, totals | {"peak": peaks})
+    scope = totalled(moment, totals | {"peak": with_past(moment, formulas, "peak", peaks)})
     values = [jnp.asarray(formula(scope)) for formula in formulas]
     highest, depths = (jnp.concatenate([x.ravel() for x in each]) for each in (highest, depths))
     final = system.compartments(trajectory.end)
@@ -234,7 +242,7 @@ def simulation_of(
     )
 
 
-def _checked(
+def checked_by(
     result: Simulation, other: Simulation, how: Integration, limit: ArrayLike
 ) -> Simulation:
     """The result, judged by a second run: an adaptive one, or for delays one on another mesh."""

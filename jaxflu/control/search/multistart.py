@@ -43,7 +43,7 @@ def search_row(
     Unless this `is_last` search that will be made, it may be given up when a start breaks down.
     """
     method = search.numerics.method
-    coarse = restructured(problem, intervals=search.intervals).set(scenario.values)
+    coarse = scenario.applied_to(restructured(problem, intervals=search.intervals))
     middles = (np.arange(search.intervals) + 0.5) * problem.intervals / search.intervals
     guess = inputs.guess._replace(controls=jnp.asarray(inputs.guess.controls)[middles.astype(int)])
     inputs = inputs._replace(used=scenario.used, guess=guess, narrowed=None)
@@ -61,6 +61,7 @@ def search_row(
         feasibility=_FEASIBLE / 2,
     )
     if search.team_backend is not None:
+        assert isinstance(model, Transcription)
         member = functools.partial(race, method, model, starts, widths, settings, is_last)
         return search.team_backend.in_team(search.starts, member)
     ends = clusters.compared(_in_turn(method, model, starts, widths, settings), widths)

@@ -45,7 +45,7 @@ def policy_of(
     require_problem(problem)
     schedule = Schedule.of(problem, controls)
     schedule.require_within_bounds(problem)
-    named = {*(controls or ())}
+    named = schedule.names
     if isinstance(given, AbstractTrajectory):
         given._require_single()
         followed = given_controls(given)[0]

@@ -5,6 +5,7 @@ import numpy as np
 
 from ...errors import InputError, warn
 from ...model import dynamics, functionals
+from ...model.base import require_whole
 from ...model.problem import Problem, spec_of
 from ...runtime.compat import is_traced
 from ..fade_out import MOST_SHARES
@@ -15,6 +16,7 @@ from .process import result_formulas
 def require_jump_process(problem: Problem) -> None:
     """Refuse a problem whose flows are no Markov jump process."""
     spec = spec_of(problem)
+    require_whole(problem, "runs")
     if not jax.enable_x64.value:
         raise InputError(
             "runs cannot be combined with 32-bit numbers, which cannot hold large counts",
