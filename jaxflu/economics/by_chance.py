@@ -77,7 +77,9 @@ def compare_by_chance(
         with withheld_warnings():
             runs = simulate_runs(own, schedule, common, NO_TIMES)
         failure = failure or (None if runs.converged else runs.status)
-        return _Tried(solution, runs, failure, unmet=unmet_limit(runs, spec.chances))
+        # A search leaves just the margin that its own larger number of fresh runs can confirm.
+        judged = solution.simulation if isinstance(solution, StochasticSolution) else runs
+        return _Tried(solution, runs, failure, unmet=unmet_limit(judged, spec.chances))
 
     return _ranked(problem, {subset: tried(subset) for subset in subsets}, cost, effect)
 

@@ -59,7 +59,7 @@ class Strategy:
         record["decisions"] = {} if self.solution is None else self.solution.decisions
         if self.simulation is None:
             return record | {"optima": len(self.solution.optima)}
-        limits = self.simulation.constraints
+        limits = getattr(self.solution, "simulation", self.simulation).constraints
         return record | {"standard_errors": self.standard_errors, "constraints": limits}
 
     def _decision_entries(self) -> dict[str, float]:

@@ -74,7 +74,7 @@ def solve_by_chance(
     )
     if not math.isfinite(found.cost):
         raise race.error or InputError("the objective is not finite for any of the decisions tried")
-    point = _picked(race, found.point, found.cost, fresh)
+    point = _picked(race, race.rounded(found.point), found.cost, fresh)
     runs = race.runs_of(race.with_decisions(point), sampling.runs + fresh, fresh)
     values = contributions(measure, Trial.of(point, runs).costs)
     status = _status(runs, found.is_settled)

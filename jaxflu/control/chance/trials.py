@@ -18,15 +18,16 @@ from ...integrate.stochastic.options import Sampling
 from ...integrate.stochastic.result import StochasticSimulation
 from ...integrate.stochastic.sampling import sample
 from ...integrate.stochastic.statistics import standard_error
+from ...model import dynamics
 from ...model.problem import Problem, spec_of
 from ...model.schedule import Schedule
 from ..lowering.risk import Risk
 from ..search.box import Point, Points, Values
 
 _FIRST_RUNS = 64
-_GROWTH = 4
+_GROWTH = 8
 # Trials that agree in so many runs lie on one plateau.
-_RUNS_OF_A_PLATEAU = 1024
+_RUNS_OF_A_PLATEAU = 512
 # A trial is dropped once it is so many standard errors behind.
 _CLEARLY = 3.0
 
@@ -87,6 +88,7 @@ class Race:
         self.finished: list[Summary] = []
         # The first error in a trial, for when all of them fail.
         self.error: InputError | None = None
+        self._bounds = dynamics.decision_box(problem)[:2]
         self._schedule = Schedule.of(problem, None)
         self._known: dict[bytes, tuple[float, float]] = {}
         # The cheapest trial that is all but sure to keep its limits.
@@ -95,8 +97,16 @@ class Race:
 
     def judge(self, points: Points) -> tuple[Values, Values]:
         """The cost and the violation of each point."""
-        costs, violations = np.transpose([self._raced(point) for point in points])
+        costs, violations = np.transpose([self._raced(point) for point in self.rounded(points)])
         return costs, violations
+
+    def rounded(self, points: Points) -> Points:
+        """To three digits, or finer in a narrow range. Runs could not tell nearer points apart."""
+        lower, upper = self._bounds
+        width = np.where(upper > lower, upper - lower, 1.0)
+        step = np.clip(np.abs(points) / 100, width / 1e6, width / 200)
+        scale = 10 ** -np.floor(np.log10(step))
+        return np.clip(np.round(points * scale) / scale, lower, upper)
 
     def with_decisions(self, point: Point) -> Problem:
         """The problem that takes this point as the values of its decisions."""

@@ -84,6 +84,11 @@ class StochasticSimulation(Simulation):
             f"{type(self).__name__}({', '.join([repr(self.status), f'runs={self.runs}', *shown])})"
         )
 
+    @property
+    def status(self) -> str:
+        """The word "converged", or why the runs cannot be trusted and what to try."""
+        return self._each(StochasticSimulation._explain)
+
     def _explain(self) -> str:
         if self.converged:
             return "converged"

@@ -1,7 +1,6 @@
 """Many runs: in chunks on all the cores, or within the caller's trace."""
 
 import collections
-import dataclasses
 import functools
 from collections import OrderedDict
 from collections.abc import Callable
@@ -15,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from ...designs.memory import require_room
 from ...errors import InputError
 from ...model import dynamics
+from ...model.base import replaced
 from ...model.checks.common import at_once
 from ...model.compartments import by_compartment
 from ...model.problem import Problem, spec_of
@@ -128,14 +128,14 @@ def _sampled(
         records = jax.lax.map(functools.partial(program, *arrays), numbers, batch_size=block)
         records = _at_reports(records, reports.edges)
     else:
-        reports = jax.device_get(reports)
-        work = _chunk_work(backend, program, jax.device_get(arrays), block, spec.width, reports)
+        reports, arrays = jax.tree.map(np.asarray, (reports, arrays))
+        work = _chunk_work(backend, program, arrays, block, spec.width, reports)
         held = (len(timetable.stretches.start) if keeps_course else 1) * spec.width
         blocks = min(_BLOCKS_A_CHUNK, max(1, _NUMBERS_A_CHUNK // (held * block)))
         records = _in_chunks(work, numbers, block, blocks, sampling.workers or usable_cores())
     method = "exact jumps, and leaps where counts are large" if sampling.leap else "exact jumps"
     execution = Execution(backend=backend.name, integrator=method, reason=reason)
-    return dataclasses.replace(_simulation(problem, records, reports, seed), _execution=execution)
+    return replaced(_simulation(problem, records, reports, seed), _execution=execution)
 
 
 def _chunk_work(
