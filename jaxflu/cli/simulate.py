@@ -38,7 +38,7 @@ def command(
     formats: options.FormatOption = None,
     as_json: options.JsonOption = False,
 ) -> None:
-    """Run the model under given controls; the rest are off."""
+    """Run the model under given controls; the rest follow their rules, or are off."""
     from ..integrate.simulate import simulate
 
     output.check_folder(out)
@@ -73,6 +73,7 @@ def command(
     decisions = {name: value_of(problem, name) for name in spec_of(problem).decisions}
     summary |= {"decisions": decisions} if decisions else {}
     summary |= {"notes": notes} if notes else {}
+    summary |= {"switches": result.switches} if result.switches else {}
     output.finish(
         summary | {"converged": result.converged, "status": result.status},
         converged=bool(result.converged),
@@ -95,6 +96,7 @@ def _show(result: "Simulation", notes: list[str]) -> None:
     ]
     if rows:
         print_table(("decision", "value used"), rows)
+    output.show_switches(result)
     for note in notes:
         say(note)
 

@@ -43,7 +43,7 @@ def plot_robust(whole: Optimum, policies: Sequence[Policy], risk: str, kind: str
     main = figures.main_compartments(problem) if kind == "overview" else list(spec.compartments)
     shown = {key for key, name in limited.items() if kind == "overview" and name in main}
     states = [compartment_bundles(runs, name) for name in main]
-    drawn = [policy.drawn if policy.learns else policy.drawn[:1] for policy in policies]
+    drawn = [each.drawn if each.learns or spec.rules else each.drawn[:1] for each in policies]
     controls = [control_bundles(drawn, name) for name in spec.controls]
     limits = [_constraint(policies, runs, name) for name in spec.constraints if name not in shown]
     objective = Spread("Objective", [policy.objectives for policy in policies])

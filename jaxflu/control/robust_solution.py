@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ..integrate import tables
+from ..integrate.simulation import free_controls
 from ..model.problem import spec_of, value_of
+from ..model.spec import Layout
 from .lowering.risk import Risk
 from .solution import Code, Solution
 
@@ -25,7 +27,8 @@ class RobustSolution(Solution):
     """The result of `solve` with `scenarios`.
 
     `controls` and `decisions` are the one policy, and `objective` is the `risk` of the scenarios'
-    objectives. `states`, `costates` and `outcomes` have one row for each scenario. `constraints`
+    objectives. `states`, `costates` and `outcomes` have one row for each scenario, and so
+    has a control that follows a rule. `constraints`
     shows each limit in the scenario where it is tightest, and its price in all of them together.
 
     `scenarios` is a batch of solutions with one row for each scenario: its `objective`, its
@@ -71,7 +74,8 @@ class RobustSolution(Solution):
         """As for a Solution, with the dimension `scenario` for all but the policy. Each scenario's
         objective and outcomes are variables, and the attribute `objective` is their risk."""
         parts = [row.to_xarray() for row in self._rows()]
-        data = joined_by_scenario(parts, shared=(*self.controls, *self.decisions))
+        free = free_controls(self.problem, self.controls)
+        data = joined_by_scenario(parts, shared=(*free, *self.decisions))
         facts = {"objective": float(np.asarray(self.objective)), "risk": self.risk}
         data.attrs |= facts | {"converged": int(self.converged)}
         return data
@@ -91,7 +95,8 @@ class RobustSolution(Solution):
         spec = spec_of(self.problem)
         rows = self.scenarios
         first = _row(rows, 0)._columns()
-        policy = ["t", *spec.columns(spec.control_layout)]
+        free = free_controls(self.problem, self.controls)
+        policy = ["t", *spec.columns(Layout.of({name: self.controls[name][0] for name in free}))]
         results: dict[str, np.ndarray] = {"scenario": np.array(self._names, object)}
         values = [(name, value_of(rows.problem, name)) for name in self._varied]
         values += [("objective", np.asarray(rows.objective)), *rows.outcomes.items()]

@@ -1,5 +1,6 @@
 """Find the optimal policy."""
 
+import functools
 import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Literal
@@ -25,6 +26,8 @@ from .options import TOLERANCE, Inputs, prepare, with_intervals
 from .plan import Request
 from .search.optima import with_spread
 from .solution import COARSE_GRID, SPREAD_TOLERANCE, Code, Solution
+from .tuning.flat import searched_if_flat
+from .tuning.solve import needs_tuning, solve_by_tuning, with_best_without_rules
 from .warm import Ending, ending_of, repeats, with_ending
 
 if TYPE_CHECKING:
@@ -60,7 +63,8 @@ def solve(
 ) -> Solution:
     """The controls and decisions that optimise the problem's objective.
 
-    - `method`: "pontryagin", "direct", "gradient", "optax", or "auto" for the one that suits it.
+    - `method`: "pontryagin", "direct", "gradient", "optax", "search", or "auto" for the one that
+      suits it. The search needs no derivatives, and is what tunes a rule that steps between levels.
     - `only`: the controls to optimise; the rest are off.
     - `guess`: where to start: a Solution, a number, or by name decisions and controls, these as
       `simulate` takes them.
@@ -83,6 +87,7 @@ def solve(
 
     Derivatives of the result are those of the optimum, by implicit differentiation.
     """
+    options = {name: value for name, value in locals().items() if name != "problem"}
     automatic = isinstance(intervals, str) and intervals == "auto"
     problem = with_intervals(problem, None if automatic else intervals)  # type: ignore[arg-type]
     only = (
@@ -104,6 +109,11 @@ def solve(
         return chosen  # type: ignore[return-value]
     if scenarios is None:
         warn_of_unused_chances(problem)
+    options |= {"only": only, "intervals": intervals if automatic else None}
+    if needs_tuning(problem, method):
+        solution = solve_by_tuning(solve, problem, options)
+        _review(jax.lax.stop_gradient(solution) if is_traced(solution) else solution, automatic)
+        return with_best_without_rules(solve, problem, solution, options)
     if (origin := origin_of(problem)) is not None and not is_traced(problem):
         origin = with_allowances(problem, origin, float(problem.horizon), preference(backend))
         problem = replaced(problem, _origin=origin)
@@ -159,6 +169,10 @@ def solve(
     if is_traced(problem):
         return from_the_start(with_decisions(attempt(problem, guess, True), problem))
     solution = solution if automatic else with_decisions(attempt(problem, guess, False), problem)
+    if not is_traced(solution._code) and int(solution._code) == Code.FLAT:
+        solution = searched_if_flat(
+            functools.partial(attempt, differentiated=False), solution, options
+        )
     # A value that a user's function has captured may be traced.
     _review(
         jax.lax.stop_gradient(solution) if is_traced(solution.objective) else solution, automatic

@@ -14,9 +14,10 @@ from ..control.chance.solve import warn_of_unused_chances
 from ..control.many import solve_many
 from ..control.options import prepare, with_intervals
 from ..control.solution import COARSE_GRID, SPREAD_TOLERANCE, Code, Solution
-from ..control.solve import with_decisions
-from ..errors import InputError, located, unknown, warn
-from ..integrate.stochastic.options import sampling_of
+from ..control.solve import solve, with_decisions
+from ..control.tuning.solve import needs_tuning, require_solvable, solve_by_tuning
+from ..errors import InputError, located, unknown, warn, withheld_warnings
+from ..integrate.stochastic.options import refuse_with_runs, sampling_of
 from ..model import dynamics, entries
 from ..model.base import require_whole
 from ..model.problem import Problem, spec_of
@@ -61,7 +62,8 @@ def compare(
     - `runs`, `seed`, `leap`: rank the strategies by the means of so many runs by chance, all on
       the same random numbers. Each then has `standard_errors`.
 
-    Any decisions are optimised in every strategy, and so without control too.
+    Any decisions are optimised in every strategy, and so without control too. A control with a
+    rule follows it in the strategies that have that control, and is off in the others.
     """
     problem = with_intervals(problem, intervals)
     require_whole(problem, "compare")
@@ -78,7 +80,12 @@ def compare(
     sampling = sampling_of(runs, seed, leap)
     if not sampling:
         warn_of_unused_chances(problem)
-    prepare(problem, guess=guess, **options)
+    if sampling and spec_of(problem).rules.keys() == spec_of(problem).controls.keys():
+        refuse_with_runs(guess=guess, **options | {"method": None if method == "auto" else method})
+    elif needs_tuning(problem, method):
+        require_solvable(problem, options)
+    else:
+        prepare(problem, guess=guess, **options)
     if not spec_of(problem).controls:
         raise InputError(
             "the problem has decisions but no controls, and a strategy is a set of controls",
@@ -142,10 +149,19 @@ def _optima(
     """Each subset's solution, and why it cannot be trusted, if it cannot."""
 
     def solved(subsets: list[Subset], guess: object) -> list[Solution]:
+        given = {name: value for name, value in options.items() if value is not None}
+        if needs_tuning(problem, options["method"]):
+            each = (given | {"only": subset, "guess": guess} for subset in subsets)
+            return [solve_by_tuning(solve, problem, own) for own in each]
         used = np.stack([spec_of(problem).control_layout.mask(subset) for subset in subsets])
         batch = solve_many(problem, {}, used=used, guess=guess, **options)
         rows = (jax.tree.map(operator.itemgetter(row), batch) for row in range(len(subsets)))
-        return [with_decisions(row, problem) for row in rows]
+        found = [with_decisions(row, problem) for row in rows]
+        with withheld_warnings():
+            return [
+                solve(problem, only=subset, guess=row, **given) if row._code == Code.FLAT else row
+                for subset, row in zip(subsets, found, strict=True)
+            ]
 
     solutions = dict(zip(subsets, solved(subsets, guess), strict=True))
     failures: dict[Subset, str | None] = {}
