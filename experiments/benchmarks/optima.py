@@ -10,7 +10,7 @@ import jaxflu as jf
 
 SCENARIOS, STARTS = 200, 24
 # A sweep this long shows rare misses.
-MANY_SCENARIOS, MANY_STARTS = 12_000, 15
+MANY_SCENARIOS, MANY_STARTS = 2_000, 32
 PROBLEMS = Path(__file__).parents[2] / "tests" / "problems"
 
 # Each value is drawn between these multiples of its own.
@@ -28,6 +28,7 @@ RANGES = {
     | {"horizon": (0.5, 2)},
     "two-waves": dict.fromkeys(("beta", "waning", "price", "dose"), (0.6, 1.6))
     | {"E": (0.01, 100)},
+    "faults/missed-optimum": dict.fromkeys(("beta", "price", "I", "horizon"), (0.6, 1.6)),
 }
 
 

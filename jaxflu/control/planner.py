@@ -163,7 +163,7 @@ class _Planner:
             and not (request.risk or spec.has_levels or request.optimizer or request.is_batch)
         )
         # Waking a second core takes about as long as such a solve.
-        is_instant = is_quick and races and backend.unrolls_arrays
+        is_instant = is_quick and not spec.constraints and backend.unrolls_arrays
         may_choose_steps = not (request.substeps or request.is_traced)
         is_slow_to_compile = _WIDEST_SOON_COMPILED < spec.width <= _LARGE_WIDTH
         tries_steps = may_choose_steps and is_large and self._is_plain()
