@@ -11,6 +11,7 @@ from ..control.solution import COARSE_GRID
 from ..errors import InputError, located, unknown, warn
 from ..integrate.simulate import simulate_unchecked
 from ..model import dynamics, entries
+from ..model.base import require_whole
 from ..model.problem import Problem, spec_of
 from ..runtime.compat import is_traced
 from .front import KEYS, Tradeoff
@@ -45,8 +46,14 @@ def tradeoff(
     The problem's constraints hold at every point. Its own objective is not used.
     """
     problem = with_intervals(problem, intervals)
+    require_whole(problem, "tradeoff")
     if is_traced(problem):
         raise InputError("tradeoff cannot be traced", "Trace jaxflu.solve, with a constraint.")
+    if spec_of(problem).rules:
+        raise InputError(
+            "a trade-off cannot be combined with [rules]",
+            "Add a constraint on one outcome, and sweep its limit.",
+        )
     with located("between"):
         names = _outcomes(problem, between)
     is_whole = isinstance(points, int | np.integer) and not isinstance(points, bool)

@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .arrays import Value, aligned, library
-from .base import ProblemData, parameter_values
+from .base import ProblemData, origin_of, parameter_values
 from .formula import Lag
 from .scope import Scope
 from .spec import Control, Spec
@@ -61,6 +62,27 @@ def scope_at(
 def horizon(problem: ProblemData) -> Value:
     formula = problem._spec.horizon
     return formula(parameter_scope(problem)) if formula else problem._horizon  # type: ignore[return-value]
+
+
+def start_time(problem: ProblemData) -> Value:
+    """0, unless the problem is the remainder of a run."""
+    origin = origin_of(problem)
+    return np.zeros(()) if origin is None else origin.start
+
+
+def interval_length(problem: ProblemData) -> Value:
+    """The time for which a control is constant."""
+    origin = origin_of(problem)
+    span = horizon(problem) if origin is None else horizon(problem) - origin.first_node
+    return span / problem._spec.intervals
+
+
+def intervals_over(problem: ProblemData) -> Value:
+    """How many intervals have ended when the problem starts."""
+    origin = origin_of(problem)
+    if origin is None:
+        return np.zeros(())
+    return origin.intervals_over(horizon(problem), problem._spec.intervals)
 
 
 def initial_values(problem: ProblemData) -> dict[str, Value]:
@@ -125,6 +147,14 @@ def control_box(problem: ProblemData) -> tuple[Float[Array, " m"], ...]:
     )
 
 
+def decision_value(problem: ProblemData, name: str, scope: Scope) -> Value:
+    """A decision's present value in the initial scope. That of a module is its weights."""
+    if name in problem._spec.trained:
+        weights = jax.tree.leaves(problem._parameters[name])
+        return library(*weights).concatenate([leaf.ravel() for leaf in weights])
+    return scope[name]
+
+
 def decision_box(problem: ProblemData) -> tuple[Float[Array, " d"], ...]:
     """The lower bounds, upper bounds and first guesses of all decisions.
 
@@ -133,8 +163,10 @@ def decision_box(problem: ProblemData) -> tuple[Float[Array, " d"], ...]:
     spec = problem._spec
     scope = initial_scope(problem)
     values = {
-        name: aligned("the decision", (bounds.lower(scope), bounds.upper(scope), scope[name]))
-        for name, bounds in spec.decisions.items()
+        name: aligned(
+            "the decision", (low(scope), high(scope), decision_value(problem, name, scope))
+        )
+        for name, (low, high) in spec.decisions.items()
     }
     lower, upper, present = (
         spec.decision_layout.pack({name: each[side] for name, each in values.items()})

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from . import dynamics
-from .base import P, ProblemData, replaced, restructured
+from .base import P, ProblemData, origin_of, replaced, require_whole, restructured
 from .checks import groups, meaning, peaks, policy, results, rules, start
 from .checks.common import evaluating
 from .lowering import stages, totals
@@ -75,6 +75,8 @@ def check_numbers(problem: ProblemData) -> None:
     spec = problem._spec
     with _probing():
         scope = _first_scope(problem)[2]
+        if origin_of(problem) is not None:
+            start.check_origin(problem)
         if spec.decisions:
             policy.decision_values(problem)
         if spec.readings:
@@ -94,7 +96,17 @@ def recounted(problem: P) -> P:
         start.check_horizon(problem, dynamics.parameter_scope(problem))
         if totals.periods_fit(problem):
             return problem
+    require_whole(problem, "another number of periods for per(...)")
     return replaced(problem, _spec=completed(totals.as_written(problem)))
+
+
+def without_unused(problem: P) -> P:
+    """The problem without the decisions and lags that it no longer uses, once a rule is gone."""
+    with _probing():
+        unused = meaning.unused_decisions(problem)
+    kept = {name: each for name, each in problem._spec.decisions.items() if name not in unused}
+    problem = restructured(totals.as_written(problem), decisions=kept)
+    return replaced(problem, _spec=completed(problem))
 
 
 def require_steerable(problem: ProblemData) -> None:

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextvars import ContextVar
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,6 +12,8 @@ from jaxtyping import Float, Int, PyTree
 
 # The fewest rows that share a vector instruction.
 _LEAST_BLOCK = 4
+# Enough for a row on each day of a year.
+_LEAST_ROOM = 512
 
 _is_cancelled: ContextVar[Callable[[], bool]] = ContextVar("is_cancelled", default=lambda: False)
 
@@ -29,6 +32,40 @@ def raise_if_cancelled() -> None:
     """Raise `CancelledError` if the results are no longer wanted."""
     if _is_cancelled.get()():
         raise CancelledError
+
+
+class Growth(NamedTuple):
+    """How far the tables of a run will grow: to this time, with so many changes of its controls."""
+
+    horizon: float
+    intervals: int
+
+
+_growth: ContextVar[Growth | None] = ContextVar("growth", default=None)
+
+
+@contextlib.contextmanager
+def growing(horizon: float, intervals: int) -> Iterator[None]:
+    """Say that this block will be run again on longer tables, so that its programs leave room."""
+    token = _growth.set(Growth(horizon, intervals))
+    try:
+        yield
+    finally:
+        _growth.reset(token)
+
+
+def expected_growth() -> Growth | None:
+    """What `growing` has said, if the caller is within it."""
+    return _growth.get()
+
+
+def with_room_to_grow(rows: PyTree) -> PyTree:
+    """Within `growing`, the arrays with their last row repeated to a length that seldom changes."""
+    if (growth := expected_growth()) is None:
+        return rows
+    count = len(jax.tree.leaves(rows)[0])
+    room = max(_LEAST_ROOM, 2 ** (max(count, 3 * growth.intervals) - 1).bit_length())
+    return jax.tree.map(lambda x: np.asarray(x)[np.minimum(np.arange(room), count - 1)], rows)
 
 
 def take(rows: PyTree, index: PyTree) -> PyTree:
