@@ -29,13 +29,16 @@ from .grid_gain import grid_gain
 from .report import Report
 
 _REFERENCE_TOLERANCE = 1e-7
+# Kvaerno5 underrates its error where a rate that saturates runs out.
+_STIFF_REFERENCE_TOLERANCE = 1e-9
 # A step of the mesh that needs more than this is far too long, and refining it is the remedy.
 _MOST_ATTEMPTS = 200
 # But as cases first pass down a chain of compartments, each one's rise from nothing is followed.
 _ATTEMPTS_A_COMPARTMENT = 25
 _LONGEST_CHAIN = 200
-# And it is the check that must find the cycles, pulses and jumps that the mesh passes over.
-_ATTEMPTS_WITH_TIME = 5000
+# And it is the check that must find the cycles, pulses, jumps and fast transients that the mesh
+# passes over.
+_ATTEMPTS_FOR_DETAIL = 5000
 # A policy that lacks only some last check counts as the best if it is better by this share.
 _HANDICAP = 1e-4
 
@@ -45,8 +48,10 @@ def reference_run(report: Report) -> Trajectory:
     integrator = report.model.resolution.integrator
     chain = min(report.spec.state_layout.size, _LONGEST_CHAIN)
     attempts = max(_MOST_ATTEMPTS, _ATTEMPTS_A_COMPARTMENT * chain)
-    attempts = _ATTEMPTS_WITH_TIME if may_read_time(report.system) else attempts
-    stepper = integrator.adaptive_stepper(_REFERENCE_TOLERANCE, attempts, report.watched)
+    if integrator.is_stiff or may_read_time(report.system):
+        attempts = _ATTEMPTS_FOR_DETAIL
+    tolerance = _STIFF_REFERENCE_TOLERANCE if integrator.is_stiff else _REFERENCE_TOLERANCE
+    stepper = integrator.adaptive_stepper(tolerance, attempts, report.watched)
     if not report.spec.lags:
         return march(report.system, stepper, report.steps)
     # Lagged values are interpolated between the edges, so they are checked on a finer mesh.
