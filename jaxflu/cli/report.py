@@ -7,7 +7,9 @@ from typing import Annotated
 import typer
 
 from ..errors import InputError, located
+from ..model.problem import spec_of
 from . import options, output, search_options
+from .runs import LeapOption, RunsOption, SeedOption
 from .single_file import check_file, write_file
 from .terminal import note, say
 from .tradeoff import outcome_pair
@@ -32,7 +34,9 @@ def command(
     ] = None,
     risk: Annotated[
         str | None,
-        typer.Option("--risk", metavar="RISK", help="With --scenarios: mean, worst or cvar:0.9."),
+        typer.Option(
+            "--risk", metavar="RISK", help="With scenarios or runs: mean, worst or cvar:0.9."
+        ),
     ] = None,
     between: Annotated[
         str | None,
@@ -42,16 +46,23 @@ def command(
         int, typer.Option("--points", metavar="N", help="With --between: how many policies.")
     ] = 20,
     backend: options.BackendOption = "auto",
+    runs: RunsOption = None,
+    seed: SeedOption = None,
+    leap: LeapOption = None,
     as_json: options.JsonOption = False,
 ) -> None:
     """Solve the problem, and write one HTML page that explains the result."""
     from ..control.options import TOLERANCE
+    from ..integrate.stochastic.options import sampling_of
+    from ..report.by_chance import USUAL_RUNS
     from ..report.page import page_of
     from ..report.study import studied
 
     out = _page_path(out)
     problem = options.load_problem(source, settings, intervals)
     residual = TOLERANCE if tolerance is None else tolerance
+    if runs is None and scenarios is None and spec_of(problem).chances:
+        runs = USUAL_RUNS
     with located(source):
         study = studied(
             problem,
@@ -60,6 +71,7 @@ def command(
             risk=risk,
             between=None if between is None else outcome_pair(between),
             points=points,
+            sampling=sampling_of(runs, seed, leap, backend),
         )
     # The problem file that the page holds has --set and --intervals in it.
     flags = {
@@ -70,6 +82,9 @@ def command(
         "--risk": risk,
         "--between": between,
         "--points": between and points,
+        "--runs": runs,
+        "--seed": seed,
+        "--leap": None if leap is None else str(leap),
         "--backend": backend,
     }
     words = [str(word) for pair in flags.items() if pair[1] for word in pair]
@@ -82,7 +97,7 @@ def command(
     summary = {
         "title": problem.title,
         "report": str(out),
-        "objective": study.result.objective,
+        "objective": (study.chosen or study.result).objective,
         "converged": study.converged,
         "status": study.status,
     }

@@ -36,7 +36,7 @@ def command(
     risk: Annotated[
         str | None,
         typer.Option(
-            "--risk", metavar="RISK", help="With --scenarios or --runs: mean, worst or cvar:0.9."
+            "--risk", metavar="RISK", help="With scenarios or runs: mean, worst or cvar:0.9."
         ),
     ] = None,
     backend: options.BackendOption = "auto",

@@ -54,6 +54,11 @@ def tradeoff(
             "a trade-off cannot be combined with [rules]",
             "Add a constraint on one outcome, and sweep its limit.",
         )
+    if spec_of(problem).chances:
+        raise InputError(
+            "a trade-off cannot be combined with a limit's chance",
+            "Add a constraint on one outcome, and sweep its limit with runs.",
+        )
     with located("between"):
         names = _outcomes(problem, between)
     is_whole = isinstance(points, int | np.integer) and not isinstance(points, bool)

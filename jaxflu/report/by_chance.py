@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..control.chance.solution import StochasticSolution
+from ..control.chance.solve import unmet_limit
 from ..integrate.simulation import AbstractTrajectory
 from ..integrate.stochastic.options import Sampling
 from ..integrate.stochastic.result import StochasticSimulation
@@ -15,6 +16,8 @@ from ..model.problem import Problem, spec_of
 from ..model.rules.feedback import without_rules
 from .wording import number, percentage
 
+# For a problem with a chance, unless the user says how many.
+USUAL_RUNS = 2000
 _MOST_ROWS = 20
 
 
@@ -50,6 +53,14 @@ class Runs:
         few = sampling._replace(runs=runs_to_draw(problem, sampling.runs))
         return cls(solution, runs, without, courses=simulate_runs(own, schedule, few, None))
 
+    @property
+    def status(self) -> str:
+        """Whether the runs ended well, and confirm each chance of a policy that was optimised."""
+        chances = spec_of(self.policy.problem).chances
+        if self.policy.converged and self.without and (unmet := unmet_limit(self.policy, chances)):
+            return f"not converged: {unmet}"
+        return self.policy.status
+
     def in_words(self) -> list[str]:
         """How the runs were made, and whether each limit holds with its chance."""
         spec = spec_of(self.policy.problem)
@@ -61,16 +72,16 @@ class Runs:
             sentences[0] += " These runs had no part in choosing the policy."
         for name, row in self.policy.constraints.items():
             text = (
-                f"The limit “{spec.labels.get(name, name)}” holds in {percentage(row['share'])} of "
-                f"the runs (standard error {percentage(row['standard_error'])})."
+                f"The limit “{spec.labels.get(name, name)}” holds in "
+                f"{number(100 * row['share'])}% of the runs (standard error {percentage(row['standard_error'])})."
             )
             if row["chance"] < 1:
                 shows = "shows" if row["met"] else "does not show"
                 text += f" That {shows} the chance of {percentage(row['chance'])} that is asked for"
                 text += ", with 95% confidence."
             if self.without:
-                share = percentage(self.without.constraints[name]["share"])
-                text += f" Without the policy it holds in {share}."
+                share = number(100 * self.without.constraints[name]["share"])
+                text += f" Without the policy it holds in {share}%."
             sentences.append(text)
         return sentences
 
@@ -83,7 +94,9 @@ class Runs:
         for name in sorted(ours, key=lambda name: name != "objective")[:_MOST_ROWS]:
             low, high = np.quantile(ours[name], [0.05, 0.95], method="inverted_cdf")
             row = [labels.get(name, name), _mean(ours[name]), f"{number(low)} to {number(high)}"]
-            rows.append(row + ([_mean(theirs[name]), _mean(ours[name] - theirs[name])] if theirs else []))
+            rows.append(
+                row + ([_mean(theirs[name]), _mean(ours[name] - theirs[name])] if theirs else [])
+            )
         return rows
 
 

@@ -17,6 +17,7 @@ from ..economics.front import Tradeoff
 from ..integrate.simulation import AbstractTrajectory
 from ..model.parser import walk
 from ..model.problem import Problem, spec_of
+from .by_chance import Runs
 from .study import Study
 from .wording import (
     change,
@@ -50,7 +51,7 @@ def baseline_name(problem: Problem) -> str:
 def question(study: Study) -> str:
     problem = study.problem
     spec = spec_of(problem)
-    if study.solution is None:
+    if study.solution is None and study.chosen is None:
         off = ", with no action taken" if spec.controls else ""
         off = ", under its rules" if spec.rules else off
         return f"What course does the model take over {duration(problem)}{off}?"
@@ -69,6 +70,8 @@ def question(study: Study) -> str:
         ruled = listed([named(problem, name) for name in spec.rules])
         text = text if levers else f"How well does the rule serve{span} to {aim}?"
         text += f" {ruled} must follow a rule."
+    if study.chosen:
+        text += f" It is judged on runs by chance, by {_risk_in_words(study.chosen.risk)}."
     if robust := study.robust:
         text += (
             f" One policy has to serve {len(robust._names)} scenarios, which differ in "
@@ -87,6 +90,10 @@ def _risk_in_words(risk: str) -> str:
 def answer(study: Study) -> str:
     """The objective beside that of no action, and whether no action keeps the limits."""
     problem = study.problem
+    if chosen := study.chosen:
+        opening = "The best policy found" if chosen.converged else "The last policy tried"
+        error = f"with a standard error of {number(chosen.standard_error, 2)}"
+        return f"{opening} brings the objective to {number(chosen.objective)}, {error}."
     if (solution := study.solution) is None:
         return "The problem has nothing to optimise, so this report shows its course."
     ours = float(np.asarray(solution.objective))
@@ -136,7 +143,19 @@ def _results(run: AbstractTrajectory, pool: Callable[[np.ndarray], np.ndarray]) 
     return rows
 
 
+def by_chance(runs: Runs) -> Table | None:
+    """Each result over the runs, beside that of no action."""
+    headings = ["Result", "Mean", "In 9 runs of 10"]
+    note = "Each mean has its standard error."
+    if runs.without:
+        headings += [baseline_name(runs.policy.problem), "Difference"]
+        note += " Both policies met the same random numbers."
+    return Table(headings, rows, range(1, len(headings)), note) if (rows := runs.rows()) else None
+
+
 def results(study: Study) -> Table | None:
+    if study.runs and study.chosen:
+        return by_chance(study.runs)
     if study.scenarios:
         ours = _results(study.result, lambda values: values.mean(axis=0))
         each = [_results(run, np.asarray) for run in study.scenarios.without]

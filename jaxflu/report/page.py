@@ -8,13 +8,14 @@ from typing import NamedTuple
 import jinja2
 
 from .. import __version__
+from ..integrate.fade_out import fade_out_note
 from ..model.file import MAX_BYTES
 from ..model.problem import spec_of
 from ..model.writing import file_text
 from ..symbolic.derivation import derive
 from ..symbolic.document import as_html
 from . import findings, pictures
-from .policy import policy_in_words
+from .policy import decisions_in_words, policy_in_words
 from .study import Study
 from .wording import constraint_in_words, named
 
@@ -39,6 +40,9 @@ def page_of(study: Study, command: str, tolerance: float) -> str:
     problem = study.problem
     spec = spec_of(problem)
     solution = study.solution
+    chosen = study.chosen
+    runs = study.runs
+    policy = decisions_in_words(problem, chosen.decisions) if chosen else []
     derivation = derive(problem)
     files = {"problem.toml": _compact(file_text(problem))}
     if study.scenarios:
@@ -57,10 +61,13 @@ def page_of(study: Study, command: str, tolerance: float) -> str:
         source=spec.source,
         study=study,
         question=findings.question(study),
-        objective=spec.objective.source if solution and spec.objective else None,
+        objective=spec.objective.source if (solution or chosen) and spec.objective else None,
         limits=[(named(problem, n), constraint_in_words(problem, n)) for n in spec.constraints],
         answer=findings.answer(study) + findings.price_of_rules(study),
-        policy=policy_in_words(solution) if solution else [],
+        policy=policy_in_words(solution) if solution else policy,
+        by_chance=runs and not chosen and findings.by_chance(runs),
+        chance_panels=pictures.chance_figures(runs) if runs else [],
+        fade_out=None if study.robust else fade_out_note(study.result),
         results=findings.results(study),
         baseline=findings.baseline_name(problem),
         panels=pictures.policy_panels(study) + pictures.course_panels(study),

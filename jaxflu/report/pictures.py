@@ -19,6 +19,7 @@ from ..plots.style import styled
 from ..plots.trajectory import Bars, Curves, plot_panels
 from ..symbolic.diagram import diagram_of
 from . import findings
+from .by_chance import Runs
 from .study import Study
 
 _MOST_PANELS = 12
@@ -81,6 +82,25 @@ def wide_figures(study: Study) -> list[Picture]:
     if study.solution and spec_of(study.problem).controls and figures.is_crowded(study.problem):
         return [picture(study.solution.plot("controls"), "The controls for each group over time")]
     return []
+
+
+def chance_figures(runs: Runs) -> list[Picture]:
+    """The fan of each main compartment and each rule, and the distribution of each result."""
+    problem = runs.policy.problem
+    spec = spec_of(problem)
+    timed = [*figures.main_compartments(problem), *spec.rules][:_MOST_PANELS]
+    drawn = [(runs.courses, name, "over time") for name in timed]
+    drawn += [
+        (runs.policy, name, "over the runs") for name in [*runs.policy._results()][:_MOST_PANELS]
+    ]
+    pictures = []
+    for result, name, what in drawn if runs.policy.converged else ():
+        figure = result.plot(name)
+        figure.suptitle("")
+        if len(figure.axes) == 1:
+            _narrow(figure, "")
+        pictures.append(picture(figure, f"{name} {what}"))
+    return pictures
 
 
 def _pictures(study: Study, panels: Sequence[Curves | Bars]) -> list[Picture]:

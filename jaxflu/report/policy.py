@@ -1,9 +1,11 @@
 """A policy in plain words."""
 
 import itertools
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from ..control.solution import Solution
 from ..model import dynamics
@@ -32,10 +34,7 @@ def policy_in_words(solution: Solution) -> list[str]:
     """A sentence for each decision and each control."""
     problem = solution.problem
     spec = spec_of(problem)
-    sentences = []
-    for name, value in solution.decisions.items():
-        chosen = listed([number(each) for each in np.ravel(value)])
-        sentences.append(f"Set {named(problem, name)} to {chosen}.")
+    sentences = decisions_in_words(problem, solution.decisions)
     boxes = list(map(spec.control_layout.unpack, dynamics.control_box(problem)))
     ts = np.asarray(solution.ts)
     for name, series in solution.controls.items():
@@ -55,6 +54,14 @@ def policy_in_words(solution: Solution) -> list[str]:
             group = f", for {entry[1:-1]}," if entry else ""
             sentences.append(f"{named(problem, name)}{group} is {course}.")
     return sentences
+
+
+def decisions_in_words(problem: Problem, decisions: Mapping[str, ArrayLike]) -> list[str]:
+    """A sentence for each decision."""
+    return [
+        f"Set {named(problem, name)} to {listed([number(each) for each in np.ravel(value)])}."
+        for name, value in decisions.items()
+    ]
 
 
 def _under_rule(solution: Solution, name: str) -> str:

@@ -5,11 +5,12 @@ import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import PyTree
 
+from ..control.chance.solution import StochasticSolution
 from ..control.robust_solution import RobustSolution
 from ..control.solution import Solution
 from ..control.solve import solve
@@ -22,8 +23,10 @@ from ..errors import InputError, warn, withheld_warnings
 from ..integrate.figures import curve_times
 from ..integrate.simulate import simulate, simulate_unchecked
 from ..integrate.simulation import AbstractTrajectory
+from ..integrate.stochastic.options import Sampling
 from ..model.problem import Problem, spec_of
 from ..model.rules.feedback import without_rules
+from .by_chance import Runs
 
 
 class Scenarios(NamedTuple):
@@ -37,7 +40,8 @@ class Scenarios(NamedTuple):
 class Study:
     """`result` is a solution, or a simulation if the problem has nothing to optimise.
 
-    `without` has the controls off and the decisions at the problem's own values.
+    `without` has the controls off and the decisions at the problem's own values. If `runs` chose
+    the decisions, `result` is the course of the differential equations under them.
     """
 
     problem: Problem
@@ -46,6 +50,7 @@ class Study:
     scenarios: Scenarios | None
     front: Tradeoff | None
     warnings: Sequence[str]
+    runs: Runs | None = None
 
     @property
     def solution(self) -> Solution | None:
@@ -56,14 +61,20 @@ class Study:
         return self.result if isinstance(self.result, RobustSolution) else None
 
     @property
+    def chosen(self) -> StochasticSolution | None:
+        """The decisions, if runs by chance chose them."""
+        return self.runs.solution if self.runs else None
+
+    @property
     def converged(self) -> bool:
-        return bool(self.result.converged) and (self.front is None or self.front.converged)
+        return not self.status.startswith("not converged")
 
     @property
     def status(self) -> str:
-        if self.front and self.result.converged and not self.front.converged:
-            return self.front.status
-        return self.result.status
+        statuses = [(self.chosen or self.result).status]
+        statuses += [self.front.status] if self.front and not self.front.converged else []
+        statuses += [self.runs.status] if self.runs else []
+        return next((each for each in statuses if each.startswith("not converged")), statuses[0])
 
     @functools.cached_property
     def course_without(self) -> AbstractTrajectory | None:
@@ -92,6 +103,7 @@ def studied(
     risk: str | None = None,
     between: Sequence[str] | None = None,
     points: int = 20,
+    sampling: Sampling | None = None,
 ) -> Study:
     """Run what the report needs. `options` are those that `solve` and `tradeoff` share."""
     spec = spec_of(problem)
@@ -99,13 +111,21 @@ def studied(
         raise InputError(
             "a trade-off cannot be combined with scenarios", "Write a report for each."
         )
+    if sampling and scenarios:
+        raise InputError("runs cannot be combined with scenarios", "Write a report for each.")
+    is_tunable = spec.objective and spec.decisions and spec.controls.keys() == spec.rules.keys()
+    chosen = None
     can_optimise = spec.objective and (spec.controls or spec.decisions)
     result: AbstractTrajectory
     without = None
     rows = None
     with withheld_warnings() as messages:
         front = tradeoff(problem, between, points=points, **options) if between else None
-        if can_optimise or scenarios or risk:
+        if sampling and is_tunable:
+            by_chance = {"runs": sampling.runs, "seed": sampling.seed, "leap": sampling.leap}
+            chosen = cast(StochasticSolution, solve(problem, risk=risk, **by_chance, **options))  # type: ignore[arg-type]
+            result = simulate_unchecked(chosen.problem, {})
+        elif can_optimise or scenarios or risk:
             result = solve(problem, scenarios=scenarios, risk=risk, **options)
             if scenarios:
                 rows = _scenarios(problem, scenarios)
@@ -115,6 +135,7 @@ def studied(
                 )
         else:
             result = simulate(problem)
+        runs = Runs.of(problem, chosen or result, sampling) if sampling else None
     for message in messages:
         warn(message)
     return Study(
@@ -124,6 +145,7 @@ def studied(
         scenarios=rows,
         front=front,
         warnings=tuple(dict.fromkeys(messages)),
+        runs=runs,
     )
 
 

@@ -158,6 +158,8 @@ def constraint_in_words(problem: Problem, name: str) -> str:
     constraint = _as_written(problem).constraints[name]
     tree = constraint.formula.tree
     when = "" if constraint.once else " at all times"
+    if chance := spec_of(problem).chances.get(name):
+        when += f", with a chance of at least {percentage(chance)}"
     sides = [in_words(problem, side) for side in tree.args] if tree else [None]
     if not all(sides):
         return f"{constraint.formula.source} must hold{when}."

@@ -45,6 +45,9 @@ class Conditions:
                 "jaxflu derives no conditions for a problem with [rules]"
             )
             return
+        if self._structure.chances:
+            writer.omitted["hamiltonian"] = "Pontryagin's principle does not cover a limit's chance"
+            return
         writer.model.deadline.renew()
         with writer.attempting("hamiltonian"):
             self._principle = Principle(writer.model, writer.rates)

@@ -135,6 +135,8 @@ class Statement:
         for name, constraint in spec.constraints.items():
             with writer.attempting("constraints", name):
                 limits.append(self._constraint(name, constraint))
+        for name, chance in spec.chances.items():
+            self.notes.append(f"The limit {name} need hold only with a chance of {chance:g}.")
         horizon = markup.number(float(self._model.problem.horizon), 7)
         unit = f" {spec.time_unit}" if spec.time_unit else ""
         ending = row(writer.notation.horizon, operator("="), horizon)

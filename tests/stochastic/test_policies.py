@@ -58,9 +58,8 @@ def test_a_risk():
     risks = tail.mean(axis=0) + 10 * levels**2
     solution = jf.solve(problem, runs=1000, risk="cvar:0.8")
     exact = np.interp(solution.decisions["level"], levels, risks)
-    assert exact < risks.min() + solution.standard_error * np.sqrt(10), (
-        "worse than 1000 runs can tell"
-    )
+    # The search has a tenth of the fresh runs, and cannot tell apart less than their error.
+    assert exact < risks.min() + solution.standard_error * np.sqrt(10)
     assert solution.objective == pytest.approx(exact, abs=4 * solution.standard_error)
 
 

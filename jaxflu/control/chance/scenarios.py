@@ -87,7 +87,9 @@ class _Search:
         self._rows = scenario_rows(problem, options["scenarios"], options.get("weights"))
         self._options = {**options, "weights": self._rows.weights}
         count = len(self._rows.names)
-        self._weights = np.full(count, 1 / count) if self._rows.weights is None else self._rows.weights
+        self._weights = (
+            np.full(count, 1 / count) if self._rows.weights is None else self._rows.weights
+        )
         taken = {*spec.parameters, *spec.moving, *spec.formulas, *spec.events}
         self._easings = {name: claim("easing", taken) for name in self.names}
         self._eased = _eased(problem, self._easings)
@@ -135,9 +137,15 @@ class _Search:
                 row = trial.solution.scenarios.constraints[name]
                 is_tight = np.asarray(row["binding"]) | (np.asarray(row["violation"]) > 0)
                 tight = [each for each in order if each not in own and is_tight[each].any()]
-                for dropped, added in itertools.product([x for x in order if x in own][::-1], tight):
+                for dropped, added in itertools.product(
+                    [x for x in order if x in own][::-1], tight
+                ):
                     wanted = [added, *(x for x in order if x in own - {dropped}), *order]
-                    yield (*trial.exempt[:place], self._filled(name, wanted), *trial.exempt[place + 1 :])
+                    yield (
+                        *trial.exempt[:place],
+                        self._filled(name, wanted),
+                        *trial.exempt[place + 1 :],
+                    )
 
         return (each for each in exchanges() if each not in self._trials)
 
@@ -178,7 +186,9 @@ class _Search:
             size = np.where(row["limit"] != 0, np.abs(row["limit"]), _size(found, name))
             row["violation"] = np.where(easing > 0, np.maximum(gaps, 0) / size, row["violation"])
             rows[name] = row
-            is_kept = (row["violation"] <= BETWEEN_NODES_TOLERANCE).reshape(len(gaps), -1).all(axis=1)
+            is_kept = (
+                (row["violation"] <= BETWEEN_NODES_TOLERANCE).reshape(len(gaps), -1).all(axis=1)
+            )
             worst = np.where(easing > 0, -np.inf, gaps).argmax(axis=0)[None]
             own = {key: np.take_along_axis(row[key], worst, 0)[0] for key in ("value", "limit")}
             shares = {"share": self._weights @ is_kept, "chance": spec.chances[name]}
@@ -199,7 +209,9 @@ class _Search:
                 chances=spec.chances,
             )
 
-        each = replaced(found.scenarios, constraints=rows, problem=restored(found.scenarios.problem))
+        each = replaced(
+            found.scenarios, constraints=rows, problem=restored(found.scenarios.problem)
+        )
         return replaced(
             found,
             problem=restored(found.problem),
@@ -233,7 +245,10 @@ def _eased(problem: Problem, easings: Mapping[str, str]) -> Problem:
         formula = constraints[name].formula
         sign = "+" if _direction(formula) > 0 else "-"
         eased = formula.tree and Formula.of(f"{formula.source} {sign} {parameter}")
-        if not (eased and eased.tree and eased.tree.kind == "compare") or constraints[name].sense == "==":
+        if (
+            not (eased and eased.tree and eased.tree.kind == "compare")
+            or constraints[name].sense == "=="
+        ):
             raise InputError(
                 "a chance over scenarios cannot be combined with an equality, with a Python "
                 "function, or with brackets around the whole limit",
