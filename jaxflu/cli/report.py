@@ -7,7 +7,6 @@ from typing import Annotated
 import typer
 
 from ..errors import InputError, located
-from ..model.problem import spec_of
 from . import options, output, search_options
 from .runs import LeapOption, RunsOption, SeedOption
 from .single_file import check_file, write_file
@@ -54,15 +53,15 @@ def command(
     """Solve the problem, and write one HTML page that explains the result."""
     from ..control.options import TOLERANCE
     from ..integrate.stochastic.options import sampling_of
-    from ..report.by_chance import USUAL_RUNS
+    from ..report.by_chance import usual_runs
     from ..report.page import page_of
     from ..report.study import studied
 
     out = _page_path(out)
     problem = options.load_problem(source, settings, intervals)
     residual = TOLERANCE if tolerance is None else tolerance
-    if runs is None and scenarios is None and spec_of(problem).chances:
-        runs = USUAL_RUNS
+    if runs is None and scenarios is None:
+        runs = usual_runs(problem)
     with located(source):
         study = studied(
             problem,

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from ..control.chance.solution import StochasticSolution
 from ..control.chance.solve import solve_by_chance, unmet_limit
@@ -145,5 +145,5 @@ def _ranked(problem: Problem, tried: Mapping[Subset, _Tried], cost: str, effect:
     return Comparison(problem, cost, effect, tuple(strategies), not failed, status)
 
 
-def _totals(values: Float[np.ndarray, "runs ..."]) -> Float[np.ndarray, " runs"]:
+def _totals(values: Float[Array, "runs ..."]) -> Float[np.ndarray, " runs"]:
     return np.reshape(values, (len(values), -1)).sum(axis=1)

@@ -89,6 +89,8 @@ def _grid(page: Page, count: int) -> tuple[Figure, list[Axes]]:
 
 
 def _draw_histogram(axes: Axes, values: np.ndarray, runs: int) -> None:
+    # Sums that differ only by rounding belong in one bar.
+    values = np.round(values, 10 - int(np.log10(np.abs(values).max() or 1.0)))
     low = values.min()
     span = values.max() - low
     weights = np.full(len(values), 1 / runs)

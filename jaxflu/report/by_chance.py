@@ -6,19 +6,33 @@ import numpy as np
 
 from ..control.chance.solution import StochasticSolution
 from ..control.chance.solve import unmet_limit
+from ..errors import InputError, withheld_warnings
 from ..integrate.simulation import AbstractTrajectory
 from ..integrate.stochastic.options import Sampling
 from ..integrate.stochastic.result import StochasticSimulation
 from ..integrate.stochastic.sampling import NO_TIMES, runs_to_draw
 from ..integrate.stochastic.simulate import policy_of, simulate_runs
 from ..integrate.stochastic.statistics import standard_error
+from ..integrate.stochastic.support import check_counts, require_jump_process
 from ..model.problem import Problem, spec_of
 from ..model.rules.feedback import without_rules
 from .wording import number, percentage
 
-# For a problem with a chance, unless the user says how many.
-USUAL_RUNS = 2000
+_USUAL_RUNS = 2000
 _MOST_ROWS = 20
+
+
+def usual_runs(problem: Problem) -> int | None:
+    """The runs for a problem with a chance, if it counts individuals and can be run by chance."""
+    if not spec_of(problem).chances:
+        return None
+    try:
+        with withheld_warnings():
+            require_jump_process(problem)
+            check_counts(problem)
+    except InputError:
+        return None
+    return _USUAL_RUNS
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +87,8 @@ class Runs:
         for name, row in self.policy.constraints.items():
             text = (
                 f"The limit “{spec.labels.get(name, name)}” holds in "
-                f"{number(100 * row['share'])}% of the runs (standard error {percentage(row['standard_error'])})."
+                f"{number(100 * row['share'])}% of the runs "
+                f"(standard error {percentage(row['standard_error'])})."
             )
             if row["chance"] < 1:
                 shows = "shows" if row["met"] else "does not show"

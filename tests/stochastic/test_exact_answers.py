@@ -190,6 +190,7 @@ def test_pulses_timetables_and_equations(agrees):
     np.testing.assert_allclose(runs.states["W"], 0.1 * (1 - np.exp(-10)), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rule",
     [

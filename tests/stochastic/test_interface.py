@@ -161,7 +161,12 @@ def test_growth_without_limit_is_no_result():
 def test_a_chance_is_saved(known, tmp_path):
     problem = known("stochastic/school-rule")
     problem.save(tmp_path / "saved.toml")
-    assert jf.load(tmp_path / "saved.toml")._spec.chances == {"sick_bay": 0.9}
+    assert (
+        jf.simulate(jf.load(tmp_path / "saved.toml"), runs=2, ts=[]).constraints["sick_bay"][
+            "chance"
+        ]
+        == 0.9
+    )
 
 
 def test_the_command(jaxflu_command, home, tmp_path):

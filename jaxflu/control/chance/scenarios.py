@@ -175,7 +175,7 @@ class _Search:
     def _as_written(self, found: RobustSolution, eased: Mapping[str, np.ndarray]) -> RobustSolution:
         """The solution of the eased problem as one of the user's, with each limit's `share`."""
         spec = spec_of(self.problem)
-        rows = OrderedDict(found.scenarios.constraints)
+        rows: dict[str, Any] = OrderedDict(found.scenarios.constraints)
         tightest = OrderedDict(found.constraints)
         for name, easing in eased.items():
             row = OrderedDict((key, np.asarray(x)) for key, x in rows[name].items())

@@ -159,7 +159,7 @@ class Race:
             )
             if total >= min(_RUNS_OF_A_PLATEAU, self.sampling.runs):
                 beyond = np.maximum(trial.excesses, 0)
-                digests.append(hashlib.sha256(np.vstack([trial.costs, beyond])).digest())
+                digests.append(hashlib.sha256(trial.costs.tobytes() + beyond.tobytes()).digest())
                 result = self._known.get(digests[-1])
             result = result or self._verdict(trial)
         self._known |= dict.fromkeys(digests, result)

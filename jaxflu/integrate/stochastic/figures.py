@@ -31,7 +31,7 @@ def plot_runs(result: Simulation, kind: str) -> Figure:
     page = page_of(result)
     page = replace(page, note="; ".join(filter(None, [f"{runs:,} runs", page.note])))
     if kind == "outcomes" or kind not in (*KINDS, *series):
-        chosen = results if kind == "outcomes" else {kind: results[kind]}
+        chosen: Mapping[str, Array] = results if kind == "outcomes" else {kind: results[kind]}
         parts = _parts(result, _required(chosen, "outcomes"), leading=1)
         panels = [Distribution(title, x, float(standard_error(x))) for title, x in parts]
         return plot_distributions(page, panels)

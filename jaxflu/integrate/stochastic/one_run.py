@@ -74,12 +74,12 @@ def one_run(
         now = present(process, run, stretch)
         peaks = jnp.maximum(run.peaks, process.watched(now))
         run = run._replace(peaks=jnp.where(stretch.end > stretch.start, peaks, run.peaks))
-        if stretch.event is None:
+        if (occurrence := stretch.event) is None:
             return progress._replace(run=run), shown
         state, totals, is_short = jax.lax.cond(
-            stretch.event >= 0,
+            occurrence >= 0,
             lambda: events.after_event(
-                process, stream, now._replace(t=stretch.start), progress.totals, stretch.event
+                process, stream, now._replace(t=stretch.start), progress.totals, occurrence
             ),
             lambda: (run.state, progress.totals, jnp.asarray(False)),
         )

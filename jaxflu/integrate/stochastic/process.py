@@ -77,7 +77,8 @@ def result_formulas(spec: Spec) -> tuple[Formula, ...]:
 def excess(constraint: Constraint, scope: Scope) -> Float[Array, ""]:
     """How far the worst entry is past its limit, as a share of their size. At 0 the limit holds."""
     value, limit = functionals.sides(constraint, scope)
-    gap = {"<=": value - limit, ">=": limit - value, "==": abs(value - limit)}[constraint.sense]
+    over = jnp.subtract(value, limit)
+    gap = {"<=": over, ">=": -over, "==": jnp.abs(over)}[constraint.sense]
     size = jnp.abs(value) + jnp.abs(limit)
     share = jnp.where(jnp.isinf(size), jnp.sign(gap), gap / jnp.where(size > 0, size, 1.0))
     # Counts can be equal to their limit, so here < differs from <=.

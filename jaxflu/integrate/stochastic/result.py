@@ -142,7 +142,7 @@ class StochasticSimulation(Simulation):
         """The runs' values of each entry of the objective and the outcomes."""
         self._require_numbers()
         spec = spec_of(self.problem)
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for name, values in self._results().items():
             names = spec.entry_names(name, values.shape[1:])
             columns |= zip(names, np.asarray(values).reshape(self.runs, -1).T, strict=True)
@@ -197,7 +197,7 @@ class StochasticSimulation(Simulation):
         results = {n: with_runs(n, x, False) for n, x in self._results().items()}
         facts: dict[str, str | int] = {"title": spec.title, "converged": int(self.converged)}
         facts["seed"] = int(np.asarray(self.seed))
-        axes = {run: range(self.runs), **spec.axes}
+        axes: dict[str, Any] = {run: range(self.runs), **spec.axes}
         dataset = tables.dataset(
             np.asarray(self.ts),
             series,
@@ -205,7 +205,7 @@ class StochasticSimulation(Simulation):
             axes,
             facts,
             spec.time_unit,
-            spec.calendar,  # type: ignore[arg-type]
+            spec.calendar,
         )
         return dataset.transpose(run, ...)
 

@@ -13,7 +13,6 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ...designs.memory import require_room
 from ...errors import InputError
-from ...model import dynamics
 from ...model.base import replaced
 from ...model.checks.common import at_once
 from ...model.compartments import by_compartment
@@ -33,6 +32,7 @@ from .one_run import Record, one_run
 from .options import Sampling
 from .process import NO_FAULT
 from .result import StochasticSimulation
+from .support import example_scope
 from .timetable import Reports, Timetable, timetable_of
 
 NO_TIMES = np.zeros(0)
@@ -90,11 +90,9 @@ def require_room_for(problem: Problem, runs: int, ts: ArrayLike | None = NO_TIME
     """Refuse runs whose results would not fit in memory."""
     spec = spec_of(problem)
     times = spec.intervals + 1 if ts is None else np.size(ts)
-    layouts = (spec.state_layout, spec.control_layout)
     course = spec.state_layout.size + (spec.control_layout.size if spec.rules else 0)
-    scope = dynamics.scope_at(problem, 0.0, *(np.ones(each.size) for each in layouts))
     with np.errstate(all="ignore"):
-        scope = scope.with_totals().reducing(at_once)
+        scope = example_scope(problem).with_totals().reducing(at_once)
         outcomes = sum(np.size(formula(scope)) for formula in spec.outcomes.values())
     remedy = "Use fewer runs" + (
         ", fewer times in ts, or ts=[] for outcomes alone." if times else "."
@@ -125,7 +123,9 @@ def _sampled(
     room = max(1, _CHANNELS_A_BLOCK // Channels(spec).layout.size)
     block = min(_LARGEST_BLOCK, 2 ** (room.bit_length() - 1))
     if is_within_trace:
-        records = jax.lax.map(functools.partial(program, *arrays), numbers, batch_size=block)
+        records = jax.lax.map(
+            functools.partial(program.__call__, *arrays), numbers, batch_size=block
+        )
         records = _at_reports(records, reports.edges)
     else:
         reports, arrays = jax.tree.map(np.asarray, (reports, arrays))
@@ -165,7 +165,7 @@ def _in_chunks(
     """The records of all the runs. Once one has failed, the rest are left as failed too."""
     # Chunks grow from one block, so that a fault in the problem shows soon.
     largest = block * min(most_blocks, max(1, len(numbers) // (4 * workers * block)))
-    parts = []
+    parts: list[slice] = []
     while (start := parts[-1].stop if parts else 0) < len(numbers):
         parts.append(slice(start, start + min(largest, block + start)))
     whole: list[Record] = []

@@ -7,6 +7,7 @@ from ...errors import InputError, warn
 from ...model import dynamics, functionals
 from ...model.base import require_whole
 from ...model.problem import Problem, spec_of
+from ...model.scope import Scope
 from ...runtime.compat import is_traced
 from ..fade_out import MOST_SHARES
 from .channels import Channels
@@ -32,10 +33,8 @@ def require_jump_process(problem: Problem) -> None:
             "runs cannot be combined with lag(...)",
             "For a delay, give the flow stages, as in stages = 10.",
         )
-    ones = (np.ones(spec.state_layout.size), np.ones(spec.control_layout.size))
     with np.errstate(all="ignore"):
-        scope = dynamics.scope_at(problem, 0.0, *ones)  # type: ignore[arg-type]
-        if functionals.operand_list(result_formulas(spec), scope, "eventual"):
+        if functionals.operand_list(result_formulas(spec), example_scope(problem), "eventual"):
             raise InputError(
                 "runs cannot be combined with eventual(...)", "Use final(...) and a longer horizon."
             )
@@ -47,6 +46,14 @@ def require_jump_process(problem: Problem) -> None:
                 f"Write all that changes {flow.from_} as flows, or this flow in its equation.",
                 f"flows.{name}",
             )
+
+
+def example_scope(problem: Problem) -> Scope:
+    """A scope for what does not depend on the state, such as the shapes of the results."""
+    spec = spec_of(problem)
+    values = spec.state_layout.unpack(np.ones(spec.state_layout.size))
+    values |= spec.control_layout.unpack(np.ones(spec.control_layout.size))
+    return dynamics.named_scope(problem, np.float64(0), values)
 
 
 def check_counts(problem: Problem) -> None:
