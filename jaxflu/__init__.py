@@ -21,6 +21,7 @@ _HOMES = {
     "load": "model.file",
     "simulate": "integrate.simulate",
     "Simulation": "integrate.simulation",
+    "StochasticSimulation": "integrate.stochastic.result",
     "tabulate": "integrate.reporting",
     "plot_runs": "integrate.reporting",
     "RK4": "integrate.solvers",
@@ -40,6 +41,7 @@ _HOMES = {
     "solve": "control.solve",
     "Solution": "control.solution",
     "RobustSolution": "control.robust_solution",
+    "StochasticSolution": "control.chance.solution",
     "replan": "control.replanning.loop",
     "Replanning": "control.replanning.result",
     "sweep": "batch.sweep",
@@ -74,6 +76,7 @@ if TYPE_CHECKING:
     from .batch.sweep import sweep as sweep
     from .calibrate.fit import fit as fit
     from .calibrate.result import Fit as Fit
+    from .control.chance.solution import StochasticSolution as StochasticSolution
     from .control.replanning.loop import replan as replan
     from .control.replanning.result import Replanning as Replanning
     from .control.robust_solution import RobustSolution as RobustSolution
@@ -95,6 +98,7 @@ if TYPE_CHECKING:
     from .integrate.simulate import simulate as simulate
     from .integrate.simulation import Simulation as Simulation
     from .integrate.solvers import RK4 as RK4
+    from .integrate.stochastic.result import StochasticSimulation as StochasticSimulation
     from .model.file import load as load
     from .model.problem import Problem as Problem
     from .model.spec import Flow as Flow

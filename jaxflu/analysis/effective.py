@@ -48,6 +48,8 @@ def effective_reproduction(trajectory: Trajectory) -> Float[Array, " times"]:
             f"expected a trajectory, but got {type(trajectory).__name__}",
             "Pass the result of jaxflu.simulate or jaxflu.solve.",
         )
+    if hasattr(trajectory, "runs"):
+        raise InputError("effective_reproduction cannot be combined with runs", "Leave them out.")
     if trajectory.ts.ndim > 1:
         return jax.vmap(effective_reproduction)(trajectory)
     return reproduction_along(

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..model.problem import spec_of
 from . import output
+from .runs import fade_out_notes
 from .terminal import cell, print_table, say
 
 if TYPE_CHECKING:
@@ -97,7 +98,8 @@ def _notes(solution: "Solution") -> list[str]:
     """What the reader should know before acting on the policy."""
     from ..control.after_horizon import unfinished_epidemic
 
-    return list(filter(None, [unfinished_epidemic(solution)]))
+    fading = [] if _robust(solution) else fade_out_notes(solution, is_solution=True)
+    return list(filter(None, [unfinished_epidemic(solution), *fading]))
 
 
 def _robust(solution: "Solution") -> "RobustSolution | None":
