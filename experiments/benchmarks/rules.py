@@ -1,4 +1,4 @@
-"""The time and the quality of a solve with a rule, against optima that were found without jaxflu."""
+"""The time and the quality of a solve with a rule, against optima found without jaxflu."""
 
 import warnings
 
