@@ -190,6 +190,19 @@ def test_pulses_timetables_and_equations(agrees):
     np.testing.assert_allclose(runs.states["W"], 0.1 * (1 - np.exp(-10)), rtol=1e-5)
 
 
+def test_a_review_comes_before_an_event_at_the_same_time():
+    problem = jf.Problem(
+        horizon=10,
+        initial={"I": 0},
+        controls={"u": [0, 1]},
+        rules={"u": {"watch": "I", "on": 2, "values": [0, 1], "review": 2}},
+        flows={"none": Flow("I", None, "0*I")},
+        events={"cases": {"at": 2, "to": "I", "amount": 2}},
+        outcomes={"closed": "integral(u)"},
+    )
+    assert jf.simulate(problem, runs=1, ts=[]).outcomes["closed"] == pytest.approx(6)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "rule",

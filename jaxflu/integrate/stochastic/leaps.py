@@ -26,7 +26,7 @@ from .random import Purpose, Stream, poisson
 from .timetable import Stretch
 
 # A channel is exact while either of its ends holds fewer than this.
-SMALL_COUNT = 30
+SMALL_COUNT = 10
 # A leap that moves fewer than this takes longer than their exact steps.
 _FEWEST_MOVED = 30
 # After so many exact steps, a leap is considered again.
@@ -158,7 +158,7 @@ def _planned(
         [
             length * functools.reduce(jnp.maximum, changes) / (allowed * (moved + 1)),
             jnp.where(more > 0, leaving / (allowed * jnp.maximum(run.state, 1.0)), 0.0),
-            jnp.where(is_fast, 0.0, moved / SMALL_COUNT),
+            jnp.where(is_fast, 0.0, moved / _FEWEST_MOVED),
             _strain_of_equations(run.state, length, second, third, whole) / allowed,
         ]
     ).max()

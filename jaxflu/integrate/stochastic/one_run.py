@@ -1,5 +1,6 @@
 """One run from start to end, as a program that a backend maps over the runs' numbers."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -76,6 +77,13 @@ def one_run(
         run = run._replace(peaks=jnp.where(stretch.end > stretch.start, peaks, run.peaks))
         if (occurrence := stretch.event) is None:
             return progress._replace(run=run), shown
+        if process.rules:
+            # A review comes before an event at the same time.
+            looked = process.looked(run.t, now, run.positions)
+            is_due = (occurrence >= 0) & (run.t < problem.horizon)
+            positions = jax.tree.map(functools.partial(jnp.where, is_due), looked, run.positions)
+            run = run._replace(positions=positions)
+            now = present(process, run, stretch)
         state, totals, is_short = jax.lax.cond(
             occurrence >= 0,
             lambda: events.after_event(
