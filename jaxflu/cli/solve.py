@@ -36,6 +36,14 @@ def command(
         str | None,
         typer.Option("--risk", metavar="RISK", help="With --scenarios: mean, worst or cvar:0.9."),
     ] = None,
+    weights: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="With --scenarios: the column of their weights."),
+    ] = None,
+    learn_at: Annotated[
+        str | None,
+        typer.Option(metavar="DAY", help="With --scenarios: when the true one becomes known."),
+    ] = None,
     backend: options.BackendOption = "auto",
     series: output.SeriesOption = None,
     per: output.PerOption = None,
@@ -72,6 +80,8 @@ def command(
             guess=search_options.given_guess(problem, guess),
             scenarios=scenarios,
             risk=risk,
+            weights=weights,
+            learn_at=learn_at,
             backend=backend,
         )
     without = None if scenarios else uncontrolled(problem, method, backend, starts)

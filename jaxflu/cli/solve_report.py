@@ -48,6 +48,14 @@ def summary(solution: "Solution", without: "AbstractTrajectory | None") -> dict[
     if robust := _robust(solution):
         mean = robust.mean_policy
         facts |= {"risk": robust.risk, "scenarios": _by_scenario(robust)}
+        facts |= {} if robust.weights is None else {"weights": robust.weights}
+        if blind := robust.without_learning:
+            facts |= {
+                "learn_at": robust.learn_at,
+                "value_of_information": robust.value_of_information,
+                "value_of_perfect_information": robust.value_of_perfect_information,
+                "without_learning": {"objective": blind.objective, "status": blind.status},
+            }
         facts["mean_policy"] = mean and {
             "objective": mean.objective,
             "decisions": mean.decisions,
@@ -129,7 +137,7 @@ def _show_policies(solution: "RobustSolution") -> None:
         cells: dict[str, object] = {f"objective ({policy.risk})": policy.objective}
         cells |= {"lowest objective": objectives.min(), "highest objective": objectives.max()}
         for name, values in rows.outcomes.items():
-            cells[f"{name}, mean over the scenarios"] = np.mean(values, axis=0)
+            cells[f"{name}, mean over the scenarios"] = np.average(values, 0, policy.weights)
         for name, row in rows.constraints.items():
             worst = np.reshape(row["violation"], (count, -1)).max(axis=1)
             broken = np.sum(worst > BETWEEN_NODES_TOLERANCE)
@@ -137,14 +145,21 @@ def _show_policies(solution: "RobustSolution") -> None:
             cells[f"{name} is broken in"] = f"{broken} of {count}{by}"
         return cells
 
-    ours = column(solution)
-    mean = solution.mean_policy
-    theirs = column(mean) if mean else {}
+    blind = solution.without_learning
+    policies = {f"learning at t = {cell(solution.learn_at)}": solution} if blind else {}
+    policies[f"one policy for {len(solution._names)} scenarios"] = blind or solution
+    columns = [column(policy) for policy in policies.values()]
+    columns.append(column(solution.mean_policy) if solution.mean_policy else {})
     print_table(
-        ("", f"one policy for {len(solution._names)} scenarios", "policy for the mean values"),
-        [(name, value, theirs.get(name)) for name, value in ours.items()],
+        ("", *policies, "policy for the mean values"),
+        [(name, *(each.get(name) for each in columns)) for name in columns[0]],
         solution.problem.title,
     )
+    if blind:
+        say(
+            f"The value of that information is {cell(solution.value_of_information)}. Knowing the "
+            f"scenario from the start would be worth {cell(solution.value_of_perfect_information)}."
+        )
 
 
 def _show_constraints(solution: "Solution") -> None:

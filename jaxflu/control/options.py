@@ -67,6 +67,9 @@ class Inputs(NamedTuple):
     cell: Float[HostOrDevice, "2 d"] | None = None
     # With a `risk`, one row a scenario for each name that varies.
     scenarios: Mapping[str, HostOrDevice] | None = None
+    # Their weights, which add up to 1; and the time from which each has controls of its own.
+    weights: Float[HostOrDevice, " scenarios"] | None = None
+    learn_at: Float[HostOrDevice, ""] | None = None
     # Those of the solve that the guess comes from: see `warm.py`.
     multipliers: Float[HostOrDevice, " constraints"] | None = None
 
@@ -197,6 +200,8 @@ def _guess(problem: Problem, guess: object) -> Unknown:
     if isinstance(guess, Solution) and (same := _on_the_same_names(problem, guess)):
         return same
     if isinstance(guess, Solution):
+        if getattr(guess, "learn_at", None) is not None:
+            guess = guess.without_learning  # type: ignore[attr-defined]
         times = guess.ts / guess.ts[-1] * problem.horizon
         controls = {name: (times, guess.controls[name]) for name in guess.controls if name in names}
         guess = controls | {n: value for n, value in guess.decisions.items() if n in chosen.names}
@@ -231,7 +236,7 @@ def _on_the_same_names(problem: Problem, guess: Solution) -> Unknown | None:
     is_whole = origin_of(problem) is None and origin_of(guess.problem) is None
     places = np.searchsorted(ts, middles * (ts[-1] / horizon if is_whole else 1.0), "right") - 1
     columns = [np.asarray(guess.controls[name]) for name in spec.controls]
-    if any(len(each) != len(ts) for each in columns):
+    if [each.shape for each in columns] != [(len(ts), *s) for s in spec.control_layout.shapes]:
         return None
     rows = np.hstack([np.zeros((len(ts), 0)), *(each.reshape(len(ts), -1) for each in columns)])
     decisions = spec.decision_layout.pack({n: np.asarray(x) for n, x in guess.decisions.items()})

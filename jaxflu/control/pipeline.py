@@ -22,7 +22,6 @@ from ..runtime.rows import take
 from ..runtime.threads import in_background
 from .memory import require_room
 from .methods.driver import blank
-from .options import no_guess
 from .plan import Plan
 from .planner import revised
 from .programs import solve_once
@@ -79,7 +78,7 @@ def find_optima(runner: Runner, plan: Plan) -> list[Best]:
     if runner.inputs.max_iterations < 0:
         # The default start may find its way where the search's candidates do not.
         lost = [
-            Job(row, plan, no_guess(runner.problem))
+            Job(row, plan, runner.guess_of(row))
             for row in rows
             if not (from_guess[row] or any(attempt.converged for attempt in attempts[row]))
         ]

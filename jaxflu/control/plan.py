@@ -34,6 +34,8 @@ class Request(NamedTuple):
     # For one policy in so many scenarios.
     risk: Risk | None = None
     scenario_count: int = 1
+    # Whether each of them has controls of its own from some time on.
+    learns: bool = False
     # Whether many rows are solved, each for a policy of its own.
     is_batch: bool = False
     # Whether the numbers are tracers of `jit` or `vmap`.

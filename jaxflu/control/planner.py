@@ -8,7 +8,6 @@ width times the steps, which is what one pass through the horizon holds.
 import math
 from typing import Any, NamedTuple
 
-from ..errors import InputError
 from ..integrate.integrator import Integrator
 from ..integrate.mesh import fewest_substeps
 from ..model.problem import Problem, spec_of
@@ -43,6 +42,9 @@ _MOST_DENSE_UNKNOWNS = 100
 # For one policy in many scenarios it also takes a pass through every scenario for every unknown.
 _MOST_SHARED_UNKNOWNS = 1500
 _MOST_SHARED_PASSES = 12_000
+# The Pontryagin sweep smooths the edge of a tail. With fewer scenarios in the tail, that edge is so
+# sharp that the sweep may stall.
+_SHORTEST_SWEPT_TAIL = 4
 # The Pontryagin sweep forms the Hessian in the controls on every interval.
 _MOST_SWEPT_CONTROLS = 100
 # Beyond these, the one Newton system of a derivative would take hours.
@@ -194,9 +196,6 @@ class _Planner:
     def _choose_method(self) -> _Choice:
         request = self.request
         has_tail = request.risk is not None and self._tail() < request.scenario_count
-        if request.method == "pontryagin" and has_tail:
-            cause = f"the Pontryagin sweep takes no risk {request.risk}"
-            raise InputError(cause, 'Use method="auto".')
         if request.method != "auto":
             return _Choice(request.method, "The method was asked for.")
         stalled = self.findings.stalled
@@ -211,7 +210,7 @@ class _Planner:
             )
         if "pontryagin" in stalled:
             hindrance = "the Pontryagin sweep stalled"
-        elif has_tail:
+        elif has_tail and (request.learns or self._tail() < _SHORTEST_SWEPT_TAIL):
             hindrance = f"the risk is {request.risk}"
         elif self.spec.control_layout.size > _MOST_SWEPT_CONTROLS:
             hindrance = f"the problem has over {_MOST_SWEPT_CONTROLS} controls"
@@ -231,7 +230,7 @@ class _Planner:
         if self.request.risk is not None:
             count = self.request.scenario_count
             added = count * (self.spec.optimises_peak + (1 < self._tail() < count))
-            unknowns = self.unknowns + added
+            unknowns = self.unknowns * (count if self.request.learns else 1) + added
             return unknowns <= _MOST_SHARED_UNKNOWNS and unknowns * count <= _MOST_SHARED_PASSES
         if self.has_stages:
             return self.spec.width <= _WIDEST_FOR_NEWTON

@@ -13,6 +13,7 @@ from .checks.prices import with_least_prices
 from .checks.together import assess_together
 from .methods import driver
 from .methods.interface import Resumed, Settings
+from .methods.pontryagin import Pontryagin
 from .options import Inputs, Scenario
 from .plan import Numerics
 from .solution import Solved
@@ -60,7 +61,16 @@ def program_for(numerics: Numerics, problem: Problem, inputs: Inputs) -> Transcr
 
     if numerics.risk is None:
         return in_scenario({})
-    return Ensemble(in_scenario, inputs.scenarios, numerics.risk)  # type: ignore[arg-type]
+    assert inputs.scenarios is not None
+    return Ensemble(
+        in_scenario,
+        inputs.scenarios,  # type: ignore[arg-type]
+        numerics.risk,
+        weights=inputs.weights,
+        learn_at=inputs.learn_at,
+        # The sweep takes no constraints, and so cannot have those of a tail.
+        smoothing=inputs.tolerance if isinstance(numerics.method, Pontryagin) else None,
+    )
 
 
 def start_of(numerics: Numerics, problem: Problem, inputs: Inputs) -> Start:
@@ -97,6 +107,7 @@ def checked(numerics: Numerics, start: Start, run: driver.Run, inputs: Inputs) -
     program = start.program.sharpened(found.point.trajectory, found.unknown, jnp.zeros(()))[0]
     found = with_least_prices(program, found)
     if isinstance(program, Ensemble):
-        return assess_together(program, found, tolerance, method.name, run.history)
-    solved = assess(program, found, tolerance, method.name, run.history)
+        solved = assess_together(program, found, tolerance, method.name, run.history)
+    else:
+        solved = assess(program, found, tolerance, method.name, run.history)
     return solved._replace(narrowed=(inputs.narrowed, inputs.cell))

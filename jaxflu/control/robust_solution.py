@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..integrate import tables
 from ..model.problem import spec_of, value_of
@@ -33,11 +33,22 @@ class RobustSolution(Solution):
     too: what the optimum for the mean of the scenarios' values would do in the same scenarios. It
     is None if that optimum was not found.
 
+    With `learn_at`, `controls` have one row for each scenario too, and these agree until that time.
+    `without_learning` is the one policy for all, `value_of_information` what learning gains on it,
+    and `value_of_perfect_information` what knowing the scenario from the start would gain.
+
     Tables have a column `scenario`, and a Dataset has that dimension.
     """
 
     scenarios: Solution = eqx.field(kw_only=True)
     mean_policy: "RobustSolution | None" = eqx.field(kw_only=True, default=None)
+    weights: Float[ArrayLike, " scenarios"] | None = eqx.field(kw_only=True, default=None)
+    learn_at: Float[ArrayLike, ""] | None = eqx.field(kw_only=True, default=None)
+    value_of_information: Float[ArrayLike, ""] | None = eqx.field(kw_only=True, default=None)
+    value_of_perfect_information: Float[ArrayLike, ""] | None = eqx.field(
+        kw_only=True, default=None
+    )
+    without_learning: "RobustSolution | None" = eqx.field(kw_only=True, default=None)
     # The scenario that fails, if one does.
     _culprit: Int[Array, ""] = eqx.field(kw_only=True)
     _risk: Risk = eqx.field(kw_only=True, static=True)

@@ -1,11 +1,13 @@
 """Find the optimal policy."""
 
+import datetime
 import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Literal
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from ..errors import InputError, shorten, warn, withheld_warnings
 from ..integrate.simulate import simulate_unchecked
@@ -51,6 +53,8 @@ def solve(
     optimizer: "optax.GradientTransformation | None" = None,
     scenarios: "Scenarios | None" = None,
     risk: str | None = None,
+    weights: "str | ArrayLike | None" = None,
+    learn_at: "float | str | datetime.date | None" = None,
     backend: str = "auto",
 ) -> Solution:
     """The controls and decisions that optimise the problem's objective.
@@ -72,10 +76,16 @@ def solve(
       them. The result is then a RobustSolution.
     - `risk`: what to optimise over the scenarios: "mean", which is the default, "worst", or
       "cvar:0.9" for the mean of the worst tenth.
+    - `weights`: the column of the scenarios that says how likely each is, or a number for each.
+    - `learn_at`: the time at which the true scenario becomes known. From then on each has its own
+      controls, and the result gives the `value_of_information`.
     - `backend`: "jax", "native", or "auto" for the faster. The result's `execution` says which.
 
     Derivatives of the result are those of the optimum, by implicit differentiation.
     """
+    for name, given in {"weights": weights, "learn_at": learn_at}.items():
+        if given is not None and scenarios is None:
+            raise InputError("there are no scenarios", "Give them, or leave it out.", name)
     automatic = isinstance(intervals, str) and intervals == "auto"
     problem = with_intervals(problem, None if automatic else intervals)  # type: ignore[arg-type]
     only = (
@@ -107,7 +117,15 @@ def solve(
             # This loads pandas.
             from .robust import solve_together
 
-            return solve_together(request, problem, inputs, scenarios, Risk.of(risk or "mean"))
+            return solve_together(
+                request,
+                problem,
+                inputs,
+                scenarios,
+                Risk.of(risk or "mean"),
+                weights=weights,
+                learn_at=learn_at,
+            )
         if risk is not None:
             raise InputError(
                 "there are no scenarios to weigh", "Give them, or leave it out.", "risk"

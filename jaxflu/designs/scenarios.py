@@ -84,12 +84,13 @@ def _cannot_vary(problem: Problem, name: str, known: Collection[str]) -> InputEr
     return unknown("parameter or compartment", name, known)
 
 
-def as_design(problem: Problem, scenarios: Scenarios) -> Design:
-    """Whatever `sweep` accepts as its scenarios."""
+def as_design(problem: Problem, scenarios: Scenarios, aside: str | None = None) -> Design:
+    """Whatever `sweep` accepts as its scenarios. A table's column of numbers that is named `aside`
+    sets nothing, and is kept among the labels under that name."""
     if isinstance(scenarios, Design):
         return scenarios
     if isinstance(scenarios, str | os.PathLike):
-        return read_scenarios(problem, scenarios)
+        return read_scenarios(problem, scenarios, aside=aside)
     if isinstance(scenarios, pd.DataFrame):
         if scenarios.index.names != [None] or not scenarios.index.equals(
             pd.RangeIndex(len(scenarios))
@@ -100,11 +101,14 @@ def as_design(problem: Problem, scenarios: Scenarios) -> Design:
     elif not isinstance(scenarios, Mapping):
         example = '{"beta": [1.0, 1.5]}, a DataFrame, jaxflu.grid(...) or jaxflu.sample(...)'
         raise expected("scenarios", scenarios, example)
-    return _table(problem, {str(name): column for name, column in scenarios.items()})
+    return _table(problem, {str(name): column for name, column in scenarios.items()}, aside)
 
 
 def read_scenarios(
-    problem: Problem, path: str | os.PathLike[str], sheet: str | None = None
+    problem: Problem,
+    path: str | os.PathLike[str],
+    sheet: str | None = None,
+    aside: str | None = None,
 ) -> Design:
     """The rows of a CSV file or a workbook, whose headings may differ in case and spacing."""
     frame = read_table(path, sheet=sheet)
@@ -114,20 +118,25 @@ def read_scenarios(
     folded = set(map(fold, known))
     columns: dict[str, ArrayLike] = {}
     with located(str(path)):
+        if aside is not None:
+            frame = frame.rename(columns={match_column(frame, aside): aside})
         for heading, column in frame.items():
-            name = match_column(names, heading) if fold(heading) in folded else heading
+            is_value = heading != aside and fold(heading) in folded
+            name = match_column(names, heading) if is_value else heading
             if name != heading and (name in frame or name in columns):
                 raise InputError(f"two columns stand for '{name}'", "Rename or remove one.")
             if name != heading:
                 notes.append(f"The column '{heading}' was taken for {name}.")
             columns[name] = column
-        design = _table(problem, columns)
+        design = _table(problem, columns, aside)
     for note in notes:
         warn(f"{path}: {note}")
     return design
 
 
-def _table(problem: Problem, columns: Mapping[str, ArrayLike]) -> Design:
+def _table(problem: Problem, columns: Mapping[str, ArrayLike], aside: str | None) -> Design:
+    if aside is not None and aside not in columns:
+        raise unknown("column", aside, columns)
     known = _variable_names(problem, columns)
     spec = spec_of(problem)
     reserved = {*known, *spec.controls, *spec.formulas}
@@ -135,7 +144,9 @@ def _table(problem: Problem, columns: Mapping[str, ArrayLike]) -> Design:
     labels = {}
     for name, column in columns.items():
         with located(f"column '{shorten(name)}'"):
-            if name not in reserved and (fold(name) in _COUNTERS or _is_text(column)):
+            if name == aside:
+                labels[name] = numbers(column)
+            elif name not in reserved and (fold(name) in _COUNTERS or _is_text(column)):
                 labels[name] = _label(column)
             else:
                 values[name] = numbers(column)
@@ -157,7 +168,7 @@ def _table(problem: Problem, columns: Mapping[str, ArrayLike]) -> Design:
         {name: each if each.ndim else np.repeat(each, count) for name, each in part.items()}
         for part in (values, labels)
     )
-    if texts := [name for name in labels if fold(name) not in _COUNTERS]:
+    if texts := [name for name in labels if fold(name) not in _COUNTERS and name != aside]:
         message = f"Kept as labels, since they name no parameter: {shorten(', '.join(texts), 200)}."
         warn(message, stacklevel=4)
     return Design("table", values, labels)

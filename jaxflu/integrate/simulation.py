@@ -4,7 +4,6 @@ import abc
 import dataclasses
 import datetime
 import enum
-import functools
 import operator
 import re
 from collections.abc import Callable, Mapping
@@ -21,6 +20,7 @@ from ..model import dynamics
 from ..model.base import origin_of, replaced
 from ..model.problem import Problem, spec_of, value_of
 from ..model.schedule import Schedule
+from ..model.spec import Layout
 from ..runtime.compat import is_traced, on_device
 from ..runtime.execution import Execution
 from . import tables
@@ -250,26 +250,22 @@ def from_the_start(result: Result) -> Result:
     if origin_of(problem) is None or is_traced(over := dynamics.intervals_over(problem)):
         return result
 
-    def cut(values: Array, axis: int) -> Array:
-        index = (*[slice(None)] * axis, slice(int(np.ravel(over)[0]), None))
+    def cut(shape: tuple[int, ...], values: Array) -> Array:
+        # An axis of scenarios may stand in front of the time.
+        index = (..., slice(int(over), None), *[slice(None)] * len(shape))
         if is_traced(values) or isinstance(values, np.ndarray):
             return values[index]
         # JAX would compile a program for each length.
         return on_device(np.asarray(values)[index])
 
+    def cut_each(series: dict[str, Array], layout: Layout) -> dict[str, Array]:
+        return jax.tree.map_with_path(lambda path, x: cut(layout.shape(path[0].key), x), series)
+
     spec = spec_of(problem)
-    batch = result.ts.ndim - 1
-    # One policy for many scenarios has their axis in front of the states alone.
-    axis = result.states[spec.compartments[0]].ndim - len(spec.state_layout.shapes[0]) - 1
-    axes = {"ts": batch, "controls": batch, "states": axis, "costates": axis}
-    fields = vars(result)
-    return replaced(
-        result,
-        **{
-            name: jax.tree.map(functools.partial(cut, axis=axes[name]), fields[name])
-            for name in axes.keys() & fields.keys()
-        },
-    )
+    layouts = {"states": spec.state_layout, "controls": spec.control_layout}
+    layouts |= {"costates": spec.state_layout} if hasattr(result, "costates") else {}
+    series = {name: cut_each(getattr(result, name), layout) for name, layout in layouts.items()}
+    return replaced(result, ts=cut((), result.ts), **series)
 
 
 class _Given:

@@ -29,10 +29,14 @@ def assess_together(
     sign = -1.0 if program.spec.maximize else 1.0
 
     def one(
-        model: Transcription, z: Unknown, trajectory: Trajectory, costates: Array, multipliers: Flat
+        model: Transcription,
+        z: Unknown,
+        trajectory: Trajectory,
+        costates: Array,
+        multipliers: Flat,
+        part: Array,
     ) -> PyTree:
-        # Each scenario takes an equal part of the gradient, which only the gain of a grid reads.
-        gradient = jax.tree.map(lambda leaf: leaf / program.count, found.point.gradient)
+        gradient = z._replace(controls=part)
         point = Evaluation(
             cost=model.cost(trajectory, z),
             magnitude=found.point.magnitude,
@@ -45,9 +49,16 @@ def assess_together(
         return assess(model, own, tolerance, method), grid_gain.slopes(model, own)
 
     multipliers = program.by_scenario(found.multipliers)[0]
-    every, slopes = program.each(one, z, trajectory, found.point.costates, multipliers)
+    # The scenarios take equal parts of a shared gradient, which only the gain of a grid reads.
+    whole = found.point.gradient.controls
+    parts = jnp.broadcast_to(whole / program.count, (program.count, *whole.shape))
+    if branches := program.branches:
+        parts = branches.own(whole) / jnp.where(branches.is_shared, program.count, 1)[:, None]
+    costs = program.costs(trajectory, z)
+    found = _with_smoothing_counted(program, found, costs)
+    every, slopes = program.each(one, z, trajectory, found.point.costates, multipliers, parts)
     rows = every.solution
-    cost = program.risk.measure(sign * rows.objective)
+    cost = program.measure(sign * rows.objective)
 
     urgency = jnp.select(
         [rows._code == code for code in _URGENCY], [5, 4, 3, 2], 1 - rows.converged
@@ -55,13 +66,17 @@ def assess_together(
     violations = rows.checks.get("constraints", jnp.zeros(program.count))
     culprit = jnp.argmax(urgency + jnp.tanh(jnp.nan_to_num(violations)) / 2)
     # The threshold and the slacks stand for the risk only if their limits hold.
-    true = program.risk.measure(program.costs(trajectory, z))
-    loose = ~(jnp.abs(true - found.point.cost) <= CONSTRAINT_TOLERANCE * found.cost_scale)
+    true = program.measure(costs)
+    loose = ~(
+        jnp.abs(true - found.point.cost)
+        <= jnp.maximum(CONSTRAINT_TOLERANCE, 10 * tolerance * program.is_smoothed)
+        * found.cost_scale
+    )
     code = jnp.where(rows.converged.all() & loose, Code.NOT_OPTIMAL.value, rows._code[culprit])
     converged = code == Code.CONVERGED.value
 
     checks = OrderedDict((name, values.max()) for name, values in rows.checks.items())
-    total = jax.tree.map(lambda leaf: leaf.sum(axis=0), slopes)
+    total = jax.tree.map(program.summed, slopes)
     checks["grid"] = (
         grid_gain.gain(total, z.controls, program.lower, program.upper) / found.cost_scale
     )
@@ -70,6 +85,7 @@ def assess_together(
         **vars(first)
         | {
             "states": rows.states,
+            "controls": rows.controls if branches else first.controls,
             "costates": rows.costates,
             "outcomes": rows.outcomes,
             "objective": sign * cost,
@@ -93,11 +109,22 @@ def assess_together(
         solution=solution,
         unknown=z,
         multipliers=found.multipliers,
-        calibration=None,
+        calibration=every.calibration,
         cost_scale=found.cost_scale,
         merit=merit,
         spare=every.spare.max(),
     )
+
+
+def _with_smoothing_counted(program: Ensemble, found: Found, costs: Array) -> Found:
+    """With what a smoothed tail may lose added to the residual, which is then the true risk's.
+
+    The policy is optimal for a weighted mean, and no policy's risk is below that mean's optimum.
+    """
+    if not program.is_smoothed:
+        return found
+    gap = program.measure(costs) - program.weighed(costs)[1] @ costs
+    return found._replace(residual=jnp.maximum(found.residual, gap / found.cost_scale))
 
 
 def _tightest(program: Ensemble, name: str, row: dict[str, Array]) -> dict[str, Array]:

@@ -109,7 +109,7 @@ class _Search:
         self.relaxed = relaxed
         resolution = plan.numerics.resolution
         steps = problem.intervals * (resolution.substeps + resolution.spare)
-        self.work = steps * spec_of(problem).width
+        self.work = steps * spec_of(problem).width * plan.request.scenario_count
         self.solves: dict[bytes, tuple[Plan, Solved]] = {}
 
     def run(self) -> bool:
@@ -188,12 +188,12 @@ class _Search:
     def _judge(self, solved: Solved, penalty: float, priced: bool = False) -> Judge:
         """With an infinite `penalty`, a schedule that breaks a constraint ranks last."""
         anchor = (solved.unknown, solved.multipliers, solved.calibration)
-        fixed = (self.inputs.used, anchor, np.array(self.rules.columns), self.rules.table)
+        fixed = (self.inputs, anchor, np.array(self.rules.columns), self.rules.table)
         block = int(np.clip(_BLOCK_ENTRIES // self.work // 8 * 8, 8, 64))
         groups = int(np.clip(_WORK_A_CALL // (self.work * block), 1, 8))
         scale = float(solved.cost_scale)
         backend = self.plan.backend
-        scoring = Computation(scores, (self.plan.numerics.resolution,))
+        scoring = Computation(scores, (self.plan.numerics,))
 
         def judge(schedules: Schedules) -> np.ndarray:
             calls = -(-len(schedules) // (groups * block))

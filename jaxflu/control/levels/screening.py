@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ...model.problem import Problem
-from ..options import HostOrDevice
-from ..transcription.program import Calibration, Flat, Unknown, violation
-from ..transcription.resolution import Resolution
-from ..transcription.setup import transcribe
+from ..options import HostOrDevice, Inputs
+from ..plan import Numerics
+from ..programs import program_for
+from ..transcription.program import Calibration, Flat, Unknown
 
 
 class Scores(NamedTuple):
@@ -25,9 +25,9 @@ class Scores(NamedTuple):
 
 
 def scores(
-    resolution: Resolution,
+    numerics: Numerics,
     problem: Problem,
-    used: Array,
+    inputs: Inputs,
     anchor: tuple[Unknown, Flat, Calibration],
     columns: Int[Array, " entries"],
     table: Float[Array, "entries levels"],
@@ -38,16 +38,14 @@ def scores(
     The `anchor` is from the solve whose other controls, decisions and multipliers are held.
     `columns` are the entries of the control that have levels, and `table` has those levels."""
     (held, decisions), multipliers, calibration = anchor
-    model = transcribe(resolution, problem, used, flat=False).with_calibration(calibration)
+    model = program_for(numerics._replace(flat=False), problem, inputs)
     layout = model.spec.control_layout
 
     def one(controls: dict[str, Array]) -> Scores:
-        z = Unknown(controls, decisions)
-        trajectory = model.rollout(z)
-        z = model.with_added_decisions(trajectory, z)
-        constraint_values = jnp.where(model.imposed, model.constraint_values(trajectory, z), 0.0)
-        worst = jnp.max(violation(model, constraint_values) / model.scales, initial=0.0)
-        return Scores(model.cost(trajectory, z), jnp.sum(multipliers * constraint_values), worst)
+        cost, values, violations = model.judged(Unknown(controls, decisions), calibration)
+        # The constraints of a risk come last, and the cost already holds what they stand for.
+        priced = jnp.sum(multipliers[: len(values)] * values)
+        return Scores(cost=cost, priced=priced, violation=jnp.max(violations, initial=0.0))
 
     def group(indices: Int[Array, "entries intervals block"]) -> Scores:
         _, intervals, block = indices.shape

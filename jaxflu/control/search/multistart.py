@@ -47,6 +47,7 @@ def search_row(
     middles = (np.arange(search.intervals) + 0.5) * problem.intervals / search.intervals
     guess = inputs.guess._replace(controls=jnp.asarray(inputs.guess.controls)[middles.astype(int)])
     inputs = inputs._replace(used=scenario.used, guess=guess, narrowed=None)
+    inputs = inputs._replace(tolerance=jnp.array(search.tolerance))
     model = program_for(search.numerics, coarse, inputs)
     starts = jax.tree.map(
         lambda first, others: jnp.concatenate([first[None], others]),

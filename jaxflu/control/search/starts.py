@@ -28,7 +28,7 @@ _PAIRED = (
 def varied(model: Transcription | Ensemble, count: int) -> Unknown:
     """`count` guesses, one a row: strong, early, late and brief policies, and then seeded ones."""
     random = np.random.default_rng(0)
-    m = len(model.off)
+    m = model.spec.control_layout.size
     levels = random.beta(0.5, 0.5, (count, m, 2))
     ends = random.uniform(-0.2, 1.2, (count, m, 2))
     policies = np.concatenate([levels, np.sort(ends)], axis=2)
@@ -41,6 +41,9 @@ def varied(model: Transcription | Ensemble, count: int) -> Unknown:
         over = origin.intervals_over(model.problem.horizon, model.intervals) / model.intervals
         times = (times - over) / (1 - over)
     controls = outside + (inside - outside) * ((opens <= times) & (times <= closes))
+    if len(model.off) > m:
+        # Scenarios that have controls of their own all start alike.
+        controls = jnp.tile(controls, len(model.off) // m)
     # A Latin hypercube: each decision takes each of `count` equal parts of its range once.
     parts = np.tile((np.arange(count)[:, None] + 0.5) / count, len(model.first_decisions))
     return Unknown(

@@ -26,7 +26,7 @@ from ...model.spec import Layout
 from ..lowering.form import LOOSENESS, Form, Measure, previous
 from .hamiltonian import hamiltonian_curvature
 from .past import bounds_after_the_past, steps_over
-from .program import Calibration, Controls, Evaluation, Flat, Unknown
+from .program import Calibration, Controls, Evaluation, Flat, Unknown, violation
 from .resolution import Resolution, mesh_by_interval
 from .rows import Group, Rows
 from .scaling import calibrated_limits, scales_at
@@ -355,6 +355,15 @@ class Transcription:
         named = self.decision_layout.unpack(z.decisions)
         named |= {name: value + margin * jnp.abs(value) for name, value in found.items()}
         return z._replace(decisions=self.decision_layout.pack(named))
+
+    def judged(self, z: Unknown, calibration: Calibration) -> tuple[Array, Flat, Flat]:
+        """The cost of a policy, its constraints, and their relative violations, by what another
+        solve has learned. The decisions that lowerings added take their least values."""
+        model = self.with_calibration(calibration)
+        trajectory = model.rollout(z)
+        z = model.with_added_decisions(trajectory, z)
+        values = jnp.where(model.imposed, model.constraint_values(trajectory, z), 0.0)
+        return model.cost(trajectory, z), values, violation(model, values) / model.scales
 
     def sharpened(
         self, trajectory: Trajectory, z: Unknown, looseness: Array
