@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from ..model.problem import Problem
 from .checks.assess import assess
+from .checks.flatness import doubted_if_flat
 from .checks.prices import with_least_prices
 from .checks.together import assess_together
 from .methods import driver
@@ -110,4 +111,5 @@ def checked(numerics: Numerics, start: Start, run: driver.Run, inputs: Inputs) -
         solved = assess_together(program, found, tolerance, method.name, run.history)
     else:
         solved = assess(program, found, tolerance, method.name, run.history)
-    return solved._replace(narrowed=(inputs.narrowed, inputs.cell))
+    solved = solved._replace(narrowed=(inputs.narrowed, inputs.cell))
+    return doubted_if_flat(program, found, solved, program.spec.decision_layout.size)

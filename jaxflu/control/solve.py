@@ -1,6 +1,7 @@
 """Find the optimal policy."""
 
 import datetime
+import functools
 import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Literal
@@ -25,6 +26,8 @@ from .options import TOLERANCE, Inputs, prepare, with_intervals
 from .plan import Request
 from .search.optima import with_spread
 from .solution import COARSE_GRID, SPREAD_TOLERANCE, Code, Solution
+from .tuning.flat import searched_if_flat
+from .tuning.solve import needs_tuning, solve_by_tuning, with_best_without_rules
 from .warm import Ending, ending_of, repeats, with_ending
 
 if TYPE_CHECKING:
@@ -59,7 +62,8 @@ def solve(
 ) -> Solution:
     """The controls and decisions that optimise the problem's objective.
 
-    - `method`: "pontryagin", "direct", "gradient", "optax", or "auto" for the one that suits it.
+    - `method`: "pontryagin", "direct", "gradient", "optax", "search", or "auto" for the one that
+      suits it. The search needs no derivatives, and is what tunes a rule that steps between levels.
     - `only`: the controls to optimise; the rest are off.
     - `guess`: where to start: a Solution, a number, or by name decisions and controls, these as
       `simulate` takes them.
@@ -83,6 +87,7 @@ def solve(
 
     Derivatives of the result are those of the optimum, by implicit differentiation.
     """
+    options = {name: value for name, value in locals().items() if name != "problem"}
     for name, given in {"weights": weights, "learn_at": learn_at}.items():
         if given is not None and scenarios is None:
             raise InputError("there are no scenarios", "Give them, or leave it out.", name)
@@ -94,6 +99,11 @@ def solve(
         else tuple(only)
     )
 
+    options |= {"only": only, "intervals": intervals if automatic else None}
+    if needs_tuning(problem, method):
+        solution = solve_by_tuning(solve, problem, options)
+        _review(jax.lax.stop_gradient(solution) if is_traced(solution) else solution, automatic)
+        return with_best_without_rules(solve, problem, solution, options)
     if (origin := origin_of(problem)) is not None and not is_traced(problem):
         origin = with_allowances(problem, origin, float(problem.horizon), preference(backend))
         problem = replaced(problem, _origin=origin)
@@ -157,6 +167,10 @@ def solve(
     if is_traced(problem):
         return from_the_start(with_decisions(attempt(problem, guess, True), problem))
     solution = solution if automatic else with_decisions(attempt(problem, guess, False), problem)
+    if not is_traced(solution._code) and int(solution._code) == Code.FLAT:
+        solution = searched_if_flat(
+            functools.partial(attempt, differentiated=False), solution, options
+        )
     # A value that a user's function has captured may be traced.
     _review(
         jax.lax.stop_gradient(solution) if is_traced(solution.objective) else solution, automatic

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...errors import InputError, shorten
+from ...model.arrays import library
 
 _HALVINGS = 56
 
@@ -83,8 +84,8 @@ class Risk(NamedTuple):
         excess = width * jax.nn.softplus((costs - threshold) / width)
         return threshold + masses @ excess / tail, shares(threshold) / shares(threshold).sum()
 
-    def measure(self, costs: Float[Array, " scenarios"]) -> Float[Array, ""]:
+    def measure(self, costs: Float[Array, "*batch scenarios"]) -> Float[Array, "*batch"]:
         """The mean of the costs in the tail."""
-        tail = self.tail(len(costs))
-        weights = np.clip(tail - np.arange(len(costs)), 0, 1) / tail
-        return jnp.sort(costs)[::-1] @ weights
+        tail = self.tail(costs.shape[-1])
+        weights = np.clip(tail - np.arange(costs.shape[-1]), 0, 1) / tail
+        return library(costs).sort(costs)[..., ::-1] @ weights
