@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import ArrayLike
 from matplotlib.figure import Figure
 
 from ..analysis.effective import Trajectory
@@ -27,8 +28,8 @@ class Policy(NamedTuple):
     objectives: np.ndarray
     # The value and the limit of each constraint.
     constraints: dict[str, tuple[np.ndarray, np.ndarray]]
-    # Whether its controls differ between the scenarios.
-    learns: bool = False
+    # The time from which its controls differ between the scenarios, if they do.
+    learn_at: ArrayLike | None = None
 
 
 def plot_robust(whole: Optimum, policies: Sequence[Policy], risk: str, kind: str) -> Figure:
@@ -43,7 +44,10 @@ def plot_robust(whole: Optimum, policies: Sequence[Policy], risk: str, kind: str
     main = figures.main_compartments(problem) if kind == "overview" else list(spec.compartments)
     shown = {key for key, name in limited.items() if kind == "overview" and name in main}
     states = [compartment_bundles(runs, name) for name in main]
-    drawn = [each.drawn if each.learns or spec.rules else each.drawn[:1] for each in policies]
+    drawn = [
+        each.drawn[:1] if each.learn_at is None and not spec.rules else each.drawn
+        for each in policies
+    ]
     controls = [control_bundles(drawn, name) for name in spec.controls]
     limits = [_constraint(policies, runs, name) for name in spec.constraints if name not in shown]
     objective = Spread("Objective", [policy.objectives for policy in policies])
@@ -59,8 +63,13 @@ def plot_robust(whole: Optimum, policies: Sequence[Policy], risk: str, kind: str
     lines = len(runs[0])
     facts = f"{count} scenarios{f', {lines} drawn' * (lines < count)}; risk {risk}"
     page = replace(page, note=". ".join(filter(None, [facts, page.note])))
-    heading = "One policy" if kind == "overview" else kind.capitalize()
-    return plot_scenarios(figures.headed(page, heading), _NAMES[: len(policies)], content[kind])
+    names = _NAMES
+    heading = "One policy"
+    if (time := policies[0].learn_at) is not None:
+        names = (f"Learning the scenario at t = {time:g}", _NAMES[0])
+        heading = "Learning"
+    page = figures.headed(page, heading if kind == "overview" else kind.capitalize())
+    return plot_scenarios(page, names[: len(policies)], content[kind])
 
 
 def _total(series: Series) -> Series:

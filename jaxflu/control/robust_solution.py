@@ -66,26 +66,29 @@ class RobustSolution(Solution):
         return str(self._risk)
 
     def plot(self, kind: str = "overview") -> "Figure":
-        """A figure, beside the policy for the mean values: "overview", "states", "controls",
+        """A figure, beside the policy for the mean values, or with `learn_at` beside the one without
+        learning: "overview", "states", "controls",
         "constraints" or "convergence"."""
         from .robust_figures import Policy, plot_robust
 
         policies = []
-        for each in filter(None, (self, self.mean_policy)):
+        other = self.without_learning or self.mean_policy
+        for each in filter(None, (self, other)):
             rows = jax.device_get(each.scenarios)
             objectives = np.asarray(rows.objective)
             # Evenly by their rank under the one policy, so that both extremes are among them.
             places = np.unique(np.linspace(0, len(objectives) - 1, _MOST_DRAWN).astype(int))
             chosen = np.argsort(np.asarray(self.scenarios.objective))[places]
             sides = {n: (row["value"], row["limit"]) for n, row in rows.constraints.items()}
-            policies.append(Policy([_row(rows, index) for index in chosen], objectives, sides))
+            drawn = [_row(rows, index) for index in chosen]
+            policies.append(Policy(drawn, objectives, sides, learn_at=each.learn_at))
         return plot_robust(self, policies, self.risk, kind)
 
     def to_xarray(self) -> "xarray.Dataset":
         """As for a Solution, with the dimension `scenario` for all but the policy. Each scenario's
         objective and outcomes are variables, and the attribute `objective` is their risk."""
         parts = [row.to_xarray() for row in self._rows()]
-        free = free_controls(self.problem, self.controls)
+        free = free_controls(self.problem, self.controls) if self.learn_at is None else {}
         data = joined_by_scenario(parts, shared=(*free, *self.decisions))
         facts = {"objective": float(np.asarray(self.objective)), "risk": self.risk}
         data.attrs |= facts | {"converged": int(self.converged)}
@@ -102,14 +105,18 @@ class RobustSolution(Solution):
         return {tables.claim("scenario", set(columns)): numbers} | columns
 
     def _tables(self) -> dict[str, dict[str, np.ndarray]]:
-        """`trajectory` has the one policy alone, in the form that `simulate` reads."""
+        """`trajectory` has the one policy alone, in the form that `simulate` reads. With
+        `learn_at`, it has the intervals before that time.
+        """
         spec = spec_of(self.problem)
         rows = self.scenarios
         first = _row(rows, 0)._columns()
-        free = free_controls(self.problem, self.controls)
-        policy = ["t", *spec.columns(Layout.of({name: self.controls[name][0] for name in free}))]
+        free = tuple(free_controls(self.problem, self.controls))
+        policy = ["t", *spec.columns(Layout(free, tuple(map(spec.control_layout.shape, free))))]
+        until = np.inf if self.learn_at is None else self.learn_at * (1 - 1e-9)
         results: dict[str, np.ndarray] = {"scenario": np.array(self._names, object)}
         values = [(name, value_of(rows.problem, name)) for name in self._varied]
+        values += [] if self.weights is None else [("weight", np.asarray(self.weights))]
         values += [("objective", np.asarray(rows.objective)), *rows.outcomes.items()]
         values += [(name, row["value"]) for name, row in rows.constraints.items()]
         for name, value in values:
@@ -117,7 +124,7 @@ class RobustSolution(Solution):
             for entry, column in zip(spec.entry_names(name, value.shape[1:]), columns, strict=True):
                 results[tables.claim(entry, set(results))] = column
         return {
-            "trajectory": {name: first[name] for name in policy},
+            "trajectory": {name: first[name][first["t"] < until] for name in policy},
             "trajectory-by-scenario": self._columns(),
             "results-by-scenario": results,
         }

@@ -167,7 +167,7 @@ def solve(
     if is_traced(problem):
         return from_the_start(with_decisions(attempt(problem, guess, True), problem))
     solution = solution if automatic else with_decisions(attempt(problem, guess, False), problem)
-    if not is_traced(solution._code) and int(solution._code) == Code.FLAT:
+    if not is_traced(solution._code) and int(solution._code) == Code.FLAT and learn_at is None:
         solution = searched_if_flat(
             functools.partial(attempt, differentiated=False), solution, options
         )

@@ -36,7 +36,9 @@ def costs(early, late, gains=GAINS):
 
 def test_learning_half_way_with_weights(tmp_path):
     solution = jf.solve(jf.Problem(**AIM), scenarios=TABLE, weights="odds", learn_at=0.5, starts=1)
-    best = minimize(lambda z: WEIGHTS @ costs(z[0], z[1:]), np.ones(4), bounds=[(0, 5)] * 4, tol=1e-14)
+    best = minimize(
+        lambda z: WEIGHTS @ costs(z[0], z[1:]), np.ones(4), bounds=[(0, 5)] * 4, tol=1e-14
+    )
     blind = minimize_scalar(lambda u: WEIGHTS @ costs(u, u)).fun
     perfect = WEIGHTS @ (1 / (GAINS**2 + 1 / 4))
     assert solution.status == "converged"
@@ -47,7 +49,9 @@ def test_learning_half_way_with_weights(tmp_path):
     assert solution.value_of_perfect_information == pytest.approx(blind - perfect, rel=1e-5)
     assert solution.without_learning.controls["u"].shape == (5,)
     mean = WEIGHTS @ GAINS
-    np.testing.assert_allclose(solution.mean_policy.controls["u"], 2 * mean / (mean**2 + 1 / 4), 1e-5)
+    np.testing.assert_allclose(
+        solution.mean_policy.controls["u"], 2 * mean / (mean**2 + 1 / 4), 1e-5
+    )
     assert solution.to_xarray()["u"].dims == ("scenario", "t")
 
 

@@ -263,7 +263,9 @@ def test_a_true_model_of_another_structure(season, closed_loop):
     assert result.objective == pytest.approx(closed_loop.objective, rel=1e-7)
     assert set(result.states) == {"S", "mild", "severe"}
     with pytest.raises(jf.InputError, match="truth: its controls"):
-        jf.replan(season, every=14, truth=jf.Problem(horizon=1, initial={"x": 1}, equations={"x": 0}))
+        jf.replan(
+            season, every=14, truth=jf.Problem(horizon=1, initial={"x": 1}, equations={"x": 0})
+        )
 
 
 @slow

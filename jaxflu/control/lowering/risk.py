@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ...errors import InputError, shorten
 from ...model.arrays import library
@@ -52,17 +52,6 @@ class Risk(NamedTuple):
         """Whether only the worst scenario counts."""
         return self.level == 1 if self.is_weighted else self.tail(count) <= 1
 
-    def weighted_measure(
-        self, costs: Float[Array, " scenarios"], masses: Float[Array, " scenarios"]
-    ) -> Float[Array, ""]:
-        """As `measure`, for weights whose mean is 1."""
-        if self.level == 1:
-            return costs.max()
-        tail = self.tail(len(costs))
-        order = jnp.argsort(-costs)
-        ahead = jnp.cumsum(masses[order]) - masses[order]
-        return costs[order] @ jnp.clip(tail - ahead, 0, masses[order]) / tail
-
     def smoothed(
         self, costs: Float[Array, " scenarios"], masses: Float[Array, " scenarios"], width: Array
     ) -> tuple[Float[Array, ""], Float[Array, " scenarios"]]:
@@ -84,8 +73,16 @@ class Risk(NamedTuple):
         excess = width * jax.nn.softplus((costs - threshold) / width)
         return threshold + masses @ excess / tail, shares(threshold) / shares(threshold).sum()
 
-    def measure(self, costs: Float[Array, "*batch scenarios"]) -> Float[Array, "*batch"]:
-        """The mean of the costs in the tail."""
-        tail = self.tail(costs.shape[-1])
-        weights = np.clip(tail - np.arange(costs.shape[-1]), 0, 1) / tail
-        return library(costs).sort(costs)[..., ::-1] @ weights
+    def measure(
+        self, costs: Float[Array, "*batch scenarios"], weights: ArrayLike | None = None
+    ) -> Float[Array, "*batch"]:
+        """The mean of the costs in the tail. The `weights` count only if the risk `is_weighted`."""
+        xp = library(costs, weights)
+        count = costs.shape[-1]
+        tail = self.tail(count)
+        if not self.is_weighted or self.level == 1:
+            return xp.sort(costs)[..., ::-1] @ (np.clip(tail - np.arange(count), 0, 1) / tail)
+        order = xp.argsort(-costs, axis=-1)
+        masses = xp.asarray(count * weights / xp.sum(weights))[order]  # type: ignore[operator]
+        inside = xp.clip(tail - (xp.cumsum(masses, axis=-1) - masses), 0, masses)
+        return xp.sum(xp.take_along_axis(costs, order, axis=-1) * inside, axis=-1) / tail

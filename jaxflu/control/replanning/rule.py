@@ -9,7 +9,7 @@ from ...errors import InputError, located, warn
 from ...integrate.simulation import free_controls
 from ...integrate.standing import Case, Wanted, follow
 from ...model import dates, entries, validate
-from ...model.base import replaced, require_whole, restructured
+from ...model.base import replaced, require_whole
 from ...model.formula import Formula
 from ...model.lowering.totals import as_written
 from ...model.policy import formulas_of
@@ -17,7 +17,7 @@ from ...model.problem import Problem, spec_of
 from ...model.reproduction.structure import names_read
 from ...model.rules.feedback import without_rules
 from ...model.schedule import Schedule
-from ...model.spec import Layout, Spec
+from ...model.spec import Spec
 from ...runtime.choice import Preference
 from ..solution import Solution
 from ..solve import solve
@@ -34,13 +34,7 @@ def with_rules_set_aside(problem: Problem) -> Problem:
             "Write a rule that is a formula under [definitions], and remove its control.",
         )
     warn("The plans choose the controls freely. The problem's rules are for the comparison.", 3)
-    free = without_rules(problem)
-    used = _used_by(free)
-    decisions = {name: bounds for name, bounds in spec.decisions.items() if name in used}
-    layout = Layout(tuple(decisions), tuple(map(spec.decision_layout.shape, decisions)))
-    free = restructured(free, decisions=decisions, decision_layout=layout)
-    # A lag that only a rule reads is no longer needed.
-    return replaced(free, _spec=validate.completed(as_written(free)))
+    return validate.without_unused(without_rules(problem))
 
 
 def under_rule(truths: Truths, rule: Problem | Solution, backend: Preference) -> Policy:

@@ -123,9 +123,7 @@ class Ensemble:
 
     def measure(self, costs: Float[Array, " scenarios"]) -> Float[Array, ""]:
         """The risk of these costs, with nothing smoothed."""
-        if self.risk.is_weighted:
-            return self.risk.weighted_measure(costs, self.masses)
-        return self.risk.measure(costs)
+        return self.risk.measure(costs, self.masses)
 
     def weighed(
         self, costs: Float[Array, " scenarios"]

@@ -71,6 +71,7 @@ class _Weights(NamedTuple):
     usual_sizes: Float[np.ndarray, " entries"]
     multipliers: Float[np.ndarray, "scenarios entries"]
     overshoot: Float[np.ndarray, ""]
+    scenarios: Float[np.ndarray, " scenarios"] | None
 
 
 class _Space(NamedTuple):
@@ -129,7 +130,7 @@ def descend(
             pull = np.asarray(max(1 - 2 * len(history) / _CYCLE, 0.0))
             decay = min((index + 1) / _WARM_UP, 1.0) * (1 + np.cos(np.pi * index / length)) / 2
             pace = np.asarray(rate * decay if optimizer is None else 1.0)
-            weights = _Weights(scale, trials.usual_sizes, multipliers, pull)
+            weights = _Weights(scale, trials.usual_sizes, multipliers, pull, trials.weights)
             moved, state, scores, has_slope = jax.device_get(step(weights, pace, x, state))
             ranking = _ranking(*trials.verdict(scores))
             if ranking < record:
@@ -209,7 +210,7 @@ def _step(
         scores = jax.vmap(one)(scenarios) if scenarios else jax.tree.map(lambda a: a[None], one({}))
         shares = excess_shares(scores.excesses, weights.usual_sizes) + _MARGIN
         prices = jnp.maximum(weights.multipliers + _PENALTY * shares, 0.0)
-        total = fixed.risk.measure(scores.cost) / weights.cost_scale
+        total = fixed.risk.measure(scores.cost, weights.scenarios) / weights.cost_scale
         total += jnp.sum(prices**2) / (2 * _PENALTY)
         return total + weights.overshoot * scores.extras[_OVERSHOOT].mean(), scores
 

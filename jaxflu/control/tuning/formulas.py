@@ -41,7 +41,8 @@ def _restored(solution: Solution, problem: Problem, *, is_batch: bool = False) -
     if isinstance(solution, RobustSolution):
         rows = _restored(solution.scenarios, problem, is_batch=True)
         mean = solution.mean_policy and _restored(solution.mean_policy, problem)
-        solution = replaced(solution, scenarios=rows, mean_policy=mean)
+        blind = solution.without_learning and _restored(solution.without_learning, problem)
+        solution = replaced(solution, scenarios=rows, mean_policy=mean, without_learning=blind)
         values = rows.controls
     else:
         series = (own, solution.ts, with_stages(solution.states), solution.controls)

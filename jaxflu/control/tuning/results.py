@@ -55,7 +55,8 @@ def solution_of(problem: Problem, trials: Trials, names: Sequence[str], tuning: 
             _checked_run(problem.set({**_row(trials.scenarios, row), **decided}), trials, tuning)
             for row in range(trials.count)
         ]
-    cost = float(trials.risk.measure(sign * np.array([row.objective for row in rows])))  # type: ignore[arg-type]
+    costs = sign * np.array([row.objective for row in rows])
+    cost = float(trials.risk.measure(costs, trials.weights))  # type: ignore[arg-type]
     violations = [float(row.checks.get("constraints", 0.0)) for row in rows]
     culprit = int(np.argmax(np.tanh(violations) + [not row.converged for row in rows]))
     error = 0.0
@@ -170,6 +171,7 @@ def _robust(
         },
         scenarios=every,
         _culprit=np.asarray(culprit),  # type: ignore[arg-type]
+        weights=trials.weights,
         _risk=trials.risk,
         _names=tuple(names),
         _varied=tuple(dict.fromkeys(name.partition("[")[0] for name in trials.scenarios)),

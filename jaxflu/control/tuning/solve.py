@@ -65,7 +65,7 @@ def with_best_without_rules(
     if not spec.rules or is_traced(solution.objective):
         return solution
     free = _freed(problem, spec.rules)
-    shared = ("only", "scenarios", "risk", "weights", "backend")
+    shared = ("only", "scenarios", "risk", "weights", "learn_at", "backend")
     kept = {name: options[name] for name in shared if options.get(name) is not None}
     sign = -1.0 if spec.maximize else 1.0
     try:

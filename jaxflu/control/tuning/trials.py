@@ -95,12 +95,14 @@ class Trials:
         fewest_steps: int,
         *,
         has_controls: bool,
+        weights: np.ndarray | None = None,
     ) -> None:
         spec = spec_of(problem)
         self.problem = with_limits_measured(restructured(problem, outcomes={}))
         self.scenarios = scenarios
         self.count = len(next(iter(scenarios.values()), [None]))
         self.risk = risk
+        self.weights = weights
         steps = max(fewest_steps, _STEPS_WITH_LAGS if spec.lags else 0)
         if has_controls:
             steps = problem.intervals * math.ceil(steps / problem.intervals)
@@ -167,7 +169,7 @@ class Trials:
         shares = excess_shares(scores.excesses, self.usual_sizes)
         slack = np.where(scores.excesses.is_equality, CONSTRAINT_TOLERANCE / 2, 1e-9)
         violations = np.maximum(shares - slack, 0.0).sum(axis=(-2, -1))
-        return self.risk.measure(costs), violations  # type: ignore[arg-type, return-value]
+        return self.risk.measure(costs, self.weights), violations  # type: ignore[arg-type, return-value]
 
 
 def excess_shares(excesses: Excesses, usual_sizes: ArrayLike) -> Float[Array, "*batch entries"]:

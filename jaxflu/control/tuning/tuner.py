@@ -8,6 +8,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...model import dynamics
+from ...model.base import require_whole
 from ...model.problem import Problem, spec_of
 from ...model.rules.feedback import without_rules
 from ...runtime.compat import is_traced, is_transforming
@@ -21,7 +22,7 @@ from .trials import Policy, Trials, policy_box
 # The options of `solve` that trials take. Any other must be at its default.
 _OPTIONS = (
     *("method", "only", "guess", "starts", "tolerance", "max_iterations", "substeps", "optimizer"),
-    *("scenarios", "risk", "backend"),
+    *("scenarios", "risk", "weights", "backend"),
 )
 _MOST_DECISIONS = 200
 # The fewest steps of a trial, and the error that most trials may have: in a search, in a training.
@@ -41,6 +42,7 @@ def require_tunable(problem: Problem, options: Mapping[str, Any]) -> None:
     what = "a search for the decisions"
     what = "a network to train" if spec.trained else "a rule" if spec.rules else what
     what = "a rule that steps between levels" if spec.stepping_rules else what
+    require_whole(problem, what)
     if is_transforming() and is_traced(problem, options.get("guess")):
         raise InputError(
             f"a solve with {what} cannot run under jit, vmap or grad",
@@ -80,15 +82,20 @@ class Tuner:
         self.options = options
         values: Mapping[str, np.ndarray] = {}
         self.names: tuple[str, ...] = ()
+        weights = None
         if options.get("scenarios") is not None:
             # This loads pandas.
             from ..scenarios import scenario_rows
 
-            values, self.names = scenario_rows(problem, options["scenarios"])
+            values, self.names, weights = scenario_rows(
+                problem, options["scenarios"], options.get("weights")
+            )
         self.first = _first_policy(problem, options)
         steps, tolerance = _TRAINING if self.spec.trained else _SEARCHING
-        risk = Risk.of(options.get("risk") or "mean")
-        self.trials = Trials(problem, values, risk, steps, has_controls=bool(self.first.controls))
+        risk = Risk.of(options.get("risk") or "mean")._replace(is_weighted=weights is not None)
+        self.trials = Trials(
+            problem, values, risk, steps, has_controls=bool(self.first.controls), weights=weights
+        )
         lower, upper, _ = map(np.asarray, dynamics.decision_box(problem))
         reach = _REACH * np.maximum(np.abs(self.first.decisions), 1.0)
         self.lower = np.where(np.isfinite(lower), lower, self.first.decisions - reach)
