@@ -66,9 +66,8 @@ class RobustSolution(Solution):
         return str(self._risk)
 
     def plot(self, kind: str = "overview") -> "Figure":
-        """A figure, beside the policy for the mean values, or with `learn_at` beside the one without
-        learning: "overview", "states", "controls",
-        "constraints" or "convergence"."""
+        """A figure, beside the policy for the mean values, or with `learn_at` beside the one
+        without learning: "overview", "states", "controls", "constraints" or "convergence"."""
         from .robust_figures import Policy, plot_robust
 
         policies = []

@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..errors import InputError, warn
 from ..model import dynamics
+from ..model.arrays import library
 from ..model.base import origin_of, replaced
 from ..model.problem import Problem, spec_of, value_of
 from ..model.schedule import Schedule
@@ -299,7 +300,11 @@ def given_controls(run: AbstractTrajectory) -> tuple[dict[str, object], bool]:
     if (schedule := vars(run).get("_given", _Given(None)).schedule) is None:
         ts, rows = np.unique(run.ts, return_index=True)
         return {name: (ts, np.asarray(us)[rows]) for name, us in free.items()}, False
-    equal = {name: rows if len(rows) > 1 else rows[0] for name, rows in schedule.equal.items()}
+    # With the last row repeated, a remainder too takes them for those of all the intervals.
+    equal = {
+        name: library(rows).concatenate([rows, rows[-1:]]) if len(rows) > 1 else rows[0]
+        for name, rows in schedule.equal.items()
+    }
     return {**equal, **schedule.timetables, **schedule.functions}, True
 
 

@@ -62,7 +62,7 @@ def test_no_date_compiles_again_and_each_starts_warm(season, closed_loop, compil
     assert weekly.converged and len(weekly.plans) == 20 and compilations == []
     cold = [jf.solve(plan.problem, starts=1) for plan in weekly.plans]
     for warm, plan in zip(weekly.plans, cold, strict=True):
-        assert warm.objective == pytest.approx(plan.objective, rel=1e-7)
+        assert warm.objective == pytest.approx(float(plan.objective), rel=1e-7)
     iterations = [sum(int(each.iterations) for each in plans) for plans in (weekly.plans, cold)]
     assert iterations[0] < 0.7 * iterations[1]
 
@@ -105,7 +105,7 @@ def test_update_sees_only_the_past(season, closed_loop):
     np.testing.assert_allclose(seen, np.transpose([days, days, learning.states["I"][2:-1:2]]))
     np.testing.assert_allclose(learning.updates["beta"], [0.45] * 2 + [0.55] * 8)
     informed = jf.solve(closed_loop.remainder(28))
-    assert learning.objective == pytest.approx(informed.objective, rel=1e-7)
+    assert learning.objective == pytest.approx(float(informed.objective), rel=1e-7)
 
 
 def test_a_window_is_a_short_problem_of_its_own(season):
@@ -123,14 +123,16 @@ def test_a_solve_from_its_own_optimum_takes_no_step(season, compilations):
     cold = jf.solve(season)
     compiled = len(compilations)
     warm = jf.solve(season, guess=cold)
-    assert warm.converged and warm.iterations == 0 and len(compilations) == compiled
-    assert warm.objective == pytest.approx(cold.objective, rel=1e-12)
-    price = cold.constraints["budget"]["shadow_price"]
+    assert warm.converged and int(warm.iterations) == 0 and len(compilations) == compiled
+    assert warm.objective == pytest.approx(float(cold.objective), rel=1e-12)
+    price = float(cold.constraints["budget"]["shadow_price"])
     assert warm.constraints["budget"]["shadow_price"] == pytest.approx(price)
     for changes in ({"beta": 0.46}, {"beta": 0.7}, {"allowed": 3}, {"allowed": 60}):
         moved = jf.solve(season.set(changes), guess=cold, starts=1)
         assert moved.converged and moved.iterations > 0
-        assert moved.objective == pytest.approx(jf.solve(season.set(changes)).objective, rel=1e-7)
+        assert moved.objective == pytest.approx(
+            float(jf.solve(season.set(changes)).objective), rel=1e-7
+        )
 
 
 @slow
@@ -140,7 +142,9 @@ def test_a_warm_start_hides_no_better_optimum(known):
     local = [jf.solve(problem, guess=guess, starts=1) for guess in (0.01, 0.6)]
     worse = max(local, key=lambda each: float(each.objective))
     assert worse.objective > 1.001 * best.objective
-    assert jf.solve(problem, guess=worse).objective == pytest.approx(best.objective, rel=1e-6)
+    assert jf.solve(problem, guess=worse).objective == pytest.approx(
+        float(best.objective), rel=1e-6
+    )
     np.testing.assert_allclose(jf.solve(problem, guess=best).optima, best.optima)
 
 
@@ -240,7 +244,7 @@ def test_a_table_of_truths_on_the_command_line(jaxflu_command, tmp_path):
     assert summary["objective"][2] == pytest.approx(19.33109, rel=1e-5)
     rows = pd.read_csv(tmp_path / "policies-by-scenario.csv").set_index(["policy", "scenario"])
     ruled = jf.simulate(jf.load(tmp_path / "rule.toml").set(beta=0.6))
-    assert rows.loc[("rule", 5), "objective"] == pytest.approx(ruled.objective, rel=1e-7)
+    assert rows.loc[("rule", 5), "objective"] == pytest.approx(float(ruled.objective), rel=1e-7)
     alone = jf.replan(jf.load(CASES / "replan.toml"), every=14, truth={"beta": 0.6})
     assert summary["objective"][4] == pytest.approx(alone.objective, rel=1e-6)
     assert (tmp_path / "policies.png").exists()

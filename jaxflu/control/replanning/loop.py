@@ -124,16 +124,17 @@ def _closed_loop(
     off = dynamics.control_box(problem)[2]
     controls = np.tile(off, (*rows, problem.intervals, 1))
     whole = replaced(problem, _origin=None)
+    clock = np.maximum(dates.nodes, dynamics.start_time(problem))
     # For each truth, the values in which the planner has come to differ from the problem.
     beliefs: list[dict[str, np.ndarray]] = [{} for _ in np.ndindex(rows)]
     believed = whole
     made: list[Plans] = []
     history = []
 
-    def updated(standing: Standing, first: int) -> None:
+    def updated(update: Update, standing: Standing, first: int) -> None:
         for place, index in enumerate(np.ndindex(rows)):
-            run = take(standing.run, index)
-            if update is not None and run.converged:
+            run = replaced(take(standing.run, index), ts=clock)
+            if run.converged:
                 so_far = run_so_far(truths.one(index), run, first)
                 beliefs[place] |= updated_values(update, problem, so_far, dates.nodes[-1])
 
@@ -145,7 +146,8 @@ def _closed_loop(
                 plans = planner.alone(whole, planner.first_origin(problem), first, None)
             else:
                 standing = truths.follow(controls, dates.nodes[first], backend)
-                updated(standing, first)
+                if update is not None:
+                    updated(update, standing, first)
                 if rows:
                     plans = planner.together(whole, beliefs, standing.origin, first, made[-1])
                 else:
@@ -155,7 +157,7 @@ def _closed_loop(
             history.append([dict(each) for each in beliefs])
             # Where a plan broke down, the one before it stays in force.
             controls = np.where(np.isfinite(plans.controls), plans.controls, controls)
-    times = np.maximum(dates.nodes[list(dates.firsts)], dynamics.start_time(problem))
+    times = clock[list(dates.firsts)]
     return Record(
         problem=problem,
         planner=planner,

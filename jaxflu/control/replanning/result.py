@@ -78,7 +78,7 @@ class Replanning(Simulation):
         status = _status(record, constraints)
         own = {
             "problem": truths.problem,
-            "ts": run.ts[0] if truths.rows else run.ts,
+            "ts": np.maximum(record.planner.dates.nodes, record.dates[0]),
             "converged": np.bool_(not status.startswith("not converged")),
             "constraints": constraints,
             "decisions": dict(decisions),
