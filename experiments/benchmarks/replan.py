@@ -158,8 +158,9 @@ def rows(peers: dict[str, PeerLoop], every: int, betas: np.ndarray) -> list[list
 
 
 def main() -> None:
+    warnings.simplefilter("ignore", FutureWarning)
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 64
-    settings = itertools.product([(3, 1), (4, 1), (2, 2), (3, 2), (5, 1)], (1e-6, 1e-8))
+    settings = itertools.product([(3, 1), (4, 1), (5, 1), (3, 2)], (1e-4, 1e-6))
     peers = {
         f"degree {degree}, {elements} to a week, tolerance {tolerance:g}": PeerLoop(
             degree, elements, tolerance

@@ -17,6 +17,7 @@ NAMES = (
         "posterior",
         "optima",
         "robustness",
+        "replan",
     ),
 )
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .arrays import Value, aligned, library
 from .base import ProblemData, origin_of, parameter_values
 from .formula import Lag
+from .origin import NODE_SLACK
 from .scope import Scope
 from .spec import Control, Spec
 
@@ -82,7 +83,9 @@ def intervals_over(problem: ProblemData) -> Value:
     origin = origin_of(problem)
     if origin is None:
         return np.zeros(())
-    return origin.intervals_over(horizon(problem), problem._spec.intervals)
+    place = (origin.start - origin.first_node) / interval_length(problem)
+    xp = library(place)
+    return xp.minimum(xp.floor(place + NODE_SLACK), np.float64(problem._spec.intervals - 1))
 
 
 def initial_values(problem: ProblemData) -> dict[str, Value]:

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .arrays import Value, library
@@ -68,9 +67,3 @@ class Origin(eqx.Module):
     def is_over(self, t: ArrayLike) -> Array:
         """Whether a time at which a step reads its formulas belongs to a step before the start."""
         return t <= self.start  # type: ignore[operator, return-value]
-
-    def intervals_over(self, horizon: Value, intervals: int) -> Value:
-        """How many of the intervals have ended by the start."""
-        place = (self.start - self.first_node) / (horizon - self.first_node) * intervals
-        xp = library(place)
-        return xp.minimum(xp.floor(place + NODE_SLACK), np.float64(intervals - 1))

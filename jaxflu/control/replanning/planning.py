@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ...integrate.simulation import from_the_start
 from ...integrate.standing import Wanted
 from ...model import dynamics
 from ...model.base import origin_of, replaced, restructured
@@ -15,7 +14,7 @@ from ...model.origin import Origin
 from ...model.problem import Problem, spec_of
 from ...runtime.choice import Preference, with_fallback
 from ...runtime.rows import take
-from ..allowances import with_allowances, with_own_limits
+from ..allowances import with_allowances
 from ..optimum import find_optimum
 from ..options import Inputs, Scenario, no_guess
 from ..pipeline import find_optima, stacked
@@ -39,7 +38,7 @@ class Plans(NamedTuple):
     controls: np.ndarray
     # By the index of its truth: why a plan did not converge.
     failures: dict[tuple[int, ...], str]
-    # If a single plan was made.
+    # If a single plan was made. It has all the intervals, and its limits have their allowances.
     solution: Solution | None = None
     multipliers: np.ndarray | None = None
 
@@ -79,7 +78,7 @@ class Planner:
         return Plans(
             controls=self._placed(solved, first, end),
             failures={} if solution.converged else {(): solution.status},
-            solution=from_the_start(with_own_limits(solution, posed)[0]),
+            solution=solution,
             multipliers=solved.multipliers if solution.converged else None,
         )
 

@@ -16,6 +16,7 @@ from ...model.base import replaced
 from ...model.problem import Problem, spec_of, value_of
 from ...model.schedule import Schedule
 from ...runtime.rows import take
+from ..allowances import with_own_limits
 from ..solution import BETWEEN_NODES_TOLERANCE, Solution
 from .comparison import Policies, compared
 from .planning import Planner, Plans
@@ -111,7 +112,8 @@ class Replanning(Simulation):
     @property
     def plans(self) -> list[Solution]:
         """The Solution that was planned on each date. Its problem is the remainder as it stood."""
-        return [each.solution for each in self._record.plans if each.solution is not None]
+        made = filter(None, (each.solution for each in self._record.plans))
+        return [from_the_start(with_own_limits(plan, plan.problem)[0]) for plan in made]
 
     @property
     def updates(self) -> dict[str, np.ndarray]:

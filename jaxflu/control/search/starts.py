@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...model.base import origin_of
+from ...model.dynamics import intervals_over
 from ..transcription.ensemble import Ensemble
 from ..transcription.program import Unknown
 from ..transcription.shooting import Transcription
@@ -36,9 +37,9 @@ def varied(model: Transcription | Ensemble, count: int) -> Unknown:
     policies[: len(listed)] = listed[:count]
     inside, outside, opens, closes = np.moveaxis(policies, 2, 0)[:, :, None]
     times = (np.arange(model.intervals)[:, None] + 0.5) / model.intervals
-    if (origin := origin_of(model.problem)) is not None:
+    if origin_of(model.problem) is not None:
         # The stretches are shares of the time that is left.
-        over = origin.intervals_over(model.problem.horizon, model.intervals) / model.intervals
+        over = intervals_over(model.problem) / model.intervals
         times = (times - over) / (1 - over)
     controls = outside + (inside - outside) * ((opens <= times) & (times <= closes))
     if len(model.off) > m:
