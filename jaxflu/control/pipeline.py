@@ -34,6 +34,9 @@ from .transcription.program import Unknown
 
 Item = TypeVar("Item")
 
+# The failures to which another solve's multipliers may have led.
+_MISLED = (Code.NOT_OPTIMAL, Code.NO_DERIVATIVE, Code.CONSTRAINT_UNMET)
+
 
 class Best(NamedTuple):
     """A row's best attempt, and the objectives of all its optima if there were other attempts."""
@@ -120,6 +123,11 @@ def _by_plan(
 def _retry(runner: Runner, attempt: Attempt) -> Job | None:
     """What to try after the attempt failed, if anything."""
     job = attempt.job
+    inputs = runner.inputs
+    was_resumed = inputs.multipliers is not None and job.guess is inputs.guess
+    if was_resumed and inputs.max_iterations < 0 and attempt.code in _MISLED:
+        # Only the very guess that was given comes with its multipliers, so a copy starts afresh.
+        return job._replace(guess=Unknown(*job.guess))
     solved = attempt.solved.whole()
     problem = runner.problem_of(job.row)
     if problem is None or (plan := next_plan(job.plan, problem, solved)) is None:

@@ -17,18 +17,16 @@ from ..model.base import origin_of, replaced
 from ..model.build import MAX_INTERVALS
 from ..model.problem import Problem, spec_of
 from ..runtime.choice import preference
-from ..runtime.compat import is_traced, is_transforming, on_device
+from ..runtime.compat import is_traced, on_device
 from .allowances import with_allowances, with_own_limits
 from .derivatives.optimum import differentiable, require_no_captured_derivative
 from .lowering.risk import Risk
 from .optimum import find_optimum
-from .options import TOLERANCE, Inputs, prepare, with_intervals
-from .plan import Request
-from .search.optima import with_spread
+from .options import TOLERANCE, prepare, with_intervals
+from .resuming import solve_after
 from .solution import COARSE_GRID, SPREAD_TOLERANCE, Code, Solution
 from .tuning.flat import searched_if_flat
 from .tuning.solve import needs_tuning, solve_by_tuning, with_best_without_rules
-from .warm import Ending, ending_of, repeats, with_ending
 
 if TYPE_CHECKING:
     import diffrax
@@ -141,7 +139,7 @@ def solve(
                 "there are no scenarios to weigh", "Give them, or leave it out.", "risk"
             )
         if not differentiated:
-            return _from_guess(request, problem, inputs, guess)
+            return solve_after(guess, request, problem, inputs)
         require_no_captured_derivative(problem)
         # Under a plain grad this leaves numbers, so that the solve can still be retried.
         fixed = jax.lax.stop_gradient(problem)
@@ -183,31 +181,6 @@ def solve(
         shown = {name: fields[name] for name in fields if name[0] != "_" and name != "problem"}
         return replaced(solution, **on_device(shown))
     return solution
-
-
-def _from_guess(request: Request, problem: Problem, inputs: Inputs, guess: object) -> Solution:
-    """The optimum, with a warm start if the guess is a solution that can give one."""
-    ending = None if is_transforming() else ending_of(guess, problem)
-    if ending is not None:
-        inputs = inputs._replace(multipliers=np.asarray(ending.solved.multipliers))
-    if ending is None or not repeats(guess, ending, request, problem, inputs):  # type: ignore[arg-type]
-        plan, solved = find_optimum(request, problem, inputs)
-        solution = replaced(solved.solution, _execution=plan.execution)
-    else:
-        # The same search would find the same optima, of which the guess is the best.
-        plan, solved = find_optimum(
-            request._replace(starts=1), problem, inputs, ending.plan.findings
-        )
-        optima = (
-            ending.solved.solution._optima if solved.solution.converged else solved.solution._optima
-        )
-        solved = solved._replace(solution=replaced(solved.solution, _optima=optima))
-        solved = with_spread(solved) if (request.starts or 1) > 1 else solved
-        solution = replaced(solved.solution, _execution=ending.plan.execution)
-        plan = plan._replace(execution=ending.plan.execution)
-    if is_transforming():
-        return solution
-    return with_ending(solution, Ending(request, plan, inputs.used, solved))
 
 
 def _is_on_host(solution: Solution) -> bool:

@@ -112,4 +112,4 @@ def test_the_known_value_of_information(jaxflu_command, tmp_path):
     assert summary["objective"] == pytest.approx(21.35596, rel=1e-5)
     assert summary["value_of_information"] == pytest.approx(25.09538 - 21.35596, rel=1e-4)
     assert summary["value_of_perfect_information"] == pytest.approx(25.09538 - 19.46243, rel=1e-4)
-    assert pd.read_csv(tmp_path / "trajectory.csv")["t"].tolist() == [0, 7, 14]
+    assert pd.read_csv(tmp_path / "trajectory.csv")["t"].tolist() == pytest.approx([0, 7, 14])

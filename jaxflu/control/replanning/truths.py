@@ -51,6 +51,7 @@ class Truths(NamedTuple):
 
         with located("truth"):
             rows = scenario_rows(planner, truth)  # type: ignore[arg-type]
+            require_same_intervals(planner.set(take(rows.values, 0)), planner)
         return cls(planner, rows.values, rows.names, wanted)
 
     @property
