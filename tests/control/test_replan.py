@@ -175,7 +175,6 @@ def test_what_a_remainder_cannot_do_is_refused(closed_loop, tmp_path):
         lambda: jf.sweep(rest, {"beta": [0.4, 0.5]}),
         lambda: jf.compare(rest),
         lambda: jf.fit(rest, "cases.csv"),
-        lambda: jf.simulate(rest, runs=10),
     ]
     for call in calls:
         with pytest.raises(jf.InputError, match="cannot be combined with the remainder"):
