@@ -8,6 +8,7 @@ from pathlib import Path
 NAMES = (
     *("solve", "generated_c", "startup", "sweep", "simulate_sweep", "sweep_scale", "policies"),
     *(
+        "rules",
         "middle",
         "within_jax",
         "national",

@@ -12,11 +12,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from ..control.chance.solve import warn_of_unused_chances
 from ..control.solution import COARSE_GRID
 from ..designs.design import whole_number
 from ..designs.memory import require_room
 from ..designs.scenarios import Scenarios, as_design
 from ..errors import InputError, warn, withheld_warnings
+from ..integrate.stochastic.options import sampling_of
 from ..model.base import require_whole
 from ..model.problem import Problem, require_problem, spec_of
 from . import quantities, store
@@ -27,6 +29,7 @@ from .naming import renamings
 from .progress import progress_report
 from .result import Collector
 from .resume import require_same
+from .runs import ChanceJob
 from .workers import cluster_workers, local_workers
 
 if TYPE_CHECKING:
@@ -58,6 +61,9 @@ def sweep(
     solver: "diffrax.AbstractSolver | None" = None,
     optimizer: "optax.GradientTransformation | None" = None,
     backend: str = "auto",
+    runs: int | None = None,
+    seed: int | None = None,
+    leap: float | None = None,
 ) -> xr.Dataset:
     """Run every scenario. One that fails is flagged in `converged` and `status`, and holds NaN.
 
@@ -74,6 +80,8 @@ def sweep(
     - `workers`: the number of local threads; by default one for each core or device.
     - `chunk_size`: scenarios to a task and to a stored file. A resumed sweep keeps its own.
     - `progress`: whether to show rate and time left; by default only on a terminal.
+    - `runs`, `seed`, `leap`: as in `simulate` or `solve`. The results are then means, each with
+      its standard error. All the scenarios take the same random numbers.
     """
     require_problem(problem)
     require_whole(problem, "sweep")
@@ -83,7 +91,8 @@ def sweep(
         raise InputError("workers are local threads, so a cluster has none", "Leave them out.")
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size)
     design = as_design(problem, scenarios)
-    job = Job.of(
+    sampling = sampling_of(runs, seed, leap, backend)
+    job = (functools.partial(ChanceJob.with_runs, sampling) if sampling else Job.of)(
         problem,
         design.rows(0, 1),
         mode=mode,
@@ -98,6 +107,8 @@ def sweep(
         optimizer=optimizer,
         backend=backend,
     )
+    if job.mode == "solve" and not sampling:
+        warn_of_unused_chances(problem)
     width = job.numbers_a_scenario() + sum(each[0].size for each in design.values.values())
     require_room(len(design), width, "Use fewer, or keep no trajectories." if trajectories else "")
     with ExitStack() as stack:

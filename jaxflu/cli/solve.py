@@ -8,6 +8,7 @@ import typer
 from ..errors import InputError, located, shorten
 from ..runtime.effort import single_use
 from . import options, output, search_options, solve_report
+from . import runs as by_chance
 
 
 @single_use()
@@ -34,7 +35,9 @@ def command(
     ] = None,
     risk: Annotated[
         str | None,
-        typer.Option("--risk", metavar="RISK", help="With --scenarios: mean, worst or cvar:0.9."),
+        typer.Option(
+            "--risk", metavar="RISK", help="With scenarios or runs: mean, worst or cvar:0.9."
+        ),
     ] = None,
     weights: Annotated[
         str | None,
@@ -45,6 +48,9 @@ def command(
         typer.Option(metavar="DAY", help="With --scenarios: when the true one becomes known."),
     ] = None,
     backend: options.BackendOption = "auto",
+    runs: by_chance.RunsOption = None,
+    seed: by_chance.SeedOption = None,
+    leap: by_chance.LeapOption = None,
     series: output.SeriesOption = None,
     per: output.PerOption = None,
     out: options.OutOption = None,
@@ -67,6 +73,7 @@ def command(
     output.check_series(problem, series, per, out)
     if scenarios and (series or per is not None):
         raise InputError("--series and --per cannot be combined with --scenarios", "Leave one out.")
+    by_chance.refuse_series(runs, series, per)
 
     with located(source):
         solution = solve(
@@ -83,7 +90,12 @@ def command(
             weights=weights,
             learn_at=learn_at,
             backend=backend,
+            runs=runs,
+            seed=seed,
+            leap=leap,
         )
+    if runs is not None:
+        return by_chance.finish_solve(solution, runs, leap, out, formats, as_json)  # type: ignore[arg-type]
     without = None if scenarios else uncontrolled(problem, method, backend, starts)
 
     def write(folder: Path) -> None:

@@ -13,12 +13,14 @@ from jaxtyping import ArrayLike
 from ..errors import InputError, shorten, warn, withheld_warnings
 from ..integrate.simulate import simulate_unchecked
 from ..integrate.simulation import from_the_start, warn_unless_converged, with_problem
+from ..integrate.stochastic.options import refuse_with_runs, sampling_of
 from ..model.base import origin_of, replaced
 from ..model.build import MAX_INTERVALS
 from ..model.problem import Problem, spec_of
 from ..runtime.choice import preference
 from ..runtime.compat import is_traced, on_device
 from .allowances import with_allowances, with_own_limits
+from .chance.solve import solve_by_chance, warn_of_unused_chances
 from .derivatives.optimum import differentiable, require_no_captured_derivative
 from .lowering.risk import Risk
 from .optimum import find_optimum
@@ -57,6 +59,9 @@ def solve(
     weights: "str | ArrayLike | None" = None,
     learn_at: "float | str | datetime.date | None" = None,
     backend: str = "auto",
+    runs: int | None = None,
+    seed: int | None = None,
+    leap: float | None = None,
 ) -> Solution:
     """The controls and decisions that optimise the problem's objective.
 
@@ -82,6 +87,8 @@ def solve(
     - `learn_at`: the time at which the true scenario becomes known. From then on each has its own
       controls, and the result gives the `value_of_information`.
     - `backend`: "jax", "native", or "auto" for the faster. The result's `execution` says which.
+    - `runs`, `seed`, `leap`: choose the decisions on so many runs by chance, as `simulate` makes
+      them, for their mean or their `risk`. The result is then a StochasticSolution.
 
     Derivatives of the result are those of the optimum, by implicit differentiation.
     """
@@ -97,6 +104,19 @@ def solve(
         else tuple(only)
     )
 
+    if sampling := sampling_of(runs, seed, leap, backend):
+        refuse_with_runs(
+            method=None if method in ("auto", "search") else method,
+            tolerance=None if tolerance == TOLERANCE else tolerance,
+            intervals=intervals if automatic else None,
+            **{"guess": guess, "starts": starts, "solver": solver, "substeps": substeps},
+            **{"relaxation": relaxation, "optimizer": optimizer, "scenarios": scenarios},
+        )
+        chosen = solve_by_chance(problem, sampling, risk, only, max_iterations)
+        warn_unless_converged(chosen)  # type: ignore[arg-type]
+        return chosen  # type: ignore[return-value]
+    if scenarios is None:
+        warn_of_unused_chances(problem)
     options |= {"only": only, "intervals": intervals if automatic else None}
     if needs_tuning(problem, method):
         solution = solve_by_tuning(solve, problem, options)

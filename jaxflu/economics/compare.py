@@ -1,5 +1,6 @@
 """The optimum for each combination of the controls, and what each buys for its cost."""
 
+import functools
 import itertools
 import operator
 from collections.abc import Iterable, Mapping
@@ -9,16 +10,19 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ..control.chance.solve import warn_of_unused_chances
 from ..control.many import solve_many
 from ..control.options import prepare, with_intervals
 from ..control.solution import COARSE_GRID, SPREAD_TOLERANCE, Code, Solution
 from ..control.solve import solve, with_decisions
 from ..control.tuning.solve import needs_tuning, require_solvable, solve_by_tuning
 from ..errors import InputError, located, unknown, warn, withheld_warnings
+from ..integrate.stochastic.options import refuse_with_runs, sampling_of
 from ..model import dynamics, entries
 from ..model.base import require_whole
 from ..model.problem import Problem, spec_of
 from ..runtime.compat import is_traced
+from .by_chance import compare_by_chance
 from .comparison import Comparison, Strategy, strategy_name
 from .dominance import average_ratios, rank
 
@@ -44,6 +48,9 @@ def compare(
     tolerance: float | None = None,
     solver: "diffrax.AbstractSolver | None" = None,
     optimizer: "optax.GradientTransformation | None" = None,
+    runs: int | None = None,
+    seed: int | None = None,
+    leap: float | None = None,
 ) -> Comparison:
     """Solve for every subset of the controls in one batch, and rank them by cost-effectiveness.
 
@@ -52,6 +59,8 @@ def compare(
     - `cost`, `effect`: names of outcomes. The effect is a harm, of which less is better. An
       outcome with several entries is summed.
     - `method`, `intervals`, `starts`, `guess`, `tolerance`, `solver`, `optimizer`: as for `solve`.
+    - `runs`, `seed`, `leap`: rank the strategies by the means of so many runs by chance, all on
+      the same random numbers. Each then has `standard_errors`.
 
     Any decisions are optimised in every strategy, and so without control too. A control with a
     rule follows it in the strategies that have that control, and is off in the others.
@@ -68,7 +77,12 @@ def compare(
         "solver": solver,
         "optimizer": optimizer,
     }
-    if needs_tuning(problem, method):
+    sampling = sampling_of(runs, seed, leap)
+    if not sampling:
+        warn_of_unused_chances(problem)
+    if sampling and spec_of(problem).rules.keys() == spec_of(problem).controls.keys():
+        refuse_with_runs(guess=guess, **options | {"method": None if method == "auto" else method})
+    elif needs_tuning(problem, method):
         require_solvable(problem, options)
     else:
         prepare(problem, guess=guess, **options)
@@ -81,6 +95,9 @@ def compare(
         subsets = _subsets(problem, strategies)
     _require_outcome(problem, "cost", cost, "integral(W/2*u^2)")
     _require_outcome(problem, "effect", effect, "integral(infection)")
+    if sampling:
+        optima = functools.partial(_optima, problem, guess=guess, options=options)
+        return compare_by_chance(problem, subsets, sampling, optima, cost, effect)
     solutions, statuses = _optima(problem, subsets, guess, options)
     result = _ranked(problem, solutions, statuses, cost, effect)
     if not result.converged:
