@@ -18,6 +18,7 @@ NAMES = (
         "posterior",
         "optima",
         "robustness",
+        "replan",
     ),
 )
 

@@ -39,6 +39,14 @@ def command(
             "--risk", metavar="RISK", help="With scenarios or runs: mean, worst or cvar:0.9."
         ),
     ] = None,
+    weights: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="With --scenarios: the column of their weights."),
+    ] = None,
+    learn_at: Annotated[
+        str | None,
+        typer.Option(metavar="DAY", help="With --scenarios: when the true one becomes known."),
+    ] = None,
     backend: options.BackendOption = "auto",
     runs: by_chance.RunsOption = None,
     seed: by_chance.SeedOption = None,
@@ -79,6 +87,8 @@ def command(
             guess=search_options.given_guess(problem, guess),
             scenarios=scenarios,
             risk=risk,
+            weights=weights,
+            learn_at=learn_at,
             backend=backend,
             runs=runs,
             seed=seed,

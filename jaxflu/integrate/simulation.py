@@ -4,7 +4,6 @@ import abc
 import dataclasses
 import datetime
 import enum
-import functools
 import operator
 import re
 from collections.abc import Callable, Mapping
@@ -18,9 +17,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..errors import InputError, warn
 from ..model import dynamics
+from ..model.arrays import library
 from ..model.base import origin_of, replaced
 from ..model.problem import Problem, spec_of, value_of
 from ..model.schedule import Schedule
+from ..model.spec import Layout
 from ..runtime.compat import is_traced, on_device
 from ..runtime.execution import Execution
 from . import tables
@@ -250,26 +251,22 @@ def from_the_start(result: Result) -> Result:
     if origin_of(problem) is None or is_traced(over := dynamics.intervals_over(problem)):
         return result
 
-    def cut(values: Array, axis: int) -> Array:
-        index = (*[slice(None)] * axis, slice(int(np.ravel(over)[0]), None))
+    def cut(shape: tuple[int, ...], values: Array) -> Array:
+        # An axis of scenarios may stand in front of the time.
+        index = (..., slice(int(over), None), *[slice(None)] * len(shape))
         if is_traced(values) or isinstance(values, np.ndarray):
             return values[index]
         # JAX would compile a program for each length.
         return on_device(np.asarray(values)[index])
 
+    def cut_each(series: dict[str, Array], layout: Layout) -> dict[str, Array]:
+        return jax.tree.map_with_path(lambda path, x: cut(layout.shape(path[0].key), x), series)
+
     spec = spec_of(problem)
-    batch = result.ts.ndim - 1
-    # One policy for many scenarios has their axis in front of the states alone.
-    axis = result.states[spec.compartments[0]].ndim - len(spec.state_layout.shapes[0]) - 1
-    axes = {"ts": batch, "controls": batch, "states": axis, "costates": axis}
-    fields = vars(result)
-    return replaced(
-        result,
-        **{
-            name: jax.tree.map(functools.partial(cut, axis=axes[name]), fields[name])
-            for name in axes.keys() & fields.keys()
-        },
-    )
+    layouts = {"states": spec.state_layout, "controls": spec.control_layout}
+    layouts |= {"costates": spec.state_layout} if hasattr(result, "costates") else {}
+    series = {name: cut_each(getattr(result, name), layout) for name, layout in layouts.items()}
+    return replaced(result, ts=cut((), result.ts), **series)
 
 
 class _Given:
@@ -303,7 +300,11 @@ def given_controls(run: AbstractTrajectory) -> tuple[dict[str, object], bool]:
     if (schedule := vars(run).get("_given", _Given(None)).schedule) is None:
         ts, rows = np.unique(run.ts, return_index=True)
         return {name: (ts, np.asarray(us)[rows]) for name, us in free.items()}, False
-    equal = {name: rows if len(rows) > 1 else rows[0] for name, rows in schedule.equal.items()}
+    # With the last row repeated, a remainder too takes them for those of all the intervals.
+    equal = {
+        name: library(rows).concatenate([rows, rows[-1:]]) if len(rows) > 1 else rows[0]
+        for name, rows in schedule.equal.items()
+    }
     return {**equal, **schedule.timetables, **schedule.functions}, True
 
 

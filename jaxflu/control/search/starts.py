@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...model.base import origin_of
+from ...model.dynamics import intervals_over
 from ..transcription.ensemble import Ensemble
 from ..transcription.program import Unknown
 from ..transcription.shooting import Transcription
@@ -28,7 +29,7 @@ _PAIRED = (
 def varied(model: Transcription | Ensemble, count: int) -> Unknown:
     """`count` guesses, one a row: strong, early, late and brief policies, and then seeded ones."""
     random = np.random.default_rng(0)
-    m = len(model.off)
+    m = model.spec.control_layout.size
     levels = random.beta(0.5, 0.5, (count, m, 2))
     ends = random.uniform(-0.2, 1.2, (count, m, 2))
     policies = np.concatenate([levels, np.sort(ends)], axis=2)
@@ -36,11 +37,14 @@ def varied(model: Transcription | Ensemble, count: int) -> Unknown:
     policies[: len(listed)] = listed[:count]
     inside, outside, opens, closes = np.moveaxis(policies, 2, 0)[:, :, None]
     times = (np.arange(model.intervals)[:, None] + 0.5) / model.intervals
-    if (origin := origin_of(model.problem)) is not None:
+    if origin_of(model.problem) is not None:
         # The stretches are shares of the time that is left.
-        over = origin.intervals_over(model.problem.horizon, model.intervals) / model.intervals
+        over = intervals_over(model.problem) / model.intervals
         times = (times - over) / (1 - over)
     controls = outside + (inside - outside) * ((opens <= times) & (times <= closes))
+    if len(model.off) > m:
+        # Scenarios that have controls of their own all start alike.
+        controls = jnp.tile(controls, len(model.off) // m)
     # A Latin hypercube: each decision takes each of `count` equal parts of its range once.
     parts = np.tile((np.arange(count)[:, None] + 0.5) / count, len(model.first_decisions))
     return Unknown(
