@@ -186,5 +186,9 @@ def _show_constraints(solution: "Solution") -> None:
         ("constraint", "value", "limit", "binds", "shadow price"),
         ((name, *(table[name][key] for key in keys)) for name in names[:_MOST_ROWS]),
     )
+    for name, row in solution.constraints.items():
+        if "share" in row:
+            share, chance = (cell(np.min(row[key])) for key in ("share", "chance"))
+            say(f"{name} holds in {share} of the scenarios, and its chance is {chance}.")
     if len(names) > _MOST_ROWS:
         say(f"These are the dearest {_MOST_ROWS} of {len(names)} limits. --json has them all.")

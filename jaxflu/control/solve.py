@@ -118,6 +118,11 @@ def solve(
     if scenarios is None:
         warn_of_unused_chances(problem)
     options |= {"only": only, "intervals": intervals if automatic else None}
+    if scenarios is not None and min(spec_of(problem).chances.values(), default=1) < 1:
+        # This loads pandas.
+        from .chance.scenarios import solve_with_exemptions
+
+        return solve_with_exemptions(solve, problem, options)
     if needs_tuning(problem, method):
         solution = solve_by_tuning(solve, problem, options)
         _review(jax.lax.stop_gradient(solution) if is_traced(solution) else solution, automatic)

@@ -89,3 +89,43 @@ def test_strategies_are_compared_on_common_random_numbers():
 def test_what_runs_cannot_optimise(problem, options, message):
     with pytest.raises(jf.InputError, match=message):
         jf.solve(problem(), runs=100, **options)
+
+
+def growth(limit):
+    """Keeping exp(r - u) under 2 takes u = r - log(2) for the highest r that counts."""
+    return jf.Problem(
+        horizon=1,
+        intervals=16,
+        initial={"I": 1},
+        parameters={"r": 1.0},
+        controls={"u": [0, 3]},
+        equations={"I": "(r - u)*I"},
+        minimize="integral(u^2)",
+        constraints={"beds": {"limit": limit, "chance": 0.75}},
+    )
+
+
+@pytest.mark.slow
+def test_a_chance_over_scenarios(tmp_path):
+    # No policy could hold the last.
+    rates = {"r": [1.0, 2.0, 1.5, 1.2, 0.8, 1.7, 1.1, 5.0]}
+    solution = jf.solve(growth("2 >= final(I)"), scenarios=rates)
+    assert solution.converged and solution.constraints["beds"]["share"] == 0.75
+    assert float(solution.objective) == pytest.approx((1.7 - np.log(2)) ** 2, rel=1e-4)
+    rows = solution.scenarios.constraints["beds"]
+    np.testing.assert_allclose(rows["value"], 2 * np.exp(np.array(rates["r"]) - 1.7), rtol=1e-3)
+    assert list(solution.problem.parameters) == ["r"]
+    solution.problem.save(tmp_path / "saved.toml")
+    assert "chance = 0.75" in (tmp_path / "saved.toml").read_text()
+
+    weighted = jf.solve(growth("2 >= final(I)"), scenarios=rates, weights=[6, 1, 1, 2, 6, 1, 2, 1])
+    assert float(weighted.objective) == pytest.approx((1.2 - np.log(2)) ** 2, rel=1e-4)
+
+
+def test_where_a_chance_is_not_supported():
+    problem = growth("I <= 2")
+    assert "chance" in jf.derive(problem).omitted["hamiltonian"]
+    with pytest.raises(jf.InputError, match="trade-off cannot be combined with a limit's chance"):
+        jf.tradeoff(problem, ["a", "b"])
+    with pytest.raises(jf.InputError, match="learn_at cannot be combined with a chance"):
+        jf.solve(problem, scenarios={"r": [1, 2]}, learn_at=0.5)

@@ -22,6 +22,7 @@ from ...model.base import replaced, require_whole, restructured
 from ...model.formula import Formula
 from ...model.lowering.totals import as_written
 from ...model.problem import Problem, spec_of
+from ...runtime.compat import is_transforming
 from ..robust_solution import RobustSolution
 from ..scenarios import scenario_rows
 from ..solution import BETWEEN_NODES_TOLERANCE
@@ -30,6 +31,8 @@ from ..solution import BETWEEN_NODES_TOLERANCE
 Exempt: TypeAlias = tuple[frozenset[int], ...]
 
 _MOST_EXCHANGES = 20
+# An exchange ends the exemption of one of so many scenarios that need theirs the least.
+_MOST_DROPPED = 3
 # An exempt limit is eased by this multiple of its size, and by as much again if it still binds.
 _EASING = 10.0
 _MOST_EASINGS = 4
@@ -48,6 +51,8 @@ def solve_with_exemptions(
 ) -> RobustSolution:
     """As `solve` with these options, which have scenarios. It gives that solve's warnings."""
     require_whole(problem, "a chance")
+    if is_transforming():
+        raise InputError("a chance over scenarios cannot run under jit, vmap or grad")
     if options.get("learn_at") is not None:
         raise InputError("learn_at cannot be combined with a chance", "Leave one of them out.")
     search = _Search(solve, problem, options)
@@ -137,9 +142,8 @@ class _Search:
                 row = trial.solution.scenarios.constraints[name]
                 is_tight = np.asarray(row["binding"]) | (np.asarray(row["violation"]) > 0)
                 tight = [each for each in order if each not in own and is_tight[each].any()]
-                for dropped, added in itertools.product(
-                    [x for x in order if x in own][::-1], tight
-                ):
+                mildest = [each for each in reversed(order) if each in own][:_MOST_DROPPED]
+                for dropped, added in itertools.product(mildest, tight):
                     wanted = [added, *(x for x in order if x in own - {dropped}), *order]
                     yield (
                         *trial.exempt[:place],

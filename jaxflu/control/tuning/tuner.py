@@ -60,8 +60,6 @@ def require_tunable(problem: Problem, options: Mapping[str, Any]) -> None:
     for name in _free_controls(problem, options.get("only")):
         kept = [key for key in ("levels", "rate") if getattr(spec.controls[name], key)]
         refused += [f"the {key} of the control {name}" for key in kept]
-    if options.get("scenarios") is not None and min(spec.chances.values(), default=1) < 1:
-        refused.append("a constraint's chance over scenarios")
     for part in refused:
         raise InputError(f"{part} cannot be combined with {what}", "Leave one of them out.")
     if spec.decision_layout.size > _MOST_DECISIONS and not spec.trained:
