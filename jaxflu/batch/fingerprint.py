@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from ..errors import InputError
 from ..model import dynamics
 from ..model.file import dumps
+from ..model.policy import formulas_of
 from ..model.problem import Problem, spec_of
 from ..model.schedule import Schedule
 from ..runtime.compat import computation_digest
@@ -67,6 +68,7 @@ def _program(problem: Problem) -> str:
         *(constraint.formula for constraint in spec.constraints.values()),
         *([spec.objective] if spec.objective else []),
         *(event.amount for event in spec.events.values()),
+        *(formula for rule in spec.rules.values() for formula in formulas_of(rule)),
     ]
 
     def marked(kind: str, operand: ArrayLike) -> Array:

@@ -46,7 +46,7 @@ def solved(problem: Problem, values: Values, *, trajectories: bool, **options: P
         return {key: np.concatenate([row[key] for row in rows]) for key in keys}
     runs = solve_rows(problem, values, trajectories=trajectories, **options)
     columns = _of_solutions(runs, lambda row: _member(runs, row, problem).status)
-    for row in np.flatnonzero(runs._code == Code.FLAT):
+    for row in np.flatnonzero(runs._code == Code.FLAT).tolist():
         alone = _solved_alone(problem, values, row, options)
         for key, column in columns.items():
             columns[key] = np.array(column)

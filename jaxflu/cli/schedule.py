@@ -7,6 +7,7 @@ import numpy as np
 import typer
 
 from ..errors import InputError, located, shorten, unknown
+from ..model.problem import spec_of
 from . import options
 from .terminal import note
 
@@ -47,7 +48,7 @@ def given_controls(
     tables = {} if schedule is None else _read(problem, schedule, calendar)
     for name in tables.keys() & controls.keys():
         raise InputError(f"'{name}' is in both --control and --schedule", "Keep one.")
-    rules = problem._spec.rules
+    rules = spec_of(problem).rules
     for name in tables.keys() & rules.keys():
         note(f"{schedule}: the column of {name} replaces its rule. To follow that, remove it.")
     absent = [name for name in problem.controls if name not in {**controls, **tables, **rules}]
@@ -61,7 +62,6 @@ def _read(
     problem: "Problem", path: Path, calendar: Calendar | None
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     from ..data.table import read_table
-    from ..model.problem import spec_of
 
     spec = spec_of(problem)
     table = read_table(path)

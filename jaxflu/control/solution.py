@@ -229,6 +229,8 @@ class Solution(AbstractTrajectory):
         return "a shorter horizon, or a model without its fastest change"
 
     def _if_stiff(self) -> str:
+        if self.method == SEARCH:
+            return ""
         is_implicit = "Kvaerno5" in self._execution.integrator
         is_too_large = spec_of(self.problem).state_layout.size > MOST_IMPLICIT_STATES
         return (

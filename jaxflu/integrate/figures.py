@@ -264,7 +264,7 @@ def control_panels(run: Trajectory) -> list[Curves]:
                 plain_label(run.problem, name),
                 with_switches(run, name, series_of(run, name, values)),
                 pool="mean",
-                steps=True,
+                steps=name not in spec_of(run.problem).feedback_rules,
                 limits=_limits(run, name),
                 bounds=bounds if len(bounds) <= 8 else (),
                 levels=np.unique(levels(scope)).tolist() if levels else (),

@@ -22,10 +22,10 @@ from ..runtime.effort import effort_for
 from ..runtime.execution import Execution
 from .runs import Integration, run
 from .simulation import (
-    RULE_FAULTS,
     Fault,
     Simulation,
     from_the_start,
+    refuse_rule_fault,
     warn_unless_converged,
     with_schedule,
 )
@@ -99,9 +99,8 @@ def simulate(
     if not is_traced(result._fault) and result._fault == Fault.OVERDRAWN:
         cause, _, remedy = result._overdrawn_message().partition(". ")
         raise InputError(cause, remedy, "events")
-    if not is_traced(result._fault) and int(result._fault) in RULE_FAULTS:
-        cause, _, remedy = RULE_FAULTS[Fault(int(result._fault))].partition(". ")
-        raise InputError(cause, remedy, "rules")
+    if not is_traced(result._fault):
+        refuse_rule_fault(result)
     warn_unless_converged(result)
     return with_schedule(from_the_start(result) if ts is None else result, schedule)
 

@@ -307,6 +307,13 @@ def given_controls(run: AbstractTrajectory) -> tuple[dict[str, object], bool]:
     return {**equal, **schedule.timetables, **schedule.functions}, True
 
 
+def refuse_rule_fault(run: "Simulation") -> None:
+    """Raise an error if the run has shown that a rule cannot work."""
+    if message := RULE_FAULTS.get(Fault(np.asarray(run._fault).item())):
+        cause, _, remedy = message.partition(". ")
+        raise InputError(cause, remedy, "rules")
+
+
 def warn_unless_converged(result: AbstractTrajectory, stacklevel: int = 3) -> None:
     """Repeat the status of a result that did not converge as a warning."""
     if not is_traced(result.converged) and not bool(result.converged):

@@ -65,7 +65,7 @@ class _Progress(NamedTuple):
     y: Values
     memory: PyTree
     # The step of the mesh that is under way, and whether a piece of it has been taken.
-    index: Int[Array, ""]
+    step_number: Int[Array, ""]
     has_begun: Bool[Array, ""]
     positions: dict[str, stepping.Position]
     haste: dict[str, _Haste]
@@ -144,7 +144,7 @@ class RuledMarch:
                 lambda: (now, idle),
             )
             past = past and _with_piece(past, done, number)
-            return (now, past), (now.index, now.y, now.positions, done.piece, done.switches)
+            return (now, past), (now.step_number, now.y, now.positions, done.piece, done.switches)
 
         (last, _), rows = jax.lax.scan(one_round, (first, past), jnp.arange(self.rounds))
         indices, *kept, switches = rows
@@ -173,7 +173,7 @@ class RuledMarch:
             t=start,
             y=y,
             memory=memory,
-            index=jnp.zeros((), int),
+            step_number=jnp.zeros((), int),
             has_begun=jnp.array(False),
             positions=positions,
             haste={
@@ -194,7 +194,7 @@ class RuledMarch:
         return jnp.array(repeats).max() >= _MOST_AT_ONCE
 
     def _is_running(self, now: _Progress) -> Bool[Array, ""]:
-        return (now.index < self.count) & ~self._is_endless(now)
+        return (now.step_number < self.count) & ~self._is_endless(now)
 
     def _control(self, given: Values, positions: dict[str, stepping.Position]) -> Values:
         """The given control, with the rules' own values in their places."""
@@ -204,7 +204,7 @@ class RuledMarch:
         return self.system.spec.control_layout.pack(named) if self.system.flat else named
 
     def _mesh_step(self, now: _Progress) -> Step:
-        index = jnp.minimum(now.index, self.count - 1)
+        index = jnp.minimum(now.step_number, self.count - 1)
         step = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.steps)
         return step._replace(control=self._control(step.control, now.positions))
 
@@ -229,7 +229,7 @@ class RuledMarch:
             y=moved,
             # The first piece belongs to no step, and its control is never in force.
             memory=_either(number > 0, memory, now.memory),
-            index=now.index + completes,
+            step_number=now.step_number + completes,
             has_begun=~completes & (number > 0),
             aim=jnp.full((), jnp.inf, float),
             slopes=record.slopes,
@@ -263,7 +263,7 @@ class RuledMarch:
             start=now.t,
             end=end,
             event=None if step.event is None else jnp.where(completes, step.event, -1),
-            number=jnp.where(now.has_begun, -1, now.index),
+            number=jnp.where(now.has_begun, -1, now.step_number),
         )
         return piece, completes
 

@@ -38,6 +38,8 @@ class _Measure:
     def __call__(self, view: FunctionView) -> Array:
         scope: Any = view._scope
         value, limit = functionals.sides(self.constraint, scope)
+        # An infinite limit would make the excess over it, as a share, NaN.
+        limit = jnp.clip(limit, -1e30, 1e30)
         gap = value - limit
         excess = {"<=": gap, ">=": -gap, "==": jnp.abs(gap)}[self.constraint.sense]
         rows = [excess, jnp.abs(limit), jnp.abs(value)]

@@ -2,15 +2,15 @@
 
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from ...errors import InputError, located, withheld_warnings
+from ...errors import withheld_warnings
 from ...integrate.simulate import simulate_unchecked
-from ...integrate.simulation import RULE_FAULTS, Fault
+from ...integrate.simulation import Fault, refuse_rule_fault
 from ...model import dynamics
 from ...model.base import parameter_values, replaced
 from ...model.problem import Problem, spec_of
@@ -61,7 +61,8 @@ def solution_of(problem: Problem, trials: Trials, names: Sequence[str], tuning: 
     error = 0.0
     if tuning.cost is not None:
         # The costs of the scenarios may cancel.
-        size = max(abs(tuning.cost), np.mean([np.abs(row.objective) for row in rows]), 1e-300)  # type: ignore[arg-type]
+        sizes = [abs(float(np.asarray(row.objective))) for row in rows]
+        size = max(abs(tuning.cost), sum(sizes) / len(sizes), 1e-300)
         error = abs(cost - tuning.cost) / size
     code = Code(int(rows[culprit]._code))
     if code == Code.CONVERGED:
@@ -99,9 +100,7 @@ def _checked_run(problem: Problem, trials: Trials, tuning: Tuning) -> Solution:
     spec = spec_of(problem)
     run = jax.device_get(simulate_unchecked(with_limits_measured(problem), tuning.policy.controls))
     fault = Fault(int(run._fault))
-    if fault in RULE_FAULTS:
-        with located("rules"):
-            raise InputError(*RULE_FAULTS[fault].split(". ", 1))
+    refuse_rule_fault(run)
     table = constraint_table(run, trials.usual_sizes)
     # No finer grid is tried, so nothing is known that one would gain.
     checks = OrderedDict(integration=np.zeros(()), grid=np.zeros(()))
@@ -159,15 +158,15 @@ def _robust(
         worst = np.argmax(excess, axis=0)[None]
         tightest[name] = jax.tree.map(lambda leaf: np.take_along_axis(leaf, worst, 0)[0], table)  # noqa: B023
     ruled = {name: every.controls[name] for name in spec.rules}
+    shared: dict[str, Any] = {
+        "states": every.states,
+        "controls": whole.controls | ruled,
+        "outcomes": every.outcomes,
+        "constraints": tightest,
+        "_switches": every._switches,
+    }
     return RobustSolution(
-        **vars(whole)
-        | {
-            "states": every.states,
-            "controls": whole.controls | ruled,
-            "outcomes": every.outcomes,
-            "constraints": tightest,
-            "_switches": every._switches,
-        },
+        **vars(whole) | shared,
         scenarios=every,
         _culprit=np.asarray(culprit),  # type: ignore[arg-type]
         _risk=trials.risk,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -126,6 +126,9 @@ class Trials:
                 self.stepping = self.stepping._replace(substeps=count)
                 break
             coarse = fine
+        if not substeps and not np.any(coarse.fault == Fault.NONE):
+            # Shorter steps did not help, and would only make the search slow.
+            self.stepping = self.stepping._replace(substeps=1)
         sizes = np.ma.masked_invalid(coarse.excesses.value_sizes).mean(axis=(0, 1)).filled(0.0)
         self.usual_sizes = np.where(sizes > 0, sizes, 1.0)
 
@@ -181,7 +184,7 @@ def excess_shares(excesses: Excesses, usual_sizes: ArrayLike) -> Float[Array, "*
 def policy_box(problem: Problem, like: Policy) -> tuple[Policy, Policy]:
     """The lower and the upper bounds of a policy."""
     decisions = map(np.asarray, dynamics.decision_box(problem)[:2])
-    bounds = problem.controls
+    bounds: Any = problem.controls
     lower, upper = (
         Policy(own, {n: bounds[n][side] + np.zeros(us.shape) for n, us in like.controls.items()})
         for side, own in enumerate(decisions)
@@ -201,10 +204,10 @@ def _in_row(problem: Problem, stepping: Stepping, row: tuple[Policy, Mapping[str
 
 def _agree(coarse: Score, fine: Score, tolerance: float) -> bool:
     """Whether most trials do. One that is near a jump of the objective never will."""
-    is_unstable = np.isin(fine.fault, (Fault.FAILED, Fault.NEGATIVE))
     is_sound = np.asarray(fine.fault == Fault.NONE)
     if not is_sound.any():
-        return not is_unstable.any()
+        # Steps that are too long can give any other fault, even switches without end.
+        return bool(np.all(fine.fault == Fault.DISORDERED))
     first, second = (
         np.concatenate([each.cost[..., None], each.excesses.value_sizes], axis=-1)[is_sound]
         for each in (coarse, fine)

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike
 
 from ..alignment import Placed
 from ..arrays import Value
-from ..base import P, ProblemData, parameter_values, replaced, restructured
+from ..base import P, ProblemData, parameter_values, restructured
 from ..formula import Formula, Lag
 from ..parser import Node
 from ..scope import Scope
@@ -48,7 +48,9 @@ def scope_with_feedback(
 def with_feedback_as_definitions(problem: P) -> P:
     """The same dynamics, in a problem without those controls and their rules."""
     spec = problem._spec
-    return replaced(problem, _spec=_lowered(spec)) if spec.feedback_rules else problem
+    if not spec.feedback_rules:
+        return problem
+    return restructured(problem, **{name: getattr(_lowered(spec), name) for name in _CHANGED})
 
 
 def with_feedback_of(lowered: P, original: ProblemData) -> P:
