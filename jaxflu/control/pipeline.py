@@ -22,7 +22,6 @@ from ..runtime.rows import take
 from ..runtime.threads import in_background
 from .memory import require_room
 from .methods.driver import blank
-from .options import no_guess
 from .plan import Plan
 from .planner import revised
 from .programs import solve_once
@@ -34,6 +33,9 @@ from .solution import Code, Solved
 from .transcription.program import Unknown
 
 Item = TypeVar("Item")
+
+# The failures to which another solve's multipliers may have led.
+_MISLED = (Code.NOT_OPTIMAL, Code.NO_DERIVATIVE, Code.CONSTRAINT_UNMET)
 
 
 class Best(NamedTuple):
@@ -79,7 +81,7 @@ def find_optima(runner: Runner, plan: Plan) -> list[Best]:
     if runner.inputs.max_iterations < 0:
         # The default start may find its way where the search's candidates do not.
         lost = [
-            Job(row, plan, no_guess(runner.problem))
+            Job(row, plan, runner.guess_of(row))
             for row in rows
             if not (from_guess[row] or any(attempt.converged for attempt in attempts[row]))
         ]
@@ -121,6 +123,11 @@ def _by_plan(
 def _retry(runner: Runner, attempt: Attempt) -> Job | None:
     """What to try after the attempt failed, if anything."""
     job = attempt.job
+    inputs = runner.inputs
+    was_resumed = inputs.multipliers is not None and job.guess is inputs.guess
+    if was_resumed and inputs.max_iterations < 0 and attempt.code in _MISLED:
+        # Only the very guess that was given comes with its multipliers, so a copy starts afresh.
+        return job._replace(guess=Unknown(*job.guess))
     solved = attempt.solved.whole()
     problem = runner.problem_of(job.row)
     if problem is None or (plan := next_plan(job.plan, problem, solved)) is None:

@@ -14,6 +14,7 @@ from .checks.prices import with_least_prices
 from .checks.together import assess_together
 from .methods import driver
 from .methods.interface import Resumed, Settings
+from .methods.pontryagin import Pontryagin
 from .options import Inputs, Scenario
 from .plan import Numerics
 from .solution import Solved
@@ -61,7 +62,16 @@ def program_for(numerics: Numerics, problem: Problem, inputs: Inputs) -> Transcr
 
     if numerics.risk is None:
         return in_scenario({})
-    return Ensemble(in_scenario, inputs.scenarios, numerics.risk)  # type: ignore[arg-type]
+    assert inputs.scenarios is not None
+    return Ensemble(
+        in_scenario,
+        inputs.scenarios,  # type: ignore[arg-type]
+        numerics.risk,
+        weights=inputs.weights,
+        learn_at=inputs.learn_at,
+        # The sweep takes no constraints, and so cannot have those of a tail.
+        smoothing=inputs.tolerance if isinstance(numerics.method, Pontryagin) else None,
+    )
 
 
 def start_of(numerics: Numerics, problem: Problem, inputs: Inputs) -> Start:
@@ -101,5 +111,5 @@ def checked(numerics: Numerics, start: Start, run: driver.Run, inputs: Inputs) -
         solved = assess_together(program, found, tolerance, method.name, run.history)
     else:
         solved = assess(program, found, tolerance, method.name, run.history)
-        solved = solved._replace(narrowed=(inputs.narrowed, inputs.cell))
+    solved = solved._replace(narrowed=(inputs.narrowed, inputs.cell))
     return doubted_if_flat(program, found, solved, program.spec.decision_layout.size)

@@ -1,5 +1,6 @@
 """Find the optimal policy."""
 
+import datetime
 import functools
 import math
 from collections.abc import Iterable
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING, Literal
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from ..errors import InputError, shorten, warn, withheld_warnings
 from ..integrate.simulate import simulate_unchecked
@@ -16,19 +18,17 @@ from ..model.base import origin_of, replaced
 from ..model.build import MAX_INTERVALS
 from ..model.problem import Problem, spec_of
 from ..runtime.choice import preference
-from ..runtime.compat import is_traced, is_transforming, on_device
+from ..runtime.compat import is_traced, on_device
 from .allowances import with_allowances, with_own_limits
 from .chance.solve import solve_by_chance, warn_of_unused_chances
 from .derivatives.optimum import differentiable, require_no_captured_derivative
 from .lowering.risk import Risk
 from .optimum import find_optimum
-from .options import TOLERANCE, Inputs, prepare, with_intervals
-from .plan import Request
-from .search.optima import with_spread
+from .options import TOLERANCE, prepare, with_intervals
+from .resuming import solve_after
 from .solution import COARSE_GRID, SPREAD_TOLERANCE, Code, Solution
 from .tuning.flat import searched_if_flat
 from .tuning.solve import needs_tuning, solve_by_tuning, with_best_without_rules
-from .warm import Ending, ending_of, repeats, with_ending
 
 if TYPE_CHECKING:
     import diffrax
@@ -56,6 +56,8 @@ def solve(
     optimizer: "optax.GradientTransformation | None" = None,
     scenarios: "Scenarios | None" = None,
     risk: str | None = None,
+    weights: "str | ArrayLike | None" = None,
+    learn_at: "float | str | datetime.date | None" = None,
     backend: str = "auto",
     runs: int | None = None,
     seed: int | None = None,
@@ -81,6 +83,9 @@ def solve(
       them. The result is then a RobustSolution.
     - `risk`: what to optimise over the scenarios: "mean", which is the default, "worst", or
       "cvar:0.9" for the mean of the worst tenth.
+    - `weights`: the column of the scenarios that says how likely each is, or a number for each.
+    - `learn_at`: the time at which the true scenario becomes known. From then on each has its own
+      controls, and the result gives the `value_of_information`.
     - `backend`: "jax", "native", or "auto" for the faster. The result's `execution` says which.
     - `runs`, `seed`, `leap`: choose the decisions on so many runs by chance, as `simulate` makes
       them, for their mean or their `risk`. The result is then a StochasticSolution.
@@ -88,6 +93,9 @@ def solve(
     Derivatives of the result are those of the optimum, by implicit differentiation.
     """
     options = {name: value for name, value in locals().items() if name != "problem"}
+    for name, given in {"weights": weights, "learn_at": learn_at}.items():
+        if given is not None and scenarios is None:
+            raise InputError("there are no scenarios", "Give them, or leave it out.", name)
     automatic = isinstance(intervals, str) and intervals == "auto"
     problem = with_intervals(problem, None if automatic else intervals)  # type: ignore[arg-type]
     only = (
@@ -137,13 +145,21 @@ def solve(
             # This loads pandas.
             from .robust import solve_together
 
-            return solve_together(request, problem, inputs, scenarios, Risk.of(risk or "mean"))
+            return solve_together(
+                request,
+                problem,
+                inputs,
+                scenarios,
+                Risk.of(risk or "mean"),
+                weights=weights,
+                learn_at=learn_at,
+            )
         if risk is not None:
             raise InputError(
                 "there are no scenarios to weigh", "Give them, or leave it out.", "risk"
             )
         if not differentiated:
-            return _from_guess(request, problem, inputs, guess)
+            return solve_after(guess, request, problem, inputs)
         require_no_captured_derivative(problem)
         # Under a plain grad this leaves numbers, so that the solve can still be retried.
         fixed = jax.lax.stop_gradient(problem)
@@ -169,7 +185,7 @@ def solve(
     if is_traced(problem):
         return from_the_start(with_decisions(attempt(problem, guess, True), problem))
     solution = solution if automatic else with_decisions(attempt(problem, guess, False), problem)
-    if not is_traced(solution._code) and int(solution._code) == Code.FLAT:
+    if not is_traced(solution._code) and int(solution._code) == Code.FLAT and learn_at is None:
         solution = searched_if_flat(
             functools.partial(attempt, differentiated=False), solution, options
         )
@@ -185,31 +201,6 @@ def solve(
         shown = {name: fields[name] for name in fields if name[0] != "_" and name != "problem"}
         return replaced(solution, **on_device(shown))
     return solution
-
-
-def _from_guess(request: Request, problem: Problem, inputs: Inputs, guess: object) -> Solution:
-    """The optimum, with a warm start if the guess is a solution that can give one."""
-    ending = None if is_transforming() else ending_of(guess, problem)
-    if ending is not None:
-        inputs = inputs._replace(multipliers=np.asarray(ending.solved.multipliers))
-    if ending is None or not repeats(guess, ending, request, problem, inputs):  # type: ignore[arg-type]
-        plan, solved = find_optimum(request, problem, inputs)
-        solution = replaced(solved.solution, _execution=plan.execution)
-    else:
-        # The same search would find the same optima, of which the guess is the best.
-        plan, solved = find_optimum(
-            request._replace(starts=1), problem, inputs, ending.plan.findings
-        )
-        optima = (
-            ending.solved.solution._optima if solved.solution.converged else solved.solution._optima
-        )
-        solved = solved._replace(solution=replaced(solved.solution, _optima=optima))
-        solved = with_spread(solved) if (request.starts or 1) > 1 else solved
-        solution = replaced(solved.solution, _execution=ending.plan.execution)
-        plan = plan._replace(execution=ending.plan.execution)
-    if is_transforming():
-        return solution
-    return with_ending(solution, Ending(request, plan, inputs.used, solved))
 
 
 def _is_on_host(solution: Solution) -> bool:
