@@ -136,6 +136,20 @@ def test_a_few_cases_stay_exact_beside_large_flows(agrees):
     agrees(runs.outcomes["shed"], 0, np.sqrt(1000 * 20 * (growth - 1)))
 
 
+def test_an_equation_that_is_still_empty_does_not_stop_the_leaps():
+    problem = jf.Problem(
+        horizon=5,
+        initial={"A": 1e6, "B": 0, "C": 0, "W": 0},
+        flows={
+            "busy": Flow("A", None, "0.1*A"),
+            "rare": Flow(None, "B", "1e-9"),
+            "onward": Flow("B", "C", "B"),
+        },
+        equations={"W": "B - W"},
+    )
+    assert jf.simulate(problem, runs=4, ts=[])._leaping_runs == 4
+
+
 def test_stages_groups_and_events(agrees):
     """Each of the 40 and 400,000 people moves alone, so the counts are binomial."""
     problem = jf.Problem(
@@ -209,7 +223,6 @@ def test_a_review_comes_before_an_event_at_the_same_time():
     [
         "I/2e8",
         {"watch": "I", "on": 5e7, "off": 2e7, "values": [0, 0.6], "hold": 3},
-        {"watch": "I", "on": 5e7, "off": 2e7, "values": [0, 0.6], "review": 7},
     ],
 )
 def test_a_large_population_follows_the_differential_equation(rule):

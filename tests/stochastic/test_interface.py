@@ -181,6 +181,15 @@ def test_the_command(jaxflu_command, home, tmp_path):
     }
 
 
+@pytest.mark.slow
+def test_a_report(jaxflu_command, tmp_path):
+    status, _, _ = jaxflu_command("report", "care-home", "--runs", 200, "--out", tmp_path)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert status == 0 and "was run 200 times" in page and "--runs 200" in page
+    without = jf.simulate(jf.load("care-home"), runs=200, ts=[]).outcomes["infections"]
+    assert f"{without.mean():.4g} ±" in page
+
+
 def test_a_sweep(home, tmp_path):
     scenarios = {"beta": [0.5, 0.51, 0.5], "I": [3, 3, 0.5]}
     with pytest.warns(jf.JaxfluWarning, match="share"):

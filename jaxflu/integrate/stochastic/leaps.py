@@ -82,8 +82,12 @@ def advanced(
         lambda: _drawn(process, stream, run, Purpose.FIRST_HALF, is_fast * plan.first_half),
         lambda: jnp.zeros_like(run.clocks),
     )
+    # While no leap is worth taking, its length must not shrink beyond recovery.
+    shortest = jnp.where(plan.is_taken | plan.is_retried, 0.0, 1e-9 * process.problem.horizon)
     run = run._replace(
-        state=run.state + channels.change(first), leap_length=plan.next_length, steps=run.steps + 1
+        state=run.state + channels.change(first),
+        leap_length=jnp.maximum(plan.next_length, shortest),
+        steps=run.steps + 1,
     )
     most_steps = jnp.where(plan.is_retried, 0, _STEPS_BETWEEN_PLANS)
     most_steps = jnp.where(plan.is_taken, MOST_STEPS, most_steps)
@@ -159,9 +163,11 @@ def _planned(
             length * functools.reduce(jnp.maximum, changes) / (allowed * (moved + 1)),
             jnp.where(more > 0, leaving / (allowed * jnp.maximum(run.state, 1.0)), 0.0),
             jnp.where(is_fast, 0.0, moved / _FEWEST_MOVED),
-            _strain_of_equations(run.state, length, second, third, whole) / allowed,
         ]
     ).max()
+    if process.drifts and channels.continuous:
+        of_equations = _strain_of_equations(run.state, length, second, third, whole)
+        strain = jnp.maximum(strain, of_equations / allowed)
     must_shrink = process.would_switch(run.t, end, run.positions)
     strain = jnp.where(must_shrink, jnp.maximum(strain, 2.0), strain)
     strain = jnp.where(jnp.isnan(strain), jnp.inf, strain)
@@ -184,10 +190,10 @@ def _planned(
 def _strain_of_equations(
     state: Array, length: Array, second: Rates, third: Rates, whole: Rates
 ) -> Array:
-    """For a decay, this is its rate times the leap."""
+    """For a decay, this is its rate times the leap. What is still 0 has nothing to measure by."""
     size = jnp.abs(state) + length * jnp.abs(whole.state)
-    cube = 4 * length * jnp.abs(third.state - second.state) / jnp.where(size > 0, size, 1.0)
-    return jnp.exp(jnp.log(cube.max(keepdims=True)) / 3)
+    cube = 4 * length * jnp.abs(third.state - second.state) / jnp.where(state != 0, size, jnp.inf)
+    return jnp.exp(jnp.log(cube.max()) / 3)
 
 
 def _drawn(
