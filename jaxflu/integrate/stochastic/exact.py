@@ -114,7 +114,8 @@ def _jumped(process: Process, stream: Stream, run: Run, stretch: Stretch, channe
         state=run.state + process.channels.change(counts),
         integrals=run.integrals + process.counted(now, counts),
         peaks=jnp.maximum(run.peaks, process.watched(now)) if process.drifts else run.peaks,
-        clocks=jnp.where(rings, clock, run.clocks),
+        clocks=jnp.where(rings, run.next_clocks, run.clocks),
+        next_clocks=jnp.where(rings, clock, run.next_clocks),
         windings=windings,
     )
 

@@ -121,14 +121,15 @@ def one_run(
 
 def _start(process: Process, stream: Stream, timetable: Timetable) -> Run:
     count = process.channels.layout.size
-    windings = jnp.zeros(count, np.uint32)
+    windings = jnp.ones(count, np.uint32)
     horizon = jnp.asarray(process.problem.horizon, float)
     return Run(
         t=jnp.zeros(()),
         state=events.initial_state(process, stream, timetable),
         integrals=jnp.zeros(jax.eval_shape(process.rates, process.example).integrals.shape),
         peaks=jnp.full(jax.eval_shape(process.watched, process.example).shape, -np.inf, float),
-        clocks=wound(stream, np.arange(count), windings),
+        clocks=wound(stream, np.arange(count), 0 * windings),
+        next_clocks=wound(stream, np.arange(count), windings),
         windings=windings,
         positions={name: stepping.first_position(each) for name, each in process.rules.items()},
         drift_length=horizon,

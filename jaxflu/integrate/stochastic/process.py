@@ -56,6 +56,8 @@ class Run(NamedTuple):
     peaks: Float[Array, " peaks"]
     # A channel moves an individual once the integral of its rate has used up its clock.
     clocks: Float[Array, " channels"]
+    # Drawn a jump ahead, so that the next step need not wait for the generator.
+    next_clocks: Float[Array, " channels"]
     # How often each clock has been wound.
     windings: UInt32[Array, " channels"]
     positions: dict[str, stepping.Position]

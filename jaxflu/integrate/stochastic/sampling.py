@@ -42,6 +42,8 @@ _CHANNELS_A_BLOCK = 1024
 # An interruption waits for a chunk, whose results are held twice for a moment.
 _BLOCKS_A_CHUNK = 64
 _NUMBERS_A_CHUNK = 2**21
+# Fewer runs would leave part of a vector instruction idle.
+_LEAST_CHUNK = 8
 _MOST_DRAWN = 10_000
 _FEWEST_DRAWN = 50
 _NUMBERS_DRAWN = 20_000_000
@@ -131,8 +133,9 @@ def _sampled(
         reports, arrays = jax.tree.map(np.asarray, (reports, arrays))
         work = _chunk_work(backend, program, arrays, block, spec.width, reports)
         held = (len(timetable.stretches.start) if keeps_course else 1) * spec.width
-        blocks = min(_BLOCKS_A_CHUNK, max(1, _NUMBERS_A_CHUNK // (held * block)))
-        records = _in_chunks(work, numbers, block, blocks, sampling.workers or usable_cores())
+        least = max(block, _LEAST_CHUNK)
+        blocks = min(_BLOCKS_A_CHUNK, max(1, _NUMBERS_A_CHUNK // (held * least)))
+        records = _in_chunks(work, numbers, least, blocks, sampling.workers or usable_cores())
     method = "exact jumps, and leaps where counts are large" if sampling.leap else "exact jumps"
     execution = Execution(backend=backend.name, integrator=method, reason=reason)
     return replaced(_simulation(problem, records, reports, seed), _execution=execution)
