@@ -1,9 +1,11 @@
-"""The time of a solve with decisions, events, delays or levels, and of one for many scenarios."""
+"""The time of a solve with decisions, events, delays or levels, of one for many scenarios, and
+of one from its own optimum.
+"""
 
 import warnings
 
 import numpy as np
-from harness import ROOT, print_table, timed
+from harness import ROOT, median_seconds, print_table, timed
 
 import jaxflu as jf
 
@@ -12,6 +14,13 @@ def measure(label: str, problem: jf.Problem, **options: object) -> tuple[str, ..
     first = timed(lambda: jf.solve(problem, **options))[0]
     again, solution = timed(lambda: jf.solve(problem, **options))
     return label, solution.status, f"{solution.objective:.7g}", f"{first:.1f}", f"{again:.3f}"
+
+
+def warm_start(name: str, problem: jf.Problem) -> tuple[str, ...]:
+    solution = jf.solve(problem)
+    cold = median_seconds(lambda: jf.solve(problem), 51)
+    warm = median_seconds(lambda: jf.solve(problem, guess=solution), 51)
+    return f"`{name}`", f"{1e3 * cold:.2f}", f"{1e3 * warm:.2f}", f"{warm / cold:.2f}"
 
 
 def main() -> None:
@@ -30,6 +39,11 @@ def main() -> None:
 
     cases = ((50, "mean"), (200, "mean"), (200, "cvar:0.9"))
     print_table(("scenarios", *header), (together(*case) for case in cases))
+
+    season = ROOT / "tests" / "problems" / "reactive" / "replan.toml"
+    sources = {"replan": season} | {n: n for n in ("lockdown-budget", "pandemic-mitigation")}
+    header = ("problem", "cold, ms", "from its own optimum, ms", "share")
+    print_table(header, (warm_start(name, jf.load(source)) for name, source in sources.items()))
 
 
 if __name__ == "__main__":

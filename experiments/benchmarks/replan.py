@@ -2,8 +2,8 @@
 
 Both plan to the horizon on every date, from the plan before, and neither searches for other optima.
 Each gets the fastest of several accuracies with which its loop comes within 1e-4 of the true
-objective. do-mpc's setup is not timed. Its horizon is fixed, so the intervals beyond the problem's
-own are switched off by a parameter, just as jaxflu switches off those that are over.
+objective. do-mpc's setup and its first guess are not timed. Its horizon is fixed, so the intervals
+past the problem's own are switched off by a parameter, as jaxflu switches off those that are over.
 
     pip install do-mpc && python replan.py [TRUTHS]
 """
@@ -28,6 +28,8 @@ PROBLEM = jf.load(ROOT / "tests" / "problems" / "reactive" / "replan.toml")
 BELIEVED = 0.45
 TRUE = 0.55
 WEEKS = 20
+START = np.array([[0.998], [0.002], [0], [0], [0]])
+FIRST_CONTROL = 0.17
 AGREEMENT = 1e-4
 
 
@@ -49,7 +51,7 @@ def peer_model() -> do_mpc.model.Model:
 class PeerLoop:
     """do-mpc's controller by Radau collocation and IPOPT, and its simulator by CVODES."""
 
-    def __init__(self, degree: int, elements: int, tolerance: float) -> None:
+    def __init__(self, degree: int, tolerance: float, keeps_multipliers: bool) -> None:
         model = peer_model()
         self.week = 0
         self.beta = TRUE
@@ -57,12 +59,13 @@ class PeerLoop:
         mpc.settings.n_horizon = WEEKS
         mpc.settings.t_step = 7.0
         mpc.settings.collocation_deg = degree
-        mpc.settings.collocation_ni = elements
         mpc.settings.store_lagr_multiplier = False
         mpc.settings.store_solver_stats = []
         mpc.settings.supress_ipopt_output()
         mpc.settings.nlpsol_opts |= {"ipopt.tol": tolerance, "ipopt.mu_init": 1e-3}
-        mpc.settings.nlpsol_opts |= {"ipopt.warm_start_init_point": "yes"}
+        mpc.settings.nlpsol_opts |= {"ipopt.max_iter": 200}
+        if keeps_multipliers:
+            mpc.settings.nlpsol_opts |= {"ipopt.warm_start_init_point": "yes"}
         # The second term only settles the controls that are switched off.
         mpc.set_objective(
             mterm=model.x["cost"], lterm=(1 - model.tvp["is_live"]) * (model.u["u"] - 0.3) ** 2
@@ -94,16 +97,35 @@ class PeerLoop:
         simulator.set_p_fun(true_values)
         simulator.set_tvp_fun(lambda _: always)
         simulator.setup()
+        self.first_guess = self._simulated_guess()
+
+    def _simulated_guess(self) -> casadi.DM:
+        """The course under a constant control. do-mpc's own guess, that nothing changes, would
+        take ten times as many iterations."""
+        guess = self.mpc.opt_x_num
+        self.beta = BELIEVED
+        self.simulator.x0 = state = START
+        guess["_x"] = 0
+        guess["_x", 0, 0, -1] = state
+        points = [*casadi.collocation_points(self.mpc.settings.collocation_deg, "radau"), 1.0]
+        for week in range(WEEKS):
+            guess["_u", week, 0] = FIRST_CONTROL
+            end = self.simulator.make_step(np.array([[FIRST_CONTROL]]))
+            for index, share in enumerate(points):
+                guess["_x", week + 1, 0, index] = state + share * (end - state)
+            state = end
+        return casadi.DM(guess.master)
 
     def run(self, every: int, beta: float) -> float:
         """The objective of the true course, with a plan every so many weeks."""
         self.beta = beta
-        state = np.array([0.998, 0.002, 0, 0, 0]).reshape(-1, 1)
+        state = START
         self.mpc.reset_history()
         self.simulator.reset_history()
         self.mpc.x0 = self.simulator.x0 = state
-        self.mpc.u0 = np.array([0.2])
-        self.mpc.set_initial_guess()
+        self.mpc.u0 = np.array([FIRST_CONTROL])
+        self.mpc.flags["set_initial_guess"] = True
+        self.mpc.opt_x_num.master = casadi.DM(self.first_guess)
         self.mpc.flags["initial_run"] = False
         for self.week in range(0, WEEKS, every):
             self.mpc.make_step(state)
@@ -160,12 +182,11 @@ def rows(peers: dict[str, PeerLoop], every: int, betas: np.ndarray) -> list[list
 def main() -> None:
     warnings.simplefilter("ignore", FutureWarning)
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 64
-    settings = itertools.product([(3, 1), (4, 1), (5, 1), (3, 2)], (1e-4, 1e-6))
     peers = {
-        f"degree {degree}, {elements} to a week, tolerance {tolerance:g}": PeerLoop(
-            degree, elements, tolerance
+        f"degree {degree}, tolerance {tolerance:g}{', multipliers kept' * kept}": PeerLoop(
+            degree, tolerance, kept
         )
-        for (degree, elements), tolerance in settings
+        for degree, tolerance, kept in itertools.product((3, 4), (1e-4, 1e-6), (False, True))
     }
     loops = [(2, np.array([TRUE])), (2, np.linspace(0.4, 0.6, count))]
     print_table(

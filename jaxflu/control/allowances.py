@@ -16,7 +16,7 @@ from ..model.arrays import Value
 from ..model.base import origin_of, replaced
 from ..model.origin import Origin
 from ..model.problem import Problem, spec_of
-from ..model.schedule import Schedule
+from ..model.schedule import on_intervals
 from ..runtime.choice import Preference
 from .solution import CONSTRAINT_TOLERANCE, Solution
 
@@ -33,39 +33,42 @@ def with_allowances(
     end: float,
     backend: Preference,
     values: Mapping[str, Value] | None = None,
+    known: Mapping[str, Value] | None = None,
 ) -> Origin:
     """The origin with allowances for a plan up to the time `end`. With `values`, it has rows.
 
     A limit that holds once is out of reach if it is broken as things stand, and of three trial
-    policies, which are off and each bound, the best only keeps it so.
+    policies, which are off and each bound, the best only keeps it so. `known` has the limits' sides
+    as things stand, if the caller has them.
     """
     spec = spec_of(problem)
     senses = {name: each.sense for name, each in spec.constraints.items() if each.once}
     if not senses:
         return origin
     rows = np.shape(origin.start)
-    lower, upper, off = dynamics.control_box(problem)
-    reach = np.maximum(1.0, np.abs(off))
+
+    def by_side(found: Mapping[str, Value]) -> dict[str, np.ndarray]:
+        return {name: np.asarray(found[name]).swapaxes(0, len(rows)) for name in senses}
 
     def sides(control: Value, until: float) -> dict[str, np.ndarray]:
-        table = np.broadcast_to(control, (*rows, problem.intervals, len(off)))
-        schedule = Schedule(dict(spec.control_layout.unpack(table)), {}, {})
-        case = Case(schedule=schedule, values=values or {}, origin=origin)
+        table = np.broadcast_to(control, (*rows, problem.intervals, spec.control_layout.size))
+        case = Case(schedule=on_intervals(problem, table), values=values or {}, origin=origin)
         whole = replaced(problem, _origin=None)
-        found = follow(whole, case, until, is_batch=bool(rows), backend=backend).sides
-        return {name: np.moveaxis(np.asarray(found[name]), len(rows), 0) for name in senses}
+        return by_side(follow(whole, case, until, is_batch=bool(rows), backend=backend).sides)
 
     def excess(name: str, pair: np.ndarray) -> np.ndarray:
         gap = pair[0] - pair[1]
         return {"<=": gap, ">=": -gap, "==": np.abs(gap)}[senses[name]]
 
-    now = sides(off, float(np.ravel(origin.start)[0]))
+    now = by_side(known) if known else sides(np.zeros(()), float(np.ravel(origin.start)[0]))
     sizes = {name: np.abs(pair).max(axis=0) for name, pair in now.items()}
     is_tight = {name: excess(name, now[name]) > -_ROOM * sizes[name] for name in senses}
     allowances = {name: np.zeros_like(each) for name, each in origin.allowances.items()}
     if not any(each.any() for each in is_tight.values()):
         return replaced(origin, allowances=allowances)
 
+    lower, upper, off = dynamics.control_box(problem)
+    reach = np.maximum(1.0, np.abs(off))
     policies = (off, np.where(np.isfinite(lower), lower, off - reach))
     policies += (np.where(np.isfinite(upper), upper, off + reach),)  # type: ignore[assignment]
     trials = [sides(policy, end) for policy in policies]

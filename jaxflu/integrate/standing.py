@@ -98,7 +98,7 @@ def follow(
             else:
                 found = chosen.compile(program, (*shared, case), effort)()
             found = found if isinstance(found.run.ts, np.ndarray) else jax.device_get(found)
-            faults = set(np.ravel(found.run._fault).tolist())
+            faults = set(np.ravel(found.run._fault).tolist()) - {Fault.NONE}
             if not (finer := [each for fault in faults if (each := finer_for(how, Fault(fault)))]):
                 break
             how = finer[0]
@@ -135,9 +135,12 @@ def _standing(
         DEFAULT_TOLERANCE, _MOST_ATTEMPTS, runs.Extremes(formulas)
     )
 
-    substeps = fewest_substeps(problem) * how.refinement
-    regular = nodes(problem, problem.intervals * substeps)
     peaks = Operands(formulas, "peak")
+    # The steps adapt, so edges within the intervals serve only what is sampled on them.
+    is_sampled = spec.lags or spec.rules or system.may_switch or schedule.functions
+    is_sampled = is_sampled or len(limits) < len(spec.constraints) or peaks(system.example_moment())
+    substeps = fewest_substeps(problem) * how.refinement if is_sampled else 1
+    regular = nodes(problem, problem.intervals * substeps)
     mesh, places = runs.scheduled_mesh(system, schedule, regular, peaks, False, True)
     mesh = mesh.until(until, problem.horizon)
     places = places[::substeps]

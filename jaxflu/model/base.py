@@ -25,7 +25,7 @@ class ProblemData(eqx.Module):
 
 
 P = TypeVar("P", bound=ProblemData)
-M = TypeVar("M", bound=eqx.Module)
+M = TypeVar("M", bound=eqx.Module | Origin)
 
 
 # These are not methods, because Equinox builds a module at each lookup of one, which is slow.

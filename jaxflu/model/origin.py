@@ -5,10 +5,11 @@ no length, and the controls there are held at their last values. So every remain
 has the same shapes, and shares one compiled program.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
+import jax
 from jaxtyping import Array, ArrayLike, Float
 
 from .arrays import Value, library
@@ -40,7 +41,10 @@ class Past(NamedTuple):
         return y0 + share * (y1 - y0 + (share - 1) * bend)
 
 
-class Origin(eqx.Module):
+# An Equinox module would take longer to read and to flatten than a small solve's steps do.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Origin:
     """How things stand at the time from which a problem goes on."""
 
     start: Value
@@ -56,7 +60,7 @@ class Origin(eqx.Module):
     # How far each constraint's limit is moved, because the past has put it out of reach.
     allowances: dict[str, Value]
     past: Past | None
-    formulas: tuple[Formula, ...] = eqx.field(static=True)
+    formulas: tuple[Formula, ...] = dataclasses.field(metadata={"static": True})
 
     def so_far(self, kind: str, formula: Formula) -> Sequence[Value] | None:
         """The totals of one kind that a formula has gathered; None if it is not one of ours."""

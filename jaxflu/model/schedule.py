@@ -13,7 +13,7 @@ from ..errors import InputError, located, shorten, unknown
 from ..runtime.compat import is_traced
 from . import dates, dynamics
 from .arrays import Shape, Value, describe, library
-from .base import origin_of
+from .base import origin_of, replaced
 from .build import numeric
 from .problem import Problem
 
@@ -97,6 +97,14 @@ class Schedule(eqx.Module):
         layout = problem._spec.control_layout
         called = {name: jnp.asarray(f(t), float) for name, f in self.functions.items()}
         return layout.pack(layout.unpack(held) | called)
+
+
+_NO_CONTROLS = Schedule({}, {}, {})
+
+
+def on_intervals(problem: Problem, controls: Value) -> Schedule:
+    """The schedule of a flat control for each interval, unchecked. Rows of those are allowed."""
+    return replaced(_NO_CONTROLS, equal=dict(problem._spec.control_layout.unpack(controls)))
 
 
 def require_within_bounds(problem: Problem, controls: Mapping[str, ArrayLike]) -> None:

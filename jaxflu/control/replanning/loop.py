@@ -128,6 +128,7 @@ def _closed_loop(
     # For each truth, the values in which the planner has come to differ from the problem.
     beliefs: list[dict[str, np.ndarray]] = [{} for _ in np.ndindex(rows)]
     believed = whole
+    shares_limits = truths.share_limits_with(problem)
     made: list[Plans] = []
     history = []
 
@@ -152,7 +153,8 @@ def _closed_loop(
                     plans = planner.together(whole, beliefs, standing.origin, first, made[-1])
                 else:
                     believed = whole.set(beliefs[0]) if beliefs[0] else believed
-                    plans = planner.alone(believed, standing.origin, first, made[-1])
+                    sides = standing.sides if shares_limits and not beliefs[0] else None
+                    plans = planner.alone(believed, standing.origin, first, made[-1], sides)
             made.append(plans._replace(controls=np.broadcast_to(plans.controls, controls.shape)))
             history.append([dict(each) for each in beliefs])
             # Where a plan broke down, the one before it stays in force.

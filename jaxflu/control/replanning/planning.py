@@ -9,7 +9,9 @@ import numpy as np
 
 from ...integrate.standing import Wanted
 from ...model import dynamics
+from ...model.arrays import Value
 from ...model.base import origin_of, replaced, restructured
+from ...model.build import MAX_INTERVALS
 from ...model.origin import Origin
 from ...model.problem import Problem, spec_of
 from ...runtime.choice import Preference, with_fallback
@@ -41,6 +43,8 @@ class Plans(NamedTuple):
     # If a single plan was made. It has all the intervals, and its limits have their allowances.
     solution: Solution | None = None
     multipliers: np.ndarray | None = None
+    # The interval before which they end.
+    end: int = MAX_INTERVALS
 
 
 class Planner:
@@ -64,9 +68,17 @@ class Planner:
         off = np.tile(dynamics.control_box(problem)[2], (problem.intervals, 1))
         return own.follow(off, 0.0, self.request.backend).origin
 
-    def alone(self, problem: Problem, origin: Origin, first: int, before: Plans | None) -> Plans:
-        """The plan from the start of interval `first`, with the one `before` as its guess."""
-        posed, end = self._posed(problem, origin, first, None)
+    def alone(
+        self,
+        problem: Problem,
+        origin: Origin,
+        first: int,
+        before: Plans | None,
+        sides: Mapping[str, Value] | None = None,
+    ) -> Plans:
+        """The plan from the start of interval `first`, with the one `before` as its guess. `sides`
+        are those of the limits as things stand, if they are known."""
+        posed, end = self._posed(problem, origin, first, None, sides)
         inputs = self.inputs._replace(guess=self._guess(posed, before, first, end))
         if before is not None and self.dates.window is None:
             inputs = inputs._replace(multipliers=before.multipliers)
@@ -79,6 +91,7 @@ class Planner:
             controls=self._placed(solved, first, end),
             failures={} if solution.converged else {(): solution.status},
             solution=solution,
+            end=end,
             multipliers=solved.multipliers if solution.converged else None,
         )
 
@@ -117,7 +130,7 @@ class Planner:
             (int(row),): replaced(take(solved.solution, row), problem=posed).status
             for row in np.flatnonzero(~solved.solution.converged)
         }
-        return Plans(controls=self._placed(solved, first, end), failures=failures)  # type: ignore[arg-type]
+        return Plans(controls=self._placed(solved, first, end), failures=failures, end=end)  # type: ignore[arg-type]
 
     def _in_turn(
         self,
@@ -132,20 +145,27 @@ class Planner:
                 problem.set(own),
                 take(origins, row),
                 first,
-                before and Plans(before.controls[row], {}),
+                before and Plans(before.controls[row], {}, end=before.end),
             )
             for row, own in enumerate(values)
         ]
         failures = {(row,): each.failures[()] for row, each in enumerate(made) if each.failures}
-        return Plans(controls=np.stack([each.controls for each in made]), failures=failures)  # type: ignore[arg-type]
+        return Plans(
+            controls=np.stack([each.controls for each in made]), failures=failures, end=made[0].end
+        )  # type: ignore[arg-type]
 
     def _posed(
-        self, problem: Problem, origin: Origin, first: int, values: Mapping[str, np.ndarray] | None
+        self,
+        problem: Problem,
+        origin: Origin,
+        first: int,
+        values: Mapping[str, np.ndarray] | None,
+        sides: Mapping[str, Value] | None = None,
     ) -> tuple[Problem, int]:
         """The remainder that is solved, and the interval before which it ends."""
         nodes = self.dates.nodes
         end = min(first + (self.dates.window or self.total), self.total)
-        origin = with_allowances(problem, origin, nodes[end], self.request.backend, values)
+        origin = with_allowances(problem, origin, nodes[end], self.request.backend, values, sides)
         if self.dates.window is None:
             return replaced(problem, _origin=origin), end
         first_node = nodes[end] - self.intervals * (nodes[-1] - nodes[0]) / self.total
@@ -165,19 +185,15 @@ class Planner:
             self.findings = plan.findings._replace(stalled=())
 
     def _guess(self, posed: Problem, before: Plans | None, first: int, end: int) -> Unknown:
-        none = no_guess(posed)
+        shape = (self.intervals, len(self.inputs.used))
         rows = np.shape(posed._origin.start)  # type: ignore[union-attr]
-        controls = none.controls
+        controls = np.full((*rows, *shape), np.inf)
         if before is not None:
             # The last plan's last control stands in for the time that it did not reach.
-            covered = np.isfinite(before.controls).reshape(-1, *before.controls.shape[-2:])
-            last = np.flatnonzero(covered.any(axis=(0, 2))).max(initial=first)
-            places = np.clip(np.arange(end - self.intervals, end), first, max(last, first))
+            last = max(min(before.end, self.total) - 1, first)
+            places = np.arange(end - self.intervals, end).clip(first, last)
             controls = before.controls[..., places, :]
-        return Unknown(
-            controls=np.broadcast_to(controls, (*rows, *none.controls.shape)),
-            decisions=np.broadcast_to(none.decisions, (*rows, 0)),  # type: ignore[arg-type]
-        )
+        return Unknown(controls=controls, decisions=np.zeros((*rows, 0)))  # type: ignore[arg-type]
 
     def _placed(self, solved: Solved, first: int, end: int) -> np.ndarray:
         found = np.asarray(solved.unknown.controls)

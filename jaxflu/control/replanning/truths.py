@@ -17,8 +17,9 @@ from ...model.file import load
 from ...model.formula import Formula
 from ...model.lowering.totals import as_written
 from ...model.problem import Problem, spec_of, value_of
+from ...model.reproduction.structure import names_read
 from ...model.rules.feedback import without_rules
-from ...model.schedule import Schedule
+from ...model.schedule import on_intervals
 from ...model.spec import Constraint
 from ...runtime.choice import Preference
 from ...runtime.rows import take
@@ -68,10 +69,25 @@ class Truths(NamedTuple):
         """The problem of one truth."""
         return self.problem.set(take(self.values, index)) if index else self.problem
 
+    def share_limits_with(self, planner: Problem) -> bool:
+        """Whether the limits that hold once read no value in which some truth differs."""
+        spec = spec_of(planner)
+        if spec != spec_of(self.problem):
+            return False
+        read = names_read(
+            planner, [each.formula for each in spec.constraints.values() if each.once]
+        )
+        ours = planner.parameters
+        theirs = self.problem.parameters
+        is_varied = any(name.partition("[")[0] in read for name in self.values)
+        return not is_varied and all(
+            spec.parameters[name] is None and np.array_equal(ours[name], theirs[name])
+            for name in read & ours.keys()
+        )
+
     def follow(self, controls: np.ndarray, until: float, backend: Preference) -> Standing:
         """Each truth's course up to a time, under its own control for each interval."""
-        named = spec_of(self.problem).control_layout.unpack(controls)
-        case = Case(schedule=Schedule(dict(named), {}, {}), values=self.values)  # type: ignore[arg-type]
+        case = Case(schedule=on_intervals(self.problem, controls), values=self.values)
         is_batch = bool(self.names)
         return follow(
             self.problem, case, until, wanted=self.wanted, is_batch=is_batch, backend=backend
