@@ -145,7 +145,7 @@ def fastest(loops: dict[str, Callable[[], float]], true: float) -> tuple[str, fl
 def rows(peers: dict[str, PeerLoop], every: int, betas: np.ndarray) -> list[list[str]]:
     truth = {"beta": betas if len(betas) > 1 else betas[0]}
 
-    def ours(**options: int) -> Callable[[], float]:
+    def ours(**options: float) -> Callable[[], float]:
         return lambda: np.mean(
             jf.replan(PROBLEM, every=7 * every, truth=truth, **options).objective
         )
@@ -162,7 +162,12 @@ def rows(peers: dict[str, PeerLoop], every: int, betas: np.ndarray) -> list[list
     else:
         ((settings, only),) = peers.items()
         peer = settings, theirs(only)(), median_seconds(theirs(only), 1)
-    tuned = {f"starts=1, substeps={count}": ours(starts=1, substeps=count) for count in (4, 8)}
+    tuned = {
+        f"starts=1, substeps={count}, tolerance={tolerance:g}": ours(
+            starts=1, substeps=count, tolerance=tolerance
+        )
+        for count, tolerance in itertools.product((4, 5), (1e-3, 1e-6))
+    }
     results = {"do-mpc": peer, "jaxflu": fastest(tuned, true)}
     results["jaxflu, as it comes"] = fastest({"with the search": ours()}, true)
     loop = f"every {7 * every} days, {len(betas)} truth{'s' * (len(betas) > 1)}"
