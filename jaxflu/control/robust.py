@@ -22,12 +22,12 @@ from .many import with_values
 from .optimum import find_optimum, solve_from_guess
 from .options import Inputs
 from .plan import Plan, Request
-from .replanning.dates import whole_intervals
 from .retries import as_guess
 from .robust_solution import RobustSolution
 from .scenarios import ScenarioRows, scenario_rows
 from .solution import Solved
 from .transcription.program import Unknown
+from .whole_intervals import whole_intervals
 
 
 def solve_together(

@@ -253,7 +253,7 @@ def from_the_start(result: Result) -> Result:
 
     def cut(shape: tuple[int, ...], values: Array) -> Array:
         # An axis of scenarios may stand in front of the time.
-        index = (..., slice(int(over), None), *[slice(None)] * len(shape))
+        index: Any = (..., slice(int(over), None), *[slice(None)] * len(shape))
         if is_traced(values) or isinstance(values, np.ndarray):
             return values[index]
         # JAX would compile a program for each length.

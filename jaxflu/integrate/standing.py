@@ -137,8 +137,9 @@ def _standing(
 
     peaks = Operands(formulas, "peak")
     # The steps adapt, so edges within the intervals serve only what is sampled on them.
-    is_sampled = spec.lags or spec.rules or system.may_switch or schedule.functions
-    is_sampled = is_sampled or len(limits) < len(spec.constraints) or peaks(system.example_moment())
+    has_running_limits = len(limits) < len(spec.constraints)
+    sampled = (spec.lags, spec.rules, system.may_switch, schedule.functions, has_running_limits)
+    is_sampled = any(sampled) or bool(peaks(system.example_moment()))
     substeps = fewest_substeps(problem) * how.refinement if is_sampled else 1
     regular = nodes(problem, problem.intervals * substeps)
     mesh, places = runs.scheduled_mesh(system, schedule, regular, peaks, False, True)

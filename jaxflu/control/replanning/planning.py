@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -32,14 +32,16 @@ from .truths import Truths
 # it does not need lie before its start.
 _FEWEST_INTERVALS = 16
 
+# By the index of its truth: why a plan did not converge.
+Failures: TypeAlias = dict[tuple[int, ...], str]
+
 
 class Plans(NamedTuple):
     """What was planned on one date. The arrays have the truths' axis, if there is one."""
 
     # For each interval of the whole horizon. Those that the plan does not cover are infinite.
     controls: np.ndarray
-    # By the index of its truth: why a plan did not converge.
-    failures: dict[tuple[int, ...], str]
+    failures: Failures
     # If a single plan was made. It has all the intervals, and its limits have their allowances.
     solution: Solution | None = None
     multipliers: np.ndarray | None = None
@@ -126,7 +128,7 @@ class Planner:
 
         with jax.debug_nans(False):
             solved = with_fallback(self.request.backend, attempt)
-        failures = {
+        failures: Failures = {
             (int(row),): replaced(take(solved.solution, row), problem=posed).status
             for row in np.flatnonzero(~solved.solution.converged)
         }
@@ -149,7 +151,9 @@ class Planner:
             )
             for row, own in enumerate(values)
         ]
-        failures = {(row,): each.failures[()] for row, each in enumerate(made) if each.failures}
+        failures: Failures = {
+            (row,): each.failures[()] for row, each in enumerate(made) if each.failures
+        }
         return Plans(
             controls=np.stack([each.controls for each in made]), failures=failures, end=made[0].end
         )  # type: ignore[arg-type]

@@ -133,7 +133,7 @@ class Ensemble:
             return self.masses @ costs / self.count, self.masses / self.count
         size = jax.lax.stop_gradient(self.measure(jnp.abs(costs)))
         width = self._smoothing * max(self._tail, 1) / 4 * jnp.where(size > 0, size, 1.0)
-        return self.risk.smoothed(costs, self.masses, width)
+        return self.risk.smoothed(costs, self.masses, jnp.asarray(width))
 
     def by_scenario(self, flat: Flat) -> tuple[Float[Array, "scenarios constraints"], Array]:
         """Each scenario's own constraints, and then those of the risk."""
