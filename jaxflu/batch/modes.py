@@ -10,8 +10,9 @@ from jaxtyping import ArrayLike, Bool, PyTree
 from ..analysis.disease_free import raise_for
 from ..analysis.r0 import r0_and_fault
 from ..control.many import solve_rows
-from ..control.solution import Code, Solution
+from ..control.solution import Solution
 from ..control.solve import solve
+from ..control.tuning.flat import may_be_flat
 from ..control.tuning.solve import needs_tuning, solve_by_tuning
 from ..errors import InputError, withheld_warnings
 from ..integrate.runs import Integration
@@ -46,7 +47,7 @@ def solved(problem: Problem, values: Values, *, trajectories: bool, **options: P
         return {key: np.concatenate([row[key] for row in rows]) for key in keys}
     runs = solve_rows(problem, values, trajectories=trajectories, **options)
     columns = _of_solutions(runs, lambda row: _member(runs, row, problem).status)
-    for row in np.flatnonzero(runs._code == Code.FLAT).tolist():
+    for row in np.flatnonzero(may_be_flat(problem, runs._code)).tolist():
         alone = _solved_alone(problem, values, row, options)
         for key, column in columns.items():
             columns[key] = np.array(column)

@@ -27,7 +27,7 @@ from .optimum import find_optimum
 from .options import TOLERANCE, prepare, with_intervals
 from .resuming import solve_after
 from .solution import COARSE_GRID, SPREAD_TOLERANCE, Code, Solution
-from .tuning.flat import searched_if_flat
+from .tuning.flat import may_be_flat, searched_if_flat
 from .tuning.solve import needs_tuning, solve_by_tuning, with_best_without_rules
 
 if TYPE_CHECKING:
@@ -185,7 +185,7 @@ def solve(
     if is_traced(problem):
         return from_the_start(with_decisions(attempt(problem, guess, True), problem))
     solution = solution if automatic else with_decisions(attempt(problem, guess, False), problem)
-    if not is_traced(solution._code) and int(solution._code) == Code.FLAT and learn_at is None:
+    if not is_traced(solution._code) and may_be_flat(problem, solution._code) and learn_at is None:
         solution = searched_if_flat(
             functools.partial(attempt, differentiated=False), solution, options
         )

@@ -15,6 +15,7 @@ from ..control.many import solve_many
 from ..control.options import prepare, with_intervals
 from ..control.solution import COARSE_GRID, SPREAD_TOLERANCE, Code, Solution
 from ..control.solve import solve, with_decisions
+from ..control.tuning.flat import may_be_flat
 from ..control.tuning.solve import needs_tuning, require_solvable, solve_by_tuning
 from ..errors import InputError, located, unknown, warn, withheld_warnings
 from ..integrate.stochastic.options import refuse_with_runs, sampling_of
@@ -157,11 +158,10 @@ def _optima(
         batch = solve_many(problem, {}, used=used, guess=guess, **options)
         rows = (jax.tree.map(operator.itemgetter(row), batch) for row in range(len(subsets)))
         found = [with_decisions(row, problem) for row in rows]
-        with withheld_warnings():
-            return [
-                solve(problem, only=subset, guess=row, **given) if row._code == Code.FLAT else row
-                for subset, row in zip(subsets, found, strict=True)
-            ]
+        for row in np.flatnonzero(may_be_flat(problem, batch._code)):
+            with withheld_warnings():
+                found[row] = solve(problem, only=subsets[row], guess=found[row], **given)
+        return found
 
     solutions = dict(zip(subsets, solved(subsets, guess), strict=True))
     failures: dict[Subset, str | None] = {}

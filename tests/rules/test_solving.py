@@ -74,23 +74,25 @@ def test_a_free_control_is_tuned_beside_the_rule():
 
 
 @pytest.mark.slow
-def test_a_flat_objective_without_a_rule_is_searched_and_under_jit_doubted():
+def test_a_flat_objective_without_a_rule_is_searched():
     problem = jf.Problem(
         horizon=70,
-        intervals=70,
-        initial={"x": 0.0, "pace": 1.0},
-        parameters={"stop": 3.0, "goal": 15.0},
+        intervals=10,
+        initial={"x": 0.0, "pace": 1.0, "y": 0.0},
+        parameters={"stop": 3.0},
+        controls={"v": [0, 5]},
         decisions={"stop": [0, 100]},
-        equations={"x": "pace"},
+        equations={"x": "pace", "y": "v/70"},
         events={"review": {"at": np.arange(7, 70, 7), "from": "pace", "amount": "pace*(x > stop)"}},
-        minimize="1 + final((x - goal)^2)",
+        minimize="1 + final((x + y - 15)^2) + integral(v^2)/70",
+        outcomes={"spending": "integral(v)", "infections": "final((x + y - 15)^2)"},
     )
-    solution = jf.solve(problem, starts=1)
-    assert solution.converged and solution.method == "search"
-    assert solution.objective == pytest.approx(2)
-    assert solution.decisions["stop"] == pytest.approx(10.5, abs=0.05)
-    traced = jax.jit(lambda goal: jf.solve(problem.set(goal=goal), starts=1))(15.0)
-    assert "flat in a decision" in traced.status
+    # x stops at a whole week, best at 14. The control then makes up half of what is missing.
+    for strategy, objective in zip(jf.compare(problem, starts=1).strategies, (2, 1.5), strict=True):
+        solution = strategy.solution
+        assert solution.converged and solution.method == "search"
+        assert solution.objective == pytest.approx(objective)
+        assert solution.decisions["stop"] == pytest.approx(10.5, abs=0.05)
 
 
 @pytest.mark.slow

@@ -105,7 +105,7 @@ class Tuner:
         probes = self.first.decisions[None]
         if self.spec.decisions and not self.spec.trained:
             probes = np.vstack([probes, sample_of(self.lower, self.upper, _PROBES)])
-        self.trials.calibrate(_with_each(self.first, probes), tolerance, options.get("substeps"))
+        self.trials.calibrate(with_each(self.first, probes), tolerance, options.get("substeps"))
 
     def solve(self) -> Solution:
         """The best policy found. If its trials prove too rough, it is tuned again with finer."""
@@ -125,7 +125,7 @@ class Tuner:
         counts as none."""
 
         def judge(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            costs, violations = self.trials.judge(_with_each(policy, points))
+            costs, violations = self.trials.judge(with_each(policy, points))
             return costs, np.maximum(violations - allowance, 0.0)
 
         return self._search_box(judge, self.lower, self.upper, policy.decisions, effort)
@@ -178,7 +178,7 @@ class Tuner:
         )
         if found.violation > 0 or not len(found.reserves):
             return [best]
-        costs, violations = self.trials.judge(_with_each(policy, found.reserves))
+        costs, violations = self.trials.judge(with_each(policy, found.reserves))
         is_good = (violations == 0) & (costs <= found.cost + _SMALL_GAIN * abs(found.cost))
         return [best] + [
             best._replace(policy=policy._replace(decisions=point), cost=float(cost))
@@ -281,7 +281,7 @@ def _first_policy(problem: Problem, options: Mapping[str, Any]) -> Policy:
     return Policy(np.clip(decisions, lower, upper), controls)  # type: ignore[arg-type]
 
 
-def _with_each(policy: Policy, decisions: np.ndarray) -> Policy:
+def with_each(policy: Policy, decisions: np.ndarray) -> Policy:
     """A batch of policies with these decisions, and the same controls."""
     count = len(decisions)
     controls = {n: np.broadcast_to(us, (count, *us.shape)) for n, us in policy.controls.items()}
