@@ -30,10 +30,11 @@ from .trials import Race, Summary, Trial, contributions
 _FRESH_FOR_EACH = 10
 # Fresh runs are added until so many may break the tightest limit, up to the most.
 _FEWEST_MISSES = 50
+_FEWEST_FRESH = 10_000
 _MOST_FRESH = 1_000_000
 # The standard errors of the fresh runs by which a limit is aimed above its chance. Confirming it
-# takes 1.65, and the rest makes that likely.
-_MARGIN = 3.0
+# takes 1.65, and with the rest it succeeds about 19 times in 20.
+_MARGIN = 4.0
 _SAMPLES_A_DECISION = 64
 _TOLERANCE = 1e-3
 _SHORT_LIST_SLACKS = np.arange(-2.5, 3.1, 0.5)
@@ -131,7 +132,9 @@ def warn_of_unused_chances(problem: Problem) -> None:
 
 def _fresh_runs(problem: Problem, runs: int) -> int:
     misses = [1 - chance for chance in spec_of(problem).chances.values() if chance < 1]
-    wanted = max(_FRESH_FOR_EACH * runs, round(_FEWEST_MISSES / min(misses, default=1)))
+    wanted = _FRESH_FOR_EACH * runs
+    if misses:
+        wanted = max(wanted, _FEWEST_FRESH, round(_FEWEST_MISSES / min(misses)))
     return max(runs, min(wanted, _MOST_FRESH))
 
 
