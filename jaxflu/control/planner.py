@@ -210,7 +210,7 @@ class _Planner:
             )
         if "pontryagin" in stalled:
             hindrance = "the Pontryagin sweep stalled"
-        elif has_tail and (request.learns or self._tail() < _SHORTEST_SWEPT_TAIL):
+        elif has_tail and (request.learns or round(self._tail(), 9) < _SHORTEST_SWEPT_TAIL):
             hindrance = f"the risk is {request.risk}"
         elif self.spec.control_layout.size > _MOST_SWEPT_CONTROLS:
             hindrance = f"the problem has over {_MOST_SWEPT_CONTROLS} controls"
