@@ -23,7 +23,8 @@ def unfinished_epidemic(solution: Solution) -> str | None:
     # With scenarios, the states have a first axis of those, and are added up over it.
     time_axis = int(isinstance(solution, RobustSolution))
     times = len(solution.ts)
-    series = [np.moveaxis(solution.states[name], time_axis, 0).reshape(times, -1) for name in names]
+    states = (np.asarray(solution.states[name]) for name in names)
+    series = [np.moveaxis(each, time_axis, 0).reshape(times, -1) for each in states]
     infected = np.hstack(series).sum(axis=1)
     before, last = infected[-2:]
     peak = np.max(infected)
