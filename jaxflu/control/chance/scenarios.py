@@ -195,7 +195,7 @@ class _Search:
             )
             worst = np.where(easing > 0, -np.inf, gaps).argmax(axis=0)[None]
             own = {key: np.take_along_axis(row[key], worst, 0)[0] for key in ("value", "limit")}
-            shares = {"share": self._weights @ is_kept, "chance": spec.chances[name]}
+            shares = {"share": round(self._weights @ is_kept, 12), "chance": spec.chances[name]}
             own |= {key: np.full(gaps.shape[1:], share) for key, share in shares.items()}
             tightest[name] = OrderedDict({**tightest[name], **own})
 
