@@ -116,3 +116,13 @@ def test_the_summary_says_if_the_epidemic_outlasts_the_horizon(
     notes = json.loads(jaxflu_command("solve", path, "--json")[1])["notes"]
     assert [state in note for note in notes] == [True] * bool(state)
     assert all(note in jaxflu_command("solve", path)[1] for note in notes)
+
+
+def test_a_guess_that_all_but_meets_an_equality_is_finished(known):
+    problem = known("fixed-end")
+    best = jf.solve(problem)
+    for error in (1e-4, 1e-7):
+        guess = {name: values[:-1] * (1 - error) for name, values in best.controls.items()}
+        solution = jf.solve(problem, guess=guess, starts=1)
+        assert solution.converged and solution.iterations < 20
+        assert solution.objective == pytest.approx(float(best.objective), rel=1e-7)

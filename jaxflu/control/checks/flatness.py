@@ -31,8 +31,9 @@ def doubted_if_flat(program: Program, found: Found, solved: Solved, count: int) 
 
 
 def _is_flat(program: Program, found: Found, count: int) -> Bool[Array, ""]:
-    """Whether the Lagrangian has no slope by one of the first `count` decisions, and is also the
-    same a little way off. A slope of zero alone may be that of an optimum which was hit exactly."""
+    """Whether the Lagrangian has no slope by one of the first `count` decisions, and its terms
+    are the same a little way off. A slope of zero alone may be that of an optimum which was hit
+    exactly, and the terms' sum may be level where the cost and a limit trade evenly."""
     z, multipliers, slopes, scale = jax.lax.stop_gradient(
         (found.unknown, found.multipliers, found.point.gradient.decisions, found.cost_scale)
     )
@@ -43,13 +44,11 @@ def _is_flat(program: Program, found: Found, count: int) -> Bool[Array, ""]:
     is_doubtful = (entries < count) & (ranges > 0)
     is_doubtful &= jnp.abs(slopes) * _PROBE * ranges <= _NOTHING * scale
 
-    def lagrangian(trajectory: object, z: Unknown) -> Array:
-        cost = program.cost(trajectory, z)
-        if not len(multipliers):
-            return cost
-        return cost + multipliers @ program.constraint_values(trajectory, z)
+    def terms(trajectory: object, z: Unknown) -> Array:
+        priced = multipliers * program.constraint_values(trajectory, z)
+        return jnp.append(priced, program.cost(trajectory, z))
 
-    here = lagrangian(found.point.trajectory, z)
+    here = terms(found.point.trajectory, z)
 
     def probe(state: tuple[Array, Array]) -> tuple[Array, Array]:
         """Each decision is moved up, and then down."""
@@ -57,8 +56,8 @@ def _is_flat(program: Program, found: Found, count: int) -> Bool[Array, ""]:
         turn = waiting.argmax()
         move = jnp.where(turn % 2, -_PROBE, _PROBE) * ranges * (entries == turn // 2)
         moved = z._replace(decisions=jnp.clip(z.decisions + move, lower, upper))
-        change = lagrangian(program.rollout(moved), moved) - here
-        is_same = (jnp.abs(change) <= _NOTHING * scale) & (moved.decisions != z.decisions).any()
+        change = jnp.abs(terms(program.rollout(moved), moved) - here).sum()
+        is_same = (change <= _NOTHING * scale) & (moved.decisions != z.decisions).any()
         return waiting.at[turn].set(False), is_same
 
     first = (jnp.repeat(is_doubtful, 2), jnp.array(False))

@@ -266,8 +266,11 @@ class _Newton:
         decrease = -gradient @ direction.step - unpriced @ direction.constraints
 
         change = shift + stiffness * direction.constraints
-        merit = penalty.lightened(y + change, _MERIT_MARGIN * cost_scale * program.shares / scales)
-        before = point.cost + merit.value(constraint_values) + box.value(x, mu)
+        lighter = penalty.lightened(
+            y + change, _MERIT_MARGIN * cost_scale * program.shares / scales
+        )
+        unpenalised = point.cost + box.value(x, mu)
+        before = unpenalised + penalty.value(constraint_values)
         at_stake = jnp.abs(y) @ scales + state.penalty_parameter * (
             program.shares @ program.equality
         )
@@ -280,8 +283,19 @@ class _Newton:
                 z, state.trajectory, factors, direction, length, (reach[0], reach[1])
             )
             after = program.cost(trajectory, moved) + box.value(moved.vector(), mu)
-            after += merit.value(program.constraint_values(trajectory, moved) - relaxation)
-            return length, (moved, trajectory), after <= before - 1e-4 * length * decrease + noise
+            values = program.constraint_values(trajectory, moved) - relaxation
+            allowed = noise - 1e-4 * length * decrease
+            # Close to an equality, the step goes downhill only for the penalty that it came from.
+            accepted = after + penalty.value(values) <= before + allowed
+            accepted = jax.lax.cond(
+                accepted | ~program.equality.any(),
+                lambda: accepted,
+                lambda: (
+                    after + lighter.value(values)
+                    <= unpenalised + lighter.value(constraint_values) + allowed
+                ),
+            )
+            return length, (moved, trajectory), accepted
 
         length, there, accepted = jax.lax.while_loop(
             lambda carry: ~carry[2] & (carry[0] > 1e-8),
