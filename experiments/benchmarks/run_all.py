@@ -6,20 +6,9 @@ import sys
 from pathlib import Path
 
 NAMES = (
-    *("solve", "generated_c", "startup", "sweep", "simulate_sweep", "sweep_scale", "policies"),
-    *(
-        "rules",
-        "middle",
-        "within_jax",
-        "national",
-        "scaling",
-        "age_groups",
-        "fit",
-        "posterior",
-        "optima",
-        "robustness",
-        "replan",
-    ),
+    *("solve", "generated_c", "startup", "sweep", "simulate_sweep", "sweep_scale", "within_jax"),
+    *("middle", "policies", "rules", "replan", "chance", "tradeoff", "analyze_large", "national"),
+    *("scaling", "age_groups", "fit", "posterior", "places", "optima", "robustness"),
 )
 
 if __name__ == "__main__":

@@ -53,7 +53,8 @@ def test_a_price_under_a_peak_agrees_with_differences(known):
     price = jf.solve(problem).constraints["budget"]["shadow_price"]
     less, more = (jf.solve(problem.set(B=budget)).objective for budget in (5.95, 6.05))
     assert price == pytest.approx(float(more - less) / 0.1, rel=5e-3)
-    assert price == pytest.approx(-0.003510, rel=5e-3)
+    # By IPOPT, with the peak held down at 1,600 steps.
+    assert price == pytest.approx(-0.003429, rel=5e-3)
 
 
 @pytest.mark.slow

@@ -29,7 +29,8 @@ from .grid_gain import grid_gain
 from .report import Report
 
 _REFERENCE_TOLERANCE = 1e-7
-# Kvaerno5 underrates its error where a rate that saturates runs out.
+# Kvaerno5 underrates its error where a rate that saturates runs out. Diffrax's own can fail at
+# this tolerance, so only the tableau is held to it.
 _STIFF_REFERENCE_TOLERANCE = 1e-9
 # A step of the mesh that needs more than this is far too long, and refining it is the remedy.
 _MOST_ATTEMPTS = 200
@@ -50,7 +51,8 @@ def reference_run(report: Report) -> Trajectory:
     attempts = max(_MOST_ATTEMPTS, _ATTEMPTS_A_COMPARTMENT * chain)
     if integrator.is_stiff or may_read_time(report.system):
         attempts = _ATTEMPTS_FOR_DETAIL
-    tolerance = _STIFF_REFERENCE_TOLERANCE if integrator.is_stiff else _REFERENCE_TOLERANCE
+    is_closer = integrator.is_stiff and not integrator.uses_diffrax
+    tolerance = _STIFF_REFERENCE_TOLERANCE if is_closer else _REFERENCE_TOLERANCE
     stepper = integrator.adaptive_stepper(tolerance, attempts, report.watched)
     if not report.spec.lags:
         return march(report.system, stepper, report.steps)
