@@ -1,5 +1,6 @@
 """The vector or matrix in a parameter file, and the labels around it."""
 
+import os
 import re
 from collections.abc import Iterable, Sequence
 
@@ -50,7 +51,7 @@ def read_labelled(
     # Of a code and a name, the model may use either.
     labels.sort(key=lambda name: _keys(grid.columns[name]) not in known)
     rows = tuple(grid.columns[labels[0]]) if labels else None
-    columns = tuple(names) if grid.has_header else None
+    columns = _without_shared_title(names, [*known, _keys(rows or ())]) if grid.has_header else None
     if rows and _counts_rows(rows) and _keys(rows) not in known:
         rows = None
     if len(names) == 1:
@@ -63,6 +64,16 @@ def read_labelled(
 def _keys(labels: Iterable[str]) -> frozenset[str | float | None]:
     """Labels without their order and spelling: a spreadsheet turns the code 06 into 6."""
     return frozenset(parse_number(label) if is_number(label) else fold(label) for label in labels)
+
+
+def _without_shared_title(names: Sequence[str], known: Sequence[frozenset[object]]) -> Labels:
+    """The headings as labels, without a title that spans them all in a row above."""
+    title = os.path.commonprefix([name.split(" ") for name in names])
+    for words in range(len(title) + 1):
+        labels = tuple(name.split(" ", words)[-1] for name in names)
+        if _keys(labels) in known:
+            return labels
+    return tuple(names)
 
 
 def _counts_rows(labels: Labels) -> bool:

@@ -24,6 +24,11 @@ def test_matrices(save, text, rows, columns):
     assert (table.values.tolist(), table.rows, table.columns) == ([[1.5, 2], [3, 4]], rows, columns)
 
 
+def test_a_title_above_the_labels_of_a_matrix_is_no_part_of_them(save):
+    table = read_labelled(save("Person,Contact,\nage,young,old\nyoung,1.5,2\nold,3,4\n"))
+    assert table.rows == table.columns == ("young", "old")
+
+
 @pytest.mark.parametrize(
     ("text", "labels"),
     [
