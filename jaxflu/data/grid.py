@@ -231,7 +231,7 @@ def load_grid(path: FilePath, sheet: str | int | None = None, *, gaps: bool = Fa
         return frame_grid(parquet_frame(content))
     else:
         text, encoding = decode(content)
-        if encoding not in ("utf-8", "utf-8-sig", "utf-16", "utf-32"):
+        if encoding not in ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-32"):
             notes.append(f"The text was read as {encoding}; if it looks wrong, save it as UTF-8.")
         rows, separator = split_text(text)
         if separator not in (",", ""):

@@ -42,21 +42,36 @@ def test_spellings_of_one_table(save, text):
     assert read_table(save(text)).to_dict("list") == {"beta": [1.5, 0.25], "I": [1200, 30]}
 
 
-@pytest.mark.parametrize(
-    ("label", "encoding"),
-    [
-        *(("Thüringen", each) for each in ("utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252")),
-        ("Московская область", "cp1251"),
-        ("東京都のインフルエンザ", "cp932"),
-    ],
-)
-def test_encodings(save, label, encoding):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
+@pytest.mark.parametrize("label", ["Thüringen", "×", "Московская область", "東京都", "ÃÃÃÃ"])
+def test_unicode(save, label, encoding):
     table = read_table(save(f"region,cases\n{label},3\n", encoding))
     assert table.to_dict("list") == {"region": [label], "cases": [3]}
 
 
-def test_a_stray_byte_leaves_the_utf8_around_it_intact():
-    assert decode("Köln Zürich ".encode() + b"caf\xe9")[0] == "Köln Zürich café"
+@pytest.mark.parametrize("label", ["Größe", "décès", "Västerås", "SÃO", "“5–14”", "±½", "café"])
+def test_western_text_is_taken_for_no_other_script(label):
+    assert decode(f"cases;{label}".encode("cp1252")) == (f"cases;{label}", "cp1252")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_one_accent_at_the_end_of_a_long_file(encoding):
+    text = "Berlin,1\n" * 100_000 + "Köln,2\n"
+    assert decode(text.encode(encoding)) == (text, encoding)
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        "Московская область".encode("cp1251"),
+        "東京都のインフルエンザ".encode("cp932"),
+        "北京市".encode("gb18030"),
+        "Köln ".encode() + "café".encode("cp1252"),
+    ],
+)
+def test_text_that_would_be_garbled_is_refused(save, label):
+    with pytest.raises(InputError, match="(?s)line 2.*UTF-8"):
+        read_table(save(b"region,cases\n" + label + b",3\n"))
 
 
 def test_floats_read_back_exactly_whatever_the_names(save):
