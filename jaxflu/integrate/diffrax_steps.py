@@ -1,5 +1,6 @@
 """Steps by `diffrax.diffeqsolve`: any of its solvers, differentiated by any of its adjoints."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from ..runtime.compat import computed_once
-from . import saltation, troughs
+from . import checkpoints, saltation, troughs
 from .adaptive import Memory
 from .peaks import larger, raised
 from .signals import limited_share, shortest_share
@@ -46,9 +47,9 @@ class DiffraxSteps(eqx.Module):
             relative = jnp.maximum(self.tolerance, 20 * jnp.finfo(memory.smallest.dtype).eps)
             absolute = troughs.absolute_tolerance(system, y, step, memory.smallest, relative)
             controller = _Controller(rtol=relative, atol=absolute, watch=self.watch)
-        adjoint = self.adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=12)
+        adjoint = self.adjoint or _ReverseMode()
         solver = self.solver
-        if not isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint):
+        if not isinstance(adjoint, _ReverseMode | diffrax.RecursiveCheckpointAdjoint):
             solver = twice_differentiable(solver)
         run = diffrax.diffeqsolve(
             diffrax.ODETerm(_field),
@@ -99,6 +100,33 @@ def _stored(system: System, values: PyTree, share: ArrayLike) -> PyTree:
 def _largest(errors: PyTree) -> Array:
     """The norm of an error. A mean would let many sound entries hide one that is not."""
     return functools.reduce(jnp.maximum, [jnp.abs(x).max() for x in jax.tree.leaves(errors)])
+
+
+class _ReverseMode(diffrax.AbstractAdjoint):
+    """Differentiates the steps themselves, as Diffrax's default does, by a loop that suits a
+    `diffeqsolve` of one step or a few."""
+
+    def loop(  # type: ignore[override]
+        self, *, throw: bool, passed_solver_state: bool, passed_controller_state: bool, **rest: Any
+    ) -> PyTree:
+        # The inner loop would serve only times to save at.
+        return self._loop(outer_while_loop=_through_steps, inner_while_loop=None, **rest)
+
+
+def _through_steps(
+    is_going: Callable, advance: Callable, first: PyTree, *, max_steps: int, buffers: Callable
+) -> PyTree:
+    def on_fixed_times(state: PyTree) -> PyTree:
+        fixed = jax.lax.stop_gradient(state)
+        return dataclasses.replace(fixed, y=state.y, solver_state=state.solver_state)
+
+    last = checkpoints.while_loop(
+        lambda state: is_going(state) & (state.num_steps < max_steps),
+        lambda state: advance(on_fixed_times(state)),
+        first,
+        max_steps,
+    )
+    return on_fixed_times(last)
 
 
 class _Controller(diffrax.AbstractAdaptiveStepSizeController):

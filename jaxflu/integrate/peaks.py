@@ -23,7 +23,7 @@ _VIOLATION_TOLERANCE = 1e-5
 
 
 class Range(NamedTuple):
-    """How high some compartments go, and how far below zero."""
+    """How high some compartments go, and how far below zero. It has no derivative."""
 
     # These only give a scale, so they are read at the ends of the steps.
     heights: list[Array]
@@ -71,7 +71,7 @@ def raised(
 
     def one(place: int, peak: PyTree, *samples: PyTree) -> PyTree:
         if isinstance(peak, Range):
-            return _widened(peak, *samples[::2])
+            return _widened(*jax.lax.stop_gradient((peak, *samples[::2])))
         if isinstance(peak, Violations):
             allowed = jnp.maximum(_VIOLATION_TOLERANCE, 100 * eps) * jnp.maximum(peak.shares, 1.0)
             allowed = jnp.maximum(allowed, _VIOLATION_TOLERANCE * jnp.abs(samples[0].shares))

@@ -96,10 +96,10 @@ def simulate(
         lambda wanted: _refined(wanted, how, problem, schedule, times, tolerance),
     )
     require_within_bounds(problem, {name: result.controls[name] for name in schedule.functions})
-    if not is_traced(result._fault) and result._fault == Fault.OVERDRAWN:
-        cause, _, remedy = result._overdrawn_message().partition(". ")
-        raise InputError(cause, remedy, "events")
     if not is_traced(result._fault):
+        if int(result._fault) == Fault.OVERDRAWN:
+            cause, _, remedy = result._overdrawn_message().partition(". ")
+            raise InputError(cause, remedy, "events")
         refuse_rule_fault(result)
     warn_unless_converged(result)
     return with_schedule(from_the_start(result) if ts is None else result, schedule)

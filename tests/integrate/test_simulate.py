@@ -158,3 +158,22 @@ def test_a_dip_below_zero_within_a_step_is_reported():
     )
     with pytest.warns(jf.JaxfluWarning, match="drives compartment x negative"):
         assert not jf.simulate(problem).converged
+
+
+@pytest.mark.slow
+def test_reverse_mode_agrees_with_forward_mode_where_steps_are_many_or_few():
+    problem = jf.Problem(
+        horizon=60,
+        initial={"S": 0.99, "I": 0.01, "fast": 0},
+        parameters={"beta": 0.5, "k": 1.0},
+        equations={"S": "-beta*S*I", "I": "beta*S*I - 0.25*I", "fast": "k*(I - fast)"},
+        outcomes={"total": "peak(fast) + integral(S)"},
+    )
+
+    def total(x, adjoint=None):
+        return jf.simulate(problem.set(beta=x[0], k=x[1]), adjoint=adjoint).outcomes["total"]
+
+    points = np.array([[0.5, 1.0], [0.7, 400.0]])
+    expected = jax.jit(jax.vmap(jax.jacfwd(lambda x: total(x, diffrax.ForwardMode()))))(points)
+    found = jax.jit(jax.vmap(jax.grad(total)))(points)
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-9)
