@@ -1,5 +1,6 @@
 """The options of a solve, checked and split into what keys a compilation and what does not."""
 
+import functools
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
@@ -17,7 +18,7 @@ from ..model.problem import Problem, require_problem, restructured, spec_of, val
 from ..model.schedule import Schedule
 from ..model.validate import require_steerable
 from ..runtime.choice import preference
-from ..runtime.compat import is_traced
+from ..runtime.compat import is_traced, is_transforming
 from .methods.interface import Method
 from .plan import Request
 from .solution import METHODS, SEARCH, Solution
@@ -154,10 +155,18 @@ def with_intervals(problem: Problem, intervals: int | None) -> Problem:
 
 
 def no_guess(problem: Problem) -> Unknown:
-    """The guess that stands for none. It takes no memory, however large the problem."""
+    """The guess that stands for none."""
     spec = spec_of(problem)
-    shapes = (problem.intervals, spec.control_layout.size), spec.decision_layout.size
-    return Unknown(*(np.broadcast_to(np.inf, shape) for shape in shapes))  # type: ignore[arg-type]
+    return Unknown(
+        controls=_infinities(spec.intervals, spec.control_layout.size),
+        decisions=_infinities(spec.decision_layout.size),
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _infinities(*shape: int) -> PyTree:
+    """An array that cannot be changed, and takes no memory however large it is."""
+    return np.broadcast_to(np.inf, shape)
 
 
 def require_number(
@@ -240,25 +249,30 @@ def _on_the_same_names(problem: Problem, guess: Solution) -> Unknown | None:
     plain numbers. NumPy then does in microseconds what JAX would compile for."""
     spec = spec_of(problem)
     other = spec_of(guess.problem)
-    same = (other.control_layout, other.decision_layout) == (
-        spec.control_layout,
-        spec.decision_layout,
+    same = other is spec or (
+        other.control_layout == spec.control_layout
+        and other.decision_layout == spec.decision_layout
     )
-    same = same and not (other.rules or other.trained)
-    if not same or is_traced(guess.ts, guess.objective, problem) or np.ndim(guess.converged):
+    # As they are stored, since reading them would make JAX's arrays of them.
+    fields = vars(guess)
+    if not same or other.rules or other.trained or np.ndim(fields["converged"]):
         return None
-    ts = np.asarray(guess.ts)
-    horizon = float(problem.horizon)
+    if is_transforming() and is_traced(fields["ts"], fields["objective"], problem):
+        return None
+    ts = np.asarray(fields["ts"])
+    horizon = float(dynamics.horizon(problem))
     length = float(dynamics.interval_length(problem))
-    middles = horizon - length * (np.arange(problem.intervals)[::-1] + 0.5)
+    middles = horizon - length * np.arange(spec.intervals - 0.5, 0, -1)
     # A whole problem's guess is stretched to its horizon. A remainder keeps the clock.
     is_whole = origin_of(problem) is None and origin_of(guess.problem) is None
-    places = np.searchsorted(ts, middles * (ts[-1] / horizon if is_whole else 1.0), "right") - 1
-    columns = [np.asarray(guess.controls[name]) for name in spec.controls]
+    places = ts[1:].searchsorted(middles * (ts[-1] / horizon if is_whole else 1.0), "right")
+    columns = [np.asarray(fields["controls"][name]) for name in spec.controls]
     if [each.shape for each in columns] != [(len(ts), *s) for s in spec.control_layout.shapes]:
         return None
-    rows = np.hstack([np.zeros((len(ts), 0)), *(each.reshape(len(ts), -1) for each in columns)])
-    decisions = spec.decision_layout.pack({n: np.asarray(x) for n, x in guess.decisions.items()})
+    columns = [np.zeros((len(ts), 0)), *(each.reshape(len(ts), -1) for each in columns)]
+    rows = np.concatenate(columns, axis=1)
+    chosen = {name: np.asarray(value) for name, value in fields["decisions"].items()}
+    decisions = spec.decision_layout.pack(chosen)
     if not (np.isfinite(rows).all() and np.isfinite(decisions).all()):
         return None
-    return Unknown(controls=rows[np.maximum(places, 0)], decisions=decisions)
+    return Unknown(controls=rows.take(places, axis=0), decisions=decisions)  # type: ignore[arg-type]

@@ -18,7 +18,8 @@ from ..model.base import origin_of, replaced
 from ..model.build import MAX_INTERVALS
 from ..model.problem import Problem, spec_of
 from ..runtime.choice import preference
-from ..runtime.compat import is_traced, on_device
+from ..runtime.compat import is_traced, is_transforming, on_device
+from ..runtime.unread import on_device_when_read
 from .allowances import with_allowances, with_own_limits
 from .chance.solve import solve_by_chance, warn_of_unused_chances
 from .derivatives.optimum import differentiable, require_no_captured_derivative
@@ -187,7 +188,7 @@ def solve(
             solution = with_decisions(attempt(fixed, solution, False), fixed)
         problem = with_intervals(problem, fixed.intervals)
         guess = solution
-    if is_traced(problem):
+    if is_transforming() and is_traced(problem):
         return from_the_start(with_decisions(attempt(problem, guess, True), problem))
     solution = solution if automatic else with_decisions(attempt(problem, guess, False), problem)
     if not is_traced(solution._code) and may_be_flat(problem, solution._code) and learn_at is None:
@@ -202,9 +203,8 @@ def solve(
         solution = _as_remainder(solution, problem)
     if _is_on_host(solution):
         fields = vars(solution)
-        # Making an array takes longer than most of a solve's other steps in Python.
-        shown = {name: fields[name] for name in fields if name[0] != "_" and name != "problem"}
-        return replaced(solution, **on_device(shown))
+        shown = frozenset(name for name in fields if name[0] != "_" and name != "problem")
+        return replaced(solution, **on_device_when_read(fields, shown))
     return solution
 
 

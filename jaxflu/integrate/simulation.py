@@ -22,6 +22,7 @@ from ..model.base import origin_of, replaced
 from ..model.problem import Problem, spec_of, value_of
 from ..model.schedule import Schedule
 from ..model.spec import Layout
+from ..runtime import unread
 from ..runtime.compat import is_traced, on_device
 from ..runtime.execution import Execution
 from . import tables
@@ -84,6 +85,12 @@ class AbstractTrajectory(eqx.Module):
     _execution: Execution = eqx.field(static=True, kw_only=True, default=Execution())
     # For each rule that steps between levels, the times of its switches among infinities.
     _switches: dict[str, Float[Array, " room"]] | None = eqx.field(kw_only=True, default=None)
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            fields = object.__getattribute__(self, "__dict__")
+            return unread.read(fields, name) if name in fields else super().__getattribute__(name)
 
     @property
     def switches(self) -> dict[str, Float[Array | np.ndarray, " switches"]]:

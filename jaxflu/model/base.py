@@ -32,8 +32,12 @@ M = TypeVar("M", bound=eqx.Module | Origin)
 def replaced(module: M, **fields: object) -> M:
     """A copy with other fields, unchecked."""
     copy = object.__new__(type(module))
-    vars(copy).update(vars(module), **fields)
+    _fields(copy).update(_fields(module), **fields)
     return copy
+
+
+def _fields(module: object) -> dict[str, Any]:
+    return object.__getattribute__(module, "__dict__")
 
 
 def restructured(problem: P, **changes: Any) -> P:

@@ -1,5 +1,7 @@
 """Whole solves, sweeps and gradients in native code, against XLA and closed forms."""
 
+import pickle
+
 import jax
 import numpy as np
 import pytest
@@ -50,6 +52,18 @@ def test_a_solve_gives_jax_arrays_and_leaves_the_processor_as_it_was(known):
     arrays = jax.tree.leaves((solution.states, solution.objective, solution.checks))
     assert all(isinstance(each, jax.Array) for each in arrays)
     assert np.float64(1e-300) * 1e-20 > 0
+
+
+def test_a_solution_s_arrays_are_the_same_wherever_they_are_first_read(known):
+    solution = jf.solve(known("hager"), starts=2)
+    copy = pickle.loads(pickle.dumps(solution))
+    jax.make_jaxpr(lambda x: x * solution.objective)(1.0)
+    with jax.enable_x64(False), jax.default_device(jax.devices()[0]):
+        jax.make_jaxpr(lambda x: x * len(solution.ts))(1.0)
+    for array in (solution.objective, solution.ts, copy.ts):
+        assert isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
+        assert array.dtype == np.float64
+    assert solution.states is solution.states
 
 
 @pytest.mark.slow
