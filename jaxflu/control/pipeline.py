@@ -168,7 +168,8 @@ def _refined(runner: Runner, plan: Plan, found: dict[int, Row]) -> dict[int, Row
     """
     for search in plan.searches[1:]:
         rows = [row for row, each in found.items() if each.read(each.results.needs_finer_steps)]
-        if rows := list(filter(runner.problem_of, rows)):
+        # Checking a row's values takes longer than its search, so one sound row stands for all.
+        if any(map(runner.problem_of, rows)):
             found = found | dict(zip(rows, runner.search(plan, search, rows)(), strict=True))
     return found
 
@@ -180,7 +181,8 @@ def _other_candidates(
     plans = {}
     stale = []
     for row, first in enumerate(firsts):
-        if from_guess[row] and (first.code == Code.NOT_FINITE or not runner.problem_of(row)):
+        has_failed = from_guess[row] and not first.converged
+        if has_failed and (first.code == Code.NOT_FINITE or not runner.problem_of(row)):
             continue
         plans[row] = plan
         if first.converged and first.job.plan is not plan:
@@ -195,7 +197,9 @@ def _other_candidates(
 
     again: dict[int, Row] = {}
     for own, rows in _by_plan(stale, plans.__getitem__):
-        fresh = dict(zip(rows, runner.search(own, own.searches[0], rows)(), strict=True))
+        fresh = {row: found[row] for row in rows}
+        if own is not plan:
+            fresh = dict(zip(rows, runner.search(own, own.searches[0], rows)(), strict=True))
         again |= _refined(runner, own, fresh)
 
     jobs = []
@@ -207,8 +211,19 @@ def _other_candidates(
             ranks = ranks[1:]
         elif firsts[row].converged:
             covered = reached(candidates.whole(), firsts[row].solved.whole())
-        jobs += [Job(row, own, _candidate(runner, candidates, i)) for i in ranks if not covered[i]]
+        jobs += [_finishing(runner, row, own, candidates, i) for i in ranks if not covered[i]]
     return jobs
+
+
+def _finishing(runner: Runner, row: int, plan: Plan, found: Row, rank: int) -> Job:
+    """The job that finishes a candidate.
+
+    A sweep stalls in a narrow valley, and with longer moves it leaps out. Newton's steps follow it.
+    """
+    if found.read(found.results.stalled)[rank] and runner.inputs.max_iterations < 0:
+        other = revised(plan, runner.problem, stalled=(plan.numerics.method.name,))
+        plan = other if other.numerics.method.name == "direct" else plan
+    return Job(row, plan, _candidate(runner, found, rank))
 
 
 def _candidate(runner: Runner, found: Row, rank: int) -> Unknown:

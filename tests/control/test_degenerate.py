@@ -33,6 +33,11 @@ def test_a_narrow_valley_is_found(known):
     assert jf.solve(known("faults/missed-optimum")).objective == pytest.approx(13.347615, rel=1e-4)
 
 
+def test_a_start_that_stalls_in_a_narrow_valley_is_finished_there(known):
+    problem = known("faults/missed-optimum").set(beta=0.872, price=0.087, I=0.456, horizon=273)
+    assert jf.solve(problem).optima == pytest.approx([16.284225, 19.589719], rel=1e-4)
+
+
 @pytest.mark.parametrize("left", [1e-9, 1e-12, 0.0, -4e-9])
 def test_a_used_budget_has_the_price_of_its_first_unit(known, left):
     solution = jf.solve(known("faults/used-budget").set(left=left))

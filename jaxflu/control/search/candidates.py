@@ -33,6 +33,8 @@ class Candidates(NamedTuple):
     needs_finer_steps: Bool[Array, ""]
     # Each one's cost on the coarse grid; minus infinity if that is not known.
     merit: Float[Array, " starts"]
+    # Whether the method gave each one up, far from any optimum.
+    stalled: Bool[Array, " starts"]
     # The width of each unknown's range.
     widths: Unknown
 

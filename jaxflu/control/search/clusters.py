@@ -28,6 +28,8 @@ class Ends(NamedTuple):
     merit: Float[Array, " starts"]
     cost_scale: Float[Array, " starts"]
     settled: Bool[Array, " starts"]
+    # Whether it settled only because the method gave up, far from any optimum.
+    stalled: Bool[Array, " starts"]
     # Whether the steps have been too long to follow the model.
     too_coarse: Bool[Array, " starts"]
 
@@ -40,6 +42,7 @@ class Ends(NamedTuple):
             merit=jnp.zeros(count),
             cost_scale=jnp.ones(count),
             settled=jnp.zeros(count, bool),
+            stalled=jnp.zeros(count, bool),
             too_coarse=jnp.zeros(count, bool),
         )
 
@@ -107,16 +110,17 @@ def candidates(
     # Counting takes a fraction of a sort's code.
     ranks = for_places(lambda places: _better(keys, keys[places], places).sum(axis=1), count)
 
-    def ranked(places: Places) -> tuple[Unknown, Array]:
+    def ranked(places: Places) -> tuple[Unknown, Array, Array]:
         order = jnp.sum((ranks == places[:, None]) * np.arange(count), axis=1)
 
         def chosen(start: ArrayLike, end: Array) -> Array:
             return jnp.where(broken.reshape(-1, *[1] * (end.ndim - 1)), start, end)[order]
 
-        return jax.tree.map(chosen, starts, ends.unknown), chosen(-jnp.inf, ends.merit)
+        guesses = jax.tree.map(chosen, starts, ends.unknown)
+        return guesses, chosen(-jnp.inf, ends.merit), chosen(False, ends.stalled)
 
     distinct = jnp.maximum(ahead.sum() + blind * broken.sum(), 1)
-    guesses, merit = for_places(ranked, count)
+    guesses, merit, stalled = for_places(ranked, count)
     return Candidates(
         unknown=guesses,
         distinct=distinct,
@@ -124,5 +128,6 @@ def candidates(
         blind=blind,
         needs_finer_steps=(broken | ends.too_coarse).any(),
         merit=merit,
+        stalled=stalled,
         widths=widths,
     )

@@ -116,6 +116,7 @@ def _in_turn(
             merit=value,
             cost_scale=found.cost_scale,
             settled=settled & jnp.isfinite(value),
+            stalled=jnp.array(False),
             too_coarse=is_too_coarse(program, found),
         )
 

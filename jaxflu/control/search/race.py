@@ -22,6 +22,8 @@ from .coarseness import is_too_coarse
 
 # Starts are compared after this many rounds at a time.
 _ROUNDS = 3
+# With a larger residual than this, a start is far from any optimum.
+_FAR = 0.05
 
 
 class _Racer(NamedTuple):
@@ -61,6 +63,7 @@ def race(
             merit=found.point.cost,
             cost_scale=found.cost_scale,
             settled=method.terminate(state),
+            stalled=method.terminate(state) & (found.residual > _FAR),
             too_coarse=racer.end.too_coarse | is_too_coarse(program, found),
         )
         end = jax.tree.map(functools.partial(jnp.where, own(racer.running)), end, racer.end)
