@@ -120,7 +120,7 @@ def _crossings(read: Callable[[Array], Switches], samples: Array) -> Float[Array
         # A gap that itself jumps follows another switch, as t % 7 < 5 does at the week's end.
         leap = jnp.abs(read(late).gaps - gaps)
         leading = (sides(early) != sides(late)) & (leap <= 1e4 * eps * jnp.abs(rates) * samples[-1])
-        first = leading & (jnp.cumsum(leading) == 1)
+        first = leading & (np.arange(len(leading)) == jnp.argmax(leading))
         # The implicit function theorem gives the time its derivative.
         gap = jnp.sum(jnp.where(first, gaps, 0.0))
         rate = jnp.sum(jnp.where(first, rates, 0.0))
