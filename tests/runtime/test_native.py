@@ -263,7 +263,7 @@ def test_products_of_square_arrays(length):
     )
 
 
-@pytest.mark.parametrize("length", [16, 41])
+@pytest.mark.parametrize("length", [16, 41, 129, 600])
 def test_a_long_sort_is_stable_and_puts_nan_last(length):
     rows = np.random.default_rng(0).choice([*SPECIAL, 2.0, 3.0], (5, length))
     assert_as_xla(lambda x: (jnp.sort(x), jnp.argsort(x), jnp.argsort(jnp.argsort(-x))), rows)

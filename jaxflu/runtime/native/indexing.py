@@ -161,6 +161,11 @@ def precedes(g: Tensors, a: Node, b: Node) -> Node:
     return g.apply("or", g.apply("lt", a, b), only_b_is_nan)
 
 
+def is_long_vector(x: Tensor) -> bool:
+    """Whether `sort` would need too much code for it."""
+    return len(x.shape) == 1 and x.shape[0] > _LONGEST_SORT
+
+
 def sort(g: Tensors, *xs: Tensor, dimension: int, num_keys: int, **_: Any) -> list[Tensor]:
     """By swapping neighbours, which is stable, and the same work in every lane."""
     if num_keys > 1 or any(x.dtype == BOOL for x in xs):
@@ -182,7 +187,7 @@ def sort(g: Tensors, *xs: Tensor, dimension: int, num_keys: int, **_: Any) -> li
 def _by_rank(g: Tensors, *xs: Tensor) -> list[Tensor]:
     """A sort of vectors along their long axis. An entry's place is the count of those before it."""
     length, *others = xs[0].shape
-    if others or length > _LONGEST_SORT:
+    if others:
         raise Unsupported("a long sort")
     pairs = (length, length)
     mine, theirs = (g.broadcast(xs[0], pairs, [axis]) for axis in (0, 1))

@@ -18,6 +18,8 @@ from ..compat import scan_counts, solving_program
 from .chains import shortened
 from .graph import BOOL, INT, Layout, Node, Place, Unsupported, value_of
 from .hoisting import ahead_of_scan, all_ahead_of_scan, as_reductions
+from .indexing import is_long_vector
+from .long_sort import sorted_together
 from .operations import RULES
 from .tensors import Tensor, Tensors, filled, long_axis
 
@@ -75,6 +77,9 @@ class Translation(Tensors):
             return self.run(params[_CALLS[name]], operands)
         if name in _FLOW:
             return _FLOW[name](self, params, operands)
+        if name == "sort" and params["num_keys"] == 1 and is_long_vector(operands[0]):
+            types = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operands)
+            return self.run(jax.make_jaxpr(sorted_together)(*types), operands)
         if name not in RULES:
             raise Unsupported(f"the operation {name}")
         first = equation.outvars[0].aval
