@@ -111,7 +111,7 @@ class Collocation:
         options = {"print_level": 0, "sb": "yes", "tol": 1e-8, "max_iter": 150}
         options |= {"max_cpu_time": 5, "mu_init": 1e-3, "bound_push": 1e-8, "bound_relax_factor": 0}
         settings = {"print_time": False, "show_eval_warnings": False, "ipopt": options}
-        # Taken together, an integral's full row and a peak's full column need a pass for each unknown.
+        # Together, an integral's full row and a peak's full column need a pass for each unknown.
         jacobian = ca.vertcat(*(ca.jacobian(row, programme["x"]) for row, _ in rows))
         settings["jac_g"] = ca.Function(
             "nlp_jac_g", [programme["x"], programme["p"]], [programme["g"], jacobian]

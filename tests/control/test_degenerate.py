@@ -132,3 +132,18 @@ def test_a_guess_that_all_but_meets_an_equality_is_finished(known):
         solution = jf.solve(problem, guess=guess, starts=1)
         assert solution.converged and solution.iterations < 20
         assert solution.objective == pytest.approx(float(best.objective), rel=1e-7)
+
+
+def test_the_gradient_of_a_peak_between_two_edges():
+    # No effort is worth its price, so x peaks at t = b, at a height of exp(b^2/2).
+    problem = jf.Problem(
+        horizon=6,
+        intervals=20,
+        initial={"x": 1.0},
+        parameters={"b": 1.002},
+        controls={"u": [0, 1]},
+        equations={"x": "(b - t - u)*x"},
+        minimize="peak(x) + integral(100*u)",
+    )
+    slope = jax.grad(lambda b: jf.solve(problem.set(b=b), starts=1).objective)(1.002)
+    assert slope == pytest.approx(1.002 * np.exp(1.002**2 / 2), rel=1e-5)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections import OrderedDict
-from collections.abc import Container
+from collections.abc import Callable, Container
 from typing import NamedTuple
 
 import jax
@@ -81,25 +81,12 @@ class Report:
         return self.path.packed(self._written.path(moment))
 
     def highest(self, trajectory: Trajectory) -> tuple[list[Array], Violations]:
-        """The maxima of what is `watched` along fixed steps, by Hermite's cubic within each."""
+        """The maxima of what is `watched` along fixed steps."""
         system = self.system
         if not self.path.limits and not self._peaks(system.example_moment()):
             return self.watched(system.example_moment())
 
-        def within(y0: Values, y1: Values, step: Step) -> PyTree:
-            length = step.end - step.start
-            slopes = system.field(step.start, y0, step), system.field(step.end, y1, step)
-            changes = jax.tree.map(lambda slope: length * slope, slopes)
-
-            def read(share: Array) -> PyTree:
-                y = jax.tree.map(functools.partial(hermite, share), y0, y1, *changes)
-                return system.reading(self.watched, step.start + share * length, y, step)
-
-            readings = jax.vmap(read)(jnp.array(SHARES))
-            return jax.tree.map(lambda samples: top_of(*samples).height, readings)
-
-        heights = jax.vmap(within)(*trajectory.sides, trajectory.steps)
-        return jax.tree.map(lambda rows: rows.max(axis=0), heights)
+        return highest_along(system, self.watched, trajectory)
 
     def path_sides(self, trajectory: Trajectory) -> Float[Array, "steps 2 2 entries"]:
         """The value and the limit of each constraint at all times, at both ends of each step."""
@@ -210,3 +197,24 @@ class Report:
         """The entries for the user's own limits at all times, and for those that hold once."""
         path, once = self.model.rows.split(flat)
         return path[..., : self.path.layout.size], once[: self.once.layout.size]
+
+
+def highest_along(
+    system: System, watched: Callable[[Moment], PyTree], trajectory: Trajectory
+) -> PyTree:
+    """The maxima of what is `watched` along fixed steps, by Hermite's cubic within each."""
+
+    def within(y0: Values, y1: Values, step: Step) -> PyTree:
+        length = step.end - step.start
+        slopes = system.field(step.start, y0, step), system.field(step.end, y1, step)
+        changes = jax.tree.map(lambda slope: length * slope, slopes)
+
+        def read(share: Array) -> PyTree:
+            y = jax.tree.map(functools.partial(hermite, share), y0, y1, *changes)
+            return system.reading(watched, step.start + share * length, y, step)
+
+        readings = jax.vmap(read)(jnp.array(SHARES))
+        return jax.tree.map(lambda samples: top_of(*samples).height, readings)
+
+    heights = jax.vmap(within)(*trajectory.sides, trajectory.steps)
+    return jax.tree.map(lambda rows: rows.max(axis=0), heights)

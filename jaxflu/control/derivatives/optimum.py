@@ -45,6 +45,7 @@ from ..transcription.program import Flat, Unknown, Vector
 from ..transcription.setup import transcribe
 from ..transcription.shooting import Transcription
 from .deferred import deferred_jvp
+from .tops import rise_to_tops
 
 # An active constraint is held by this stiffness, in units of the cost per size of the limit:
 # the error that it leaves is then as small as the rounding error that it causes.
@@ -238,6 +239,7 @@ def _lagrangian(
     z = _placed(model, active, optimum.solved.unknown, x + unseen(x, active.switching))
     trajectory = model.rollout(z)
     value = model.cost(trajectory, z) + multipliers @ model.constraint_values(trajectory, z)
+    value += rise_to_tops(model, trajectory, z, multipliers)
     # A jump that is held on a node would take its decision along if it moved.
     value += unseen(trajectory.steps.end / trajectory.steps.end[-1], active.on_node)
     return -value if model.spec.maximize else value

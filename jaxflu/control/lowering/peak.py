@@ -13,7 +13,13 @@ from ...model import functionals
 from ...model.problem import spec_of
 from .form import Form, Limit, Measure, Sides, flattened
 
-_PEAKS = "the peaks"
+PEAKS = "the peaks"
+
+
+def heights_of(form: Form, moment: Moment) -> Array:
+    """What has a peak, at one moment. Unlike `Operands`, these stay of their usual size on the
+    steps before a remainder's start."""
+    return flattened(functionals.operand_list(form.formulas, moment.scope, "peak"))  # type: ignore[arg-type]
 
 
 def lower(form: Form, example: Moment) -> Form:
@@ -23,25 +29,21 @@ def lower(form: Form, example: Moment) -> Form:
     operands = Operands(form.formulas, "peak")
     shapes = [each.shape for each in jax.eval_shape(lambda: operands(dataclasses.replace(example)))]
 
-    def heights(moment: Moment) -> Array:
-        # Unlike `operands`, these stay of their usual size on the steps before a remainder's start.
-        return flattened(functionals.operand_list(form.formulas, moment.scope, "peak"))  # type: ignore[arg-type]
-
     def first_values(moment: Moment) -> Array:
         return flattened(with_past(moment, form.formulas, "peak", operands(moment)))
 
     def path(moment: Moment) -> list[Sides]:
-        return [*form.path(moment), (heights(moment), moment.extras[_PEAKS])]
+        return [*form.path(moment), (heights_of(form, moment), moment.extras[PEAKS])]
 
     def end(moment: Moment, totals: Totals) -> tuple[Array, list[Sides]]:
-        parts = jnp.split(moment.extras[_PEAKS], np.cumsum([np.prod(s, dtype=int) for s in shapes]))
+        parts = jnp.split(moment.extras[PEAKS], np.cumsum([np.prod(s, dtype=int) for s in shapes]))
         peaks = [part.reshape(shape) for part, shape in zip(parts, shapes, strict=False)]
         return form.end(moment, {**totals, "peak": peaks})
 
     return dataclasses.replace(
         form,
         path=path,
-        path_limits=(*form.path_limits, Limit(_PEAKS)),
+        path_limits=(*form.path_limits, Limit(PEAKS)),
         end=end,
-        added={**form.added, _PEAKS: Measure(first_values)},
+        added={**form.added, PEAKS: Measure(first_values)},
     )
