@@ -27,6 +27,8 @@ _SHRINKING = 1e-3
 _NEXT_TO_NOTHING = 1e-8
 # A call of LAPACK keeps a loop from being compiled as one piece, which pays only for more entries.
 _MOST_ELIMINATED = 24
+# Native code writes out a loop over so few constants, and the matrix's zeros then fold away.
+_PIVOTS_A_LOOP = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,11 +158,14 @@ def _inverse(matrix: Matrix) -> Matrix:
         return jnp.linalg.inv(matrix)
     rows, columns = (jax.lax.broadcasted_iota(int, matrix.shape, axis) for axis in (0, 1))
 
-    def pivot_on(j: Array, a: Matrix) -> Matrix:
+    def pivot_on(a: Matrix, j: Array) -> tuple[Matrix, None]:
         row = jax.lax.dynamic_index_in_dim(a, j, 0)
         column = jax.lax.dynamic_index_in_dim(a, j, 1)
         reciprocal = 1 / jax.lax.dynamic_index_in_dim(row, j, 1)
         scaled = jnp.where(columns == j, 1.0, row) * reciprocal
-        return jnp.where(rows == j, scaled, jnp.where(columns == j, 0.0, a) - column * scaled)
+        return jnp.where(rows == j, scaled, jnp.where(columns == j, 0.0, a) - column * scaled), None
 
-    return jax.lax.fori_loop(0, len(matrix), pivot_on, matrix)
+    for first in range(0, len(matrix), _PIVOTS_A_LOOP):
+        pivots = np.arange(len(matrix))[first : first + _PIVOTS_A_LOOP]
+        matrix = jax.lax.scan(pivot_on, matrix, pivots)[0]
+    return matrix

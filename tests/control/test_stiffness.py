@@ -36,7 +36,7 @@ def test_the_fastest_rate_is_the_spectral_radius_whatever_the_units(equations, r
 
 @pytest.mark.parametrize(
     ("count", "fastest", "attempts"),
-    [(2, 100, [(1, False), (1, True)]), (12, 25, [(16, False)])],
+    [(2, 100, [(1, True)]), (12, 25, [(16, False)])],
 )
 def test_a_fast_model_goes_straight_to_stable_steps(count, fastest, attempts, monkeypatch):
     taken, attempt_of = [], runner.Attempt.of

@@ -15,7 +15,7 @@ from ..options import Inputs
 from ..plan import Findings, Plan, Request
 from ..planner import plan_for, revised
 from ..transcription.resolution import jumps_by_interval, mesh_by_interval
-from .stiffness import with_stable_steps
+from .stiffness import seems_fast, with_stable_steps
 from .trials import with_tried_steps
 
 # Spare steps that would serve only derivatives stop here.
@@ -33,7 +33,7 @@ def first_plan(
     plan = plan_for(request, problem)
     if spec.events or spec.lags or spec.may_read_time:
         plan = _with_spare_steps(plan, problem)
-    if plan.seeks_stable_steps:
+    if plan.seeks_stable_steps or seems_fast(plan, problem):
         plan = with_stable_steps(plan, problem)
     require_room(plan, problem)
     return (

@@ -12,10 +12,12 @@ from jaxtyping import Array, Bool, Float
 from ...integrate.integrator import Integrator
 from ...integrate.mesh import fewest_substeps
 from ...integrate.system import Operands, Step, System
-from ...model.dynamics import interval_length
+from ...model import dynamics
 from ...model.problem import Problem, spec_of
+from ...runtime.compat import is_transforming
 from ...runtime.effort import Effort
 from ...runtime.jit import stored_jit
+from ...runtime.memo import memoized
 from ..plan import Plan
 from ..planner import prefers_implicit_steps, revised
 from ..transcription.program import Unknown
@@ -32,6 +34,10 @@ _WELL_DAMPED = 2.0
 # need many times the usual steps for that has a compartment at rest, which need only be stable.
 _ACCURATE = 1.2
 _MOST_REFINEMENT = 8
+# A rough slope is a difference over this share of the largest compartment. Models with more
+# compartments than this are probed anyway.
+_NUDGE = 1e-7
+_MOST_NUDGED = 12
 
 
 def with_stable_steps(plan: Plan, problem: Problem) -> Plan:
@@ -62,6 +68,32 @@ def with_stable_steps(plan: Plan, problem: Problem) -> Plan:
     if min(wanted, most) <= substeps:
         return plan
     return revised(plan, problem, substeps=min(wanted, most), stable_substeps=min(stable, most))
+
+
+def seems_fast(plan: Plan, problem: Problem) -> bool:
+    """Whether a compartment's own rate looks too fast for the steps, at the start of the first
+    problem of this structure. It compiles nothing, and says only whether to probe."""
+    spec = spec_of(problem)
+    request = plan.request
+    if request.substeps or request.is_batch or request.is_traced:
+        return False
+
+    def rate() -> float:
+        if spec.state_layout.size > _MOST_NUDGED or is_transforming():
+            return 0.0
+        start = dynamics.initial_state(problem)
+        off = dynamics.control_box(problem)[2]
+        nudge = _NUDGE * np.abs(start).max()
+
+        def change(x: Array) -> Array:
+            return dynamics.derivative(spec, dynamics.scope_at(problem, np.zeros(()), x, off))
+
+        with np.errstate(all="ignore"):
+            moved = np.array([change(x) for x in start + nudge * np.eye(len(start))])
+            slopes = (moved.diagonal() - change(start)) / nudge
+        return float(np.abs(slopes).max() * dynamics.interval_length(problem))
+
+    return memoized((seems_fast, spec), rate) > _STABLE * plan.numerics.resolution.substeps
 
 
 def with_implicit_steps(plan: Plan, problem: Problem, failed: Unknown) -> Plan:
@@ -95,7 +127,7 @@ def fastest_rate(problem: Problem) -> Float[Array, ""]:
     def rates(x: Array) -> Array:
         return layout.pack(system.change(0.0, ({**rest, **layout.unpack(x)}, past))[0])
 
-    return _spectral_radius(rates, layout.pack(rest)) * interval_length(problem)
+    return _spectral_radius(rates, layout.pack(rest)) * dynamics.interval_length(problem)
 
 
 @functools.partial(stored_jit, effort=Effort.LEAST)
@@ -110,7 +142,7 @@ def _fastest_on_the_way(resolution: Resolution, problem: Problem, z: Unknown) ->
         return _spectral_radius(lambda y: system.field(step.start, y, step), y)
 
     radii = jax.vmap(radius)(trajectory.sides[0], trajectory.steps)
-    return jnp.where(radii > 0, radii, 0.0).max() * interval_length(problem)
+    return jnp.where(radii > 0, radii, 0.0).max() * dynamics.interval_length(problem)
 
 
 def _spectral_radius(rates: Callable[[Array], Array], start: Array) -> Float[Array, ""]:
