@@ -185,7 +185,18 @@ def trace(
 
 def basic_program(traced: jax.stages.Traced) -> core.ClosedJaxpr:
     """The traced program in JAX's basic operations, without those that no result needs."""
-    program = traced.lojax.jaxpr
+    return _pruned(traced.lojax.jaxpr)
+
+
+def without_dead_code(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """`function(*arguments)`, by only the operations that its result needs. JAX keeps the others
+    to the end, and takes them through every transformation on the way."""
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    results = core.jaxpr_as_fun(_pruned(program))(*jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _pruned(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
     used = [True] * len(program.jaxpr.outvars)
     jaxpr, kept, _ = partial_eval.dce_jaxpr_consts(program.jaxpr, used, instantiate=True)
     return type(program)(jaxpr, list(itertools.compress(program.consts, kept)))

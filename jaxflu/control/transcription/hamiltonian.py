@@ -4,9 +4,11 @@ from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ...integrate.system import Step, System, Values, traced_once
+from ...runtime.compat import without_dead_code
 
 
 @traced_once
@@ -28,4 +30,5 @@ def hamiltonian_curvature(
     def bend(way: Array) -> Array:
         return jax.jvp(lambda u: jax.jvp(hamiltonian, (u,), (way,))[1], (u,), (way,))[1]
 
-    return jax.vmap(bend)(jnp.eye(layout.size))
+    # Most rates are linear in the controls, and so drop out.
+    return jax.vmap(lambda way: without_dead_code(bend, way))(np.eye(layout.size, dtype=u.dtype))
