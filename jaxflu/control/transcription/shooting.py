@@ -14,8 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from ...integrate.fixed import FixedSteps
 from ...integrate.march import Trajectory, advance, march
 from ...integrate.mesh import Demand, Mesh
-from ...integrate.runge_kutta import Scheme
-from ...integrate.stored_stages import Retracing, Storing
+from ...integrate.stored_stages import Retracing, Storing, can_store
 from ...integrate.system import Moment, Named, Operands, Step, System, Values
 from ...integrate.totals import Totals, final_totals
 from ...model import dynamics
@@ -127,10 +126,10 @@ class Transcription:
         return march(system, self.stepper, steps, nudges=nudges)
 
     def _rollout_for_adjoint(self, z: Unknown) -> Trajectory:
-        """As `rollout`. A plain tableau also leaves every step's stages in the memory."""
+        """As `rollout`. A solver that is written out also leaves every step's stages in the memory."""
         system = self.system(z.decisions)
         solver = self.stepper.solver
-        if not isinstance(solver, Scheme):
+        if not can_store(solver):
             return self.rollout(z)
         steps = self.mesh(system)[0].steps(self.by_step(z.controls))
         return march(system, Storing(solver), steps, every_memory=True)
@@ -248,7 +247,7 @@ class Transcription:
         if self.form.path_limits:
             by_states, direct, by_decisions = self.path_gradient(trajectory, z, multipliers)
 
-        stepper = self.stepper if trajectory.memory is None else Retracing(self.stepper.solver)  # type: ignore[arg-type]
+        stepper = self.stepper if trajectory.memory is None else Retracing(self.stepper.solver)
 
         def back(costate: Values, inputs: PyTree) -> tuple[Values, PyTree]:
             y, step, stages, by_states = inputs
