@@ -111,7 +111,7 @@ class Runner:
         shared = (self.problem, inputs, np.asarray(search is plan.searches[-1]))
         if self.scenarios is None:
             scenario = Scenario(values={}, used=self.inputs.used)
-            call = plan.backend.compile(computation, (*shared, scenario), plan.effort)
+            call = plan.backend.compile_for_host(computation, (*shared, scenario), plan.effort)
             return call.then(lambda found: [Row(found)])
         scenarios = take(self.scenarios, np.asarray(rows))
         return _for_rows(plan, computation, shared, scenarios, _ranks(scenarios))
@@ -166,7 +166,7 @@ def prepared_solve(plan: Plan, problem: Problem, inputs: Inputs) -> Callable[[],
         if plan.in_pieces:
             return lambda: solve_in_pieces(plan, problem, inputs)
         computation = Computation(solve_once, (plan.numerics,))
-        return plan.backend.compile(computation, (problem, inputs), plan.effort)
+        return plan.backend.compile_for_host(computation, (problem, inputs), plan.effort)
 
     solve = prepared(inputs)
     if plan.in_cells and inputs.max_iterations < 0:

@@ -12,14 +12,19 @@ from jaxtyping import ArrayLike
 
 from ..errors import InputError, shorten, warn, withheld_warnings
 from ..integrate.simulate import simulate_unchecked
-from ..integrate.simulation import from_the_start, warn_unless_converged, with_problem
+from ..integrate.simulation import (
+    for_users,
+    from_the_start,
+    is_on_host,
+    warn_unless_converged,
+    with_problem,
+)
 from ..integrate.stochastic.options import refuse_with_runs, sampling_of
 from ..model.base import origin_of, replaced
 from ..model.build import MAX_INTERVALS
 from ..model.problem import Problem, spec_of
 from ..runtime.choice import preference
 from ..runtime.compat import is_traced, is_transforming, on_device
-from ..runtime.unread import on_device_when_read
 from .allowances import with_allowances, with_own_limits
 from .chance.solve import solve_by_chance, warn_of_unused_chances
 from .derivatives.optimum import differentiable, require_no_captured_derivative
@@ -171,7 +176,7 @@ def solve(
         fixed = jax.lax.stop_gradient(problem)
         plan, solved = find_optimum(request._replace(is_differentiated=True), fixed, inputs)
         _review(with_decisions(solved.solution, fixed), automatic)
-        solved = on_device(solved) if _is_on_host(solved.solution) else solved
+        solved = on_device(solved) if is_on_host(solved.solution) else solved
         solution = differentiable(plan, problem, inputs.used, solved)
         return replaced(solution, _execution=plan.execution)
 
@@ -201,16 +206,7 @@ def solve(
     )
     if origin is not None:
         solution = _as_remainder(solution, problem)
-    if _is_on_host(solution):
-        fields = vars(solution)
-        shown = frozenset(name for name in fields if name[0] != "_" and name != "problem")
-        return replaced(solution, **on_device_when_read(fields, shown))
-    return solution
-
-
-def _is_on_host(solution: Solution) -> bool:
-    """Whether its backend gave NumPy's arrays, which are quicker to judge. Users get JAX's."""
-    return isinstance(solution.objective, np.ndarray)
+    return for_users(solution)
 
 
 def _as_remainder(solution: Solution, problem: Problem) -> Solution:

@@ -17,13 +17,14 @@ from ..model.rules.feedback import without_rules
 from ..model.schedule import Schedule, require_within_bounds
 from ..runtime.backend import Computation, Feature, Workload, with_static_leaves
 from ..runtime.choice import Preference, choose_backend, preference, with_fallback
-from ..runtime.compat import is_traced, is_transforming, on_device
+from ..runtime.compat import is_traced, is_transforming
 from ..runtime.effort import effort_for
 from ..runtime.execution import Execution
 from .runs import Integration, run
 from .simulation import (
     Fault,
     Simulation,
+    for_users,
     from_the_start,
     refuse_rule_fault,
     warn_unless_converged,
@@ -102,7 +103,7 @@ def simulate(
             raise InputError(cause, remedy, "events")
         refuse_rule_fault(result)
     warn_unless_converged(result)
-    return with_schedule(from_the_start(result) if ts is None else result, schedule)
+    return for_users(with_schedule(from_the_start(result) if ts is None else result, schedule))
 
 
 def _warn_of_sampled_rules(problem: Problem, schedule: Schedule) -> None:
@@ -120,7 +121,8 @@ def simulate_unchecked(
 ) -> Simulation:
     """Simulate a solution's controls, whose `off` may lie outside the bounds. It never warns."""
     schedule = Schedule.of(problem, controls)
-    return _refined(Preference(), Integration(), problem, schedule, ts, DEFAULT_TOLERANCE)
+    run = _refined(Preference(), Integration(), problem, schedule, ts, DEFAULT_TOLERANCE)
+    return for_users(run)
 
 
 def checked_integration(
@@ -203,11 +205,9 @@ def _refined(
     while True:
         arguments = (how, problem, schedule, ts)
         program, arrays = with_static_leaves(Computation(run), arguments)
-        result = backend.compile(program, (*arrays, np.asarray(tolerance)), effort)()
+        result = backend.compile_for_host(program, (*arrays, np.asarray(tolerance)), effort)()
         if is_traced(result._fault) or not (finer := finer_for(how, Fault(int(result._fault)))):
             break
         how = finer
-    if isinstance(result.converged, np.ndarray):
-        result = on_device(result)
     execution = Execution(backend=backend.name, integrator=str(how), reason=reason)
     return replaced(result, problem=problem, _execution=execution)

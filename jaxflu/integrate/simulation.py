@@ -249,6 +249,20 @@ def with_problem(result: Result, problem: Problem) -> Result:
     return replaced(result, problem=problem)
 
 
+def is_on_host(result: AbstractTrajectory) -> bool:
+    """Whether its backend gave NumPy's arrays, which are quicker to judge."""
+    return isinstance(result.converged, np.ndarray)
+
+
+def for_users(result: Result) -> Result:
+    """The result with JAX's arrays in its public fields."""
+    if not is_on_host(result):
+        return result
+    fields = vars(result)
+    shown = frozenset(name for name in fields if name[0] != "_" and name != "problem")
+    return replaced(result, **unread.on_device_when_read(fields, shown))
+
+
 def from_the_start(result: Result) -> Result:
     """A result on the ends of the intervals, without those that were over when it started.
 

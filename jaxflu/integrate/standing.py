@@ -96,7 +96,7 @@ def follow(
             elif case.schedule.functions:
                 found = chosen.compile(*with_static_leaves(program, (*shared, case)), effort)()
             else:
-                found = chosen.compile(program, (*shared, case), effort)()
+                found = chosen.compile_for_host(program, (*shared, case), effort)()
             found = found if isinstance(found.run.ts, np.ndarray) else jax.device_get(found)
             faults = set(np.ravel(found.run._fault).tolist()) - {Fault.NONE}
             if not (finer := [each for fault in faults if (each := finer_for(how, Fault(fault)))]):

@@ -142,6 +142,13 @@ class Backend(abc.ABC):
     ) -> Call:
         """Prepare `computation(*arguments)`. This, or the call, may raise `CannotServe`."""
 
+    def compile_for_host(
+        self, computation: Computation, arguments: Sequence[PyTree], effort: Effort
+    ) -> Call:
+        """As `compile`, for a caller that reads the result in Python at once. The call gives
+        NumPy's arrays wherever that is quicker."""
+        return self.compile(computation, arguments, effort)
+
     @abc.abstractmethod
     def compile_rows(
         self,

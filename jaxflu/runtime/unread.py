@@ -1,7 +1,7 @@
 """Results whose arrays become JAX's when they are first read.
 
-Native code gives NumPy's arrays, and users get JAX's. Making all those of a solution takes up to a
-third as long as a small solve, and most are never looked at.
+Small programs give NumPy's arrays, and users get JAX's. Making all those of a solution takes up to
+a third as long as a small solve, and most are never looked at.
 """
 
 from typing import Any, NamedTuple

@@ -9,6 +9,7 @@ from concurrent.futures import Future
 from typing import Any, ClassVar, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.tree_util import PyTreeDef
@@ -19,6 +20,7 @@ from . import cache, compat, settings
 from .backend import Backend, Call, Computation, Team
 from .effort import Effort
 from .memo import memoized
+from .packing import Packing, packed, types_of
 from .rows import in_blocks, take
 from .threads import finished, in_background
 
@@ -27,6 +29,8 @@ from .threads import finished, in_background
 _ACCELERATOR_FACTOR = 16
 _LEAST_ACCELERATOR_BLOCK = 64
 _TEAM_AXIS = "team"
+# Truth values, whole numbers and reals, as NumPy names them.
+_PACKED_KINDS = ("b", "i", "f")
 
 Options: TypeAlias = tuple[tuple[str, Any], ...]
 # A compiled program, which takes the leaves of its arguments.
@@ -75,6 +79,17 @@ class JaxBackend(Backend):
         compilation = _compilation(computation, structure, leaves, effort)
         return Call(lambda: compilation.result()(leaves), compilation)
 
+    def compile_for_host(
+        self, computation: Computation, arguments: Sequence[PyTree], effort: Effort
+    ) -> Call:
+        leaves, structure = jax.tree.flatten(tuple(arguments))
+        # A large model's arrays would take longer to copy than to hand over.
+        if effort not in (Effort.LEAST, Effort.LOOPS) or not _can_pack(leaves):
+            return self.compile(computation, arguments, effort)
+        leaves = list(map(np.asarray, leaves))
+        compilation = _compilation(computation, structure, leaves, effort, packs=True)
+        return Call(lambda: compilation.result()(leaves), compilation)
+
     def compile_rows(
         self,
         computation: Computation,
@@ -105,6 +120,25 @@ class JaxBackend(Backend):
             return work(Team(rank=jax.lax.axis_index(_TEAM_AXIS), gather=gather))
 
         return jax.vmap(member, axis_name=_TEAM_AXIS, axis_size=size, out_axes=None)()
+
+
+def _can_pack(leaves: Sequence[PyTree]) -> bool:
+    """Whether a program on these arguments can take one vector of doubles, and give another.
+
+    XLA takes microseconds for each array that goes in or out, and a solve has a hundred.
+    """
+    arrays = [leaf for leaf in leaves if not isinstance(leaf, np.ndarray)]
+    return (
+        jax.enable_x64.value
+        and settings.default_device().platform == "cpu"
+        and all(isinstance(each, np.generic) or _is_free(each) for each in arrays)
+        and all(getattr(dtype, "kind", "") in _PACKED_KINDS for dtype in {x.dtype for x in leaves})
+    )
+
+
+def _is_free(leaf: object) -> bool:
+    """Whether this is an array of JAX's that nobody has tied to a device."""
+    return isinstance(leaf, jax.Array) and not compat.is_traced(leaf) and not leaf.committed
 
 
 def _over_rows(computation: Computation, *arguments: PyTree) -> PyTree:
@@ -143,21 +177,34 @@ def _accepted(options: Options) -> dict[str, Any]:
 
 
 def _compilation(
-    computation: Computation, structure: PyTreeDef, leaves: Sequence[ArrayLike], effort: Effort
+    computation: Computation,
+    structure: PyTreeDef,
+    leaves: Sequence[ArrayLike],
+    effort: Effort,
+    packs: bool = False,
 ) -> Future[Executable]:
     """The program for arguments like these: from memory, from the cache folder, or newly traced."""
     _require_unforked()
     try:
-        types = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])  # type: ignore[union-attr]
+        types = types_of(leaves)
     except AttributeError:
-        types = tuple((leaf.shape, leaf.dtype) for leaf in map(jax.typeof, leaves))
-    key = (JaxBackend.name, computation, structure, types, effort)
-    return memoized(key, lambda: _Compiler(computation, structure, leaves, effort).start())
+        types = types_of(list(map(jax.typeof, leaves)))
+    key = (JaxBackend.name, computation, structure, types, effort, packs)
+    return memoized(key, lambda: _Compiler(computation, structure, leaves, effort, packs).start())
+
+
+@dataclasses.dataclass(frozen=True)
+class _Leaf:
+    """What stands for an array in an outline."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
 
 
 class _Compiler:
     """Makes one program's executable. It works on flat lists of arrays, since Equinox's tree
-    structures do not survive pickling, and keeps an *outline* of the result: its tree, of zeros."""
+    structures do not survive pickling, and keeps an *outline* of the result: its tree, of
+    `_Leaf`s. If it `packs`, each list is one vector, and the result has NumPy's arrays."""
 
     def __init__(
         self,
@@ -165,11 +212,13 @@ class _Compiler:
         structure: PyTreeDef,
         leaves: Sequence[ArrayLike],
         effort: Effort,
+        packs: bool,
     ) -> None:
         self.computation = computation
         self.structure = structure
         self.types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(jax.typeof, leaves)]
         self.effort = effort
+        self.packs = packs
 
     def start(self) -> Future[Executable]:
         """Trace the program in this thread, unless it is stored, and compile it in another."""
@@ -183,12 +232,18 @@ class _Compiler:
             return finished(stored)
         outlines = []
 
-        def jaxflu_program(*leaves: ArrayLike) -> list[jax.Array]:
-            result = self.computation(*jax.tree.unflatten(self.structure, leaves))
-            outlines.append(jax.tree.map(lambda _: 0, result))
-            return jax.tree.leaves(result)
+        packing = Packing(types_of(self.types))
 
-        if (traced := compat.trace(jaxflu_program, self.types)) is None:
+        def jaxflu_program(*given: ArrayLike) -> list[jax.Array]:
+            leaves = packing.unpacked(*given) if self.packs else given
+            result = self.computation(*jax.tree.unflatten(self.structure, leaves))
+            types = jax.tree.map(jax.typeof, result)
+            outlines.append(jax.tree.map(lambda each: _Leaf(each.shape, each.dtype), types))
+            results = jax.tree.leaves(result)
+            return [jnp.concatenate(results, axis=None, dtype=float)] if self.packs else results
+
+        vector = jax.ShapeDtypeStruct((packing.size,), float)
+        if (traced := compat.trace(jaxflu_program, [vector] if self.packs else self.types)) is None:
             return finished(self._by_jit)
         lowered = traced.lower()
         if name is None and cache.folder() is not None:
@@ -202,7 +257,7 @@ class _Compiler:
     def _entry_name(self, identity: object) -> str | None:
         types = [(each.shape, str(each.dtype)) for each in self.types]
         is_unoptimised = jax.config.read("jax_disable_most_optimizations")
-        return cache.entry_name((identity, types, self.effort, is_unoptimised))
+        return cache.entry_name((identity, types, self.effort, self.packs, is_unoptimised))
 
     def _compile(
         self, lowered: jax.stages.Lowered, outline: PyTree, name: str | None, saved_outline: PyTree
@@ -231,7 +286,12 @@ class _Compiler:
         return self._executable(compiled, outlines[0] if outlines else outline)
 
     def _executable(self, compiled: jax.stages.Compiled, outline: PyTree) -> Executable:
-        result = jax.tree.structure(outline)
+        arrays, result = jax.tree.flatten(outline)
+        if self.packs:
+            unpacked = Packing(types_of(arrays)).unpacked
+            return lambda leaves: result.unflatten(
+                unpacked(np.asarray(compiled(packed(leaves))[0]))  # type: ignore[arg-type]
+            )
 
         def run(leaves: Sequence[ArrayLike]) -> PyTree:
             try:

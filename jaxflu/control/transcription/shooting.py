@@ -126,7 +126,7 @@ class Transcription:
         return march(system, self.stepper, steps, nudges=nudges)
 
     def _rollout_for_adjoint(self, z: Unknown) -> Trajectory:
-        """As `rollout`. A solver that is written out also leaves every step's stages in the memory."""
+        """As `rollout`. A solver that is written out also leaves its stages in the memory."""
         system = self.system(z.decisions)
         solver = self.stepper.solver
         if not can_store(solver):

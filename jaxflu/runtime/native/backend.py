@@ -20,14 +20,15 @@ from .. import cache, compat, settings
 from ..backend import Backend, Call, CannotServe, Computation, Team, Workload
 from ..effort import Effort
 from ..memo import memoized
+from ..packing import Packing, Type, packed, types_of
 from ..resources import usable_cores
 from ..rows import alike_together, in_blocks, take
 from ..threads import finished, in_background
 from ..xla import JaxBackend
 from . import machine, teams
 from .assembly import Vectors
-from .graph import REAL, Unsupported
-from .lowering import Lowered, Type, lowered, offsets
+from .graph import Unsupported
+from .lowering import Lowered, lowered
 from .tensors import LONG
 from .within_jax import Rows, traced_call
 
@@ -81,13 +82,15 @@ class NativeBackend(Backend):
     ) -> Call:
         leaves, structure = jax.tree.flatten(tuple(arguments))
         if compat.is_traced(leaves):
-            types = _types(list(map(jax.typeof, leaves)))
+            types = types_of(list(map(jax.typeof, leaves)))
             program = _WithinJax(_Source(computation, structure, types, False, True))
             return Call(lambda: traced_call(program, leaves), finished(None))
         leaves = list(map(np.asarray, leaves))
-        source = _Source(computation, structure, _types(leaves), False, effort is not Effort.LEAST)
+        source = _Source(
+            computation, structure, types_of(leaves), False, effort is not Effort.LEAST
+        )
         compilation = _compilation(source)
-        inputs = _joined(leaves)
+        inputs = packed(leaves)
 
         def run() -> PyTree:
             executable = compilation.result()
@@ -104,8 +107,8 @@ class NativeBackend(Backend):
         effort: Effort,
     ) -> Call:
         leaves, structure = _flattened((*shared, take(rows, 0)))
-        compilation = _compilation(_Source(computation, structure, _types(leaves), True, True))
-        fixed = _joined(_flattened(shared)[0])
+        compilation = _compilation(_Source(computation, structure, types_of(leaves), True, True))
+        fixed = packed(_flattened(shared)[0])
 
         def run_block(rows: PyTree) -> PyTree:
             executable = compilation.result()
@@ -140,23 +143,11 @@ class _Executable:
         self.code = machine.Loaded(code)
         self.types = code.outputs
         self.structure = jax.tree.structure(outline)
-        shapes = [shape for shape, _ in code.outputs]
-        ends = offsets(code.outputs)
-        self._places = [
-            (..., slice(start, end) if shape else start)
-            for shape, start, end in zip(shapes, ends, ends[1:], strict=False)
-        ]
-        self._shapes = [(i, shape) for i, shape in enumerate(shapes) if len(shape) > 1]
-        self._casts = [(i, dtype) for i, (_, dtype) in enumerate(code.outputs) if dtype != REAL]
+        self._packing = Packing(code.outputs)
 
     def unpack(self, flat: Float[np.ndarray, "*rows outputs"]) -> PyTree:
         """The program's result, from the doubles that the code wrote."""
-        leaves = list(map(flat.__getitem__, self._places))
-        for index, shape in self._shapes:
-            leaves[index] = leaves[index].reshape(flat.shape[:-1] + shape)
-        for index, dtype in self._casts:
-            leaves[index] = leaves[index].astype(dtype)
-        return jax.tree.unflatten(self.structure, leaves)
+        return self.structure.unflatten(self._packing.unpacked(flat))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -212,14 +203,6 @@ def _on_all_cores(code: machine.Loaded, inputs: Rows) -> Rows:
 def _flattened(tree: PyTree) -> tuple[list[np.ndarray], PyTreeDef]:
     leaves, structure = jax.tree.flatten(tuple(tree))
     return list(map(np.asarray, leaves)), structure
-
-
-def _types(leaves: Sequence[PyTree]) -> tuple[Type, ...]:
-    return tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
-
-
-def _joined(leaves: Sequence[np.ndarray]) -> np.ndarray:
-    return np.concatenate([np.zeros(0), *leaves], axis=None)
 
 
 def _compilation(source: _Source) -> Future[_Executable]:

@@ -3,15 +3,12 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
-import numpy as np
-
+from ..packing import Type
 from .assembly import Vectors, assembled
 from .graph import INT, REAL, Layout
 from .translate import Translation, checked_type
-
-Type: TypeAlias = tuple[tuple[int, ...], np.dtype]
 
 # The next double is no longer an int64.
 _LARGEST_WHOLE = 2**63 - 1024

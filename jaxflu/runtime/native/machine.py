@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .lowering import Lowered, Type, offsets
+from ..packing import Type
+from .lowering import Lowered, offsets
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, ctypes.c_int64)
 _MOST_KEPT_BYTES = 16_000_000

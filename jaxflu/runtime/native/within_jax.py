@@ -18,7 +18,8 @@ from jax.interpreters import batching, mlir
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..compat import is_for_export
-from .lowering import Type, offsets
+from ..packing import Type
+from .lowering import offsets
 
 Rows = Float[np.ndarray, "rows size"]
 
