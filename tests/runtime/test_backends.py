@@ -10,6 +10,9 @@ import optax
 import pytest
 
 import jaxflu as jf
+from jaxflu.runtime.backend import Computation
+from jaxflu.runtime.choice import general_backend
+from jaxflu.runtime.effort import Effort
 
 LEAST_COST = pytest.approx(np.tanh(1) / 2, rel=1e-4)
 
@@ -151,3 +154,16 @@ def test_sweeps_and_comparisons_take_a_solver_and_an_optimizer(known):
     best = jf.compare(problem, effect="left", **options).strategies[-1]
     assert best.objective == LEAST_COST and "CountingHeun" in best.solution.execution["integrator"]
     assert best.solution.iterations == swept.iterations[0]
+
+
+def test_a_program_for_the_host_keeps_the_types_of_its_arrays():
+    def changed(tree):
+        return jax.tree.map(lambda x: ~x if x.dtype == bool else x + 1, tree)
+
+    plain = [np.eye(2, 3, dtype=np.float32), np.int32(7), np.array([True]), np.zeros((0, 2))]
+    # No vector of doubles can hold the last.
+    for given, kind in ((plain, np.ndarray), ([*plain, np.array(1j)], jax.Array)):
+        found = general_backend().compile_for_host(Computation(changed), (given,), Effort.LEAST)()
+        for array, expected in zip(found, changed(given), strict=True):
+            assert isinstance(array, kind)
+            np.testing.assert_array_equal(array, expected, strict=True)
