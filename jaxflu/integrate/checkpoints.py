@@ -58,7 +58,7 @@ def while_loop(
     leaves = [jnp.asarray(leaf, jnp.result_type(leaf)) for leaf in leaves]
 
     def traced(function: Callable[[State], PyTree]) -> PyTree:
-        return jax.make_jaxpr(lambda flat: function(structure.unflatten(flat)))(leaves)
+        return jax.make_jaxpr(lambda flat: function(jax.tree.unflatten(structure, flat)))(leaves)
 
     test = traced(is_going)
     body = traced(advance)
@@ -71,7 +71,7 @@ def while_loop(
         advance=lambda fixed, flat: jax.core.eval_jaxpr(body_program, fixed[count:], *flat),
         most_rounds=most_rounds,
     )
-    return structure.unflatten(_reversible(loop, [*test.consts, *body.consts], leaves))
+    return jax.tree.unflatten(structure, _reversible(loop, [*test.consts, *body.consts], leaves))
 
 
 def _run(loop: _Loop, captured: list[Array], state: list[Array]) -> list[Array]:

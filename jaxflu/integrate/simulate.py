@@ -98,7 +98,7 @@ def simulate(
     )
     require_within_bounds(problem, {name: result.controls[name] for name in schedule.functions})
     if not is_traced(result._fault):
-        if int(result._fault) == Fault.OVERDRAWN:
+        if np.asarray(result._fault) == Fault.OVERDRAWN.value:
             cause, _, remedy = result._overdrawn_message().partition(". ")
             raise InputError(cause, remedy, "events")
         refuse_rule_fault(result)

@@ -287,11 +287,11 @@ class _Compiler:
 
     def _executable(self, compiled: jax.stages.Compiled, outline: PyTree) -> Executable:
         arrays, result = jax.tree.flatten(outline)
-        if self.packs:
-            unpacked = Packing(types_of(arrays)).unpacked
-            return lambda leaves: result.unflatten(
-                unpacked(np.asarray(compiled(packed(leaves))[0]))  # type: ignore[arg-type]
-            )
+        packing = Packing(types_of(arrays))
+
+        def run_packed(leaves: Sequence[Any]) -> PyTree:
+            (vector,) = compiled(packed(leaves))
+            return jax.tree.unflatten(result, packing.unpacked(np.asarray(vector)))
 
         def run(leaves: Sequence[ArrayLike]) -> PyTree:
             try:
@@ -300,7 +300,7 @@ class _Compiler:
                 # An argument is committed to another device than the executable's.
                 return self._by_jit(leaves)
 
-        return run
+        return run_packed if self.packs else run
 
     @functools.cached_property
     def _jitted(self) -> jax.stages.Wrapped:

@@ -147,7 +147,7 @@ class _Executable:
 
     def unpack(self, flat: Float[np.ndarray, "*rows outputs"]) -> PyTree:
         """The program's result, from the doubles that the code wrote."""
-        return self.structure.unflatten(self._packing.unpacked(flat))
+        return jax.tree.unflatten(self.structure, self._packing.unpacked(flat))
 
 
 @dataclasses.dataclass(frozen=True)
