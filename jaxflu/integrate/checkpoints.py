@@ -88,6 +88,8 @@ def _forward(loop: _Loop, captured: PyTree, state: PyTree) -> tuple[list[Array],
 def _backward(loop: _Loop, saved: PyTree, by_end: PyTree) -> tuple[PyTree, PyTree]:
     """It finds the end for itself, since rounding may give it other rounds than the first pass."""
     captured, varying, start = saved
+    # A constant comes back as one of Python's numbers.
+    start = list(map(jnp.asarray, start))
 
     def go_on(now: _Reversal) -> _Reversal:
         state = now.state

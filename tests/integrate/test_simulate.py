@@ -161,6 +161,17 @@ def test_a_dip_below_zero_within_a_step_is_reported():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("solver", [diffrax.Dopri5(), diffrax.Kvaerno3(), diffrax.Heun()])
+def test_gradients_go_through_diffrax_s_own_solvers(solver):
+    problem = jf.Problem(horizon=2, initial={"x": 1}, parameters={"k": 1}, equations={"x": "-k*x"})
+
+    def end(k):
+        return jf.simulate(problem.set(k=k), solver=solver, tolerance=1e-7).states["x"][-1]
+
+    assert jax.jit(jax.grad(end))(0.5) == pytest.approx(-2 / np.e, rel=1e-5)
+
+
+@pytest.mark.slow
 def test_reverse_mode_agrees_with_forward_mode_where_steps_are_many_or_few():
     problem = jf.Problem(
         horizon=60,
