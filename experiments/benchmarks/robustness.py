@@ -4,6 +4,8 @@
     python robustness.py --structures 3 7    # only these
     python robustness.py --awkward           # 30 with jumps, events, delays, peaks and the like
     python robustness.py --folder DIR        # keep results there, and resume from them
+    python robustness.py --patience 60       # leave a structure once a problem takes so long
+    python robustness.py --ipopt-later       # leave IPOPT, which is slowest, to a resumed run
     python robustness.py --built-in          # 1,000 scenarios of each built-in problem instead
 
 An answer is wrong if it is called converged, and its objective differs from SciPy's integration
@@ -15,6 +17,7 @@ import argparse
 import hashlib
 import json
 import multiprocessing
+import signal
 import sys
 import tempfile
 import time
@@ -64,7 +67,8 @@ def best_of_ipopt(peer: Collocation, values: models.Values) -> Row:
     return {"solved": bool(found), "objective": None}
 
 
-def judged(model: models.Model, problem: jf.Problem, values: models.Values, peer: Row) -> Row:
+def judged(model: models.Model, problem: jf.Problem, values: models.Values) -> Row:
+    """The verdict on a solve by SciPy and by differences."""
     try:
         start = time.process_time()
         solution = jf.solve(problem.set(values))
@@ -83,12 +87,9 @@ def judged(model: models.Model, problem: jf.Problem, values: models.Values, peer
         faults.append(f"its policy gives {run.objective:.8g}, not {objective:.8g}")
     if not models.keeps_limits(model, run):
         faults.append(f"it breaks a limit: {run.violations}")
-    if (best := peer["objective"]) is not None:
-        # IPOPT stays inside the bounds, so it misses an optimum of zero by a little.
-        size = max(abs(best), 1e-6 * values["W"] * values["horizon"])
-        row["excess"] = (-1 if model.maximize else 1) * (run.objective - best) / size
-        if row["excess"] > OPTIMUM_TOLERANCE:
-            faults.append(f"it is {row['excess']:.2%} worse than IPOPT's {best:.8g}")
+    row["by SciPy"] = run.objective
+    # IPOPT stays inside the bounds, so it misses an optimum of zero by a little.
+    row["least size"] = 1e-6 * values["W"] * values["horizon"]
     row["solve seconds"] = seconds
     slopes = slopes_of(model, problem.set(values), solution)
     row["slopes"] = int(np.isfinite(list(slopes.values())).sum())
@@ -96,6 +97,21 @@ def judged(model: models.Model, problem: jf.Problem, values: models.Values, peer
     for name, slope in slopes.items():
         faults += disagreement(problem.set(values), solution, name, slope)
     return row | {"verdict": "wrong" if faults else "right", "why": "; ".join(faults)}
+
+
+def beside_ipopt(model: models.Model, row: Row, peer: Row | None) -> Row:
+    """The row with IPOPT's part in its verdict, if that is known."""
+    if peer is None:
+        return row
+    row = row | {"ipopt": peer["solved"]}
+    if (best := peer["objective"]) is None or "by SciPy" not in row:
+        return row
+    size = max(abs(best), row["least size"])
+    row["excess"] = (-1 if model.maximize else 1) * (row["by SciPy"] - best) / size
+    if row["excess"] <= OPTIMUM_TOLERANCE:
+        return row
+    fault = f"it is {row['excess']:.2%} worse than IPOPT's {best:.8g}"
+    return row | {"verdict": "wrong", "why": "; ".join(filter(None, (row["why"], fault)))}
 
 
 def nearby(problem: jf.Problem, solution: jf.Solution, **options: Any) -> jf.Solution:
@@ -138,46 +154,79 @@ def read(path: Path) -> dict[str, Row]:
     return json.loads(path.read_text()) if path.exists() else {}
 
 
-def run_structure(seed: int, draws: int, folder: Path) -> None:
+def write(path: Path, rows: dict[str, Row]) -> None:
+    """In one move, so that a run may be interrupted at any time."""
+    path.with_suffix(".part").write_text(json.dumps(rows))
+    path.with_suffix(".part").replace(path)
+
+
+def run_structure(seed: int, draws: int, folder: Path, patience: float) -> None:
     """Judge each draw that has no stored result. Save the problem of each that is not right."""
     warnings.simplefilter("ignore", jf.JaxfluWarning)
-    model, peer = structure(seed), None
-    results, answers = folder / f"results-{seed}.json", folder / f"ipopt-{seed}.json"
-    rows, known = read(results), read(answers)
+    model = structure(seed)
+    results = folder / f"results-{seed}.json"
+    rows = read(results)
     problem = jf.Problem(**model.keys(models.random_values(model, 0)))
     for draw in (draw for draw in range(draws) if str(draw) not in rows):
-        values, start = models.random_values(model, draw), time.process_time()
+        values = models.random_values(model, draw)
+        start = time.process_time()
+        # The signal ends the process, even within compiled code.
+        signal.setitimer(signal.ITIMER_PROF, patience)
+        row = judged(model, problem, values)
+        signal.setitimer(signal.ITIMER_PROF, 0)
         key = hashlib.sha256(repr(model.keys(values)).encode()).hexdigest()
-        if key not in known:
-            peer = peer or Collocation(model, values)
-            known[key] = best_of_ipopt(peer, values)
-            answers.write_text(json.dumps(known))
-        middle = time.process_time()
-        row = {"ipopt": known[key]["solved"], "ipopt seconds": middle - start}
-        # This stands if the process dies.
-        rows[str(draw)] = row | {"verdict": "raised", "why": "the process died"}
-        results.write_text(json.dumps(rows))
-        row |= judged(model, problem, values, known[key])
-        rows[str(draw)] = row | {"seconds": time.process_time() - middle}
-        results.write_text(json.dumps(rows))
+        rows[str(draw)] = row | {"key": key, "seconds": time.process_time() - start}
+        write(results, rows)
         if row["verdict"] != "right":
             problem.set(values).save(folder / f"model-{seed}-{draw}.toml")
 
 
-def random_structures(seeds: list[int], draws: int, folder: Path) -> bool:
+def judged_draws(seed: int, draws: int, folder: Path, patience: float) -> dict[str, Row]:
+    """The stored rows and as many more as can be had. A `patience` of 0 has no end."""
+    path = folder / f"results-{seed}.json"
+    while set(map(str, range(draws))) - set(read(path)):
+        # A process of its own survives a crash, and frees the compiled code.
+        context = multiprocessing.get_context("spawn")
+        process = context.Process(target=run_structure, args=(seed, draws, folder, patience))
+        process.start()
+        process.join()
+        if process.exitcode == -signal.SIGPROF:
+            break
+        if process.exitcode:
+            rows = read(path)
+            draw = next(draw for draw in map(str, range(draws)) if draw not in rows)
+            write(path, rows | {draw: {"verdict": "raised", "why": "the process died"}})
+    return {draw: row for draw, row in read(path).items() if int(draw) < draws}
+
+
+def ask_ipopt(seed: int, rows: dict[str, Row], folder: Path) -> None:
+    """Store IPOPT's answer to each of these problems that has none."""
+    model = structure(seed)
+    answers = folder / f"ipopt-{seed}.json"
+    known = read(answers)
+    peer = None
+    for draw, row in rows.items():
+        if "key" in row and row["key"] not in known:
+            values = models.random_values(model, int(draw))
+            peer = peer or Collocation(model, values)
+            known[row["key"]] = best_of_ipopt(peer, values)
+            write(answers, known)
+
+
+def random_structures(
+    seeds: list[int], draws: int, folder: Path, patience: float, asks_ipopt: bool
+) -> bool:
     """Print the counts, and return whether they meet the aims."""
     rows: list[Row] = []
     for seed in seeds:
-        path = folder / f"results-{seed}.json"
-        while (done := len(set(read(path)) & set(map(str, range(draws))))) < draws:
-            # A process of its own survives a crash, and frees the compiled code.
-            context = multiprocessing.get_context("spawn")
-            process = context.Process(target=run_structure, args=(seed, draws, folder))
-            process.start()
-            process.join()
-            if len(read(path)) <= done:
-                raise SystemExit(f"structure {seed} could not be run")
-        found = {draw: row for draw, row in read(path).items() if int(draw) < draws}
+        found = judged_draws(seed, draws, folder, patience)
+        if asks_ipopt:
+            ask_ipopt(seed, found, folder)
+        known = read(folder / f"ipopt-{seed}.json")
+        found = {
+            draw: beside_ipopt(structure(seed), row, known.get(row.get("key")))
+            for draw, row in found.items()
+        }
         counts = Counter(row["verdict"] for row in found.values())
         print(f"{seed} ({structure(seed).title}): {dict(counts)}", flush=True)
         for draw, row in found.items():
@@ -185,17 +234,19 @@ def random_structures(seeds: list[int], draws: int, folder: Path) -> bool:
                 print(f"    draw {draw}: {row['verdict']}: {row['why']}", flush=True)
         rows += found.values()
     counts = Counter(row["verdict"] for row in rows)
-    solved = [row["verdict"] in ("right", "wrong") for row in rows if row["ipopt"]]
+    solved = [row["verdict"] in ("right", "wrong") for row in rows if row.get("ipopt")]
     excess, errors = ([row[key] for row in rows if key in row] for key in ("excess", "error"))
     print_table(
         ("random models", "count"),
         [
             ("problems", len(rows)),
+            ("left for lack of patience", len(seeds) * draws - len(rows)),
             ("converged and right", counts["right"]),
             ("converged and wrong", counts["wrong"]),
             ("not converged", counts["not converged"]),
             ("refused with an InputError", counts["refused"]),
             ("raised anything else", counts["raised"]),
+            ("put to IPOPT", sum("ipopt" in row for row in rows)),
             ("solved by IPOPT", len(solved)),
             ("of those, converged", f"{sum(solved)} ({np.mean(solved):.1%})"),
             ("optima compared with IPOPT's", len(excess)),
@@ -206,7 +257,8 @@ def random_structures(seeds: list[int], draws: int, folder: Path) -> bool:
             ("largest difference from SciPy", f"{max(errors, default=np.nan):.1e}"),
         ],
     )
-    return not counts["wrong"] and not counts["raised"] and np.mean(solved) >= 0.98
+    is_whole = sum("ipopt" in row for row in rows) == len(seeds) * draws
+    return is_whole and not counts["wrong"] and not counts["raised"] and np.mean(solved) >= 0.98
 
 
 def built_in(name: str) -> tuple[object, ...]:
@@ -236,6 +288,8 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=10, help="sets of values for each structure")
     parser.add_argument("--folder", type=Path, help="for results, and for problems that went wrong")
     parser.add_argument("--again", action="store_true", help="keep only IPOPT's stored answers")
+    parser.add_argument("--patience", type=float, default=0, help="CPU seconds for one problem")
+    parser.add_argument("--ipopt-later", action="store_true", help="use only its stored answers")
     parser.add_argument("--built-in", action="store_true")
     parser.add_argument("--awkward", action="store_true")
     options = parser.parse_args()
@@ -253,8 +307,13 @@ def main() -> None:
     print(f"Results are kept in {folder}.")
     for seed in options.structures if options.again else ():
         (folder / f"results-{seed}.json").unlink(missing_ok=True)
-    if not random_structures(list(options.structures), options.draws, folder):
-        raise SystemExit("The aims were missed: none wrong, none raised, and 98% converged.")
+    seeds = list(options.structures)
+    if not random_structures(
+        seeds, options.draws, folder, options.patience, not options.ipopt_later
+    ):
+        raise SystemExit(
+            "The aims were missed: all run, none wrong, none raised, and 98% converged."
+        )
 
 
 if __name__ == "__main__":
