@@ -337,16 +337,18 @@ def random_values(model: Model, draw: int) -> Values:
     values["W"] = _rounded((burden or 1.0) / horizon * between(0.03, 3))
     effort = random.uniform(0.15, 0.7) * model.thrift
     kept = integrate(model, values, effort * upper[None]).reached
+    # One equality may imply another, and would contradict it if each were rounded.
+    digits = 12 if sum(limit.sense == "==" for limit in model.limits) > 1 else 5
     for limit in model.limits:
         room = {"<=": between(1.02, 1.5), ">=": between(0.9, 0.99), "==": 1.0}[limit.sense]
         room *= model.slack if limit.sense == "<=" else 1
-        values[limit.name] = _rounded(kept[limit.name] * room)
+        values[limit.name] = _rounded(kept[limit.name] * room, digits)
     return values
 
 
-def _rounded(value: Any) -> Any:
-    """To five digits, so that the last bits of a library's arithmetic change no problem."""
-    rounded = np.vectorize(lambda x: float(f"{x:.5g}"))(value)
+def _rounded(value: Any, digits: int = 5) -> Any:
+    """To a few digits, so that the last bits of a library's arithmetic change no problem."""
+    rounded = np.vectorize(lambda x: float(f"{x:.{digits}g}"))(value)
     return rounded if rounded.ndim else float(rounded)
 
 
