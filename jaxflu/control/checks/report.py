@@ -86,7 +86,8 @@ class Report:
         if not self.path.limits and not self._peaks(system.example_moment()):
             return self.watched(system.example_moment())
 
-        return highest_along(system, self.watched, trajectory)
+        tops = tops_by_step(system, self.watched, trajectory)
+        return jax.tree.map(lambda rows: rows.max(axis=0), tops)
 
     def path_sides(self, trajectory: Trajectory) -> Float[Array, "steps 2 2 entries"]:
         """The value and the limit of each constraint at all times, at both ends of each step."""
@@ -199,10 +200,10 @@ class Report:
         return path[..., : self.path.layout.size], once[: self.once.layout.size]
 
 
-def highest_along(
+def tops_by_step(
     system: System, watched: Callable[[Moment], PyTree], trajectory: Trajectory
 ) -> PyTree:
-    """The maxima of what is `watched` along fixed steps, by Hermite's cubic within each."""
+    """The maxima of what is `watched` within each fixed step, by Hermite's cubic."""
 
     def within(y0: Values, y1: Values, step: Step) -> PyTree:
         length = step.end - step.start
@@ -216,5 +217,4 @@ def highest_along(
         readings = jax.vmap(read)(jnp.array(SHARES))
         return jax.tree.map(lambda samples: top_of(*samples).height, readings)
 
-    heights = jax.vmap(within)(*trajectory.sides, trajectory.steps)
-    return jax.tree.map(lambda rows: rows.max(axis=0), heights)
+    return jax.vmap(within)(*trajectory.sides, trajectory.steps)

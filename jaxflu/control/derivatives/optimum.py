@@ -239,7 +239,11 @@ def _lagrangian(
     z = _placed(model, active, optimum.solved.unknown, x + unseen(x, active.switching))
     trajectory = model.rollout(z)
     value = model.cost(trajectory, z) + multipliers @ model.constraint_values(trajectory, z)
-    value += rise_to_tops(model, trajectory, z, multipliers)
+    if model.spec.optimises_peak:
+        # The optimum is not stationary in this term, so its move counts, where that is cheap.
+        if numerics.method.name == "direct":
+            x = _point(problem, optimum, active, numerics=numerics, is_optional=True)[0]
+        value += rise_to_tops(model, _placed(model, active, z, x), multipliers)
     # A jump that is held on a node would take its decision along if it moved.
     value += unseen(trajectory.steps.end / trajectory.steps.end[-1], active.on_node)
     return -value if model.spec.maximize else value
@@ -309,15 +313,24 @@ def _placed(model: Transcription, active: _ActiveSet, like: Unknown, x: Vector) 
 
 @eqx.filter_custom_jvp
 def _point(
-    problem: Problem, optimum: _Optimum, active: _ActiveSet, *, numerics: Numerics
+    problem: Problem,
+    optimum: _Optimum,
+    active: _ActiveSet,
+    *,
+    numerics: Numerics,
+    is_optional: bool = False,
 ) -> tuple[Vector, Flat]:
+    """The unknown and the multipliers. A move that is not defined is NaN, or none if it
+    `is_optional`."""
     return optimum.solved.unknown.vector(), optimum.solved.multipliers
 
 
 @_point.def_jvp
-def _point_jvp(primals: PyTree, tangents: PyTree, *, numerics: Numerics) -> tuple[PyTree, PyTree]:
+def _point_jvp(
+    primals: PyTree, tangents: PyTree, *, numerics: Numerics, is_optional: bool = False
+) -> tuple[PyTree, PyTree]:
     problem, optimum, active = primals
-    point = _point(*primals, numerics=numerics)
+    point = _point(*primals, numerics=numerics, is_optional=is_optional)
     like = optimum.solved.unknown
     free = ~(active.at_lower | active.at_upper)
     held = active.stiffness > 0
@@ -367,7 +380,8 @@ def _point_jvp(primals: PyTree, tangents: PyTree, *, numerics: Numerics) -> tupl
                 jnp.where(free, b, 0.0),
                 jnp.where(active.curvature > 0, active.curvature, 0.0) + active.damping,
             )
-        return jnp.where(_is_arbitrary(active, unravel(move)[0], *unravel(b)), jnp.nan, move)
+        move = jnp.where(_is_arbitrary(active, unravel(move)[0], *unravel(b)), jnp.nan, move)
+        return jnp.where(jnp.isfinite(move).all(), move, 0.0) if is_optional else move
 
     move = jax.lax.custom_linear_solve(
         lambda x: ravel_pytree(matvec(unravel(x)))[0], flat, inverse, symmetric=True
