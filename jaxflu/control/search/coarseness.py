@@ -40,4 +40,5 @@ def is_too_coarse(model: Transcription | Ensemble, found: Found) -> Bool[Array, 
     firsts = jax.tree.map(
         lambda x: x[:: model.per_interval], (trajectory.sides[0], trajectory.steps)
     )
-    return jax.vmap(outruns)(*firsts).any()
+    # A loop reuses the trace of the field, which vmap would make again.
+    return jax.lax.map(lambda first: outruns(*first), firsts).any()
