@@ -131,7 +131,8 @@ class Runner:
         call = _for_rows(
             plan,
             Computation(solve_row, (plan.numerics, self.keeps_series)),
-            (self.problem, self.inputs),
+            # Each row has a guess of its own, and would carry a copy of this one too.
+            (self.problem, self.inputs._replace(guess=None)),  # type: ignore[arg-type]
             (scenarios, guesses),
             glimpses if (glimpses != glimpses[0]).any() else _ranks(scenarios),
         )
