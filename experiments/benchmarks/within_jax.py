@@ -1,4 +1,5 @@
-"""Solves and simulations under `jit`, `vmap` and `grad`, beside the plain ways to the same result.
+"""Solves and simulations under `jit`, `vmap` and `grad`, and warm starts, beside the plain ways to
+the same result.
 
 python within_jax.py
 """
@@ -49,6 +50,12 @@ def many_solves() -> tuple[float, float]:
     return in_turn(lambda: mapped(betas), lambda: jf.sweep(problem, {"beta": betas}))
 
 
+def warm_and_cold(name: str) -> tuple[float, float]:
+    problem = jf.load(name)
+    optimum = jf.solve(problem)
+    return in_turn(lambda: jf.solve(problem, guess=optimum), lambda: jf.solve(problem))
+
+
 def simulation_gradients() -> tuple[float, float]:
     problem = jf.Problem(
         horizon=100,
@@ -88,6 +95,10 @@ def main() -> None:
         ("the first `jit(grad(...))` of an outcome", "the first solve", firsts),
         (f"`jit(vmap(solve))` for {VALUES} values", "`sweep`", many_solves()),
         ("the gradient of `simulate` at 1e-6", "plain Diffrax", simulation_gradients()),
+        *(
+            (f"`{name}` from its own optimum", "a cold solve", warm_and_cold(name))
+            for name in (NAME, "lockdown-budget")
+        ),
     )
     print_table(
         ("job", "s", "beside", "s", "share"),
