@@ -99,8 +99,7 @@ class Plan(NamedTuple):
     # Whether the guess is solved from while the search runs, and candidates are finished together.
     uses_spare_core: bool
     # How the steps are chosen before the first solve: see `steps/`.
-    seeks_stable_steps: bool
-    seeks_accurate_steps: bool
+    probes_rates: bool
     tries_steps: bool
     # Whether a solve runs a few iterations at a time: see `pieces.py`.
     in_pieces: bool

@@ -34,9 +34,14 @@ MOST_IMPLICIT_STATES = 200
 _FINER_FOR_PEAK = 4
 
 # The method. A Newton step costs the cube of the width, and its program grows with the square.
-_WIDEST_FOR_NEWTON = 14
+_WIDEST_FOR_NEWTON = 64
+_WIDEST_WRITTEN_OUT = 14
 # If the gradient method stalls, it is still worth the wait up to this width.
 WIDEST_NEWTON_RETRY = 32
+# So many Hessians in the horizon are enough for its steps.
+_HESSIANS = 50
+_SEARCH_HESSIANS = 20
+_BY_INTERVAL = (LinearSolverKind.RICCATI_BY_INTERVAL, LinearSolverKind.RICCATI_BY_INTERVAL_IN_TURN)
 # Without stages it costs the cube of all the unknowns.
 _MOST_DENSE_UNKNOWNS = 100
 # For one policy in many scenarios it also takes a pass through every scenario for every unknown.
@@ -179,8 +184,7 @@ class _Planner:
             numerics=numerics,
             searches=self._searches(name, backend, starts, races),
             uses_spare_core=not (request.is_batch or in_pieces or in_cells or is_instant),
-            seeks_stable_steps=may_choose_steps and is_slow_to_compile,
-            seeks_accurate_steps=may_choose_steps and is_slow_to_compile and backend.runs_diffrax,
+            probes_rates=may_choose_steps and is_slow_to_compile,
             tries_steps=tries_steps,
             in_pieces=in_pieces,
             in_cells=in_cells,
@@ -273,6 +277,8 @@ class _Planner:
             return LinearSolverKind.DENSE
         # Unrolled code would write out every step of a stage. XLA runs longer stages twice as fast.
         if backend.unrolls_arrays:
+            if self.spec.width > _WIDEST_WRITTEN_OUT:
+                return LinearSolverKind.RICCATI_BY_INTERVAL_IN_TURN
             return LinearSolverKind.RICCATI_BY_STEP
         return LinearSolverKind.RICCATI_BY_INTERVAL
 
@@ -297,7 +303,17 @@ class _Planner:
             return AugmentedLagrangian(name=name, optimizer=request.optimizer)
         if name == "pontryagin":
             return Pontryagin(relaxation=request.relaxation)
-        return Gradient() if name == "gradient" else InteriorPoint(self._linear_solver(backend))
+        if name == "gradient":
+            return Gradient()
+        kind = self._linear_solver(backend)
+        return InteriorPoint(kind, self._hessians() if kind in _BY_INTERVAL else None)
+
+    def _hessians(self) -> int | None:
+        """How many to take in an interval, if its steps are enough alike to share them."""
+        findings = self.findings
+        if findings.spare or self._integrator().is_stiff or "direct" in findings.stalled:
+            return None
+        return math.ceil(_HESSIANS / self.spec.intervals)
 
     def _integrator(self) -> Integrator:
         if self.findings.is_stiff:
@@ -356,6 +372,10 @@ class _Planner:
                 spare=min(spare, self.findings.jumps),
             )
             method = _RACING_METHOD if races else numerics.method
+            if isinstance(method, InteriorPoint) and method.hessians:
+                method = InteriorPoint(
+                    method.linear_solver, math.ceil(_SEARCH_HESSIANS / intervals)
+                )
             return Search(
                 numerics=numerics._replace(method=method, resolution=resolution),
                 intervals=intervals,

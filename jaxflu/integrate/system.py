@@ -25,6 +25,7 @@ from ..model.rules.feedback import scope_with_feedback
 from ..model.scope import Scope
 from ..model.spec import Layout, Spec
 from ..runtime.compat import computed_once
+from ..runtime.hints import taken_apart
 from . import switches
 from .programs import Dependence
 from .vectorise import vectorised
@@ -156,6 +157,11 @@ class System(eqx.Module):
         """The problem's structure."""
         return spec_of(self.problem)
 
+    @property
+    def has_many_names(self) -> bool:
+        """Whether a flat state's formulas are turned into arithmetic on vectors."""
+        return len(self.spec.initial) >= _MANY_NAMES
+
     def named(self, y: Values) -> Named:
         """A state's parts by name."""
         return y if isinstance(y, Mapping) else self.layout.unpack(y)
@@ -180,7 +186,8 @@ class System(eqx.Module):
     def initial(self) -> Values:
         """The state at the start."""
         origin = origin_of(self.problem)
-        return self.state(self.problem.initial if origin is None else origin.state)
+        y = self.state(self.problem.initial if origin is None else origin.state)
+        return taken_apart(y) if self.flat else y
 
     def off(self) -> Values:
         """The control when none of it is used."""
@@ -267,8 +274,7 @@ class System(eqx.Module):
 
     def _evaluated(self, formulas: Callable[[], Result]) -> Result:
         """The value of some formulas of a state, in the form that compiles soonest."""
-        is_long = self.flat and len(self.spec.initial) >= _MANY_NAMES
-        return vectorised(formulas) if is_long else formulas()
+        return vectorised(formulas) if self.flat and self.has_many_names else formulas()
 
     def switched(
         self, t: ArrayLike, y: Values, step: Step, forced: Mapping[Dependence, Array] | None = None

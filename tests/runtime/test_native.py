@@ -157,15 +157,15 @@ def random_step(random, x, pool):
     return steps[random.integers(len(steps))]
 
 
-def random_program(seed, length=12):
+def random_program(seed, length=12, shapes=None, largest=400):
     random = np.random.default_rng(seed)
-    shapes = [(int(random.integers(16, 40)), 3), (3, 3), (2, 17, 2), (17, 17)]
+    shapes = shapes or [(int(random.integers(16, 40)), 3), (3, 3), (2, 17, 2), (17, 17)]
     pool, steps = [jax.ShapeDtypeStruct(shape, float) for shape in shapes], []
     while len(steps) < length:
         source = int(random.integers(max(len(pool) - 4, 0), len(pool)))
         step = random_step(random, pool[source], pool)
         result = jax.eval_shape(step, pool[source], pool)
-        if result.size < 400 and result.ndim < 5:
+        if result.size < largest and result.ndim < 5:
             pool.append(result)
             steps.append((source, step))
 
@@ -182,6 +182,28 @@ def random_program(seed, length=12):
 def test_random_programs(seed):
     program, rows = random_program(seed)
     assert_as_xla(program, *rows)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_programs_on_dense_arrays(seed):
+    shapes = [(90, 17), (17, 18, 19), (7, 8, 9), (2, 20, 85)]
+    program, rows = random_program(seed, 8, shapes, largest=13_000)
+    assert_as_xla(program, *(each[:5] for each in rows))
+
+
+@pytest.mark.parametrize("sizes", [(1, 70, 3), (21, 17, 21), (5, 9, 7), (100, 16, 18), (3, 40, 1)])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_products_by_loops(sizes, dtype):
+    rows, depth, columns = sizes
+    fixed = np.random.default_rng(1).normal(size=(depth, columns)).astype(dtype)
+
+    def products(a, b):
+        in_turn = lax.scan(lambda x, scale: (jnp.tanh(x @ b @ b.T * scale),) * 2, a, b[:9, 0] / 50)
+        return a @ b, b.T @ jnp.sin(a).T, a[:, ::-1] @ fixed, a[0] @ b, a @ b[:, 0], in_turn
+
+    random = np.random.default_rng(0)
+    shapes = (5, rows, depth), (5, depth, columns)
+    assert_as_xla(products, *(random.normal(0, 0.3, shape).astype(dtype) for shape in shapes))
 
 
 def random_recurrence(seed):

@@ -4,31 +4,54 @@ A LAPACK call inside a loop would stop XLA from compiling that loop as one kerne
 sweep operator of Goodnight (1979), "A tutorial on the SWEEP operator", Amer. Statist. 33.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-Square = Float[Array, "k k"]
+# Up to so many multiplications, XLA's loop emitter is quicker than its library, and fuses them.
+_MOST_FUSED = 2400
 
 
-def eliminate(matrix: Square, first: int = 0) -> tuple[Square, Array]:
-    """Eliminate the unknowns from `first` on, and say whether their block is positive definite.
+class Eliminated(NamedTuple):
+    """What eliminating the last unknowns of [[A, B'], [B, C]] gives."""
 
-    [[A, B'], [B, C]] becomes [[A - B' C^-1 B, B' C^-1], [C^-1 B, -C^-1]]. The first block is far
-    more accurate this way than when it is formed from the inverse.
-    """
-    rows, columns = (jax.lax.broadcasted_iota(int, matrix.shape, axis) for axis in (0, 1))
+    # C^-1 B beside -C^-1.
+    rows: Float[Array, "m w"]
+    # B' C^-1 B, which A loses. It is far more accurate than if it were formed from the inverse.
+    taken: Float[Array, "s s"]
+    # Whether C is positive definite.
+    positive: Bool[Array, ""]
 
-    def pivot_on(j: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        a, positive = carry
+
+def product(a: Array, b: Array) -> Array:
+    """a @ b, for a matrix and a matrix or a vector."""
+    if a.size * (b.shape[-1] if b.ndim > 1 else 1) > _MOST_FUSED or max(a.shape) > 15:
+        return a @ b
+    return jnp.sum(a * b[None], axis=1) if b.ndim == 1 else jnp.sum(a[:, :, None] * b[None], axis=1)
+
+
+def eliminate(last_rows: Float[Array, "m w"]) -> Eliminated:
+    """Eliminate the last unknowns of a symmetric matrix, given their rows."""
+    count, width = last_rows.shape
+    first = width - count
+    rows, columns = (jax.lax.broadcasted_iota(int, last_rows.shape, axis) for axis in (0, 1))
+
+    def pivot_on(a: Array, j: Array | int) -> tuple[Array, tuple[Array, ...]]:
         row = jax.lax.dynamic_index_in_dim(a, j, keepdims=False)
-        pivot = jax.lax.dynamic_index_in_dim(row, j, keepdims=False)
-        scaled = row / pivot
-        a = jnp.where(rows == j, scaled[None], a - row[:, None] * scaled[None])
-        a = jnp.where(columns == j, jnp.where(rows == j, -1 / pivot, scaled[:, None]), a)
-        return a, positive & (pivot > 0)
+        column = row[first:]
+        pivot = jax.lax.dynamic_index_in_dim(column, j, keepdims=False)
+        inverse = 1 / pivot
+        scaled = row * inverse
+        a = jnp.where(rows == j, scaled[None], a - column[:, None] * scaled[None])
+        swept = jnp.where(jnp.arange(count) == j, -inverse, column * inverse)
+        return jnp.where(columns == first + j, swept[:, None], a), (row, scaled, pivot)
 
-    start = (matrix, jnp.array(True))
-    if len(matrix) - first == 1:
-        return pivot_on(first, start)
-    return jax.lax.fori_loop(first, len(matrix), pivot_on, start)
+    if count == 1:
+        swept, parts = pivot_on(last_rows, 0)
+        pivot_rows, scaled, pivots = (part[None] for part in parts)
+    else:
+        swept, (pivot_rows, scaled, pivots) = jax.lax.scan(pivot_on, last_rows, jnp.arange(count))
+    taken = product(pivot_rows[:, :first].T, scaled[:, :first])
+    return Eliminated(rows=swept, taken=taken, positive=(pivots > 0).all())

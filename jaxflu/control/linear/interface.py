@@ -15,7 +15,10 @@ from ..transcription.program import Evaluation, Flat, Unknown, Vector
 class LinearSolverKind(enum.Enum):
     """The ways to solve the system, by the files beside this one."""
 
+    # The stages' derivatives are taken side by side; or, for a backend that would write out each of
+    # their entries, one stage after another.
     RICCATI_BY_INTERVAL = enum.auto()
+    RICCATI_BY_INTERVAL_IN_TURN = enum.auto()
     RICCATI_BY_STEP = enum.auto()
     DENSE = enum.auto()
     # Only for the derivative of an optimum without constraints.

@@ -11,58 +11,38 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from ...integrate.march import Trajectory
-from ...model.arrays import Value
 from ..transcription.program import Evaluation, Flat, Unknown, Vector
 from ..transcription.shooting import Transcription
-from ..transcription.stages import Stage, Stages
-from .elimination import eliminate
-from .interface import Direction, Factors
-
-# How many numbers' worth of Hessians to differentiate at once, which bounds the memory.
-_BATCH_ENTRIES = 400_000
-
-
-class Expansion(NamedTuple):
-    """Derivatives of the first state by the decisions, of each stage by w = (s, u), and of the
-    end by the last state. The states are only those that have a part in the Newton system."""
-
-    first: Float[Array, "s d"]
-    first_hessian: Float[Array, "d d"]
-    dynamics: Float[Array, "stages s w"]
-    path: Float[Array, "stages entries w"]
-    hessian: Float[Array, "stages w w"]
-    once: Float[Array, "entries s"]
-    final_hessian: Float[Array, "s s"]
+from ..transcription.stages import Stages
+from .elimination import Eliminated, eliminate, product
+from .expansion import Expansion, StageDerivatives, picked
+from .interface import Direction, Factors, LinearSolverKind
 
 
 class _Parts(NamedTuple):
-    """The first two mean nothing at a stage that holds its control."""
-
-    feedback: Float[Array, "stages m s"]
-    inverse: Float[Array, "stages m m"]
+    # The feedback from the state, and beside it the inverse of the Hessian in the control. They
+    # mean nothing at a stage that holds its control.
+    laws: Float[Array, "stages m w"]
+    # 0 for a control that is not free.
+    moving: Float[Array, "stages m"]
     of_decisions: Float[Array, "d d"]
 
 
-def product(a: Array, b: Array) -> Array:
-    """a @ b. Small products are left to XLA's loop emitter, which fuses them."""
-    if a.size * (b.shape[-1] if b.ndim > 1 else 1) > 8000:
-        return a @ b
-    return jnp.sum(a * b[None], axis=1) if b.ndim == 1 else jnp.sum(a[:, :, None] * b[None], axis=1)
-
-
 class Riccati:
-    """A `LinearSolver` with a stage for each step if `by_step`, and else for each interval."""
+    """A `LinearSolver` whose stages are steps or intervals, as its `kind` says."""
 
-    def __init__(self, model: Transcription, *, by_step: bool = False) -> None:
+    def __init__(
+        self, model: Transcription, kind: LinearSolverKind, hessians: int | None = None
+    ) -> None:
+        """`hessians` is as in `StageDerivatives`."""
         self.model = model
-        self.stages = Stages(model, by_step=by_step)
+        self.stages = Stages(model, by_step=kind is LinearSolverKind.RICCATI_BY_STEP)
+        self._derivatives = StageDerivatives(self.stages, kind, hessians)
         self._shape = Unknown(jnp.zeros((model.intervals, len(model.off))), model.first_decisions)
-        self._moved = self.stages.influential()
-        # What only collects, and counts in the cost linearly, has no part in a Newton system.
-        self._kept = self._moved | self.stages.curved()
+        self._kept = self._derivatives.kept
         self._held = len(model.off) * (self.stages.per_interval > 1)
 
     def _by_stage(self, flat: Flat) -> tuple[Float[Array, "stages entries"], Array]:
@@ -82,64 +62,7 @@ class Riccati:
         return jnp.where(opening, anew, held) if self._held else anew
 
     def expand(self, z: Unknown, point: Evaluation, multipliers: Flat) -> Expansion:
-        stages = self.stages
-        at = z.decisions
-        kept = self._kept
-        states = stages.states(z, point.trajectory)
-        costates = stages.costates(point)
-        size = states.shape[1]
-        every = stages.all(z, point.trajectory)
-        path_weights, once_weights = self._by_stage(multipliers)
-        # The other entries pass through a stage unchanged, and so need no derivatives taken.
-        moved = self._moved[kept]
-        width = int(kept.sum())
-
-        def derivatives(inputs: tuple[Array, Stage, Array, Array]) -> tuple[Array, ...]:
-            w, stage, costate, weights = inputs
-
-            def step(x: Array) -> tuple[Array, Array]:
-                state, control = jnp.split(_woven(x, w, self._moved), [size])
-                return stages.step(state, control, stage, at)
-
-            def values_and_gradient(x: Array) -> tuple[Array, ...]:
-                (state, constraint_values), pullback = jax.vjp(step, x)
-                return _picked(state, kept), constraint_values, *pullback((costate, weights))
-
-            dynamics, path, hessian = jax.jacfwd(values_and_gradient)(_picked(w, self._moved))
-            hessian = _woven(hessian, np.zeros((width, len(hessian))), moved)
-            return (
-                _woven(dynamics, np.eye(len(dynamics), width), moved, axis=1),
-                _woven(path, np.zeros((len(path), width)), moved, axis=1),
-                _woven(hessian, np.zeros((width, width)), moved, axis=1),
-            )
-
-        def of_end(x: Array) -> tuple[Array, Array]:
-            last = jax.tree.map(lambda leaf: leaf[-1], every)
-            (cost, once), pullback = jax.vjp(
-                lambda x: stages.end(_woven(x, states[-1], kept[:size]), last, at), x
-            )
-            return once, pullback((jnp.ones_like(cost), once_weights))[0]
-
-        ws = jnp.concatenate([states[:-1], stages.repeated(z.controls)], axis=1)
-        inputs = (ws, every, costates[1:], path_weights)
-        batch = _BATCH_ENTRIES // (ws.shape[1] ** 2 * stages.steps_each) + 1
-        for_each = jax.vmap(derivatives)
-        if batch >= len(ws):
-            of_stages = for_each(inputs)
-        else:
-            # A divisor leaves no remainder to compile as well. Mapping over whole batches spares
-            # lax.map's own batching, which fails on arrays without entries.
-            batch = next(count for count in range(batch, 0, -1) if len(ws) % count == 0)
-            inputs = jax.tree.map(lambda x: x.reshape(len(x) // batch, batch, *x.shape[1:]), inputs)
-            parts = jax.lax.map(for_each, inputs)
-            of_stages = tuple(x.reshape(len(ws), *x.shape[2:]) for x in parts)
-        final = _picked(states[-1], kept)
-        first = jnp.zeros((len(final), 0))
-        bend = jnp.zeros((0, 0))
-        if len(at):
-            first = jax.jacfwd(lambda d: _picked(stages.first(d), kept))(at)
-            bend = jax.hessian(lambda d: stages.first(d) @ costates[0])(at)
-        return Expansion(first, bend, *of_stages, *jax.jacfwd(of_end)(final))
+        return self._derivatives.at(z, point, multipliers)
 
     def factor(self, local: Expansion, stiffness: Flat, diagonal: Vector, free: Array) -> Factors:
         size = len(local.final_hessian)
@@ -151,28 +74,27 @@ class Riccati:
         def back(value: Array, inputs: tuple[Array, ...]) -> tuple[Array, PyTree]:
             dynamics, path, hessian, weights, added, moves, opening = inputs
             dynamics = self._onward(dynamics)
-            q = hessian + product(dynamics.T, product(_symmetric(value), dynamics))
+            q = hessian + product(dynamics.T, product(value, dynamics))
             if len(weights):
-                q += product(path.T * weights[None], path)
-            rest, positive = _eliminated(q, added, moves, size)
-            value = self._chosen(opening, self._carried(rest[:size, :size], 2), q)
-            return value, (-rest[size:], self._chosen(opening, positive, jnp.array(True)))
+                q += product(path.T, weights[:, None] * path)
+            q = _symmetric(q)
+            rows, taken, positive = _eliminated(q[size:], added, moves)
+            value = self._chosen(opening, self._carried(q[:size, :size] - taken, 2), q)
+            return value, (-rows, self._chosen(opening, positive, jnp.array(True)))
 
-        final = local.final_hessian + product(local.once.T * once_stiffness[None], local.once)
-        padded = [
-            jnp.pad(stages.repeated(each.controls), ((0, 0), (size, 0)), constant_values=for_states)
-            for each, for_states in ((added, 0.0), (moves, 1.0))
-        ]
-        inputs = (*local[2:5], path_stiffness, *padded, stages.opening)
+        final = local.final_hessian + product(local.once.T, once_stiffness[:, None] * local.once)
+        moving = stages.repeated(moves.controls)
+        own = (stages.repeated(added.controls), moving, stages.opening)
+        inputs = (local.dynamics, local.path, local.hessian, path_stiffness, *own)
         value, (rows, positive) = jax.lax.scan(back, self._carried(final, 2), inputs, reverse=True)
         q = local.first_hessian
         positive = positive.all()
         if len(q):
-            q += product(local.first.T, product(_symmetric(value[:size, :size]), local.first))
-            q, also = _eliminated(q, added.decisions, moves.decisions, 0)
+            q += product(local.first.T, product(value[:size, :size], local.first))
+            q, _, also = _eliminated(_symmetric(q), added.decisions, moves.decisions)
             positive &= also
-        inverse = rows[..., size:] * padded[1][:, None, size:]
-        return Factors(_Parts(rows[..., :size], inverse, -q * moves.decisions[None]), positive)
+        parts = _Parts(laws=rows, moving=moving, of_decisions=-q * moves.decisions[None])
+        return Factors(parts, positive)
 
     def solve(self, local: Expansion, factors: Factors, gradient: Vector, shift: Flat) -> Direction:
         size = len(local.final_hessian)
@@ -182,36 +104,38 @@ class Riccati:
         path_shift, once_shift = self._by_stage(shift)
 
         def back(slope: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-            dynamics, forcing, own, feedback, inverse, opening = inputs
-            q = product(self._onward(dynamics).T, slope) + forcing
-            control = q[size:] + own
-            slope = self._carried(q[:size] + product(feedback.T, control))
-            return self._chosen(opening, slope, q), -product(inverse, control)
+            dynamics, path, shift, own, laws, moving, opening = inputs
+            q = product(self._onward(dynamics).T, slope) + product(path.T, shift)
+            passed, offset = jnp.split(product(laws.T, (q[size:] + own) * moving), [size])
+            return self._chosen(opening, self._carried(q[:size] + passed), q), -offset
 
-        def forward(carry: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        def forward(carry: Array, inputs: tuple[Array, ...]) -> tuple[Array, PyTree]:
             ds, du = jnp.split(carry, [size])
-            dynamics, feedback, offset, opening = inputs
-            dw = jnp.concatenate([ds, self._chosen(opening, offset + product(feedback, ds), du)])
-            return product(self._onward(dynamics), dw), dw
+            dynamics, path, laws, offset, opening = inputs
+            du = self._chosen(opening, offset + product(laws[:, :size], ds), du)
+            dw = jnp.concatenate([ds, du])
+            return product(self._onward(dynamics), dw), (ds, du, product(path, dw))
 
-        forcing = jnp.sum(local.path * path_shift[:, :, None], axis=1)
         inputs = (
             local.dynamics,
-            forcing,
+            local.path,
+            path_shift,
             stages.repeated(own.controls),
-            *parts[:2],
+            parts.laws,
+            parts.moving,
             stages.opening,
         )
         last = self._carried(product(local.once.T, once_shift))
         slope, offsets = jax.lax.scan(back, last, inputs, reverse=True)
         by_decisions = product(local.first.T, slope[:size]) + own.decisions
         decisions = -product(parts.of_decisions, by_decisions)
-        laws = (local.dynamics, parts.feedback, offsets, stages.opening)
-        final, dws = jax.lax.scan(forward, self._carried(product(local.first, decisions)), laws)
-        path = jnp.sum(local.path * dws[:, None], axis=2).reshape(-1)
-        constraints = jnp.concatenate([path, product(local.once, final[:size])])
-        step = Unknown(stages.at_openings(dws[:, size:]), decisions).vector()
-        return Direction(step, constraints, dws[:, :size])
+        first = self._carried(product(local.first, decisions))
+        final, (states, controls, path) = jax.lax.scan(
+            forward, first, (local.dynamics, local.path, parts.laws, offsets, stages.opening)
+        )
+        constraints = jnp.concatenate([path.ravel(), product(local.once, final[:size])])
+        step = Unknown(stages.at_openings(controls), decisions).vector()
+        return Direction(step, constraints, states)
 
     def follow(
         self,
@@ -233,17 +157,17 @@ class Riccati:
 
         def forward(carry: tuple[Array, Array], inputs: PyTree) -> tuple[PyTree, PyTree]:
             state, before = carry
-            u, lower, upper, predicted, feedback, opening, steps = inputs
-            u += product(feedback, _picked(state, self._kept) - predicted)
+            u, lower, upper, predicted, laws, opening, steps = inputs
+            u += product(laws[:, : len(predicted)], picked(state, self._kept) - predicted)
             u = self._chosen(opening, jnp.clip(u, lower, upper), before)
             inner = stages.through(system, state[: stages.size], u, steps)
             return (stages.state(inner.end, decisions, u), u), (inner.states[:-1], u)
 
         predicted = (
-            _picked(stages.states(z, trajectory)[:-1], self._kept) + length * direction.states
+            picked(stages.states(z, trajectory)[:-1], self._kept) + length * direction.states
         )
         rows = [stages.repeated(each.controls) for each in (aim, lower, upper)]
-        inputs = (*rows, predicted, factors.parts.feedback, stages.opening, stages.grouped(steps))
+        inputs = (*rows, predicted, factors.parts.laws, stages.opening, stages.grouped(steps))
         first = stages.first(decisions), jnp.zeros_like(model.off)
         (last, _), (earlier, controls) = jax.lax.scan(forward, first, inputs)
         states = jnp.concatenate([earlier.reshape(-1, stages.size), last[None, : stages.size]])
@@ -257,32 +181,11 @@ def _symmetric(matrix: Array) -> Array:
     return jnp.where(np.tri(len(matrix), dtype=bool), matrix.T, matrix)
 
 
-def _runs(mask: Bool[np.ndarray, " w"]) -> list[slice]:
-    edges = [0, *(np.flatnonzero(np.diff(mask)) + 1).tolist(), len(mask)]
-    return list(map(slice, edges, edges[1:]))
-
-
-def _picked(every: Array, mask: Bool[np.ndarray, " w"]) -> Array:
-    """The entries that the mask marks, along the last axis. The mask may run on beyond it."""
-    runs = [run for run in _runs(mask[: every.shape[-1]]) if mask[run.start]]
-    return jnp.concatenate([every[..., run] for run in runs] or [every[..., :0]], axis=-1)
-
-
-def _woven(some: Array, every: Value, mask: Bool[np.ndarray, " w"], axis: int = 0) -> Array:
-    """`every`, with `some` in the places along the axis that the mask marks."""
-    runs = _runs(mask)
-    lengths = [run.stop - run.start for run in runs if mask[run.start]]
-    pieces = iter(jax.lax.split(some, lengths, axis) if lengths else ())
-    return jnp.concatenate(
-        [
-            next(pieces) if mask[run.start] else every[(slice(None),) * axis + (run,)]
-            for run in runs
-        ],
-        axis,
-    )
-
-
-def _eliminated(q: Array, added: Array, moves: Array, first: int) -> tuple[Array, Array]:
+def _eliminated(
+    rows: Float[Array, "m w"], added: Float[Array, " m"], moves: Float[Array, " m"]
+) -> Eliminated:
     """As `eliminate`, with `added` on the diagonal. An unknown is cut off where `moves` is 0."""
-    q = jnp.where(moves[:, None] * moves[None] > 0, _symmetric(q), 0.0)
-    return eliminate(q + jnp.where(np.eye(len(q), dtype=bool), added[None], 0.0), first)
+    count, width = rows.shape
+    is_moving = moves[:, None] * jnp.pad(moves, (width - count, 0), constant_values=1)[None] > 0
+    on_diagonal = np.eye(count, width, width - count, dtype=bool)
+    return eliminate(jnp.where(is_moving, rows, 0.0) + jnp.where(on_diagonal, added[:, None], 0.0))

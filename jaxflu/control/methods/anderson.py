@@ -65,7 +65,7 @@ def correction(
     depth = len(valid)
     identity = np.eye(depth)
     system = jnp.where(valid[None] & valid[:, None], gram * (1 + 1e-8 * identity), identity)
-    negated_inverse, positive = eliminate(system)
+    negated_inverse, _, positive = eliminate(system)
     valid &= positive
     weights = -jnp.sum(negated_inverse * jnp.where(valid, overlaps, 0.0)[None], axis=1)
     weights = computed_once(jnp.where(valid, weights, 0.0), iteration)

@@ -72,6 +72,8 @@ class InteriorPoint(Method[_State]):
 
     name: ClassVar[str] = "direct"
     linear_solver: LinearSolverKind = eqx.field(static=True)
+    # How many of an interval's steps have their Hessians taken, if not all.
+    hessians: int | None = eqx.field(static=True, default=None)
 
     def start(self, program: Program, guess: Unknown, warm: Array) -> Unknown:
         def inside(x: Array, lower: Array, upper: Array) -> Array:
@@ -156,7 +158,7 @@ class InteriorPoint(Method[_State]):
         state = jax.lax.cond(
             state.done | is_trial,
             lambda: state,
-            lambda: _Newton(program, state, settings).step(self.linear_solver, constraint_values),
+            lambda: _Newton(program, state, settings).step(self, constraint_values),
         )
         return state._replace(iteration=state.iteration + 1)
 
@@ -225,7 +227,7 @@ class _Newton:
         self.least_share = jnp.min(program.shares, initial=1.0)
         self.count, self.eps = len(self.x), jnp.finfo(self.x.dtype).eps
 
-    def step(self, kind: LinearSolverKind, constraint_values: Flat) -> _State:
+    def step(self, method: InteriorPoint, constraint_values: Flat) -> _State:
         program = self.program
         box = self.box
         x = self.x
@@ -253,7 +255,7 @@ class _Newton:
         unpriced = y + shift - priced
         gradient = jnp.where(box.free, point.gradient.vector() + box.gradient(x, mu), 0.0)
         diagonal = jnp.sum(state.bound_multipliers / box.distances(x), axis=0)
-        solver = linear_solver(kind, program)
+        solver = linear_solver(method.linear_solver, program, method.hessians)
         scale = self._scale()
         local = solver.expand(z, point, priced)
         # One decision weighs as much as a control does over all the intervals.

@@ -33,7 +33,7 @@ def first_plan(
     plan = plan_for(request, problem)
     if spec.events or spec.lags or spec.may_read_time:
         plan = _with_spare_steps(plan, problem)
-    if plan.seeks_stable_steps:
+    if plan.probes_rates:
         plan = with_stable_steps(plan, problem)
     require_room(plan, problem)
     return (

@@ -37,7 +37,7 @@ _MOST_REFINEMENT = 8
 def with_stable_steps(plan: Plan, problem: Problem) -> Plan:
     """The plan with enough steps for the model's fastest rate at its start.
 
-    They are enough to be stable, and if the plan `seeks_accurate_steps`, to follow that rate.
+    They are enough to be stable, and if the plan `probes_rates`, to follow that rate.
     Asking takes a fraction of the time that compiling a solve with too few steps would.
     """
     # It would be no guide to another solver.
@@ -47,7 +47,7 @@ def with_stable_steps(plan: Plan, problem: Problem) -> Plan:
     substeps = resolution.substeps
     most = most_substeps(problem)
     rate = float(fastest_rate(problem))
-    if plan.seeks_accurate_steps and substeps < rate / _ACCURATE <= _MOST_REFINEMENT * substeps:
+    if plan.probes_rates and substeps < rate / _ACCURATE <= _MOST_REFINEMENT * substeps:
         wanted = substeps * math.ceil(rate / _ACCURATE / substeps)
         stable = math.ceil(rate / _WELL_DAMPED)
     elif _STABLE * substeps < rate and _blows_up(resolution, problem):

@@ -141,22 +141,13 @@ class Transcription:
         system: System,
         sides: tuple[Values, Values],
         steps: Step,
-        before: Named | None = None,
     ) -> Float[Array, "steps 2 ..."]:
-        """A reading at the start and the end of each step. `before` has the remembered controls'
-        values on the step before the first."""
+        """A reading at the start and the end of each step."""
         earlier = {}
         for name in self.form.remembered:
             values = system.named_controls(steps.control)[name]
-            first = values[0] if before is None else before[name]
-            earlier[previous(name)] = jnp.concatenate([first[None], values[:-1]])
-
-        def both(start: Values, end: Values, step: Step, earlier: Named) -> Array:
-            here = dataclasses.replace(system, extras={**system.extras, **earlier})
-            pairs = ((step.start, start), (step.end, end))
-            return jnp.stack([here.reading(read, t, y, step) for t, y in pairs])
-
-        return jax.vmap(both)(*sides, steps, earlier)
+            earlier[previous(name)] = jnp.concatenate([values[:1], values[:-1]])
+        return jax.vmap(functools.partial(at_both_ends, read, system))(*sides, steps, earlier)
 
     def path_sides(self, moment: Moment) -> Float[Array, "2 entries"]:
         """The values and the limits of the constraints at all times, at one moment."""
@@ -434,6 +425,21 @@ class Transcription:
             steps_over(self.problem, self.mesh(self._system)[0]) if origin_of(self.problem) else 0
         )
         return Rows(always, at_end, self.intervals, steps, over)
+
+
+def at_both_ends(
+    read: Callable[[Moment], Array],
+    system: System,
+    start: Values,
+    end: Values,
+    step: Step,
+    earlier: Named,
+) -> Float[Array, "2 ..."]:
+    """A reading as one step opens and closes. `earlier` has the remembered controls' values on the
+    step before."""
+    here = dataclasses.replace(system, extras={**system.extras, **earlier})
+    pairs = ((step.start, start), (step.end, end))
+    return jnp.stack([here.reading(read, t, y, step) for t, y in pairs])
 
 
 def _added(first: Values, second: Values | None) -> Values:

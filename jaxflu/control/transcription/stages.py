@@ -19,7 +19,7 @@ from ...integrate.programs import reads
 from ...integrate.system import Named, Step, System, Values
 from ..lowering.form import previous
 from .program import Evaluation, Unknown
-from .shooting import Transcription
+from .shooting import Transcription, at_both_ends
 
 State = Float[Array, " s"]
 
@@ -135,20 +135,20 @@ class Stages:
         y = self.model.system(decisions).initial()
         return self.state(y, decisions, jnp.zeros_like(self.model.off))
 
-    def through(
-        self, system: System, y: Values, control: Array, steps: Step, *, hessians: bool = False
-    ) -> Trajectory:
-        """One stage's steps from `y`. With `hessians`, they suit second derivatives."""
-        resolution = self.model.resolution.for_hessians() if hessians else self.model.resolution
-        stepper = FixedSteps(resolution.integrator.fixed_solver())
+    def through(self, system: System, y: Values, control: Array, steps: Step) -> Trajectory:
+        """One stage's steps from `y`."""
+        stepper = self.model.stepper
         steps = steps._replace(control=jnp.broadcast_to(control, steps.control.shape))
         if self.steps_each > 1:
             return march(system, stepper, steps, y)
         end = advance(system, stepper, y, jax.tree.map(lambda leaf: leaf[0], steps))[0]
         return Trajectory(jax.tree.map(lambda *ends: jnp.stack(ends), y, end), steps)
 
-    def step(self, state: State, control: Array, stage: Stage, at: Array) -> tuple[State, Array]:
-        """The next state, and the constraints at all times, for decisions near `at`."""
+    def step(
+        self, stepper: FixedSteps, state: State, control: Array, stage: Stage, at: Array
+    ) -> tuple[State, Array]:
+        """For a stage of one step: the next state, and the constraints at all times, for decisions
+        near `at`."""
         y, decisions, rest = jnp.split(state, [self.size, self.size + self.decisions])
         system = self.model.system(decisions)
         before = {}
@@ -156,16 +156,15 @@ class Stages:
         for name, part in self._remembered.items():
             own, rest = jnp.split(rest, [part.stop - part.start])
             before[name] = own.reshape(layout.shape(name))
-        # XLA differentiates compartments faster apart than joined.
-        system = dataclasses.replace(system, flat=False)
-        steps = _moved(stage, decisions - at)
-        trajectory = self.through(system, system.named(y), control, steps, hessians=True)
-        constraint_values = self.model.along(
-            self.model.path_constraints, system, trajectory.sides, trajectory.steps, before
-        )
-        return self.state(
-            system.joined(trajectory.end), decisions, control
-        ), constraint_values.ravel()
+        # Compartments are differentiated faster apart than joined, unless there are many.
+        system = dataclasses.replace(system, flat=system.has_many_names)
+        y = y if system.flat else system.named(y)
+        step = jax.tree.map(lambda leaf: leaf[0], _moved(stage, decisions - at))
+        step = step._replace(control=control)
+        end = advance(system, stepper, y, step)[0]
+        earlier = {previous(name): value for name, value in before.items()}
+        constraint_values = at_both_ends(self.model.path_constraints, system, y, end, step, earlier)
+        return self.state(system.joined(end), decisions, control), constraint_values.ravel()
 
     def end(self, state: State, stage: Stage, at: Array) -> tuple[Array, Array]:
         """The cost, and the values of the constraints that hold once. `stage` is the last."""

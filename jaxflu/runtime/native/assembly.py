@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from .graph import BOOL, Node, Region, table_of, value_of
-from .instructions import literal, scalar
+from .instructions import array
+from .kernels import Kernels
 from .memory import Address, Spot
 from .module import module
-from .passes import Passes
 from .schedule import needed, read_by, schedule, written_in_place
 
 
@@ -30,7 +30,7 @@ def assembled(
     return module(writer.all_lines(), writer.declared, *sizes), writer.used
 
 
-class _Writer(Passes):
+class _Writer(Kernels):
     def __init__(self, results: Sequence[Node], vectors: Vectors) -> None:
         super().__init__(*vectors)
         nodes = needed(results)
@@ -55,11 +55,10 @@ class _Writer(Passes):
                 self.values[node] = self.constant(value_of(node))
             case "table":
                 name = f"@table{node.order}"
-                kind = scalar(node.dtype)
-                entries = [f"{kind} {literal(each)}" for each in table_of(node)]
-                content = f"[{len(entries)} x {kind}] [{', '.join(entries)}]"
-                self.declared[name] = f"{name} = private constant {content}"
+                self.declared[name] = f"{name} = private constant {array(table_of(node))}, align 64"
                 self.addresses[node] = Address(name, is_table=True)
+            case "product":
+                self.product(node)
             case "input":
                 self.addresses[node] = Address("%input", is_table=self.is_team)
             case "own_lane":

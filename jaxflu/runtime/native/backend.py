@@ -26,13 +26,13 @@ from ..threads import finished, in_background
 from ..xla import JaxBackend
 from . import machine, teams
 from .assembly import Vectors
+from .forms import LONG
 from .graph import REAL, Unsupported
 from .lowering import Lowered, Type, lowered, offsets
-from .tensors import LONG
 from .within_jax import Rows, traced_call
 
 # The code has a line for each entry. Beyond this it takes long to compile, and gains little.
-_WIDEST_MODEL = 14
+_WIDEST_MODEL = 201
 # One call takes so many of a caller's blocks, or at least so many rows. An interruption waits
 # for it.
 _BLOCKS_A_CALL = 16

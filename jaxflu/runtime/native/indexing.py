@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from jax import lax
 
+from .forms import LONG, Shape
 from .graph import BOOL, INT, Node, Unsupported, value_of
-from .tensors import Shape, Tensor, Tensors
+from .tensors import Tensor, Tensors
 
 # Up to this many places, all are read and one is chosen.
 _MOST_CHOICES = 32
@@ -165,18 +166,21 @@ def sort(g: Tensors, *xs: Tensor, dimension: int, num_keys: int, **_: Any) -> li
     """By swapping neighbours, which is stable, and the same work in every lane."""
     if num_keys > 1 or any(x.dtype == BOOL for x in xs):
         raise Unsupported("a sort by several keys, or of truth values")
-    if xs[0].axis == dimension:
+    length = xs[0].shape[dimension]
+    if length >= LONG:
         return _by_rank(g, *xs)
-    results = [x._replace(cells=x.cells.copy()) for x in xs]
-    lines = [np.moveaxis(x.cells, dimension, -1) for x in results]
-    *others, length = lines[0].shape
-    for line, turn in itertools.product(np.ndindex(*others), range(length)):
+    takes = [functools.partial(np.take, indices=i, axis=dimension) for i in range(length)]
+    lines = [[g.moved(take, x) for take in takes] for x in xs]
+    for turn in range(length):
         for i in range(turn % 2, length - 1, 2):
-            swap = precedes(g, lines[0][line][i + 1], lines[0][line][i])
-            for cells in (each[line] for each in lines):
-                a, b = cells[i : i + 2]
-                cells[i : i + 2] = g.apply("select", swap, b, a), g.apply("select", swap, a, b)
-    return results
+            swap = g.each(functools.partial(precedes, g), BOOL, lines[0][i + 1], lines[0][i])
+            for line in lines:
+                first, second = line[i : i + 2]
+                line[i] = g.elementwise("select", swap, second, first)
+                line[i + 1] = g.elementwise("select", swap, first, second)
+    return (
+        [g.moved(lambda *a: np.stack(a, dimension), *line) for line in lines] if length else [*xs]
+    )
 
 
 def _by_rank(g: Tensors, *xs: Tensor) -> list[Tensor]:

@@ -170,6 +170,13 @@ def scalar(dtype: np.dtype) -> str:
     return {32: "float", 64: "double"}[bits(dtype)] if dtype.kind == "f" else f"i{bits(dtype)}"
 
 
+def array(values: np.ndarray) -> str:
+    """A constant array, as its bytes."""
+    content = (-values.astype(np.int64) if values.dtype == BOOL else values).tobytes()
+    escaped = content.hex("\\")
+    return f'[{len(content)} x i8] c"\\{escaped}"'
+
+
 def literal(value: np.generic) -> str:
     if value.dtype.kind == "f":
         # LLVM reads the bits of a double, for a float too.

@@ -7,12 +7,16 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from ..hints import lengths_taken_apart
 from .assembly import Vectors, assembled
+from .forms import Forms
 from .graph import INT, REAL, Layout
 from .translate import Translation, checked_type
 
 Type: TypeAlias = tuple[tuple[int, ...], np.dtype]
 
+# A longer vector is not written out, even if it is taken apart.
+_LONGEST_APART = 72
 # The next double is no longer an int64.
 _LARGEST_WHOLE = 2**63 - 1024
 
@@ -35,7 +39,8 @@ def offsets(types: Sequence[Type]) -> list[int]:
 def lowered(program: Any, vectors: Vectors, optimise: bool) -> Lowered:
     """The module for a closed jaxpr. Unless told to `optimise`, arithmetic keeps its order."""
     types = [(each.shape, each.dtype) for each in program.in_avals]
-    graph = Translation(vectors.lanes, optimise)
+    apart = [length for length in lengths_taken_apart(program.jaxpr) if length <= _LONGEST_APART]
+    graph = Translation(Forms(max(apart, default=0)), vectors.lanes, optimise)
     starts = offsets(types)
     memory = graph.node("input", REAL)
     inputs = [

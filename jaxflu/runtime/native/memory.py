@@ -75,9 +75,25 @@ class Memory(Instructions):
         if self.is_across and spot.place.stride * size != bits(dtype) // 8:
             return self._from(dtype, [self.pointer(spot, size, i) for i in range(self.width)])
         if spot.address.is_table and not self.is_across:
-            value = self.add(f"load {scalar(dtype)}, ptr {self.pointer(spot, size)}")
-            return self.splat(value, dtype)
+            return self.read_for_all_rows(dtype, spot)
         return self.add(f"load {self.vector(dtype)}, ptr {self.pointer(spot, size)}, align 4")
+
+    def read_for_all_rows(self, dtype: np.dtype, spot: Spot) -> str:
+        """The one slot at the spot, even while vectors hold neighbouring rows."""
+        if not (self.is_across or spot.address.is_table):
+            return self.read(dtype, spot)
+        pointer = self.pointer(spot, bits(dtype) // 8 if spot.address.is_table else self.slot)
+        return self.splat(self.add(f"load {scalar(dtype)}, ptr {pointer}"), dtype)
+
+    def looked_up(self, dtype: np.dtype, address: Address, places: Spot) -> str:
+        """The rows that a table of places names, which are the same for every lane."""
+        rows = [
+            self.add(f"load i64, ptr {self.pointer(places, bits(INT) // 8, i)}")
+            for i in range(self.width if self.is_across else 1)
+        ]
+        if not self.is_across:
+            return self.read(dtype, Spot(address, row=rows[0]))
+        return self._from(dtype, [self.pointer(Spot(address, row=row)) for row in rows])
 
     def write(self, value: str, dtype: np.dtype, spot: Spot) -> None:
         if spot.address.is_table:

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from . import elementary, indexing, teams
+from . import elementary, indexing, products, teams
+from .forms import Shape
 from .graph import BOOL, COMPARISONS, REAL, Node, Unsupported, value_of
-from .tensors import Shape, Tensor, Tensors
+from .tensors import Tensor, Tensors
 
 Rule = Callable[..., Tensor | Sequence[Tensor]]
 
@@ -174,25 +175,6 @@ def _place_of(op: str, g: Tensors, x: Tensor, *, axes: Shape, dtype: np.dtype, *
     return _reduce("min", g, places, axes=axes)
 
 
-def _product(
-    g: Tensors, *xs: Tensor, shape: Shape, dtype: np.dtype, dimension_numbers: Any, **_: Any
-) -> Tensor:
-    summed, shared = dimension_numbers
-    whole = (*shape, *(xs[0].shape[axis] for axis in summed[0]))
-    first = len(shared[0])
-    factors = []
-    for x, own_summed, own_shared in zip(xs, summed, shared, strict=True):
-        free = [axis for axis in range(len(x.shape)) if axis not in (*own_summed, *own_shared)]
-        places = [*range(len(own_shared)), *range(first, first + len(free))]
-        places += range(len(shape), len(whole))
-        order = np.argsort([*own_shared, *free, *own_summed]).tolist()
-        factors.append(g.broadcast(g.cast(x, dtype), whole, [places[i] for i in order]))
-        first += len(free)
-    if dtype == BOOL:
-        raise Unsupported("a product of truth values")
-    return g.reduced("add", g.elementwise("mul", *factors), range(len(shape), len(whole)))
-
-
 def _unchanged(g: Tensors, x: Tensor, **_: Any) -> Tensor:
     return x
 
@@ -245,7 +227,7 @@ RULES: dict[str, Rule] = {
     "tile": _by_moving(lambda x, *, reps, **_: np.tile(x, reps)),
     "split": _split,
     "unstack": _unstack,
-    "dot_general": _product,
+    "dot_general": products.dot_general,
     "dynamic_slice": indexing.dynamic_slice,
     "dynamic_update_slice": indexing.dynamic_update_slice,
     "gather": indexing.gather,

@@ -28,7 +28,7 @@ class Passes(Blocks):
         self.is_team = is_team
         # The bytes of one entry of the inputs or the results.
         self.outer_slot = 8 if is_team else self.slot
-        self._across = widest if lanes == 1 else 1
+        self.rows_a_vector = widest if lanes == 1 else 1
         self.values: dict[Node, str] = {}
         self.addresses: dict[Node, Address] = {}
         self.counters: dict[Region, str] = {}
@@ -41,11 +41,12 @@ class Passes(Blocks):
     def value(self, node: Node, values: Mapping[Node, str], row: str = "0") -> str:
         """From the `values` of its arguments."""
         if node.op == "load":
-            counter = self.counters[node.args[1].region] if node.data.step else "0"
-            return self.read(
-                node.dtype, Spot(self.addresses[node.args[0]], node.data, row, counter)
-            )
+            spot = Spot(self.addresses[node.args[0]], node.data, row, self._counter_of(node))
+            return self.read(node.dtype, spot)
         last = node.args[-1]
+        if node.op == "gather" and last.op == "load" and last.args[0].op == "table":
+            places = Spot(self.addresses[last.args[0]], last.data, row, self._counter_of(last))
+            return self.looked_up(node.dtype, self.addresses[node.args[0]], places)
         if node.op == "gather":
             return self.gathered(node.dtype, self.addresses[node.args[0]], values[last])
         if node.op == "lane":
@@ -57,13 +58,17 @@ class Passes(Blocks):
         operands = map(values.__getitem__, node.args)
         return self.apply(node.op, last.dtype, *operands, first_is_number=is_number)
 
+    def _counter_of(self, load: Node) -> str:
+        return self.counters[load.args[1].region] if load.data.step else "0"
+
     def store(self, value: str, buffer: Node, place: Place, row: str = "0") -> None:
         spot = Spot(self.address(buffer), place, row, self.counters.get(buffer.region, "0"))
         self.write(value, buffer.dtype, spot)
 
     def address(self, buffer: Node) -> Address:
         if buffer not in self.addresses:
-            size, _, output = buffer.data
+            size = buffer.data.size
+            output = buffer.data.output if buffer.op == "buffer" else None
             if output is not None:
                 self.addresses[buffer] = Address("%output", output * self.outer_slot, self.is_team)
             elif copies := self.copies.get(buffer):
@@ -87,7 +92,7 @@ class Passes(Blocks):
                     takers.setdefault(node, []).append((sink, place))
         if not takers:
             return
-        across = self._across if rows >= self._across else 1
+        across = self.rows_a_vector if rows >= self.rows_a_vector else 1
         totals = {sink: self.name() for sink in sinks if sink.op == "reduce"}
         nodes = self._in_order(list(takers))
         with self.across(across):

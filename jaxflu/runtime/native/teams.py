@@ -13,8 +13,9 @@ import numpy as np
 from jax.extend.core import Primitive
 from jaxtyping import Array, Int, PyTree
 
+from .forms import LONG
 from .graph import INT, Node, Unsupported
-from .tensors import LONG, Tensor, Tensors, filled
+from .tensors import Tensor, Tensors
 
 # These operations are only ever traced, for the rules below.
 _own_lane = Primitive("own_lane")
@@ -43,7 +44,7 @@ def _join(g: Tensors, lanes: int) -> None:
 
 def _own_lane_rule(g: Tensors, *, lanes: int, dtype: np.dtype, **_: Any) -> Tensor:
     _join(g, lanes)
-    return g.cast(filled((), INT, [g.node("own_lane", INT)]), dtype)
+    return g.cast(g.filled((), INT, [g.node("own_lane", INT)]), dtype)
 
 
 def _from_lanes_rule(g: Tensors, x: Tensor, *, lanes: int, **_: Any) -> Tensor:

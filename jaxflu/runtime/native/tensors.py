@@ -1,22 +1,19 @@
-"""Arrays of nodes. A loop runs along an array's one long axis, and the others are written out."""
+"""Arrays of nodes, in the forms that `forms.py` describes."""
 
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike, Int
+from jaxtyping import ArrayLike
 
 from . import elementary
-from .graph import BOOL, INT, Graph, Node, Place, Unsupported
+from .columns import Sources, spacing
+from .forms import Forms, Shape
+from .graph import BOOL, INT, Graph, Node, Place
 
-Shape: TypeAlias = tuple[int, ...]
-
-LONG = 16
-_MOST_CELLS = 5_000
-_MOST_PIECES = 200
 # An entry of a tensor is named by one number, its cell times this, plus its row.
 _ROWS = 1 << 32
 
@@ -24,59 +21,48 @@ _ROWS = 1 << 32
 class Tensor(NamedTuple):
     shape: Shape
     dtype: np.dtype
-    # The nodes. Their long axis has the length 1.
+    # The nodes. An axis that their rows run along has the length 1.
     cells: np.ndarray
 
     @property
     def rows(self) -> int:
-        return math.prod(self.shape) // max(self.cells.size, 1) if self.axis is not None else 0
+        """Those of each cell, or 0 if every entry has a cell."""
+        return math.prod(self.shape) // self.cells.size if self.shape != self.cells.shape else 0
 
     @property
-    def axis(self) -> int | None:
-        return (
-            None if self.shape == self.cells.shape else _first_change(self.shape, self.cells.shape)
-        )
+    def axes(self) -> Shape:
+        """Those that the rows run along."""
+        return _changed_axes(self.shape, self.cells.shape)
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether the rows run along more than one axis."""
+        return len(self.axes) > 1
 
 
 @functools.lru_cache(maxsize=1024)
-def _first_change(shape: Shape, other: Shape) -> int:
-    return next(i for i, n in enumerate(shape) if n != other[i])
-
-
-def long_axis(shape: Shape) -> int | None:
-    return shape.index(max(shape)) if shape and max(shape) >= LONG and min(shape) else None
-
-
-def filled(shape: Shape, dtype: np.dtype, nodes: Sequence[Node]) -> Tensor:
-    """From its cells, in order."""
-    return Tensor(shape, dtype, np.fromiter(nodes, object, len(nodes)).reshape(_cell_shape(shape)))
-
-
-@functools.lru_cache(maxsize=1024)
-def _cell_shape(shape: Shape) -> Shape:
-    axis = long_axis(shape)
-    cells = tuple([1 if i == axis else n for i, n in enumerate(shape)])
-    if math.prod(cells) > _MOST_CELLS:
-        raise Unsupported("too large an array")
-    return cells
+def _changed_axes(shape: Shape, other: Shape) -> Shape:
+    return tuple(i for i, n in enumerate(shape) if n != other[i])
 
 
 _joint_shape = functools.lru_cache(maxsize=1024)(np.broadcast_shapes)
 
 
-def _columns(array: np.ndarray) -> np.ndarray:
-    """One row of the result for each cell."""
-    axis = long_axis(array.shape)
-    count = math.prod(_cell_shape(array.shape))
-    return array.reshape(-1, 1) if axis is None else np.moveaxis(array, axis, -1).reshape(count, -1)
-
-
 class Tensors(Graph):
+    def __init__(self, forms: Forms) -> None:
+        super().__init__()
+        self.forms = forms
+
+    def filled(self, shape: Shape, dtype: np.dtype, nodes: Sequence[Node]) -> Tensor:
+        """From its cells, in order."""
+        cells = np.fromiter(nodes, object, len(nodes))
+        return Tensor(shape, dtype, cells.reshape(self.forms.cell_shape(shape)))
+
     def array(self, value: ArrayLike, dtype: np.dtype) -> Tensor:
         """A constant."""
         values = np.asarray(value).astype(dtype)
         if not values.ndim:
-            return filled((), dtype, [self.constant(values, dtype)])
+            return self.filled((), dtype, [self.constant(values, dtype)])
 
         def of(column: np.ndarray) -> Node:
             content = column.tobytes()
@@ -84,16 +70,18 @@ class Tensors(Graph):
                 return self.constant(column[0], dtype)
             return self.load(self.node("table", dtype, (), content), Place(rows=len(column)))
 
-        return filled(values.shape, dtype, list(map(of, _columns(values))))
+        return self.filled(values.shape, dtype, list(map(of, self.forms.columns(values))))
 
     def view(self, memory: Node, offset: int, shape: Shape) -> Tensor:
         """The array that lies in memory from the offset on."""
-        places = map(_spacing, _columns(offset + np.arange(math.prod(shape)).reshape(shape)))
-        return filled(shape, memory.dtype, [self.load(memory, place) for place in places])
+        places = map(
+            spacing, self.forms.columns(offset + np.arange(math.prod(shape)).reshape(shape))
+        )
+        return self.filled(shape, memory.dtype, [self.load(memory, place) for place in places])
 
     def pieces(self, x: Tensor) -> list[tuple[Node, Place]]:
         """The cells, with their places when the array lies in memory."""
-        places = map(_spacing, _columns(np.arange(math.prod(x.shape)).reshape(x.shape)))
+        places = map(spacing, self.forms.columns(np.arange(math.prod(x.shape)).reshape(x.shape)))
         return list(zip(x.cells.flat, places, strict=True))
 
     def each(self, function: Callable[..., Node], dtype: np.dtype, *xs: Tensor) -> Tensor:
@@ -104,7 +92,7 @@ class Tensors(Graph):
             self.broadcast(x, shape).cells.flat if x.shape else itertools.repeat(x.cells.item())
             for x in xs
         ]
-        cells = _cell_shape(shape)
+        cells = self.forms.cell_shape(shape)
         found = np.fromiter(map(function, *operands), object, math.prod(cells))
         return Tensor(shape, dtype, found.reshape(cells))
 
@@ -124,10 +112,11 @@ class Tensors(Graph):
         if x.shape == shape and (axes is None or list(axes) == sorted(axes)):
             return x
         if not x.shape:
-            return filled(shape, x.dtype, [x.cells.item()] * math.prod(_cell_shape(shape)))
+            return self.filled(
+                shape, x.dtype, [x.cells.item()] * math.prod(self.forms.cell_shape(shape))
+            )
         own = range(len(shape) - len(x.shape), len(shape)) if axes is None else axes
         order = sorted(range(len(own)), key=own.__getitem__)
-        axis = x.axis
 
         def spread(array: np.ndarray, whole: Shape = shape) -> np.ndarray:
             lengths = dict(zip(own, array.shape, strict=True))
@@ -136,59 +125,51 @@ class Tensors(Graph):
             found[...] = array.transpose(order).reshape(padded)
             return found
 
-        if axis is None or own[axis] == long_axis(shape):
+        long = self.forms.long_axis(shape)
+        keeps_rows = x.axes == tuple(i for i, n in enumerate(x.shape) if own[i] == long and n > 1)
+        if keeps_rows and not self.forms.is_dense(shape):
             # The rows stay as they are.
-            return Tensor(shape, x.dtype, spread(x.cells, _cell_shape(shape)))
+            return Tensor(shape, x.dtype, spread(x.cells, self.forms.cell_shape(shape)))
         return self.moved(spread, x)
 
     def moved(self, move: Callable[..., np.ndarray], *xs: Tensor) -> Tensor:
         """What `move` does to NumPy's arrays, if it only copies their entries about."""
         if all(x.shape == x.cells.shape for x in xs):
             short = np.asarray(move(*[x.cells for x in xs]))
-            if short.shape == _cell_shape(short.shape):
+            if short.shape == self.forms.cell_shape(short.shape):
                 return Tensor(short.shape, xs[0].dtype, short)
+        nodes, names = self.named_entries(*xs)
+        result = np.asarray(move(*names))
+        if result.shape == self.forms.cell_shape(result.shape):
+            places = (divmod(name, _ROWS) for name in result.ravel().tolist())
+            return self.filled(
+                result.shape, xs[0].dtype, [self.part(nodes[c], r) for c, r in places]
+            )
+        columns = Sources(self, nodes).columns(*self.sources_and_rows(self.forms.columns(result)))
+        return self.filled(result.shape, xs[0].dtype, columns)
+
+    def named_entries(self, *xs: Tensor) -> tuple[list[Node], list[np.ndarray]]:
+        """The cells of all the tensors, and for each tensor an array that names its entries."""
         nodes: list[Node] = []
         names = []
         for x in xs:
             first = len(nodes) * _ROWS
             last = (len(nodes) + x.cells.size) * _ROWS
             own = np.arange(first, last, _ROWS).reshape(x.cells.shape)
-            if (axis := x.axis) is not None:
-                own = own + np.arange(x.rows).reshape(-1, *[1] * (len(x.shape) - 1 - axis))
+            if x.rows:
+                along = [length if axis in x.axes else 1 for axis, length in enumerate(x.shape)]
+                own = own + np.arange(x.rows).reshape(along)
             names.append(own)
             nodes += x.cells.flat
-        result = np.asarray(move(*names))
-        if long_axis(result.shape) is None:
-            places = (divmod(name, _ROWS) for name in result.ravel().tolist())
-            return filled(result.shape, xs[0].dtype, [self.part(nodes[c], r) for c, r in places])
-        cells, rows = np.divmod(_columns(result), _ROWS)
-        # Most columns are a whole node, or one number all the way down.
-        whole = (rows == np.arange(rows.shape[1])).all(axis=1).tolist()
-        alike = (cells == cells[:, :1]).all(axis=1).tolist()
-        joined = []
-        for i, node in enumerate([nodes[cell] for cell in cells[:, 0].tolist()]):
-            same = alike[i] and (not node.rows or (whole[i] and node.rows == rows.shape[1]))
-            joined.append(node if same else self._joined(nodes, cells[i], rows[i]))
-        return filled(result.shape, xs[0].dtype, joined)
+        return nodes, names
 
-    def _joined(
-        self, nodes: Sequence[Node], cells: Int[np.ndarray, " n"], rows: Int[np.ndarray, " n"]
-    ) -> Node:
-        """The node whose row i is row `rows[i]` of the node `cells[i]`."""
-        pieces = []
-        count = len(cells)
-        for cell in [cells[0]] if (cells == cells[0]).all() else np.unique(cells):
-            targets = np.flatnonzero(cells == cell)
-            sources = rows[targets] * bool(nodes[cell].rows)
-            for run in _even_runs(targets, sources):
-                offset, stride, length, _ = _spacing(sources[run])
-                part = self.part(nodes[cell], offset, stride, length if stride else 0)
-                pieces.append((part, _spacing(targets[run])))
-                if len(pieces) > _MOST_PIECES:
-                    raise Unsupported("too irregular an array")
-        if all(node is pieces[0][0] for node, _ in pieces) and not pieces[0][0].rows % count:
-            return pieces[0][0]
-        return self.load(self.buffer(count, pieces), Place(rows=count))
+    def sources_and_rows(self, names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cell and the row that each name stands for."""
+        return names // _ROWS, names % _ROWS
+
+    def vector(self, node: Node, rows: int) -> Tensor:
+        """The node's rows as an array, which is only fit to be `moved`."""
+        return Tensor((rows,), node.dtype, np.array([node]))
 
     def reduced(self, op: str, x: Tensor, axes: Sequence[int], empty: ArrayLike = 0) -> Tensor:
         """`empty` is the result for no entries."""
@@ -203,46 +184,40 @@ class Tensors(Graph):
                 self.apply(op, in_pairs(nodes[:half]), in_pairs(nodes[half:])) if half else nodes[0]
             )
 
-        def over_rows(node: Node) -> Node:
+        def over_rows(node: Node, rows: int) -> Node:
             if not node.rows and op == "add":
-                return self.apply("mul", node, self.constant(x.rows, x.dtype))
+                return self.apply("mul", node, self.constant(rows, x.dtype))
             if not node.rows and op != "mul":
                 return node
             if op == "add" and node in self.logarithms and node.rows <= elementary.MOST_FACTORS:
                 return elementary.sum_of_logs(self, self.logarithms[node])
             start = self.constant(empty, x.dtype)
-            return self.node("reduce", x.dtype, (start, node), (op, x.rows))
+            return self.node("reduce", x.dtype, (start, node), (op, rows))
 
+        if x.is_dense:
+            cells, (names,) = self.named_entries(x)
+            terms = names.transpose(*axes, *kept).reshape(-1, math.prod(shape))
+            count, results = terms.shape
+            # The code grows with the number of terms or of results, whichever is less.
+            rows = terms if count <= results else terms.T
+            nodes = Sources(self, cells).columns(*self.sources_and_rows(rows))
+            if count <= results:
+                return self.moved(lambda a: a.reshape(shape), self.vector(in_pairs(nodes), results))
+            totals = np.array([over_rows(node, count) for node in nodes])
+            return self.tidied(shape, x.dtype, totals.reshape(shape))
         groups = x.cells.transpose(*kept, *axes).reshape(
             -1, math.prod(x.cells.shape[a] for a in axes)
         )
         nodes = [in_pairs(group.tolist()) for group in groups]
-        if x.axis not in axes:
-            return filled(shape, x.dtype, nodes)
-        return self.tidied(shape, x.dtype, np.array(list(map(over_rows, nodes))).reshape(shape))
+        if not set(x.axes).isdisjoint(axes):
+            nodes = [over_rows(node, x.rows) for node in nodes]
+        cells = np.array(nodes).reshape([x.cells.shape[axis] for axis in kept])
+        return self.tidied(shape, x.dtype, cells)
 
     def tidied(self, shape: Shape, dtype: np.dtype, cells: np.ndarray) -> Tensor:
         """From cells whose rows run along another axis than the long one, or along none."""
         x = Tensor(shape, dtype, cells)
-        return x if cells.shape == _cell_shape(shape) else self.moved(lambda a: a, x)
+        return x if cells.shape == self.forms.cell_shape(shape) else self.moved(lambda a: a, x)
 
     def iota(self, shape: Shape, axis: int, dtype: np.dtype = INT) -> Tensor:
         return self.broadcast(self.array(np.arange(shape[axis]), dtype), shape, [axis])
-
-
-def _spacing(positions: Int[np.ndarray, " n"]) -> Place:
-    first = int(positions[0])
-    if len(positions) == 1:
-        return Place(first, 0)
-    return Place(first, int(positions[1]) - first, len(positions))
-
-
-def _even_runs(*sequences: Int[np.ndarray, " n"]) -> Iterator[slice]:
-    """The stretches in which every sequence is evenly spaced."""
-    bends = np.flatnonzero(np.any([np.diff(each, 2) for each in sequences], axis=0)) + 2
-    start = 0
-    for bend in bends.tolist():
-        if bend - start >= 2:
-            yield slice(start, bend)
-            start = bend
-    yield slice(start, None)

@@ -6,6 +6,7 @@ a SPMD compiler for high-performance CPU programming", Innovative Parallel Compu
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,10 +17,11 @@ from jax.extend.core import Literal, jaxpr_as_fun
 
 from ..compat import scan_counts, solving_program
 from .chains import shortened
+from .forms import Forms, Shape
 from .graph import BOOL, INT, Layout, Node, Place, Unsupported, value_of
 from .hoisting import ahead_of_scan, all_ahead_of_scan, as_reductions
 from .operations import RULES
-from .tensors import Tensor, Tensors, filled, long_axis
+from .tensors import Tensor, Tensors
 
 # The operations that call a program, and the parameter that holds it.
 _CALLS = {
@@ -29,7 +31,10 @@ _CALLS = {
 _TYPES = {np.dtype(name) for name in ("bool", "int32", "uint32", "int64", "float32", "float64")}
 # These are worth computing ahead of a scan.
 _DEAR = {"exp", "log", "logistic", "sin", "cos", "tanh", "pow", "rem"}
-# A scan is written out if that takes no more than this many of JAX's operations.
+# A short scan is written out if that takes few nodes. If it runs over constants, which then fold
+# away, it may have so many of JAX's operations, of any size.
+_MOST_UNROLLED_ROUNDS = 8
+_MOST_UNROLLED_CELLS = 3000
 _MOST_UNROLLED = 5000
 
 
@@ -40,8 +45,8 @@ def checked_type(dtype: Any) -> np.dtype:
 
 
 class Translation(Tensors):
-    def __init__(self, lanes: int, optimise: bool) -> None:
-        super().__init__()
+    def __init__(self, forms: Forms, lanes: int, optimise: bool) -> None:
+        super().__init__(forms)
         self._lanes = lanes
         self._optimise = optimise
         # The lanes whose results count, in the loop or the branch at hand.
@@ -100,7 +105,7 @@ class Translation(Tensors):
         xs = operands[last:]
         if not length:
             raise Unsupported("a scan of no steps")
-        if length == 1 or (length <= 8 and length * _size(body) <= _MOST_UNROLLED):
+        if length == 1 or self._is_worth_writing_out(body, length, xs):
             ys: list[Any] = [None] * length
             for i in reversed(range(length)) if reverse else range(length):
                 rows = [self.moved(lambda a, i=i: a[i], x) for x in xs]
@@ -133,11 +138,22 @@ class Translation(Tensors):
         after = self.close()
         return [end(after) for end in ends]
 
+    def _is_worth_writing_out(self, body: Any, length: int, xs: Sequence[Tensor]) -> bool:
+        if length > _MOST_UNROLLED_ROUNDS:
+            return False
+        is_known = any(x.cells.size and all(n.op == "constant" for n in x.cells.flat) for x in xs)
+        if is_known:
+            return length * _size(body, lambda shape: 1) <= _MOST_UNROLLED
+        cells = _size(body, lambda shape: math.prod(self.forms.cell_shape(shape)))
+        return length * cells <= _MOST_UNROLLED_CELLS
+
     def _reader(self, x: Tensor, in_turn: Callable[[Place, int], Place]) -> Callable[..., Tensor]:
         """What gives a round its row of the array."""
+        if x.is_dense:
+            return self._dense_reader(x, in_turn)
         sources: list[Node | tuple[Node, Place]] = []
         for nodes in x.cells.reshape(len(x.cells), x.cells.size // len(x.cells)).T:
-            if x.axis == 0 and nodes[0].rows:
+            if x.axes == (0,) and nodes[0].rows:
                 memory, place, moving = self.in_memory(nodes[0])
                 if moving:
                     memory = self.column(nodes[0], x.rows)
@@ -159,6 +175,30 @@ class Translation(Tensors):
 
         return read
 
+    def _dense_reader(
+        self, x: Tensor, in_turn: Callable[[Place, int], Place]
+    ) -> Callable[..., Tensor]:
+        node = x.cells.item()
+        size = x.rows // x.shape[0]
+        memory = self.column(node, x.rows) if node.rows else None
+
+        def read(counter: Node) -> Tensor:
+            row = self.load(memory, in_turn(Place(rows=size), size), counter) if memory else node
+            return self.moved(lambda a: a.reshape(x.shape[1:]), self.vector(row, size))
+
+        return read
+
+    def _dense_collector(
+        self, y: Tensor, length: int, in_turn: Callable[[Place, int], Place]
+    ) -> Callable[..., Tensor]:
+        size = math.prod(y.shape)
+        nodes, places = zip(*self.pieces(y), strict=True)
+        layout = Layout(length * size, tuple(in_turn(place, size) for place in places))
+        stored = self.new("buffer", y.dtype, nodes, layout)
+        return lambda after: self.filled(
+            (length, *y.shape), y.dtype, [self.load(after(stored), Place(rows=layout.size))]
+        )
+
     def _collector(
         self, y: Tensor, length: int, in_turn: Callable[[Place, int], Place]
     ) -> Callable[..., Tensor]:
@@ -166,6 +206,8 @@ class Translation(Tensors):
         body = self.region
         size = max(y.rows, 1)
         shape = (length, *y.shape)
+        if self.forms.is_dense(shape):
+            return self._dense_collector(y, length, in_turn)
         layout = Layout(length * size, (in_turn(_own_place(y.rows), size),))
         stored = {
             node: self.new("buffer", y.dtype, [node], layout)
@@ -187,10 +229,10 @@ class Translation(Tensors):
             take = in_round
             count = length
             axis = 0
-            if long_axis(shape) == 0:
+            if self.forms.long_axis(shape) == 0:
                 take = of_row
                 count = size
-                axis = 0 if y.axis is None else y.axis + 1
+                axis = y.axes[0] + 1 if y.axes else 0
             nodes = [take(*each) for each in itertools.product(range(count), y.cells.flat)]
             cells = np.array(nodes).reshape(count, *y.cells.shape).swapaxes(0, axis)
             return self.tidied(shape, y.dtype, cells)
@@ -208,7 +250,7 @@ class Translation(Tensors):
     def _held(self, like: Tensor, nodes: list[Node]) -> Tensor:
         if like.rows:
             nodes = [self.load(each, Place(rows=like.rows)) for each in nodes]
-        return filled(like.shape, like.dtype, nodes)
+        return self.filled(like.shape, like.dtype, nodes)
 
     def _pass_on(self, old: Tensor, firsts: list[Node], new: Tensor) -> Callable[..., Tensor]:
         """Hands `new` to the next round. The result gives it after the loop."""
@@ -228,7 +270,7 @@ class Translation(Tensors):
 
         def going(active: Node, values: list[Tensor]) -> Tensor:
             (wanted,) = self.run(params["cond_jaxpr"], [*operands[:first], *values])
-            return filled((), BOOL, [self.apply("and", active, wanted.cells.item())])
+            return self.filled((), BOOL, [self.apply("and", active, wanted.cells.item())])
 
         outer = self._active
         start = operands[last:]
@@ -327,8 +369,8 @@ def _own_place(rows: int) -> Place:
     return Place(rows=rows) if rows else Place(0, 0)
 
 
-def _size(program: Any) -> float:
-    """How many operations the program has once its scans are written out."""
+def _size(program: Any, weight: Callable[[Shape], int]) -> float:
+    """The operations of the program once its scans are written out, weighted by their results."""
     total = 0.0
     for equation in getattr(program, "jaxpr", program).eqns:
         name = equation.primitive.name
@@ -336,6 +378,9 @@ def _size(program: Any) -> float:
         if name in ("while", "cond"):
             return np.inf
         if name == "scan":
-            total += params["length"] * _size(params["jaxpr"])
-        total += _size(params[_CALLS[name]]) if name in _CALLS else 1
+            total += params["length"] * _size(params["jaxpr"], weight)
+        if name in _CALLS:
+            total += _size(params[_CALLS[name]], weight)
+        elif equation.outvars:
+            total += weight(equation.outvars[0].aval.shape)
     return total

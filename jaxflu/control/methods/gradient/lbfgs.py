@@ -125,7 +125,7 @@ def minimise(
     pairs = memory.pairs
     diagonal = memory.diagonal
     middle = _middle(memory)
-    inverse = -eliminate(middle)[0]
+    inverse = -eliminate(middle).rows
 
     def towards(step: Vector, target: Vector) -> Vector:
         """The model's least point between the two."""
@@ -140,7 +140,7 @@ def minimise(
     def improve(carry: PyTree) -> PyTree:
         step, known, free, held, count, _ = carry
         products = _products_over(free, pairs, known)
-        reduced = -eliminate(middle - products / diagonal)[0]
+        reduced = -eliminate(middle - products / diagonal).rows
         weights = reduced @ (pairs @ jnp.where(free, -gradient / diagonal, held))
         target = (weights @ pairs - gradient) / diagonal
         inside = (lower < target) & (target < upper)

@@ -1,0 +1,248 @@
+"""The first and second derivatives of each stage, by its own state and control.
+
+Those of a step are by forward mode over reverse mode. A stage of several steps carries the
+derivative of its state from one to the next, and adds up their Hessians along it. So the program
+holds one step, and its length grows with the model, not with the square of it.
+
+A Hessian costs several times as much as a Jacobian, and Newton's method comes to the same optimum
+with a rough one. So neighbouring steps may share the Hessian of the middle one.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from ...integrate.fixed import FixedSteps
+from ...model.arrays import Value
+from ..transcription.program import Evaluation, Flat, Unknown
+from ..transcription.stages import Stage, Stages
+from .elimination import product
+from .interface import LinearSolverKind
+
+# How many numbers' worth of Hessians to differentiate at once, which bounds the memory.
+_BATCH_ENTRIES = 400_000
+# A backend that unrolls arrays loops along an axis only if it is this long, and the longest.
+_FEWEST_DIRECTIONS_IN_TURN = 16
+
+
+class Expansion(NamedTuple):
+    """Derivatives of the first state by the decisions, of each stage by w = (s, u), and of the
+    end by the last state. The states are only those that have a part in the Newton system."""
+
+    first: Float[Array, "s d"]
+    first_hessian: Float[Array, "d d"]
+    dynamics: Float[Array, "stages s w"]
+    path: Float[Array, "stages entries w"]
+    hessian: Float[Array, "stages w w"]
+    once: Float[Array, "entries s"]
+    final_hessian: Float[Array, "s s"]
+
+
+class _Point(NamedTuple):
+    """Where one step is differentiated."""
+
+    # Its whole state, and its control.
+    w: Array
+    stage: Stage
+    # Of the state after it.
+    costate: Array
+    # The multipliers of its limits at all times.
+    weights: Array
+
+
+class StageDerivatives:
+    """Makes the `Expansion` of some stages."""
+
+    def __init__(self, stages: Stages, kind: LinearSolverKind, hessians: int | None) -> None:
+        """`hessians` is how many to take in a stage, if not one for each step."""
+        self._hessians = min(hessians or stages.steps_each, stages.steps_each)
+        self._stages = stages
+        self._steps = Stages(stages.model, by_step=True)
+        self._is_in_turn = kind is LinearSolverKind.RICCATI_BY_INTERVAL_IN_TURN
+        resolution = stages.model.resolution
+        resolution = resolution if self._is_in_turn else resolution.for_hessians()
+        stepper = FixedSteps(resolution.integrator.fixed_solver())
+        self._step = functools.partial(self._steps.step, stepper)
+        # The other entries pass through a stage unchanged, and so need no derivatives taken.
+        self._moved = stages.influential()
+        # What only collects, and counts in the cost linearly, has no part in a Newton system.
+        self.kept = self._moved | stages.curved()
+
+    def at(self, z: Unknown, point: Evaluation, multipliers: Flat) -> Expansion:
+        """The expansion around the point, of the Lagrangian with these multipliers."""
+        steps = self._steps
+        kept = self.kept
+        at = z.decisions
+        states = steps.states(z, point.trajectory)
+        costates = steps.costates(point)
+        every = steps.all(z, point.trajectory)
+        path_weights, once_weights = steps.model.rows.split(multipliers)
+        points = _Point(
+            w=jnp.concatenate([states[:-1], steps.repeated(z.controls)], axis=1),
+            stage=every,
+            costate=costates[1:],
+            weights=path_weights.reshape(steps.count, path_weights.size // steps.count),
+        )
+
+        def of_end(x: Array) -> tuple[Array, Array]:
+            last = jax.tree.map(lambda leaf: leaf[-1], every)
+            (cost, once), pullback = jax.vjp(
+                lambda x: steps.end(_woven(x, states[-1], kept[: states.shape[1]]), last, at), x
+            )
+            return once, pullback((jnp.ones_like(cost), once_weights))[0]
+
+        final = picked(states[-1], kept)
+        first = jnp.zeros((len(final), 0))
+        bend = jnp.zeros((0, 0))
+        if len(at):
+            first = jax.jacfwd(lambda d: picked(steps.first(d), kept))(at)
+            bend = jax.hessian(lambda d: steps.first(d) @ costates[0])(at)
+        of_stages = self._of_stages(self._stages.grouped(points), at)
+        return Expansion(first, bend, *of_stages, *jax.jacfwd(of_end)(final))
+
+    def _of_stages(self, points: _Point, at: Array) -> tuple[Array, ...]:
+        """The dynamics, the path and the Hessian of every stage."""
+
+        def of_stage(points: _Point) -> tuple[Array, ...]:
+            return self._of_stage(points, at)
+
+        if self._is_in_turn:
+            return jax.lax.map(of_stage, points)
+        count, steps_each, width = points.w.shape
+        batch = _BATCH_ENTRIES // (width**2 * steps_each) + 1
+        if batch >= count:
+            return jax.vmap(of_stage)(points)
+        # A divisor leaves no remainder to compile as well. Mapping over whole batches spares
+        # lax.map's own batching, which fails on arrays without entries.
+        batch = next(size for size in range(batch, 0, -1) if count % size == 0)
+        points = jax.tree.map(lambda x: x.reshape(count // batch, batch, *x.shape[1:]), points)
+        parts = jax.lax.map(jax.vmap(of_stage), points)
+        return tuple(x.reshape(count, *x.shape[2:]) for x in parts)
+
+    def _of_stage(self, points: _Point, at: Array) -> tuple[Array, ...]:
+        """A *direction* is a change of one moved entry as the stage begins."""
+        moved = self._moved[self.kept]
+        width = len(moved)
+        size = width - len(self._stages.model.off)
+        count = int(moved.sum())
+        least = max(_FEWEST_DIRECTIONS_IN_TURN, points.costate.shape[1] + 1)
+        directions = np.zeros((width, max(count, least) if self._is_in_turn else count))
+        directions[moved, np.arange(count)] = 1
+
+        if len(points.w) == 1:
+            only = jax.tree.map(lambda leaf: leaf[0], points)
+            dynamics, path, hessian = self._changes(only, at, directions, with_gradient=True)
+        else:
+            dynamics, path, hessian = self._through_steps(points, at, directions, count)
+        hessian = _woven(hessian[:, :count], np.zeros((width, count)), moved)
+        return (
+            _woven(dynamics[:, :count], np.eye(size, width), moved, axis=1),
+            _woven(path[:, :count], np.zeros((len(path), width)), moved, axis=1),
+            _woven(hessian, np.zeros((width, width)), moved, axis=1),
+        )
+
+    def _through_steps(
+        self, points: _Point, at: Array, directions: Float[np.ndarray, "w directions"], count: int
+    ) -> tuple[Array, Array, Array]:
+        """As `_changes`, for all a stage's steps. The directions past `count` are zeros."""
+        moved = self._moved[self.kept]
+        size = len(moved) - len(self._stages.model.off)
+        is_exact = self._hessians == len(points.w)
+
+        def with_controls(of_state: Array) -> Array:
+            return jnp.concatenate([of_state, directions[size:]])
+
+        def factors(of_w: Array, of_gradient: Array) -> tuple[Array, Array]:
+            """The step's share of the Hessian is the first, transposed, times the second."""
+            return picked(of_w.T, moved).T[:, :count], of_gradient[:, :count]
+
+        def through(of_state: Array, point: _Point) -> tuple[Array, PyTree]:
+            of_w = with_controls(of_state)
+            after, path, *rest = self._changes(point, at, of_w, with_gradient=is_exact)
+            return after, (path, factors(of_w, *rest) if is_exact else of_state)
+
+        def bend(inputs: tuple[_Point, Array]) -> tuple[Array, Array]:
+            of_w = with_controls(inputs[1])
+            return factors(of_w, self._changes(inputs[0], at, of_w, with_gradient=True)[2])
+
+        dynamics, (path, parts) = jax.lax.scan(through, directions[:size], points)
+        if not is_exact:
+            parts = jax.lax.map(bend, _sampled(points, parts, self._hessians))
+        path, left, right = (x.reshape(len(x) * x.shape[1], x.shape[2]) for x in (path, *parts))
+        return dynamics, path, product(left.T, right)
+
+    def _changes(
+        self,
+        point: _Point,
+        at: Array,
+        directions: Float[Value, "w directions"],
+        *,
+        with_gradient: bool,
+    ) -> tuple[Array, ...]:
+        """How each direction changes a step's next state, its limits at all times, and perhaps the
+        gradient of its Lagrangian by the moved entries."""
+        size = len(point.costate)
+        state, control = jnp.split(point.w, [size])
+        kept = self.kept[:size]
+
+        def step(state: Array, control: Array) -> tuple[Array, Array]:
+            return self._step(state, control, point.stage, at)
+
+        def values(x: Array, control: Array) -> tuple[Array, ...]:
+            if not with_gradient:
+                after, constraint_values = step(_woven(x, state, kept), control)
+                return picked(after, kept), constraint_values
+            (after, constraint_values), pullback = jax.vjp(step, _woven(x, state, kept), control)
+            by_state, by_control = pullback((point.costate, point.weights))
+            return picked(after, kept), constraint_values, picked(by_state, self._moved), by_control
+
+        def change(*direction: Array) -> tuple[Array, ...]:
+            return jax.jvp(values, (picked(state, kept), control), direction)[1]
+
+        parts = jnp.split(jnp.asarray(directions, state.dtype), [kept.sum()])
+        of_state, path, *of_gradient = jax.vmap(change, 1, 1)(*parts)
+        return (of_state, path, jnp.concatenate(of_gradient)) if with_gradient else (of_state, path)
+
+
+def _sampled(points: _Point, of_states: Array, count: int) -> tuple[_Point, Array]:
+    """The middle step of each of so many groups, with the weight of its whole group."""
+    edges = np.rint(np.linspace(0, len(points.w), count + 1)).astype(int)
+    groups = list(map(slice, edges, edges[1:]))
+
+    def middles(rows: Array) -> Array:
+        return jnp.stack([rows[(group.start + group.stop - 1) // 2] for group in groups])
+
+    def sums(rows: Array) -> Array:
+        return jnp.stack([rows[group].sum(axis=0) for group in groups])
+
+    chosen, of_states = jax.tree.map(middles, (points, of_states))
+    return chosen._replace(costate=sums(points.costate), weights=sums(points.weights)), of_states
+
+
+def picked(every: Array, mask: Bool[np.ndarray, " w"]) -> Array:
+    """The entries that the mask marks, along the last axis. The mask may run on beyond it."""
+    runs = [run for run in _runs(mask[: every.shape[-1]]) if mask[run.start]]
+    return jnp.concatenate([every[..., run] for run in runs] or [every[..., :0]], axis=-1)
+
+
+def _woven(some: Array, every: Value, mask: Bool[np.ndarray, " w"], axis: int = 0) -> Array:
+    """`every`, with `some` in the places along the axis that the mask marks."""
+    runs = _runs(mask)
+    lengths = [run.stop - run.start for run in runs if mask[run.start]]
+    pieces = iter(jax.lax.split(some, lengths, axis) if lengths else ())
+    return jnp.concatenate(
+        [
+            next(pieces) if mask[run.start] else every[(slice(None),) * axis + (run,)]
+            for run in runs
+        ],
+        axis,
+    )
+
+
+def _runs(mask: Bool[np.ndarray, " w"]) -> list[slice]:
+    edges = [0, *(np.flatnonzero(np.diff(mask)) + 1).tolist(), len(mask)]
+    return list(map(slice, edges, edges[1:]))

@@ -1,0 +1,60 @@
+"""The loops that multiply two matrices.
+
+A tile of the result stays in registers while its terms are added up: Goto and van de Geijn (2008),
+"Anatomy of high-performance matrix multiplication", ACM Trans. Math. Softw. 34. The matrices are
+small enough for the processor's cache, so they are not packed first.
+"""
+
+import itertools
+
+from .graph import Node, Place
+from .memory import Spot
+from .passes import Passes
+
+# The vectors of a tile, which with its factors fill the 16 registers of AVX2, and its most rows.
+_TILE = 12
+_TALLEST = 4
+
+
+class Kernels(Passes):
+    def product(self, node: Node) -> None:
+        """Computes a node of `products.py`. The last tiles overlap those before them."""
+        rows, _, columns, _, _ = node.data
+        across = self.rows_a_vector if columns >= self.rows_a_vector else 1
+        height = _even_share(rows, _TALLEST)
+        width = min(_even_share(-(-columns // across), _TILE // height) * across, columns)
+        starts = [min(start, width - across) for start in range(0, width, across)]
+        self.address(node)
+        with self.across(across), self.rounds({}, -(-rows // height)) as (down, _):
+            top = self._first_of_tile(down, height, rows)
+            with self.rounds({}, -(-columns // width)) as (along, _):
+                self._tile(node, top, height, self._first_of_tile(along, width, columns), starts)
+
+    def _first_of_tile(self, counter: str, size: int, whole: int) -> str:
+        due = self.add(f"mul i64 {counter}, {size}")
+        return self.call("i64", "llvm.smin.i64", ("i64", due), ("i64", str(whole - size)))
+
+    def _tile(self, node: Node, top: str, height: int, first: str, starts: list[int]) -> None:
+        """So many rows from the `top`, and the vectors at the `starts` past the column `first`."""
+        _, depth, columns, left, right = node.data
+        dtype = node.dtype
+        left_at, right_at = (self.addresses[each] for each in node.args)
+        totals = {place: self.name() for place in itertools.product(range(height), starts)}
+        zero = self.vector(dtype), self.constant(dtype.type(0))
+        with self.rounds(dict.fromkeys(totals.values(), zero), depth) as (term, following):
+            places = [Place(right.offset + start, step=right.down) for start in starts]
+            vectors = [self.read(dtype, Spot(right_at, place, first, term)) for place in places]
+            for row in range(height):
+                place = Place(left.offset + row * left.down, left.down, step=left.along)
+                factor = self.read_for_all_rows(dtype, Spot(left_at, place, top, term))
+                for start, vector in zip(starts, vectors, strict=True):
+                    total = totals[row, start]
+                    following[total] = self.apply("fma", dtype, factor, vector, total)
+        for (row, start), total in totals.items():
+            place = Place(row * columns + start, step=columns)
+            self.write(total, dtype, Spot(self.address(node), place, first, top))
+
+
+def _even_share(count: int, most: int) -> int:
+    """The size of the fewest equal parts, of at most `most`, that cover the count."""
+    return -(-count // -(-count // most))

@@ -1,0 +1,127 @@
+"""Products of arrays: written out if they are small, and otherwise one node for a loop nest."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .columns import Sources
+from .forms import Shape
+from .graph import BOOL, Node, Place, Unsupported
+from .tensors import Tensor, Tensors
+
+# A product is written out, so that its zeros cost nothing, if that takes up to so many
+# multiplications; or up to the second number, if its sums are shorter than the third.
+_ALWAYS_WRITTEN_OUT = 64
+_WRITTEN_OUT_IF_SHALLOW = 1000
+_DEEP = 6
+
+
+class Matrix(NamedTuple):
+    """Entry (i, j) is at offset + i * down + j * along."""
+
+    offset: int
+    down: int
+    along: int
+
+
+class Product(NamedTuple):
+    """The data of a node that holds a product of two matrices, row after row."""
+
+    rows: int
+    depth: int
+    columns: int
+    left: Matrix
+    # Its `along` is 1.
+    right: Matrix
+
+    @property
+    def size(self) -> int:
+        """The entries of the result."""
+        return self.rows * self.columns
+
+
+def dot_general(
+    g: Tensors, *xs: Tensor, shape: Shape, dtype: np.dtype, dimension_numbers: Any, **_: Any
+) -> Tensor:
+    """The rule for JAX's operation of this name."""
+    if dtype == BOOL:
+        raise Unsupported("a product of truth values")
+    summed, shared = dimension_numbers
+    left, right = (g.cast(x, dtype) for x in xs)
+    terms = tuple(left.shape[axis] for axis in summed[0])
+    whole = (*shape, *terms)
+    most = _ALWAYS_WRITTEN_OUT if math.prod(terms) >= _DEEP else _WRITTEN_OUT_IF_SHALLOW
+    is_large = g.forms.is_dense(whole) or g.forms.cell_count(whole) > most
+    if is_large and dtype.kind == "f" and not shared[0] and math.prod(shape) > 1:
+        return _by_loops(g, left, right, summed, shape)
+    first = len(shared[0])
+    factors = []
+    for x, own_summed, own_shared in zip((left, right), summed, shared, strict=True):
+        free = [axis for axis in range(len(x.shape)) if axis not in (*own_summed, *own_shared)]
+        places = [*range(len(own_shared)), *range(first, first + len(free))]
+        places += range(len(shape), len(whole))
+        order = np.argsort([*own_shared, *free, *own_summed]).tolist()
+        factors.append(g.broadcast(x, whole, [places[i] for i in order]))
+        first += len(free)
+    return g.reduced("add", g.elementwise("mul", *factors), range(len(shape), len(whole)))
+
+
+def _by_loops(
+    g: Tensors, left: Tensor, right: Tensor, summed: Sequence[Sequence[int]], shape: Shape
+) -> Tensor:
+    factors = [_Factor(g, x, axes) for x, axes in zip((left, right), summed, strict=True)]
+    counts = [factor.count for factor in factors]
+    # Vector instructions run along the result's rows, which had best be its long axis.
+    axis = None if g.forms.is_dense(shape) else g.forms.long_axis(shape)
+    is_left_long = axis is not None and axis < len(left.shape) - len(summed[0])
+    is_swapped = is_left_long or counts[1] == 1
+    first, second = reversed(factors) if is_swapped else factors
+    memories, matrices = zip(first.as_left(), second.as_right(), strict=True)
+    data = Product(first.count, first.depth, second.count, *matrices)
+    product = g.node("product", left.dtype, memories, data)
+    flat = g.vector(g.load(product, Place(rows=data.size)), data.size)
+    if is_swapped:
+        return g.moved(lambda a: a.reshape(data.rows, data.columns).T.reshape(shape), flat)
+    return g.moved(lambda a: a.reshape(shape), flat)
+
+
+class _Factor:
+    """An array as a matrix, with a row for each of the `depth` terms that are summed."""
+
+    def __init__(self, g: Tensors, x: Tensor, summed: Sequence[int]) -> None:
+        self._g = g
+        self._x = x
+        self._order = [*summed, *(axis for axis in range(len(x.shape)) if axis not in summed)]
+        self.depth = math.prod(x.shape[axis] for axis in summed)
+        self.count = math.prod(x.shape) // self.depth
+
+    def as_left(self) -> tuple[Node, Matrix]:
+        """Its transpose in memory, in any layout."""
+        memory, (offset, down, along) = self._in_place() or self._copied()
+        return memory, Matrix(offset, along, down)
+
+    def as_right(self) -> tuple[Node, Matrix]:
+        """The matrix in memory, with each row in one piece."""
+        found = self._in_place()
+        return found if found and found[1].along == 1 else self._copied()
+
+    def _matrix(self, array: np.ndarray) -> np.ndarray:
+        return array.transpose(self._order).reshape(self.depth, self.count)
+
+    def _in_place(self) -> tuple[Node, Matrix] | None:
+        nodes, (names,) = self._g.named_entries(self._x)
+        places = Sources(self._g, nodes).places(*self._g.sources_and_rows(self._matrix(names)))
+        if places is None or nodes[0].data.step:
+            return None
+        offset = int(places[0, 0])
+        down = int(places[-1, 0] - offset) // max(self.depth - 1, 1)
+        along = int(places[0, -1] - offset) // max(self.count - 1, 1)
+        even = offset + down * np.arange(self.depth)[:, None] + along * np.arange(self.count)
+        return (nodes[0].args[0], Matrix(offset, down, along)) if (places == even).all() else None
+
+    def _copied(self) -> tuple[Node, Matrix]:
+        matrix = self._g.moved(self._matrix, self._x)
+        memory = self._g.buffer(self.depth * self.count, self._g.pieces(matrix))
+        return memory, Matrix(0, self.count, 1)
