@@ -42,6 +42,7 @@ WIDEST_NEWTON_RETRY = 32
 _HESSIANS = 50
 _SEARCH_HESSIANS = 20
 _BY_INTERVAL = (LinearSolverKind.RICCATI_BY_INTERVAL, LinearSolverKind.RICCATI_BY_INTERVAL_IN_TURN)
+_OWN_METHODS = ("pontryagin", "direct", "gradient")
 # Without stages it costs the cube of all the unknowns.
 _MOST_DENSE_UNKNOWNS = 100
 # For one policy in many scenarios it also takes a pass through every scenario for every unknown.
@@ -65,6 +66,7 @@ _FEW_VALUES = 50_000
 _WIDEST_SOON_COMPILED = 11
 # Compartments with this many entries each are stepped faster apart than joined.
 _LONG_COMPARTMENT = 8
+LONG=16
 
 # The search has about so many intervals, with steps so many times as long as the solve's.
 _SEARCH_INTERVALS = 25
@@ -256,7 +258,7 @@ class _Planner:
             Feature.DELAYS: self.spec.lags,
             Feature.LEVELS: self.spec.has_levels,
             Feature.SHARED_POLICY: request.risk,
-            Feature.OTHER_METHOD: name not in ("pontryagin", "direct") or request.optimizer,
+            Feature.OTHER_METHOD: name not in _OWN_METHODS or request.optimizer,
             Feature.DIFFRAX: not self._integrator().has_tableau,
         }
         return tuple(feature for feature, applies in present.items() if applies)
@@ -327,10 +329,10 @@ class _Planner:
         states = spec.state_layout
         # Without stages, whole passes are differentiated twice.
         is_dense = method == InteriorPoint(LinearSolverKind.DENSE)
-        is_middling = name == "gradient" and spec.width <= _LARGE_WIDTH and request.risk is None
+        is_middling = name == "gradient" and not backend.unrolls_arrays and spec.width <= _LARGE_WIDTH and request.risk is None
         apart = (
             (is_vmapped and not backend.unrolls_arrays)
-            or (name == "gradient" and states.size >= _LONG_COMPARTMENT * len(states.names))
+            or (name == "gradient" and states.size >= (LONG if backend.unrolls_arrays else _LONG_COMPARTMENT) * len(states.names))
             or (name in ("gradient", "pontryagin") and request.risk is not None)
         )
         may_jump = spec.events or spec.lags or spec.may_read_time
