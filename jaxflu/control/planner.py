@@ -22,8 +22,10 @@ from .methods.interface import Method
 from .methods.interior import InteriorPoint
 from .methods.pontryagin import Pontryagin
 from .plan import Findings, Numerics, Plan, Request, Search
-from .structure import why_not_smooth
+from .structure import has_mixed_limits, why_not_smooth
 from .transcription.resolution import Resolution
+
+_OWN_METHODS = ("pontryagin", "direct", "gradient")
 
 # The steps. An implicit one takes about as long as this many explicit ones for each compartment.
 _IMPLICIT_COST = 4
@@ -33,16 +35,15 @@ MOST_IMPLICIT_STATES = 200
 # The prices are then off in proportion to the steps' length, by up to 2% with the usual ones.
 _FINER_FOR_PEAK = 4
 
-# The method. A Newton step costs the cube of the width, and its program grows with the square.
+# The method. A Newton step costs some passes for each entry of the width, and the gradient method
+# takes ten or twenty times as many iterations. Limits that read the controls tend to make the cost
+# flat in most of them, and that gap narrower.
 _WIDEST_FOR_NEWTON = 64
+_WIDEST_FOR_NEWTON_WITH_MIXED_LIMITS = 14
+# If the gradient method stalls, Newton's is still worth the wait up to this width.
+WIDEST_NEWTON_RETRY = 64
+# Up to this width, a backend that unrolls arrays writes out the matrices of each step.
 _WIDEST_WRITTEN_OUT = 14
-# If the gradient method stalls, it is still worth the wait up to this width.
-WIDEST_NEWTON_RETRY = 32
-# So many Hessians in the horizon are enough for its steps.
-_HESSIANS = 50
-_SEARCH_HESSIANS = 20
-_BY_INTERVAL = (LinearSolverKind.RICCATI_BY_INTERVAL, LinearSolverKind.RICCATI_BY_INTERVAL_IN_TURN)
-_OWN_METHODS = ("pontryagin", "direct", "gradient")
 # Without stages it costs the cube of all the unknowns.
 _MOST_DENSE_UNKNOWNS = 100
 # For one policy in many scenarios it also takes a pass through every scenario for every unknown.
@@ -66,7 +67,7 @@ _FEW_VALUES = 50_000
 _WIDEST_SOON_COMPILED = 11
 # Compartments with this many entries each are stepped faster apart than joined.
 _LONG_COMPARTMENT = 8
-LONG=16
+_LONG_UNROLLED_COMPARTMENT = 16
 
 # The search has about so many intervals, with steps so many times as long as the solve's.
 _SEARCH_INTERVALS = 25
@@ -206,7 +207,7 @@ class _Planner:
             return _Choice(request.method, "The method was asked for.")
         stalled = self.findings.stalled
         if (
-            "gradient" in stalled
+            [method for method in stalled if method != "pontryagin"][:1] == ["gradient"]
             and self.has_stages
             and self.spec.width <= WIDEST_NEWTON_RETRY
             and request.risk is None
@@ -239,7 +240,10 @@ class _Planner:
             unknowns = self.unknowns * (count if self.request.learns else 1) + added
             return unknowns <= _MOST_SHARED_UNKNOWNS and unknowns * count <= _MOST_SHARED_PASSES
         if self.has_stages:
-            return self.spec.width <= _WIDEST_FOR_NEWTON
+            is_mixed = has_mixed_limits(self.problem)
+            widest = _WIDEST_FOR_NEWTON_WITH_MIXED_LIMITS if is_mixed else _WIDEST_FOR_NEWTON
+            has_stalled = "direct" in self.findings.stalled
+            return self.spec.width <= (_WIDEST_WRITTEN_OUT if has_stalled else widest)
         return self.unknowns <= _MOST_DENSE_UNKNOWNS
 
     def _affordable_starts(self, name: str | Method, races: bool) -> int:
@@ -305,17 +309,7 @@ class _Planner:
             return AugmentedLagrangian(name=name, optimizer=request.optimizer)
         if name == "pontryagin":
             return Pontryagin(relaxation=request.relaxation)
-        if name == "gradient":
-            return Gradient()
-        kind = self._linear_solver(backend)
-        return InteriorPoint(kind, self._hessians() if kind in _BY_INTERVAL else None)
-
-    def _hessians(self) -> int | None:
-        """How many to take in an interval, if its steps are enough alike to share them."""
-        findings = self.findings
-        if findings.spare or self._integrator().is_stiff or "direct" in findings.stalled:
-            return None
-        return math.ceil(_HESSIANS / self.spec.intervals)
+        return Gradient() if name == "gradient" else InteriorPoint(self._linear_solver(backend))
 
     def _integrator(self) -> Integrator:
         if self.findings.is_stiff:
@@ -329,17 +323,18 @@ class _Planner:
         states = spec.state_layout
         # Without stages, whole passes are differentiated twice.
         is_dense = method == InteriorPoint(LinearSolverKind.DENSE)
-        is_middling = name == "gradient" and not backend.unrolls_arrays and spec.width <= _LARGE_WIDTH and request.risk is None
+        is_middling = name == "gradient" and spec.width <= _LARGE_WIDTH and request.risk is None
+        long = _LONG_UNROLLED_COMPARTMENT if backend.unrolls_arrays else _LONG_COMPARTMENT
         apart = (
             (is_vmapped and not backend.unrolls_arrays)
-            or (name == "gradient" and states.size >= (LONG if backend.unrolls_arrays else _LONG_COMPARTMENT) * len(states.names))
+            or (name == "gradient" and states.size >= long * len(states.names))
             or (name in ("gradient", "pontryagin") and request.risk is not None)
         )
         may_jump = spec.events or spec.lags or spec.may_read_time
         resolution = Resolution(
             integrator=self._integrator()._replace(
                 uses_diffrax=backend.runs_diffrax,
-                loops_over_stages=bool(is_dense or is_middling),
+                loops_over_stages=bool(is_dense or is_middling) and backend.runs_diffrax,
             ),
             substeps=self.substeps,
             spare=self.findings.spare,
@@ -374,10 +369,6 @@ class _Planner:
                 spare=min(spare, self.findings.jumps),
             )
             method = _RACING_METHOD if races else numerics.method
-            if isinstance(method, InteriorPoint) and method.hessians:
-                method = InteriorPoint(
-                    method.linear_solver, math.ceil(_SEARCH_HESSIANS / intervals)
-                )
             return Search(
                 numerics=numerics._replace(method=method, resolution=resolution),
                 intervals=intervals,

@@ -31,7 +31,7 @@ def next_plan(plan: Plan, problem: Problem, solved: Solved) -> Plan | None:
     if code in (Code.NOT_OPTIMAL, Code.NO_DERIVATIVE):
         method = plan.numerics.method.name
         other = revised(plan, problem, stalled=(*plan.findings.stalled, method))
-        return None if other.numerics.method == plan.numerics.method else other
+        return None if other.numerics.method.name == method else other
     needs_steps = code in (Code.NOT_FINITE, Code.INACCURATE, Code.CONSTRAINT_ESCAPES)
     if plan.request.substeps or not needs_steps:
         return None

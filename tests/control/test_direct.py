@@ -7,6 +7,7 @@ import pytest
 
 import jaxflu as jf
 from jaxflu.control.linear.dense import Dense
+from jaxflu.control.linear.interface import LinearSolverKind
 from jaxflu.control.linear.riccati import Riccati
 from jaxflu.control.transcription.program import Unknown
 from jaxflu.control.transcription.resolution import Resolution
@@ -190,8 +191,8 @@ def test_several_starts_keep_the_best_and_report_disagreement():
         ("final(3*last)", "final(unread)"),
     ],
 )
-@pytest.mark.parametrize("by_step", [False, True])
-def test_a_newton_step_is_exact_whichever_states_are_read(ending, once, by_step):
+@pytest.mark.parametrize("kind", [kind for kind in LinearSolverKind if "RICCATI" in kind.name])
+def test_a_newton_step_is_exact_whichever_states_are_read(ending, once, kind):
     problem = jf.Problem(
         horizon=2,
         intervals=4,
@@ -209,7 +210,7 @@ def test_a_newton_step_is_exact_whichever_states_are_read(ending, once, by_step)
         z = Unknown(jnp.linspace(0.2, 0.5, 4)[:, None], jnp.zeros(0))
         prices, ones = jnp.full(model.equality.shape, 0.1), jnp.ones(4)
         point, found = model.evaluate(model.rollout(z), z, prices), []
-        for solver in (Riccati(model, by_step=by_step), Dense(model)):
+        for solver in (Riccati(model, kind), Dense(model)):
             local = solver.expand(z, point, prices)
             factors = solver.factor(local, prices, 99 * ones, ones > 0)
             found.append(solver.solve(local, factors, ones, prices)[:2])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..transcription.program import Evaluation, Flat, Program, Unknown, Vector
-from .interface import Direction, Factors
+from .interface import Direction, Factors, Switch
 
 # How many numbers' worth of trajectories to differentiate at once, which bounds the memory.
 _BATCH_ENTRIES = 2_000_000
@@ -21,8 +21,10 @@ class Dense:
     def __init__(self, program: Program) -> None:
         self.program = program
 
-    def expand(self, z: Unknown, point: Evaluation, multipliers: Flat) -> tuple[Array, Array]:
-        """H, and the transpose of C."""
+    def expand(
+        self, z: Unknown, point: Evaluation, multipliers: Flat, is_rough: Switch = False
+    ) -> tuple[Array, Array]:
+        """H, which is always exact, and the transpose of C."""
 
         def conditions(vector: Vector) -> tuple[Vector, Flat]:
             here = z.holding(vector)

@@ -9,7 +9,8 @@ with a rough one. So neighbouring steps may share the Hessian of the middle one.
 """
 
 import functools
-from typing import NamedTuple
+import itertools
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +22,13 @@ from ...model.arrays import Value
 from ..transcription.program import Evaluation, Flat, Unknown
 from ..transcription.stages import Stage, Stages
 from .elimination import product
-from .interface import LinearSolverKind
+from .interface import LinearSolverKind, Switch
 
+# Row i marks the steps whose Hessians that of step i stands for. None if each has its own.
+Sharing: TypeAlias = Float[Array, "steps steps"] | None
+
+# The Hessians in the whole horizon, if they are rough.
+_ROUGH_HESSIANS = 32
 # How many numbers' worth of Hessians to differentiate at once, which bounds the memory.
 _BATCH_ENTRIES = 400_000
 # A backend that unrolls arrays loops along an axis only if it is this long, and the longest.
@@ -57,9 +63,7 @@ class _Point(NamedTuple):
 class StageDerivatives:
     """Makes the `Expansion` of some stages."""
 
-    def __init__(self, stages: Stages, kind: LinearSolverKind, hessians: int | None) -> None:
-        """`hessians` is how many to take in a stage, if not one for each step."""
-        self._hessians = min(hessians or stages.steps_each, stages.steps_each)
+    def __init__(self, stages: Stages, kind: LinearSolverKind) -> None:
         self._stages = stages
         self._steps = Stages(stages.model, by_step=True)
         self._is_in_turn = kind is LinearSolverKind.RICCATI_BY_INTERVAL_IN_TURN
@@ -72,7 +76,7 @@ class StageDerivatives:
         # What only collects, and counts in the cost linearly, has no part in a Newton system.
         self.kept = self._moved | stages.curved()
 
-    def at(self, z: Unknown, point: Evaluation, multipliers: Flat) -> Expansion:
+    def at(self, z: Unknown, point: Evaluation, multipliers: Flat, is_rough: Switch) -> Expansion:
         """The expansion around the point, of the Lagrangian with these multipliers."""
         steps = self._steps
         kept = self.kept
@@ -101,14 +105,28 @@ class StageDerivatives:
         if len(at):
             first = jax.jacfwd(lambda d: picked(steps.first(d), kept))(at)
             bend = jax.hessian(lambda d: steps.first(d) @ costates[0])(at)
-        of_stages = self._of_stages(self._stages.grouped(points), at)
+        of_stages = self._of_stages(self._stages.grouped(points), at, self._sharing(is_rough))
         return Expansion(first, bend, *of_stages, *jax.jacfwd(of_end)(final))
 
-    def _of_stages(self, points: _Point, at: Array) -> tuple[Array, ...]:
+    def _sharing(self, is_rough: Switch) -> Sharing:
+        """Which of a stage's steps stand for which."""
+        resolution = self._stages.model.resolution
+        steps = self._stages.steps_each
+        groups = max(round(_ROUGH_HESSIANS / self._stages.count), 1)
+        are_alike = not (resolution.spare or resolution.integrator.is_stiff)
+        if is_rough is False or groups >= steps or not are_alike:
+            return None
+        shared = np.zeros((steps, steps))
+        edges = np.rint(np.linspace(0, steps, groups + 1)).astype(int)
+        for first, end in itertools.pairwise(edges):
+            shared[(first + end - 1) // 2, first:end] = 1
+        return jnp.where(is_rough, shared, np.eye(steps))
+
+    def _of_stages(self, points: _Point, at: Array, sharing: Sharing) -> tuple[Array, ...]:
         """The dynamics, the path and the Hessian of every stage."""
 
         def of_stage(points: _Point) -> tuple[Array, ...]:
-            return self._of_stage(points, at)
+            return self._of_stage(points, at, sharing)
 
         if self._is_in_turn:
             return jax.lax.map(of_stage, points)
@@ -123,7 +141,7 @@ class StageDerivatives:
         parts = jax.lax.map(jax.vmap(of_stage), points)
         return tuple(x.reshape(count, *x.shape[2:]) for x in parts)
 
-    def _of_stage(self, points: _Point, at: Array) -> tuple[Array, ...]:
+    def _of_stage(self, points: _Point, at: Array, sharing: Sharing) -> tuple[Array, ...]:
         """A *direction* is a change of one moved entry as the stage begins."""
         moved = self._moved[self.kept]
         width = len(moved)
@@ -137,7 +155,7 @@ class StageDerivatives:
             only = jax.tree.map(lambda leaf: leaf[0], points)
             dynamics, path, hessian = self._changes(only, at, directions, with_gradient=True)
         else:
-            dynamics, path, hessian = self._through_steps(points, at, directions, count)
+            dynamics, path, hessian = self._through_steps(points, at, directions, sharing)
         hessian = _woven(hessian[:, :count], np.zeros((width, count)), moved)
         return (
             _woven(dynamics[:, :count], np.eye(size, width), moved, axis=1),
@@ -146,34 +164,38 @@ class StageDerivatives:
         )
 
     def _through_steps(
-        self, points: _Point, at: Array, directions: Float[np.ndarray, "w directions"], count: int
+        self, points: _Point, at: Array, directions: Float[np.ndarray, "w count"], sharing: Sharing
     ) -> tuple[Array, Array, Array]:
-        """As `_changes`, for all a stage's steps. The directions past `count` are zeros."""
+        """As `_changes`, for all the steps of a stage."""
         moved = self._moved[self.kept]
         size = len(moved) - len(self._stages.model.off)
-        is_exact = self._hessians == len(points.w)
+        zeros = jnp.zeros((int(moved.sum()), directions.shape[1]))
 
-        def with_controls(of_state: Array) -> Array:
-            return jnp.concatenate([of_state, directions[size:]])
+        def through(carry: tuple[Array, Array], inputs: tuple[_Point, Array | None]) -> PyTree:
+            point, is_taken = inputs
+            of_w = jnp.concatenate([carry[0], directions[size:]])
 
-        def factors(of_w: Array, of_gradient: Array) -> tuple[Array, Array]:
-            """The step's share of the Hessian is the first, transposed, times the second."""
-            return picked(of_w.T, moved).T[:, :count], of_gradient[:, :count]
+            def second_order() -> tuple[Array, Array, Array]:
+                after, path, of_gradient = self._changes(point, at, of_w, with_gradient=True)
+                of_moved = picked(of_w[:, : len(zeros)].T, moved)
+                return after, path, product(of_moved, of_gradient)
 
-        def through(of_state: Array, point: _Point) -> tuple[Array, PyTree]:
-            of_w = with_controls(of_state)
-            after, path, *rest = self._changes(point, at, of_w, with_gradient=is_exact)
-            return after, (path, factors(of_w, *rest) if is_exact else of_state)
+            if is_taken is None:
+                after, path, share = second_order()
+            else:
+                after, path = self._changes(point, at, of_w, with_gradient=False)
+                share = jax.lax.cond(is_taken, lambda: second_order()[2], lambda: zeros)
+            return (after, carry[1] + share), path
 
-        def bend(inputs: tuple[_Point, Array]) -> tuple[Array, Array]:
-            of_w = with_controls(inputs[1])
-            return factors(of_w, self._changes(inputs[0], at, of_w, with_gradient=True)[2])
-
-        dynamics, (path, parts) = jax.lax.scan(through, directions[:size], points)
-        if not is_exact:
-            parts = jax.lax.map(bend, _sampled(points, parts, self._hessians))
-        path, left, right = (x.reshape(len(x) * x.shape[1], x.shape[2]) for x in (path, *parts))
-        return dynamics, path, product(left.T, right)
+        is_taken = None
+        if sharing is not None:
+            # The Lagrangian of a step is linear in these.
+            costate, weights = (product(sharing, x) for x in (points.costate, points.weights))
+            points = points._replace(costate=costate, weights=weights)
+            is_taken = sharing.any(axis=1)
+        first = directions[:size], zeros
+        (dynamics, hessian), path = jax.lax.scan(through, first, (points, is_taken))
+        return dynamics, path.reshape(len(path) * path.shape[1], path.shape[2]), hessian
 
     def _changes(
         self,
@@ -206,21 +228,6 @@ class StageDerivatives:
         parts = jnp.split(jnp.asarray(directions, state.dtype), [kept.sum()])
         of_state, path, *of_gradient = jax.vmap(change, 1, 1)(*parts)
         return (of_state, path, jnp.concatenate(of_gradient)) if with_gradient else (of_state, path)
-
-
-def _sampled(points: _Point, of_states: Array, count: int) -> tuple[_Point, Array]:
-    """The middle step of each of so many groups, with the weight of its whole group."""
-    edges = np.rint(np.linspace(0, len(points.w), count + 1)).astype(int)
-    groups = list(map(slice, edges, edges[1:]))
-
-    def middles(rows: Array) -> Array:
-        return jnp.stack([rows[(group.start + group.stop - 1) // 2] for group in groups])
-
-    def sums(rows: Array) -> Array:
-        return jnp.stack([rows[group].sum(axis=0) for group in groups])
-
-    chosen, of_states = jax.tree.map(middles, (points, of_states))
-    return chosen._replace(costate=sums(points.costate), weights=sums(points.weights)), of_states
 
 
 def picked(every: Array, mask: Bool[np.ndarray, " w"]) -> Array:

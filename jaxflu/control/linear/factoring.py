@@ -6,11 +6,8 @@ from .interface import LinearSolver, LinearSolverKind
 from .riccati import Riccati
 
 
-def linear_solver(
-    kind: LinearSolverKind, program: Program, hessians: int | None = None
-) -> LinearSolver:
-    """The solver of this kind for the program. With `hessians`, it takes only so many in an
-    interval, and its steps are no longer exact."""
+def linear_solver(kind: LinearSolverKind, program: Program) -> LinearSolver:
+    """The solver of this kind for the program."""
     if kind is LinearSolverKind.DENSE:
         return Dense(program)
-    return Riccati(program, kind, hessians)  # type: ignore[arg-type]
+    return Riccati(program, kind)  # type: ignore[arg-type]

@@ -5,11 +5,13 @@ the system is (H + C' stiffness C + diagonal) step = -(gradient + C' shift).
 """
 
 import enum
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 from jaxtyping import Array, Bool, PyTree
 
 from ..transcription.program import Evaluation, Flat, Unknown, Vector
+
+Switch: TypeAlias = Bool[Array, ""] | bool
 
 
 class LinearSolverKind(enum.Enum):
@@ -45,8 +47,10 @@ class Direction(NamedTuple):
 class LinearSolver(Protocol):
     """Made from one program, as `Solver(program)`."""
 
-    def expand(self, z: Unknown, point: Evaluation, multipliers: Flat) -> PyTree:
-        """H and C, in whatever form suits the solver."""
+    def expand(
+        self, z: Unknown, point: Evaluation, multipliers: Flat, is_rough: Switch = False
+    ) -> PyTree:
+        """H and C, in whatever form suits the solver. If H `is_rough`, it need only be near."""
 
     def factor(
         self, local: PyTree, stiffness: Flat, diagonal: Vector, free: Bool[Array, " unknowns"]

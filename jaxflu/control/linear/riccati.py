@@ -19,7 +19,7 @@ from ..transcription.shooting import Transcription
 from ..transcription.stages import Stages
 from .elimination import Eliminated, eliminate, product
 from .expansion import Expansion, StageDerivatives, picked
-from .interface import Direction, Factors, LinearSolverKind
+from .interface import Direction, Factors, LinearSolverKind, Switch
 
 
 class _Parts(NamedTuple):
@@ -34,13 +34,10 @@ class _Parts(NamedTuple):
 class Riccati:
     """A `LinearSolver` whose stages are steps or intervals, as its `kind` says."""
 
-    def __init__(
-        self, model: Transcription, kind: LinearSolverKind, hessians: int | None = None
-    ) -> None:
-        """`hessians` is as in `StageDerivatives`."""
+    def __init__(self, model: Transcription, kind: LinearSolverKind) -> None:
         self.model = model
         self.stages = Stages(model, by_step=kind is LinearSolverKind.RICCATI_BY_STEP)
-        self._derivatives = StageDerivatives(self.stages, kind, hessians)
+        self._derivatives = StageDerivatives(self.stages, kind)
         self._shape = Unknown(jnp.zeros((model.intervals, len(model.off))), model.first_decisions)
         self._kept = self._derivatives.kept
         self._held = len(model.off) * (self.stages.per_interval > 1)
@@ -61,8 +58,10 @@ class Riccati:
     def _chosen(self, opening: Array, anew: Array, held: Array) -> Array:
         return jnp.where(opening, anew, held) if self._held else anew
 
-    def expand(self, z: Unknown, point: Evaluation, multipliers: Flat) -> Expansion:
-        return self._derivatives.at(z, point, multipliers)
+    def expand(
+        self, z: Unknown, point: Evaluation, multipliers: Flat, is_rough: Switch = False
+    ) -> Expansion:
+        return self._derivatives.at(z, point, multipliers, is_rough)
 
     def factor(self, local: Expansion, stiffness: Flat, diagonal: Vector, free: Array) -> Factors:
         size = len(local.final_hessian)

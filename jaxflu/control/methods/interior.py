@@ -42,6 +42,10 @@ _STIFFEST_EQUALITY = 1e8
 # An inequality is relaxed by this share of its size. A budget of zero then still has an interior,
 # and its multiplier is the worth of the first unit rather than any larger number.
 _RELAXATION = 1e-8
+# Rough Hessians serve for so many iterations, and for so many at one barrier. Where the cost is
+# all but flat, their error can outweigh its curvature.
+_ROUGH_ITERATIONS = 32
+_ROUGH_LINGERING = 6
 # At the end, an unknown this near a bound, for its size, is put on it.
 _LANDING = 2e-8
 
@@ -62,6 +66,8 @@ class _State(NamedTuple):
     damping: Array
     # Line searches that have failed in a row.
     failures: Array
+    # Iterations since the barrier last fell.
+    lingering: Array
     # Once `finished`, the last point is measured, and the method is `done`.
     finished: Array
     done: Array
@@ -72,8 +78,6 @@ class InteriorPoint(Method[_State]):
 
     name: ClassVar[str] = "direct"
     linear_solver: LinearSolverKind = eqx.field(static=True)
-    # How many of an interval's steps have their Hessians taken, if not all.
-    hessians: int | None = eqx.field(static=True, default=None)
 
     def start(self, program: Program, guess: Unknown, warm: Array) -> Unknown:
         def inside(x: Array, lower: Array, upper: Array) -> Array:
@@ -112,6 +116,7 @@ class InteriorPoint(Method[_State]):
             bound_multipliers=sides,
             damping=zero,
             failures=count,
+            lingering=count,
             finished=no,
             done=no,
         )
@@ -158,7 +163,7 @@ class InteriorPoint(Method[_State]):
         state = jax.lax.cond(
             state.done | is_trial,
             lambda: state,
-            lambda: _Newton(program, state, settings).step(self, constraint_values),
+            lambda: _Newton(program, state, settings).step(self.linear_solver, constraint_values),
         )
         return state._replace(iteration=state.iteration + 1)
 
@@ -227,7 +232,7 @@ class _Newton:
         self.least_share = jnp.min(program.shares, initial=1.0)
         self.count, self.eps = len(self.x), jnp.finfo(self.x.dtype).eps
 
-    def step(self, method: InteriorPoint, constraint_values: Flat) -> _State:
+    def step(self, kind: LinearSolverKind, constraint_values: Flat) -> _State:
         program = self.program
         box = self.box
         x = self.x
@@ -255,9 +260,10 @@ class _Newton:
         unpriced = y + shift - priced
         gradient = jnp.where(box.free, point.gradient.vector() + box.gradient(x, mu), 0.0)
         diagonal = jnp.sum(state.bound_multipliers / box.distances(x), axis=0)
-        solver = linear_solver(method.linear_solver, program, method.hessians)
+        solver = linear_solver(kind, program)
         scale = self._scale()
-        local = solver.expand(z, point, priced)
+        is_rough = (state.iteration < _ROUGH_ITERATIONS) & (state.lingering < _ROUGH_LINGERING)
+        local = solver.expand(z, point, priced, is_rough)
         # One decision weighs as much as a control does over all the intervals.
         shares = Unknown(jnp.full((1, 1), 1 / self.count), jnp.ones_like(z.decisions)).vector(z)
         unit = cost_scale * shares / scale**2
@@ -397,6 +403,7 @@ class _Newton:
         )
         return state._replace(
             barrier=jnp.where((settled | on_path) & ~raising, lowered, mu),
+            lingering=jnp.where(settled | on_path, 0, state.lingering + 1),
             penalty_parameter=state.penalty_parameter * jnp.where(raising, 30.0, 1.0),
             relaxation=relaxation,
             finished=(finished & (relaxation == state.relaxation)) | hopeless,

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .columns import Sources
-from .forms import Shape
+from .forms import LONG, Shape
 from .graph import BOOL, Node, Place, Unsupported
 from .tensors import Tensor, Tensors
 
 # A product is written out, so that its zeros cost nothing, if that takes up to so many
 # multiplications; or up to the second number, if its sums are shorter than the third.
-_ALWAYS_WRITTEN_OUT = 64
+_ALWAYS_WRITTEN_OUT = 48
 _WRITTEN_OUT_IF_SHALLOW = 1000
 _DEEP = 6
 
@@ -53,7 +53,11 @@ def dot_general(
     terms = tuple(left.shape[axis] for axis in summed[0])
     whole = (*shape, *terms)
     most = _ALWAYS_WRITTEN_OUT if math.prod(terms) >= _DEEP else _WRITTEN_OUT_IF_SHALLOW
-    is_large = g.forms.is_dense(whole) or g.forms.cell_count(whole) > most
+    is_large = (
+        g.forms.is_dense(whole)
+        or min(math.prod(terms), math.prod(shape)) >= LONG
+        or g.forms.cell_count(whole) > most
+    )
     if is_large and dtype.kind == "f" and not shared[0] and math.prod(shape) > 1:
         return _by_loops(g, left, right, summed, shape)
     first = len(shared[0])
