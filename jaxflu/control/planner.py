@@ -67,7 +67,6 @@ _FEW_VALUES = 50_000
 _WIDEST_SOON_COMPILED = 11
 # Compartments with this many entries each are stepped faster apart than joined.
 _LONG_COMPARTMENT = 8
-_LONG_UNROLLED_COMPARTMENT = 16
 
 # The search has about so many intervals, with steps so many times as long as the solve's.
 _SEARCH_INTERVALS = 25
@@ -232,13 +231,20 @@ class _Planner:
         assert self.request.risk is not None
         return self.request.risk.tail(self.request.scenario_count)
 
+    def _dense_unknowns(self) -> int:
+        """Those of the Newton system, if it has no stages."""
+        if self.request.risk is None:
+            return 0 if self.has_stages else self.unknowns
+        count = self.request.scenario_count
+        added = count * (self.spec.optimises_peak + (1 < self._tail() < count))
+        return self.unknowns * (count if self.request.learns else 1) + added
+
     def _suits_newton(self) -> bool:
         """Whether the interior-point method would be done sooner than the gradient method."""
         if self.request.risk is not None:
-            count = self.request.scenario_count
-            added = count * (self.spec.optimises_peak + (1 < self._tail() < count))
-            unknowns = self.unknowns * (count if self.request.learns else 1) + added
-            return unknowns <= _MOST_SHARED_UNKNOWNS and unknowns * count <= _MOST_SHARED_PASSES
+            unknowns = self._dense_unknowns()
+            passes = unknowns * self.request.scenario_count
+            return unknowns <= _MOST_SHARED_UNKNOWNS and passes <= _MOST_SHARED_PASSES
         if self.has_stages:
             is_mixed = has_mixed_limits(self.problem)
             widest = _WIDEST_FOR_NEWTON_WITH_MIXED_LIMITS if is_mixed else _WIDEST_FOR_NEWTON
@@ -258,10 +264,8 @@ class _Planner:
     def _features(self, name: str | Method) -> tuple[Feature, ...]:
         request = self.request
         present = {
-            Feature.DECISIONS: self.spec.decisions,
-            Feature.DELAYS: self.spec.lags,
-            Feature.LEVELS: self.spec.has_levels,
-            Feature.SHARED_POLICY: request.risk,
+            Feature.LARGE_MATRIX: name == "direct"
+            and self._dense_unknowns() > _MOST_DENSE_UNKNOWNS,
             Feature.OTHER_METHOD: name not in _OWN_METHODS or request.optimizer,
             Feature.DIFFRAX: not self._integrator().has_tableau,
         }
@@ -324,10 +328,11 @@ class _Planner:
         # Without stages, whole passes are differentiated twice.
         is_dense = method == InteriorPoint(LinearSolverKind.DENSE)
         is_middling = name == "gradient" and spec.width <= _LARGE_WIDTH and request.risk is None
-        long = _LONG_UNROLLED_COMPARTMENT if backend.unrolls_arrays else _LONG_COMPARTMENT
+        has_long_parts = states.size >= _LONG_COMPARTMENT * len(states.names)
         apart = (
             (is_vmapped and not backend.unrolls_arrays)
-            or (name == "gradient" and states.size >= long * len(states.names))
+            or (has_long_parts and name == "gradient")
+            or (has_long_parts and name == "pontryagin" and backend.unrolls_arrays)
             or (name in ("gradient", "pontryagin") and request.risk is not None)
         )
         may_jump = spec.events or spec.lags or spec.may_read_time

@@ -25,7 +25,7 @@ from ..model.rules.feedback import scope_with_feedback
 from ..model.scope import Scope
 from ..model.spec import Layout, Spec
 from ..runtime.compat import computed_once
-from ..runtime.hints import taken_apart
+from ..runtime.hints import Hint
 from . import switches
 from .programs import Dependence
 from .vectorise import vectorised
@@ -187,7 +187,9 @@ class System(eqx.Module):
         """The state at the start."""
         origin = origin_of(self.problem)
         y = self.state(self.problem.initial if origin is None else origin.state)
-        return taken_apart(y) if self.flat else y
+        if self.flat:
+            return Hint.TAKEN_APART.on(y)
+        return jax.tree.map(lambda x: Hint.KEPT_WHOLE.on(x) if x.ndim else x, y)
 
     def off(self) -> Values:
         """The control when none of it is used."""

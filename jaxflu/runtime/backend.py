@@ -92,14 +92,12 @@ class Feature(enum.Enum):
     """Something in a job that not every backend can take. The value names it for users."""
 
     TRACED = "a simulation under jit or vmap"
-    DECISIONS = "decisions"
     DELAYS = "delays"
     RULES = "rules that step between levels"
-    LEVELS = "controls with levels"
-    SHARED_POLICY = "one policy for many scenarios"
+    LARGE_MATRIX = "a Newton system with no stages and many unknowns"
     TIMETABLES = "events, or controls that are given as timetables or functions"
     DIFFRAX = "this solver or adjoint, which needs Diffrax's own code"
-    OTHER_METHOD = "methods other than the Pontryagin sweep and the interior-point method"
+    OTHER_METHOD = "Optax, or a method of your own"
     SPECTRAL_RADIUS = "R0"
 
 

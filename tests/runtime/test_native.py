@@ -1,5 +1,6 @@
 """Our own compiler, against XLA on the same functions and against NumPy."""
 
+import itertools
 import time
 
 import jax
@@ -285,10 +286,40 @@ def test_products_of_square_arrays(length):
     )
 
 
-@pytest.mark.parametrize("length", [16, 41])
+@pytest.mark.parametrize("length", [9, 41, 300])
 def test_a_long_sort_is_stable_and_puts_nan_last(length):
     rows = np.random.default_rng(0).choice([*SPECIAL, 2.0, 3.0], (5, length))
     assert_as_xla(lambda x: (jnp.sort(x), jnp.argsort(x), jnp.argsort(jnp.argsort(-x))), rows)
+
+
+@pytest.mark.parametrize("shape", [(3, 2), (40, 3), (90, 17)])
+def test_scatters_sorts_and_running_totals(shape):
+    def changed(x, places):
+        window = lax.dynamic_update_slice(x, -x[:2], (places[0], 0))
+        row = lax.dynamic_update_index_in_dim(x, x[0] ** 2, places[1], 0)
+        added = x.at[places].add(x[places % 3]), x.at[places, 1].add(2.0, mode="clip")
+        flags = (x > 0).at[places[2]].set(False)
+        return window, row, added, flags, jnp.sort(x, 0), x.cumsum(0), lax.cumsum(x, 1, True)
+
+    random = np.random.default_rng(0)
+    assert_as_xla(changed, random.normal(size=(5, *shape)), random.integers(0, 100, (5, 19)))
+
+
+@pytest.mark.parametrize("size", [1, 3, 20])
+def test_cholesky_and_substitution(size):
+    def solved(a, b):
+        root = jnp.linalg.cholesky(a @ a.T + np.eye(size))
+        ways = itertools.product([False, True], repeat=3)
+        return root, [
+            lax.linalg.triangular_solve(
+                root + root.T, b if left else b.T, left_side=left, lower=lower, transpose_a=turned
+            )
+            for left, lower, turned in ways
+        ]
+
+    random = np.random.default_rng(0)
+    assert_as_xla(solved, random.normal(size=(2, size, size)), random.normal(size=(2, size, 2)))
+    assert np.isnan(call(jnp.linalg.cholesky, -np.eye(size))).any()
 
 
 @pytest.mark.parametrize("mode", ["clip", "fill"])
@@ -338,7 +369,7 @@ def test_a_linear_solve_and_its_transpose():
 
 
 @pytest.mark.parametrize(
-    "function", [jnp.linalg.cholesky, lambda x: jax.debug.print("{}", x), jnp.cumsum]
+    "function", [jnp.linalg.eigh, lambda x: jax.debug.print("{}", x), jnp.arctan]
 )
 def test_what_cannot_be_compiled_is_a_known_limit(function):
     with pytest.raises(CannotServe, match="does not take") as caught:

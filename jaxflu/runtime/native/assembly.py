@@ -59,6 +59,8 @@ class _Writer(Kernels):
                 self.addresses[node] = Address(name, is_table=True)
             case "product":
                 self.product(node)
+            case "scatter":
+                self.scatter(node)
             case "input":
                 self.addresses[node] = Address("%input", is_table=self.is_team)
             case "own_lane":

@@ -29,7 +29,7 @@ class _Term(NamedTuple):
 def shortened(g: Graph, results: Sequence[Node]) -> dict[Node, Node]:
     """What to take for each node of the scan at hand. Empty unless it is plain arithmetic."""
     nodes = g.within(results)
-    if any(node.rows or node.op in ("result", "buffer", "product") for node in nodes):
+    if any(node.rows or node.op in ("result", "buffer", "product", "scatter") for node in nodes):
         return {}
     g.discount(len(nodes))
     return _Chains(g, nodes, results).new

@@ -6,13 +6,19 @@ that would take too many cells, the array is *dense*: one node, with a row for e
 
 import functools
 import math
+from collections.abc import Collection, Mapping
 from typing import TypeAlias
 
 import numpy as np
 
+from ..hints import Hint
+
 Shape: TypeAlias = tuple[int, ...]
 
 LONG = 16
+# Hints move that threshold, as far as these lengths.
+_LONGEST_APART = 72
+_SHORTEST_WHOLE = 8
 # A matrix with two long sides has a cell for each row, up to this size. Slices and broadcasts then
 # cost nothing, where a dense array looks each entry up.
 _WIDEST_WITH_CELLS = 80
@@ -22,12 +28,17 @@ _MOST_CELLS = 400
 class Forms:
     """The form of an array in one program, which follows from its shape alone."""
 
-    def __init__(self, longest_vector: int = 0) -> None:
-        """A vector of up to `longest_vector` entries is written out, however long it is."""
-        self._longest_vector = longest_vector
+    def __init__(self, hinted: Mapping[Hint, Collection[int]]) -> None:
+        apart = [length for length in hinted[Hint.TAKEN_APART] if length <= _LONGEST_APART]
+        self._longest_vector = max(apart, default=0)
+        self._whole = {length for length in hinted[Hint.KEPT_WHOLE] if length >= _SHORTEST_WHOLE}
         self.long_axis = functools.cache(self._long_axis)
         self.is_dense = functools.cache(self._is_dense)
         self.cell_shape = functools.cache(self._cell_shape)
+
+    def is_long(self, length: int) -> bool:
+        """Whether an axis of this length is worth a loop."""
+        return length >= LONG or length in self._whole
 
     def cell_count(self, shape: Shape) -> int:
         """The cells that the array would have if it were not dense."""
@@ -44,13 +55,13 @@ class Forms:
     def _long_axis(self, shape: Shape) -> int | None:
         """The longest axis if it is long, and the last of several that are as long."""
         longest = max(shape, default=0)
-        if longest < LONG or not min(shape) or math.prod(shape) <= self._longest_vector:
+        if not self.is_long(longest) or not min(shape) or math.prod(shape) <= self._longest_vector:
             return None
         return len(shape) - 1 - shape[::-1].index(longest)
 
     def _is_dense(self, shape: Shape) -> bool:
         cells = self.cell_count(shape)
-        has_two_long_axes = cells > 0 and sum(length >= LONG for length in shape) > 1
+        has_two_long_axes = cells > 0 and sum(map(self.is_long, shape)) > 1
         return cells > _MOST_CELLS or (
             has_two_long_axes and max(cells, *shape) > _WIDEST_WITH_CELLS
         )

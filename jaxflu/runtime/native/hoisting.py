@@ -8,7 +8,7 @@ from .tensors import Tensor, Tensors
 
 _NOT_ARITHMETIC = {
     *("carried", "counter", "loop", "result"),
-    *("buffer", "product", "reduce", "gather", "load"),
+    *("buffer", "product", "scatter", "reduce", "gather", "load"),
 }
 # More numbers than this would push a scan's other arrays out of the processor's cache.
 _MOST_LOOKED_UP = 250_000

@@ -1,13 +1,14 @@
-"""The loops that multiply two matrices.
+"""The nodes that are loops of their own: products of matrices, and scatters.
 
-A tile of the result stays in registers while its terms are added up: Goto and van de Geijn (2008),
+A tile of a product stays in registers while its terms are added up: Goto and van de Geijn (2008),
 "Anatomy of high-performance matrix multiplication", ACM Trans. Math. Softw. 34. The matrices are
 small enough for the processor's cache, so they are not packed first.
 """
 
 import itertools
 
-from .graph import Node, Place
+from .graph import INT, Node, Place
+from .instructions import bits, scalar
 from .memory import Spot
 from .passes import Passes
 
@@ -29,6 +30,27 @@ class Kernels(Passes):
             top = self._first_of_tile(down, height, rows)
             with self.rounds({}, -(-columns // width)) as (along, _):
                 self._tile(node, top, height, self._first_of_tile(along, width, columns), starts)
+
+    def scatter(self, node: Node) -> None:
+        """Computes a node of `scattering.py`: a copy of an array, and then each update in turn."""
+        dtype = node.dtype
+        source, places, updates = (self.addresses[each] for each in node.args)
+        target = self.address(node)
+        entries = node.data.size - 1
+        across = self.rows_a_vector if entries >= self.rows_a_vector else 1
+        with self.across(across), self.rounds({}, -(-entries // across)) as (counter, _):
+            row = self._first_of_tile(counter, across, entries)
+            self.write(self.read(dtype, Spot(source, row=row)), dtype, Spot(target, row=row))
+        with self.rounds({}, node.data.count) as (row, _):
+            rows = self.read(INT, Spot(places, row=row))
+            values = self.read(dtype, Spot(updates, row=row))
+            if node.data.adds:
+                values = self.apply("add", dtype, values, self.gathered(dtype, target, rows))
+            for lane in range(self.width):
+                own = target._replace(past=target.past + lane * bits(dtype) // 8)
+                pointer = self.pointer(Spot(own, row=self.entry(rows, INT, lane)))
+                value = self.entry(values, dtype, lane)
+                self.lines.append(f"store {scalar(dtype)} {value}, ptr {pointer}")
 
     def _first_of_tile(self, counter: str, size: int, whole: int) -> str:
         due = self.add(f"mul i64 {counter}, {size}")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..hints import lengths_taken_apart
+from ..hints import hinted_lengths
 from .assembly import Vectors, assembled
 from .forms import Forms
 from .graph import INT, REAL, Layout
@@ -15,8 +15,6 @@ from .translate import Translation, checked_type
 
 Type: TypeAlias = tuple[tuple[int, ...], np.dtype]
 
-# A longer vector is not written out, even if it is taken apart.
-_LONGEST_APART = 72
 # The next double is no longer an int64.
 _LARGEST_WHOLE = 2**63 - 1024
 
@@ -39,8 +37,7 @@ def offsets(types: Sequence[Type]) -> list[int]:
 def lowered(program: Any, vectors: Vectors, optimise: bool) -> Lowered:
     """The module for a closed jaxpr. Unless told to `optimise`, arithmetic keeps its order."""
     types = [(each.shape, each.dtype) for each in program.in_avals]
-    apart = [length for length in lengths_taken_apart(program.jaxpr) if length <= _LONGEST_APART]
-    graph = Translation(Forms(max(apart, default=0)), vectors.lanes, optimise)
+    graph = Translation(Forms(hinted_lengths(program.jaxpr)), vectors.lanes, optimise)
     starts = offsets(types)
     memory = graph.node("input", REAL)
     inputs = [

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from . import elementary, indexing, products, teams
+from . import elementary, indexing, products, scattering, teams
 from .forms import Shape
 from .graph import BOOL, COMPARISONS, REAL, Node, Unsupported, value_of
 from .tensors import Tensor, Tensors
@@ -229,8 +229,9 @@ RULES: dict[str, Rule] = {
     "unstack": _unstack,
     "dot_general": products.dot_general,
     "dynamic_slice": indexing.dynamic_slice,
-    "dynamic_update_slice": indexing.dynamic_update_slice,
+    "dynamic_update_slice": scattering.dynamic_update_slice,
     "gather": indexing.gather,
-    "scatter-add": indexing.scatter_add,
+    "scatter": functools.partial(scattering.scatter, adds=False),
+    "scatter-add": functools.partial(scattering.scatter, adds=True),
     "sort": indexing.sort,
 }

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .columns import Sources
-from .forms import LONG, Shape
+from .forms import Shape
 from .graph import BOOL, Node, Place, Unsupported
 from .tensors import Tensor, Tensors
 
@@ -53,11 +53,8 @@ def dot_general(
     terms = tuple(left.shape[axis] for axis in summed[0])
     whole = (*shape, *terms)
     most = _ALWAYS_WRITTEN_OUT if math.prod(terms) >= _DEEP else _WRITTEN_OUT_IF_SHALLOW
-    is_large = (
-        g.forms.is_dense(whole)
-        or min(math.prod(terms), math.prod(shape)) >= LONG
-        or g.forms.cell_count(whole) > most
-    )
+    has_long_sides = g.forms.is_long(min(math.prod(terms), math.prod(shape)))
+    is_large = has_long_sides or g.forms.is_dense(whole) or g.forms.cell_count(whole) > most
     if is_large and dtype.kind == "f" and not shared[0] and math.prod(shape) > 1:
         return _by_loops(g, left, right, summed, shape)
     first = len(shared[0])
@@ -126,6 +123,4 @@ class _Factor:
         return (nodes[0].args[0], Matrix(offset, down, along)) if (places == even).all() else None
 
     def _copied(self) -> tuple[Node, Matrix]:
-        matrix = self._g.moved(self._matrix, self._x)
-        memory = self._g.buffer(self.depth * self.count, self._g.pieces(matrix))
-        return memory, Matrix(0, self.count, 1)
+        return self._g.stored(self._g.moved(self._matrix, self._x)), Matrix(0, self.count, 1)

@@ -14,6 +14,8 @@ from .columns import Sources, spacing
 from .forms import Forms, Shape
 from .graph import BOOL, INT, Graph, Node, Place
 
+# A dense array is reduced by a loop, unless it has as few terms or results as this.
+_MOST_WRITTEN_TERMS = 6
 # An entry of a tensor is named by one number, its cell times this, plus its row.
 _ROWS = 1 << 32
 
@@ -83,6 +85,15 @@ class Tensors(Graph):
         """The cells, with their places when the array lies in memory."""
         places = map(spacing, self.forms.columns(np.arange(math.prod(x.shape)).reshape(x.shape)))
         return list(zip(x.cells.flat, places, strict=True))
+
+    def stored(self, x: Tensor) -> Node:
+        """Memory that holds the array, row after row."""
+        size = math.prod(x.shape)
+        return (
+            self.column(x.cells.item(), size)
+            if x.rows == size
+            else self.buffer(size, self.pieces(x))
+        )
 
     def each(self, function: Callable[..., Node], dtype: np.dtype, *xs: Tensor) -> Tensor:
         shape = xs[0].shape
@@ -198,7 +209,10 @@ class Tensors(Graph):
             cells, (names,) = self.named_entries(x)
             terms = names.transpose(*axes, *kept).reshape(-1, math.prod(shape))
             count, results = terms.shape
-            # The code grows with the number of terms or of results, whichever is less.
+            if min(count, results) > _MOST_WRITTEN_TERMS:
+                (flat,) = Sources(self, cells).columns(*self.sources_and_rows(terms.reshape(1, -1)))
+                total = self._in_turn(op, flat, count, results, self.constant(empty, x.dtype))
+                return self.moved(lambda a: a.reshape(shape), self.vector(total, results))
             rows = terms if count <= results else terms.T
             nodes = Sources(self, cells).columns(*self.sources_and_rows(rows))
             if count <= results:
@@ -213,6 +227,18 @@ class Tensors(Graph):
             nodes = [over_rows(node, x.rows) for node in nodes]
         cells = np.array(nodes).reshape([x.cells.shape[axis] for axis in kept])
         return self.tidied(shape, x.dtype, cells)
+
+    def _in_turn(self, op: str, node: Node, count: int, rows: int, empty: Node) -> Node:
+        """A loop that combines `count` stretches of the node, each of so many rows."""
+        memory = self.column(node, count * rows)
+        first = self.column(empty, rows)
+        body = self.open(count)
+        body.counter = self.new("counter", INT)
+        so_far = self.new("carried", node.dtype, (), rows)
+        term = self.load(memory, Place(rows=rows, step=rows), body.counter)
+        total = self.apply(op, self.load(so_far, Place(rows=rows)), term)
+        body.carried[so_far] = first, self.column(total, rows)
+        return self.load(self.close()(so_far), Place(rows=rows))
 
     def tidied(self, shape: Shape, dtype: np.dtype, cells: np.ndarray) -> Tensor:
         """From cells whose rows run along another axis than the long one, or along none."""

@@ -16,10 +16,12 @@ import numpy as np
 from jax.extend.core import Literal, jaxpr_as_fun
 
 from ..compat import scan_counts, solving_program
+from . import compound
 from .chains import shortened
 from .forms import Forms, Shape
 from .graph import BOOL, INT, Layout, Node, Place, Unsupported, value_of
 from .hoisting import ahead_of_scan, all_ahead_of_scan, as_reductions
+from .indexing import is_long_sort
 from .operations import RULES
 from .tensors import Tensor, Tensors
 
@@ -39,6 +41,9 @@ _MOST_UNROLLED = 5000
 
 
 def checked_type(dtype: Any) -> np.dtype:
+    """The type that stands for JAX's. The tangents of whole numbers have no values to hold."""
+    if dtype == jax.dtypes.float0:
+        return BOOL
     if dtype not in _TYPES:
         raise Unsupported(f"numbers of the type {dtype}")
     return dtype
@@ -58,20 +63,25 @@ class Translation(Tensors):
         constants = getattr(program, "consts", ())
         known: dict[Any, Tensor] = dict(zip(jaxpr.invars, inputs, strict=True))
         for own, value in zip(jaxpr.constvars, constants, strict=True):
-            known[own] = self.array(value, checked_type(own.aval.dtype))
+            known[own] = self._constant(value, own.aval)
 
         def read(each: Any) -> Tensor:
             if isinstance(each, Literal):
-                return self.array(each.val, checked_type(each.aval.dtype))  # type: ignore[attr-defined]
+                return self._constant(each.val, each.aval)
             return known[each]
 
         for equation in jaxpr.eqns:
             results = self._results(equation, list(map(read, equation.invars)))
             for variable, result in zip(equation.outvars, results, strict=True):
-                if (result.shape, result.dtype) != (variable.aval.shape, variable.aval.dtype):
+                aval = variable.aval
+                if (result.shape, result.dtype) != (aval.shape, checked_type(aval.dtype)):
                     raise Unsupported(f"this form of {equation.primitive.name}")
                 known[variable] = result
         return list(map(read, jaxpr.outvars))
+
+    def _constant(self, value: Any, aval: Any) -> Tensor:
+        is_empty = aval.dtype == jax.dtypes.float0
+        return self.array(np.zeros(aval.shape) if is_empty else value, checked_type(aval.dtype))
 
     def _results(self, equation: Any, operands: list[Tensor]) -> Sequence[Tensor]:
         name = equation.primitive.name
@@ -80,6 +90,10 @@ class Translation(Tensors):
             return self.run(params[_CALLS[name]], operands)
         if name in _FLOW:
             return _FLOW[name](self, params, operands)
+        if name in compound.OPERATIONS:
+            return self._as_written_in(compound.OPERATIONS[name], params, operands)
+        if name == "sort" and is_long_sort(operands, **params):
+            return self._as_written_in(compound.long_sort, params, operands)
         if name not in RULES:
             raise Unsupported(f"the operation {name}")
         first = equation.outvars[0].aval
@@ -90,6 +104,12 @@ class Translation(Tensors):
         if name in _DEAR:
             result = self.each(functools.partial(ahead_of_scan, self), result.dtype, result)
         return [result]
+
+    def _as_written_in(
+        self, function: Callable[..., Any], params: Any, operands: list[Tensor]
+    ) -> list[Tensor]:
+        types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operands]
+        return self.run(jax.make_jaxpr(functools.partial(function, **params))(*types), operands)
 
     def _linear_solve(self, params: Any, operands: list[Tensor]) -> list[Tensor]:
         program, captured, right = solving_program(params)

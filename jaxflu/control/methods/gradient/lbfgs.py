@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ....runtime.hints import Hint
 from ...linear.elimination import eliminate
 from ...transcription.program import Vector
 
@@ -40,7 +41,7 @@ class Memory(NamedTuple):
 def empty(size: int, diagonal: Array) -> Memory:
     """A memory of no steps, whose Hessian is `diagonal` times the identity."""
     pairs = jnp.zeros((2 * PAIRS, size))
-    products = jnp.zeros((PAIRS, 2 * PAIRS))
+    products = Hint.KEPT_WHOLE.on(jnp.zeros((PAIRS, 2 * PAIRS)))
     free = jnp.zeros(size, bool)
     free_products = jnp.zeros((2 * PAIRS, 2 * PAIRS))
     return Memory(
