@@ -61,6 +61,8 @@ class _Writer(Kernels):
                 self.product(node)
             case "scatter":
                 self.scatter(node)
+            case "copies":
+                self.nested_copies(node)
             case "input":
                 self.addresses[node] = Address("%input", is_table=self.is_team)
             case "own_lane":

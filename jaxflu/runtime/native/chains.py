@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from .graph import Graph, Node, value_of
+from .graph import KERNELS, Graph, Node, value_of
 
 _SUMS = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}
 # About the cycles that a processor takes. Other operations take `_USUAL`.
@@ -29,7 +29,7 @@ class _Term(NamedTuple):
 def shortened(g: Graph, results: Sequence[Node]) -> dict[Node, Node]:
     """What to take for each node of the scan at hand. Empty unless it is plain arithmetic."""
     nodes = g.within(results)
-    if any(node.rows or node.op in ("result", "buffer", "product", "scatter") for node in nodes):
+    if any(node.rows or node.op in ("result", "buffer", *KERNELS) for node in nodes):
         return {}
     g.discount(len(nodes))
     return _Chains(g, nodes, results).new

@@ -1,12 +1,13 @@
 """Nodes whose rows are copied from the rows of other nodes.
 
 Slicing, joining, transposing and broadcasting all come to this. Each new *column* is, in order of
-preference: a node as it is, a stretch of memory, a few such stretches stored together, or a lookup
-in memory by a table of places.
+preference: a node as it is, a stretch of memory, a few such stretches stored together, a copy by
+nested loops, or a lookup in memory by a table of places.
 """
 
 import functools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
@@ -20,6 +21,31 @@ Positions = Int[np.ndarray, " rows"]
 _STRETCHES_A_COLUMN = 8
 _STRETCHES_A_SOURCE = 2
 _SPARE_STRETCHES = 64
+# A lookup shares its pass with the arithmetic around it, but its table is as long as the column.
+_LONGEST_LOOKUP = 1000
+
+
+class Loop(NamedTuple):
+    """One of the nested loops of a copy, and how far each round moves in both memories."""
+
+    rounds: int
+    target_stride: int
+    source_stride: int
+
+
+class Copy(NamedTuple):
+    """From one memory into another, with the innermost loop first."""
+
+    target: int
+    source: int
+    loops: tuple[Loop, ...]
+
+
+class Copies(NamedTuple):
+    """The data of a node that is filled by a copy from each of its arguments."""
+
+    size: int
+    each: tuple[Copy, ...]
 
 
 class Sources:
@@ -48,6 +74,7 @@ class Sources:
         return [
             node
             or self._joined(sources[i], rows[i], most)
+            or self._copied(sources[i], rows[i], most)
             or self._from_one_buffer(sources[i], rows[i])
             for i, node in enumerate(found)
         ]
@@ -91,7 +118,7 @@ class Sources:
         """A buffer of evenly spaced stretches, unless it would take more than `most` of them."""
         graph = self._graph
         count = len(sources)
-        distinct = np.unique(sources).tolist()
+        distinct = _distinct(sources)
         if len(distinct) > most:
             return None
         stretches = []
@@ -107,6 +134,27 @@ class Sources:
         if all(node is pieces[0][0] for node, _ in pieces) and not pieces[0][0].rows % count:
             return pieces[0][0]
         return graph.load(graph.buffer(count, pieces), Place(rows=count))
+
+    def _copied(self, sources: Positions, rows: Positions, most: int) -> Node | None:
+        """A long column as a nest of loops for each source, if its rows are so regular."""
+        graph = self._graph
+        distinct = _distinct(sources)
+        if len(rows) <= _LONGEST_LOOKUP or len(distinct) > most:
+            return None
+        memories = []
+        copies = []
+        for source in distinct:
+            node = self._nodes[source]
+            targets = np.flatnonzero(sources == source)
+            own = rows[targets] * bool(node.rows)
+            if (loops := _nested_loops(targets, own)) is None:
+                return None
+            alone = [(node, Place(0, 0))]
+            memories.append(graph.column(node, node.rows) if node.rows else graph.buffer(1, alone))
+            copies.append(Copy(int(targets[0]), int(own[0]), loops))
+        data = Copies(len(rows), tuple(copies))
+        memory = graph.node("copies", memories[0].dtype, tuple(memories), data)
+        return graph.load(memory, Place(rows=len(rows)))
 
     def _from_one_buffer(self, sources: Positions, rows: Positions) -> Node:
         graph = self._graph
@@ -148,11 +196,30 @@ def _read_at(positions: Positions) -> Place:
     return place if place.stride else Place(place.offset, 0)
 
 
+def _distinct(sources: Positions) -> list[int]:
+    return np.flatnonzero(np.bincount(sources)).tolist()
+
+
+def _nested_loops(targets: Positions, sources: Positions) -> tuple[Loop, ...] | None:
+    """The loops that go through both sequences, if there are any."""
+    loops = []
+    both = np.stack([targets, sources])
+    while both.shape[1] > 1:
+        strides = both[:, 1:2] - both[:, :1]
+        is_even = (np.diff(both) == strides).all(axis=0)
+        rounds = len(is_even) + 1 if is_even.all() else int(is_even.argmin()) + 1
+        if both.shape[1] % rounds or not np.append(is_even, 0).reshape(-1, rounds)[:, :-1].all():
+            return None
+        loops.append(Loop(rounds, *strides.ravel().tolist()))
+        both = both[:, ::rounds]
+    return tuple(loops)
+
+
 def _even_runs(*sequences: Positions) -> Iterator[slice]:
     """The stretches in which every sequence is evenly spaced."""
     bends = np.flatnonzero(np.any([np.diff(each, 2) for each in sequences], axis=0)) + 2
     start = 0
-    for bend in bends.tolist():
+    for bend in map(int, bends):
         if bend - start >= 2:
             yield slice(start, bend)
             start = bend

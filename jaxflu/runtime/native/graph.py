@@ -27,6 +27,8 @@ _FOLDS: dict[str, Callable[..., Any]] = COMPARISONS | {
     **{"max": np.maximum, "min": np.minimum, "sqrt": np.sqrt},
 }
 _COMMUTATIVE = {"add", "mul", "and", "or", "xor", "eq", "ne", "max", "min"}
+# The nodes that fill memory by loops of their own.
+KERNELS = ("product", "scatter", "copies")
 _SIMPLE = {*_FOLDS, "select", "convert", "xor", "load", "floor", "ceil", "lane"} - {"sqrt"}
 _rows = operator.attrgetter("rows")
 

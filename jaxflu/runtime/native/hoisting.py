@@ -3,12 +3,12 @@
 from collections.abc import Iterable
 
 from .forms import LONG
-from .graph import Node, Place, Region
+from .graph import KERNELS, Node, Place, Region
 from .tensors import Tensor, Tensors
 
 _NOT_ARITHMETIC = {
-    *("carried", "counter", "loop", "result"),
-    *("buffer", "product", "scatter", "reduce", "gather", "load"),
+    *KERNELS,
+    *["carried", "counter", "loop", "result", "buffer", "reduce", "gather", "load"],
 }
 # More numbers than this would push a scan's other arrays out of the processor's cache.
 _MOST_LOOKED_UP = 250_000

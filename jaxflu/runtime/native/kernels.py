@@ -1,4 +1,4 @@
-"""The nodes that are loops of their own: products of matrices, and scatters.
+"""The nodes that are loops of their own: products of matrices, scatters and copies.
 
 A tile of a product stays in registers while its terms are added up: Goto and van de Geijn (2008),
 "Anatomy of high-performance matrix multiplication", ACM Trans. Math. Softw. 34. The matrices are
@@ -6,10 +6,14 @@ small enough for the processor's cache, so they are not packed first.
 """
 
 import itertools
+from collections.abc import Sequence
 
+import numpy as np
+
+from .columns import Loop
 from .graph import INT, Node, Place
 from .instructions import bits, scalar
-from .memory import Spot
+from .memory import Address, Spot
 from .passes import Passes
 
 # The vectors of a tile, which with its factors fill the 16 registers of AVX2, and its most rows.
@@ -36,11 +40,7 @@ class Kernels(Passes):
         dtype = node.dtype
         source, places, updates = (self.addresses[each] for each in node.args)
         target = self.address(node)
-        entries = node.data.size - 1
-        across = self.rows_a_vector if entries >= self.rows_a_vector else 1
-        with self.across(across), self.rounds({}, -(-entries // across)) as (counter, _):
-            row = self._first_of_tile(counter, across, entries)
-            self.write(self.read(dtype, Spot(source, row=row)), dtype, Spot(target, row=row))
+        self._copy(dtype, target, source, [Loop(node.data.size - 1, 1, 1)])
         with self.rounds({}, node.data.count) as (row, _):
             rows = self.read(INT, Spot(places, row=row))
             values = self.read(dtype, Spot(updates, row=row))
@@ -51,6 +51,36 @@ class Kernels(Passes):
                 pointer = self.pointer(Spot(own, row=self.entry(rows, INT, lane)))
                 value = self.entry(values, dtype, lane)
                 self.lines.append(f"store {scalar(dtype)} {value}, ptr {pointer}")
+
+    def nested_copies(self, node: Node) -> None:
+        """Computes a node of `columns.py`."""
+        for memory, copy in zip(node.args, node.data.each, strict=True):
+            target, source = (
+                Address(self.pointer(Spot(address, Place(offset))))
+                for address, offset in (
+                    (self.address(node), copy.target),
+                    (self.addresses[memory], copy.source),
+                )
+            )
+            # A short loop is no use for vectors, and so goes outside the others.
+            loops = sorted(copy.loops, key=lambda loop: loop.rounds < self.rows_a_vector)
+            self._copy(node.dtype, target, source, loops or [Loop(1, 1, 1)])
+
+    def _copy(
+        self, dtype: np.dtype, target: Address, source: Address, loops: Sequence[Loop]
+    ) -> None:
+        *inner, (rounds, target_stride, source_stride) = loops
+        across = self.rows_a_vector if rounds >= self.rows_a_vector and not inner else 1
+        with self.across(across), self.rounds({}, -(-rounds // across)) as (counter, _):
+            row = self._first_of_tile(counter, across, rounds) if across > 1 else counter
+            written = Spot(target, Place(0, target_stride), row)
+            read = Spot(source, Place(0, source_stride), row)
+            if inner:
+                self._copy(
+                    dtype, Address(self.pointer(written)), Address(self.pointer(read)), inner
+                )
+            else:
+                self.write(self.read(dtype, read), dtype, written)
 
     def _first_of_tile(self, counter: str, size: int, whole: int) -> str:
         due = self.add(f"mul i64 {counter}, {size}")
