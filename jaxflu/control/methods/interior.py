@@ -346,8 +346,10 @@ class _Newton:
         cost_scale = self.found.cost_scale
         mu = _first_share(state, self.settings) * cost_scale / self.count
         slack = jnp.maximum(jnp.abs(constraint_values), 1e-2 * program.scales)
-        multipliers = jnp.where(program.equality | ~program.imposed, 0.0, mu / slack)
         penalty = _FIRST_PENALTY * cost_scale
+        # With many steps for each unknown, the barrier's own multiplier would pass its bound.
+        central = jnp.minimum(mu / slack, 0.4 * penalty * program.shares / program.scales)
+        multipliers = jnp.where(program.equality | ~program.imposed, 0.0, central)
         if self.settings.resumed is not None:
             # A cold start has none, and so keeps those above.
             known = jnp.where(program.imposed, state.multipliers, 0.0)

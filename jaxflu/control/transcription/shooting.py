@@ -23,6 +23,7 @@ from ...model.arrays import Value
 from ...model.base import origin_of
 from ...model.problem import Problem, spec_of
 from ...model.spec import Layout
+from ...runtime.hints import Hint
 from ..lowering.form import LOOSENESS, Form, Measure, previous
 from .hamiltonian import hamiltonian_curvature
 from .past import bounds_after_the_past, steps_over
@@ -326,6 +327,8 @@ class Transcription:
     def calibrated(self, z: Unknown, margin: ArrayLike = FIRST_MARGIN) -> tuple[Self, Unknown]:
         """The program with its sizes taken from the guess `z`, and that guess with first values
         for the decisions that lowerings added, a share `margin` above their least."""
+        z = z._replace(controls=Hint.KEPT_WHOLE.on(z.controls))
+        z = z.holding(Hint.KEPT_WHOLE.on(z.vector()))
         trajectory = self.rollout(z)
         z = self.with_added_decisions(trajectory, z, margin)
         model = copy.copy(self)

@@ -60,9 +60,6 @@ def obstacle(workload: Workload) -> str:
         return f"does not take {workload.features[0].value}"
     if workload.width > _WIDEST_MODEL:
         return f"takes at most {_WIDEST_MODEL} compartments and controls"
-    # The compiler loops along time, and so must be able to tell that axis by its length.
-    if workload.intervals < LONG:
-        return f"needs at least {LONG} intervals"
     if workload.team >= LONG:
         return f"takes at most {LONG - 1} starts of the Pontryagin sweep"
     return ""

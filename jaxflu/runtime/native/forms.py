@@ -55,7 +55,8 @@ class Forms:
     def _long_axis(self, shape: Shape) -> int | None:
         """The longest axis if it is long, and the last of several that are as long."""
         longest = max(shape, default=0)
-        if not self.is_long(longest) or not min(shape) or math.prod(shape) <= self._longest_vector:
+        is_apart = math.prod(shape) <= self._longest_vector and longest not in self._whole
+        if not self.is_long(longest) or not min(shape) or is_apart:
             return None
         return len(shape) - 1 - shape[::-1].index(longest)
 

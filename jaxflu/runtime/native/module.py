@@ -33,7 +33,9 @@ end:
 # No traps, rounding to the nearest, and both of the bits that flush to zero.
 _MODE = 0x1F80 | 0x8000 | 0x40
 _MEMORY = "ptr noalias %input, ptr noalias %output, ptr noalias %scratch"
-_ATTRIBUTES = 'noinline nounwind alignstack(64) "min-legal-vector-width"="512"'
+# Tuned for AMD's processors, LLVM would order each block a second time, which takes time with the
+# square of its length and gains nothing.
+_ATTRIBUTES = 'noinline nounwind alignstack(64) "min-legal-vector-width"="512" "tune-cpu"="skylake"'
 
 
 def module(lines: Lines, declared: Mapping[str, str], input_bytes: int, output_bytes: int) -> str:

@@ -30,7 +30,9 @@ _CALLS = {
     **dict.fromkeys(("jit", "remat2", "checkpoint"), "jaxpr"),
     **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
 }
-_TYPES = {np.dtype(name) for name in ("bool", "int32", "uint32", "int64", "float32", "float64")}
+_TYPES = {
+    np.dtype(name) for name in ("bool", "uint8", "int32", "uint32", "int64", "float32", "float64")
+}
 # These are worth computing ahead of a scan.
 _DEAR = {"exp", "log", "logistic", "sin", "cos", "tanh", "pow", "rem"}
 # A short scan is written out if that takes few nodes. If it runs over constants, which then fold
@@ -208,16 +210,14 @@ class Translation(Tensors):
 
         return read
 
-    def _dense_collector(
+    def _in_one_buffer(
         self, y: Tensor, length: int, in_turn: Callable[[Place, int], Place]
     ) -> Callable[..., Tensor]:
         size = math.prod(y.shape)
         nodes, places = zip(*self.pieces(y), strict=True)
         layout = Layout(length * size, tuple(in_turn(place, size) for place in places))
         stored = self.new("buffer", y.dtype, nodes, layout)
-        return lambda after: self.filled(
-            (length, *y.shape), y.dtype, [self.load(after(stored), Place(rows=layout.size))]
-        )
+        return lambda after: self.view(after(stored), 0, (length, *y.shape))
 
     def _collector(
         self, y: Tensor, length: int, in_turn: Callable[[Place, int], Place]
@@ -226,8 +226,8 @@ class Translation(Tensors):
         body = self.region
         size = max(y.rows, 1)
         shape = (length, *y.shape)
-        if self.forms.is_dense(shape):
-            return self._dense_collector(y, length, in_turn)
+        if self.forms.is_dense(shape) or (self.forms.long_axis(shape) and not y.rows):
+            return self._in_one_buffer(y, length, in_turn)
         layout = Layout(length * size, (in_turn(_own_place(y.rows), size),))
         stored = {
             node: self.new("buffer", y.dtype, [node], layout)
