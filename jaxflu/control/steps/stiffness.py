@@ -32,6 +32,8 @@ _WELL_DAMPED = 2.0
 # need many times the usual steps for that has a compartment at rest, which need only be stable.
 _ACCURATE = 1.2
 _MOST_REFINEMENT = 8
+# A search whose steps came nearer to `_WELL_DAMPED` than this would often be made again.
+_SEARCHED = 1.7
 
 
 def with_stable_steps(plan: Plan, problem: Problem) -> Plan:
@@ -49,7 +51,7 @@ def with_stable_steps(plan: Plan, problem: Problem) -> Plan:
     rate = float(fastest_rate(problem))
     if plan.probes_rates and substeps < rate / _ACCURATE <= _MOST_REFINEMENT * substeps:
         wanted = substeps * math.ceil(rate / _ACCURATE / substeps)
-        stable = math.ceil(rate / _WELL_DAMPED)
+        stable = math.ceil(rate / _SEARCHED)
     elif _STABLE * substeps < rate and _blows_up(resolution, problem):
         if prefers_implicit_steps(plan, problem, rate / _WELL_DAMPED):
             return _implicit(plan, problem)

@@ -3,17 +3,14 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from ..hints import hinted_lengths
+from ..packing import Type
 from .assembly import Vectors, assembled
 from .forms import Forms
 from .graph import INT, REAL, Layout
 from .translate import Translation, checked_type
-
-Type: TypeAlias = tuple[tuple[int, ...], np.dtype]
 
 # The next double is no longer an int64.
 _LARGEST_WHOLE = 2**63 - 1024
