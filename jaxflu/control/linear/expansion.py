@@ -24,8 +24,8 @@ from ..transcription.stages import Stage, Stages
 from .elimination import product
 from .interface import LinearSolverKind, Switch
 
-# Row i marks the steps whose Hessians that of step i stands for. None if each has its own.
-Sharing: TypeAlias = Float[Array, "steps steps"] | None
+# Row i marks the steps whose Hessians that of step i stands for.
+Sharing: TypeAlias = Float[Array, "steps steps"]
 
 # The Hessians in the whole horizon, if they are rough.
 _ROUGH_HESSIANS = 32
@@ -114,8 +114,8 @@ class StageDerivatives:
         steps = self._stages.steps_each
         groups = max(round(_ROUGH_HESSIANS / self._stages.count), 1)
         are_alike = not (resolution.spare or resolution.integrator.is_stiff)
-        if is_rough is False or groups >= steps or not are_alike:
-            return None
+        if groups >= steps or not are_alike:
+            return jnp.eye(steps)
         shared = np.zeros((steps, steps))
         edges = np.rint(np.linspace(0, steps, groups + 1)).astype(int)
         for first, end in itertools.pairwise(edges):
@@ -171,30 +171,22 @@ class StageDerivatives:
         size = len(moved) - len(self._stages.model.off)
         zeros = jnp.zeros((int(moved.sum()), directions.shape[1]))
 
-        def through(carry: tuple[Array, Array], inputs: tuple[_Point, Array | None]) -> PyTree:
+        def through(carry: tuple[Array, Array], inputs: tuple[_Point, Array]) -> PyTree:
             point, is_taken = inputs
             of_w = jnp.concatenate([carry[0], directions[size:]])
 
-            def second_order() -> tuple[Array, Array, Array]:
-                after, path, of_gradient = self._changes(point, at, of_w, with_gradient=True)
-                of_moved = picked(of_w[:, : len(zeros)].T, moved)
-                return after, path, product(of_moved, of_gradient)
+            def share() -> Array:
+                of_gradient = self._changes(point, at, of_w, with_gradient=True)[2]
+                return product(picked(of_w[:, : len(zeros)].T, moved), of_gradient)
 
-            if is_taken is None:
-                after, path, share = second_order()
-            else:
-                after, path = self._changes(point, at, of_w, with_gradient=False)
-                share = jax.lax.cond(is_taken, lambda: second_order()[2], lambda: zeros)
-            return (after, carry[1] + share), path
+            after, path = self._changes(point, at, of_w, with_gradient=False)
+            return (after, carry[1] + jax.lax.cond(is_taken, share, lambda: zeros)), path
 
-        is_taken = None
-        if sharing is not None:
-            # The Lagrangian of a step is linear in these.
-            costate, weights = (product(sharing, x) for x in (points.costate, points.weights))
-            points = points._replace(costate=costate, weights=weights)
-            is_taken = sharing.any(axis=1)
+        # The Lagrangian of a step is linear in these.
+        costate, weights = (product(sharing, x) for x in (points.costate, points.weights))
+        inputs = points._replace(costate=costate, weights=weights), sharing.any(axis=1)
         first = directions[:size], zeros
-        (dynamics, hessian), path = jax.lax.scan(through, first, (points, is_taken))
+        (dynamics, hessian), path = jax.lax.scan(through, first, inputs)
         return dynamics, path.reshape(len(path) * path.shape[1], path.shape[2]), hessian
 
     def _changes(

@@ -59,6 +59,11 @@ def with_stable_steps(plan: Plan, problem: Problem) -> Plan:
             return plan
         # Few different counts, so that problems that are alike share a program.
         wanted = stable = substeps * 2 ** math.ceil(math.log2(rate / substeps / _WELL_DAMPED))
+    elif plan.probes_rates and plan.searches and rate <= _ACCURATE * substeps:
+        search = plan.searches[0]
+        searched = search.numerics.resolution.substeps * search.intervals / problem.intervals
+        stable = math.ceil(rate / _SEARCHED)
+        return revised(plan, problem, stable_substeps=stable) if stable > searched else plan
     else:
         return plan
     if min(wanted, most) <= substeps:

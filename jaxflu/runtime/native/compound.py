@@ -5,12 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .graph import Unsupported
 
-# The time of these grows with the square and with the cube of their size.
-_LONGEST_SORT = 4096
+# A larger matrix is factored far sooner by LAPACK.
 _LARGEST_FACTORED = 128
 
 
@@ -25,22 +25,41 @@ def cumsum(x: Array, *, axis: int, reverse: bool) -> Array:
 
 
 def long_sort(*xs: Array, dimension: int, **_: Any) -> list[Array]:
-    """A stable sort by the first array. An entry's place is the count of those before it."""
-    keys = jnp.moveaxis(xs[0], dimension, 0)
-    if len(keys) > _LONGEST_SORT:
-        raise Unsupported("a long sort")
-    places = jax.lax.broadcasted_iota(int, keys.shape, 0)
+    """A stable sort by the first array, in which NaN comes last."""
+    rows = [jnp.moveaxis(x, dimension, -1) for x in xs]
+    order = jnp.vectorize(_sorting_order, signature="(n)->(n)")(rows[0])
+    return [
+        jnp.moveaxis(jnp.take_along_axis(x, order, -1, mode="clip"), -1, dimension) for x in rows
+    ]
+
+
+def _sorting_order(keys: Array) -> Array:
+    """By a bitonic network: Batcher (1968), "Sorting networks and their applications"."""
+    length = len(keys)
+    places = np.arange(length, dtype=float)
 
     def precedes(a: Array, b: Array) -> Array:
-        return (a < b) | ((b != b) & (a == a))
+        return (a < b) | (jnp.isnan(b) & ~jnp.isnan(a))
 
-    def count(ranks: Array, other: tuple[Array, Array]) -> tuple[Array, None]:
-        place, key = other
-        return ranks + jnp.where(place < places, ~precedes(keys, key), precedes(key, keys)), None
+    def exchange(now: tuple[Array, Array], stage: tuple[Array, Array]) -> tuple[tuple, None]:
+        keys, order = now
+        block, is_mirrored = stage
+        offset = places - jnp.floor(places / block) * block
+        across = jnp.where(2 * offset < block, block, -block) / 2
+        partner = places + jnp.where(is_mirrored, block - 1 - 2 * offset, across)
+        # What lies past the end counts as the greatest, and so is never exchanged.
+        partner = jnp.where(partner < length, partner, places)
+        their_keys, their_order = (each[partner.astype(int)] for each in now)
+        is_ahead = precedes(their_keys, keys) | (
+            ~precedes(keys, their_keys) & (their_order < order)
+        )
+        takes = jnp.where(partner > places, is_ahead, ~is_ahead)
+        return (jnp.where(takes, their_keys, keys), jnp.where(takes, their_order, order)), None
 
-    ranks = jax.lax.scan(count, jnp.zeros_like(places), (jnp.arange(len(keys)), keys))[0]
-    ranks = jnp.moveaxis(ranks, 0, dimension)
-    return [jnp.put_along_axis(x, ranks, x, dimension, inplace=False) for x in xs]
+    rounds = range(1, (length - 1).bit_length() + 1)
+    stages = [(2.0**power, power == top) for top in rounds for power in range(top, 0, -1)]
+    columns = tuple(map(np.array, zip(*stages, strict=True)))
+    return jax.lax.scan(exchange, (keys, jnp.arange(length)), columns)[0][1]
 
 
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -22,7 +22,7 @@ _SHORTEST_WHOLE = 8
 # A matrix with two long sides has a cell for each row, up to this size. Slices and broadcasts then
 # cost nothing, where a dense array looks each entry up.
 _WIDEST_WITH_CELLS = 80
-_MOST_CELLS = 400
+_MOST_CELLS = 4096
 
 
 class Forms:

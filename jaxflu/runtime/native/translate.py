@@ -35,10 +35,10 @@ _TYPES = {
 }
 # These are worth computing ahead of a scan.
 _DEAR = {"exp", "log", "logistic", "sin", "cos", "tanh", "pow", "rem"}
-# A short scan is written out if that takes few nodes. If it runs over constants, which then fold
-# away, it may have so many of JAX's operations, of any size.
+# A scan as short as the stages of a step is written out, so that its zeros fold away, if that takes
+# no more than so many of JAX's operations. One of a few more rounds may take as many cells.
+_STAGES = 4
 _MOST_UNROLLED_ROUNDS = 8
-_MOST_UNROLLED_CELLS = 3000
 _MOST_UNROLLED = 5000
 
 
@@ -127,7 +127,7 @@ class Translation(Tensors):
         xs = operands[last:]
         if not length:
             raise Unsupported("a scan of no steps")
-        if length == 1 or self._is_worth_writing_out(body, length, xs):
+        if length == 1 or self._is_worth_writing_out(body, length):
             ys: list[Any] = [None] * length
             for i in reversed(range(length)) if reverse else range(length):
                 rows = [self.moved(lambda a, i=i: a[i], x) for x in xs]
@@ -160,14 +160,13 @@ class Translation(Tensors):
         after = self.close()
         return [end(after) for end in ends]
 
-    def _is_worth_writing_out(self, body: Any, length: int, xs: Sequence[Tensor]) -> bool:
+    def _is_worth_writing_out(self, body: Any, length: int) -> bool:
+        if length <= _STAGES:
+            return length * _size(body, lambda shape: 1) <= _MOST_UNROLLED
         if length > _MOST_UNROLLED_ROUNDS:
             return False
-        is_known = any(x.cells.size and all(n.op == "constant" for n in x.cells.flat) for x in xs)
-        if is_known:
-            return length * _size(body, lambda shape: 1) <= _MOST_UNROLLED
         cells = _size(body, lambda shape: math.prod(self.forms.cell_shape(shape)))
-        return length * cells <= _MOST_UNROLLED_CELLS
+        return length * cells <= _MOST_UNROLLED
 
     def _reader(self, x: Tensor, in_turn: Callable[[Place, int], Place]) -> Callable[..., Tensor]:
         """What gives a round its row of the array."""
