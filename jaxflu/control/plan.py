@@ -49,7 +49,7 @@ class Findings(NamedTuple):
     # The steps that an interval needs.
     substeps: int | None = None
     # The fewest that would be stable.
-    stable_substeps: int = 0
+    stable_substeps: float = 0
     # Whether the model is so fast that implicit steps serve it better.
     is_stiff: bool = False
     # The steps that an interval must keep spare for jumps, and the most jumps in the horizon.

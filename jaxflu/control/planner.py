@@ -61,6 +61,8 @@ _MOST_DIFFERENTIATED_UNKNOWNS = 3000
 # The size. Beyond this width, or this many values, one solve takes seconds.
 _LARGE_WIDTH = 200
 _MANY_VALUES = 300_000
+# Native code keeps a few dozen arrays of all the scenarios' values.
+_MOST_SHARED_VALUES = 1_000_000
 # Up to this many values times the width, it takes milliseconds.
 _FEW_VALUES = 50_000
 # Up to this width, an attempt with too few steps wastes only seconds of compiling.
@@ -264,6 +266,8 @@ class _Planner:
     def _features(self, name: str | Method) -> tuple[Feature, ...]:
         request = self.request
         present = {
+            Feature.MANY_SCENARIOS: request.risk
+            and self.values * request.scenario_count > _MOST_SHARED_VALUES,
             Feature.LARGE_MATRIX: name == "direct"
             and self._dense_unknowns() > _MOST_DENSE_UNKNOWNS,
             Feature.OTHER_METHOD: name not in _OWN_METHODS or request.optimizer,

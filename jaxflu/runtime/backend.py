@@ -94,6 +94,7 @@ class Feature(enum.Enum):
     TRACED = "a simulation under jit or vmap"
     DELAYS = "delays"
     RULES = "rules that step between levels"
+    MANY_SCENARIOS = "one policy for so many scenarios"
     LARGE_MATRIX = "a Newton system with no stages and many unknowns"
     TIMETABLES = "events, or controls that are given as timetables or functions"
     DIFFRAX = "this solver or adjoint, which needs Diffrax's own code"

@@ -76,15 +76,20 @@ def test_forward_mode_goes_through_a_runge_kutta_solver_of_diffraxs():
 @pytest.mark.parametrize(
     ("call", "reason"),
     [
-        (lambda load, **o: jf.solve(load("lockdown-start"), **o), "decisions"),
-        (lambda load, **o: jf.solve(load("middle/ages-4"), method="direct", **o), "at most 14"),
-        (lambda load, **o: jf.solve(load("hager"), intervals=5, **o), "16 intervals"),
-        (lambda load, **o: jf.solve(load("hager"), method="optax", **o), "methods other"),
+        (lambda load, **o: jf.solve(load("us-vaccination"), **o), "at most 200"),
+        (lambda load, **o: jf.solve(load("hager"), starts=16, **o), "15 starts"),
+        (
+            lambda load, **o: jf.solve(
+                load("lockdown-budget"), scenarios={"beta": [0.4, 0.5]}, **o
+            ),
+            "many unknowns",
+        ),
+        (lambda load, **o: jf.solve(load("hager"), method="optax", **o), "Optax"),
         (lambda load, **o: jf.solve(load("hager"), solver=CountingHeun(), **o), "solver"),
         (lambda load, **o: jax.jit(lambda p: jf.simulate(p, **o))(load("hager")), "under jit"),
         (lambda load, **o: jf.simulate(load("campaigns"), **o), "events"),
         (lambda load, **o: jf.sweep(load("lockdown-budget"), {"beta": [1]}, mode="r0", **o), "R0"),
-        (lambda load, **o: jf.sweep(load("lockdown-start"), {"beta": [1]}, **o), "decisions"),
+        (lambda load, **o: jf.sweep(load("hager"), {"horizon": [1]}, starts=16, **o), "15 starts"),
     ],
 )
 def test_a_backend_that_cannot_serve_is_refused_with_the_reason(known, call, reason):

@@ -49,6 +49,7 @@ def with_stable_steps(plan: Plan, problem: Problem) -> Plan:
     substeps = resolution.substeps
     most = most_substeps(problem)
     rate = float(fastest_rate(problem))
+    stable: float
     if plan.probes_rates and substeps < rate / _ACCURATE <= _MOST_REFINEMENT * substeps:
         wanted = substeps * math.ceil(rate / _ACCURATE / substeps)
         stable = math.ceil(rate / _SEARCHED)
@@ -62,7 +63,8 @@ def with_stable_steps(plan: Plan, problem: Problem) -> Plan:
     elif plan.probes_rates and plan.searches and rate <= _ACCURATE * substeps:
         search = plan.searches[0]
         searched = search.numerics.resolution.substeps * search.intervals / problem.intervals
-        stable = math.ceil(rate / _SEARCHED)
+        # In thirds of a step, so that problems that are alike share a program.
+        stable = math.ceil(3 * rate / _SEARCHED) / 3
         return revised(plan, problem, stable_substeps=stable) if stable > searched else plan
     else:
         return plan

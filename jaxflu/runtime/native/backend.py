@@ -32,8 +32,8 @@ from .graph import Unsupported
 from .lowering import Lowered, lowered
 from .within_jax import Rows, traced_call
 
-# The code has a line for each entry. Beyond this it takes long to compile, and gains little.
-_WIDEST_MODEL = 201
+# Beyond this, most of the time goes to products of matrices, at which XLA is as good.
+_WIDEST_MODEL = 200
 # One call takes so many of a caller's blocks, or at least so many rows. An interruption waits
 # for it.
 _BLOCKS_A_CALL = 16

@@ -18,7 +18,7 @@ REAL = np.dtype(np.float64)
 # A node that costs more than this for each row is stored, where it would be computed again.
 CHEAP = 3
 # Beyond this, compiling takes many seconds, and the code no longer fits the processor's cache.
-MOST_NODES = 200_000
+MOST_NODES = 120_000
 
 COMPARISONS = {name: getattr(operator, name) for name in ("lt", "le", "gt", "ge", "eq", "ne")}
 _FOLDS: dict[str, Callable[..., Any]] = COMPARISONS | {

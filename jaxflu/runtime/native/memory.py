@@ -12,7 +12,7 @@ import numpy as np
 from .graph import INT, Place, Unsupported
 from .instructions import Instructions, bits, scalar
 
-_MOST_BYTES = 200_000_000
+_MOST_BYTES = 400_000_000
 
 
 class Address(NamedTuple):
