@@ -38,7 +38,7 @@ def eliminate(last_rows: Float[Array, "m w"]) -> Eliminated:
     first = width - count
     rows, columns = (jax.lax.broadcasted_iota(int, last_rows.shape, axis) for axis in (0, 1))
 
-    def pivot_on(a: Array, j: Array | int) -> tuple[Array, tuple[Array, ...]]:
+    def pivot_on(a: Array, j: Array | int) -> tuple[Array, tuple[Array, Array, Array]]:
         row = jax.lax.dynamic_index_in_dim(a, j, keepdims=False)
         column = row[first:]
         pivot = jax.lax.dynamic_index_in_dim(column, j, keepdims=False)

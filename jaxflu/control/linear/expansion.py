@@ -185,7 +185,7 @@ class StageDerivatives:
         # The Lagrangian of a step is linear in these.
         costate, weights = (product(sharing, x) for x in (points.costate, points.weights))
         inputs = points._replace(costate=costate, weights=weights), sharing.any(axis=1)
-        first = directions[:size], zeros
+        first = jnp.asarray(directions[:size]), zeros
         (dynamics, hessian), path = jax.lax.scan(through, first, inputs)
         return dynamics, path.reshape(len(path) * path.shape[1], path.shape[2]), hessian
 

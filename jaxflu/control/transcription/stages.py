@@ -158,12 +158,14 @@ class Stages:
             before[name] = own.reshape(layout.shape(name))
         # Compartments are differentiated faster apart than joined, unless there are many.
         system = dataclasses.replace(system, flat=system.has_many_names)
-        y = y if system.flat else system.named(y)
+        start: Values = y if system.flat else system.named(y)
         step = jax.tree.map(lambda leaf: leaf[0], _moved(stage, decisions - at))
         step = step._replace(control=control)
-        end = advance(system, stepper, y, step)[0]
+        end = advance(system, stepper, start, step)[0]
         earlier = {previous(name): value for name, value in before.items()}
-        constraint_values = at_both_ends(self.model.path_constraints, system, y, end, step, earlier)
+        constraint_values = at_both_ends(
+            self.model.path_constraints, system, start, end, step, earlier
+        )
         return self.state(system.joined(end), decisions, control), constraint_values.ravel()
 
     def end(self, state: State, stage: Stage, at: Array) -> tuple[Array, Array]:

@@ -58,7 +58,7 @@ def _sorting_order(keys: Array) -> Array:
 
     rounds = range(1, (length - 1).bit_length() + 1)
     stages = [(2.0**power, power == top) for top in rounds for power in range(top, 0, -1)]
-    columns = tuple(map(np.array, zip(*stages, strict=True)))
+    columns = tuple(map(jnp.array, zip(*stages, strict=True)))
     return jax.lax.scan(exchange, (keys, jnp.arange(length)), columns)[0][1]
 
 

@@ -41,7 +41,7 @@ class Kernels(Passes):
         source, places, updates = (self.addresses[each] for each in node.args)
         target = self.address(node)
         self._copy(dtype, target, source, [Loop(node.data.size - 1, 1, 1)])
-        with self.rounds({}, node.data.count) as (row, _):
+        with self.rounds({}, node.data.updates) as (row, _):
             rows = self.read(INT, Spot(places, row=row))
             values = self.read(dtype, Spot(updates, row=row))
             if node.data.adds:

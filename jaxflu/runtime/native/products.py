@@ -79,9 +79,10 @@ def _by_loops(
     is_left_long = axis is not None and axis < len(left.shape) - len(summed[0])
     is_swapped = is_left_long or counts[1] == 1
     first, second = reversed(factors) if is_swapped else factors
-    memories, matrices = zip(first.as_left(), second.as_right(), strict=True)
-    data = Product(first.count, first.depth, second.count, *matrices)
-    product = g.node("product", left.dtype, memories, data)
+    left_memory, left_matrix = first.as_left()
+    right_memory, right_matrix = second.as_right()
+    data = Product(first.count, first.depth, second.count, left_matrix, right_matrix)
+    product = g.node("product", left.dtype, (left_memory, right_memory), data)
     flat = g.vector(g.load(product, Place(rows=data.size)), data.size)
     if is_swapped:
         return g.moved(lambda a: a.reshape(data.rows, data.columns).T.reshape(shape), flat)

@@ -21,7 +21,7 @@ class Scatter(NamedTuple):
 
     # One more than the array's, for the updates that are dropped.
     size: int
-    count: int
+    updates: int
     # Whether an update is added to its entry, or replaces it.
     adds: bool
 
@@ -40,11 +40,11 @@ def scatter(
     """The rule for JAX's scatters. The updates go where a gather would read them."""
     numbers = dimension_numbers
     as_gather = lax.GatherDimensionNumbers(
-        offset_dims=numbers.update_window_dims,
-        collapsed_slice_dims=numbers.inserted_window_dims,
-        start_index_map=numbers.scatter_dims_to_operand_dims,
-        operand_batching_dims=numbers.operand_batching_dims,
-        start_indices_batching_dims=numbers.scatter_indices_batching_dims,
+        offset_dims=tuple(numbers.update_window_dims),
+        collapsed_slice_dims=tuple(numbers.inserted_window_dims),
+        start_index_map=tuple(numbers.scatter_dims_to_operand_dims),
+        operand_batching_dims=tuple(numbers.operand_batching_dims),
+        start_indices_batching_dims=tuple(numbers.scatter_indices_batching_dims),
     )
     dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
     lengths = (updates.shape[axis] for axis in numbers.update_window_dims)

@@ -225,8 +225,8 @@ class Tensors(Graph):
         nodes = [in_pairs(group.tolist()) for group in groups]
         if not set(x.axes).isdisjoint(axes):
             nodes = [over_rows(node, x.rows) for node in nodes]
-        cells = np.array(nodes).reshape([x.cells.shape[axis] for axis in kept])
-        return self.tidied(shape, x.dtype, cells)
+        cell_shape = [x.cells.shape[axis] for axis in kept]
+        return self.tidied(shape, x.dtype, np.array(nodes).reshape(cell_shape))
 
     def _in_turn(self, op: str, node: Node, count: int, rows: int, empty: Node) -> Node:
         """A loop that combines `count` stretches of the node, each of so many rows."""
