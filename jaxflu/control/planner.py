@@ -22,8 +22,10 @@ from .methods.interface import Method
 from .methods.interior import InteriorPoint
 from .methods.pontryagin import Pontryagin
 from .plan import Findings, Numerics, Plan, Request, Search
-from .structure import why_not_smooth
+from .structure import has_mixed_limits, why_not_smooth
 from .transcription.resolution import Resolution
+
+_OWN_METHODS = ("pontryagin", "direct", "gradient")
 
 # The steps. An implicit one takes about as long as this many explicit ones for each compartment.
 _IMPLICIT_COST = 4
@@ -33,10 +35,15 @@ MOST_IMPLICIT_STATES = 200
 # The prices are then off in proportion to the steps' length, by up to 2% with the usual ones.
 _FINER_FOR_PEAK = 4
 
-# The method. A Newton step costs the cube of the width, and its program grows with the square.
-_WIDEST_FOR_NEWTON = 14
-# If the gradient method stalls, it is still worth the wait up to this width.
-WIDEST_NEWTON_RETRY = 32
+# The method. A Newton step costs some passes for each entry of the width, and the gradient method
+# takes ten or twenty times as many iterations. Limits that read the controls tend to make the cost
+# flat in most of them, and that gap narrower.
+_WIDEST_FOR_NEWTON = 64
+_WIDEST_FOR_NEWTON_WITH_MIXED_LIMITS = 14
+# If the gradient method stalls, Newton's is still worth the wait up to this width.
+WIDEST_NEWTON_RETRY = 64
+# Up to this width, a backend that unrolls arrays writes out the matrices of each step.
+_WIDEST_WRITTEN_OUT = 14
 # Without stages it costs the cube of all the unknowns.
 _MOST_DENSE_UNKNOWNS = 100
 # For one policy in many scenarios it also takes a pass through every scenario for every unknown.
@@ -54,6 +61,8 @@ _MOST_DIFFERENTIATED_UNKNOWNS = 3000
 # The size. Beyond this width, or this many values, one solve takes seconds.
 _LARGE_WIDTH = 200
 _MANY_VALUES = 300_000
+# Native code keeps a few dozen arrays of all the scenarios' values.
+_MOST_SHARED_VALUES = 1_000_000
 # Up to this many values times the width, it takes milliseconds.
 _FEW_VALUES = 50_000
 # Up to this width, an attempt with too few steps wastes only seconds of compiling.
@@ -179,8 +188,7 @@ class _Planner:
             numerics=numerics,
             searches=self._searches(name, backend, starts, races),
             uses_spare_core=not (request.is_batch or in_pieces or in_cells or is_instant),
-            seeks_stable_steps=may_choose_steps and is_slow_to_compile,
-            seeks_accurate_steps=may_choose_steps and is_slow_to_compile and backend.runs_diffrax,
+            probes_rates=may_choose_steps and is_slow_to_compile,
             tries_steps=tries_steps,
             in_pieces=in_pieces,
             in_cells=in_cells,
@@ -200,7 +208,7 @@ class _Planner:
             return _Choice(request.method, "The method was asked for.")
         stalled = self.findings.stalled
         if (
-            "gradient" in stalled
+            [method for method in stalled if method != "pontryagin"][:1] == ["gradient"]
             and self.has_stages
             and self.spec.width <= WIDEST_NEWTON_RETRY
             and request.risk is None
@@ -225,15 +233,25 @@ class _Planner:
         assert self.request.risk is not None
         return self.request.risk.tail(self.request.scenario_count)
 
+    def _dense_unknowns(self) -> int:
+        """Those of the Newton system, if it has no stages."""
+        if self.request.risk is None:
+            return 0 if self.has_stages else self.unknowns
+        count = self.request.scenario_count
+        added = count * (self.spec.optimises_peak + (1 < self._tail() < count))
+        return self.unknowns * (count if self.request.learns else 1) + added
+
     def _suits_newton(self) -> bool:
         """Whether the interior-point method would be done sooner than the gradient method."""
         if self.request.risk is not None:
-            count = self.request.scenario_count
-            added = count * (self.spec.optimises_peak + (1 < self._tail() < count))
-            unknowns = self.unknowns * (count if self.request.learns else 1) + added
-            return unknowns <= _MOST_SHARED_UNKNOWNS and unknowns * count <= _MOST_SHARED_PASSES
+            unknowns = self._dense_unknowns()
+            passes = unknowns * self.request.scenario_count
+            return unknowns <= _MOST_SHARED_UNKNOWNS and passes <= _MOST_SHARED_PASSES
         if self.has_stages:
-            return self.spec.width <= _WIDEST_FOR_NEWTON
+            is_mixed = has_mixed_limits(self.problem)
+            widest = _WIDEST_FOR_NEWTON_WITH_MIXED_LIMITS if is_mixed else _WIDEST_FOR_NEWTON
+            has_stalled = "direct" in self.findings.stalled
+            return self.spec.width <= (_WIDEST_WRITTEN_OUT if has_stalled else widest)
         return self.unknowns <= _MOST_DENSE_UNKNOWNS
 
     def _affordable_starts(self, name: str | Method, races: bool) -> int:
@@ -248,11 +266,11 @@ class _Planner:
     def _features(self, name: str | Method) -> tuple[Feature, ...]:
         request = self.request
         present = {
-            Feature.DECISIONS: self.spec.decisions,
-            Feature.DELAYS: self.spec.lags,
-            Feature.LEVELS: self.spec.has_levels,
-            Feature.SHARED_POLICY: request.risk,
-            Feature.OTHER_METHOD: name not in ("pontryagin", "direct") or request.optimizer,
+            Feature.MANY_SCENARIOS: request.risk
+            and self.values * request.scenario_count > _MOST_SHARED_VALUES,
+            Feature.LARGE_MATRIX: name == "direct"
+            and self._dense_unknowns() > _MOST_DENSE_UNKNOWNS,
+            Feature.OTHER_METHOD: name not in _OWN_METHODS or request.optimizer,
             Feature.DIFFRAX: not self._integrator().has_tableau,
         }
         return tuple(feature for feature, applies in present.items() if applies)
@@ -273,6 +291,8 @@ class _Planner:
             return LinearSolverKind.DENSE
         # Unrolled code would write out every step of a stage. XLA runs longer stages twice as fast.
         if backend.unrolls_arrays:
+            if self.spec.width > _WIDEST_WRITTEN_OUT:
+                return LinearSolverKind.RICCATI_BY_INTERVAL_IN_TURN
             return LinearSolverKind.RICCATI_BY_STEP
         return LinearSolverKind.RICCATI_BY_INTERVAL
 
@@ -312,16 +332,18 @@ class _Planner:
         # Without stages, whole passes are differentiated twice.
         is_dense = method == InteriorPoint(LinearSolverKind.DENSE)
         is_middling = name == "gradient" and spec.width <= _LARGE_WIDTH and request.risk is None
+        has_long_parts = states.size >= _LONG_COMPARTMENT * len(states.names)
         apart = (
             (is_vmapped and not backend.unrolls_arrays)
-            or (name == "gradient" and states.size >= _LONG_COMPARTMENT * len(states.names))
+            or (has_long_parts and name == "gradient")
+            or (has_long_parts and name == "pontryagin" and backend.unrolls_arrays)
             or (name in ("gradient", "pontryagin") and request.risk is not None)
         )
         may_jump = spec.events or spec.lags or spec.may_read_time
         resolution = Resolution(
             integrator=self._integrator()._replace(
                 uses_diffrax=backend.runs_diffrax,
-                loops_over_stages=bool(is_dense or is_middling),
+                loops_over_stages=bool(is_dense or is_middling) and backend.runs_diffrax,
             ),
             substeps=self.substeps,
             spare=self.findings.spare,

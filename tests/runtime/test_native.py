@@ -1,5 +1,6 @@
 """Our own compiler, against XLA on the same functions and against NumPy."""
 
+import itertools
 import time
 
 import jax
@@ -157,15 +158,15 @@ def random_step(random, x, pool):
     return steps[random.integers(len(steps))]
 
 
-def random_program(seed, length=12):
+def random_program(seed, length=12, shapes=None, largest=400):
     random = np.random.default_rng(seed)
-    shapes = [(int(random.integers(16, 40)), 3), (3, 3), (2, 17, 2), (17, 17)]
+    shapes = shapes or [(int(random.integers(16, 40)), 3), (3, 3), (2, 17, 2), (17, 17)]
     pool, steps = [jax.ShapeDtypeStruct(shape, float) for shape in shapes], []
     while len(steps) < length:
         source = int(random.integers(max(len(pool) - 4, 0), len(pool)))
         step = random_step(random, pool[source], pool)
         result = jax.eval_shape(step, pool[source], pool)
-        if result.size < 400 and result.ndim < 5:
+        if result.size < largest and result.ndim < 5:
             pool.append(result)
             steps.append((source, step))
 
@@ -182,6 +183,28 @@ def random_program(seed, length=12):
 def test_random_programs(seed):
     program, rows = random_program(seed)
     assert_as_xla(program, *rows)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_programs_on_dense_arrays(seed):
+    shapes = [(90, 17), (17, 18, 19), (7, 8, 9), (2, 20, 85)]
+    program, rows = random_program(seed, 8, shapes, largest=13_000)
+    assert_as_xla(program, *(each[:5] for each in rows))
+
+
+@pytest.mark.parametrize("sizes", [(1, 70, 3), (21, 17, 21), (5, 9, 7), (100, 16, 18), (3, 40, 1)])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_products_by_loops(sizes, dtype):
+    rows, depth, columns = sizes
+    fixed = np.random.default_rng(1).normal(size=(depth, columns)).astype(dtype)
+
+    def products(a, b):
+        in_turn = lax.scan(lambda x, scale: (jnp.tanh(x @ b @ b.T * scale),) * 2, a, b[:9, 0] / 50)
+        return a @ b, b.T @ jnp.sin(a).T, a[:, ::-1] @ fixed, a[0] @ b, a @ b[:, 0], in_turn
+
+    random = np.random.default_rng(0)
+    shapes = (5, rows, depth), (5, depth, columns)
+    assert_as_xla(products, *(random.normal(0, 0.3, shape).astype(dtype) for shape in shapes))
 
 
 def random_recurrence(seed):
@@ -263,10 +286,40 @@ def test_products_of_square_arrays(length):
     )
 
 
-@pytest.mark.parametrize("length", [16, 41, 129, 600])
+@pytest.mark.parametrize("length", [9, 41, 300])
 def test_a_long_sort_is_stable_and_puts_nan_last(length):
     rows = np.random.default_rng(0).choice([*SPECIAL, 2.0, 3.0], (5, length))
     assert_as_xla(lambda x: (jnp.sort(x), jnp.argsort(x), jnp.argsort(jnp.argsort(-x))), rows)
+
+
+@pytest.mark.parametrize("shape", [(3, 2), (40, 3), (90, 17)])
+def test_scatters_sorts_and_running_totals(shape):
+    def changed(x, places):
+        window = lax.dynamic_update_slice(x, -x[:2], (places[0], 0))
+        row = lax.dynamic_update_index_in_dim(x, x[0] ** 2, places[1], 0)
+        added = x.at[places].add(x[places % 3]), x.at[places, 1].add(2.0, mode="clip")
+        flags = (x > 0).at[places[2]].set(False)
+        return window, row, added, flags, jnp.sort(x, 0), x.cumsum(0), lax.cumsum(x, 1, True)
+
+    random = np.random.default_rng(0)
+    assert_as_xla(changed, random.normal(size=(5, *shape)), random.integers(0, 100, (5, 19)))
+
+
+@pytest.mark.parametrize("size", [1, 3, 20])
+def test_cholesky_and_substitution(size):
+    def solved(a, b):
+        root = jnp.linalg.cholesky(a @ a.T + np.eye(size))
+        ways = itertools.product([False, True], repeat=3)
+        return root, [
+            lax.linalg.triangular_solve(
+                root + root.T, b if left else b.T, left_side=left, lower=lower, transpose_a=turned
+            )
+            for left, lower, turned in ways
+        ]
+
+    random = np.random.default_rng(0)
+    assert_as_xla(solved, random.normal(size=(2, size, size)), random.normal(size=(2, size, 2)))
+    assert np.isnan(call(jnp.linalg.cholesky, -np.eye(size))).any()
 
 
 @pytest.mark.parametrize("mode", ["clip", "fill"])
@@ -316,7 +369,7 @@ def test_a_linear_solve_and_its_transpose():
 
 
 @pytest.mark.parametrize(
-    "function", [jnp.linalg.cholesky, lambda x: jax.debug.print("{}", x), jnp.cumsum]
+    "function", [jnp.linalg.eigh, lambda x: jax.debug.print("{}", x), jnp.arctan]
 )
 def test_what_cannot_be_compiled_is_a_known_limit(function):
     with pytest.raises(CannotServe, match="does not take") as caught:

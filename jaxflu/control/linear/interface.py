@@ -5,17 +5,22 @@ the system is (H + C' stiffness C + diagonal) step = -(gradient + C' shift).
 """
 
 import enum
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 from jaxtyping import Array, Bool, PyTree
 
 from ..transcription.program import Evaluation, Flat, Unknown, Vector
 
+Switch: TypeAlias = Bool[Array, ""] | bool
+
 
 class LinearSolverKind(enum.Enum):
     """The ways to solve the system, by the files beside this one."""
 
+    # The stages' derivatives are taken side by side; or, for a backend that would write out each of
+    # their entries, one stage after another.
     RICCATI_BY_INTERVAL = enum.auto()
+    RICCATI_BY_INTERVAL_IN_TURN = enum.auto()
     RICCATI_BY_STEP = enum.auto()
     DENSE = enum.auto()
     # Only for the derivative of an optimum without constraints.
@@ -42,8 +47,10 @@ class Direction(NamedTuple):
 class LinearSolver(Protocol):
     """Made from one program, as `Solver(program)`."""
 
-    def expand(self, z: Unknown, point: Evaluation, multipliers: Flat) -> PyTree:
-        """H and C, in whatever form suits the solver."""
+    def expand(
+        self, z: Unknown, point: Evaluation, multipliers: Flat, is_rough: Switch = False
+    ) -> PyTree:
+        """H and C, in whatever form suits the solver. If H `is_rough`, it need only be near."""
 
     def factor(
         self, local: PyTree, stiffness: Flat, diagonal: Vector, free: Bool[Array, " unknowns"]

@@ -12,7 +12,7 @@ from ..transcription.program import Unknown
 from .candidates import Candidates, near
 
 # Two starts that have settled have also met if their costs differ by less than this share.
-_AS_DEAR = 2e-4
+AS_DEAR = 2e-4
 # Steps that are unstable need not overflow. They leave a cost of either sign, this many times that
 # of the first start.
 _BLOWN_UP = 1e15
@@ -75,7 +75,7 @@ def merit_among(some: Ends, places: Places, ends: Ends, widths: Unknown) -> Floa
     """The merits once they are `compared`, for the rows of `ends` at those places."""
     merits = jnp.where(broke_down(ends), jnp.inf, ends.merit)
     own = jnp.where(_has_broken(some.merit, ends.cost_scale[0]), jnp.inf, some.merit)
-    alike = (jnp.abs(own[:, None] - merits) <= _AS_DEAR * ends.cost_scale) & ends.settled
+    alike = (jnp.abs(own[:, None] - merits) <= AS_DEAR * ends.cost_scale) & ends.settled
     met = near(some.unknown, ends.unknown, widths) | (alike & some.settled[:, None])
     beaten = jnp.isfinite(own) & (met & _better(merits, own, places)).any(axis=1)
     return jnp.where(beaten, dropped(), some.merit)

@@ -33,6 +33,8 @@ from .starts import varied
 _FEASIBLE = 1e-3
 # One start has met another only if it is not cheaper by more than this share.
 _CHEAPER = 1e-3
+# With a smaller residual than this, a start's cost is about what it will end with.
+_NEARLY_SETTLED = 5e-3
 
 
 def search_row(
@@ -65,7 +67,9 @@ def search_row(
         assert isinstance(model, Transcription)
         member = functools.partial(race, method, model, starts, widths, settings, is_last)
         return search.team_backend.in_team(search.starts, member)
-    ends = clusters.compared(_in_turn(method, model, starts, widths, settings), widths)
+    ends = _in_turn(method, model, starts, widths, settings)
+    # Each has gone as far as it will, so two that cost the same are in one valley.
+    ends = clusters.compared(ends._replace(settled=jnp.isfinite(ends.merit)), widths)
     return clusters.candidates(_chosen(model, starts), ends, widths)
 
 
@@ -102,7 +106,11 @@ def _in_turn(
             here = jax.tree.map(lambda leaf: leaf[None], _chosen(model, found.unknown))
             # Near a threshold, policies that look alike can differ severalfold in cost.
             no_cheaper = merit(found) >= ends.merit - _CHEAPER * ends.cost_scale
-            return (ends.settled & no_cheaper & near(ends.unknown, here, widths)[:, 0]).any()
+            is_near = ends.settled & no_cheaper & near(ends.unknown, here, widths)[:, 0]
+            # Controls that hardly matter keep policies apart long after their costs agree.
+            is_as_dear = jnp.abs(merit(found) - ends.merit) <= clusters.AS_DEAR * ends.cost_scale
+            is_level = is_as_dear & (ranks < index) & (found.residual < _NEARLY_SETTLED)
+            return (is_near | is_level).any()
 
         def enough(run: driver.Run) -> Array:
             found = method.postprocess(program, run.state)

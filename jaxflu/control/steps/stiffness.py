@@ -34,6 +34,8 @@ _WELL_DAMPED = 2.0
 # need many times the usual steps for that has a compartment at rest, which need only be stable.
 _ACCURATE = 1.2
 _MOST_REFINEMENT = 8
+# A search whose steps came nearer to `_WELL_DAMPED` than this would often be made again.
+_SEARCHED = 1.7
 # A rough slope is a difference over this share of the largest compartment. Models with more
 # compartments than this are probed anyway.
 _NUDGE = 1e-7
@@ -43,7 +45,7 @@ _MOST_NUDGED = 12
 def with_stable_steps(plan: Plan, problem: Problem) -> Plan:
     """The plan with enough steps for the model's fastest rate at its start.
 
-    They are enough to be stable, and if the plan `seeks_accurate_steps`, to follow that rate.
+    They are enough to be stable, and if the plan `probes_rates`, to follow that rate.
     Asking takes a fraction of the time that compiling a solve with too few steps would.
     """
     # It would be no guide to another solver.
@@ -53,9 +55,10 @@ def with_stable_steps(plan: Plan, problem: Problem) -> Plan:
     substeps = resolution.substeps
     most = most_substeps(problem)
     rate = float(fastest_rate(problem))
-    if plan.seeks_accurate_steps and substeps < rate / _ACCURATE <= _MOST_REFINEMENT * substeps:
+    stable: float
+    if plan.probes_rates and substeps < rate / _ACCURATE <= _MOST_REFINEMENT * substeps:
         wanted = substeps * math.ceil(rate / _ACCURATE / substeps)
-        stable = math.ceil(rate / _WELL_DAMPED)
+        stable = math.ceil(rate / _SEARCHED)
     elif _STABLE * substeps < rate and _blows_up(resolution, problem):
         if prefers_implicit_steps(plan, problem, rate / _WELL_DAMPED):
             return _implicit(plan, problem)
@@ -63,6 +66,12 @@ def with_stable_steps(plan: Plan, problem: Problem) -> Plan:
             return plan
         # Few different counts, so that problems that are alike share a program.
         wanted = stable = substeps * 2 ** math.ceil(math.log2(rate / substeps / _WELL_DAMPED))
+    elif plan.probes_rates and plan.searches and rate <= _ACCURATE * substeps:
+        search = plan.searches[0]
+        searched = search.numerics.resolution.substeps * search.intervals / problem.intervals
+        # In thirds of a step, so that problems that are alike share a program.
+        stable = math.ceil(3 * rate / _SEARCHED) / 3
+        return revised(plan, problem, stable_substeps=stable) if stable > searched else plan
     else:
         return plan
     if min(wanted, most) <= substeps:

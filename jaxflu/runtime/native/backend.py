@@ -27,13 +27,13 @@ from ..threads import finished, in_background
 from ..xla import JaxBackend
 from . import machine, teams
 from .assembly import Vectors
+from .forms import LONG
 from .graph import Unsupported
 from .lowering import Lowered, lowered
-from .tensors import LONG
 from .within_jax import Rows, traced_call
 
-# The code has a line for each entry. Beyond this it takes long to compile, and gains little.
-_WIDEST_MODEL = 14
+# Beyond this, most of the time goes to products of matrices, at which XLA is as good.
+_WIDEST_MODEL = 200
 # One call takes so many of a caller's blocks, or at least so many rows. An interruption waits
 # for it.
 _BLOCKS_A_CALL = 16
@@ -61,9 +61,6 @@ def obstacle(workload: Workload) -> str:
         return f"does not take {workload.features[0].value}"
     if workload.width > _WIDEST_MODEL:
         return f"takes at most {_WIDEST_MODEL} compartments and controls"
-    # The compiler loops along time, and so must be able to tell that axis by its length.
-    if workload.intervals < LONG:
-        return f"needs at least {LONG} intervals"
     if workload.team >= LONG:
         return f"takes at most {LONG - 1} starts of the Pontryagin sweep"
     return ""

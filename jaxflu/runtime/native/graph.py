@@ -18,7 +18,7 @@ REAL = np.dtype(np.float64)
 # A node that costs more than this for each row is stored, where it would be computed again.
 CHEAP = 3
 # Beyond this, compiling takes many seconds, and the code no longer fits the processor's cache.
-MOST_NODES = 60_000
+MOST_NODES = 120_000
 
 COMPARISONS = {name: getattr(operator, name) for name in ("lt", "le", "gt", "ge", "eq", "ne")}
 _FOLDS: dict[str, Callable[..., Any]] = COMPARISONS | {
@@ -27,6 +27,8 @@ _FOLDS: dict[str, Callable[..., Any]] = COMPARISONS | {
     **{"max": np.maximum, "min": np.minimum, "sqrt": np.sqrt},
 }
 _COMMUTATIVE = {"add", "mul", "and", "or", "xor", "eq", "ne", "max", "min"}
+# The nodes that fill memory by loops of their own.
+KERNELS = ("product", "scatter", "copies")
 _SIMPLE = {*_FOLDS, "select", "convert", "xor", "load", "floor", "ceil", "lane"} - {"sqrt"}
 _rows = operator.attrgetter("rows")
 

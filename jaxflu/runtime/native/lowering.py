@@ -5,8 +5,10 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from ..hints import hinted_lengths
 from ..packing import Type
 from .assembly import Vectors, assembled
+from .forms import Forms
 from .graph import INT, REAL, Layout
 from .translate import Translation, checked_type
 
@@ -32,7 +34,7 @@ def offsets(types: Sequence[Type]) -> list[int]:
 def lowered(program: Any, vectors: Vectors, optimise: bool) -> Lowered:
     """The module for a closed jaxpr. Unless told to `optimise`, arithmetic keeps its order."""
     types = [(each.shape, each.dtype) for each in program.in_avals]
-    graph = Translation(vectors.lanes, optimise)
+    graph = Translation(Forms(hinted_lengths(program.jaxpr)), vectors.lanes, optimise)
     starts = offsets(types)
     memory = graph.node("input", REAL)
     inputs = [

@@ -1,0 +1,247 @@
+"""The first and second derivatives of each stage, by its own state and control.
+
+Those of a step are by forward mode over reverse mode. A stage of several steps carries the
+derivative of its state from one to the next, and adds up their Hessians along it. So the program
+holds one step, and its length grows with the model, not with the square of it.
+
+A Hessian costs several times as much as a Jacobian, and Newton's method comes to the same optimum
+with a rough one. So neighbouring steps may share the Hessian of the middle one.
+"""
+
+import functools
+import itertools
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from ...integrate.fixed import FixedSteps
+from ...model.arrays import Value
+from ..transcription.program import Evaluation, Flat, Unknown
+from ..transcription.stages import Stage, Stages
+from .elimination import product
+from .interface import LinearSolverKind, Switch
+
+# Row i marks the steps whose Hessians that of step i stands for.
+Sharing: TypeAlias = Float[Array, "steps steps"]
+
+# The Hessians in the whole horizon, if they are rough.
+_ROUGH_HESSIANS = 32
+# How many numbers' worth of Hessians to differentiate at once, which bounds the memory.
+_BATCH_ENTRIES = 400_000
+# A backend that unrolls arrays loops along an axis only if it is this long, and the longest.
+_FEWEST_DIRECTIONS_IN_TURN = 16
+
+
+class Expansion(NamedTuple):
+    """Derivatives of the first state by the decisions, of each stage by w = (s, u), and of the
+    end by the last state. The states are only those that have a part in the Newton system."""
+
+    first: Float[Array, "s d"]
+    first_hessian: Float[Array, "d d"]
+    dynamics: Float[Array, "stages s w"]
+    path: Float[Array, "stages entries w"]
+    hessian: Float[Array, "stages w w"]
+    once: Float[Array, "entries s"]
+    final_hessian: Float[Array, "s s"]
+
+
+class _Point(NamedTuple):
+    """Where one step is differentiated."""
+
+    # Its whole state, and its control.
+    w: Array
+    stage: Stage
+    # Of the state after it.
+    costate: Array
+    # The multipliers of its limits at all times.
+    weights: Array
+
+
+class StageDerivatives:
+    """Makes the `Expansion` of some stages."""
+
+    def __init__(self, stages: Stages, kind: LinearSolverKind) -> None:
+        self._stages = stages
+        self._steps = Stages(stages.model, by_step=True)
+        self._is_in_turn = kind is LinearSolverKind.RICCATI_BY_INTERVAL_IN_TURN
+        resolution = stages.model.resolution
+        resolution = resolution if self._is_in_turn else resolution.for_hessians()
+        stepper = FixedSteps(resolution.integrator.fixed_solver())
+        self._step = functools.partial(self._steps.step, stepper)
+        # The other entries pass through a stage unchanged, and so need no derivatives taken.
+        self._moved = stages.influential()
+        # What only collects, and counts in the cost linearly, has no part in a Newton system.
+        self.kept = self._moved | stages.curved()
+
+    def at(self, z: Unknown, point: Evaluation, multipliers: Flat, is_rough: Switch) -> Expansion:
+        """The expansion around the point, of the Lagrangian with these multipliers."""
+        steps = self._steps
+        kept = self.kept
+        at = z.decisions
+        states = steps.states(z, point.trajectory)
+        costates = steps.costates(point)
+        every = steps.all(z, point.trajectory)
+        path_weights, once_weights = steps.model.rows.split(multipliers)
+        points = _Point(
+            w=jnp.concatenate([states[:-1], steps.repeated(z.controls)], axis=1),
+            stage=every,
+            costate=costates[1:],
+            weights=path_weights.reshape(steps.count, path_weights.size // steps.count),
+        )
+
+        def of_end(x: Array) -> tuple[Array, Array]:
+            last = jax.tree.map(lambda leaf: leaf[-1], every)
+            (cost, once), pullback = jax.vjp(
+                lambda x: steps.end(_woven(x, states[-1], kept[: states.shape[1]]), last, at), x
+            )
+            return once, pullback((jnp.ones_like(cost), once_weights))[0]
+
+        final = picked(states[-1], kept)
+        first = jnp.zeros((len(final), 0))
+        bend = jnp.zeros((0, 0))
+        if len(at):
+            first = jax.jacfwd(lambda d: picked(steps.first(d), kept))(at)
+            bend = jax.hessian(lambda d: steps.first(d) @ costates[0])(at)
+        of_stages = self._of_stages(self._stages.grouped(points), at, self._sharing(is_rough))
+        return Expansion(first, bend, *of_stages, *jax.jacfwd(of_end)(final))
+
+    def _sharing(self, is_rough: Switch) -> Sharing:
+        """Which of a stage's steps stand for which."""
+        resolution = self._stages.model.resolution
+        steps = self._stages.steps_each
+        groups = max(round(_ROUGH_HESSIANS / self._stages.count), 1)
+        are_alike = not (resolution.spare or resolution.integrator.is_stiff)
+        if groups >= steps or not are_alike:
+            return jnp.eye(steps)
+        shared = np.zeros((steps, steps))
+        edges = np.rint(np.linspace(0, steps, groups + 1)).astype(int)
+        for first, end in itertools.pairwise(edges):
+            shared[(first + end - 1) // 2, first:end] = 1
+        return jnp.where(is_rough, shared, np.eye(steps))
+
+    def _of_stages(self, points: _Point, at: Array, sharing: Sharing) -> tuple[Array, ...]:
+        """The dynamics, the path and the Hessian of every stage."""
+
+        def of_stage(points: _Point) -> tuple[Array, ...]:
+            return self._of_stage(points, at, sharing)
+
+        if self._is_in_turn:
+            return jax.lax.map(of_stage, points)
+        count, steps_each, width = points.w.shape
+        batch = _BATCH_ENTRIES // (width**2 * steps_each) + 1
+        if batch >= count:
+            return jax.vmap(of_stage)(points)
+        # A divisor leaves no remainder to compile as well. Mapping over whole batches spares
+        # lax.map's own batching, which fails on arrays without entries.
+        batch = next(size for size in range(batch, 0, -1) if count % size == 0)
+        points = jax.tree.map(lambda x: x.reshape(count // batch, batch, *x.shape[1:]), points)
+        parts = jax.lax.map(jax.vmap(of_stage), points)
+        return tuple(x.reshape(count, *x.shape[2:]) for x in parts)
+
+    def _of_stage(self, points: _Point, at: Array, sharing: Sharing) -> tuple[Array, ...]:
+        """A *direction* is a change of one moved entry as the stage begins."""
+        moved = self._moved[self.kept]
+        width = len(moved)
+        size = width - len(self._stages.model.off)
+        count = int(moved.sum())
+        least = max(_FEWEST_DIRECTIONS_IN_TURN, points.costate.shape[1] + 1)
+        directions = np.zeros((width, max(count, least) if self._is_in_turn else count))
+        directions[moved, np.arange(count)] = 1
+
+        if len(points.w) == 1:
+            only = jax.tree.map(lambda leaf: leaf[0], points)
+            dynamics, path, hessian = self._changes(only, at, directions, with_gradient=True)
+        else:
+            dynamics, path, hessian = self._through_steps(points, at, directions, sharing)
+        hessian = _woven(hessian[:, :count], np.zeros((width, count)), moved)
+        return (
+            _woven(dynamics[:, :count], np.eye(size, width), moved, axis=1),
+            _woven(path[:, :count], np.zeros((len(path), width)), moved, axis=1),
+            _woven(hessian, np.zeros((width, width)), moved, axis=1),
+        )
+
+    def _through_steps(
+        self, points: _Point, at: Array, directions: Float[np.ndarray, "w count"], sharing: Sharing
+    ) -> tuple[Array, Array, Array]:
+        """As `_changes`, for all the steps of a stage."""
+        moved = self._moved[self.kept]
+        size = len(moved) - len(self._stages.model.off)
+        zeros = jnp.zeros((int(moved.sum()), directions.shape[1]))
+
+        def through(carry: tuple[Array, Array], inputs: tuple[_Point, Array]) -> PyTree:
+            point, is_taken = inputs
+            of_w = jnp.concatenate([carry[0], directions[size:]])
+
+            def share() -> Array:
+                of_gradient = self._changes(point, at, of_w, with_gradient=True)[2]
+                return product(picked(of_w[:, : len(zeros)].T, moved), of_gradient)
+
+            after, path = self._changes(point, at, of_w, with_gradient=False)
+            return (after, carry[1] + jax.lax.cond(is_taken, share, lambda: zeros)), path
+
+        # The Lagrangian of a step is linear in these.
+        costate, weights = (product(sharing, x) for x in (points.costate, points.weights))
+        inputs = points._replace(costate=costate, weights=weights), sharing.any(axis=1)
+        first = jnp.asarray(directions[:size]), zeros
+        (dynamics, hessian), path = jax.lax.scan(through, first, inputs)
+        return dynamics, path.reshape(len(path) * path.shape[1], path.shape[2]), hessian
+
+    def _changes(
+        self,
+        point: _Point,
+        at: Array,
+        directions: Float[Value, "w directions"],
+        *,
+        with_gradient: bool,
+    ) -> tuple[Array, ...]:
+        """How each direction changes a step's next state, its limits at all times, and perhaps the
+        gradient of its Lagrangian by the moved entries."""
+        size = len(point.costate)
+        state, control = jnp.split(point.w, [size])
+        kept = self.kept[:size]
+
+        def step(state: Array, control: Array) -> tuple[Array, Array]:
+            return self._step(state, control, point.stage, at)
+
+        def values(x: Array, control: Array) -> tuple[Array, ...]:
+            if not with_gradient:
+                after, constraint_values = step(_woven(x, state, kept), control)
+                return picked(after, kept), constraint_values
+            (after, constraint_values), pullback = jax.vjp(step, _woven(x, state, kept), control)
+            by_state, by_control = pullback((point.costate, point.weights))
+            return picked(after, kept), constraint_values, picked(by_state, self._moved), by_control
+
+        def change(*direction: Array) -> tuple[Array, ...]:
+            return jax.jvp(values, (picked(state, kept), control), direction)[1]
+
+        parts = jnp.split(jnp.asarray(directions, state.dtype), [kept.sum()])
+        of_state, path, *of_gradient = jax.vmap(change, 1, 1)(*parts)
+        return (of_state, path, jnp.concatenate(of_gradient)) if with_gradient else (of_state, path)
+
+
+def picked(every: Array, mask: Bool[np.ndarray, " w"]) -> Array:
+    """The entries that the mask marks, along the last axis. The mask may run on beyond it."""
+    runs = [run for run in _runs(mask[: every.shape[-1]]) if mask[run.start]]
+    return jnp.concatenate([every[..., run] for run in runs] or [every[..., :0]], axis=-1)
+
+
+def _woven(some: Array, every: Value, mask: Bool[np.ndarray, " w"], axis: int = 0) -> Array:
+    """`every`, with `some` in the places along the axis that the mask marks."""
+    runs = _runs(mask)
+    lengths = [run.stop - run.start for run in runs if mask[run.start]]
+    pieces = iter(jax.lax.split(some, lengths, axis) if lengths else ())
+    return jnp.concatenate(
+        [
+            next(pieces) if mask[run.start] else every[(slice(None),) * axis + (run,)]
+            for run in runs
+        ],
+        axis,
+    )
+
+
+def _runs(mask: Bool[np.ndarray, " w"]) -> list[slice]:
+    edges = [0, *(np.flatnonzero(np.diff(mask)) + 1).tolist(), len(mask)]
+    return list(map(slice, edges, edges[1:]))
