@@ -49,7 +49,7 @@ class Findings(NamedTuple):
     # The steps that an interval needs.
     substeps: int | None = None
     # The fewest that would be stable.
-    stable_substeps: int = 0
+    stable_substeps: float = 0
     # Whether the model is so fast that implicit steps serve it better.
     is_stiff: bool = False
     # The steps that an interval must keep spare for jumps, and the most jumps in the horizon.
@@ -99,8 +99,7 @@ class Plan(NamedTuple):
     # Whether the guess is solved from while the search runs, and candidates are finished together.
     uses_spare_core: bool
     # How the steps are chosen before the first solve: see `steps/`.
-    seeks_stable_steps: bool
-    seeks_accurate_steps: bool
+    probes_rates: bool
     tries_steps: bool
     # Whether a solve runs a few iterations at a time: see `pieces.py`.
     in_pieces: bool

@@ -10,4 +10,4 @@ def linear_solver(kind: LinearSolverKind, program: Program) -> LinearSolver:
     """The solver of this kind for the program."""
     if kind is LinearSolverKind.DENSE:
         return Dense(program)
-    return Riccati(program, by_step=kind is LinearSolverKind.RICCATI_BY_STEP)  # type: ignore[arg-type]
+    return Riccati(program, kind)  # type: ignore[arg-type]

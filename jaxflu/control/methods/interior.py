@@ -42,6 +42,10 @@ _STIFFEST_EQUALITY = 1e8
 # An inequality is relaxed by this share of its size. A budget of zero then still has an interior,
 # and its multiplier is the worth of the first unit rather than any larger number.
 _RELAXATION = 1e-8
+# Rough Hessians serve for so many iterations, and for so many at one barrier. Where the cost is
+# all but flat, their error can outweigh its curvature.
+_ROUGH_ITERATIONS = 32
+_ROUGH_LINGERING = 6
 # At the end, an unknown this near a bound, for its size, is put on it.
 _LANDING = 2e-8
 
@@ -62,6 +66,8 @@ class _State(NamedTuple):
     damping: Array
     # Line searches that have failed in a row.
     failures: Array
+    # Iterations since the barrier last fell.
+    lingering: Array
     # Once `finished`, the last point is measured, and the method is `done`.
     finished: Array
     done: Array
@@ -110,6 +116,7 @@ class InteriorPoint(Method[_State]):
             bound_multipliers=sides,
             damping=zero,
             failures=count,
+            lingering=count,
             finished=no,
             done=no,
         )
@@ -255,7 +262,8 @@ class _Newton:
         diagonal = jnp.sum(state.bound_multipliers / box.distances(x), axis=0)
         solver = linear_solver(kind, program)
         scale = self._scale()
-        local = solver.expand(z, point, priced)
+        is_rough = (state.iteration < _ROUGH_ITERATIONS) & (state.lingering < _ROUGH_LINGERING)
+        local = solver.expand(z, point, priced, is_rough)
         # One decision weighs as much as a control does over all the intervals.
         shares = Unknown(jnp.full((1, 1), 1 / self.count), jnp.ones_like(z.decisions)).vector(z)
         unit = cost_scale * shares / scale**2
@@ -338,8 +346,10 @@ class _Newton:
         cost_scale = self.found.cost_scale
         mu = _first_share(state, self.settings) * cost_scale / self.count
         slack = jnp.maximum(jnp.abs(constraint_values), 1e-2 * program.scales)
-        multipliers = jnp.where(program.equality | ~program.imposed, 0.0, mu / slack)
         penalty = _FIRST_PENALTY * cost_scale
+        # With many steps for each unknown, the barrier's own multiplier would pass its bound.
+        central = jnp.minimum(mu / slack, 0.4 * penalty * program.shares / program.scales)
+        multipliers = jnp.where(program.equality | ~program.imposed, 0.0, central)
         if self.settings.resumed is not None:
             # A cold start has none, and so keeps those above.
             known = jnp.where(program.imposed, state.multipliers, 0.0)
@@ -395,6 +405,7 @@ class _Newton:
         )
         return state._replace(
             barrier=jnp.where((settled | on_path) & ~raising, lowered, mu),
+            lingering=jnp.where(settled | on_path, 0, state.lingering + 1),
             penalty_parameter=state.penalty_parameter * jnp.where(raising, 30.0, 1.0),
             relaxation=relaxation,
             finished=(finished & (relaxation == state.relaxation)) | hopeless,

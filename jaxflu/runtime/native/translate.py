@@ -6,6 +6,7 @@ a SPMD compiler for high-performance CPU programming", Innovative Parallel Compu
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,35 +16,44 @@ import numpy as np
 from jax.extend.core import Literal, jaxpr_as_fun
 
 from ..compat import scan_counts, solving_program
+from . import compound
 from .chains import shortened
+from .forms import Forms, Shape
 from .graph import BOOL, INT, Layout, Node, Place, Unsupported, value_of
 from .hoisting import ahead_of_scan, all_ahead_of_scan, as_reductions
-from .indexing import is_long_vector
-from .long_sort import sorted_together
+from .indexing import is_long_sort
 from .operations import RULES
-from .tensors import Tensor, Tensors, filled, long_axis
+from .tensors import Tensor, Tensors
 
 # The operations that call a program, and the parameter that holds it.
 _CALLS = {
     **dict.fromkeys(("jit", "remat2", "checkpoint"), "jaxpr"),
     **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
 }
-_TYPES = {np.dtype(name) for name in ("bool", "int32", "uint32", "int64", "float32", "float64")}
+_TYPES = {
+    np.dtype(name) for name in ("bool", "uint8", "int32", "uint32", "int64", "float32", "float64")
+}
 # These are worth computing ahead of a scan.
 _DEAR = {"exp", "log", "logistic", "sin", "cos", "tanh", "pow", "rem"}
-# A scan is written out if that takes no more than this many of JAX's operations.
+# A scan as short as the stages of a step is written out, so that its zeros fold away, if that takes
+# no more than so many of JAX's operations. One of a few more rounds may take as many cells.
+_STAGES = 4
+_MOST_UNROLLED_ROUNDS = 8
 _MOST_UNROLLED = 5000
 
 
 def checked_type(dtype: Any) -> np.dtype:
+    """The type that stands for JAX's. The tangents of whole numbers have no values to hold."""
+    if dtype == jax.dtypes.float0:
+        return BOOL
     if dtype not in _TYPES:
         raise Unsupported(f"numbers of the type {dtype}")
     return dtype
 
 
 class Translation(Tensors):
-    def __init__(self, lanes: int, optimise: bool) -> None:
-        super().__init__()
+    def __init__(self, forms: Forms, lanes: int, optimise: bool) -> None:
+        super().__init__(forms)
         self._lanes = lanes
         self._optimise = optimise
         # The lanes whose results count, in the loop or the branch at hand.
@@ -55,20 +65,25 @@ class Translation(Tensors):
         constants = getattr(program, "consts", ())
         known: dict[Any, Tensor] = dict(zip(jaxpr.invars, inputs, strict=True))
         for own, value in zip(jaxpr.constvars, constants, strict=True):
-            known[own] = self.array(value, checked_type(own.aval.dtype))
+            known[own] = self._constant(value, own.aval)
 
         def read(each: Any) -> Tensor:
             if isinstance(each, Literal):
-                return self.array(each.val, checked_type(each.aval.dtype))  # type: ignore[attr-defined]
+                return self._constant(each.val, each.aval)
             return known[each]
 
         for equation in jaxpr.eqns:
             results = self._results(equation, list(map(read, equation.invars)))
             for variable, result in zip(equation.outvars, results, strict=True):
-                if (result.shape, result.dtype) != (variable.aval.shape, variable.aval.dtype):
+                aval = variable.aval
+                if (result.shape, result.dtype) != (aval.shape, checked_type(aval.dtype)):
                     raise Unsupported(f"this form of {equation.primitive.name}")
                 known[variable] = result
         return list(map(read, jaxpr.outvars))
+
+    def _constant(self, value: Any, aval: Any) -> Tensor:
+        is_empty = aval.dtype == jax.dtypes.float0
+        return self.array(np.zeros(aval.shape) if is_empty else value, checked_type(aval.dtype))
 
     def _results(self, equation: Any, operands: list[Tensor]) -> Sequence[Tensor]:
         name = equation.primitive.name
@@ -77,9 +92,10 @@ class Translation(Tensors):
             return self.run(params[_CALLS[name]], operands)
         if name in _FLOW:
             return _FLOW[name](self, params, operands)
-        if name == "sort" and params["num_keys"] == 1 and is_long_vector(operands[0]):
-            types = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operands)
-            return self.run(jax.make_jaxpr(sorted_together)(*types), operands)
+        if name in compound.OPERATIONS:
+            return self._as_written_in(compound.OPERATIONS[name], params, operands)
+        if name == "sort" and is_long_sort(operands, **params):
+            return self._as_written_in(compound.long_sort, params, operands)
         if name not in RULES:
             raise Unsupported(f"the operation {name}")
         first = equation.outvars[0].aval
@@ -90,6 +106,12 @@ class Translation(Tensors):
         if name in _DEAR:
             result = self.each(functools.partial(ahead_of_scan, self), result.dtype, result)
         return [result]
+
+    def _as_written_in(
+        self, function: Callable[..., Any], params: Any, operands: list[Tensor]
+    ) -> list[Tensor]:
+        types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operands]
+        return self.run(jax.make_jaxpr(functools.partial(function, **params))(*types), operands)
 
     def _linear_solve(self, params: Any, operands: list[Tensor]) -> list[Tensor]:
         program, captured, right = solving_program(params)
@@ -105,7 +127,7 @@ class Translation(Tensors):
         xs = operands[last:]
         if not length:
             raise Unsupported("a scan of no steps")
-        if length == 1 or (length <= 8 and length * _size(body) <= _MOST_UNROLLED):
+        if length == 1 or self._is_worth_writing_out(body, length):
             ys: list[Any] = [None] * length
             for i in reversed(range(length)) if reverse else range(length):
                 rows = [self.moved(lambda a, i=i: a[i], x) for x in xs]
@@ -138,11 +160,21 @@ class Translation(Tensors):
         after = self.close()
         return [end(after) for end in ends]
 
+    def _is_worth_writing_out(self, body: Any, length: int) -> bool:
+        if length <= _STAGES:
+            return length * _size(body, lambda shape: 1) <= _MOST_UNROLLED
+        if length > _MOST_UNROLLED_ROUNDS:
+            return False
+        cells = _size(body, lambda shape: math.prod(self.forms.cell_shape(shape)))
+        return length * cells <= _MOST_UNROLLED
+
     def _reader(self, x: Tensor, in_turn: Callable[[Place, int], Place]) -> Callable[..., Tensor]:
         """What gives a round its row of the array."""
+        if x.is_dense:
+            return self._dense_reader(x, in_turn)
         sources: list[Node | tuple[Node, Place]] = []
         for nodes in x.cells.reshape(len(x.cells), x.cells.size // len(x.cells)).T:
-            if x.axis == 0 and nodes[0].rows:
+            if x.axes == (0,) and nodes[0].rows:
                 memory, place, moving = self.in_memory(nodes[0])
                 if moving:
                     memory = self.column(nodes[0], x.rows)
@@ -164,6 +196,28 @@ class Translation(Tensors):
 
         return read
 
+    def _dense_reader(
+        self, x: Tensor, in_turn: Callable[[Place, int], Place]
+    ) -> Callable[..., Tensor]:
+        node = x.cells.item()
+        size = x.rows // x.shape[0]
+        memory = self.column(node, x.rows) if node.rows else None
+
+        def read(counter: Node) -> Tensor:
+            row = self.load(memory, in_turn(Place(rows=size), size), counter) if memory else node
+            return self.moved(lambda a: a.reshape(x.shape[1:]), self.vector(row, size))
+
+        return read
+
+    def _in_one_buffer(
+        self, y: Tensor, length: int, in_turn: Callable[[Place, int], Place]
+    ) -> Callable[..., Tensor]:
+        size = math.prod(y.shape)
+        nodes, places = zip(*self.pieces(y), strict=True)
+        layout = Layout(length * size, tuple(in_turn(place, size) for place in places))
+        stored = self.new("buffer", y.dtype, nodes, layout)
+        return lambda after: self.view(after(stored), 0, (length, *y.shape))
+
     def _collector(
         self, y: Tensor, length: int, in_turn: Callable[[Place, int], Place]
     ) -> Callable[..., Tensor]:
@@ -171,6 +225,8 @@ class Translation(Tensors):
         body = self.region
         size = max(y.rows, 1)
         shape = (length, *y.shape)
+        if self.forms.is_dense(shape) or (self.forms.long_axis(shape) and not y.rows):
+            return self._in_one_buffer(y, length, in_turn)
         layout = Layout(length * size, (in_turn(_own_place(y.rows), size),))
         stored = {
             node: self.new("buffer", y.dtype, [node], layout)
@@ -192,10 +248,10 @@ class Translation(Tensors):
             take = in_round
             count = length
             axis = 0
-            if long_axis(shape) == 0:
+            if self.forms.long_axis(shape) == 0:
                 take = of_row
                 count = size
-                axis = 0 if y.axis is None else y.axis + 1
+                axis = y.axes[0] + 1 if y.axes else 0
             nodes = [take(*each) for each in itertools.product(range(count), y.cells.flat)]
             cells = np.array(nodes).reshape(count, *y.cells.shape).swapaxes(0, axis)
             return self.tidied(shape, y.dtype, cells)
@@ -213,7 +269,7 @@ class Translation(Tensors):
     def _held(self, like: Tensor, nodes: list[Node]) -> Tensor:
         if like.rows:
             nodes = [self.load(each, Place(rows=like.rows)) for each in nodes]
-        return filled(like.shape, like.dtype, nodes)
+        return self.filled(like.shape, like.dtype, nodes)
 
     def _pass_on(self, old: Tensor, firsts: list[Node], new: Tensor) -> Callable[..., Tensor]:
         """Hands `new` to the next round. The result gives it after the loop."""
@@ -233,7 +289,7 @@ class Translation(Tensors):
 
         def going(active: Node, values: list[Tensor]) -> Tensor:
             (wanted,) = self.run(params["cond_jaxpr"], [*operands[:first], *values])
-            return filled((), BOOL, [self.apply("and", active, wanted.cells.item())])
+            return self.filled((), BOOL, [self.apply("and", active, wanted.cells.item())])
 
         outer = self._active
         start = operands[last:]
@@ -332,8 +388,8 @@ def _own_place(rows: int) -> Place:
     return Place(rows=rows) if rows else Place(0, 0)
 
 
-def _size(program: Any) -> float:
-    """How many operations the program has once its scans are written out."""
+def _size(program: Any, weight: Callable[[Shape], int]) -> float:
+    """The operations of the program once its scans are written out, weighted by their results."""
     total = 0.0
     for equation in getattr(program, "jaxpr", program).eqns:
         name = equation.primitive.name
@@ -341,6 +397,9 @@ def _size(program: Any) -> float:
         if name in ("while", "cond"):
             return np.inf
         if name == "scan":
-            total += params["length"] * _size(params["jaxpr"])
-        total += _size(params[_CALLS[name]]) if name in _CALLS else 1
+            total += params["length"] * _size(params["jaxpr"], weight)
+        if name in _CALLS:
+            total += _size(params[_CALLS[name]], weight)
+        elif equation.outvars:
+            total += weight(equation.outvars[0].aval.shape)
     return total

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ....runtime.hints import Hint
 from ...linear.elimination import eliminate
 from ...transcription.program import Vector
 
@@ -40,7 +41,7 @@ class Memory(NamedTuple):
 def empty(size: int, diagonal: Array) -> Memory:
     """A memory of no steps, whose Hessian is `diagonal` times the identity."""
     pairs = jnp.zeros((2 * PAIRS, size))
-    products = jnp.zeros((PAIRS, 2 * PAIRS))
+    products = Hint.KEPT_WHOLE.on(jnp.zeros((PAIRS, 2 * PAIRS)))
     free = jnp.zeros(size, bool)
     free_products = jnp.zeros((2 * PAIRS, 2 * PAIRS))
     return Memory(
@@ -125,7 +126,7 @@ def minimise(
     pairs = memory.pairs
     diagonal = memory.diagonal
     middle = _middle(memory)
-    inverse = -eliminate(middle)[0]
+    inverse = -eliminate(middle).rows
 
     def towards(step: Vector, target: Vector) -> Vector:
         """The model's least point between the two."""
@@ -140,7 +141,7 @@ def minimise(
     def improve(carry: PyTree) -> PyTree:
         step, known, free, held, count, _ = carry
         products = _products_over(free, pairs, known)
-        reduced = -eliminate(middle - products / diagonal)[0]
+        reduced = -eliminate(middle - products / diagonal).rows
         weights = reduced @ (pairs @ jnp.where(free, -gradient / diagonal, held))
         target = (weights @ pairs - gradient) / diagonal
         inside = (lower < target) & (target < upper)
