@@ -84,3 +84,38 @@ infection = {{ from = "S", to = "I1", rate = "(1 - u)*beta*S*I" }}
 [constraints]
 beds = "I <= 0.1"
 """
+
+
+def viruses(count: int) -> str:
+    """So many viruses that share the beds, each with a treatment of its own."""
+    return f"""
+horizon = 180
+intervals = 60
+minimize = "integral(u^2 + 3*sum(w^2))"
+
+[initial]
+S = {[0.999] * count}
+E = {[0] * count}
+I = {(0.001 / np.arange(1, count + 1)).tolist()}
+H = {[0] * count}
+
+[parameters]
+beta = {np.linspace(0.6, 0.42, count).tolist()}
+gamma = {np.linspace(0.35, 0.24, count).tolist()}
+
+[controls]
+u = [0, 0.5]
+w = {[[0] * count, [0.2] * count]}
+
+[flows]
+infection = {{ from = "S", to = "E", rate = "(1 - u)*beta*S*I" }}
+onset = {{ from = "E", to = "I", rate = "0.5*E" }}
+recovery = {{ from = "I", rate = "(gamma + w)*I" }}
+discharge = {{ from = "H", rate = "H/7" }}
+
+[equations]
+H = "0.02*gamma*I"
+
+[constraints]
+beds = "sum(H) <= {0.00075 * count}"
+"""

@@ -37,12 +37,13 @@ _FINER_FOR_PEAK = 4
 
 # The method. A Newton step costs some passes for each entry of the width, and the gradient method
 # takes ten or twenty times as many iterations. Limits that read the controls tend to make the cost
-# flat in most of them, and that gap narrower.
+# flat in most of them, and that gap narrower. Implicit steps make the passes dearer.
 _WIDEST_FOR_NEWTON = 64
-_WIDEST_FOR_NEWTON_WITH_MIXED_LIMITS = 14
+_ALWAYS_NEWTON = 14
 # If the gradient method stalls, Newton's is still worth the wait up to this width.
 WIDEST_NEWTON_RETRY = 64
-# Up to this width, a backend that unrolls arrays writes out the matrices of each step.
+# Up to this width, a backend that unrolls arrays writes out the matrices of each step, be they
+# a Newton system's or an implicit solver's.
 _WIDEST_WRITTEN_OUT = 14
 # Without stages it costs the cube of all the unknowns.
 _MOST_DENSE_UNKNOWNS = 100
@@ -248,10 +249,12 @@ class _Planner:
             passes = unknowns * self.request.scenario_count
             return unknowns <= _MOST_SHARED_UNKNOWNS and passes <= _MOST_SHARED_PASSES
         if self.has_stages:
-            is_mixed = has_mixed_limits(self.problem)
-            widest = _WIDEST_FOR_NEWTON_WITH_MIXED_LIMITS if is_mixed else _WIDEST_FOR_NEWTON
-            has_stalled = "direct" in self.findings.stalled
-            return self.spec.width <= (_WIDEST_WRITTEN_OUT if has_stalled else widest)
+            is_hard = (
+                has_mixed_limits(self.problem)
+                or self._integrator().is_stiff
+                or "direct" in self.findings.stalled
+            )
+            return self.spec.width <= (_ALWAYS_NEWTON if is_hard else _WIDEST_FOR_NEWTON)
         return self.unknowns <= _MOST_DENSE_UNKNOWNS
 
     def _affordable_starts(self, name: str | Method, races: bool) -> int:
@@ -268,6 +271,8 @@ class _Planner:
         present = {
             Feature.MANY_SCENARIOS: request.risk
             and self.values * request.scenario_count > _MOST_SHARED_VALUES,
+            Feature.WIDE_IMPLICIT: self._integrator().is_stiff
+            and self.spec.width > _WIDEST_WRITTEN_OUT,
             Feature.LARGE_MATRIX: name == "direct"
             and self._dense_unknowns() > _MOST_DENSE_UNKNOWNS,
             Feature.OTHER_METHOD: name not in _OWN_METHODS or request.optimizer,

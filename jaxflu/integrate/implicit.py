@@ -167,5 +167,5 @@ def _inverse(matrix: Matrix) -> Matrix:
 
     for first in range(0, len(matrix), _PIVOTS_A_LOOP):
         pivots = np.arange(len(matrix))[first : first + _PIVOTS_A_LOOP]
-        matrix = jax.lax.scan(pivot_on, matrix, pivots)[0]
+        matrix = jax.lax.scan(pivot_on, matrix, jnp.asarray(pivots))[0]
     return matrix

@@ -3,12 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from .graph import BOOL, Node, Region, table_of, value_of
+from .graph import BOOL, Node, Region, Unsupported, table_of, value_of
 from .instructions import array
 from .kernels import Kernels
 from .memory import Address, Spot
 from .module import module
 from .schedule import needed, read_by, schedule, written_in_place
+
+# LLVM's time grows faster than the code, and beyond this XLA is done sooner.
+_MOST_LINES = 130_000
 
 
 class Vectors(NamedTuple):
@@ -26,8 +29,10 @@ def assembled(
     """The module, and its bytes of scratch memory. `inputs` and `outputs` are slots."""
     writer = _Writer(results, vectors)
     writer.body(root)
+    if len(lines := writer.all_lines()) > _MOST_LINES:
+        raise Unsupported("too many operations")
     sizes = inputs * writer.outer_slot, outputs * writer.outer_slot
-    return module(writer.all_lines(), writer.declared, *sizes), writer.used
+    return module(lines, writer.declared, *sizes), writer.used
 
 
 class _Writer(Kernels):
