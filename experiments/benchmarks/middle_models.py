@@ -1,4 +1,4 @@
-"""Two families of models of middle size, as the text of problem files. The values are invented."""
+"""Three families of models of any size, as the text of problem files. The values are invented."""
 
 import numpy as np
 

@@ -188,6 +188,9 @@ def _other_candidates(
         if first.converged and first.job.plan is not plan:
             # The next will need as many steps, but the first method may do for them.
             plans[row] = revised(first.job.plan, runner.problem, stalled=())
+        if not plans[row].searches:
+            del plans[row]
+            continue
         before, after = (each.numerics.resolution.substeps for each in (plan, plans[row]))
         has_other_steps = (
             after > 2 * before or plans[row].findings.is_stiff != plan.findings.is_stiff

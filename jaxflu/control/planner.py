@@ -261,9 +261,10 @@ class _Planner:
         if name != "gradient" or self.request.risk is not None:
             return _RACING_STARTS if races else _STARTS
         spec = self.spec
-        # With the usual steps, so that no retry changes the search.
+        # With the usual steps, so that finer ones do not change the search.
         values = spec.width * spec.intervals * fewest_substeps(self.problem)
         work = values * (spec.control_layout.size + _ITERATIONS_IN_CONTROLS)
+        work *= _IMPLICIT_COST * spec.width if self._integrator().is_stiff else 1
         return next((starts for most, starts in _GRADIENT_STARTS if work <= most), 1)
 
     def _features(self, name: str | Method) -> tuple[Feature, ...]:

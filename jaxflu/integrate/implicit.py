@@ -28,7 +28,7 @@ _NEXT_TO_NOTHING = 1e-8
 # A call of LAPACK keeps a loop from being compiled as one piece, which pays only for more entries.
 _MOST_ELIMINATED = 24
 # Native code writes out a loop over so few constants, and the matrix's zeros then fold away.
-_PIVOTS_A_LOOP = 8
+_PIVOTS_A_LOOP = 4
 
 
 @dataclasses.dataclass(frozen=True)

@@ -43,8 +43,9 @@ def test_sweeps_and_gradients_agree_with_single_solves(known, name, parameter):
 
     values = value * np.array([0.998, 1.002])
     swept = jf.sweep(problem, {parameter: values}, starts=1, backend="native")["objective"].values
-    assert swept[0] == pytest.approx(optimum(values[0]), rel=1e-5)
-    assert jax.grad(optimum)(value) == pytest.approx(np.diff(swept) / np.diff(values), rel=2e-3)
+    assert swept[0] == pytest.approx(float(optimum(values[0])), rel=1e-5)
+    slope = (swept[1] - swept[0]) / (values[1] - values[0])
+    assert float(jax.grad(optimum)(value)) == pytest.approx(slope, rel=2e-3)
 
 
 def test_a_limit_with_many_steps_for_each_unknown(solve):
