@@ -153,7 +153,8 @@ def _first_search(runner: Runner, plan: Plan) -> tuple[list[Row], list[Attempt]]
     attempts = early.result() if early else []
     for attempt in attempts:
         row = found[attempt.job.row]
-        if attempt.code in (Code.NOT_FINITE, Code.INACCURATE) and row.read(row.results.broken):
+        lacks_steps = attempt.code in (Code.NOT_FINITE, Code.INACCURATE)
+        if lacks_steps and row.read(row.results.needs_finer_steps):
             # The retries will find steps that suit the model, sooner than finer searches would.
             found[attempt.job.row] = Row(row.whole()._replace(blind=np.True_))
     seeing = {row: each for row, each in found.items() if not each.read(each.results.blind)}
