@@ -158,7 +158,7 @@ def _inverse(matrix: Matrix) -> Matrix:
         return jnp.linalg.inv(matrix)
     rows, columns = (jax.lax.broadcasted_iota(int, matrix.shape, axis) for axis in (0, 1))
 
-    def pivot_on(a: Matrix, j: Array) -> tuple[Matrix, None]:
+    def pivot_on(a: Matrix, j: PyTree) -> tuple[Matrix, None]:
         row = jax.lax.dynamic_index_in_dim(a, j, 0)
         column = jax.lax.dynamic_index_in_dim(a, j, 1)
         reciprocal = 1 / jax.lax.dynamic_index_in_dim(row, j, 1)

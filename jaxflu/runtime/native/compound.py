@@ -41,7 +41,7 @@ def _sorting_order(keys: Array) -> Array:
     def precedes(a: Array, b: Array) -> Array:
         return (a < b) | (jnp.isnan(b) & ~jnp.isnan(a))
 
-    def exchange(now: tuple[Array, Array], stage: tuple[Array, Array]) -> tuple[tuple, None]:
+    def exchange(now: tuple[Array, Array], stage: tuple[Array, ...]) -> tuple[tuple, None]:
         keys, order = now
         block, is_mirrored = stage
         offset = places - jnp.floor(places / block) * block
