@@ -69,6 +69,8 @@ class Numerics(NamedTuple):
     risk: Risk | None = None
     # What solves the Newton system of a derivative of the optimum. None if it would take hours.
     derivative_solver: LinearSolverKind | None = None
+    # Whether that system is first tried without factors, which needs a problem with no limits.
+    tries_conjugate_gradients: bool = False
 
 
 class Search(NamedTuple):

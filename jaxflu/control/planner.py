@@ -112,13 +112,6 @@ def prefers_implicit_steps(plan: Plan, problem: Problem, explicit_substeps: floa
     return is_open and is_dearer and states <= MOST_IMPLICIT_STATES
 
 
-def with_factored_derivative(numerics: Numerics) -> Numerics:
-    """The numerics for a derivative that cannot be made again if conjugate gradients fail."""
-    if numerics.derivative_solver is not LinearSolverKind.CONJUGATE_GRADIENTS:
-        return numerics
-    return numerics._replace(derivative_solver=LinearSolverKind.RICCATI_BY_STEP)
-
-
 def revised(plan: Plan, problem: Problem, **findings: Any) -> Plan:
     """The plan for the same request, in the light of more findings."""
     return plan_for(plan.request, problem, plan.findings._replace(**findings))
@@ -194,7 +187,7 @@ class _Planner:
             in_pieces=in_pieces,
             in_cells=in_cells,
             block=block,
-            rows_a_task=1 if is_large else 1024 if races else 256 if backend.unrolls_arrays else 64,
+            rows_a_task=self._rows_a_task(backend, races),
             execution=Execution(
                 backend=backend.name,
                 integrator=str(numerics.resolution.integrator),
@@ -292,6 +285,14 @@ class _Planner:
         fits = self.steps * self.spec.state_layout.size <= _MOST_STATES_IN_BLOCK
         return _BLOCK if races and fits else 1
 
+    def _rows_a_task(self, backend: Backend, races: bool) -> int:
+        """As many as take a few seconds at most, since an interruption may have to wait."""
+        if self.spec.width > _LARGE_WIDTH:
+            return 1
+        if self.spec.width > _WIDEST_WRITTEN_OUT:
+            return 128 if races else 8
+        return 1024 if races else 256 if backend.unrolls_arrays else 64
+
     def _linear_solver(self, backend: Backend) -> LinearSolverKind:
         if not self.has_stages or self.request.risk is not None:
             return LinearSolverKind.DENSE
@@ -302,10 +303,7 @@ class _Planner:
             return LinearSolverKind.RICCATI_BY_STEP
         return LinearSolverKind.RICCATI_BY_INTERVAL
 
-    def _derivative_solver(self, name: str | Method, backend: Backend) -> LinearSolverKind | None:
-        if name == "pontryagin" and backend.unrolls_arrays:
-            # The stages' Hessians would take longer to compile than the solve.
-            return LinearSolverKind.CONJUGATE_GRADIENTS
+    def _derivative_solver(self, backend: Backend) -> LinearSolverKind | None:
         if self.has_stages:
             is_affordable = self.spec.width <= _WIDEST_DIFFERENTIATED
         else:
@@ -361,7 +359,9 @@ class _Planner:
             resolution=resolution,
             flat=not apart,
             risk=request.risk,
-            derivative_solver=self._derivative_solver(name, backend),
+            derivative_solver=self._derivative_solver(backend),
+            # The stages' Hessians would take longer to compile than the solve.
+            tries_conjugate_gradients=name == "pontryagin" and backend.unrolls_arrays,
         )
 
     def _searches(

@@ -34,11 +34,10 @@ from ..checks.report import Report
 from ..levels.schedules import following
 from ..linear.conjugate import conjugate_gradients
 from ..linear.factoring import linear_solver
-from ..linear.interface import LinearSolverKind
 from ..methods import optimality
 from ..options import HostOrDevice
 from ..plan import Numerics, Plan
-from ..planner import plan_for, with_factored_derivative
+from ..planner import plan_for
 from ..solution import Solution, Solved
 from ..structure import linear_controls
 from ..transcription.program import Flat, Unknown, Vector
@@ -183,7 +182,9 @@ class _Figures:
         )
 
     def for_trace(self) -> "_Figures":
-        return dataclasses.replace(self, numerics=with_factored_derivative(self.numerics))
+        # A trace has no second attempt, should conjugate gradients fail.
+        numerics = self.numerics._replace(tries_conjugate_gradients=False)
+        return dataclasses.replace(self, numerics=numerics)
 
     def effort(self, wanted: Sequence[int]) -> Effort:
         # The objective's derivative is a single pass, which JAX takes longer to call than to run.
@@ -264,7 +265,7 @@ def _active_set(numerics: Numerics, model: Transcription, solved: Solved) -> _Ac
     point = model.evaluate(trajectory, z, solved.multipliers)
     gradient = point.gradient.vector()
     curvature = None
-    if numerics.derivative_solver is LinearSolverKind.CONJUGATE_GRADIENTS:
+    if numerics.tries_conjugate_gradients:
         curvature = z._replace(controls=model.curvature(point, z)).vector(z)
     scale = optimality.scale_of(z, model.lower, model.upper)
     units = Unknown(

@@ -23,8 +23,6 @@ class LinearSolverKind(enum.Enum):
     RICCATI_BY_INTERVAL_IN_TURN = enum.auto()
     RICCATI_BY_STEP = enum.auto()
     DENSE = enum.auto()
-    # Only for the derivative of an optimum without constraints.
-    CONJUGATE_GRADIENTS = enum.auto()
 
 
 class Factors(NamedTuple):

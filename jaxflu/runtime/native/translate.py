@@ -16,10 +16,10 @@ import numpy as np
 from jax.extend.core import Literal, jaxpr_as_fun
 
 from ..compat import scan_counts, solving_program
-from . import compound
+from . import compound, scan_rows
 from .chains import shortened
 from .forms import Forms, Shape
-from .graph import BOOL, INT, Layout, Node, Place, Unsupported, value_of
+from .graph import BOOL, INT, Node, Place, Unsupported, value_of
 from .hoisting import ahead_of_scan, all_ahead_of_scan, as_reductions
 from .indexing import is_long_sort
 from .operations import RULES
@@ -140,7 +140,7 @@ class Translation(Tensors):
             offset = place.offset + reverse * (length - 1) * step
             return place._replace(offset=offset, step=-step if reverse else step)
 
-        readers = [self._reader(x, in_turn) for x in xs]
+        readers = [scan_rows.reader(self, x, in_turn) for x in xs]
         firsts = list(map(self._first, start))
         region = self.open(length)
         region.reverse = reverse
@@ -152,7 +152,7 @@ class Translation(Tensors):
             new = shortened(self, _nodes(results))
             results = [self.each(lambda node: new.get(node) or node, x.dtype, x) for x in results]
         ends = list(map(self._pass_on, carried, firsts, results))
-        ends += [self._collector(y, length, in_turn) for y in results[len(start) :]]
+        ends += [scan_rows.collector(self, y, length, in_turn) for y in results[len(start) :]]
         if 0 < len(start) == len(results) and (totals := as_reductions(self, start, carried)):
             return totals
         if (self.team or self._lanes) == 1:
@@ -167,96 +167,6 @@ class Translation(Tensors):
             return False
         cells = _size(body, lambda shape: math.prod(self.forms.cell_shape(shape)))
         return length * cells <= _MOST_UNROLLED
-
-    def _reader(self, x: Tensor, in_turn: Callable[[Place, int], Place]) -> Callable[..., Tensor]:
-        """What gives a round its row of the array."""
-        if x.is_dense:
-            return self._dense_reader(x, in_turn)
-        sources: list[Node | tuple[Node, Place]] = []
-        for nodes in x.cells.reshape(len(x.cells), x.cells.size // len(x.cells)).T:
-            if x.axes == (0,) and nodes[0].rows:
-                memory, place, moving = self.in_memory(nodes[0])
-                if moving:
-                    memory = self.column(nodes[0], x.rows)
-                    place = Place()
-                sources.append((memory, in_turn(Place(place.offset, 0), place.stride)))
-            elif all(each is nodes[0] for each in nodes):
-                sources.append(nodes[0])
-            else:
-                own = _own_place(x.rows if any(each.rows for each in nodes) else 0)
-                size = max(own.rows, 1)
-                pieces = [(node, own._replace(offset=i * size)) for i, node in enumerate(nodes)]
-                sources.append((self.buffer(len(nodes) * size, pieces), in_turn(own, size)))
-
-        def read(counter: Node) -> Tensor:
-            nodes = [
-                each if isinstance(each, Node) else self.load(*each, counter) for each in sources
-            ]
-            return self.tidied(x.shape[1:], x.dtype, np.array(nodes).reshape(x.cells.shape[1:]))
-
-        return read
-
-    def _dense_reader(
-        self, x: Tensor, in_turn: Callable[[Place, int], Place]
-    ) -> Callable[..., Tensor]:
-        node = x.cells.item()
-        size = x.rows // x.shape[0]
-        memory = self.column(node, x.rows) if node.rows else None
-
-        def read(counter: Node) -> Tensor:
-            row = self.load(memory, in_turn(Place(rows=size), size), counter) if memory else node
-            return self.moved(lambda a: a.reshape(x.shape[1:]), self.vector(row, size))
-
-        return read
-
-    def _in_one_buffer(
-        self, y: Tensor, length: int, in_turn: Callable[[Place, int], Place]
-    ) -> Callable[..., Tensor]:
-        size = math.prod(y.shape)
-        nodes, places = zip(*self.pieces(y), strict=True)
-        layout = Layout(length * size, tuple(in_turn(place, size) for place in places))
-        stored = self.new("buffer", y.dtype, nodes, layout)
-        return lambda after: self.view(after(stored), 0, (length, *y.shape))
-
-    def _collector(
-        self, y: Tensor, length: int, in_turn: Callable[[Place, int], Place]
-    ) -> Callable[..., Tensor]:
-        """Stores what each round gives. The result gives the whole array after the loop."""
-        body = self.region
-        size = max(y.rows, 1)
-        shape = (length, *y.shape)
-        if self.forms.is_dense(shape) or (self.forms.long_axis(shape) and not y.rows):
-            return self._in_one_buffer(y, length, in_turn)
-        layout = Layout(length * size, (in_turn(_own_place(y.rows), size),))
-        stored = {
-            node: self.new("buffer", y.dtype, [node], layout)
-            for node in dict.fromkeys(y.cells.flat)
-            if node.region is body
-        }
-
-        def whole(after: Callable[[Node], Node]) -> Tensor:
-            def in_round(index: int, node: Node) -> Node:
-                place = _own_place(y.rows)._replace(offset=index * size)
-                return self.load(after(stored[node]), place) if node in stored else node
-
-            def of_row(index: int, node: Node) -> Node:
-                if node not in stored:
-                    return self.part(node, index)
-                return self.load(after(stored[node]), Place(index, size, length))
-
-            # The long axis is the rounds or the rows of a round, and the other is written out.
-            take = in_round
-            count = length
-            axis = 0
-            if self.forms.long_axis(shape) == 0:
-                take = of_row
-                count = size
-                axis = y.axes[0] + 1 if y.axes else 0
-            nodes = [take(*each) for each in itertools.product(range(count), y.cells.flat)]
-            cells = np.array(nodes).reshape(count, *y.cells.shape).swapaxes(0, axis)
-            return self.tidied(shape, y.dtype, cells)
-
-        return whole
 
     def _first(self, x: Tensor) -> list[Node]:
         return [self.column(node, x.rows) if x.rows else node for node in x.cells.flat]
@@ -382,10 +292,6 @@ def _as_one_loop(params: Any, operands: list[Tensor]) -> Any:
 
 def _nodes(tensors: Sequence[Tensor]) -> list[Node]:
     return [node for x in tensors for node in x.cells.flat]
-
-
-def _own_place(rows: int) -> Place:
-    return Place(rows=rows) if rows else Place(0, 0)
 
 
 def _size(program: Any, weight: Callable[[Shape], int]) -> float:
