@@ -5,13 +5,16 @@ from pathlib import Path
 
 from ..errors import InputError
 
-# Tables have too few words to tell code pages apart: allow a second, and Western files are misread.
-_ENCODINGS = (
-    *("ascii", "utf-8", "utf-8-sig", "cp1252"),
+_UNICODE = (
+    *("ascii", "utf-8", "utf-8-sig"),
     *("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"),
 )
-# What Windows-1252 makes of a word in another script, or of UTF-8's accents and punctuation.
-_GARBLED = re.compile("[¡-¶¸-ÿ]{4}|(?:[¡-¿][@-ÿ]){3}|ƒ.ƒ|[ÂÃ][¡-¿]|â€")
+_OTHER_SCRIPTS = ("cp1251", "cp1253", "cp1256", "cp932", "cp949", "gb18030", "big5")
+# A table has too few words for chardet, which would take one in ten Western ones for another
+# script. So those are open to it only if there is a whole word without a Latin letter.
+_FOREIGN_WORD = re.compile(rb"[\x80-\xff]{4}|(?:[\x81-\xfe][\x40-\xfe]){2}[\x81-\xfe]{2}|\x83.\x83")
+# What Windows-1252 makes of UTF-8's accents and punctuation.
+_GARBLED = re.compile("[ÂÃ][¡-¿]|â€")
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -34,8 +37,9 @@ def decode(content: bytes) -> tuple[str, str]:
     """The text, with Unix line ends, and the encoding that was used."""
     import chardet
 
+    encodings = (*_UNICODE, "cp1252", *(_OTHER_SCRIPTS if _FOREIGN_WORD.search(content) else ()))
     found = chardet.detect(
-        content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS, compat_names=False
+        content, max_bytes=len(content) + 1, include_encodings=encodings, compat_names=False
     )
     encoding = found["encoding"] or "utf-8"
     try:

@@ -37,12 +37,15 @@ def load(source: str | os.PathLike[str]) -> Problem:
     """Read a problem file, or a built-in problem by name. No text in it is run as code."""
     path = locate(source)
     with located(str(source)):
-        text = decode(read_bytes(path, MAX_BYTES_WITH_TABLES))[0]
+        text, encoding = decode(read_bytes(path, MAX_BYTES_WITH_TABLES))
         if len(text) > MAX_BYTES and len(_NUMBER_LINE.sub("", text)) > MAX_BYTES:
             raise InputError(
                 f"the file is larger than the limit of {MAX_BYTES // 2**20} MB",
                 "Check that it is the right file, or move its tables to files of their own.",
             )
+        if not encoding.startswith(("ascii", "utf", "cp1252")):
+            message = f"{source} was read as {encoding}. If its text looks wrong, save it as UTF-8."
+            warn(message)
         return loads(text, path.parent)
 
 

@@ -61,15 +61,15 @@ def test_one_accent_at_the_end_of_a_long_file(encoding):
 
 
 @pytest.mark.parametrize(
-    "label",
-    [
-        "Московская область".encode("cp1251"),
-        "東京都のインフルエンザ".encode("cp932"),
-        "北京市".encode("gb18030"),
-        "Köln ".encode() + "café".encode("cp1252"),
-    ],
+    ("label", "encoding"), [("Московская область", "cp1251"), ("東京都のインフルエンザ", "cp932")]
 )
-def test_text_that_would_be_garbled_is_refused(save, label):
+def test_the_code_pages_of_other_scripts(save, label, encoding):
+    table = read_table(save(f"region,cases\n{label},3\n", encoding))
+    assert table.to_dict("list") == {"region": [label], "cases": [3]}
+
+
+def test_text_in_two_encodings_is_refused(save):
+    label = "Köln ".encode() + "café".encode("cp1252")
     with pytest.raises(InputError, match="(?s)line 2.*UTF-8"):
         read_table(save(b"region,cases\n" + label + b",3\n"))
 
