@@ -136,7 +136,7 @@ def draw(rows: list[Row]) -> None:
         axis.set(title=TITLES[family], xlabel="compartments", xlim=(2, 1300))
         axis.grid(alpha=0.3)
     axes[0].set_ylabel("seconds")
-    axes[-1].legend(loc="lower right", frameon=False)
+    axes[0].legend(loc="lower right", frameon=False)
     figure.savefig(ROOT / "docs" / "figures" / "size.png", dpi=110)
 
 
