@@ -361,7 +361,7 @@ class _Planner:
             risk=request.risk,
             derivative_solver=self._derivative_solver(backend),
             # The stages' Hessians would take longer to compile than the solve.
-            tries_conjugate_gradients=name == "pontryagin" and backend.unrolls_arrays,
+            tries_conjugate_gradients=bool(name == "pontryagin" and backend.unrolls_arrays),
         )
 
     def _searches(
