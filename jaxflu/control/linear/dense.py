@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..transcription.program import Evaluation, Flat, Program, Unknown, Vector
-from .interface import Direction, Factors, Switch
+from .interface import Direction, Factors, Flag
 
 # How many numbers' worth of trajectories to differentiate at once, which bounds the memory.
 _BATCH_ENTRIES = 2_000_000
@@ -22,7 +22,7 @@ class Dense:
         self.program = program
 
     def expand(
-        self, z: Unknown, point: Evaluation, multipliers: Flat, is_rough: Switch = False
+        self, z: Unknown, point: Evaluation, multipliers: Flat, is_rough: Flag = False
     ) -> tuple[Array, Array]:
         """H, which is always exact, and the transpose of C."""
 

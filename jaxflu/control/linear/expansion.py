@@ -22,7 +22,7 @@ from ...model.arrays import Value
 from ..transcription.program import Evaluation, Flat, Unknown
 from ..transcription.stages import Stage, Stages
 from .elimination import product
-from .interface import LinearSolverKind, Switch
+from .interface import Flag, LinearSolverKind
 
 # Row i marks the steps whose Hessians that of step i stands for.
 Sharing: TypeAlias = Float[Array, "steps steps"]
@@ -76,7 +76,7 @@ class StageDerivatives:
         # What only collects, and counts in the cost linearly, has no part in a Newton system.
         self.kept = self._moved | stages.curved()
 
-    def at(self, z: Unknown, point: Evaluation, multipliers: Flat, is_rough: Switch) -> Expansion:
+    def at(self, z: Unknown, point: Evaluation, multipliers: Flat, is_rough: Flag) -> Expansion:
         """The expansion around the point, of the Lagrangian with these multipliers."""
         steps = self._steps
         kept = self.kept
@@ -108,7 +108,7 @@ class StageDerivatives:
         of_stages = self._of_stages(self._stages.grouped(points), at, self._sharing(is_rough))
         return Expansion(first, bend, *of_stages, *jax.jacfwd(of_end)(final))
 
-    def _sharing(self, is_rough: Switch) -> Sharing:
+    def _sharing(self, is_rough: Flag) -> Sharing:
         """Which of a stage's steps stand for which."""
         resolution = self._stages.model.resolution
         steps = self._stages.steps_each

@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, PyTree
 
 from ..transcription.program import Evaluation, Flat, Unknown, Vector
 
-Switch: TypeAlias = Bool[Array, ""] | bool
+# A truth value that may be known only as the program runs.
+Flag: TypeAlias = Bool[Array, ""] | bool
 
 
 class LinearSolverKind(enum.Enum):
@@ -46,7 +47,7 @@ class LinearSolver(Protocol):
     """Made from one program, as `Solver(program)`."""
 
     def expand(
-        self, z: Unknown, point: Evaluation, multipliers: Flat, is_rough: Switch = False
+        self, z: Unknown, point: Evaluation, multipliers: Flat, is_rough: Flag = False
     ) -> PyTree:
         """H and C, in whatever form suits the solver. If H `is_rough`, it need only be near."""
 

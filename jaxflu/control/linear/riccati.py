@@ -19,7 +19,7 @@ from ..transcription.shooting import Transcription
 from ..transcription.stages import Stages
 from .elimination import Eliminated, eliminate, product
 from .expansion import Expansion, StageDerivatives, picked
-from .interface import Direction, Factors, LinearSolverKind, Switch
+from .interface import Direction, Factors, Flag, LinearSolverKind
 
 
 class _Parts(NamedTuple):
@@ -59,7 +59,7 @@ class Riccati:
         return jnp.where(opening, anew, held) if self._held else anew
 
     def expand(
-        self, z: Unknown, point: Evaluation, multipliers: Flat, is_rough: Switch = False
+        self, z: Unknown, point: Evaluation, multipliers: Flat, is_rough: Flag = False
     ) -> Expansion:
         return self._derivatives.at(z, point, multipliers, is_rough)
 
