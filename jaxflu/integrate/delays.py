@@ -2,19 +2,28 @@
 
 This is the method of steps with Hermite interpolation: Oberle and Pesch (1981), "Numerical
 treatment of delay differential equations by Hermite interpolation", Numer. Math. 37.
+
+Reading one step of a record costs a derivative a pass over all of it. So steps are taken in blocks:
+each block reads the whole record once, and keeps a short one of its own.
 """
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from ..model import dynamics
 from ..model.arrays import Value
 from ..model.base import origin_of
-from .system import Delayed, Named, Step, System, Values
+from ..runtime.hints import Hint
+from .system import Delayed, Named, Step, System, Values, nudged
+
+# The state, and what the stepper remembers.
+Carry: TypeAlias = tuple[Values, PyTree]
 
 _SHARES = np.linspace(0, 1, 4)
 
@@ -37,6 +46,8 @@ class Lookup(NamedTuple):
     lengths: Float[Array, " 4"]
     # In the remainder of a run: the values for any of the times that lie before its start.
     before: Float[Array, " 4 *shape"] | None = None
+    # Within a block: the pieces for any of the times that lie in the blocks before it.
+    pieces: Float[Array, "4 4 *shape"] | None = None
 
 
 class Timeline(NamedTuple):
@@ -111,8 +122,10 @@ def with_past(
     found: tuple[Lookup | Array, ...],
     y: Values,
     step: Step,
+    first: Array | int = 0,
 ) -> Step:
-    """Step number `index`, which starts from `y`, with its lagged values."""
+    """Step number `index`, which starts from `y`, with its lagged values. The record begins with
+    step number `first`."""
     history = dynamics.history(system.problem)
     length = step.end - step.start
 
@@ -123,8 +136,11 @@ def with_past(
         short = jnp.asarray(delay < length * (1 - 1e-9), float)
         samples = []
         before = [history[name]] * len(_SHARES) if lookup.before is None else lookup.before
-        for t, earlier, start, span, known in zip(*lookup[:4], before, strict=True):
-            y0, y1, k0, k1 = jax.lax.dynamic_index_in_dim(record.pieces[name], earlier, 0, False)
+        for i, (t, earlier, start, span, known) in enumerate(zip(*lookup[:4], before, strict=True)):
+            piece = jax.lax.dynamic_index_in_dim(record.pieces[name], earlier - first, 0, False)
+            if lookup.pieces is not None:
+                piece = jnp.where(earlier < first, lookup.pieces[i], piece)
+            y0, y1, k0, k1 = piece
             s = (t - start) / jnp.where(span > 0, span, 1.0)
             bend = (1 - 2 * s) * (y1 - y0) + span * ((s - 1) * k0 + s * k1)
             value = y0 + s * (y1 - y0 + (s - 1) * bend)
@@ -155,3 +171,56 @@ def recorded(
         {n: jax.lax.dynamic_update_index_in_dim(record.pieces[n], new[n], index, 0) for n in new},
         {name: piece[3] for name, piece in new.items()},
     )
+
+
+def scan_with_past(
+    system: System,
+    advance: Callable[[Carry, Step], tuple[Carry, PyTree]],
+    start: Carry,
+    steps: Step,
+    nudges: Values | None,
+) -> tuple[Carry, PyTree]:
+    """As `jax.lax.scan` over the steps, with each given its past. `nudges` are as in `march`."""
+    count = len(steps.start)
+    length = _block_length(count)
+
+    def one_block(carry: PyTree, block: PyTree) -> tuple[PyTree, PyTree]:
+        state, whole = carry
+        indices, steps, found, nudges = block
+        indices = Hint.KEPT_WHOLE.on(indices)
+        first = indices[0]
+
+        def one_step(carry: PyTree, row: PyTree) -> tuple[PyTree, PyTree]:
+            (y, memory), record = carry
+            index, step, found, nudge = row
+            y = nudged(y, nudge)
+            step = with_past(system, record, index, found, y, step, first)
+            moved, outputs = advance((y, memory), step)
+            return (moved, recorded(system, record, index - first, y, moved[0], step)), outputs
+
+        found = tuple(
+            each._replace(pieces=whole.pieces[lag.name].at[each.steps].get(mode="clip"))
+            if isinstance(each, Lookup)
+            else each
+            for lag, each in zip(system.spec.lags, found, strict=True)
+        )
+        record = empty_record(system, length)._replace(slopes=whole.slopes)
+        rows = indices, steps, found, nudges
+        (state, record), outputs = jax.lax.scan(one_step, (state, record), rows)
+        pieces = {
+            name: jax.lax.dynamic_update_slice_in_dim(whole.pieces[name], own, first, 0)
+            for name, own in record.pieces.items()
+        }
+        return (state, Record(pieces=pieces, slopes=record.slopes)), outputs
+
+    rows = jnp.arange(count), steps, lookups(system, steps), nudges
+    blocks = jax.tree.map(lambda x: x.reshape(count // length, length, *x.shape[1:]), rows)
+    blocks = Hint.IN_BLOCKS.on(blocks[0]), *blocks[1:]
+    (state, _), outputs = jax.lax.scan(one_block, (start, empty_record(system, count)), blocks)
+    return state, jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), outputs)
+
+
+def _block_length(count: int) -> int:
+    """The divisor with which the two records take about as long as each other."""
+    divisors = [length for length in range(1, math.isqrt(count) + 1) if count % length == 0]
+    return divisors[-1]

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from . import delays
 from .switching import RuledMarch, Switching, spare_rounds
-from .system import Step, System, Values
+from .system import Step, System, Values, nudged
 
 
 class Stepper(Protocol):
@@ -98,26 +98,22 @@ def march(
         assert nudges is None and not every_memory
         spare = spare_rounds(system.problem) if spare is None else spare
         return Trajectory(*RuledMarch(system, stepper.cross, steps, spare)(y, memory))
-    count = len(steps.start)
-    lagged = bool(system.spec.lags)
-    record = delays.empty_record(system, count)
-    lookups = (jnp.arange(count), delays.lookups(system, steps)) if lagged else None
 
-    def forward(carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
-        y, memory, record = carry
-        step, lookup, nudge = inputs
-        if nudge is not None:
-            y = jax.tree.map(jnp.add, y, nudge)
-        if lagged:
-            step = delays.with_past(system, record, lookup[0], lookup[1], y, step)
+    def forward(carry: delays.Carry, step: Step) -> tuple[delays.Carry, PyTree]:
+        y, memory = carry
         moved, memory = advance(system, stepper, y, step, memory)
-        if lagged:
-            record = delays.recorded(system, record, lookup[0], y, moved, step)
-        return (moved, memory, record), (y, step.past, memory if every_memory else None)
+        return (moved, memory), (y, step.past, memory if every_memory else None)
 
-    (last, memory, _), (earlier, past, memories) = jax.lax.scan(
-        forward, (y, memory, record), (steps, lookups, nudges)
-    )
+    def without_past(carry: delays.Carry, row: PyTree) -> tuple[delays.Carry, PyTree]:
+        step, nudge = row
+        return forward((nudged(carry[0], nudge), carry[1]), step)
+
+    if system.spec.lags:
+        ends, outputs = delays.scan_with_past(system, forward, (y, memory), steps, nudges)
+    else:
+        ends, outputs = jax.lax.scan(without_past, (y, memory), (steps, nudges))
+    last, memory = ends
+    earlier, past, memories = outputs
 
     def appended(rows: Array, row: Array) -> Array:
         return jnp.concatenate([rows, row[None]])

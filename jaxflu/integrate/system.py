@@ -310,6 +310,11 @@ class System(eqx.Module):
         return self.state({**rates, **{f"integral {i}": each for i, each in enumerate(integrands)}})
 
 
+def nudged(y: Values, nudge: Values | None) -> Values:
+    """The state with the nudge added, if there is one."""
+    return y if nudge is None else jax.tree.map(jnp.add, y, nudge)
+
+
 def traced_once(
     function: Callable[Concatenate[System, Arguments], Result],
     static: tuple[int, ...] = (),

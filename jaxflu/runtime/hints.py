@@ -21,6 +21,8 @@ class Hint(enum.Enum):
     TAKEN_APART = enum.auto()
     # Their entries are all treated alike, so that a loop serves even if it is short.
     KEPT_WHOLE = enum.auto()
+    # A loop takes their entries one at a time, and each is a block of rows that are kept whole.
+    IN_BLOCKS = enum.auto()
 
     def on(self, vector: Array) -> Array:
         """The same array, marked with this hint about the length of its first axis."""

@@ -76,6 +76,19 @@ def test_a_delay_against_the_method_of_steps(delay):
     assert result.states["y"][-1] == pytest.approx(2 * delay + 1 + 0.5 * (1 - delay), rel=1e-9)
 
 
+@pytest.mark.slow
+def test_a_long_record_is_read_within_a_block_of_steps_and_across_blocks():
+    def end(delay):
+        return jf.simulate(DELAYED.set(delay=delay, intervals=900)).outcomes["end"]
+
+    both = jax.jit(jax.value_and_grad(end))
+    for delay in (0.0213, 0.0977, 1.777):
+        value, slope = both(delay)
+        assert value == pytest.approx(by_steps(delay), rel=1e-6)
+        difference = (by_steps(delay + 1e-5) - by_steps(delay - 1e-5)) / 2e-5
+        assert slope == pytest.approx(difference, rel=1e-4)
+
+
 def test_a_history_that_differs_from_the_start():
     result = jf.simulate(DELAYED.set(delay=1.777, past=0), {"u": [0, 0, 0]})
     assert result.outcomes["end"] == pytest.approx(1 - (3 - 1.777), rel=1e-9)

@@ -18,7 +18,7 @@ Shape: TypeAlias = tuple[int, ...]
 LONG = 16
 # Hints move that threshold, as far as these lengths.
 _LONGEST_APART = 72
-_SHORTEST_WHOLE = 8
+_SHORTEST_WHOLE = 7
 # A matrix with two long sides has a cell for each row, up to this size. Slices and broadcasts then
 # cost nothing, where a dense array looks each entry up.
 _WIDEST_WITH_CELLS = 80
@@ -32,6 +32,7 @@ class Forms:
         apart = [length for length in hinted[Hint.TAKEN_APART] if length <= _LONGEST_APART]
         self._longest_vector = max(apart, default=0)
         self._whole = {length for length in hinted[Hint.KEPT_WHOLE] if length >= _SHORTEST_WHOLE}
+        self._in_blocks = hinted[Hint.IN_BLOCKS]
         self.long_axis = functools.cache(self._long_axis)
         self.is_dense = functools.cache(self._is_dense)
         self.cell_shape = functools.cache(self._cell_shape)
@@ -62,6 +63,13 @@ class Forms:
 
     def _is_dense(self, shape: Shape) -> bool:
         cells = self.cell_count(shape)
+        if (
+            cells
+            and shape
+            and shape[0] in self._in_blocks
+            and not self._whole.isdisjoint(shape[1:])
+        ):
+            return True
         has_two_long_axes = cells > 0 and sum(map(self.is_long, shape)) > 1
         return cells > _MOST_CELLS or (
             has_two_long_axes and max(cells, *shape) > _WIDEST_WITH_CELLS

@@ -38,6 +38,10 @@ class Passes(Blocks):
         self.filled: set[tuple[Node, Place]] = set()
         self._computed: dict[Node, _Computed] = {}
 
+    def rows_in_vector(self, rows: int) -> int:
+        """How many of so many neighbouring rows one instruction takes."""
+        return min(self.rows_a_vector, 2 ** (rows.bit_length() - 1)) if rows >= 4 else 1
+
     def value(self, node: Node, values: Mapping[Node, str], row: str = "0") -> str:
         """From the `values` of its arguments."""
         if node.op == "load":
@@ -92,7 +96,7 @@ class Passes(Blocks):
                     takers.setdefault(node, []).append((sink, place))
         if not takers:
             return
-        across = self.rows_a_vector if rows >= self.rows_a_vector else 1
+        across = self.rows_in_vector(rows)
         totals = {sink: self.name() for sink in sinks if sink.op == "reduce"}
         nodes = self._in_order(list(takers))
         with self.across(across):
