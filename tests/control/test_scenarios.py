@@ -96,6 +96,20 @@ def test_bad_scenarios_are_refused(jaxflu_command, tmp_path, text, words, messag
 
 
 @slow
+def test_a_smoothed_tail_on_each_backend(solve):
+    gains = np.linspace(0.5, 2.4, 20)
+
+    def risk(u):
+        return np.sort(u**2 / 4 + (gains * u - 2) ** 2)[-5:].mean()
+
+    problem = jf.Problem(**AIM | {"constraints": None})
+    solution = solve(problem, scenarios={"gain": gains}, risk="cvar:0.75")
+    assert solution.converged and solution.method == "pontryagin"
+    least = minimize_scalar(risk, bounds=(0, 5), options={"xatol": 1e-11}).fun
+    assert solution.objective == pytest.approx(least, rel=1e-5)
+
+
+@slow
 @pytest.mark.parametrize(
     ("risk", "weights"), [("worst", [1, 0, 0, 0, 0]), ("cvar:0.5", [0.4, 0.4, 0.2, 0, 0])]
 )

@@ -91,6 +91,14 @@ def test_elementary_functions_keep_every_digit(name):
         assert np.max(np.abs(found - exact) / np.spacing(np.abs(found))) < 1.5
 
 
+def test_log1p_keeps_the_digits_of_a_small_argument():
+    x = np.geomspace(1e-300, 1e300, 400)
+    x = np.stack([x, -np.geomspace(1e-300, 0.999, 400)])
+    for found in both_ways(jnp.log1p, x):
+        np.testing.assert_allclose(found, np.log1p(x), rtol=1e-15)
+    assert_as_xla(jnp.log1p, np.array([0.0, -1.0, -2.0, np.inf, -np.inf, np.nan]))
+
+
 @pytest.mark.parametrize("length", [17, 2000, 2001])
 def test_a_sum_of_logarithms(length):
     rows = np.exp(np.random.default_rng(0).uniform(-600, 600, (9, length)))

@@ -91,6 +91,16 @@ def log(graph: Graph, node: Node) -> Node:
     return found
 
 
+def log1p(graph: Graph, node: Node) -> Node:
+    """The logarithm of 1 + x, with the rounding of that sum made good: Goldberg (1991), "What every
+    computer scientist should know about floating-point arithmetic", theorem 4."""
+    x = _Number(graph, node)
+    rounded = x + 1.0
+    found = _Number(graph, log(graph, rounded.node)) * x.apply("div", rounded - 1.0)
+    is_plain = rounded.apply("eq", 1.0).apply("or", x.apply("eq", np.inf))
+    return is_plain.apply("select", x, found).node
+
+
 def sum_of_logs(graph: Graph, node: Node) -> Node:
     """Over the node's rows, with one logarithm: that of the product of their m."""
     x = _Number(graph, node)

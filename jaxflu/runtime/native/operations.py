@@ -201,6 +201,7 @@ RULES: dict[str, Rule] = {
         for name, function in (
             ("exp", elementary.exp),
             ("log", elementary.log),
+            ("log1p", elementary.log1p),
             ("logistic", _logistic),
         )
     },
