@@ -13,6 +13,11 @@ Sides = Float[Array, "2 unknowns"]
 
 # No step covers more than this share of the way to a boundary.
 _TO_BOUNDARY = 0.995
+# Where the optimum touches a bound without pressing on it, each Newton step only halves both the
+# distance and the multiplier: El-Bakry, Tapia and Zhang (1994), SIAM Review 36. After a step that
+# is this near to that, the multiplier is cut to this share, so that the next goes most of the way.
+_NEAR_HALF = 0.1
+_RELEASED = 0.02
 _INWARD = np.array([1.0, -1.0])[:, None]
 
 
@@ -42,18 +47,31 @@ class BoundBarrier:
         """The barrier's gradient."""
         return -jnp.sum(_INWARD * self.central_multipliers(x, mu), axis=0)
 
-    def reach(self, x: Vector) -> Sides:
-        """How far down and up one step may go."""
-        return self.bounds + self.barred * _INWARD * (1 - _TO_BOUNDARY) * self.distances(x)
+    def nearness(self, x: Vector) -> Vector:
+        """The sum of the inverse distances from each unknown to its bounds."""
+        return jnp.sum(self.barred / self.distances(x), axis=0)
+
+    def reach(self, x: Vector, radius: Array | None = None) -> Sides:
+        """How far down and up one step may go. A `radius` is a share of each unknown's range."""
+        reach = self.bounds + self.barred * _INWARD * (1 - _TO_BOUNDARY) * self.distances(x)
+        if radius is None:
+            return reach
+        most = radius * (self.bounds[1] - self.bounds[0])
+        return jnp.clip(reach, x - most, x + most)
 
     def next_multipliers(
         self, multipliers: Sides, x: Vector, step: Vector, moved: Vector, mu: Array
     ) -> Sides:
         """The multipliers after a Newton step, kept positive and near the central path."""
-        newton = (mu - multipliers * _INWARD * step) / self.distances(x)
+        before = self.distances(x)
+        newton = (mu - multipliers * _INWARD * step) / before
         central = self.central_multipliers(moved, mu)
         positive = jnp.maximum(newton, (1 - _TO_BOUNDARY) * multipliers)
-        return jnp.clip(positive, central * 1e-6, central * 1e6)
+        has_halved = (jnp.abs(positive - multipliers / 2) < _NEAR_HALF * multipliers) & (
+            jnp.abs(self.distances(moved) - before / 2) < _NEAR_HALF * before
+        )
+        released = jnp.maximum(_RELEASED * positive, jnp.minimum(central, positive))
+        return jnp.clip(jnp.where(has_halved, released, positive), central * 1e-6, central * 1e6)
 
     def landed(self, x: Vector, gap: Array) -> Vector:
         """The unknowns, with those within `gap` of a bound put exactly on it."""

@@ -27,6 +27,8 @@ _FIRST_BARRIER = 1e-1
 _FIRST_BARRIER_WHEN_WARM = 3e-3
 _LEAST_RESUMED_BARRIER = 1e-8
 _LAST_BARRIER = 1e-13
+# A guess that is near an optimum moves off its bounds by this share of the usual margin.
+_MARGIN_WHEN_WARM = 0.1
 # The iteration before the first, in which a resumed solve only looks at its guess.
 _TRIAL = -1
 # Multipliers and stiffness are in units of the cost, per size of the limit. The entries of a limit
@@ -46,6 +48,8 @@ _RELAXATION = 1e-8
 # all but flat, their error can outweigh its curvature.
 _ROUGH_ITERATIONS = 32
 _ROUGH_LINGERING = 6
+# With more damping, a step has little to gain only because it is short.
+_MOST_SETTLED_DAMPING = 10.0
 # At the end, an unknown this near a bound, for its size, is put on it.
 _LANDING = 2e-8
 
@@ -78,10 +82,14 @@ class InteriorPoint(Method[_State]):
 
     name: ClassVar[str] = "direct"
     linear_solver: LinearSolverKind = eqx.field(static=True)
+    # From a warm start, one step moves an unknown by at most this share of its range.
+    radius: float | None = eqx.field(static=True, default=None)
 
     def start(self, program: Program, guess: Unknown, warm: Array) -> Unknown:
+        share = jnp.where(warm, _MARGIN_WHEN_WARM, 1.0)
+
         def inside(x: Array, lower: Array, upper: Array) -> Array:
-            below, above = (_margin(bound, lower, upper) for bound in (lower, upper))
+            below, above = (_margin(bound, lower, upper) * share for bound in (lower, upper))
             return jnp.clip(x, lower + below, upper - above)
 
         return jax.tree.map(inside, guess, program.lower, program.upper)
@@ -163,7 +171,9 @@ class InteriorPoint(Method[_State]):
         state = jax.lax.cond(
             state.done | is_trial,
             lambda: state,
-            lambda: _Newton(program, state, settings).step(self.linear_solver, constraint_values),
+            lambda: _Newton(program, state, settings).step(
+                self.linear_solver, self.radius, constraint_values
+            ),
         )
         return state._replace(iteration=state.iteration + 1)
 
@@ -232,7 +242,7 @@ class _Newton:
         self.least_share = jnp.min(program.shares, initial=1.0)
         self.count, self.eps = len(self.x), jnp.finfo(self.x.dtype).eps
 
-    def step(self, kind: LinearSolverKind, constraint_values: Flat) -> _State:
+    def step(self, kind: LinearSolverKind, radius: float | None, constraint_values: Flat) -> _State:
         program = self.program
         box = self.box
         x = self.x
@@ -266,7 +276,9 @@ class _Newton:
         local = solver.expand(z, point, priced, is_rough)
         # One decision weighs as much as a control does over all the intervals.
         shares = Unknown(jnp.full((1, 1), 1 / self.count), jnp.ones_like(z.decisions)).vector(z)
-        unit = cost_scale * shares / scale**2
+        # An unknown near its bound has little room anyway, so it takes more of the damping, and the
+        # others keep long steps: Coleman and Li (1996), SIAM J. Optim. 6.
+        unit = cost_scale * shares / scale**2 * (4 + scale * box.nearness(x)) / 8
         factors, damping = _convexified(
             solver, local, stiffness, diagonal, unit, box.free, state.damping
         )
@@ -283,7 +295,7 @@ class _Newton:
             program.shares @ program.equality
         )
         noise = 20 * self.eps * (cost_scale + jnp.abs(before) + at_stake)
-        reach = box.reach(x)
+        reach = box.reach(x, None if radius is None else jnp.where(self.settings.warm, radius, 1.0))
 
         def attempt(carry: PyTree) -> PyTree:
             length = carry[0] / 2
@@ -374,7 +386,7 @@ class _Newton:
         mu = state.barrier
         cost_scale = self.found.cost_scale
         stuck = state.failures > 2
-        settled = ((gain <= 3 * self.count * mu) & (damping < 1e3)) | stuck
+        settled = ((gain <= 3 * self.count * mu) & (damping < _MOST_SETTLED_DAMPING)) | stuck
         pressed = (jnp.abs(state.multipliers) > self._multiplier_bounds(state) / 2).any()
         raising = (
             settled
