@@ -25,7 +25,7 @@ from .methods.driver import blank
 from .plan import Plan
 from .planner import revised
 from .programs import solve_once
-from .retries import as_guess, next_plan, worth_resuming
+from .retries import as_guess, is_refined_in_vain, next_plan, worth_resuming
 from .runner import Attempt, Job, Row, Runner
 from .search.candidates import Candidates, guess_from, reached
 from .search.optima import Standing, compared
@@ -129,6 +129,8 @@ def _retry(runner: Runner, attempt: Attempt) -> Job | None:
         # Only the very guess that was given comes with its multipliers, so a copy starts afresh.
         return job._replace(guess=Unknown(*job.guess))
     solved = attempt.solved.whole()
+    if job.failed is not None and is_refined_in_vain(job.failed, solved):
+        return None
     problem = runner.problem_of(job.row)
     if problem is None or (plan := next_plan(job.plan, problem, solved)) is None:
         return None
@@ -137,7 +139,7 @@ def _retry(runner: Runner, attempt: Attempt) -> Job | None:
         return None
     require_room(plan, problem)
     guess = as_guess(problem, solved.unknown) if worth_resuming(solved) else job.guess
-    return Job(job.row, plan, guess)
+    return Job(row=job.row, plan=plan, guess=guess, failed=solved)
 
 
 def _first_search(runner: Runner, plan: Plan) -> tuple[list[Row], list[Attempt]]:

@@ -84,6 +84,8 @@ class Search(NamedTuple):
     tolerance: float
     max_iterations: int
     # The backend on which the starts race as a team. Without one they run in turn.
+    # Whether to hand on every optimum, even one that is far dearer than two others.
+    keeps_all: bool
     team_backend: Backend | None
 
 

@@ -22,7 +22,7 @@ from .methods.interface import Method
 from .methods.interior import InteriorPoint
 from .methods.pontryagin import Pontryagin
 from .plan import Findings, Numerics, Plan, Request, Search
-from .structure import has_mixed_limits, why_not_smooth
+from .structure import why_not_smooth
 from .transcription.resolution import Resolution
 
 _OWN_METHODS = ("pontryagin", "direct", "gradient")
@@ -36,8 +36,8 @@ MOST_IMPLICIT_STATES = 200
 _FINER_FOR_PEAK = 4
 
 # The method. A Newton step costs some passes for each entry of the width, and the gradient method
-# takes ten or twenty times as many iterations. Limits that read the controls tend to make the cost
-# flat in most of them, and that gap narrower. Implicit steps make the passes dearer.
+# takes ten or twenty times as many iterations. Its passes are far quicker if the compartments have
+# many groups each, and Newton's dearer if the steps are implicit.
 _WIDEST_FOR_NEWTON = 64
 _ALWAYS_NEWTON = 14
 # If the gradient method stalls, Newton's is still worth the wait up to this width.
@@ -47,6 +47,8 @@ WIDEST_NEWTON_RETRY = 64
 _WIDEST_WRITTEN_OUT = 14
 # Without stages it costs the cube of all the unknowns.
 _MOST_DENSE_UNKNOWNS = 100
+# It also takes a pass for each, and with delays a second derivative of that is slow to compile.
+_FEW_DELAYED_UNKNOWNS = 15
 # For one policy in many scenarios it also takes a pass through every scenario for every unknown.
 _MOST_SHARED_UNKNOWNS = 1500
 _MOST_SHARED_PASSES = 12_000
@@ -69,7 +71,7 @@ _FEW_VALUES = 50_000
 # Up to this width, an attempt with too few steps wastes only seconds of compiling.
 _WIDEST_SOON_COMPILED = 11
 # Compartments with this many entries each are stepped faster apart than joined.
-_LONG_COMPARTMENT = 8
+_LONG_COMPARTMENT = 7
 
 # The search has about so many intervals, with steps so many times as long as the solve's.
 _SEARCH_INTERVALS = 25
@@ -86,9 +88,11 @@ _GRADIENT_STARTS = ((500_000, _STARTS), (1_000_000, 3))
 # A round of the Pontryagin sweep is cheap. Short moves keep each start in its own valley.
 _RACING_STARTS = 8
 _RACING_METHOD = Pontryagin(radius=0.15, depth=3)
+# With longer moves than this, Newton's steps leap out of a narrow valley.
+_NEWTON_RADIUS = 0.25
 # A start may take this share of the iterations that its method allows a solve.
 _PATIENCE = 1 / 8
-_MOST_SEARCH_ITERATIONS = 500
+_MOST_SEARCH_ITERATIONS = 1000
 # The gradient method is held to a tenth of this, since its cost is the last thing to settle.
 _SEARCH_TOLERANCE = 1e-3
 
@@ -203,7 +207,7 @@ class _Planner:
         stalled = self.findings.stalled
         if (
             [method for method in stalled if method != "pontryagin"][:1] == ["gradient"]
-            and self.has_stages
+            and (self.has_stages or self.unknowns <= _MOST_DENSE_UNKNOWNS)
             and self.spec.width <= WIDEST_NEWTON_RETRY
             and request.risk is None
         ):
@@ -243,12 +247,16 @@ class _Planner:
             return unknowns <= _MOST_SHARED_UNKNOWNS and passes <= _MOST_SHARED_PASSES
         if self.has_stages:
             is_hard = (
-                has_mixed_limits(self.problem)
+                self._has_long_compartments()
                 or self._integrator().is_stiff
                 or "direct" in self.findings.stalled
             )
             return self.spec.width <= (_ALWAYS_NEWTON if is_hard else _WIDEST_FOR_NEWTON)
-        return self.unknowns <= _MOST_DENSE_UNKNOWNS
+        return self.unknowns <= (_FEW_DELAYED_UNKNOWNS if self.spec.lags else _MOST_DENSE_UNKNOWNS)
+
+    def _has_long_compartments(self) -> bool:
+        states = self.spec.state_layout
+        return states.size >= _LONG_COMPARTMENT * len(states.names)
 
     def _affordable_starts(self, name: str | Method, races: bool) -> int:
         if name != "gradient" or self.request.risk is not None:
@@ -332,11 +340,10 @@ class _Planner:
         request = self.request
         spec = self.spec
         method = self._method(name, backend)
-        states = spec.state_layout
         # Without stages, whole passes are differentiated twice.
         is_dense = method == InteriorPoint(LinearSolverKind.DENSE)
         is_middling = name == "gradient" and spec.width <= _LARGE_WIDTH and request.risk is None
-        has_long_parts = states.size >= _LONG_COMPARTMENT * len(states.names)
+        has_long_parts = self._has_long_compartments()
         apart = (
             (is_vmapped and not backend.unrolls_arrays)
             or (has_long_parts and name == "gradient")
@@ -384,6 +391,8 @@ class _Planner:
                 spare=min(spare, self.findings.jumps),
             )
             method = _RACING_METHOD if races else numerics.method
+            if isinstance(method, InteriorPoint):
+                method = InteriorPoint(method.linear_solver, radius=_NEWTON_RADIUS)
             return Search(
                 numerics=numerics._replace(method=method, resolution=resolution),
                 intervals=intervals,
@@ -392,6 +401,8 @@ class _Planner:
                 max_iterations=min(
                     int(_PATIENCE * numerics.method.max_iterations), _MOST_SEARCH_ITERATIONS
                 ),
+                # On fewer intervals, a narrow valley can look far dearer than it is.
+                keeps_all=bool(self.request.starts) or intervals < fine,
                 team_backend=backend if races else None,
             )
 

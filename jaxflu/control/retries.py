@@ -8,7 +8,7 @@ from ..model.problem import Problem, spec_of
 from .plan import Plan
 from .planner import revised
 from .solution import INTEGRATION_TOLERANCE, Code, Solved
-from .steps.stiffness import with_implicit_steps, with_stable_steps
+from .steps.stiffness import with_stable_steps, with_steps_for_the_way
 from .transcription.program import Unknown
 from .transcription.resolution import most_substeps
 
@@ -45,12 +45,23 @@ def next_plan(plan: Plan, problem: Problem, solved: Solved) -> Plan | None:
             return None
     elif (error := float(solution.checks["integration"])) < _SMALL_ERROR:
         factor = 2 ** math.ceil(math.log2(2 * error / INTEGRATION_TOLERANCE) / integrator.order)
-    elif (implicit := with_implicit_steps(plan, problem, solved.unknown)) is not plan:
-        return implicit
+    elif (stable := with_steps_for_the_way(plan, problem, solved.unknown)) is not plan:
+        return stable
     finer = min(substeps * factor, most_substeps(problem))
     if integrator.is_stiff:
         finer = min(finer, _MOST_IMPLICIT_STEPS // problem.intervals)
     return revised(plan, problem, substeps=finer) if finer >= 2 * substeps else None
+
+
+def is_refined_in_vain(coarser: Solved, finer: Solved) -> bool:
+    """Whether more steps have left a small error of integration as it was. It then has another
+    cause, such as a limit on a number too small for any run to resolve."""
+    before, after = (each.solution for each in (coarser, finer))
+    if not int(before._code) == int(after._code) == Code.INACCURATE:
+        return False
+    error = float(before.checks["integration"])
+    is_lost = not float(after.checks["optimality"]) < 1
+    return is_lost and error < _SMALL_ERROR and float(after.checks["integration"]) > error / 2
 
 
 def worth_resuming(solved: Solved) -> bool:

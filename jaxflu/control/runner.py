@@ -48,6 +48,8 @@ class Job(NamedTuple):
     row: int
     plan: Plan
     guess: Unknown
+    # The solve that this one tries to mend.
+    failed: Solved | None = None
 
 
 class Attempt(NamedTuple):

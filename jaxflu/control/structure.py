@@ -8,7 +8,6 @@ from jaxtyping import Array
 from ..integrate.programs import reads
 from ..integrate.system import Operands, System
 from ..model.problem import Problem, spec_of
-from ..model.reproduction.structure import names_read
 from ..runtime.memo import memoized
 from .lowering.lowered import lowered
 
@@ -34,14 +33,6 @@ def why_not_smooth(problem: Problem) -> str:
     if linear := linear_controls(problem):
         return f"the cost is linear in {linear[0]}"
     return ""
-
-
-def has_mixed_limits(problem: Problem) -> bool:
-    """Whether a limit at all times reads both a control and a compartment."""
-    spec = spec_of(problem)
-    limits = [each for each in spec.constraints.values() if not each.once]
-    read = [names_read(problem, [each.formula]) for each in limits]
-    return any(names & spec.controls.keys() and names & spec.initial.keys() for names in read)
 
 
 def linear_controls(problem: Problem) -> list[str]:

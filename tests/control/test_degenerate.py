@@ -38,6 +38,13 @@ def test_a_start_that_stalls_in_a_narrow_valley_is_finished_there(known):
     assert jf.solve(problem).optima == pytest.approx([16.284225, 19.589719], rel=1e-4)
 
 
+def test_newton_steps_stay_in_a_narrow_valley(known):
+    problem = known("faults/missed-optimum", add='\n[constraints]\nslack = "integral(u) <= 1000"')
+    solution = jf.solve(problem.set(beta=0.872, price=0.087, I=0.456, horizon=273))
+    assert solution.method == "direct"
+    assert solution.optima == pytest.approx([16.284225, 19.589719], rel=1e-4)
+
+
 @pytest.mark.parametrize("left", [1e-9, 1e-12, 0.0, -4e-9])
 def test_a_used_budget_has_the_price_of_its_first_unit(known, left):
     solution = jf.solve(known("faults/used-budget").set(left=left))

@@ -12,6 +12,7 @@ from ...model.problem import Problem
 from ..options import HostOrDevice
 from ..solution import Solved
 from ..transcription.program import Unknown
+from .optima import SAME_OPTIMUM
 
 # Two policies have met if they differ by less than this share.
 _NEAR = 0.12
@@ -82,8 +83,11 @@ def reached(found: Candidates, solved: Solved) -> Bool[HostOrDevice, " starts"]:
     controls, decisions = map(np.asarray, solved.unknown)
     means = _averaging(len(controls), found.unknown.controls.shape[1]) @ controls
     own = Unknown(means[None], decisions[None, : found.unknown.decisions.shape[1]])  # type: ignore[arg-type]
-    no_cheaper = found.merit >= float(solved.merit) - _COARSE_ERROR * float(solved.cost_scale)
-    return near(found.unknown, own, found.widths)[:, 0] & no_cheaper
+    excess = found.merit - float(solved.merit)
+    same, error = float(solved.cost_scale) * np.array([SAME_OPTIMUM, _COARSE_ERROR])
+    # Controls that hardly matter keep policies apart. On the same intervals, their costs tell.
+    is_level = (-same <= excess) & (excess <= error) & (len(means) == len(controls))
+    return (near(found.unknown, own, found.widths)[:, 0] & (-error <= excess)) | is_level
 
 
 @functools.lru_cache(maxsize=16)

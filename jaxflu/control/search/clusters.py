@@ -13,6 +13,8 @@ from .candidates import Candidates, near
 
 # Two starts that have settled have also met if their costs differ by less than this share.
 AS_DEAR = 2e-4
+# Finer steps will not make up for this share of the cost.
+_OUTCLASSED = 1e-2
 # Steps that are unstable need not overflow. They leave a cost of either sign, this many times that
 # of the first start.
 _BLOWN_UP = 1e15
@@ -69,6 +71,15 @@ def leading(ends: Ends) -> Bool[Array, " starts"]:
 def compared(ends: Ends, widths: Unknown) -> Ends:
     """The ends, with the starts dropped that have met a better one."""
     return ends._replace(merit=merit_among(ends, jnp.arange(len(ends.merit)), ends, widths))
+
+
+def without_outclassed(ends: Ends, has_settled: Bool[Array, " starts"]) -> Ends:
+    """The ends, with those dropped that have settled far above the best, but for the runner-up."""
+    merits = jnp.where(leading(ends), ends.merit, jnp.inf)
+    is_far = merits > merits.min() + _OUTCLASSED * ends.cost_scale
+    is_behind_two = (merits < merits[:, None]).sum(axis=1) >= 2
+    is_outclassed = leading(ends) & has_settled & is_far & is_behind_two
+    return ends._replace(merit=jnp.where(is_outclassed, dropped(), ends.merit))
 
 
 def merit_among(some: Ends, places: Places, ends: Ends, widths: Unknown) -> Float[Array, " some"]:

@@ -23,6 +23,7 @@ from ..transcription.program import Unknown, violation
 from ..transcription.setup import first_unknown
 from ..transcription.shooting import Transcription
 from . import clusters
+from .budgets import within_budgets
 from .candidates import Candidates, near
 from .clusters import Ends
 from .coarseness import is_too_coarse
@@ -69,7 +70,10 @@ def search_row(
         return search.team_backend.in_team(search.starts, member)
     ends = _in_turn(method, model, starts, widths, settings)
     # Each has gone as far as it will, so two that cost the same are in one valley.
+    has_settled = ends.settled
     ends = clusters.compared(ends._replace(settled=jnp.isfinite(ends.merit)), widths)
+    if not search.keeps_all:
+        ends = clusters.without_outclassed(ends, has_settled)
     return clusters.candidates(_chosen(model, starts), ends, widths)
 
 
@@ -90,6 +94,7 @@ def _in_turn(
     def one(ends: Ends, inputs: tuple[Array, Unknown]) -> tuple[Ends, None]:
         index, start = inputs
         own = settings._replace(warm=index > 0)
+        start = within_budgets(model, start)
         program, guess = model.calibrated(method.start(model, start, own.warm))
 
         def merit(found: Found) -> Array:

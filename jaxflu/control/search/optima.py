@@ -10,7 +10,7 @@ from ...model.base import replaced
 from ..solution import MOST_OPTIMA, Solved
 
 # Optima whose objectives differ by less than this share of the cost count as one.
-_SAME_OPTIMUM = 1e-4
+SAME_OPTIMUM = 1e-4
 # A later solve must be better by this share, so that a guess that was the optimum is kept.
 _BETTER = 1e-7
 
@@ -44,7 +44,7 @@ def compared(first: Standing, second: Standing, maximize: bool) -> tuple[Bool[Ar
     costs = xp.sort(xp.where(xp.isfinite(known), sign * known, np.inf))
     finite = xp.where(xp.isfinite(costs), costs, 0.0)
     sizes = xp.maximum(best.cost_scale, xp.abs(finite))
-    repeated = xp.diff(finite, prepend=-np.inf) <= _SAME_OPTIMUM * sizes
+    repeated = xp.diff(finite, prepend=-np.inf) <= SAME_OPTIMUM * sizes
     costs = xp.sort(xp.where(repeated, np.inf, costs))[:MOST_OPTIMA]
     return wins, best._replace(optima=xp.where(xp.isfinite(costs), sign * costs, np.inf))
 

@@ -19,7 +19,7 @@ _LATE, _LAST = ((0.02, 0.98, 0.0, end) for end in (0.3, 0.65))
 # right length stays in.
 _BRIEFEST, _BRIEF, _SHORT = ((0.98, 0.02, 0.0, end) for end in (0.04, 0.08, 0.14))
 # For one control; and for several, of which every other takes the second of each pair.
-_ALONE = (_STRONG, _EARLY, _LATE, _BRIEF, _HALF, _BRIEFEST, _SHORT, _LONG, _WEAK, _LAST)
+_ALONE = (_STRONG, _EARLY, _LATE, _BRIEF, _SHORT, _HALF, _BRIEFEST, _LONG, _WEAK, _LAST)
 _PAIRED = (
     *((_STRONG, _STRONG), (_STRONG, _WEAK), (_WEAK, _STRONG), (_EARLY, _EARLY)),
     *((_LATE, _LATE), (_HALF, _HALF), (_BRIEF, _BRIEF), (_LONG, _WEAK)),

@@ -64,8 +64,7 @@ def with_stable_steps(plan: Plan, problem: Problem) -> Plan:
             return _implicit(plan, problem)
         if rate >= _WELL_DAMPED * most:
             return plan
-        # Few different counts, so that problems that are alike share a program.
-        wanted = stable = substeps * 2 ** math.ceil(math.log2(rate / substeps / _WELL_DAMPED))
+        wanted = stable = _doubled_until_damped(substeps, rate)
     elif plan.probes_rates and plan.searches and rate <= _ACCURATE * substeps:
         search = plan.searches[0]
         searched = search.numerics.resolution.substeps * search.intervals / problem.intervals
@@ -105,10 +104,10 @@ def seems_fast(plan: Plan, problem: Problem) -> bool:
     return memoized((seems_fast, spec), rate) > _STABLE * plan.numerics.resolution.substeps
 
 
-def with_implicit_steps(plan: Plan, problem: Problem, failed: Unknown) -> Plan:
-    """The plan with implicit steps, if the model becomes stiff on its way under the policy with
-    which a solve has `failed`, or the default start. A rate that saturates does so where its supply
-    runs out."""
+def with_steps_for_the_way(plan: Plan, problem: Problem, failed: Unknown) -> Plan:
+    """The plan with implicit steps, or with many times more explicit ones, if the model becomes
+    stiff on its way under the policy with which a solve has `failed`, or the default start. A rate
+    that saturates does so where its supply runs out."""
     if not prefers_implicit_steps(plan, problem, math.inf):
         return plan
     resolution = plan.numerics.resolution._replace(
@@ -117,8 +116,22 @@ def with_implicit_steps(plan: Plan, problem: Problem, failed: Unknown) -> Plan:
     own = Unknown(failed.controls, failed.decisions[: spec_of(problem).decision_layout.size])
     none = Unknown(*(np.full(np.shape(part), np.inf) for part in own))  # type: ignore[arg-type]
     rate = max(float(_fastest_on_the_way(resolution, problem, z)) for z in (own, none))
-    is_stiff = prefers_implicit_steps(plan, problem, rate / _WELL_DAMPED)
-    return _implicit(plan, problem) if is_stiff else plan
+    if prefers_implicit_steps(plan, problem, rate / _WELL_DAMPED):
+        return _implicit(plan, problem)
+    substeps = plan.numerics.resolution.substeps
+    if rate / _WELL_DAMPED <= _MOST_REFINEMENT * substeps:
+        return plan
+    stable = min(_doubled_until_damped(substeps, rate), most_substeps(problem))
+    return (
+        revised(plan, problem, substeps=stable, stable_substeps=stable)
+        if stable > substeps
+        else plan
+    )
+
+
+def _doubled_until_damped(substeps: int, rate: float) -> int:
+    # Few different counts, so that problems that are alike share a program.
+    return substeps * 2 ** math.ceil(math.log2(rate / substeps / _WELL_DAMPED))
 
 
 def _implicit(plan: Plan, problem: Problem) -> Plan:
