@@ -48,6 +48,8 @@ _RELAXATION = 1e-8
 # all but flat, their error can outweigh its curvature.
 _ROUGH_ITERATIONS = 32
 _ROUGH_LINGERING = 6
+# A tolerance from this on needs neither exact Hessians nor a tight barrier.
+_LOOSE = 5e-4
 # With more damping, a step has little to gain only because it is short.
 _MOST_SETTLED_DAMPING = 10.0
 # At the end, an unknown this near a bound, for its size, is put on it.
@@ -237,6 +239,7 @@ class _Newton:
         self.state = state
         self.settings = settings
         self.found = state.found
+        self.is_loose = settings.tolerance >= _LOOSE
         self.x = state.z.vector()
         self.box = BoundBarrier(program.lower.vector(state.z), program.upper.vector(state.z))
         self.least_share = jnp.min(program.shares, initial=1.0)
@@ -273,7 +276,7 @@ class _Newton:
         solver = linear_solver(kind, program)
         scale = self._scale()
         is_rough = (state.iteration < _ROUGH_ITERATIONS) & (state.lingering < _ROUGH_LINGERING)
-        local = solver.expand(z, point, priced, is_rough)
+        local = solver.expand(z, point, priced, is_rough | self.is_loose)
         # One decision weighs as much as a control does over all the intervals.
         shares = Unknown(jnp.full((1, 1), 1 / self.count), jnp.ones_like(z.decisions)).vector(z)
         # An unknown near its bound has little room anyway, so it takes more of the damping, and the
@@ -394,10 +397,7 @@ class _Newton:
             & (state.penalty_parameter * self.least_share < _LAST_PENALTY * cost_scale)
         )
         share = max(_LAST_BARRIER, self.eps / 10) * min(1, 1000 / self.count)
-        # A loose tolerance needs no tight barrier.
-        loose = self.settings.tolerance * jnp.where(
-            self.settings.tolerance < 5e-4, 0.0, 0.1 / self.count
-        )
+        loose = jnp.where(self.is_loose, 0.1 * self.settings.tolerance / self.count, 0.0)
         least = jnp.maximum(share, loose) * jnp.maximum(
             pressed * state.penalty_parameter * self.least_share, cost_scale
         )
