@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..transcription.program import Flat, Vector
+from ...transcription.program import Flat, Vector
 
 # One layer for the lower bounds and one for the upper.
 Sides = Float[Array, "2 unknowns"]

@@ -1,36 +1,20 @@
-"""A primal-dual interior-point Newton method.
+"""One Newton step of the interior-point method: its direction, its length, and the next barrier."""
 
-The barrier, the steps of the multipliers and the correction of the Hessian follow Wächter and
-Biegler (2006), "On the implementation of an interior-point filter line-search algorithm for
-large-scale nonlinear programming", Math. Program. 106. Constraints are elastic, as in Gould, Orban
-and Toint (2015), "An interior-point l1-penalty method for nonlinear optimization".
-"""
-
-from typing import ClassVar, NamedTuple
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..linear.factoring import linear_solver
-from ..linear.interface import Factors, LinearSolver, LinearSolverKind
-from ..transcription.program import Flat, Program, Unknown, Vector, violation
-from . import optimality
-from .barriers import BoundBarrier, Penalty, Sides
-from .driver import blank
-from .interface import Found, Method, Settings
+from ...linear.factoring import linear_solver
+from ...linear.interface import Factors, LinearSolver, LinearSolverKind
+from ...transcription.program import Flat, Program, Unknown, Vector
+from .. import optimality
+from ..driver import blank
+from ..interface import Settings
+from .barriers import BoundBarrier, Penalty
+from .state import State, first_share
 
-# The barrier's weight as a share of the cost: at first for all the unknowns together, at last
-# for each one.
-_FIRST_BARRIER = 1e-1
-_FIRST_BARRIER_WHEN_WARM = 3e-3
-_LEAST_RESUMED_BARRIER = 1e-8
+# The barrier's last weight for each unknown, as a share of the cost.
 _LAST_BARRIER = 1e-13
-# A guess that is near an optimum moves off its bounds by this share of the usual margin.
-_MARGIN_WHEN_WARM = 0.1
-# The iteration before the first, in which a resumed solve only looks at its guess.
-_TRIAL = -1
 # Multipliers and stiffness are in units of the cost, per size of the limit. The entries of a limit
 # at all times share its penalty: a higher one would bend the first steps out of shape.
 _FIRST_PENALTY = 3e2
@@ -41,9 +25,6 @@ _STIFFEST = 1e9
 # An equality among controls is stiff in every iteration. The rounding error of any more stiffness
 # would drown the slight curvature along it.
 _STIFFEST_EQUALITY = 1e8
-# An inequality is relaxed by this share of its size. A budget of zero then still has an interior,
-# and its multiplier is the worth of the first unit rather than any larger number.
-_RELAXATION = 1e-8
 # Rough Hessians serve for so many iterations, and for so many at one barrier. Where the cost is
 # all but flat, their error can outweigh its curvature.
 _ROUGH_ITERATIONS = 32
@@ -56,185 +37,10 @@ _MOST_SETTLED_DAMPING = 10.0
 _LANDING = 2e-8
 
 
-class _State(NamedTuple):
-    # The last point that was measured, and the next with its trajectory.
-    found: Found
-    z: Unknown
-    trajectory: PyTree
-    iteration: Array
-    first_scale: Array
-    barrier: Array
-    # The most that a multiplier may be, for the whole of a limit.
-    penalty_parameter: Array
-    relaxation: Array
-    multipliers: Flat
-    bound_multipliers: Sides
-    damping: Array
-    # Line searches that have failed in a row.
-    failures: Array
-    # Iterations since the barrier last fell.
-    lingering: Array
-    # Once `finished`, the last point is measured, and the method is `done`.
-    finished: Array
-    done: Array
-
-
-class InteriorPoint(Method[_State]):
-    """Newton steps on a barrier problem, whose barrier falls to nothing."""
-
-    name: ClassVar[str] = "direct"
-    linear_solver: LinearSolverKind = eqx.field(static=True)
-    # From a warm start, one step moves an unknown by at most this share of its range.
-    radius: float | None = eqx.field(static=True, default=None)
-
-    def start(self, program: Program, guess: Unknown, warm: Array) -> Unknown:
-        share = jnp.where(warm, _MARGIN_WHEN_WARM, 1.0)
-
-        def inside(x: Array, lower: Array, upper: Array) -> Array:
-            below, above = (_margin(bound, lower, upper) * share for bound in (lower, upper))
-            return jnp.clip(x, lower + below, upper - above)
-
-        return jax.tree.map(inside, guess, program.lower, program.upper)
-
-    def init(self, program: Program, guess: Unknown, settings: Settings) -> _State:
-        zero = jnp.zeros(())
-        none = jnp.zeros(program.equality.shape)
-        no = jnp.array(False)
-        trajectory = program.first_trajectory
-        count = jnp.array(0)
-        resumed = settings.resumed
-        found = Found(
-            unknown=guess,
-            point=blank(program.evaluate, trajectory, guess, none),
-            multipliers=none,
-            residual=zero,
-            cost_scale=zero,
-            iterations=count,
-        )
-        sides = jnp.zeros((2, len(guess.vector())))
-        relaxation = zero + _RELAXATION
-        return _State(
-            found=found,
-            z=guess,
-            trajectory=trajectory,
-            iteration=count if resumed is None else jnp.where(resumed.applies, _TRIAL, count),
-            first_scale=zero,
-            barrier=zero,
-            penalty_parameter=zero,
-            relaxation=relaxation,
-            multipliers=none if resumed is None else resumed.applies * resumed.multipliers,
-            bound_multipliers=sides,
-            damping=zero,
-            failures=count,
-            lingering=count,
-            finished=no,
-            done=no,
-        )
-
-    def step(self, program: Program, state: _State, settings: Settings) -> _State:
-        z = state.z
-        first = state.iteration <= 0
-        share = state.barrier * len(z.vector()) / jnp.where(first, 1.0, state.found.cost_scale)
-        looseness = jnp.where(first, _first_share(state, settings), share)
-        # Putting unknowns on their bounds, or off them, has moved them since their trajectory.
-        has_moved = state.finished | ((state.iteration == 0) & _resumes(settings))
-        trajectory = jax.lax.cond(has_moved, lambda: program.rollout(z), lambda: state.trajectory)
-        program, trajectory = program.sharpened(trajectory, z, looseness)
-        constraint_values = program.constraint_values(trajectory, z)
-        multipliers = jnp.where(program.imposed, state.multipliers, 0.0)
-        point = program.evaluate(trajectory, z, multipliers)
-        cost_scale = optimality.cost_scale(point.magnitude, state.first_scale)
-        residual = optimality.residual(
-            program, z, point, constraint_values, multipliers, cost_scale
-        )
-        done = state.finished | (state.iteration >= settings.max_iterations)
-        found = Found(
-            unknown=z,
-            point=point,
-            multipliers=multipliers,
-            residual=residual,
-            cost_scale=cost_scale,
-            iterations=jnp.maximum(state.iteration, 0),
-        )
-        # Putting an unknown on its bound is a nicety, which must not cost the check.
-        spoiled = state.finished & (state.found.residual <= settings.tolerance)
-        spoiled &= ~(residual <= settings.tolerance)
-        state = state._replace(
-            found=jax.tree.map(lambda old, new: jnp.where(spoiled, old, new), state.found, found),
-            trajectory=trajectory,
-            first_scale=jnp.where(first, cost_scale, state.first_scale),
-            done=done | (first & ~jnp.isfinite(residual)),
-        )
-        is_trial = state.iteration == _TRIAL
-        if settings.resumed is not None:
-            state = jax.lax.cond(
-                is_trial, lambda: _tried(program, state, settings, constraint_values), lambda: state
-            )
-        state = jax.lax.cond(
-            state.done | is_trial,
-            lambda: state,
-            lambda: _Newton(program, state, settings).step(
-                self.linear_solver, self.radius, constraint_values
-            ),
-        )
-        return state._replace(iteration=state.iteration + 1)
-
-    def terminate(self, state: _State) -> Array:
-        return state.done
-
-    def postprocess(self, program: Program, state: _State) -> Found:
-        return state.found
-
-
-def _resumes(settings: Settings) -> Array:
-    return jnp.array(False) if settings.resumed is None else settings.resumed.applies
-
-
-def _first_share(state: _State, settings: Settings) -> Array:
-    usual = jnp.where(settings.warm, _FIRST_BARRIER_WHEN_WARM, _FIRST_BARRIER)
-    # Until the first step, a resumed state holds the share that `_tried` has chosen.
-    return (
-        usual if settings.resumed is None else jnp.where(_resumes(settings), state.barrier, usual)
-    )
-
-
-def _tried(program: Program, state: _State, settings: Settings, constraint_values: Flat) -> _State:
-    """After a look at another solve's optimum, with its multipliers: done if it is this one's too.
-
-    Otherwise the barrier starts at about what is left to gain, and each unknown moves off its bound
-    to where that barrier would hold it: Yildirim and Wright (2002), SIAM J. Optim. 12.
-    """
-    found = state.found
-    broken = jnp.where(program.imposed, violation(program, constraint_values) / program.scales, 0.0)
-    worst = jnp.max(broken, initial=0.0)
-    is_optimal = (found.residual <= settings.tolerance / 2) & (worst <= 10 * _RELAXATION)
-    share = jnp.clip(
-        (found.residual + worst) / 10, _LEAST_RESUMED_BARRIER, _FIRST_BARRIER_WHEN_WARM
-    )
-    share = jnp.where(jnp.isfinite(share), share, _FIRST_BARRIER_WHEN_WARM)
-    x = state.z.vector()
-    held = share * found.cost_scale / len(x) / jnp.abs(found.point.gradient.vector())
-    lower, upper = (bounds.vector(state.z) for bounds in (program.lower, program.upper))
-    most = jnp.sqrt(share / _FIRST_BARRIER_WHEN_WARM)
-    below, above = (_margin(bound, lower, upper) * most for bound in (lower, upper))
-    below, above = (jnp.where(held < each, held, each) for each in (below, above))
-    return state._replace(
-        z=state.z.holding(jnp.clip(x, lower + below, upper - above)),
-        barrier=share,
-        done=is_optimal,
-    )
-
-
-def _margin(bound: Array, lower: Array, upper: Array) -> Array:
-    """How far from one of its bounds an unknown starts."""
-    size = jnp.minimum(upper - lower, jnp.maximum(1.0, jnp.abs(bound)))
-    return jnp.where(jnp.isfinite(bound), 1e-2 * size, 0.0)
-
-
-class _Newton:
+class NewtonStep:
     """One step from the point that was just measured."""
 
-    def __init__(self, program: Program, state: _State, settings: Settings) -> None:
+    def __init__(self, program: Program, state: State, settings: Settings) -> None:
         self.program = program
         self.state = state
         self.settings = settings
@@ -245,7 +51,7 @@ class _Newton:
         self.least_share = jnp.min(program.shares, initial=1.0)
         self.count, self.eps = len(self.x), jnp.finfo(self.x.dtype).eps
 
-    def step(self, kind: LinearSolverKind, radius: float | None, constraint_values: Flat) -> _State:
+    def step(self, kind: LinearSolverKind, radius: float | None, constraint_values: Flat) -> State:
         program = self.program
         box = self.box
         x = self.x
@@ -344,7 +150,7 @@ class _Newton:
         multipliers = jnp.where(passed, y, state.multipliers)
         return state._replace(z=z.holding(landed), trajectory=trajectory, multipliers=multipliers)
 
-    def _multiplier_bounds(self, state: _State) -> Flat:
+    def _multiplier_bounds(self, state: State) -> Flat:
         return state.penalty_parameter * (self.program.shares / self.program.scales)
 
     def _scale(self) -> Vector:
@@ -354,12 +160,12 @@ class _Newton:
         scale = optimality.scale_of(self.state.z, self.program.lower, self.program.upper)
         return jnp.maximum(scale.vector(self.state.z), least)
 
-    def _started(self, constraint_values: Flat) -> _State:
+    def _started(self, constraint_values: Flat) -> State:
         """The first barrier and penalty parameter, which need the size of the cost."""
         program = self.program
         state = self.state
         cost_scale = self.found.cost_scale
-        mu = _first_share(state, self.settings) * cost_scale / self.count
+        mu = first_share(state, self.settings) * cost_scale / self.count
         slack = jnp.maximum(jnp.abs(constraint_values), 1e-2 * program.scales)
         penalty = _FIRST_PENALTY * cost_scale
         # With many steps for each unknown, the barrier's own multiplier would pass its bound.
@@ -384,7 +190,7 @@ class _Newton:
             ),
         )
 
-    def _tightened(self, state: _State, gain: Array, damping: Array, whole: Array) -> _State:
+    def _tightened(self, state: State, gain: Array, damping: Array, whole: Array) -> State:
         """Once the step had little to `gain`, raise the penalty, lower the barrier, or stop."""
         mu = state.barrier
         cost_scale = self.found.cost_scale
@@ -423,7 +229,7 @@ class _Newton:
             finished=(finished & (relaxation == state.relaxation)) | hopeless,
         )
 
-    def _affordable_relaxation(self, state: _State) -> Array:
+    def _affordable_relaxation(self, state: State) -> Array:
         """A smaller relaxation if this one is worth too much, as where a limit barely binds."""
         program = self.program
         allowed = self.settings.tolerance * self.found.cost_scale

@@ -1,0 +1,5 @@
+"""The interior-point method, which users know as the direct one."""
+
+from .method import InteriorPoint
+
+__all__ = ["InteriorPoint"]
