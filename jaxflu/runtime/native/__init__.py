@@ -5,6 +5,6 @@ step of an integrator stays in registers. A vector instruction works on several 
 *lane*, and the lanes hold rows, members of a team, or neighbouring time steps.
 
 The passes, in order: `translate` turns a traced program into a `graph`, shortening its loops with
-`chains` and `hoisting`; `schedule` and `registers` order it; `assembly` writes LLVM's text; and
-`machine` makes and loads the machine code.
+`chains` and `hoisting`; `verify` checks it; `schedule` and `registers` order it; `assembly` writes
+LLVM's text; and `machine` makes and loads the machine code. `ops` lists the graph's operations.
 """

@@ -8,7 +8,9 @@ from .instructions import array
 from .kernels import Kernels
 from .memory import Address, Spot
 from .module import module
+from .ops import Op
 from .schedule import needed, read_by, schedule, written_in_place
+from .verify import verify
 
 # LLVM's time grows faster than the code, and beyond this XLA is done sooner.
 _MOST_LINES = 130_000
@@ -27,7 +29,9 @@ def assembled(
     root: Region, results: Sequence[Node], vectors: Vectors, inputs: int, outputs: int
 ) -> tuple[str, int]:
     """The module, and its bytes of scratch memory. `inputs` and `outputs` are slots."""
-    writer = _Writer(results, vectors)
+    nodes = needed(results)
+    verify(nodes, inputs, outputs)
+    writer = _Writer(nodes, vectors)
     writer.body(root)
     if len(lines := writer.all_lines()) > _MOST_LINES:
         raise Unsupported("too many operations")
@@ -36,14 +40,13 @@ def assembled(
 
 
 class _Writer(Kernels):
-    def __init__(self, results: Sequence[Node], vectors: Vectors) -> None:
+    def __init__(self, nodes: Sequence[Node], vectors: Vectors) -> None:
         super().__init__(*vectors)
-        nodes = needed(results)
         self._stages = schedule(nodes)
         self._read = read_by(nodes)
         self._in_place = written_in_place(nodes)
         self.filled = set(self._in_place.values())
-        self._read_afterwards = {node.data for node in nodes if node.op == "result"}
+        self._read_afterwards = {node.data for node in nodes if node.op == Op.RESULT}
 
     def body(self, region: Region) -> None:
         for stage in self._stages[region]:
@@ -54,35 +57,35 @@ class _Writer(Kernels):
 
     def _single(self, node: Node) -> None:
         match node.op:
-            case "loop":
+            case Op.LOOP:
                 self._loop(node.data)
-            case "constant":
+            case Op.CONSTANT:
                 self.values[node] = self.constant(value_of(node))
-            case "table":
+            case Op.TABLE:
                 name = f"@table{node.order}"
                 self.declared[name] = f"{name} = private constant {array(table_of(node))}, align 64"
                 self.addresses[node] = Address(name, is_table=True)
-            case "product":
+            case Op.PRODUCT:
                 self.product(node)
-            case "scatter":
+            case Op.SCATTER:
                 self.scatter(node)
-            case "copies":
+            case Op.COPIES:
                 self.nested_copies(node)
-            case "input":
+            case Op.INPUT:
                 self.addresses[node] = Address("%input", is_table=self.is_team)
-            case "own_lane":
+            case Op.OWN_LANE:
                 self.values[node] = self.places()
-            case "blank":
+            case Op.BLANK:
                 self.addresses[node] = self.reserved(node.data)
-            case "result" if node.data in self.values:
+            case Op.RESULT if node.data in self.values:
                 self.values[node] = self.values[node.data]
-            case "result":
+            case Op.RESULT:
                 self.addresses[node] = self.addresses[node.data]
-            case "buffer":
+            case Op.BUFFER:
                 for value, place in zip(node.args, node.data.places, strict=True):
                     if not place.rows:
                         self.store(self.values[value], node, place)
-            case "carried" | "counter" | "reduce":
+            case Op.CARRIED | Op.COUNTER | Op.REDUCE:
                 pass
             case _:
                 self.values[node] = self.value(node, self.values)
@@ -94,7 +97,7 @@ class _Writer(Kernels):
 
     def _loop(self, region: Region) -> None:
         nodes = [node for stage in self._stages[region] for node in stage.nodes]
-        names = {node: self.name() for node in nodes if node.op == "carried"}
+        names = {node: self.name() for node in nodes if node.op == Op.CARRIED}
         firsts = {}
         for node in (each for each in nodes if each in self._in_place):
             buffer, place = self._in_place[node]
@@ -120,14 +123,14 @@ class _Writer(Kernels):
         firsts |= {staying: (self.vector(BOOL), entering)} if aside else {}
         with self.rounds(firsts, region.length, active) as (counter, following):
             if aside:
-                leaving = self.apply("xor", BOOL, staying, active)
+                leaving = self.apply(Op.XOR, BOOL, staying, active)
                 self._set_aside(leaving, leaving, aside)
             self.counters[region] = counter
             following[staying] = active
             self.body(region)
             following |= {name: self._handed(region.carried[n][1]) for n, name in names.items()}
         if aside:
-            left = self.apply("xor", BOOL, entering, staying)
+            left = self.apply(Op.XOR, BOOL, entering, staying)
             self._set_aside(staying, left, aside)
             some = self.any(left)
             for node, address in aside.items():
@@ -142,7 +145,7 @@ class _Writer(Kernels):
                     for node in (each for each in aside if each.data == rows):
                         spots = [Spot(at, row=row) for at in (self.addresses[node], aside[node])]
                         both = [self.read(node.dtype, spot) for spot in spots]
-                        chosen = self.apply("select", node.dtype, lanes, *both)
+                        chosen = self.apply(Op.SELECT, node.dtype, lanes, *both)
                         self.write(chosen, node.dtype, spots[1])
 
 

@@ -12,10 +12,11 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from .graph import KERNELS, Graph, Node, value_of
+from .ops import Op
 
-_SUMS = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}
+_SUMS = {Op.ADD: (1, 1), Op.SUB: (1, -1), Op.NEG: (-1,)}
 # About the cycles that a processor takes. Other operations take `_USUAL`.
-_CYCLES = {"div": 13, "sqrt": 18, "add": 3, "sub": 3, "neg": 0}
+_CYCLES = {Op.DIV: 13, Op.SQRT: 18, Op.ADD: 3, Op.SUB: 3, Op.NEG: 0}
 _USUAL = 4
 
 
@@ -29,7 +30,7 @@ class _Term(NamedTuple):
 def shortened(g: Graph, results: Sequence[Node]) -> dict[Node, Node]:
     """What to take for each node of the scan at hand. Empty unless it is plain arithmetic."""
     nodes = g.within(results)
-    if any(node.rows or node.op in ("result", "buffer", *KERNELS) for node in nodes):
+    if any(node.rows or node.op in (Op.RESULT, Op.BUFFER, *KERNELS) for node in nodes):
         return {}
     g.discount(len(nodes))
     return _Chains(g, nodes, results).new
@@ -57,14 +58,14 @@ class _Chains:
         if node not in self._waits:
             latest = max(map(self._wait, node.args), default=0)
             own = _CYCLES.get(node.op, _USUAL)
-            self._waits[node] = latest + own if latest else int(node.op == "carried")
+            self._waits[node] = latest + own if latest else int(node.op == Op.CARRIED)
         return self._waits[node]
 
     def _again(self, node: Node) -> Node:
         g = self.g
         args = tuple([self.new.get(each, each) for each in node.args])
-        if (node.op, node.dtype.kind) == ("div", "f") and not self._wait(args[1]):
-            found = g.apply("mul", args[0], g.apply("div", g.constant(1, node.dtype), args[1]))
+        if (node.op, node.dtype.kind) == (Op.DIV, "f") and not self._wait(args[1]):
+            found = g.apply(Op.MUL, args[0], g.apply(Op.DIV, g.constant(1, node.dtype), args[1]))
         else:
             found = g.node(node.op, node.dtype, args, node.data)
         self._wait(found)
@@ -79,10 +80,10 @@ class _Chains:
                 continue
             factor = self.g.constant(sign, node.dtype)
             value = self.new.get(node, node)
-            if value.op == "mul" and self._wait(value):
+            if value.op == Op.MUL and self._wait(value):
                 early, late = sorted(value.args, key=self._wait)
                 if not self._wait(early):
-                    factor = early if sign > 0 else self.g.apply("neg", early)
+                    factor = early if sign > 0 else self.g.apply(Op.NEG, early)
                     value = late
             yield _Term(factor, value)
 
@@ -90,7 +91,7 @@ class _Chains:
         g = self.g
         factors: dict[Node, Node] = {}
         for factor, value in terms:
-            factors[value] = g.apply("add", factors[value], factor) if value in factors else factor
+            factors[value] = g.apply(Op.ADD, factors[value], factor) if value in factors else factor
         queue = [(self._wait(x), i, _Term(c, x)) for i, (x, c) in enumerate(factors.items())]
         heapq.heapify(queue)
         while len(queue) > 1:
@@ -107,15 +108,15 @@ class _Chains:
         one = self.g.constant(1, first.value.dtype)
         if _is_sign(first.factor) and _is_sign(second.factor):
             first, second = (second, first) if second.factor is one else (first, second)
-            op = "add" if first.factor is second.factor else "sub"
+            op = Op.ADD if first.factor is second.factor else Op.SUB
             return _Term(first.factor, g.apply(op, first.value, second.value))
         first, second = (second, first) if _is_sign(second.factor) else (first, second)
-        return _Term(one, g.node("fma", one.dtype, (*second, self._product(first))))
+        return _Term(one, g.node(Op.FMA, one.dtype, (*second, self._product(first))))
 
     def _product(self, term: _Term) -> Node:
         if value_of(term.factor) == -1:
-            return self.g.apply("neg", term.value)
-        return self.g.apply("mul", *term)
+            return self.g.apply(Op.NEG, term.value)
+        return self.g.apply(Op.MUL, *term)
 
 
 def _is_sum(node: Node) -> bool:

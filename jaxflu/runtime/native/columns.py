@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Int
 
 from .graph import INT, Graph, Node, Place
+from .ops import Op
 
 Positions = Int[np.ndarray, " rows"]
 
@@ -108,7 +109,7 @@ class Sources:
                 node.data.offset,
                 node.data.stride * bool(node.rows),
             )
-            if node.op == "load"
+            if node.op == Op.LOAD
             else (-1, 0, 0)
             for node in self._nodes
         ]
@@ -153,7 +154,7 @@ class Sources:
             memories.append(graph.column(node, node.rows) if node.rows else graph.buffer(1, alone))
             copies.append(Copy(int(targets[0]), int(own[0]), loops))
         data = Copies(len(rows), tuple(copies))
-        memory = graph.node("copies", memories[0].dtype, tuple(memories), data)
+        memory = graph.node(Op.COPIES, memories[0].dtype, tuple(memories), data)
         return graph.load(memory, Place(rows=len(rows)))
 
     def _from_one_buffer(self, sources: Positions, rows: Positions) -> Node:
@@ -162,9 +163,9 @@ class Sources:
         places = starts[sources] + strides[sources] * rows
         if not np.diff(places, 2).any():
             return graph.load(memory, _read_at(places))
-        table = graph.node("table", INT, (), places.astype(INT).tobytes())
+        table = graph.node(Op.TABLE, INT, (), places.astype(INT).tobytes())
         index = graph.load(table, Place(rows=len(places)))
-        return graph.node("gather", memory.dtype, (memory, index), None, len(places))
+        return graph.node(Op.GATHER, memory.dtype, (memory, index), None, len(places))
 
     @functools.cached_property
     def _buffer(self) -> tuple[Node, np.ndarray, np.ndarray]:

@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .ops import Op
+
 BOOL = np.dtype(bool)
 INT = np.dtype(np.int64)
 REAL = np.dtype(np.float64)
@@ -20,16 +22,16 @@ CHEAP = 3
 # Beyond this, compiling takes many seconds, and the code no longer fits the processor's cache.
 MOST_NODES = 120_000
 
-COMPARISONS = {name: getattr(operator, name) for name in ("lt", "le", "gt", "ge", "eq", "ne")}
+COMPARISONS = {name: getattr(operator, name) for name in (Op.LT, Op.LE, Op.GT, Op.GE, Op.EQ, Op.NE)}
 _FOLDS: dict[str, Callable[..., Any]] = COMPARISONS | {
-    **{"add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative},
-    **{"and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert, "abs": np.abs},
-    **{"max": np.maximum, "min": np.minimum, "sqrt": np.sqrt},
+    **{Op.ADD: np.add, Op.SUB: np.subtract, Op.MUL: np.multiply, Op.NEG: np.negative},
+    **{Op.AND: np.bitwise_and, Op.OR: np.bitwise_or, Op.NOT: np.invert, Op.ABS: np.abs},
+    **{Op.MAX: np.maximum, Op.MIN: np.minimum, Op.SQRT: np.sqrt},
 }
-_COMMUTATIVE = {"add", "mul", "and", "or", "xor", "eq", "ne", "max", "min"}
+_COMMUTATIVE = {Op.ADD, Op.MUL, Op.AND, Op.OR, Op.XOR, Op.EQ, Op.NE, Op.MAX, Op.MIN}
 # The nodes that fill memory by loops of their own.
-KERNELS = ("product", "scatter", "copies")
-_SIMPLE = {*_FOLDS, "select", "convert", "xor", "load", "floor", "ceil", "lane"} - {"sqrt"}
+KERNELS = (Op.PRODUCT, Op.SCATTER, Op.COPIES)
+_SIMPLE = {*_FOLDS, Op.SELECT, Op.CONVERT, Op.XOR, Op.LOAD, Op.FLOOR, Op.CEIL, Op.LANE} - {Op.SQRT}
 _rows = operator.attrgetter("rows")
 
 
@@ -65,7 +67,9 @@ class Region:
 
 @dataclasses.dataclass(eq=False, slots=True, repr=False)
 class Node:
-    op: str
+    """One operation. Its `order` says when it was made, and its `cost` is as for `CHEAP`."""
+
+    op: Op
     dtype: np.dtype
     args: "tuple[Node, ...]"
     data: Any
@@ -73,6 +77,14 @@ class Node:
     region: Region
     order: int
     cost: int
+
+    def __repr__(self) -> str:
+        """One line of a listing, such as `%7 = add(%3, %5): float64[300]`."""
+        shown = value_of(self) if self.op is Op.CONSTANT else self.data
+        parts = [f"%{each.order}" for each in self.args]
+        parts += [str(shown)] * isinstance(shown, Place | np.generic | int)
+        rows = f"[{self.rows}]" if self.rows else ""
+        return f"%{self.order} = {self.op}({', '.join(parts)}): {self.dtype}{rows}"
 
 
 class Place(NamedTuple):
@@ -117,12 +129,12 @@ class Graph:
         self.region = self.region.parent or self.root
         body.is_open = False
         self._branches.pop(self.region, None)
-        loop = body.loop = self.new("loop", BOOL, (), body)
-        return lambda inner: self.node("result", inner.dtype, (loop,), inner)
+        loop = body.loop = self.new(Op.LOOP, BOOL, (), body)
+        return lambda inner: self.node(Op.RESULT, inner.dtype, (loop,), inner)
 
     def new(
         self,
-        op: str,
+        op: Op,
         dtype: np.dtype,
         args: Sequence[Node] = (),
         data: Any = None,
@@ -141,7 +153,7 @@ class Graph:
         return Node(op, dtype, tuple(args), data, rows, region, self._count, cost)
 
     def node(
-        self, op: str, dtype: np.dtype, args: tuple[Node, ...] = (), data: Any = None, rows: int = 0
+        self, op: Op, dtype: np.dtype, args: tuple[Node, ...] = (), data: Any = None, rows: int = 0
     ) -> Node:
         key = (op, dtype, args, data, rows)
         found = self._known.get(key)
@@ -180,54 +192,54 @@ class Graph:
 
     def constant(self, value: Any, dtype: np.dtype) -> Node:
         # Bytes tell 0.0 from -0.0, and make NaN equal to itself.
-        return self.node("constant", dtype, (), np.asarray(value).astype(dtype).tobytes())
+        return self.node(Op.CONSTANT, dtype, (), np.asarray(value).astype(dtype).tobytes())
 
-    def apply(self, op: str, *args: Node) -> Node:
+    def apply(self, op: Op, *args: Node) -> Node:
         """An operation on one number, or on each row."""
         first = args[0]
         last = args[-1]
         # Constants come first, and then what was made first.
-        is_behind = first.op != "constant" and (last.op == "constant" or first.order > last.order)
+        is_behind = first.op != Op.CONSTANT and (last.op == Op.CONSTANT or first.order > last.order)
         if is_behind and op in _COMMUTATIVE:
             args = first, last = last, first
         dtype = BOOL if op in COMPARISONS else last.dtype
-        if first.op == last.op == "constant" and op in _FOLDS:
+        if first.op == last.op == Op.CONSTANT and op in _FOLDS:
             with np.errstate(all="ignore"):
                 return self.constant(_FOLDS[op](*map(value_of, args)), dtype)
         if len(args) == 1:
             return self.node(op, dtype, args, None, first.rows)
         second = args[1]
-        plain = first.op != "constant" != second.op and first is not second and op != "select"
+        plain = first.op != Op.CONSTANT != second.op and first is not second and op != Op.SELECT
         simpler = None if plain else self._simplified(op, *args)
         return simpler or self.node(op, dtype, args, None, max(first.rows, second.rows, last.rows))
 
-    def _simplified(self, op: str, first: Node, second: Node, *rest: Node) -> Node | None:
+    def _simplified(self, op: Op, first: Node, second: Node, *rest: Node) -> Node | None:
         """A product with a constant 0 is 0, even of infinity. Most of a Jacobian goes this way."""
         a = value_of(first)
         b = value_of(second)
-        if op == "select":
+        if op == Op.SELECT:
             return second if a or second is rest[0] else rest[0] if a is not None else None
-        if first is second and op in ("max", "min", "and", "or"):
+        if first is second and op in (Op.MAX, Op.MIN, Op.AND, Op.OR):
             return first
-        if op == "mul" and first is second and first.op == "sub":
+        if op == Op.MUL and first is second and first.op == Op.SUB:
             # The distance from x to y is that from y to x.
             x, y = first.args
-            return self.apply(op, *[self.apply("sub", y, x)] * 2) if x.order > y.order else None
+            return self.apply(op, *[self.apply(Op.SUB, y, x)] * 2) if x.order > y.order else None
         if a is None and b is None:
             return None
-        if (op, a) in (("add", 0), ("mul", 1), ("or", 0)):
+        if (op, a) in ((Op.ADD, 0), (Op.MUL, 1), (Op.OR, 0)):
             return second
-        if (op, a) in (("mul", 0), ("and", 0)) or (op, b) == ("sub", 0):
+        if (op, a) in ((Op.MUL, 0), (Op.AND, 0)) or (op, b) == (Op.SUB, 0):
             return first
-        if first.dtype == BOOL and a and op in ("and", "or"):
-            return second if op == "and" else first
-        if (op, a) == ("sub", 0):
-            return self.apply("neg", second)
-        if op == "div" and first.dtype.kind == "f":
+        if first.dtype == BOOL and a and op in (Op.AND, Op.OR):
+            return second if op == Op.AND else first
+        if (op, a) == (Op.SUB, 0):
+            return self.apply(Op.NEG, second)
+        if op == Op.DIV and first.dtype.kind == "f":
             if b is not None and 1e-30 < abs(b) < 1e30:
-                return self.apply("mul", first, self.constant(1 / b, first.dtype))
+                return self.apply(Op.MUL, first, self.constant(1 / b, first.dtype))
             return first if a == 0 and b is None else None
-        if (op, a) == ("eq", 0) and second.op == "or" and value_of(second.args[0]):
+        if (op, a) == (Op.EQ, 0) and second.op == Op.OR and value_of(second.args[0]):
             return self.constant(False, BOOL)
         return None
 
@@ -235,29 +247,29 @@ class Graph:
         if node.dtype == dtype:
             return node
         if dtype == BOOL:
-            return self.apply("ne", node, self.constant(0, node.dtype))
-        if node.op == "constant" and (node.dtype.kind != "f" or dtype.kind == "f"):
+            return self.apply(Op.NE, node, self.constant(0, node.dtype))
+        if node.op == Op.CONSTANT and (node.dtype.kind != "f" or dtype.kind == "f"):
             with np.errstate(all="ignore"):
                 return self.constant(value_of(node), dtype)
-        return self.node("convert", dtype, (node,), None, node.rows)
+        return self.node(Op.CONVERT, dtype, (node,), None, node.rows)
 
     def buffer(self, size: int, pieces: Sequence[tuple[Node, Place]]) -> Node:
         nodes, places = zip(*pieces, strict=True)
-        return self.node("buffer", nodes[0].dtype, nodes, Layout(size, places))
+        return self.node(Op.BUFFER, nodes[0].dtype, nodes, Layout(size, places))
 
     def column(self, node: Node, rows: int) -> Node:
         """Memory that holds the node's rows, one after the other."""
-        plain = node.op == "load" and node.data == Place(rows=rows)
+        plain = node.op == Op.LOAD and node.data == Place(rows=rows)
         # These two may hold plain numbers in place of slots.
-        if plain and node.args[0].op not in ("table", "input"):
+        if plain and node.args[0].op not in (Op.TABLE, Op.INPUT):
             return node.args[0]
         return self.buffer(rows, [(node, Place(rows=rows))])
 
     def load(self, memory: Node, place: Place, counter: Node | None = None) -> Node:
-        if memory.op == "table" and not (place.rows or counter):
+        if memory.op == Op.TABLE and not (place.rows or counter):
             return self.constant(table_of(memory)[place.offset], memory.dtype)
         args = (memory, counter) if counter else (memory,)
-        return self.node("load", memory.dtype, args, place, place.rows)
+        return self.node(Op.LOAD, memory.dtype, args, place, place.rows)
 
     def part(self, node: Node, first: int, stride: int = 0, rows: int = 0) -> Node:
         """Some evenly spaced rows of the node, or one."""
@@ -269,19 +281,19 @@ class Graph:
 
     def row_of(self, memory: Node, place: Place) -> Node:
         """As `load`, but just what was stored there, if that is known."""
-        if memory.op == "buffer" and place in memory.data.places:
+        if memory.op == Op.BUFFER and place in memory.data.places:
             return memory.args[memory.data.places.index(place)]
         return self.load(memory, place)
 
     def in_memory(self, node: Node) -> tuple[Node, Place, Node | None]:
-        if node.op == "load":
+        if node.op == Op.LOAD:
             return node.args[0], node.data, node.args[1] if node.data.step else None
         return self.column(node, node.rows), Place(rows=node.rows), None
 
 
 def value_of(node: Node) -> Any:
     """None unless the node is a constant."""
-    return _number(node.data, node.dtype) if node.op == "constant" else None
+    return _number(node.data, node.dtype) if node.op == Op.CONSTANT else None
 
 
 @functools.lru_cache(maxsize=1024)

@@ -4,11 +4,12 @@ from collections.abc import Iterable
 
 from .forms import LONG
 from .graph import KERNELS, Node, Place, Region
+from .ops import Op
 from .tensors import Tensor, Tensors
 
 _NOT_ARITHMETIC = {
     *KERNELS,
-    *["carried", "counter", "loop", "result", "buffer", "reduce", "gather", "load"],
+    *[Op.CARRIED, Op.COUNTER, Op.LOOP, Op.RESULT, Op.BUFFER, Op.REDUCE, Op.GATHER, Op.LOAD],
 }
 # More numbers than this would push a scan's other arrays out of the processor's cache.
 _MOST_LOOKED_UP = 250_000
@@ -40,7 +41,7 @@ def all_ahead_of_scan(g: Tensors, results: Iterable[Node]) -> None:
         if _is_row(node, body) or (_is_arithmetic(node) and ahead.issuperset(own)):
             ahead.add(node)
         else:
-            read |= dict.fromkeys(each for each in own if each in ahead and each.op != "load")
+            read |= dict.fromkeys(each for each in own if each in ahead and each.op != Op.LOAD)
     length = body.length or 0
     if length < LONG or length * len(read) > _MOST_LOOKED_UP:
         return
@@ -58,7 +59,7 @@ def _looked_up(g: Tensors, body: Region, rows: Node, length: int) -> Node:
 
 
 def _is_row(node: Node, body: Region) -> bool:
-    return node.op == "load" and node.args[0].region is not body and not node.rows
+    return node.op == Op.LOAD and node.args[0].region is not body and not node.rows
 
 
 def _is_arithmetic(node: Node) -> bool:
@@ -71,7 +72,7 @@ def as_reductions(g: Tensors, start: list[Tensor], carried: list[Tensor]) -> lis
     terms = {}
     for own, (_, node) in body.carried.items():
         others = [each for each in node.args if each is not own]
-        if own.data or node.op not in ("add", "max", "min") or len(others) != 1:
+        if own.data or node.op not in (Op.ADD, Op.MAX, Op.MIN) or len(others) != 1:
             return None
         terms[own] = others[0]
     if (rows := _for_all_rounds(g, body, terms.values())) is None:
@@ -81,7 +82,7 @@ def as_reductions(g: Tensors, start: list[Tensor], carried: list[Tensor]) -> lis
     def total(first: Node, own: Node) -> Node:
         term = rows.get(terms[own], terms[own])
         op = body.carried[own][1].op
-        return g.node("reduce", own.dtype, (first, term), (op, body.length))
+        return g.node(Op.REDUCE, own.dtype, (first, term), (op, body.length))
 
     return [g.each(total, x.dtype, x, y) for x, y in zip(start, carried, strict=True)]
 
@@ -101,7 +102,7 @@ def _for_all_rounds(g: Tensors, body: Region, nodes: Iterable[Node]) -> dict[Nod
             inner.add(node)
     rows: dict[Node, Node] = {}
     for node in sorted(inner, key=lambda node: node.order):
-        if node.op == "load":
+        if node.op == Op.LOAD:
             first = node.data.offset
             step = node.data.step
             if body.reverse:

@@ -11,6 +11,7 @@ from jax import lax
 
 from .forms import Shape
 from .graph import BOOL, INT, Node, Unsupported, value_of
+from .ops import Op
 from .tensors import Tensor, Tensors
 
 # Up to this many places, all are read and one is chosen.
@@ -41,7 +42,7 @@ def gather(
     if mode != lax.GatherScatterMode.FILL_OR_DROP:
         return found
     inside = is_inside(g, x, starts, slice_sizes)
-    return g.elementwise("select", inside, found, g.array(fill_value, x.dtype))
+    return g.elementwise(Op.SELECT, inside, found, g.array(fill_value, x.dtype))
 
 
 def windows(
@@ -69,7 +70,7 @@ def is_inside(g: Tensors, x: Tensor, starts: Mapping[int, Tensor], sizes: Shape)
     inside = g.array(True, BOOL)
     for axis, start in starts.items():
         within = clamped(g, start, x.shape[axis] - sizes[axis])
-        inside = g.elementwise("and", inside, g.compared("eq", within, g.cast(start, INT)))
+        inside = g.elementwise(Op.AND, inside, g.compared(Op.EQ, within, g.cast(start, INT)))
     return inside
 
 
@@ -77,7 +78,7 @@ def clamped(g: Tensors, start: Tensor, most: int) -> Tensor:
     """The start of a window, kept between 0 and `most`."""
     if not most:
         return g.array(0, INT)
-    return g.elementwise("min", g.elementwise("max", g.cast(start, INT), 0), most)
+    return g.elementwise(Op.MIN, g.elementwise(Op.MAX, g.cast(start, INT), 0), most)
 
 
 def known_start(start: Tensor) -> int | None:
@@ -104,26 +105,26 @@ def _taken(
     for axis, start in starts.items():
         room = x.shape[axis] - sizes[axis]
         start = clamped(g, start, room)
-        corner = g.elementwise("add", corner, g.elementwise("mul", start, strides[axis]))
+        corner = g.elementwise(Op.ADD, corner, g.elementwise(Op.MUL, start, strides[axis]))
         known = known_start(start)
         choices.append(strides[axis] * (np.arange(room + 1) if known is None else known[None]))  # type: ignore[index]
     if math.prod(map(len, choices)) > _MOST_CHOICES:
         memory = g.stored(x)
-        at = g.elementwise("add", corner, g.array(places, INT))
-        return g.each(lambda i: g.node("gather", x.dtype, (memory, i), None, i.rows), x.dtype, at)
+        at = g.elementwise(Op.ADD, corner, g.array(places, INT))
+        return g.each(lambda i: g.node(Op.GATHER, x.dtype, (memory, i), None, i.rows), x.dtype, at)
     found = None
     for choice in map(sum, itertools.product(*choices)):
         window = g.moved(lambda a, choice=choice: a.ravel()[places + choice], x)
-        chosen = g.compared("eq", corner, int(choice))
-        found = g.elementwise("select", chosen, window, found) if found else window
+        chosen = g.compared(Op.EQ, corner, int(choice))
+        found = g.elementwise(Op.SELECT, chosen, window, found) if found else window
     assert found is not None
     return found
 
 
 def precedes(g: Tensors, a: Node, b: Node) -> Node:
     """In the order of a sort, where NaN comes last."""
-    only_b_is_nan = g.apply("and", g.apply("ne", b, b), g.apply("eq", a, a))
-    return g.apply("or", g.apply("lt", a, b), only_b_is_nan)
+    only_b_is_nan = g.apply(Op.AND, g.apply(Op.NE, b, b), g.apply(Op.EQ, a, a))
+    return g.apply(Op.OR, g.apply(Op.LT, a, b), only_b_is_nan)
 
 
 def is_long_sort(xs: Sequence[Tensor], *, dimension: int, num_keys: int, **_: Any) -> bool:
@@ -143,8 +144,8 @@ def sort(g: Tensors, *xs: Tensor, dimension: int, **_: Any) -> list[Tensor]:
             swap = g.each(functools.partial(precedes, g), BOOL, lines[0][i + 1], lines[0][i])
             for line in lines:
                 first, second = line[i : i + 2]
-                line[i] = g.elementwise("select", swap, second, first)
-                line[i + 1] = g.elementwise("select", swap, first, second)
+                line[i] = g.elementwise(Op.SELECT, swap, second, first)
+                line[i + 1] = g.elementwise(Op.SELECT, swap, first, second)
     return (
         [g.moved(lambda *a: np.stack(a, dimension), *line) for line in lines] if length else [*xs]
     )

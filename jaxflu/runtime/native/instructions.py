@@ -10,11 +10,13 @@ from typing import TypeAlias
 import numpy as np
 
 from .graph import BOOL, COMPARISONS
+from .ops import Op
 
 Lines: TypeAlias = list[str]
 
-_INTRINSICS = {"abs": "fabs", "fma": "fmuladd"} | {
-    name: name for name in ("sqrt", "sin", "cos", "tanh", "pow", "floor", "ceil", "rint", "round")
+_INTRINSICS = {Op.ABS: "fabs", Op.FMA: "fmuladd"} | {
+    name: name
+    for name in (Op.SQRT, Op.SIN, Op.COS, Op.TANH, Op.POW, Op.FLOOR, Op.CEIL, Op.RINT, Op.ROUND)
 }
 
 
@@ -93,32 +95,32 @@ class Instructions:
         flags = f"<{self.width} x i1>", self.flags(truth)
         return self.call("i1", f"llvm.vector.reduce.or.v{self.width}i1", flags)
 
-    def apply(self, op: str, dtype: np.dtype, *values: str, first_is_number: bool = False) -> str:
+    def apply(self, op: Op, dtype: np.dtype, *values: str, first_is_number: bool = False) -> str:
         """`dtype` is that of the last value. `first_is_number` promises that it is not NaN."""
         kind = self.vector(dtype)
         real = dtype.kind == "f"
         sign = "u" if dtype.kind == "u" else "s"
         a = values[0]
-        if op == "select":
+        if op == Op.SELECT:
             return self._chosen(self.flags(a), kind, *values[1:])
         if op in COMPARISONS:
             flags = self._compared(op, dtype, *values)
             truth = self.add(f"sext <{self.width} x i1> {flags} to {self.vector(BOOL)}")
             self.in_block[self._signs(truth)] = flags
             return truth
-        if op in ("max", "min"):
+        if op in (Op.MAX, Op.MIN):
             # This gives the second if either is NaN, in one instruction.
-            beyond = self._compared("gt" if op == "max" else "lt", dtype, *values)
+            beyond = self._compared(Op.GT if op == Op.MAX else Op.LT, dtype, *values)
             found = self._chosen(beyond, kind, *values)
             if first_is_number or not real:
                 return found
-            return self._chosen(self._compared("ne", dtype, a, a), kind, a, found)
-        if op == "not":
+            return self._chosen(self._compared(Op.NE, dtype, a, a), kind, a, found)
+        if op == Op.NOT:
             return self.add(f"xor {kind} {a}, splat ({scalar(dtype)} -1)")
-        if op == "neg":
+        if op == Op.NEG:
             return self.add(f"fneg {kind} {a}" if real else f"sub {kind} zeroinitializer, {a}")
-        if op == "abs" and not real:
-            return a if sign == "u" else self.apply("max", dtype, a, self.apply("neg", dtype, a))
+        if op == Op.ABS and not real:
+            return a if sign == "u" else self.apply(Op.MAX, dtype, a, self.apply(Op.NEG, dtype, a))
         if op in _INTRINSICS:
             function = f"llvm.{_INTRINSICS[op]}.{self.suffix(dtype)}"
             return self.call(kind, function, *((kind, each) for each in values))
@@ -132,11 +134,13 @@ class Instructions:
             f"select <{self.width} x i1> {flags}, {kind} {values[0]}, {kind} {values[1]}"
         )
 
-    def _compared(self, op: str, dtype: np.dtype, *values: str) -> str:
+    def _compared(self, op: Op, dtype: np.dtype, *values: str) -> str:
         if dtype.kind == "f":
-            test = "fcmp une" if op == "ne" else f"fcmp o{op}"
+            test = "fcmp une" if op == Op.NE else f"fcmp o{op}"
         else:
-            test = "icmp " + ("" if op in ("eq", "ne") else "u" if dtype.kind == "u" else "s") + op
+            test = (
+                "icmp " + ("" if op in (Op.EQ, Op.NE) else "u" if dtype.kind == "u" else "s") + op
+            )
         return self.shared(f"{test} {self.vector(dtype)} {', '.join(values)}")
 
     def bitcast(self, value: str, old: np.dtype, new: np.dtype) -> str:

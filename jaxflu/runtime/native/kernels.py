@@ -14,6 +14,7 @@ from .columns import Loop
 from .graph import INT, Node, Place
 from .instructions import bits, scalar
 from .memory import Address, Spot
+from .ops import Op
 from .passes import Passes
 
 # The vectors of a tile, which with its factors fill the 16 registers of AVX2, and its most rows.
@@ -45,7 +46,7 @@ class Kernels(Passes):
             rows = self.read(INT, Spot(places, row=row))
             values = self.read(dtype, Spot(updates, row=row))
             if node.data.adds:
-                values = self.apply("add", dtype, values, self.gathered(dtype, target, rows))
+                values = self.apply(Op.ADD, dtype, values, self.gathered(dtype, target, rows))
             for lane in range(self.width):
                 own = target._replace(past=target.past + lane * bits(dtype) // 8)
                 pointer = self.pointer(Spot(own, row=self.entry(rows, INT, lane)))
@@ -101,7 +102,7 @@ class Kernels(Passes):
                 factor = self.read_for_all_rows(dtype, Spot(left_at, place, top, term))
                 for start, vector in zip(starts, vectors, strict=True):
                     total = totals[row, start]
-                    following[total] = self.apply("fma", dtype, factor, vector, total)
+                    following[total] = self.apply(Op.FMA, dtype, factor, vector, total)
         for (row, start), total in totals.items():
             place = Place(row * columns + start, step=columns)
             self.write(total, dtype, Spot(self.address(node), place, first, top))

@@ -10,6 +10,7 @@ from ..packing import Type
 from .assembly import Vectors, assembled
 from .forms import Forms
 from .graph import INT, REAL, Layout
+from .ops import Op
 from .translate import Translation, checked_type
 
 # The next double is no longer an int64.
@@ -36,7 +37,7 @@ def lowered(program: Any, vectors: Vectors, optimise: bool) -> Lowered:
     types = [(each.shape, each.dtype) for each in program.in_avals]
     graph = Translation(Forms(hinted_lengths(program.jaxpr)), vectors.lanes, optimise)
     starts = offsets(types)
-    memory = graph.node("input", REAL)
+    memory = graph.node(Op.INPUT, REAL)
     inputs = [
         graph.cast(graph.view(memory, start, shape), checked_type(dtype))
         for start, (shape, dtype) in zip(starts, types, strict=False)
@@ -47,10 +48,10 @@ def lowered(program: Any, vectors: Vectors, optimise: bool) -> Lowered:
     ends = offsets(outputs)
     for start, result in zip(ends, results, strict=False):
         if result.dtype == INT:
-            result = graph.elementwise("min", result, _LARGEST_WHOLE)
+            result = graph.elementwise(Op.MIN, result, _LARGEST_WHOLE)
         if pieces := graph.pieces(graph.cast(result, REAL)):
             nodes, places = zip(*pieces, strict=True)
-            buffers.append(graph.new("buffer", REAL, nodes, Layout(0, places, output=start)))
+            buffers.append(graph.new(Op.BUFFER, REAL, nodes, Layout(0, places, output=start)))
     if graph.team:
         vectors = Vectors(graph.team, vectors.widest, is_team=True)
     module, scratch_bytes = assembled(graph.root, buffers, vectors, starts[-1], ends[-1])

@@ -10,13 +10,27 @@ from jax import lax
 from . import elementary, indexing, products, scattering, teams
 from .forms import Shape
 from .graph import BOOL, COMPARISONS, REAL, Node, Unsupported, value_of
+from .ops import Op
 from .tensors import Tensor, Tensors
 
 Rule = Callable[..., Tensor | Sequence[Tensor]]
 
 _SAME_NAME = (
-    *("add", "sub", "mul", "neg", "abs", "max", "min", "and", "or", "xor", "not", *COMPARISONS),
-    *("sqrt", "sin", "cos", "tanh", "floor", "ceil"),
+    *(
+        Op.ADD,
+        Op.SUB,
+        Op.MUL,
+        Op.NEG,
+        Op.ABS,
+        Op.MAX,
+        Op.MIN,
+        Op.AND,
+        Op.OR,
+        Op.XOR,
+        Op.NOT,
+        *COMPARISONS,
+    ),
+    *(Op.SQRT, Op.SIN, Op.COS, Op.TANH, Op.FLOOR, Op.CEIL),
 )
 
 
@@ -34,33 +48,33 @@ def _by_moving(move: Callable[..., np.ndarray]) -> Rule:
     return rule
 
 
-def _plain(op: str) -> Rule:
+def _plain(op: Op) -> Rule:
     def rule(g: Tensors, *xs: Tensor, dtype: np.dtype, **_: Any) -> Tensor:
         if dtype != BOOL and not xs[0].dtype == xs[-1].dtype == dtype:
             raise Unsupported(f"{op} of mixed types")
-        logical = {"max": "or", "min": "and"}.get(op, op) if dtype == BOOL else op
-        if xs[0].dtype == BOOL and logical not in ("and", "or", "xor", "not", "eq", "ne"):
+        logical = {Op.MAX: Op.OR, Op.MIN: Op.AND}.get(op, op) if dtype == BOOL else op
+        if xs[0].dtype == BOOL and logical not in (Op.AND, Op.OR, Op.XOR, Op.NOT, Op.EQ, Op.NE):
             raise Unsupported(f"{op} of truth values")
         return g.each(functools.partial(g.apply, logical), dtype, *xs)
 
     return rule
 
 
-def _divided(op: str, g: Tensors, a: Node, b: Node) -> Node:
+def _divided(op: Op, g: Tensors, a: Node, b: Node) -> Node:
     if a.dtype.kind == "f" or (value_of(b) or 0) > 0:
         return g.apply(op, a, b)
     if a.dtype.kind == "u":
         raise Unsupported("division by an unknown unsigned number")
     # The processor may stop a program that divides by 0 or -1. These are XLA's answers.
     zero, one, minus = (g.constant(each, a.dtype) for each in (0, 1, -1))
-    by_zero = g.apply("eq", b, zero)
-    by_minus = g.apply("eq", b, minus)
-    found = g.apply(op, a, g.apply("select", g.apply("or", by_zero, by_minus), one, b))
-    found = g.apply("select", by_minus, g.apply("neg", found), found)
-    return g.apply("select", by_zero, minus if op == "div" else a, found)
+    by_zero = g.apply(Op.EQ, b, zero)
+    by_minus = g.apply(Op.EQ, b, minus)
+    found = g.apply(op, a, g.apply(Op.SELECT, g.apply(Op.OR, by_zero, by_minus), one, b))
+    found = g.apply(Op.SELECT, by_minus, g.apply(Op.NEG, found), found)
+    return g.apply(Op.SELECT, by_zero, minus if op == Op.DIV else a, found)
 
 
-def _shifted(op: str, g: Tensors, x: Node, places: Node) -> Node:
+def _shifted(op: Op, g: Tensors, x: Node, places: Node) -> Node:
     """LLVM leaves a shift by the whole width or more undefined, where XLA gives 0."""
     count = value_of(places)
     if count is None:
@@ -69,22 +83,22 @@ def _shifted(op: str, g: Tensors, x: Node, places: Node) -> Node:
 
 
 def _inverse(g: Tensors, x: Node) -> Node:
-    return _divided("div", g, g.constant(1, x.dtype), x)
+    return _divided(Op.DIV, g, g.constant(1, x.dtype), x)
 
 
 def _integer_pow(g: Tensors, x: Node, *, y: int) -> Node:
     if y <= 0:
         return _integer_pow(g, _inverse(g, x), y=-y) if y else g.constant(1, x.dtype)
     half = _integer_pow(g, x, y=y // 2)
-    square = g.apply("mul", half, half)
-    return g.apply("mul", square, x) if y % 2 else square
+    square = g.apply(Op.MUL, half, half)
+    return g.apply(Op.MUL, square, x) if y % 2 else square
 
 
 def _pow(g: Tensors, x: Node, y: Node) -> Node:
     power = value_of(y)
     if power is not None and abs(power) <= 4 and power == int(power):
         return _integer_pow(g, x, y=int(power))
-    return g.apply("pow", x, g.convert(y, x.dtype))
+    return g.apply(Op.POW, x, g.convert(y, x.dtype))
 
 
 def _in_doubles(function: Callable[[Tensors, Node], Node], g: Tensors, x: Node, **_: Any) -> Node:
@@ -92,29 +106,31 @@ def _in_doubles(function: Callable[[Tensors, Node], Node], g: Tensors, x: Node, 
 
 
 def _logistic(g: Tensors, x: Node) -> Node:
-    return _inverse(g, g.apply("add", g.constant(1, REAL), elementary.exp(g, g.apply("neg", x))))
+    return _inverse(g, g.apply(Op.ADD, g.constant(1, REAL), elementary.exp(g, g.apply(Op.NEG, x))))
 
 
 def _sign(g: Tensors, x: Node) -> Node:
     zero, one, minus = (g.constant(each, x.dtype) for each in (0, 1, -1))
-    below = g.apply("select", g.apply("lt", x, zero), minus, x)
-    return g.apply("select", g.apply("gt", x, zero), one, below)
+    below = g.apply(Op.SELECT, g.apply(Op.LT, x, zero), minus, x)
+    return g.apply(Op.SELECT, g.apply(Op.GT, x, zero), one, below)
 
 
 def _round(g: Tensors, x: Node, *, rounding_method: lax.RoundingMethod) -> Node:
-    return g.apply("rint" if rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN else "round", x)
+    return g.apply(
+        Op.RINT if rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN else Op.ROUND, x
+    )
 
 
 def _is_finite(g: Tensors, x: Node) -> Node:
-    return g.apply("lt", g.apply("abs", x), g.constant(np.inf, x.dtype))
+    return g.apply(Op.LT, g.apply(Op.ABS, x), g.constant(np.inf, x.dtype))
 
 
 def _select(g: Tensors, which: Node, found: Node, *cases: Node) -> Node:
     for number, case in enumerate(cases, 1):
         chosen = which
         if which.dtype != BOOL:
-            chosen = g.apply("ge", which, g.constant(number, which.dtype))
-        found = g.apply("select", chosen, case, found)
+            chosen = g.apply(Op.GE, which, g.constant(number, which.dtype))
+        found = g.apply(Op.SELECT, chosen, case, found)
     return found
 
 
@@ -152,50 +168,57 @@ def _unstack(g: Tensors, x: Tensor, *, axis: int, **_: Any) -> list[Tensor]:
     return [g.moved(functools.partial(np.take, indices=i, axis=axis), x) for i in places]
 
 
-def _reduce(op: str, g: Tensors, x: Tensor, *, axes: Sequence[int], **_: Any) -> Tensor:
+def _reduce(op: Op, g: Tensors, x: Tensor, *, axes: Sequence[int], **_: Any) -> Tensor:
     if x.dtype == BOOL:
-        op = {"max": "or", "min": "and"}.get(op, op)
-        return g.reduced(op, x, axes, op == "and")
-    if op in ("add", "mul"):
-        return g.reduced(op, x, axes, int(op == "mul"))
-    if op in ("and", "or"):
+        op = {Op.MAX: Op.OR, Op.MIN: Op.AND}.get(op, op)
+        return g.reduced(op, x, axes, op == Op.AND)
+    if op in (Op.ADD, Op.MUL):
+        return g.reduced(op, x, axes, int(op == Op.MUL))
+    if op in (Op.AND, Op.OR):
         raise Unsupported("a reduction of bits")
     if x.dtype.kind == "f":
-        return g.reduced(op, x, axes, np.inf if op == "min" else -np.inf)
-    return g.reduced(op, x, axes, getattr(np.iinfo(x.dtype), "max" if op == "min" else "min"))
+        return g.reduced(op, x, axes, np.inf if op == Op.MIN else -np.inf)
+    return g.reduced(op, x, axes, getattr(np.iinfo(x.dtype), "max" if op == Op.MIN else "min"))
 
 
-def _place_of(op: str, g: Tensors, x: Tensor, *, axes: Shape, dtype: np.dtype, **_: Any) -> Tensor:
+def _place_of(op: Op, g: Tensors, x: Tensor, *, axes: Shape, dtype: np.dtype, **_: Any) -> Tensor:
     """Of the first that is extreme, or NaN."""
     (axis,) = axes
     others = [each for each in range(len(x.shape)) if each != axis]
     extreme = g.broadcast(_reduce(op, g, x, axes=axes), x.shape, others)
-    found = g.elementwise("or", g.compared("eq", x, extreme), g.compared("ne", x, x))
-    places = g.elementwise("select", found, g.iota(x.shape, axis, dtype), x.shape[axis])
-    return _reduce("min", g, places, axes=axes)
+    found = g.elementwise(Op.OR, g.compared(Op.EQ, x, extreme), g.compared(Op.NE, x, x))
+    places = g.elementwise(Op.SELECT, found, g.iota(x.shape, axis, dtype), x.shape[axis])
+    return _reduce(Op.MIN, g, places, axes=axes)
 
 
 def _unchanged(g: Tensors, x: Tensor, **_: Any) -> Tensor:
     return x
 
 
-_REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
+_REDUCTIONS = {
+    "sum": Op.ADD,
+    "prod": Op.MUL,
+    "max": Op.MAX,
+    "min": Op.MIN,
+    "and": Op.AND,
+    "or": Op.OR,
+}
 
 # A rule is also given the `shape` and the `dtype` of its first result.
 RULES: dict[str, Rule] = {
     **{name: _plain(name) for name in _SAME_NAME},
-    **{name: _by_entry(functools.partial(_divided, name)) for name in ("div", "rem")},
+    **{name: _by_entry(functools.partial(_divided, name)) for name in (Op.DIV, Op.REM)},
     **{f"reduce_{name}": functools.partial(_reduce, op) for name, op in _REDUCTIONS.items()},
-    **{f"arg{op}": functools.partial(_place_of, op) for op in ("max", "min")},
+    **{f"arg{op}": functools.partial(_place_of, op) for op in (Op.MAX, Op.MIN)},
     **dict.fromkeys(("stop_gradient", "copy", "copy_p", "name"), _unchanged),
     **teams.RULES,
-    "add_any": _plain("add"),
-    "shift_left": _by_entry(functools.partial(_shifted, "shl")),
-    "shift_right_logical": _by_entry(functools.partial(_shifted, "lshr")),
+    "add_any": _plain(Op.ADD),
+    "shift_left": _by_entry(functools.partial(_shifted, Op.SHL)),
+    "shift_right_logical": _by_entry(functools.partial(_shifted, Op.LSHR)),
     "integer_pow": _by_entry(_integer_pow),
     "square": _by_entry(functools.partial(_integer_pow, y=2)),
     "pow": _by_entry(_pow),
-    "rsqrt": _by_entry(lambda g, x, **_: _inverse(g, g.apply("sqrt", x))),
+    "rsqrt": _by_entry(lambda g, x, **_: _inverse(g, g.apply(Op.SQRT, x))),
     **{
         name: _by_entry(functools.partial(_in_doubles, function))
         for name, function in (
@@ -208,10 +231,10 @@ RULES: dict[str, Rule] = {
     "sign": _by_entry(_sign),
     "round": _by_entry(_round),
     "is_finite": _by_entry(_is_finite),
-    "clamp": _by_entry(lambda g, low, x, high: g.apply("min", g.apply("max", x, low), high)),
+    "clamp": _by_entry(lambda g, low, x, high: g.apply(Op.MIN, g.apply(Op.MAX, x, low), high)),
     "select_n": _by_entry(_select),
     "lt_to": _by_entry(indexing.precedes),
-    "le_to": _by_entry(lambda g, a, b: g.apply("not", indexing.precedes(g, b, a))),
+    "le_to": _by_entry(lambda g, a, b: g.apply(Op.NOT, indexing.precedes(g, b, a))),
     "convert_element_type": lambda g, x, *, dtype, **_: g.cast(x, dtype),
     "iota": lambda g, *, shape, dtype, dimension, **_: g.iota(shape, dimension, dtype),
     "broadcast_in_dim": lambda g, x, *, shape, broadcast_dimensions, **_: g.broadcast(

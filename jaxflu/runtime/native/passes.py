@@ -9,9 +9,10 @@ from .blocks import Blocks
 from .graph import CHEAP, INT, Node, Place, Region, value_of
 from .instructions import Lines
 from .memory import Address, Spot
+from .ops import Op
 
 # The reductions that a row changes each time it is taken in, and the value that changes nothing.
-_NEUTRAL = {"add": 0, "mul": 1}
+_NEUTRAL = {Op.ADD: 0, Op.MUL: 1}
 
 
 class _Computed(NamedTuple):
@@ -44,18 +45,18 @@ class Passes(Blocks):
 
     def value(self, node: Node, values: Mapping[Node, str], row: str = "0") -> str:
         """From the `values` of its arguments."""
-        if node.op == "load":
+        if node.op == Op.LOAD:
             spot = Spot(self.addresses[node.args[0]], node.data, row, self._counter_of(node))
             return self.read(node.dtype, spot)
         last = node.args[-1]
-        if node.op == "gather" and last.op == "load" and last.args[0].op == "table":
+        if node.op == Op.GATHER and last.op == Op.LOAD and last.args[0].op == Op.TABLE:
             places = Spot(self.addresses[last.args[0]], last.data, row, self._counter_of(last))
             return self.looked_up(node.dtype, self.addresses[node.args[0]], places)
-        if node.op == "gather":
+        if node.op == Op.GATHER:
             return self.gathered(node.dtype, self.addresses[node.args[0]], values[last])
-        if node.op == "lane":
+        if node.op == Op.LANE:
             return self.splat(self.entry(values[last], node.dtype, node.data), node.dtype)
-        if node.op in ("convert", "bitcast"):
+        if node.op in (Op.CONVERT, Op.BITCAST):
             return getattr(self, node.op)(values[last], last.dtype, node.dtype)
         first = value_of(node.args[0])
         is_number = first is not None and not math.isnan(first)
@@ -72,7 +73,7 @@ class Passes(Blocks):
     def address(self, buffer: Node) -> Address:
         if buffer not in self.addresses:
             size = buffer.data.size
-            output = buffer.data.output if buffer.op == "buffer" else None
+            output = buffer.data.output if buffer.op == Op.BUFFER else None
             if output is not None:
                 self.addresses[buffer] = Address("%output", output * self.outer_slot, self.is_team)
             elif copies := self.copies.get(buffer):
@@ -87,7 +88,7 @@ class Passes(Blocks):
         """Computes, for each row, what the buffers store and the reductions take in."""
         takers: dict[Node, list[tuple[Node, Place | None]]] = {}
         for sink in sinks:
-            if sink.op == "reduce":
+            if sink.op == Op.REDUCE:
                 takers.setdefault(sink.args[1], []).append((sink, None))
                 continue
             self.address(sink)
@@ -97,7 +98,7 @@ class Passes(Blocks):
         if not takers:
             return
         across = self.rows_in_vector(rows)
-        totals = {sink: self.name() for sink in sinks if sink.op == "reduce"}
+        totals = {sink: self.name() for sink in sinks if sink.op == Op.REDUCE}
         nodes = self._in_order(list(takers))
         with self.across(across):
             needed = [*nodes, *(each for node in nodes if node.rows for each in node.args)]
@@ -123,10 +124,10 @@ class Passes(Blocks):
             return due, None
         row = self.call("i64", "llvm.smin.i64", ("i64", due), ("i64", str(rows - across)))
         again = self.splat(self.add(f"sub i64 {due}, {row}"), INT)
-        return row, self.apply("ge", INT, self.places(), again)
+        return row, self.apply(Op.GE, INT, self.places(), again)
 
     def _spread(self, node: Node) -> str:
-        if not self.is_across or node.op == "constant":
+        if not self.is_across or node.op == Op.CONSTANT:
             return self.values[node]
         return self.splat(self.entry(self.values[node], node.dtype, 0, width=1), node.dtype)
 
@@ -143,7 +144,9 @@ class Passes(Blocks):
         op = total.data[0]
         dtype = total.dtype
         if fresh and op in _NEUTRAL:
-            term = self.apply("select", dtype, fresh, term, self.constant(dtype.type(_NEUTRAL[op])))
+            term = self.apply(
+                Op.SELECT, dtype, fresh, term, self.constant(dtype.type(_NEUTRAL[op]))
+            )
         return self.apply(op, dtype, term, so_far)
 
     def _total(self, total: Node, parts: str, across: int) -> str:
@@ -181,7 +184,7 @@ class Passes(Blocks):
                 if each.rows and each not in found:
                     found.add(each)
                     waiting.append(each)
-        loads = {node for node in found if node.op == "load" or node in self._computed}
+        loads = {node for node in found if node.op == Op.LOAD or node in self._computed}
         ordered: dict[Node, None] = {}
         for node in sorted(found - loads, key=lambda node: node.order):
             ordered |= dict.fromkeys([*(each for each in node.args if each in loads), node])

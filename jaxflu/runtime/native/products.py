@@ -9,6 +9,7 @@ import numpy as np
 from .columns import Sources
 from .forms import Shape
 from .graph import BOOL, Node, Place, Unsupported
+from .ops import Op
 from .tensors import Tensor, Tensors
 
 # A product is written out, so that its zeros cost nothing, if that takes up to so many
@@ -66,7 +67,7 @@ def dot_general(
         order = np.argsort([*own_shared, *free, *own_summed]).tolist()
         factors.append(g.broadcast(x, whole, [places[i] for i in order]))
         first += len(free)
-    return g.reduced("add", g.elementwise("mul", *factors), range(len(shape), len(whole)))
+    return g.reduced(Op.ADD, g.elementwise(Op.MUL, *factors), range(len(shape), len(whole)))
 
 
 def _by_loops(
@@ -82,7 +83,7 @@ def _by_loops(
     left_memory, left_matrix = first.as_left()
     right_memory, right_matrix = second.as_right()
     data = Product(first.count, first.depth, second.count, left_matrix, right_matrix)
-    product = g.node("product", left.dtype, (left_memory, right_memory), data)
+    product = g.node(Op.PRODUCT, left.dtype, (left_memory, right_memory), data)
     flat = g.vector(g.load(product, Place(rows=data.size)), data.size)
     if is_swapped:
         return g.moved(lambda a: a.reshape(data.rows, data.columns).T.reshape(shape), flat)

@@ -10,6 +10,7 @@ blocks", Int. Conf. Supercomputing.
 from collections.abc import Sequence
 
 from .graph import Node
+from .ops import Op
 
 
 def sparing_order(nodes: Sequence[Node]) -> list[Node]:
@@ -17,7 +18,7 @@ def sparing_order(nodes: Sequence[Node]) -> list[Node]:
     order = _Order(nodes)
     chain = set[Node]()
     for node in nodes:
-        if node.op == "carried" or not chain.isdisjoint(node.args):
+        if node.op == Op.CARRIED or not chain.isdisjoint(node.args):
             chain.add(node)
             order.take(node)
     for node in nodes:
@@ -31,11 +32,11 @@ class _Order:
         # The nodes that are yet to read each one.
         self._readers: dict[Node, dict[Node, None]] = {node: {} for node in nodes}
         self._args = {
-            node: [x for x in dict.fromkeys(node.args) if x in self._readers and x.op != "counter"]
+            node: [x for x in dict.fromkeys(node.args) if x in self._readers and x.op != Op.COUNTER]
             for node in nodes
         }
         # An instruction can read these straight from memory.
-        self._read = {node for node in nodes if node.op == "load" and not self._args[node]}
+        self._read = {node for node in nodes if node.op == Op.LOAD and not self._args[node]}
         for node, args in self._args.items():
             for each in args:
                 self._readers[each][node] = None
@@ -69,4 +70,4 @@ class _Order:
         args = [x for x in self._args[node] if x not in self._read]
         if not all(x in self.done for x in args):
             return False
-        return node.op == "buffer" or any(len(self._readers[x]) == 1 for x in args)
+        return node.op == Op.BUFFER or any(len(self._readers[x]) == 1 for x in args)

@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from .graph import Layout, Node, Place
+from .ops import Op
 from .tensors import Tensor, Tensors
 
 # From the place of the first row and the distance to the next, that of each round's row.
@@ -57,7 +58,7 @@ def _in_one_buffer(g: Tensors, y: Tensor, length: int, in_turn: InTurn) -> Calla
     size = math.prod(y.shape)
     nodes, places = zip(*g.pieces(y), strict=True)
     layout = Layout(length * size, tuple(in_turn(place, size) for place in places))
-    stored = g.new("buffer", y.dtype, nodes, layout)
+    stored = g.new(Op.BUFFER, y.dtype, nodes, layout)
     return lambda after: g.view(after(stored), 0, (length, *y.shape))
 
 
@@ -70,7 +71,7 @@ def collector(g: Tensors, y: Tensor, length: int, in_turn: InTurn) -> Callable[.
         return _in_one_buffer(g, y, length, in_turn)
     layout = Layout(length * size, (in_turn(_own_place(y.rows), size),))
     stored = {
-        node: g.new("buffer", y.dtype, [node], layout)
+        node: g.new(Op.BUFFER, y.dtype, [node], layout)
         for node in dict.fromkeys(y.cells.flat)
         if node.region is body
     }

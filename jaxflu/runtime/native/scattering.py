@@ -10,6 +10,7 @@ from jax import lax
 from .forms import Shape
 from .graph import BOOL, INT
 from .indexing import clamped, is_inside, known_start, windows
+from .ops import Op
 from .tensors import Tensor, Tensors
 
 # Up to this many entries, each one chooses between its old value and the new.
@@ -52,7 +53,9 @@ def scatter(
     offsets, starts = windows(g, x, indices, updates.shape, as_gather)
     places = _places(g, x, offsets, starts, sizes)
     if mode != lax.GatherScatterMode.CLIP:
-        places = g.elementwise("select", is_inside(g, x, starts, sizes), places, math.prod(x.shape))
+        places = g.elementwise(
+            Op.SELECT, is_inside(g, x, starts, sizes), places, math.prod(x.shape)
+        )
     return _updated(g, x, places, updates, adds)
 
 
@@ -72,14 +75,16 @@ def dynamic_update_slice(g: Tensors, x: Tensor, new: Tensor, *starts: Tensor, **
     )
     chosen = g.array(True, BOOL)
     for axis in moving:
-        chosen = g.elementwise("and", chosen, g.compared("eq", g.iota(x.shape, axis), within[axis]))
+        chosen = g.elementwise(
+            Op.AND, chosen, g.compared(Op.EQ, g.iota(x.shape, axis), within[axis])
+        )
 
     def written(old: np.ndarray, part: np.ndarray) -> np.ndarray:
         old = old.copy()
         old[window] = part
         return old
 
-    return g.elementwise("select", chosen, g.moved(written, x, new), x)
+    return g.elementwise(Op.SELECT, chosen, g.moved(written, x, new), x)
 
 
 def _places(
@@ -90,7 +95,7 @@ def _places(
     places = g.array(sum(a * b for a, b in zip(offsets, strides, strict=True)), INT)
     for axis, start in starts.items():
         start = clamped(g, start, x.shape[axis] - sizes[axis])
-        places = g.elementwise("add", places, g.elementwise("mul", start, strides[axis]))
+        places = g.elementwise(Op.ADD, places, g.elementwise(Op.MUL, start, strides[axis]))
     return places
 
 
@@ -100,5 +105,5 @@ def _updated(g: Tensors, x: Tensor, places: Tensor, updates: Tensor, adds: bool)
     if not (size and count):
         return x
     memories = tuple(map(g.stored, (x, places, updates)))
-    node = g.node("scatter", x.dtype, memories, Scatter(size + 1, count, adds))
+    node = g.node(Op.SCATTER, x.dtype, memories, Scatter(size + 1, count, adds))
     return g.view(node, 0, x.shape)

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from .graph import Node, Place, Region
+from .ops import Op
 from .registers import sparing_order
 
 
@@ -24,8 +25,8 @@ def schedule(nodes: Sequence[Node]) -> dict[Region, list[Stage]]:
     # What the body of each loop reads from the body around it.
     read: dict[Node | None, set[Node]] = defaultdict(set)
     for node in nodes:
-        region = node.data if node.op == "loop" else node.region
-        for each in () if node.op == "result" else _inputs(node):
+        region = node.data if node.op == Op.LOOP else node.region
+        for each in () if node.op == Op.RESULT else _inputs(node):
             if each.region.depth < region.depth:
                 read[_within(region, each.region).loop].add(each)
     depth: dict[Node, int] = {}
@@ -50,7 +51,7 @@ def schedule(nodes: Sequence[Node]) -> dict[Region, list[Stage]]:
         if (
             region.spares_registers
             and not others
-            and all(node.op != "loop" for node in first.nodes)
+            and all(node.op != Op.LOOP for node in first.nodes)
         ):
             first.nodes = sparing_order(first.nodes)
     return stages
@@ -58,18 +59,18 @@ def schedule(nodes: Sequence[Node]) -> dict[Region, list[Stage]]:
 
 def read_by(nodes: Iterable[Node]) -> set[Node]:
     """What the nodes read, other than as the result of a loop that has ended."""
-    return {each for node in nodes if node.op != "result" for each in _inputs(node)}
+    return {each for node in nodes if node.op != Op.RESULT for each in _inputs(node)}
 
 
 def written_in_place(nodes: Iterable[Node]) -> dict[Node, tuple[Node, Place]]:
     """For what a scan collects, a buffer and the place in it that would else get a copy."""
     found = {}
-    for buffer in (node for node in nodes if node.op == "buffer" and node.data.output is None):
+    for buffer in (node for node in nodes if node.op == Op.BUFFER and node.data.output is None):
         for piece, place in zip(buffer.args, buffer.data.places, strict=True):
-            whole = piece.op == "load" and piece.data == Place(rows=place.rows)
+            whole = piece.op == Op.LOAD and piece.data == Place(rows=place.rows)
             if whole and place.stride == 1 and not place.step:
                 result = piece.args[0]
-                collected = result.op == "result" and result.data.op == "buffer"
+                collected = result.op == Op.RESULT and result.data.op == Op.BUFFER
                 if collected and (result.region, result.data.data.size) == (
                     buffer.region,
                     place.rows,
@@ -79,18 +80,18 @@ def written_in_place(nodes: Iterable[Node]) -> dict[Node, tuple[Node, Place]]:
 
 
 def _lengths(node: Node) -> Iterable[int]:
-    if node.op == "buffer":
+    if node.op == Op.BUFFER:
         return dict.fromkeys(place.rows for place in node.data.places if place.rows)
-    return [node.data[1]] if node.op == "reduce" else []
+    return [node.data[1]] if node.op == Op.REDUCE else []
 
 
 def _inputs(node: Node) -> Sequence[Node]:
     match node.op:
-        case "carried":
+        case Op.CARRIED:
             return node.region.carried[node]
-        case "result":
+        case Op.RESULT:
             return *node.args, node.data
-        case "loop":
+        case Op.LOOP:
             return list(filter(None, (node.data.active, node.data.entering)))
     return node.args
 

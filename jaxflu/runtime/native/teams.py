@@ -15,6 +15,7 @@ from jaxtyping import Array, Int, PyTree
 
 from .forms import LONG
 from .graph import INT, Node, Unsupported
+from .ops import Op
 from .tensors import Tensor, Tensors
 
 # These operations are only ever traced, for the rules below.
@@ -44,12 +45,12 @@ def _join(g: Tensors, lanes: int) -> None:
 
 def _own_lane_rule(g: Tensors, *, lanes: int, dtype: np.dtype, **_: Any) -> Tensor:
     _join(g, lanes)
-    return g.cast(g.filled((), INT, [g.node("own_lane", INT)]), dtype)
+    return g.cast(g.filled((), INT, [g.node(Op.OWN_LANE, INT)]), dtype)
 
 
 def _from_lanes_rule(g: Tensors, x: Tensor, *, lanes: int, **_: Any) -> Tensor:
     def of_lane(lane: int, node: Node) -> Node:
-        return g.node("lane", node.dtype, (node,), lane, node.rows)
+        return g.node(Op.LANE, node.dtype, (node,), lane, node.rows)
 
     _join(g, lanes)
     rows = (g.each(functools.partial(of_lane, lane), x.dtype, x) for lane in range(lanes))

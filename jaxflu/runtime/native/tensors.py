@@ -13,6 +13,7 @@ from . import elementary
 from .columns import Sources, spacing
 from .forms import Forms, Shape
 from .graph import BOOL, INT, Graph, Node, Place
+from .ops import Op
 
 # A dense array is reduced by a loop, unless it has as few terms or results as this.
 _MOST_WRITTEN_TERMS = 6
@@ -70,7 +71,7 @@ class Tensors(Graph):
             content = column.tobytes()
             if content == column[:1].tobytes() * len(column):
                 return self.constant(column[0], dtype)
-            return self.load(self.node("table", dtype, (), content), Place(rows=len(column)))
+            return self.load(self.node(Op.TABLE, dtype, (), content), Place(rows=len(column)))
 
         return self.filled(values.shape, dtype, list(map(of, self.forms.columns(values))))
 
@@ -107,12 +108,12 @@ class Tensors(Graph):
         found = np.fromiter(map(function, *operands), object, math.prod(cells))
         return Tensor(shape, dtype, found.reshape(cells))
 
-    def elementwise(self, op: str, *xs: Tensor | int, dtype: np.dtype | None = None) -> Tensor:
+    def elementwise(self, op: Op, *xs: Tensor | int, dtype: np.dtype | None = None) -> Tensor:
         like = next(x for x in reversed(xs) if isinstance(x, Tensor))
         operands = [x if isinstance(x, Tensor) else self.array(x, like.dtype) for x in xs]
         return self.each(functools.partial(self.apply, op), dtype or like.dtype, *operands)
 
-    def compared(self, op: str, a: Tensor, b: Tensor | int) -> Tensor:
+    def compared(self, op: Op, a: Tensor, b: Tensor | int) -> Tensor:
         return self.elementwise(op, a, b, dtype=BOOL)
 
     def cast(self, x: Tensor, dtype: np.dtype) -> Tensor:
@@ -182,7 +183,7 @@ class Tensors(Graph):
         """The node's rows as an array, which is only fit to be `moved`."""
         return Tensor((rows,), node.dtype, np.array([node]))
 
-    def reduced(self, op: str, x: Tensor, axes: Sequence[int], empty: ArrayLike = 0) -> Tensor:
+    def reduced(self, op: Op, x: Tensor, axes: Sequence[int], empty: ArrayLike = 0) -> Tensor:
         """`empty` is the result for no entries."""
         kept = [axis for axis in range(len(x.shape)) if axis not in axes]
         shape = tuple(x.shape[axis] for axis in kept)
@@ -196,14 +197,14 @@ class Tensors(Graph):
             )
 
         def over_rows(node: Node, rows: int) -> Node:
-            if not node.rows and op == "add":
-                return self.apply("mul", node, self.constant(rows, x.dtype))
-            if not node.rows and op != "mul":
+            if not node.rows and op == Op.ADD:
+                return self.apply(Op.MUL, node, self.constant(rows, x.dtype))
+            if not node.rows and op != Op.MUL:
                 return node
-            if op == "add" and node in self.logarithms and node.rows <= elementary.MOST_FACTORS:
+            if op == Op.ADD and node in self.logarithms and node.rows <= elementary.MOST_FACTORS:
                 return elementary.sum_of_logs(self, self.logarithms[node])
             start = self.constant(empty, x.dtype)
-            return self.node("reduce", x.dtype, (start, node), (op, rows))
+            return self.node(Op.REDUCE, x.dtype, (start, node), (op, rows))
 
         if x.is_dense:
             cells, (names,) = self.named_entries(x)
@@ -228,13 +229,13 @@ class Tensors(Graph):
         cell_shape = [x.cells.shape[axis] for axis in kept]
         return self.tidied(shape, x.dtype, np.array(nodes).reshape(cell_shape))
 
-    def _in_turn(self, op: str, node: Node, count: int, rows: int, empty: Node) -> Node:
+    def _in_turn(self, op: Op, node: Node, count: int, rows: int, empty: Node) -> Node:
         """A loop that combines `count` stretches of the node, each of so many rows."""
         memory = self.column(node, count * rows)
         first = self.column(empty, rows)
         body = self.open(count)
-        body.counter = self.new("counter", INT)
-        so_far = self.new("carried", node.dtype, (), rows)
+        body.counter = self.new(Op.COUNTER, INT)
+        so_far = self.new(Op.CARRIED, node.dtype, (), rows)
         term = self.load(memory, Place(rows=rows, step=rows), body.counter)
         total = self.apply(op, self.load(so_far, Place(rows=rows)), term)
         body.carried[so_far] = first, self.column(total, rows)

@@ -23,6 +23,7 @@ from .graph import BOOL, INT, Node, Place, Unsupported, value_of
 from .hoisting import ahead_of_scan, all_ahead_of_scan, as_reductions
 from .indexing import is_long_sort
 from .operations import RULES
+from .ops import Op
 from .tensors import Tensor, Tensors
 
 # The operations that call a program, and the parameter that holds it.
@@ -145,7 +146,7 @@ class Translation(Tensors):
         region = self.open(length)
         region.reverse = reverse
         region.spares_registers = self._optimise
-        counter = region.counter = self.new("counter", INT)
+        counter = region.counter = self.new(Op.COUNTER, INT)
         carried = [self._carried(x) for x in start]
         results = self.run(body, [*fixed, *carried, *(read(counter) for read in readers)])
         if len(results) > len(start) and self._optimise:
@@ -173,7 +174,7 @@ class Translation(Tensors):
 
     def _carried(self, x: Tensor) -> Tensor:
         """What a round starts from. A long array is carried as the place that it lies in."""
-        nodes = [self.new("carried", x.dtype, (), x.rows) for _ in x.cells.flat]
+        nodes = [self.new(Op.CARRIED, x.dtype, (), x.rows) for _ in x.cells.flat]
         return self._held(x, nodes)
 
     def _held(self, like: Tensor, nodes: list[Node]) -> Tensor:
@@ -185,7 +186,7 @@ class Translation(Tensors):
         """Hands `new` to the next round. The result gives it after the loop."""
         carried = self._first(old)
         for own, first, node in zip(carried, firsts, self._first(new), strict=True):
-            if old.rows and node.op == "result" and node.region is self.region:
+            if old.rows and node.op == Op.RESULT and node.region is self.region:
                 # The inner loop writes over its result in the next round.
                 place = Place(rows=old.rows)
                 node = self.buffer(old.rows, [(self.load(node, place), place)])
@@ -199,7 +200,7 @@ class Translation(Tensors):
 
         def going(active: Node, values: list[Tensor]) -> Tensor:
             (wanted,) = self.run(params["cond_jaxpr"], [*operands[:first], *values])
-            return self.filled((), BOOL, [self.apply("and", active, wanted.cells.item())])
+            return self.filled((), BOOL, [self.apply(Op.AND, active, wanted.cells.item())])
 
         outer = self._active
         start = operands[last:]
@@ -211,7 +212,7 @@ class Translation(Tensors):
         body.entering = outer
         moved = self.run(params["body_jaxpr"], [*operands[first:last], *carried])
         kept = [
-            new if new.rows else self.elementwise("select", active, new, old)
+            new if new.rows else self.elementwise(Op.SELECT, active, new, old)
             for new, old in zip(moved, carried, strict=True)
         ]
         results = [going(self._active, moved), *kept]
@@ -224,29 +225,29 @@ class Translation(Tensors):
         branches = params["branches"]
         results = None
         for number, branch in enumerate(branches):
-            chosen = self.compared("eq", index, number)
+            chosen = self.compared(Op.EQ, index, number)
             if value_of(chosen.cells.item()):
                 return self.run(branch, operands)
         for number, branch in enumerate(branches):
-            chosen = self.compared("eq", index, number)
+            chosen = self.compared(Op.EQ, index, number)
             own = self._branch(chosen.cells.item(), branch, operands)
-            choose = functools.partial(self.elementwise, "select", chosen)
+            choose = functools.partial(self.elementwise, Op.SELECT, chosen)
             results = own if results is None else list(map(choose, own, results))
         return results or []
 
     def _branch(self, chosen: Node, program: Any, operands: list[Tensor]) -> list[Tensor]:
         """A loop of one round, or of none. Then its results hold no meaning."""
         outer = self._active
-        self._active = self.apply("and", outer, chosen)
+        self._active = self.apply(Op.AND, outer, chosen)
         body = self.open(1, is_branch=True)
         body.active = self._active
         results = self.run(program, operands)
         carried = {}
         for node in dict.fromkeys(_nodes(results)):
             if node.region is body:
-                own = carried[node] = self.new("carried", node.dtype, (), node.rows)
+                own = carried[node] = self.new(Op.CARRIED, node.dtype, (), node.rows)
                 if node.rows:
-                    blank = self.node("blank", node.dtype, (), node.rows)
+                    blank = self.node(Op.BLANK, node.dtype, (), node.rows)
                     body.carried[own] = blank, self.column(node, node.rows)
                 else:
                     body.carried[own] = self.constant(0, node.dtype), node
