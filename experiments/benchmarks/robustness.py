@@ -46,6 +46,8 @@ INTEGRATION_TOLERANCE, OPTIMUM_TOLERANCE = 1e-5, 1e-3
 FIRST_AWKWARD, AWKWARD = 100, 30
 # A slope may be off by this share, or by this share of the objective for its value's whole size.
 SLOPE_TOLERANCE, FLAT = 1e-2, 1e-4
+# The gradient method may never reach so tight a tolerance.
+CLOSELY = {"tolerance": 1e-8, "max_iterations": 3000}
 Row = dict[str, Any]
 
 
@@ -139,7 +141,7 @@ def disagreement(problem: jf.Problem, solution: jf.Solution, name: str, slope: f
     for share in (3e-3, 3e-4) if np.isfinite(slope) else ():
         sides = []
         for step in (-share * value, share * value):
-            moved = nearby(problem.set({name: value + step}), solution, tolerance=1e-8)
+            moved = nearby(problem.set({name: value + step}), solution, **CLOSELY)
             if not moved.converged:
                 moved = nearby(problem.set({name: value + step}), solution)
             sides += [(float(moved.objective) - objective) / step] * bool(moved.converged)

@@ -112,7 +112,8 @@ def prefers_implicit_steps(plan: Plan, problem: Problem, explicit_substeps: floa
     """Whether the usual number of implicit steps would take less time than so many explicit."""
     states = spec_of(problem).state_layout.size
     is_open = plan.request.solver is None and not plan.findings.is_stiff
-    is_dearer = explicit_substeps > _IMPLICIT_COST * max(states, 3) * fewest_substeps(problem)
+    as_dear = _IMPLICIT_COST * max(states, 3) * fewest_substeps(problem)
+    is_dearer = explicit_substeps > max(as_dear, plan.findings.stable_substeps)
     return is_open and is_dearer and states <= MOST_IMPLICIT_STATES
 
 

@@ -8,7 +8,7 @@ from ..model.problem import Problem, spec_of
 from .plan import Plan
 from .planner import revised
 from .solution import INTEGRATION_TOLERANCE, Code, Solved
-from .steps.stiffness import with_stable_steps, with_steps_for_the_way
+from .steps.stiffness import with_explicit_steps, with_stable_steps, with_steps_for_the_way
 from .transcription.program import Unknown
 from .transcription.resolution import most_substeps
 
@@ -48,6 +48,8 @@ def next_plan(plan: Plan, problem: Problem, solved: Solved) -> Plan | None:
     elif (stable := with_steps_for_the_way(plan, problem, solved.unknown)) is not plan:
         return stable
     finer = min(substeps * factor, most_substeps(problem))
+    if (explicit := with_explicit_steps(plan, problem, solved.unknown, finer)) is not plan:
+        return explicit
     if integrator.is_stiff:
         finer = min(finer, _MOST_IMPLICIT_STEPS // problem.intervals)
     return revised(plan, problem, substeps=finer) if finer >= 2 * substeps else None

@@ -110,12 +110,7 @@ def with_steps_for_the_way(plan: Plan, problem: Problem, failed: Unknown) -> Pla
     that saturates does so where its supply runs out."""
     if not prefers_implicit_steps(plan, problem, math.inf):
         return plan
-    resolution = plan.numerics.resolution._replace(
-        integrator=Integrator(is_stiff=True), substeps=fewest_substeps(problem), moving=False
-    )
-    own = Unknown(failed.controls, failed.decisions[: spec_of(problem).decision_layout.size])
-    none = Unknown(*(np.full(np.shape(part), np.inf) for part in own))  # type: ignore[arg-type]
-    rate = max(float(_fastest_on_the_way(resolution, problem, z)) for z in (own, none))
+    rate = _rate_on_the_way(plan, problem, failed)
     if prefers_implicit_steps(plan, problem, rate / _WELL_DAMPED):
         return _implicit(plan, problem)
     substeps = plan.numerics.resolution.substeps
@@ -127,6 +122,27 @@ def with_steps_for_the_way(plan: Plan, problem: Problem, failed: Unknown) -> Pla
         if stable > substeps
         else plan
     )
+
+
+def with_explicit_steps(plan: Plan, problem: Problem, failed: Unknown, wanted: int) -> Plan:
+    """The plan with explicit steps again, if about as many would be stable as the implicit ones
+    that are `wanted` for accuracy. A quick change that matters must be followed by either kind."""
+    if not plan.findings.is_stiff:
+        return plan
+    rate = _rate_on_the_way(plan, problem, failed)
+    if not 0 < rate / _WELL_DAMPED <= min(2 * wanted, most_substeps(problem) / 2):
+        return plan
+    stable = _doubled_until_damped(wanted, max(rate, _WELL_DAMPED * wanted))
+    return revised(plan, problem, is_stiff=False, substeps=stable, stable_substeps=stable)
+
+
+def _rate_on_the_way(plan: Plan, problem: Problem, failed: Unknown) -> float:
+    resolution = plan.numerics.resolution._replace(
+        integrator=Integrator(is_stiff=True), substeps=fewest_substeps(problem), moving=False
+    )
+    own = Unknown(failed.controls, failed.decisions[: spec_of(problem).decision_layout.size])
+    none = Unknown(*(np.full(np.shape(part), np.inf) for part in own))  # type: ignore[arg-type]
+    return max(float(_fastest_on_the_way(resolution, problem, z)) for z in (own, none))
 
 
 def _doubled_until_damped(substeps: int, rate: float) -> int:
