@@ -407,7 +407,7 @@ def integrate(
     reached, violations = {}, {}
     for limit, *found in zip(model.limits, y[size + 3 :], finals, peaks[1:], strict=True):
         reached[limit.name] = float(found[("integral", "final", "always").index(limit.when)])
-        excess = reached[limit.name] / values[limit.name] - 1
+        excess = (reached[limit.name] - values[limit.name]) / abs(values[limit.name])
         violations[limit.name] = max(
             {"<=": excess, ">=": -excess, "==": abs(excess)}[limit.sense], 0
         )
