@@ -26,6 +26,7 @@ from ..runtime.choice import choose_backend, preference
 from ..runtime.effort import MANY_COMPARTMENTS
 from ..runtime.rows import cancellable, raise_if_cancelled
 from . import modes
+from .blocks import block_size
 from .chunk import CONVERGED, STATUS, Columns, Values, blank
 from .fingerprint import array_digest, controls_digest, solver_digest
 from .screen import refusals
@@ -202,7 +203,10 @@ class Job:
             plan = plan_for(request._replace(is_batch=True), self.problem)
             return max(plan.block, 1), plan.rows_a_task
         is_large = spec_of(self.problem).state_layout.size > MANY_COMPARTMENTS
-        return (1, 64) if is_large else (256, 4096)
+        step, largest = (1, 64) if is_large else (256, 4096)
+        # On an accelerator, one block has more rows than these.
+        block = block_size(self.problem, step)
+        return max(step, block), max(largest, block)
 
     def numbers_a_scenario(self) -> int:
         """A generous count of the numbers in one row of results."""

@@ -12,7 +12,7 @@ from ..model.problem import Problem, spec_of
 from ..runtime.backend import Computation
 from ..runtime.choice import Preference, general_backend, with_fallback
 from ..runtime.effort import Effort
-from ..runtime.rows import raise_if_cancelled
+from ..runtime.rows import block_for_device, raise_if_cancelled
 from .levels.best_schedule import with_gap
 from .optimum import find_optimum
 from .options import Scenario, prepare
@@ -90,7 +90,8 @@ def with_values(problem: Problem, values: Mapping[str, ArrayLike], count: int) -
     columns = OrderedDict((name, np.asarray(column)) for name, column in values.items())
     rows = (columns, np.arange(count))
     backend = general_backend()
-    return backend.compile_rows(Computation(_set), (problem,), rows, _BLOCK, Effort.LEAST)()
+    block = block_for_device(_BLOCK, sum(map(np.size, jax.tree.leaves(problem))))
+    return backend.compile_rows(Computation(_set), (problem,), rows, block, Effort.LEAST)()
 
 
 def _set(problem: Problem, row: tuple[Mapping[str, ArrayLike], ArrayLike]) -> Problem:

@@ -16,6 +16,7 @@ from ..runtime.choice import choose_backend, circumstances
 from ..runtime.effort import effort_for, is_single_use
 from ..runtime.execution import Execution
 from ..runtime.memo import memoized
+from ..runtime.rows import block_for_device
 from .linear.interface import LinearSolverKind
 from .methods.gradient import Gradient
 from .methods.interface import Method
@@ -99,6 +100,9 @@ _SEARCH_TOLERANCE = 1e-3
 # A batch. Past this many states in a pass, a block of rows spills from the processor's cache.
 _BLOCK = 32
 _MOST_STATES_IN_BLOCK = 60_000
+# A row holds about this many numbers for each value, and Newton's matrices so many for each entry.
+_NUMBERS_A_VALUE = 32
+_NUMBERS_AN_ENTRY = 8
 
 
 def plan_for(request: Request, problem: Problem, findings: Findings | None = None) -> Plan:
@@ -165,7 +169,7 @@ class _Planner:
 
         in_pieces = is_slow and backend.runs_diffrax
         in_cells = bool(spec.decisions and spec.controls and self.findings.jumps)
-        block = 0 if in_pieces or in_cells or spec.has_levels else self._block(races)
+        block = 0 if in_pieces or in_cells or spec.has_levels else self._block(name, races)
         numerics = self._numerics(name, backend, is_vmapped=request.is_batch and block > 1)
         is_quick = (
             spec.width * self.values <= _FEW_VALUES
@@ -192,7 +196,7 @@ class _Planner:
             in_pieces=in_pieces,
             in_cells=in_cells,
             block=block,
-            rows_a_task=self._rows_a_task(backend, races),
+            rows_a_task=max(block, self._rows_a_task(backend, races)),
             execution=Execution(
                 backend=backend.name,
                 integrator=str(numerics.resolution.integrator),
@@ -289,10 +293,14 @@ class _Planner:
         unusual = (self.findings.spare, self.request.risk, spec.lags, spec.decisions)
         return not (any(unusual) or spec.optimises_peak)
 
-    def _block(self, races: bool) -> int:
+    def _block(self, name: str | Method, races: bool) -> int:
         # The other methods branch, and rows that are stepped together take every branch.
         fits = self.steps * self.spec.state_layout.size <= _MOST_STATES_IN_BLOCK
-        return _BLOCK if races and fits else 1
+        has_matrices = name == "direct" or self._integrator().is_stiff
+        entries = self.values * self.spec.width * has_matrices
+        entries += self._dense_unknowns() * self.values * (name == "direct")
+        numbers = _NUMBERS_A_VALUE * self.values + _NUMBERS_AN_ENTRY * entries
+        return block_for_device(_BLOCK if races and fits else 1, numbers)
 
     def _rows_a_task(self, backend: Backend, races: bool) -> int:
         """As many as take a few seconds at most, since an interruption may have to wait."""

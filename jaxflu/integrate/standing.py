@@ -22,6 +22,7 @@ from ..runtime.backend import Computation, with_static_leaves
 from ..runtime.choice import Preference, choose_backend, with_fallback
 from ..runtime.effort import effort_for
 from ..runtime.execution import Execution
+from ..runtime.rows import block_for_device
 from . import runs
 from .integrator import Integrator
 from .march import Trajectory, march
@@ -34,6 +35,7 @@ from .totals import final_totals, totalled, with_past
 # A stiff model's explicit steps are many, and there is no solver to choose in their place.
 _MOST_ATTEMPTS = 10 * runs.MOST_ATTEMPTS
 _BLOCK = 32
+_NUMBERS_A_VALUE = 32
 
 
 class Case(NamedTuple):
@@ -91,7 +93,8 @@ def follow(
             program = Computation(_standing, (how, wanted))
             shared = (problem, np.asarray(until, float))
             if is_batch:
-                block = _BLOCK if chosen.unrolls_arrays else 1
+                numbers = _NUMBERS_A_VALUE * spec.width * workload.intervals
+                block = block_for_device(_BLOCK if chosen.unrolls_arrays else 1, numbers)
                 found = chosen.compile_rows(program, shared, case, block, effort)()
             elif case.schedule.functions:
                 found = chosen.compile(*with_static_leaves(program, (*shared, case)), effort)()

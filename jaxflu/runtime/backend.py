@@ -161,7 +161,7 @@ class Backend(abc.ABC):
         """Prepare `computation(*shared, row)` for each of any number of rows.
 
         The call gives NumPy arrays with a row for each. `block` is the number of rows that gain
-        from being stepped together on one core; with 1 they gain nothing.
+        from being stepped together, as `rows.block_for_device` gives it; with 1 they gain nothing.
         """
 
     @abc.abstractmethod

@@ -10,10 +10,21 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
+from . import settings
+
 # The fewest rows that share a vector instruction.
 _LEAST_BLOCK = 4
 # Enough for a row on each day of a year.
 _LEAST_ROOM = 512
+# An accelerator spends a small model's time on starting kernels, so that thousands of rows take
+# hardly longer than one. A block may fill this share of its memory.
+_MOST_ON_ACCELERATOR = 32_768
+_SHARE_OF_MEMORY = 1 / 4
+# For a device that does not report its memory.
+_ASSUMED_BYTES = 2**32
+# Few rows get a block that is smaller by a power of this, since each size is compiled anew.
+_SHRINKAGE = 16
+_LEAST_SHRUNK = 128
 
 _is_cancelled: ContextVar[Callable[[], bool]] = ContextVar("is_cancelled", default=lambda: False)
 
@@ -66,6 +77,24 @@ def with_room_to_grow(rows: PyTree) -> PyTree:
     count = len(jax.tree.leaves(rows)[0])
     room = max(_LEAST_ROOM, 2 ** (max(count, 3 * growth.intervals) - 1).bit_length())
     return jax.tree.map(lambda x: np.asarray(x)[np.minimum(np.arange(room), count - 1)], rows)
+
+
+def block_for_device(on_a_core: int, numbers_a_row: int) -> int:
+    """How many rows to step together on JAX's default device: `on_a_core` on a processor, and on
+    an accelerator as many as fit, if each holds so many numbers at once."""
+    device = settings.default_device()
+    if device.platform == "cpu":
+        return on_a_core
+    memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES)
+    room = max(1, int(_SHARE_OF_MEMORY * memory) // (8 * numbers_a_row))
+    return min(_MOST_ON_ACCELERATOR, 2 ** (room.bit_length() - 1))
+
+
+def block_for_few(block: int, count: int) -> int:
+    """The block, or a smaller one that holds all of so many rows."""
+    while block // _SHRINKAGE >= max(count, _LEAST_SHRUNK):
+        block //= _SHRINKAGE
+    return block
 
 
 def take(rows: PyTree, index: PyTree) -> PyTree:

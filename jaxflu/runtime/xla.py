@@ -21,13 +21,9 @@ from .backend import Backend, Call, Computation, Team
 from .effort import Effort
 from .memo import memoized
 from .packing import Packing, packed, types_of
-from .rows import in_blocks, take
+from .rows import block_for_few, in_blocks, take
 from .threads import finished, in_background
 
-# An accelerator needs this many times as many rows as a core to be busy, and gains from a block
-# of any kind of row.
-_ACCELERATOR_FACTOR = 16
-_LEAST_ACCELERATOR_BLOCK = 64
 _TEAM_AXIS = "team"
 # Truth values, whole numbers and reals, as NumPy names them.
 _PACKED_KINDS = ("b", "i", "f")
@@ -98,8 +94,7 @@ class JaxBackend(Backend):
         block: int,
         effort: Effort,
     ) -> Call:
-        if settings.default_device().platform != "cpu":
-            block = max(_ACCELERATOR_FACTOR * block, _LEAST_ACCELERATOR_BLOCK)
+        block = block_for_few(block, len(jax.tree.leaves(rows)[0]))
         mapped = Computation(_over_rows, (computation,))
         leaves, structure = jax.tree.flatten((*shared, take(rows, np.zeros(block, int))))
         compilation = _compilation(mapped, structure, leaves, effort)

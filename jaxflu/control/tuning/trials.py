@@ -18,6 +18,7 @@ from ...model.schedule import Schedule
 from ...runtime.backend import Computation, with_static_leaves
 from ...runtime.choice import general_backend
 from ...runtime.effort import effort_for
+from ...runtime.rows import block_for_device
 from ..lowering.risk import Risk
 from ..solution import CONSTRAINT_TOLERANCE
 from .limits import Excesses, excesses_of, with_limits_measured
@@ -28,6 +29,7 @@ _MOST_SUBSTEPS = 512
 _LOOSEST = 3e-4
 _BLOCK = 64
 _ENTRIES_A_BLOCK = 4096
+_NUMBERS_A_STATE = 8
 # Trials are run in lots of about so many, which bounds the memory for their inputs.
 _LOT = 16_384
 
@@ -140,6 +142,7 @@ class Trials:
         count = len(policies.decisions)
         size = spec_of(self.problem).state_layout.size
         block = min(_BLOCK, 2 ** (max(_ENTRIES_A_BLOCK // size, 1).bit_length() - 1))
+        block = block_for_device(block, _NUMBERS_A_STATE * size * self.stepping.steps)
         # As an array, the number of substeps needs no new compilation.
         stepping = self.stepping._replace(substeps=np.asarray(self.stepping.substeps))
         program, shared = with_static_leaves(Computation(_in_row), (self.problem, stepping))

@@ -25,7 +25,7 @@ from ...runtime.compat import is_traced, is_transforming
 from ...runtime.effort import Effort, effort_for
 from ...runtime.execution import Execution
 from ...runtime.resources import usable_cores
-from ...runtime.rows import raise_if_cancelled, take
+from ...runtime.rows import block_for_device, raise_if_cancelled, take
 from ..mesh import MIN_STEPS
 from .channels import Channels
 from .one_run import Record, one_run
@@ -42,6 +42,8 @@ _CHANNELS_A_BLOCK = 1024
 # An interruption waits for a chunk, whose results are held twice for a moment.
 _BLOCKS_A_CHUNK = 64
 _NUMBERS_A_CHUNK = 2**21
+# A run holds about so many copies of its record and its rates.
+_COPIES = 16
 # Fewer runs would leave part of a vector instruction idle.
 _LEAST_CHUNK = 8
 _MOST_DRAWN = 10_000
@@ -131,11 +133,14 @@ def _sampled(
         records = _at_reports(records, reports.edges)
     else:
         reports, arrays = jax.tree.map(np.asarray, (reports, arrays))
-        work = _chunk_work(backend, program, arrays, block, spec.width, reports)
         held = (len(timetable.stretches.start) if keeps_course else 1) * spec.width
+        workers = sampling.workers or usable_cores()
+        numbers_a_run = _COPIES * (held + Channels(spec).layout.size)
+        block = block_for_device(block, workers * numbers_a_run)
+        work = _chunk_work(backend, program, arrays, block, spec.width, reports)
         least = max(block, _LEAST_CHUNK)
         blocks = min(_BLOCKS_A_CHUNK, max(1, _NUMBERS_A_CHUNK // (held * least)))
-        records = _in_chunks(work, numbers, least, blocks, sampling.workers or usable_cores())
+        records = _in_chunks(work, numbers, least, blocks, workers)
     method = "exact jumps, and leaps where counts are large" if sampling.leap else "exact jumps"
     execution = Execution(backend=backend.name, integrator=method, reason=reason)
     return replaced(_simulation(problem, records, reports, seed), _execution=execution)
