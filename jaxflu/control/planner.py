@@ -49,7 +49,7 @@ _WIDEST_WRITTEN_OUT = 14
 # Without stages it costs the cube of all the unknowns.
 _MOST_DENSE_UNKNOWNS = 100
 # It also takes a pass for each, and with delays a second derivative of that is slow to compile.
-_FEW_DELAYED_UNKNOWNS = 15
+_FEW_DELAYED_UNKNOWNS = 4
 # For one policy in many scenarios it also takes a pass through every scenario for every unknown.
 _MOST_SHARED_UNKNOWNS = 1500
 _MOST_SHARED_PASSES = 12_000

@@ -63,7 +63,9 @@ def is_refined_in_vain(coarser: Solved, finer: Solved) -> bool:
         return False
     error = float(before.checks["integration"])
     is_lost = not float(after.checks["optimality"]) < 1
-    return is_lost and error < _SMALL_ERROR and float(after.checks["integration"]) > error / 2
+    # One that has grown by far shows steps that are unstable, which more would mend.
+    is_as_before = error / 2 < float(after.checks["integration"]) < 10 * error
+    return is_lost and error < _SMALL_ERROR and is_as_before
 
 
 def worth_resuming(solved: Solved) -> bool:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..model.base import origin_of
 from ..model.problem import Problem, spec_of
@@ -77,7 +77,7 @@ class Mesh(NamedTuple):
         # The end comes after any event at that very time.
         order = jnp.argsort(jnp.where(np.arange(len(pool)) == len(times) - 1, jnp.inf, keys))
         jump = jnp.where(jnp.concatenate([times < 0, happens])[order], order - len(times), -1)
-        return _mesh(pool[order], jump, jumps, moving), jnp.argsort(order)[: len(times)]
+        return _mesh(pool[order], jump, jumps, moving), _inverse(order)[: len(times)]
 
     @classmethod
     def by_interval(
@@ -113,18 +113,20 @@ class Mesh(NamedTuple):
         slots = firsts[:-1, None] + np.arange(spare)
         chosen = order[jnp.minimum(slots, len(order) - 1)]
         chosen = jnp.where(slots < firsts[1:, None], chosen, -1)
-        extra = jnp.where(chosen >= 0, jumps.times[chosen], regular[substeps::substeps, None])
-        own = regular[:-1].reshape(intervals, substeps)
-        keys = jnp.where(chosen >= 0, extra * (1 + 2 * _slack()), jnp.inf)
-        within = jnp.argsort(jax.lax.stop_gradient(jnp.concatenate([own, keys], axis=1)), axis=1)
+        keys = jnp.where(chosen >= 0, fixed[chosen] * (1 + 2 * _slack()), jnp.inf)
+        keys, chosen = map(jnp.ravel, jax.lax.sort((keys, chosen), num_keys=1))
+        own_start = substeps * np.repeat(np.arange(intervals), spare)
+        own_end = own_start + substeps
+        extra = jnp.where(chosen >= 0, jumps.times[chosen], regular[own_end])
+        edges_before = jnp.floor((keys - first) / (last - first) * (len(regular) - 1)) + 1
+        edges_before = jnp.clip(jnp.nan_to_num(edges_before), own_start, own_end).astype(int)
+        source = _merging_order(len(regular), edges_before)
 
-        def merged(of_regular: ArrayLike, of_jumps: Array, last: ArrayLike) -> Array:
-            rows = jnp.concatenate([jnp.broadcast_to(of_regular, own.shape), of_jumps], axis=1)
-            return jnp.append(jnp.take_along_axis(rows, within, axis=1), last)
-
-        ranks = jnp.argsort(order) - firsts[home.astype(int)]
-        edges = merged(own, extra, end) + unseen(jumps.times, happens & ~(wanted & (ranks < spare)))
-        return _mesh(edges, merged(-1, chosen, -1), jumps, moving), demand
+        ranks = _inverse(order) - firsts[home.astype(int)]
+        left_out = happens & ~(wanted & (ranks < spare))
+        edges = jnp.concatenate([regular, extra])[source] + unseen(jumps.times, left_out)
+        jump = jnp.concatenate([np.full(len(regular), -1), chosen])[source]
+        return _mesh(edges, jump, jumps, moving), demand
 
     def of_remainder(self, problem: Problem) -> "Mesh":
         """The mesh from the problem's start. The steps before that have no length and no event."""
@@ -173,7 +175,20 @@ def _happening(jumps: Jumps, end: Array) -> Bool[Array, " jumps"]:
 def _repeated(times: Array) -> Bool[Array, " jumps"]:
     order = jnp.argsort(times)
     again = jnp.diff(times[order], prepend=-1.0) <= _slack() * times[order]
-    return again[jnp.argsort(order)]
+    return again[_inverse(order)]
+
+
+def _inverse(order: Int[Array, " n"]) -> Int[Array, " n"]:
+    return jnp.zeros_like(order).at[order].set(np.arange(len(order), dtype=order.dtype))
+
+
+def _merging_order(count: int, before: Int[Array, " added"]) -> Int[Array, " count+added"]:
+    """The order that puts each of some added items after so many of the `count` that precede them.
+    `before` must not fall."""
+    places = np.arange(count + len(before))
+    is_added = jnp.zeros(len(places), int).at[before + np.arange(len(before))].set(1)
+    added = jnp.cumsum(is_added)
+    return jnp.where(is_added > 0, count + added - 1, places - added)
 
 
 def _mesh(edges: Array, jump: Int[Array, " edges"], jumps: Jumps, moving: bool) -> Mesh:

@@ -63,17 +63,17 @@ class Forms:
 
     def _is_dense(self, shape: Shape) -> bool:
         cells = self.cell_count(shape)
-        if (
-            cells
-            and shape
-            and shape[0] in self._in_blocks
-            and not self._whole.isdisjoint(shape[1:])
-        ):
+        if cells and self._has_blocks(shape):
             return True
         has_two_long_axes = cells > 0 and sum(map(self.is_long, shape)) > 1
         return cells > _MOST_CELLS or (
             has_two_long_axes and max(cells, *shape) > _WIDEST_WITH_CELLS
         )
+
+    def _has_blocks(self, shape: Shape) -> bool:
+        """Whether an axis of blocks comes before one of their rows. `vmap` adds others around."""
+        first = next((i for i, length in enumerate(shape) if length in self._in_blocks), len(shape))
+        return not self._whole.isdisjoint(shape[first + 1 :])
 
     def _cell_shape(self, shape: Shape) -> Shape:
         """The shape with 1 for each axis that the rows run along."""

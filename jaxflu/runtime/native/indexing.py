@@ -14,8 +14,9 @@ from .graph import BOOL, INT, Node, Unsupported, value_of
 from .ops import Op
 from .tensors import Tensor, Tensors
 
-# Up to this many places, all are read and one is chosen.
-_MOST_CHOICES = 32
+# Up to this many places for each lane, all are read and one is chosen. Beyond, each lane looks its
+# own up in memory.
+_CHOICES_A_LANE = 4
 # The code for a sort grows with the square of its length.
 _LONGEST_WRITTEN_SORT = 8
 
@@ -108,7 +109,7 @@ def _taken(
         corner = g.elementwise(Op.ADD, corner, g.elementwise(Op.MUL, start, strides[axis]))
         known = known_start(start)
         choices.append(strides[axis] * (np.arange(room + 1) if known is None else known[None]))  # type: ignore[index]
-    if math.prod(map(len, choices)) > _MOST_CHOICES:
+    if math.prod(map(len, choices)) > _CHOICES_A_LANE * g.lanes:
         memory = g.stored(x)
         at = g.elementwise(Op.ADD, corner, g.array(places, INT))
         return g.each(lambda i: g.node(Op.GATHER, x.dtype, (memory, i), None, i.rows), x.dtype, at)

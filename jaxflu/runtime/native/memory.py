@@ -43,9 +43,8 @@ class Memory(Instructions):
     def across(self, rows: int) -> Iterator[None]:
         """Vectors hold this many neighbouring rows of the one lane, if that is more than 1."""
         before = self.width, self.is_across
-        if rows > 1:
-            self.width = rows
-            self.is_across = True
+        self.is_across = rows > 1
+        self.width = rows if self.is_across else self.slot // 8
         yield
         self.width, self.is_across = before
 

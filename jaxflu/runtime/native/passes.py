@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from .blocks import Blocks
 from .graph import CHEAP, INT, Node, Place, Region, value_of
@@ -13,6 +13,12 @@ from .ops import Op
 
 # The reductions that a row changes each time it is taken in, and the value that changes nothing.
 _NEUTRAL = {Op.ADD: 0, Op.MUL: 1}
+# A pass takes its rows one at a time if more than this share of its operations are scattered.
+_MOST_SCATTERED = 1 / 4
+
+
+# For each node, the reductions that take it in and the buffers that store it, with the place.
+Takers: TypeAlias = dict[Node, list[tuple[Node, Place | None]]]
 
 
 class _Computed(NamedTuple):
@@ -21,6 +27,7 @@ class _Computed(NamedTuple):
     gap: Lines
     value: str
     row: str
+    across: int
 
 
 class Passes(Blocks):
@@ -86,7 +93,7 @@ class Passes(Blocks):
 
     def over_rows(self, region: Region, rows: int, sinks: Sequence[Node]) -> None:
         """Computes, for each row, what the buffers store and the reductions take in."""
-        takers: dict[Node, list[tuple[Node, Place | None]]] = {}
+        takers: Takers = {}
         for sink in sinks:
             if sink.op == Op.REDUCE:
                 takers.setdefault(sink.args[1], []).append((sink, None))
@@ -97,9 +104,9 @@ class Passes(Blocks):
                     takers.setdefault(node, []).append((sink, place))
         if not takers:
             return
-        across = self.rows_in_vector(rows)
         totals = {sink: self.name() for sink in sinks if sink.op == Op.REDUCE}
         nodes = self._in_order(list(takers))
+        across = 1 if self._is_mostly_scattered(nodes, takers) else self.rows_in_vector(rows)
         with self.across(across):
             needed = [*nodes, *(each for node in nodes if node.rows for each in node.args)]
             values = {n: self._spread(n) for n in dict.fromkeys(needed) if n in self.values}
@@ -116,6 +123,17 @@ class Passes(Blocks):
                             total = totals[sink]
                             following[total] = self._added(sink, total, values[node], fresh)
         self.values |= {sink: self._total(sink, name, across) for sink, name in totals.items()}
+
+    def _is_mostly_scattered(self, nodes: Sequence[Node], takers: Takers) -> bool:
+        """Whether a pass mostly moves entries that are not neighbours in memory. Vectors would
+        take those one by one all the same, in many times the code."""
+        stores = [place for each in takers.values() for _, place in each if place]
+        computed = [node for node in nodes if node.rows and node not in self._computed]
+        loads = [node.data for node in computed if node.op == Op.LOAD]
+        scattered = sum(node.op == Op.GATHER for node in computed)
+        scattered += sum(place.stride != 1 for place in (*loads, *stores))
+        operations = sum(bool(node.rows) for node in nodes) + len(stores)
+        return scattered > _MOST_SCATTERED * operations
 
     def _rows_of_round(self, counter: str, rows: int, across: int) -> tuple[str, str | None]:
         """The first row; and which rows are new, if the last round goes over some again."""
@@ -161,16 +179,17 @@ class Passes(Blocks):
             return self.read(node.dtype, Spot(self._kept(node), row=row))
         value = self.value(node, values, row)
         if node.cost > CHEAP and node.region is region:
-            self._computed[node] = _Computed(self.gap(), value, row)
+            self._computed[node] = _Computed(self.gap(), value, row, self.width if self.is_across else 1)
         return value
 
     def _kept(self, node: Node) -> Address:
         """Has the earlier pass that computed the node store it too."""
         if node not in self.addresses:
             self.addresses[node], here = self.reserved(node.rows), (self.lines, self.in_block)
-            self.lines, value, row = self._computed[node]
+            self.lines, value, row, across = self._computed[node]
             self.in_block = {}
-            self.write(value, node.dtype, Spot(self.addresses[node], row=row))
+            with self.across(across):
+                self.write(value, node.dtype, Spot(self.addresses[node], row=row))
             self.lines, self.in_block = here
         return self.addresses[node]
 

@@ -52,9 +52,15 @@ _joint_shape = functools.lru_cache(maxsize=1024)(np.broadcast_shapes)
 
 
 class Tensors(Graph):
-    def __init__(self, forms: Forms) -> None:
+    def __init__(self, forms: Forms, lanes: int) -> None:
         super().__init__()
         self.forms = forms
+        self._lanes = lanes
+
+    @property
+    def lanes(self) -> int:
+        """Those of the inputs that are taken side by side, or of the team that works on one."""
+        return self.team or self._lanes
 
     def filled(self, shape: Shape, dtype: np.dtype, nodes: Sequence[Node]) -> Tensor:
         """From its cells, in order."""

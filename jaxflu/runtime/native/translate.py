@@ -54,8 +54,7 @@ def checked_type(dtype: Any) -> np.dtype:
 
 class Translation(Tensors):
     def __init__(self, forms: Forms, lanes: int, optimise: bool) -> None:
-        super().__init__(forms)
-        self._lanes = lanes
+        super().__init__(forms, lanes)
         self._optimise = optimise
         # The lanes whose results count, in the loop or the branch at hand.
         self._active = self.constant(True, BOOL)
@@ -156,7 +155,7 @@ class Translation(Tensors):
         ends += [scan_rows.collector(self, y, length, in_turn) for y in results[len(start) :]]
         if 0 < len(start) == len(results) and (totals := as_reductions(self, start, carried)):
             return totals
-        if (self.team or self._lanes) == 1:
+        if self.lanes == 1:
             all_ahead_of_scan(self, _nodes(results))
         after = self.close()
         return [end(after) for end in ends]
