@@ -38,14 +38,15 @@ _FINER_FOR_PEAK = 4
 
 # The method. A Newton step costs some passes for each entry of the width, and the gradient method
 # takes ten or twenty times as many iterations. Its passes are far quicker if the compartments have
-# many groups each, and Newton's dearer if the steps are implicit.
+# many groups each, unless the steps are implicit.
 _WIDEST_FOR_NEWTON = 64
 _ALWAYS_NEWTON = 14
 # If the gradient method stalls, Newton's is still worth the wait up to this width.
 WIDEST_NEWTON_RETRY = 64
-# Up to this width, a backend that unrolls arrays writes out the matrices of each step, be they
-# a Newton system's or an implicit solver's.
+# Up to this width, a backend that unrolls arrays writes out the Newton system of each step.
 _WIDEST_WRITTEN_OUT = 14
+# With implicit steps, its code is too long beyond this width.
+_WIDEST_UNROLLED_IMPLICIT = 48
 # Without stages it costs the cube of all the unknowns.
 _MOST_DENSE_UNKNOWNS = 100
 # It also takes a pass for each, and with delays a second derivative of that is slow to compile.
@@ -86,6 +87,8 @@ _STARTS = 6
 # takes fewer as the values times the controls grow.
 _ITERATIONS_IN_CONTROLS = 10
 _GRADIENT_STARTS = ((500_000, _STARTS), (1_000_000, 3))
+# With implicit steps, each start of Newton's method takes a second or more beyond this width.
+_WIDEST_IMPLICIT_SEARCH = 32
 # A round of the Pontryagin sweep is cheap. Short moves keep each start in its own valley.
 _RACING_STARTS = 8
 _RACING_METHOD = Pontryagin(radius=0.15, depth=3)
@@ -251,11 +254,8 @@ class _Planner:
             passes = unknowns * self.request.scenario_count
             return unknowns <= _MOST_SHARED_UNKNOWNS and passes <= _MOST_SHARED_PASSES
         if self.has_stages:
-            is_hard = (
-                self._has_long_compartments()
-                or self._integrator().is_stiff
-                or "direct" in self.findings.stalled
-            )
+            has_quick_passes = self._has_long_compartments() and not self._integrator().is_stiff
+            is_hard = has_quick_passes or "direct" in self.findings.stalled
             return self.spec.width <= (_ALWAYS_NEWTON if is_hard else _WIDEST_FOR_NEWTON)
         return self.unknowns <= (_FEW_DELAYED_UNKNOWNS if self.spec.lags else _MOST_DENSE_UNKNOWNS)
 
@@ -264,13 +264,16 @@ class _Planner:
         return states.size >= _LONG_COMPARTMENT * len(states.names)
 
     def _affordable_starts(self, name: str | Method, races: bool) -> int:
+        is_stiff = self._integrator().is_stiff
+        if name == "direct" and is_stiff and self.spec.width > _WIDEST_IMPLICIT_SEARCH:
+            return 1
         if name != "gradient" or self.request.risk is not None:
             return _RACING_STARTS if races else _STARTS
         spec = self.spec
         # With the usual steps, so that finer ones do not change the search.
         values = spec.width * spec.intervals * fewest_substeps(self.problem)
         work = values * (spec.control_layout.size + _ITERATIONS_IN_CONTROLS)
-        work *= _IMPLICIT_COST * spec.width if self._integrator().is_stiff else 1
+        work *= _IMPLICIT_COST * spec.width if is_stiff else 1
         return next((starts for most, starts in _GRADIENT_STARTS if work <= most), 1)
 
     def _features(self, name: str | Method) -> tuple[Feature, ...]:
@@ -279,7 +282,7 @@ class _Planner:
             Feature.MANY_SCENARIOS: request.risk
             and self.values * request.scenario_count > _MOST_SHARED_VALUES,
             Feature.WIDE_IMPLICIT: self._integrator().is_stiff
-            and self.spec.width > _WIDEST_WRITTEN_OUT,
+            and self.spec.width > _WIDEST_UNROLLED_IMPLICIT,
             Feature.LARGE_MATRIX: name == "direct"
             and self._dense_unknowns() > _MOST_DENSE_UNKNOWNS,
             Feature.OTHER_METHOD: name not in _OWN_METHODS or request.optimizer,

@@ -15,6 +15,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from ..runtime.hints import Hint
+from ..runtime.inverse import MOST_WRITTEN_OUT, inverted
 from .runge_kutta import Field, Stepped, Tableau, Time
 
 Vector: TypeAlias = Float[Array, " size"]
@@ -25,10 +27,6 @@ _MOST_ITERATIONS = 100
 # So an entry nears zero by this factor at a time, and passes it only from next to nothing.
 _SHRINKING = 1e-3
 _NEXT_TO_NOTHING = 1e-8
-# A call of LAPACK keeps a loop from being compiled as one piece, which pays only for more entries.
-_MOST_ELIMINATED = 24
-# Native code writes out a loop over so few constants, and the matrix's zeros then fold away.
-_PIVOTS_A_LOOP = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +40,8 @@ class ImplicitScheme(Tableau):
 
     def step(self, field: Field, t0: Time, t1: Time, y0: PyTree, h: Time) -> Stepped:
         start, unravel = ravel_pytree(y0)
+        if len(start) > MOST_WRITTEN_OUT:
+            start = Hint.KEPT_WHOLE.on(start)
         rows = np.array(self.rows)
         first = int(rows[0, 0] == 0)
 
@@ -80,13 +80,12 @@ def _root(residual: Callable[[Vector], Vector], guess: Vector) -> Vector:
     """Where the residual is zero, or NaN. Its derivatives are by the implicit function theorem."""
 
     def solve_linear(product: Callable[[Vector], Vector], b: Vector) -> Vector:
-        matrix = jax.vmap(product, out_axes=1)(jnp.eye(len(b), dtype=b.dtype))
-        inverse = _inverse(jax.lax.stop_gradient(matrix))
+        inverse = _inverse_of(product, b)
         return jax.lax.custom_linear_solve(
             product,
             b,
-            solve=lambda _, b: jnp.sum(inverse * b, axis=1),
-            transpose_solve=lambda _, b: jnp.sum(inverse * b[:, None], axis=0),
+            solve=lambda _, b: _times(inverse, b),
+            transpose_solve=lambda _, b: _times(inverse.T, b),
         )
 
     return jax.lax.custom_root(residual, guess, _newton, solve_linear)
@@ -117,12 +116,12 @@ def _newton(residual: Callable[[Vector], Vector], guess: Vector) -> Vector:
         is_held = (now.y > _NEXT_TO_NOTHING * guess) & (guess > 0) & (whole < _SHRINKING * now.y)
         trial = jnp.where(is_held, _SHRINKING * now.y, whole)
         values, product = jax.linearize(residual, trial)
-        inverse = _inverse(jax.vmap(product, out_axes=1)(jnp.eye(len(guess), dtype=guess.dtype)))
-        step = -jnp.sum(inverse * values, axis=1)
+        inverse = _inverse_of(product, guess)
+        step = -_times(inverse, values)
 
         sizes = jnp.abs(now.y) + jnp.abs(trial) + jnp.abs(now.step)
         sizes += tolerance**2 * sizes.max() + jnp.finfo(guess.dtype).tiny
-        left = jnp.sum(now.inverse * values, axis=1)
+        left = _times(now.inverse, values)
         before, after = (jnp.max(jnp.abs(each) / sizes) for each in (now.step, left))
         is_nearer = (after <= (1 - now.length / 4) * before) | is_small(left, trial)
         is_kept = (now.iterations == 0) | ((is_nearer | is_held.any()) & jnp.isfinite(step).all())
@@ -151,21 +150,12 @@ def _newton(residual: Callable[[Vector], Vector], guess: Vector) -> Vector:
     return jnp.where(is_small(last.step, last.y), last.y + last.step, jnp.nan)
 
 
-def _inverse(matrix: Matrix) -> Matrix:
-    """By Gauss-Jordan elimination. What flows out of a compartment lies on the diagonal, which so
-    outweighs the rest of its column that no pivots need be sought."""
-    if len(matrix) > _MOST_ELIMINATED:
-        return jnp.linalg.inv(matrix)
-    rows, columns = (jax.lax.broadcasted_iota(int, matrix.shape, axis) for axis in (0, 1))
+def _times(matrix: Matrix, vector: Vector) -> Vector:
+    # XLA fuses a small product that is written as a sum.
+    return matrix @ vector if len(vector) > MOST_WRITTEN_OUT else jnp.sum(matrix * vector, axis=1)
 
-    def pivot_on(a: Matrix, j: PyTree) -> tuple[Matrix, None]:
-        row = jax.lax.dynamic_index_in_dim(a, j, 0)
-        column = jax.lax.dynamic_index_in_dim(a, j, 1)
-        reciprocal = 1 / jax.lax.dynamic_index_in_dim(row, j, 1)
-        scaled = jnp.where(columns == j, 1.0, row) * reciprocal
-        return jnp.where(rows == j, scaled, jnp.where(columns == j, 0.0, a) - column * scaled), None
 
-    for first in range(0, len(matrix), _PIVOTS_A_LOOP):
-        pivots = np.arange(len(matrix))[first : first + _PIVOTS_A_LOOP]
-        matrix = jax.lax.scan(pivot_on, matrix, jnp.asarray(pivots))[0]
-    return matrix
+def _inverse_of(product: Callable[[Vector], Vector], like: Vector) -> Matrix:
+    """Of the matrix of a stage. What flows out of a compartment lies on its diagonal, which so
+    outweighs the rest of its column."""
+    return inverted(jax.vmap(product, out_axes=1)(jnp.eye(len(like), dtype=like.dtype)))

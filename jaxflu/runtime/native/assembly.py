@@ -67,6 +67,8 @@ class _Writer(Kernels):
                 self.addresses[node] = Address(name, is_table=True)
             case Op.PRODUCT:
                 self.product(node)
+            case Op.INVERSE:
+                self.inverse(node)
             case Op.SCATTER:
                 self.scatter(node)
             case Op.COPIES:

@@ -30,7 +30,7 @@ _FOLDS: dict[str, Callable[..., Any]] = COMPARISONS | {
 }
 _COMMUTATIVE = {Op.ADD, Op.MUL, Op.AND, Op.OR, Op.XOR, Op.EQ, Op.NE, Op.MAX, Op.MIN}
 # The nodes that fill memory by loops of their own.
-KERNELS = (Op.PRODUCT, Op.SCATTER, Op.COPIES)
+KERNELS = (Op.PRODUCT, Op.INVERSE, Op.SCATTER, Op.COPIES)
 _SIMPLE = {*_FOLDS, Op.SELECT, Op.CONVERT, Op.XOR, Op.LOAD, Op.FLOOR, Op.CEIL, Op.LANE} - {Op.SQRT}
 _rows = operator.attrgetter("rows")
 

@@ -36,6 +36,49 @@ class Kernels(Passes):
             with self.rounds({}, -(-columns // width)) as (along, _):
                 self._tile(node, top, height, self._first_of_tile(along, width, columns), starts)
 
+    def inverse(self, node: Node) -> None:
+        """Computes a node of `products.py`: a copy, and Gauss-Jordan elimination within it."""
+        matrices, rows, columns = node.data
+        whole = self.address(node)
+        self._copy(node.dtype, whole, self.addresses[node.args[0]], [Loop(node.data.size, 1, 1)])
+        with self.across(self.rows_a_vector), self.rounds({}, matrices) as (number, _):
+            matrix = Address(self.pointer(Spot(whole, Place(0, rows * columns), number)))
+            with self.rounds({}, rows) as (pivot, _):
+                self._eliminate(node, matrix, pivot)
+
+    def _eliminate(self, node: Node, matrix: Address, pivot: str) -> None:
+        """Clears the pivot's column, and puts that column of the inverse in its place."""
+        dtype = node.dtype
+        _, rows, columns = node.data
+        zero, one = (self.constant(dtype.type(value)) for value in (0, 1))
+        starts = range(0, columns, self.rows_a_vector)
+        within = self.places() if self.is_across else self.constant(INT.type(0))
+        from_pivot = self.apply(Op.SUB, INT, self.splat(pivot, INT), within)
+        are_pivots = [
+            self.apply(Op.EQ, INT, from_pivot, self.constant(INT.type(i))) for i in starts
+        ]
+
+        def part(row: str, start: int) -> Spot:
+            return Spot(matrix, Place(start, step=columns), counter=row)
+
+        def in_pivot_column(row: str) -> str:
+            return self.read_for_all_rows(dtype, Spot(matrix, Place(step=columns), pivot, row))
+
+        def parts(row: str, instead: str) -> list[str]:
+            return [
+                self.apply(Op.SELECT, dtype, is_pivot, instead, self.read(dtype, part(row, start)))
+                for start, is_pivot in zip(starts, are_pivots, strict=True)
+            ]
+
+        reciprocal = self.apply(Op.DIV, dtype, one, in_pivot_column(pivot))
+        scaled = [self.apply(Op.MUL, dtype, each, reciprocal) for each in parts(pivot, one)]
+        with self.rounds({}, rows) as (row, _):
+            factor = self.apply(Op.NEG, dtype, in_pivot_column(row))
+            for start, old, taken in zip(starts, parts(row, zero), scaled, strict=True):
+                self.write(self.apply(Op.FMA, dtype, factor, taken, old), dtype, part(row, start))
+        for start, each in zip(starts, scaled, strict=True):
+            self.write(each, dtype, part(pivot, start))
+
     def scatter(self, node: Node) -> None:
         """Computes a node of `scattering.py`: a copy of an array, and then each update in turn."""
         dtype = node.dtype

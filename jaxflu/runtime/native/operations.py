@@ -252,6 +252,7 @@ RULES: dict[str, Rule] = {
     "split": _split,
     "unstack": _unstack,
     "dot_general": products.dot_general,
+    "inverse": products.inverse,
     "dynamic_slice": indexing.dynamic_slice,
     "dynamic_update_slice": scattering.dynamic_update_slice,
     "gather": indexing.gather,

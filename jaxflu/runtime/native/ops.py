@@ -21,6 +21,7 @@ class Op(enum.StrEnum):
     BLANK = auto()  # never written; its size
     BUFFER = auto()  # (values); a `Layout`
     PRODUCT = auto()  # (left, right); a `Product`
+    INVERSE = auto()  # (matrices); an `Inverse`
     SCATTER = auto()  # (array, places, updates); a `Scatter`
     COPIES = auto()  # (memories); `Copies`
 

@@ -179,7 +179,9 @@ class Passes(Blocks):
             return self.read(node.dtype, Spot(self._kept(node), row=row))
         value = self.value(node, values, row)
         if node.cost > CHEAP and node.region is region:
-            self._computed[node] = _Computed(self.gap(), value, row, self.width if self.is_across else 1)
+            self._computed[node] = _Computed(
+                self.gap(), value, row, self.width if self.is_across else 1
+            )
         return value
 
     def _kept(self, node: Node) -> Address:

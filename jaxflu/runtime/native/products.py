@@ -1,4 +1,4 @@
-"""Products of arrays: written out if they are small, and otherwise one node for a loop nest."""
+"""Products and inverses of matrices, each one node for a loop nest. Small products are written out."""
 
 import math
 from collections.abc import Sequence
@@ -17,6 +17,7 @@ from .tensors import Tensor, Tensors
 _ALWAYS_WRITTEN_OUT = 48
 _WRITTEN_OUT_IF_SHALLOW = 1000
 _DEEP = 6
+_WIDEST_VECTOR = 8
 
 
 class Matrix(NamedTuple):
@@ -41,6 +42,32 @@ class Product(NamedTuple):
     def size(self) -> int:
         """The entries of the result."""
         return self.rows * self.columns
+
+
+class Inverse(NamedTuple):
+    """The data of a node that holds the inverses of some matrices, row after row."""
+
+    matrices: int
+    rows: int
+    # The rows are filled with zeros to a whole number of vectors.
+    columns: int
+
+    @property
+    def size(self) -> int:
+        """The entries of the result."""
+        return self.matrices * self.rows * self.columns
+
+
+def inverse(g: Tensors, x: Tensor, **_: Any) -> Tensor:
+    """The rule for the operation of `runtime/inverse.py`."""
+    *batch, rows, _ = x.shape
+    filling = -rows % _WIDEST_VECTOR if g.lanes == 1 else 0
+    zeros = g.array(np.zeros((*batch, rows, filling)), x.dtype)
+    filled = g.moved(lambda *parts: np.concatenate(parts, axis=-1), x, zeros) if filling else x
+    data = Inverse(matrices=math.prod(batch), rows=rows, columns=rows + filling)
+    node = g.node(Op.INVERSE, x.dtype, (g.stored(filled),), data)
+    flat = g.vector(g.load(node, Place(rows=data.size)), data.size)
+    return g.moved(lambda a: a.reshape(filled.shape)[..., :rows], flat)
 
 
 def dot_general(
