@@ -61,3 +61,13 @@ def test_a_limit_with_many_steps_for_each_unknown(solve):
     )
     solution = solve(problem, starts=1)
     assert solution.converged and solution.objective == pytest.approx(1.0, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_stiff_model_has_the_optimum_of_its_limit(known, solve):
+    """A latent period of half a minute is as good as none."""
+    stiff = known("middle/viruses-4", {'"0.5*E"': '"3000*E"'})
+    limit = known("middle/viruses-4", {'from = "S", to = "E"': 'from = "S", to = "I"'})
+    found, expected = (solve(problem, starts=1) for problem in (stiff, limit))
+    assert found.converged and "Kvaerno3" in found.execution["integrator"]
+    assert found.objective == pytest.approx(float(expected.objective), rel=5e-4)

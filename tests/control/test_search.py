@@ -79,3 +79,11 @@ def test_finer_steps_that_mend_nothing_are_given_up(known):
     assert solution.converged and solution.substeps <= 240
     run = jf.simulate(solution.problem, solution.controls)
     assert run.objective == pytest.approx(float(solution.objective), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_finer_steps_that_become_unstable_are_refined_further(known):
+    solution = jf.solve(known("faults/doses-run-out"))
+    assert solution.converged
+    run = jf.simulate(solution.problem, solution.controls)
+    assert run.objective == pytest.approx(float(solution.objective), rel=1e-6)

@@ -12,6 +12,7 @@ from jax import lax
 from jaxflu.runtime import cache
 from jaxflu.runtime.backend import CannotServe, Computation
 from jaxflu.runtime.effort import Effort
+from jaxflu.runtime.inverse import inverted
 from jaxflu.runtime.native import backend, machine
 
 pytestmark = pytest.mark.native
@@ -421,3 +422,12 @@ def test_a_second_run_loads_the_code_and_a_damaged_entry_is_compiled_again(
     (entry,) = tmp_path.glob("program-*")
     entry.write_bytes(entry.read_bytes()[:-40] + bytes(40))
     assert afresh().tolist() == [np.sin(1.0)] * 2 and len(built) == 2
+
+
+@pytest.mark.parametrize("shape", [(5, 5), (16, 16), (21, 21), (2, 30, 30)])
+def test_inverses(shape):
+    size = shape[-1]
+    matrices = np.random.default_rng(0).normal(size=(5, *shape)) + 2 * size * np.eye(size)
+    function = jnp.vectorize(inverted, signature="(n,n)->(n,n)")
+    for found in (*both_ways(function, matrices), jax.jit(function)(matrices)):
+        np.testing.assert_allclose(found, np.linalg.inv(matrices), rtol=1e-9, atol=1e-15)
