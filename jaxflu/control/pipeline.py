@@ -28,7 +28,7 @@ from .programs import solve_once
 from .retries import as_guess, is_refined_in_vain, next_plan, worth_resuming
 from .runner import Attempt, Job, Row, Runner
 from .search.candidates import Candidates, guess_from, reached
-from .search.optima import Standing, compared
+from .search.optima import Standing, compared, has_near_tie
 from .solution import Code, Solved
 from .transcription.program import Unknown
 
@@ -87,7 +87,14 @@ def find_optima(runner: Runner, plan: Plan) -> list[Best]:
         ]
         for attempt in finish(runner, lost):
             attempts[attempt.job.row].append(attempt)
-    return [_best(own, spec_of(runner.problem).maximize) for own in attempts]
+    maximize = spec_of(runner.problem).maximize
+    bests = [_best(own, maximize) for own in attempts]
+    if plan.searches[0].intervals < runner.problem.intervals:
+        for attempt in finish(runner, [job for best in bests for job in _shifted(runner, best)]):
+            row = attempt.job.row
+            attempts[row].append(attempt)
+            bests[row] = _best(attempts[row], maximize)
+    return bests
 
 
 def finish(runner: Runner, jobs: Sequence[Job], made: Sequence[Attempt] = ()) -> list[Attempt]:
@@ -219,6 +226,19 @@ def _other_candidates(
             covered = reached(candidates.whole(), firsts[row].solved.whole())
         jobs += [_finishing(runner, row, own, candidates, i) for i in ranks if not covered[i]]
     return jobs
+
+
+def _shifted(runner: Runner, best: Best) -> list[Job]:
+    """The jobs from the best policy an interval earlier and later, if another optimum all but ties
+    with it. Where outbreaks recur, each timing of the pulses can be an optimum of its own, and the
+    coarse grid is blind to that."""
+    job, solved, _ = best.attempt
+    if best.optima is None or not has_near_tie(best.optima, solved.read(solved.results.cost_scale)):
+        return []
+    guess = as_guess(runner.problem, Unknown(*map(solved.read, solved.results.unknown)))
+    intervals = np.arange(len(guess.controls))
+    shifts = (guess.controls.take(intervals + shift, axis=0, mode="clip") for shift in (-1, 1))
+    return [Job(job.row, job.plan, guess._replace(controls=each)) for each in shifts]
 
 
 def _finishing(runner: Runner, row: int, plan: Plan, found: Row, rank: int) -> Job:

@@ -83,9 +83,9 @@ class Search(NamedTuple):
     # Where one start stops.
     tolerance: float
     max_iterations: int
-    # The backend on which the starts race as a team. Without one they run in turn.
     # Whether to hand on every optimum, even one that is far dearer than two others.
     keeps_all: bool
+    # The backend on which the starts race as a team. Without one they run in turn.
     team_backend: Backend | None
 
 

@@ -87,3 +87,11 @@ def test_finer_steps_that_become_unstable_are_refined_further(known):
     assert solution.converged
     run = jf.simulate(solution.problem, solution.controls)
     assert run.objective == pytest.approx(float(solution.objective), rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxflu.JaxfluWarning")
+def test_optima_that_differ_only_in_timing_are_told_apart(known):
+    solution = jf.solve(known("faults/recurring-pulses"))
+    # IPOPT's best. The next two optima are 0.14% and 0.26% dearer.
+    assert solution.converged and solution.objective == pytest.approx(84_046_112, rel=1e-5)

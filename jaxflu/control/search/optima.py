@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ...model.arrays import library
 from ...model.base import replaced
@@ -13,6 +13,7 @@ from ..solution import MOST_OPTIMA, Solved
 SAME_OPTIMUM = 1e-4
 # A later solve must be better by this share, so that a guess that was the optimum is kept.
 _BETTER = 1e-7
+_NEAR_TIE = 5e-3
 
 
 class Standing(NamedTuple):
@@ -47,6 +48,12 @@ def compared(first: Standing, second: Standing, maximize: bool) -> tuple[Bool[Ar
     repeated = xp.diff(finite, prepend=-np.inf) <= SAME_OPTIMUM * sizes
     costs = xp.sort(xp.where(repeated, np.inf, costs))[:MOST_OPTIMA]
     return wins, best._replace(optima=xp.where(xp.isfinite(costs), sign * costs, np.inf))
+
+
+def has_near_tie(optima: ArrayLike, cost_scale: float) -> bool:
+    """Whether the second of a `Standing`'s optima is hardly dearer than the first."""
+    first, second = np.asarray(optima)[:2]
+    return bool(np.isfinite(second) and abs(second - first) <= _NEAR_TIE * cost_scale)
 
 
 def with_spread(solved: Solved) -> Solved:
