@@ -173,7 +173,8 @@ class _Planner:
         in_pieces = is_slow and backend.runs_diffrax
         in_cells = bool(spec.decisions and spec.controls and self.findings.jumps)
         block = 0 if in_pieces or in_cells or spec.has_levels else self._block(name, races)
-        numerics = self._numerics(name, backend, is_vmapped=request.is_batch and block > 1)
+        is_vmapped = request.is_batch and races and block > 1
+        numerics = self._numerics(name, backend, is_vmapped=is_vmapped)
         is_quick = (
             spec.width * self.values <= _FEW_VALUES
             and name in ("pontryagin", "direct")

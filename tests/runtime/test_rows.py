@@ -46,3 +46,17 @@ def test_a_sweep_gives_an_accelerator_its_rows_at_once(monkeypatch, known, forge
     found = jf.sweep(sir, {"beta": beta}, mode="r0", workers=1)
     assert set(calls) == {(5000, 32_768)}
     np.testing.assert_allclose(found["r0"], beta / sir.parameters["gamma"], rtol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["direct", "gradient"])
+def test_methods_that_branch_are_right_in_an_accelerators_blocks(
+    monkeypatch, known, forget_programs, method
+):
+    problem = known("lockdown-budget")
+    values = {"beta": problem.parameters["beta"] * np.array([0.9, 1.0, 1.1])}
+    expected = jf.sweep(problem, values, method=method, starts=1)["objective"]
+    forget_programs()
+    pretend_accelerator(monkeypatch, {"bytes_limit": 2 * 10**7})
+    found = jf.sweep(problem, values, method=method, starts=1, backend="jax", workers=1)
+    np.testing.assert_allclose(found["objective"], expected, rtol=1e-6)

@@ -1,4 +1,4 @@
-"""Products and inverses of matrices, each one node for a loop nest. Small products are written out."""
+"""Products and inverses of matrices, each one node for a loop nest, unless it is small."""
 
 import math
 from collections.abc import Sequence
