@@ -97,7 +97,7 @@ def judged(model: models.Model, problem: jf.Problem, values: models.Values) -> R
     row["slopes"] = int(np.isfinite(list(slopes.values())).sum())
     row["undefined slopes"] = len(slopes) - row["slopes"]
     for name, slope in slopes.items():
-        faults += disagreement(problem.set(values), solution, name, slope)
+        faults += disagreement(problem.set(values), solution, name, slope, row["least size"])
     return row | {"verdict": "wrong" if faults else "right", "why": "; ".join(faults)}
 
 
@@ -134,8 +134,11 @@ def slopes_of(model: models.Model, problem: jf.Problem, solution: jf.Solution) -
     return {name: float(slope) for name, slope in slopes.items()}
 
 
-def disagreement(problem: jf.Problem, solution: jf.Solution, name: str, slope: float) -> list[str]:
-    """A sentence if the slope lies outside the one-sided differences, for each of two steps."""
+def disagreement(
+    problem: jf.Problem, solution: jf.Solution, name: str, slope: float, least_size: float
+) -> list[str]:
+    """A sentence if the slope lies outside the one-sided differences, for each of two steps. An
+    objective of zero counts as one of the `least_size`."""
     value, objective = float(problem.parameters[name]), float(solution.objective)
     found = []
     for share in (3e-3, 3e-4) if np.isfinite(slope) else ():
@@ -145,7 +148,7 @@ def disagreement(problem: jf.Problem, solution: jf.Solution, name: str, slope: f
             if not moved.converged:
                 moved = nearby(problem.set({name: value + step}), solution)
             sides += [(float(moved.objective) - objective) / step] * bool(moved.converged)
-        room = SLOPE_TOLERANCE * abs(slope) + FLAT * abs(objective / value)
+        room = SLOPE_TOLERANCE * abs(slope) + FLAT * max(abs(objective), least_size) / abs(value)
         if not sides or min(sides) - room <= slope <= max(sides) + room:
             return []
         found += sides

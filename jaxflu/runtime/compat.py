@@ -111,6 +111,15 @@ def computed_once(values: PyTree, moving: ArrayLike) -> PyTree:
     return jax.tree.map(lambda value: value / one, values)
 
 
+def split_in_two(vector: Array, first: int) -> Sequence[Array]:
+    """The first so many entries, and the rest. If XLA 0.12 meets an empty slice of a concatenation,
+    it silently leaves a pass undone, and on one core then cannot compile any call of LAPACK."""
+    if 0 < first < len(vector):
+        return jnp.split(vector, [first])
+    none = jnp.zeros(0, vector.dtype)
+    return (vector, none) if first else (none, vector)
+
+
 def in_any_row(condition: Array) -> Array:
     """Whether the condition holds, under `vmap` for any of the rows. A branch on it stays one."""
     return equinox.internal.unvmap_any(condition)

@@ -173,3 +173,21 @@ def test_a_cheap_policy_that_looks_like_a_dear_one_is_found_by_every_route(known
     solves = [jf.solve(problem.set(row), method=method) for method in ("auto", "direct")]
     found = [swept.objective.item(), *(each.objective for each in solves)]
     np.testing.assert_allclose(found, 7.453166, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::jaxflu.JaxfluWarning")
+def test_a_limit_binds_though_the_error_of_the_steps_leaves_it_slack():
+    """So few steps overrate what is left of x by 3e-4 of itself."""
+    problem = jf.Problem(
+        horizon=1,
+        intervals=10,
+        initial={"x": 1},
+        controls={"u": [0, 10]},
+        equations={"x": "-u*x"},
+        minimize="integral(u^2)",
+        constraints={"left": "final(x) <= exp(-3)"},
+    )
+    left = jf.solve(problem, substeps=1, starts=1).constraints["left"]
+    assert left["value"] < left["limit"] * (1 - 2e-4) and left["binding"]
+    # The least cost is the square of the limit's logarithm.
+    assert float(left["shadow_price"]) == pytest.approx(-6 * np.exp(3), rel=2e-3)

@@ -93,17 +93,18 @@ def assess(
     at_stake = found.cost_scale
     worst = jnp.zeros(())
     more_checks = {}
+    on_mesh = None
     if len(model.equality):
-        on_mesh = violation(model, model.constraint_values(point.trajectory, z)) / scales
+        on_mesh = model.constraint_values(point.trajectory, z) / scales
         # A limit that the initial state breaks is unmet, though no method is asked to meet it.
         counted = model.imposed | ~model.equality
         counted = counted if origin_of(model.problem) is None else counted & model.rows.ahead()
-        unmet = jnp.max(jnp.where(counted, on_mesh, 0.0)) > CONSTRAINT_TOLERANCE
+        unmet = jnp.max(jnp.where(counted, violation(model, on_mesh), 0.0)) > CONSTRAINT_TOLERANCE
         at_stake += jnp.abs(found.multipliers) @ scales
     if spec.constraints:
         path = report.path_sides(trajectory)
         table = report.constraints(
-            path, violations, ending.once, found.multipliers, found.cost_scale, tolerance
+            path, violations, ending.once, found.multipliers, found.cost_scale, tolerance, on_mesh
         )
         imposed = report.own_rows(model.imposed)[0]
         at_edges = jnp.where(imposed, report.path.signed_violations(path) / report.path_sizes, 0.0)

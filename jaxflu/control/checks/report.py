@@ -145,18 +145,27 @@ class Report:
         multipliers: Flat,
         cost_scale: Array,
         tolerance: ArrayLike,
+        on_mesh: Flat | None = None,
     ) -> dict[str, dict[str, Array]]:
-        """Each constraint where it is tightest, between the nodes too, and its shadow price."""
+        """Each constraint where it is tightest, between the nodes too, and its shadow price.
+
+        `on_mesh` has the values that the method saw, as shares of their sizes, if they differ. The
+        error of its steps can leave a limit that binds a little slack in a more accurate run.
+        """
         table = {}
         sign = -1.0 if self.spec.maximize else 1.0
         # A loose solve stops further from the limits that hold it back.
         slack = jnp.clip(100 * tolerance, CONSTRAINT_TOLERANCE, 0.1)
 
+        on_mesh = jnp.full(multipliers.shape, -jnp.inf) if on_mesh is None else on_mesh
+        seen_path, seen_once = self.own_rows(on_mesh)
+
         def add(
             group: Group, sides: Array, constraint_values: Array, prices: Array, sizes: Array
         ) -> None:
             priced = jnp.abs(prices) * sizes > 1e-7 * cost_scale
-            reached = constraint_values >= -slack
+            seen = seen_path.max(axis=(0, 1)) if group is self.path else seen_once
+            reached = jnp.maximum(constraint_values, seen) >= -slack
             binding = (
                 group.equality | (priced & reached) | (constraint_values > CONSTRAINT_TOLERANCE)
             )

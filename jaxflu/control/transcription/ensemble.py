@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ...integrate.march import Trajectory
+from ...runtime.compat import split_in_two
 from ..lowering.risk import Risk
 from .branches import Branches
 from .program import Calibration, Controls, Evaluation, Flat, Unknown
@@ -137,7 +138,7 @@ class Ensemble:
 
     def by_scenario(self, flat: Flat) -> tuple[Float[Array, "scenarios constraints"], Array]:
         """Each scenario's own constraints, and then those of the risk."""
-        own, of_risk = jnp.split(flat, [len(flat) - self._limited])
+        own, of_risk = split_in_two(flat, len(flat) - self._limited)
         return own.reshape(self.count, len(self.example.equality)), of_risk
 
     def rollout(self, z: Unknown) -> Trajectory:

@@ -6,6 +6,8 @@ from typing import NamedTuple, Protocol, Self, TypeAlias
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ...runtime.compat import split_in_two
+
 # One entry for each constraint. Its value must be <= 0, or == 0 for an equality.
 Flat: TypeAlias = Float[Array, " constraints"]
 Controls: TypeAlias = Float[Array, "intervals m"]
@@ -27,7 +29,7 @@ class Unknown(NamedTuple):
 
     def holding(self, vector: Vector) -> "Unknown":
         """An Unknown of this shape."""
-        controls, decisions = jnp.split(vector, [self.controls.size])
+        controls, decisions = split_in_two(vector, self.controls.size)
         return Unknown(controls.reshape(self.controls.shape), decisions)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ...model.spec import Layout
+from ...runtime.compat import split_in_two
 from ..lowering.form import Limit, Sides
 from .program import Flat
 
@@ -71,7 +72,7 @@ class Rows:
 
     def split(self, flat: Flat) -> tuple[Float[Array, "steps 2 entries"], Float[Array, " once"]]:
         """The inverse of `join`."""
-        path, once = jnp.split(flat, [math.prod(self.path_shape)])
+        path, once = split_in_two(flat, math.prod(self.path_shape))
         return path.reshape(self.path_shape), once
 
     def imposed(

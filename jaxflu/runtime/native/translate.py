@@ -29,7 +29,9 @@ from .tensors import Tensor, Tensors
 # The operations that call a program, and the parameter that holds it.
 _CALLS = {
     **dict.fromkeys(("jit", "remat2", "checkpoint"), "jaxpr"),
-    **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
+    **dict.fromkeys(("custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
+    # JAX 0.11 gave the first of these the second name.
+    **dict.fromkeys(("closed_call", "eval_jaxpr"), "call_jaxpr"),
 }
 _TYPES = {
     np.dtype(name) for name in ("bool", "uint8", "int32", "uint32", "int64", "float32", "float64")
