@@ -31,12 +31,12 @@ TITLES = {"ages": "Vaccine by age", "named": "Stages written out", "viruses": "S
 FILES = ("viruses-4", "ages-4", "stages-29", "ages-16")
 # These include both sides of the sizes at which the plan changes.
 SIZES = (
-    *(f"ages={count}" for count in (2, 3, 7, 8, 39, 40, 100, 250)),
+    *(f"ages={count}" for count in (2, 3, 6, 7, 39, 40, 100, 250)),
     *(f"named={count}" for count in (3, 13, 14, 60)),
-    *(f"viruses={count}" for count in (2, 3, 8, 12, 13)),
+    *(f"viruses={count}" for count in (2, 3, 6, 7, 8, 16)),
 )
 # The peer gets so long for each solver, building included. It is not tried on larger models.
-PEER_SECONDS = 40
+PEER_SECONDS = 60
 MOST_FOR_PEER = 32
 SPAWN = multiprocessing.get_context("spawn")
 

@@ -97,7 +97,12 @@ def judged(model: models.Model, problem: jf.Problem, values: models.Values) -> R
     row["slopes"] = int(np.isfinite(list(slopes.values())).sum())
     row["undefined slopes"] = len(slopes) - row["slopes"]
     for name, slope in slopes.items():
-        faults += disagreement(problem.set(values), solution, name, slope, row["least size"])
+        compared = name, slope, row["least size"]
+        if fault := disagreement(problem.set(values), solution, *compared):
+            # A difference also holds the change in the steps' error, which finer ones lessen.
+            finer = nearby(problem.set(values), solution, substeps=2 * int(solution.substeps))
+            if not finer.converged or disagreement(problem.set(values), finer, *compared):
+                faults += fault
     return row | {"verdict": "wrong" if faults else "right", "why": "; ".join(faults)}
 
 
@@ -120,7 +125,7 @@ def nearby(problem: jf.Problem, solution: jf.Solution, **options: Any) -> jf.Sol
     """The optimum in the solution's own valley, by the same steps."""
     solver = diffrax.Kvaerno3() if "Kvaerno3" in solution.execution["integrator"] else None
     steps = {"method": solution.method, "solver": solver, "substeps": int(solution.substeps)}
-    return jf.solve(problem, guess=solution, starts=1, **steps, **options)
+    return jf.solve(problem, guess=solution, starts=1, **steps | options)
 
 
 def slopes_of(model: models.Model, problem: jf.Problem, solution: jf.Solution) -> dict[str, float]:
