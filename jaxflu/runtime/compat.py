@@ -174,7 +174,8 @@ def _constants(program: PyTree) -> Iterator[ArrayLike]:
     for step in program.eqns:
         for inner in jax.tree.leaves(step.params):
             if hasattr(inner, "eqns"):
-                yield from _constants(inner)
+                # An inner program may still name a tracer, whose value the text then computes.
+                yield from itertools.filterfalse(is_traced, _constants(inner))
 
 
 def trace(

@@ -142,3 +142,9 @@ def test_a_sweep_of_simulations_has_the_closed_form_and_a_stiff_row_spoils_none(
     np.testing.assert_allclose(table["y"], y, atol=1e-8)
     np.testing.assert_allclose(table["gone"], 1 - (y + np.exp(-k * t))[:, -1], rtol=1e-8)
     np.testing.assert_allclose(table["top"], (k ** (1 / (1 - k)))[:, 0], rtol=1e-6)
+
+
+@pytest.mark.native
+def test_implicit_steps_are_compiled_natively(known):
+    solution = jf.solve(known("faults/stiff"), backend="native")
+    assert solution.converged and solution.objective == pytest.approx(20.89955, rel=1e-5)
