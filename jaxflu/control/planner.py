@@ -103,9 +103,9 @@ _SEARCH_TOLERANCE = 1e-3
 # A batch. Past this many states in a pass, a block of rows spills from the processor's cache.
 _BLOCK = 32
 _MOST_STATES_IN_BLOCK = 60_000
-# A row holds about this many numbers for each value, and Newton's matrices so many for each entry.
+# A row holds about this many numbers for each value, and so many more for each column of a matrix.
 _NUMBERS_A_VALUE = 32
-_NUMBERS_AN_ENTRY = 8
+_NUMBERS_A_COLUMN = 8
 
 
 def plan_for(request: Request, problem: Problem, findings: Findings | None = None) -> Plan:
@@ -300,10 +300,10 @@ class _Planner:
     def _block(self, name: str | Method, races: bool) -> int:
         # The other methods branch, and rows that are stepped together take every branch.
         fits = self.steps * self.spec.state_layout.size <= _MOST_STATES_IN_BLOCK
-        has_matrices = name == "direct" or self._integrator().is_stiff
-        entries = self.values * self.spec.width * has_matrices
-        entries += self._dense_unknowns() * self.values * (name == "direct")
-        numbers = _NUMBERS_A_VALUE * self.values + _NUMBERS_AN_ENTRY * entries
+        columns = self.spec.width if self._integrator().is_stiff else 0
+        if name == "direct":
+            columns = self.spec.width + self._dense_unknowns()
+        numbers = self.values * (_NUMBERS_A_VALUE + _NUMBERS_A_COLUMN * columns)
         return block_for_device(_BLOCK if races and fits else 1, numbers)
 
     def _rows_a_task(self, backend: Backend, races: bool) -> int:

@@ -60,7 +60,7 @@ class Inverse(NamedTuple):
 
 def inverse(g: Tensors, x: Tensor, **_: Any) -> Tensor:
     """The rule for the operation of `runtime/inverse.py`."""
-    *batch, rows, _ = x.shape
+    *batch, rows = x.shape[:-1]
     filling = -rows % _WIDEST_VECTOR if g.lanes == 1 else 0
     zeros = g.array(np.zeros((*batch, rows, filling)), x.dtype)
     filled = g.moved(lambda *parts: np.concatenate(parts, axis=-1), x, zeros) if filling else x
