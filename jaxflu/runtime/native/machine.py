@@ -18,7 +18,8 @@ from ..packing import Type
 from .lowering import Lowered, offsets
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, ctypes.c_int64)
-_MOST_KEPT_BYTES = 16_000_000
+# In a virtual machine, touching 60 MB of fresh memory can take longer than the solve that needs it.
+_MOST_KEPT_BYTES = 128_000_000
 # Earlier versions read another form of LLVM's text.
 _OLDEST_LLVMLITE = (0, 46)
 _linking = threading.Lock()
