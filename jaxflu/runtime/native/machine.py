@@ -1,5 +1,6 @@
 """Machine code for this processor: LLVM makes it and loads it, and ctypes calls it."""
 
+import bisect
 import ctypes
 import functools
 import importlib.util
@@ -135,23 +136,44 @@ class Loaded:
         return outputs.swapaxes(1, 2).reshape(blocks * lanes, self.output_size)[:count]
 
     def _on(self, inputs: np.ndarray, outputs: np.ndarray, blocks: int) -> None:
-        size = self._code.scratch_bytes
-        scratch, address = _scratch.kept
-        if scratch.nbytes < size:
-            scratch = _aligned(size // 8)
-            address = _address(scratch)
-            if size <= _MOST_KEPT_BYTES:
-                _scratch.kept = scratch, address
-        self._run(_address(inputs), _address(outputs), address, blocks)
+        scratch = _idle.taken(self._code.scratch_bytes)
+        self._run(_address(inputs), _address(outputs), scratch.address, blocks)
+        _idle.keep(scratch)
 
 
-class _Scratch(threading.local):
-    """Each thread keeps its own, with its address, since fresh memory is slow to touch."""
+class _Scratch(NamedTuple):
+    """The memory that one call works in."""
 
-    kept: tuple[np.ndarray, int] = np.empty(0), 0
+    size: int
+    address: int
+    memory: np.ndarray
 
 
-_scratch = _Scratch()
+class _IdleScratch:
+    """Scratch memory between calls, since fresh memory is slow to touch. There are at most as many
+    pieces as calls have run at once."""
+
+    def __init__(self) -> None:
+        self._by_size: list[_Scratch] = []
+        self._lock = threading.Lock()
+
+    def taken(self, size: int) -> _Scratch:
+        """The smallest piece that is large enough, or else a new one in place of the smallest."""
+        with self._lock:
+            for place, piece in enumerate(self._by_size):
+                if piece.size >= size:
+                    return self._by_size.pop(place)
+            del self._by_size[:1]
+        memory = _aligned(size // 8)
+        return _Scratch(size=size, address=_address(memory), memory=memory)
+
+    def keep(self, piece: _Scratch) -> None:
+        if piece.size <= _MOST_KEPT_BYTES:
+            with self._lock:
+                bisect.insort(self._by_size, piece, key=lambda each: each.size)
+
+
+_idle = _IdleScratch()
 
 
 def _aligned(*shape: int) -> np.ndarray:
