@@ -13,6 +13,7 @@ from ..solution import MOST_OPTIMA, Solved
 SAME_OPTIMUM = 1e-4
 # A later solve must be better by this share, so that a guess that was the optimum is kept.
 _BETTER = 1e-7
+# Two optima within this share of the cost may differ only in the timing of their pulses.
 _NEAR_TIE = 5e-3
 
 
