@@ -80,6 +80,8 @@ class Search(NamedTuple):
     numerics: Numerics
     intervals: int
     starts: int
+    # How many more may be made from the best of them: see `search/delayed.py`.
+    delayed_starts: int
     # Where one start stops.
     tolerance: float
     max_iterations: int

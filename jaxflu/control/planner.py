@@ -82,6 +82,7 @@ _COARSENING = 3
 _FINER = (2, 8, 32)
 _MOST_SEARCHED_VALUES = 1_500_000
 _STARTS = 6
+_DELAYED_STARTS = 2
 # The gradient method's iterations grow with the controls, from as many as this number would take.
 # Its starts seldom settle on the coarse grid if that makes many, and each is then finished. So it
 # takes fewer as the values times the controls grow.
@@ -398,6 +399,9 @@ class _Planner:
         coarsening = _COARSENING * (1 if self.request.substeps else self.for_peak)
         steps = fine * max(self.substeps / coarsening, self.findings.stable_substeps)
 
+        # On other intervals than the problem's own, the timing of a pulse would say little.
+        may_delay = self.spec.controls and 1 < intervals == fine and not races
+
         def search(finer: int) -> Search:
             resolution = numerics.resolution._replace(
                 substeps=math.ceil(round(steps * finer / intervals, 9)),
@@ -410,6 +414,7 @@ class _Planner:
                 numerics=numerics._replace(method=method, resolution=resolution),
                 intervals=intervals,
                 starts=starts,
+                delayed_starts=_DELAYED_STARTS if may_delay else 0,
                 tolerance=_SEARCH_TOLERANCE / (10 if name == "gradient" else 1),
                 max_iterations=min(
                     int(_PATIENCE * numerics.method.max_iterations), _MOST_SEARCH_ITERATIONS

@@ -72,6 +72,7 @@ class _Looped(Scheme):
 
 Solver: TypeAlias = Union[Tableau, "diffrax.AbstractSolver"]
 
+EULER = Scheme(rows=(), times=(), weights=(1.0,))
 CLASSICAL = Scheme(
     rows=((1 / 2,), (0, 1 / 2), (0, 0, 1)),
     times=(1 / 2, 1 / 2, 1.0),

@@ -5,11 +5,10 @@ derivative of its state from one to the next, and adds up their Hessians along i
 holds one step, and its length grows with the model, not with the square of it.
 
 A Hessian costs several times as much as a Jacobian, and Newton's method comes to the same optimum
-with a rough one. So neighbouring steps may share the Hessian of the middle one.
+with a rough one. That is the trapezoidal rule, over a few of the steps' edges, for the integral of
+the Hamiltonian's Hessian.
 """
 
-import functools
-import itertools
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -18,17 +17,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ...integrate.fixed import FixedSteps
+from ...integrate.runge_kutta import EULER
 from ...model.arrays import Value
 from ..transcription.program import Evaluation, Flat, Unknown
 from ..transcription.stages import Stage, Stages
 from .elimination import product
 from .interface import Flag, LinearSolverKind
 
-# Row i marks the steps whose Hessians that of step i stands for.
-Sharing: TypeAlias = Float[Array, "steps steps"]
+Directions: TypeAlias = Float[np.ndarray, "w directions"]
 
-# The Hessians in the whole horizon, if they are rough.
-_ROUGH_HESSIANS = 32
+# Rough Hessians cut the horizon into at least so many trapezoids.
+_FEWEST_TRAPEZOIDS = 20
 # How many numbers' worth of Hessians to differentiate at once, which bounds the memory.
 _BATCH_ENTRIES = 400_000
 # A backend that unrolls arrays loops along an axis only if it is this long, and the longest.
@@ -60,6 +59,14 @@ class _Point(NamedTuple):
     weights: Array
 
 
+class _Edges(NamedTuple):
+    """The edges at which a stage's rough Hessian is taken. Each is the start of a step of Euler's,
+    whose costate and multipliers are weighted to stand for the steps around it."""
+
+    first: _Point
+    later: _Point
+
+
 class StageDerivatives:
     """Makes the `Expansion` of some stages."""
 
@@ -69,8 +76,9 @@ class StageDerivatives:
         self._is_in_turn = kind is LinearSolverKind.RICCATI_BY_INTERVAL_IN_TURN
         resolution = stages.model.resolution
         resolution = resolution if self._is_in_turn else resolution.for_hessians()
-        stepper = FixedSteps(resolution.integrator.fixed_solver())
-        self._step = functools.partial(self._steps.step, stepper)
+        self._stepper = FixedSteps(resolution.integrator.fixed_solver())
+        are_alike = not (resolution.spare or resolution.integrator.is_stiff)
+        self._may_be_rough = are_alike and stages.steps_each > 1
         # The other entries pass through a stage unchanged, and so need no derivatives taken.
         self._moved = stages.influential()
         # What only collects, and counts in the cost linearly, has no part in a Newton system.
@@ -105,32 +113,50 @@ class StageDerivatives:
         if len(at):
             first = jax.jacfwd(lambda d: picked(steps.first(d), kept))(at)
             bend = jax.hessian(lambda d: steps.first(d) @ costates[0])(at)
-        of_stages = self._of_stages(self._stages.grouped(points), at, self._sharing(is_rough))
+        is_rough = self._may_be_rough and is_rough
+        grouped = self._stages.grouped(points)
+        edges = None if is_rough is False else self._edges(grouped, states, costates)
+        of_stages = self._of_stages((grouped, edges), at, is_rough)
         return Expansion(first, bend, *of_stages, *jax.jacfwd(of_end)(final))
 
-    def _sharing(self, is_rough: Flag) -> Sharing:
-        """Which of a stage's steps stand for which."""
-        resolution = self._stages.model.resolution
-        steps = self._stages.steps_each
-        groups = max(round(_ROUGH_HESSIANS / self._stages.count), 1)
-        are_alike = not (resolution.spare or resolution.integrator.is_stiff)
-        if groups >= steps or not are_alike:
-            return jnp.eye(steps)
-        shared = np.zeros((steps, steps))
-        edges = np.rint(np.linspace(0, steps, groups + 1)).astype(int)
-        for first, end in itertools.pairwise(edges):
-            shared[(first + end - 1) // 2, first:end] = 1
-        return jnp.where(is_rough, shared, np.eye(steps))
+    def _edges(self, points: _Point, states: Array, costates: Array) -> _Edges:
+        """For every stage, from the points of its steps and the values at all the steps' edges."""
+        count, steps, _ = points.w.shape
+        divisors = (each for each in range(1, steps) if steps % each == 0)
+        trapezoids = next((each for each in divisors if each * count >= _FEWEST_TRAPEZOIDS), steps)
+        span = steps // trapezoids
+        places = np.arange(trapezoids + 1) * span
+        # The multipliers at both ends of each step are shared between the two nearest edges.
+        ends = np.arange(1, 2 * steps + 1) // 2
+        shares = np.maximum(1 - np.abs(ends - places[:, None]) / span, 0)
+        by_end = points.weights.reshape(count, 2 * steps, points.weights.shape[2] // 2)
+        weights = jnp.sum(shares[:, :, None] * by_end[:, None], axis=2)
+        weights = jnp.concatenate([weights, jnp.zeros_like(weights)], axis=2)
 
-    def _of_stages(self, points: _Point, at: Array, sharing: Sharing) -> tuple[Array, ...]:
+        first = jax.tree.map(lambda leaf: leaf[:, 0], points)
+        first = first._replace(costate=span / 2 * costates[:-1:steps], weights=weights[:, 0])
+        # A later edge keeps the times and the control of the step that it closes.
+        later = jax.tree.map(lambda leaf: leaf[:, span - 1 :: span], points)
+        states, costates = (x[span::span].reshape(count, trapezoids, -1) for x in (states, costates))
+        lengths = np.where(places[1:] < steps, span, span / 2)
+        later = later._replace(
+            w=jnp.concatenate([states, later.w[:, :, states.shape[2] :]], axis=2),
+            costate=lengths[:, None] * costates,
+            weights=weights[:, 1:],
+        )
+        return _Edges(first, later)
+
+    def _of_stages(
+        self, points: tuple[_Point, _Edges | None], at: Array, is_rough: Flag
+    ) -> tuple[Array, ...]:
         """The dynamics, the path and the Hessian of every stage."""
 
-        def of_stage(points: _Point) -> tuple[Array, ...]:
-            return self._of_stage(points, at, sharing)
+        def of_stage(points: tuple[_Point, _Edges | None]) -> tuple[Array, ...]:
+            return self._of_stage(*points, at, is_rough)
 
         if self._is_in_turn:
             return jax.lax.map(of_stage, points)
-        count, steps_each, width = points.w.shape
+        count, steps_each, width = points[0].w.shape
         batch = _BATCH_ENTRIES // (width**2 * steps_each) + 1
         if batch >= count:
             return jax.vmap(of_stage)(points)
@@ -141,7 +167,9 @@ class StageDerivatives:
         parts = jax.lax.map(jax.vmap(of_stage), points)
         return tuple(x.reshape(count, *x.shape[2:]) for x in parts)
 
-    def _of_stage(self, points: _Point, at: Array, sharing: Sharing) -> tuple[Array, ...]:
+    def _of_stage(
+        self, points: _Point, edges: _Edges | None, at: Array, is_rough: Flag
+    ) -> tuple[Array, ...]:
         """A *direction* is a change of one moved entry as the stage begins."""
         moved = self._moved[self.kept]
         width = len(moved)
@@ -151,11 +179,16 @@ class StageDerivatives:
         directions = np.zeros((width, max(count, least) if self._is_in_turn else count))
         directions[moved, np.arange(count)] = 1
 
-        if len(points.w) == 1:
-            only = jax.tree.map(lambda leaf: leaf[0], points)
-            dynamics, path, hessian = self._changes(only, at, directions, with_gradient=True)
+        if edges is None:
+            dynamics, path, hessian = self._exactly(points, at, directions)
+        elif is_rough is True:
+            dynamics, path, hessian = self._roughly(points, edges, at, directions)
         else:
-            dynamics, path, hessian = self._through_steps(points, at, directions, sharing)
+            dynamics, path, hessian = jax.lax.cond(
+                is_rough,
+                lambda: self._roughly(points, edges, at, directions),
+                lambda: self._exactly(points, at, directions),
+            )
         hessian = _woven(hessian[:, :count], np.zeros((width, count)), moved)
         return (
             _woven(dynamics[:, :count], np.eye(size, width), moved, axis=1),
@@ -163,34 +196,55 @@ class StageDerivatives:
             _woven(hessian, np.zeros((width, width)), moved, axis=1),
         )
 
-    def _through_steps(
-        self, points: _Point, at: Array, directions: Float[np.ndarray, "w count"], sharing: Sharing
-    ) -> tuple[Array, Array, Array]:
-        """As `_changes`, for all the steps of a stage."""
-        moved = self._moved[self.kept]
-        size = len(moved) - len(self._stages.model.off)
-        zeros = jnp.zeros((int(moved.sum()), directions.shape[1]))
+    def _exactly(self, points: _Point, at: Array, directions: Directions) -> tuple[Array, ...]:
+        """As `_changes` with the gradient, for all the steps of a stage."""
+        if len(points.w) == 1:
+            only = jax.tree.map(lambda leaf: leaf[0], points)
+            return self._changes(self._stepper, only, at, directions, with_gradient=True)
+        of_state, of_control = np.split(directions, [-len(self._stages.model.off)])
 
-        def through(carry: tuple[Array, Array], inputs: tuple[_Point, Array]) -> PyTree:
-            point, is_taken = inputs
-            of_w = jnp.concatenate([carry[0], directions[size:]])
+        def through(carry: tuple[Array, Array], point: _Point) -> PyTree:
+            of_w = jnp.concatenate([carry[0], of_control])
+            after, path, of_gradient = self._changes(
+                self._stepper, point, at, of_w, with_gradient=True
+            )
+            return (after, carry[1] + self._along(of_w, of_gradient)), path
 
-            def share() -> Array:
-                of_gradient = self._changes(point, at, of_w, with_gradient=True)[2]
-                return product(picked(of_w[:, : len(zeros)].T, moved), of_gradient)
+        first = jnp.asarray(of_state), jnp.zeros((int(self._moved.sum()), directions.shape[1]))
+        (dynamics, hessian), path = jax.lax.scan(through, first, points)
+        return dynamics, jax.lax.collapse(path, 0, 2), hessian
 
-            after, path = self._changes(point, at, of_w, with_gradient=False)
-            return (after, carry[1] + jax.lax.cond(is_taken, share, lambda: zeros)), path
+    def _roughly(
+        self, points: _Point, edges: _Edges, at: Array, directions: Directions
+    ) -> tuple[Array, ...]:
+        """The same, with the Hessian from the edges alone."""
+        of_state, of_control = np.split(directions, [-len(self._stages.model.off)])
 
-        # The Lagrangian of a step is linear in these.
-        costate, weights = (product(sharing, x) for x in (points.costate, points.weights))
-        inputs = points._replace(costate=costate, weights=weights), sharing.any(axis=1)
-        first = jnp.asarray(directions[:size]), zeros
-        (dynamics, hessian), path = jax.lax.scan(through, first, inputs)
-        return dynamics, path.reshape(len(path) * path.shape[1], path.shape[2]), hessian
+        def curvature(edge: _Point, of_w: Value) -> Array:
+            return self._changes(FixedSteps(EULER), edge, at, of_w, with_gradient=True)[2]
+
+        def step(of_state: Array, point: _Point) -> tuple[Array, ...]:
+            of_w = jnp.concatenate([of_state, of_control])
+            return self._changes(self._stepper, point, at, of_w, with_gradient=False)
+
+        def trapezoid(carry: tuple[Array, Array], inputs: tuple[_Point, _Point]) -> PyTree:
+            after, path = jax.lax.scan(step, carry[0], inputs[0])
+            of_w = jnp.concatenate([after, of_control])
+            return (after, carry[1] + self._along(of_w, curvature(inputs[1], of_w))), path
+
+        count = len(edges.later.w)
+        points = jax.tree.map(lambda x: x.reshape(count, len(x) // count, *x.shape[1:]), points)
+        first = jnp.asarray(of_state), curvature(edges.first, directions)
+        (dynamics, hessian), path = jax.lax.scan(trapezoid, first, (points, edges.later))
+        return dynamics, jax.lax.collapse(path, 0, 3), hessian
+
+    def _along(self, of_w: Array, of_gradient: Array) -> Array:
+        """A Hessian by the moved entries as the stage begins, from one by those of a later step."""
+        return product(picked(of_w[:, : len(of_gradient)].T, self._moved[self.kept]), of_gradient)
 
     def _changes(
         self,
+        stepper: FixedSteps,
         point: _Point,
         at: Array,
         directions: Float[Value, "w directions"],
@@ -204,7 +258,7 @@ class StageDerivatives:
         kept = self.kept[:size]
 
         def step(state: Array, control: Array) -> tuple[Array, Array]:
-            return self._step(state, control, point.stage, at)
+            return self._steps.step(stepper, state, control, point.stage, at)
 
         def values(x: Array, control: Array) -> tuple[Array, ...]:
             if not with_gradient:

@@ -17,6 +17,7 @@ from ...integrate.march import Trajectory
 from ..transcription.program import Evaluation, Flat, Unknown, Vector
 from ..transcription.shooting import Transcription
 from ..transcription.stages import Stages
+from .bounds import within_bounds
 from .elimination import Eliminated, eliminate, product
 from .expansion import Expansion, StageDerivatives, picked
 from .interface import Direction, Factors, Flag, LinearSolverKind
@@ -158,7 +159,8 @@ class Riccati:
             state, before = carry
             u, lower, upper, predicted, laws, opening, steps = inputs
             u += product(laws[:, : len(predicted)], picked(state, self._kept) - predicted)
-            u = self._chosen(opening, jnp.clip(u, lower, upper), before)
+            u = within_bounds(u, lower, upper, laws[:, len(predicted) :], opening)
+            u = self._chosen(opening, u, before)
             inner = stages.through(system, state[: stages.size], u, steps)
             return (stages.state(inner.end, decisions, u), u), (inner.states[:-1], u)
 

@@ -23,7 +23,7 @@ class Settings(NamedTuple):
     """What may change without a new compilation."""
 
     # The optimality residual to reach.
-    tolerance: Float[Array, ""]
+    tolerance: Float[Array, ""] | float
     max_iterations: Int[Array, ""]
     # Whether the guess is expected to be near an optimum.
     warm: Bool[Array, ""]

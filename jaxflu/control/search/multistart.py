@@ -6,6 +6,7 @@ multistart with clustering: Rinnooy Kan and Timmer (1987), Math. Program. 39.
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ from ..transcription.ensemble import Ensemble
 from ..transcription.program import Unknown, violation
 from ..transcription.setup import first_unknown
 from ..transcription.shooting import Transcription
-from . import clusters
+from . import clusters, delayed
 from .budgets import within_budgets
 from .candidates import Candidates, near
 from .clusters import Ends
@@ -36,6 +37,15 @@ _FEASIBLE = 1e-3
 _CHEAPER = 1e-3
 # With a smaller residual than this, a start's cost is about what it will end with.
 _NEARLY_SETTLED = 5e-3
+
+
+class _Turn(NamedTuple):
+    """Where a search stands between two of its starts."""
+
+    index: Array
+    ends: Ends
+    # The intervals by which the next delayed start comes after the best policy.
+    delay: Array
 
 
 def search_row(
@@ -59,7 +69,7 @@ def search_row(
     )
     widths = _chosen(model, jax.tree.map(jnp.subtract, model.upper, model.lower))
     settings = Settings(
-        tolerance=jnp.array(search.tolerance),
+        tolerance=search.tolerance,
         max_iterations=jnp.array(search.max_iterations),
         warm=jnp.array(True),
         feasibility=_FEASIBLE / 2,
@@ -68,7 +78,7 @@ def search_row(
         assert isinstance(model, Transcription)
         member = functools.partial(race, method, model, starts, widths, settings, is_last)
         return search.team_backend.in_team(search.starts, member)
-    ends = _in_turn(method, model, starts, widths, settings)
+    ends = _in_turn(method, model, starts, widths, settings, search.delayed_starts)
     # Each has gone as far as it will, so two that cost the same are in one valley.
     has_settled = ends.settled
     ends = clusters.compared(ends._replace(settled=jnp.isfinite(ends.merit)), widths)
@@ -88,55 +98,87 @@ def _in_turn(
     starts: Unknown,
     widths: Unknown,
     settings: Settings,
+    delayed_starts: int,
 ) -> Ends:
-    """Improve each start in turn, until it settles or meets one of those before it."""
+    """Improve each start in turn, and then up to so many that `delayed.py` makes from the best."""
+    count = len(starts.controls)
 
-    def one(ends: Ends, inputs: tuple[Array, Unknown]) -> tuple[Ends, None]:
-        index, start = inputs
-        own = settings._replace(warm=index > 0)
-        start = within_budgets(model, start)
-        program, guess = model.calibrated(method.start(model, start, own.warm))
-
-        def merit(found: Found) -> Array:
-            constraint_values = violation(
-                program, program.constraint_values(found.point.trajectory, found.unknown)
-            )
-            worst = jnp.max(
-                jnp.where(program.imposed, constraint_values / program.scales, 0.0), initial=0.0
-            )
-            value = found.point.cost + 100 * found.cost_scale * jnp.maximum(worst - _FEASIBLE, 0.0)
-            return jnp.where(jnp.isfinite(value) & jnp.isfinite(found.residual), value, jnp.inf)
-
-        def has_met(found: Found) -> Array:
-            here = jax.tree.map(lambda leaf: leaf[None], _chosen(model, found.unknown))
-            # Near a threshold, policies that look alike can differ severalfold in cost.
-            no_cheaper = merit(found) >= ends.merit - _CHEAPER * ends.cost_scale
-            is_near = ends.settled & no_cheaper & near(ends.unknown, here, widths)[:, 0]
-            # Controls that hardly matter keep policies apart long after their costs agree.
-            is_as_dear = jnp.abs(merit(found) - ends.merit) <= clusters.AS_DEAR * ends.cost_scale
-            is_level = is_as_dear & (ranks < index) & (found.residual < _NEARLY_SETTLED)
-            return (is_near | is_level).any()
-
-        def enough(run: driver.Run) -> Array:
-            found = method.postprocess(program, run.state)
-            return (run.steps > 2) & has_met(found)
-
-        found, run = driver.run(method, program, guess, own, enough)
-        settled = ~has_met(found) & (found.iterations < own.max_iterations)
-        value = jnp.where(has_met(found), clusters.dropped(), merit(found))
-        end = Ends(
-            unknown=_chosen(model, found.unknown),
-            merit=value,
-            cost_scale=found.cost_scale,
-            settled=settled & jnp.isfinite(value),
-            stalled=jnp.array(False),
-            too_coarse=is_too_coarse(program, found),
-        )
+    def one(turn: _Turn) -> _Turn:
+        index, ends, delay = turn
+        start = jax.tree.map(lambda rows: rows[jnp.minimum(index, count - 1)], starts)
+        is_delayed = index >= count
+        if delayed_starts:
+            later = delayed.best_policy(ends, delay, start)
+            start = jax.tree.map(functools.partial(jnp.where, is_delayed), later, start)
+        end = _improved(method, model, start, ends, index, widths, settings)
+        place = index
+        if delayed_starts:
+            place = jnp.where(is_delayed, delayed.place_for(end, ends), index)
+            delay = jnp.where(is_delayed & ~delayed.is_best(end, ends), delay + 1, 1)
 
         def put(rows: Array, row: Array) -> Array:
-            return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0)
+            is_own = (np.arange(count) == place).reshape(count, *[1] * row.ndim)
+            return jnp.where(is_own, row, rows)
 
-        return jax.tree.map(put, ends, end), None
+        return _Turn(index=index + 1, ends=jax.tree.map(put, ends, end), delay=delay)
 
-    ranks = jnp.arange(len(starts.controls))
-    return jax.lax.scan(one, Ends.at(_chosen(model, starts)), (ranks, starts))[0]
+    def going(turn: _Turn) -> Array:
+        if not delayed_starts:
+            return turn.index < count
+        may_gain = (turn.index < count + delayed_starts) & delayed.has_pulses(turn.ends, widths)
+        return (turn.index < count) | may_gain
+
+    first = _Turn(index=jnp.array(0), ends=Ends.at(_chosen(model, starts)), delay=jnp.array(1))
+    return jax.lax.while_loop(going, one, first).ends
+
+
+def _improved(
+    method: Method,
+    model: Transcription | Ensemble,
+    start: Unknown,
+    ends: Ends,
+    index: Array,
+    widths: Unknown,
+    settings: Settings,
+) -> Ends:
+    """Where the start settles, unless it meets one of the first `index` of the `ends`."""
+    settings = settings._replace(warm=index > 0)
+    start = within_budgets(model, start)
+    program, guess = model.calibrated(method.start(model, start, settings.warm))
+    is_earlier = np.arange(len(ends.merit)) < index
+
+    def merit(found: Found) -> Array:
+        constraint_values = violation(
+            program, program.constraint_values(found.point.trajectory, found.unknown)
+        )
+        worst = jnp.max(
+            jnp.where(program.imposed, constraint_values / program.scales, 0.0), initial=0.0
+        )
+        value = found.point.cost + 100 * found.cost_scale * jnp.maximum(worst - _FEASIBLE, 0.0)
+        return jnp.where(jnp.isfinite(value) & jnp.isfinite(found.residual), value, jnp.inf)
+
+    def has_met(found: Found, merit: Array) -> Array:
+        here = jax.tree.map(lambda leaf: leaf[None], _chosen(model, found.unknown))
+        # Near a threshold, policies that look alike can differ severalfold in cost.
+        no_cheaper = merit >= ends.merit - _CHEAPER * ends.cost_scale
+        is_near = ends.settled & no_cheaper & near(ends.unknown, here, widths)[:, 0]
+        # Controls that hardly matter keep policies apart long after their costs agree.
+        is_as_dear = jnp.abs(merit - ends.merit) <= clusters.AS_DEAR * ends.cost_scale
+        is_level = is_as_dear & is_earlier & (found.residual < _NEARLY_SETTLED)
+        return (is_near | is_level).any()
+
+    def enough(run: driver.Run) -> Array:
+        found = method.postprocess(program, run.state)
+        return (run.steps > 2) & has_met(found, merit(found))
+
+    found = driver.run(method, program, guess, settings, enough)[0]
+    own = merit(found)
+    met = has_met(found, own)
+    return Ends(
+        unknown=_chosen(model, found.unknown),
+        merit=jnp.where(met, clusters.dropped(), own),
+        cost_scale=found.cost_scale,
+        settled=~met & (found.iterations < settings.max_iterations) & jnp.isfinite(own),
+        stalled=jnp.array(False),
+        too_coarse=is_too_coarse(program, found),
+    )

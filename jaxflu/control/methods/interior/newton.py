@@ -1,11 +1,13 @@
 """One Newton step of the interior-point method: its direction, its length, and the next barrier."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ...linear.factoring import linear_solver
-from ...linear.interface import Factors, LinearSolver, LinearSolverKind
+from ...linear.interface import Factors, LinearSolverKind
 from ...transcription.program import Flat, Program, Unknown, Vector
 from .. import optimality
 from ..driver import blank
@@ -19,6 +21,12 @@ _LAST_BARRIER = 1e-13
 # at all times share its penalty: a higher one would bend the first steps out of shape.
 _FIRST_PENALTY = 3e2
 _LAST_PENALTY = 1e7
+# Within one step, an inequality's penalty is at most so many times its multiplier, and this much
+# more. Under the whole penalty a slight breach would make the multipliers leap, and with them the
+# curvature. A loose solve starts further from the limits that bind, and so takes the smaller margin.
+_MOST_GROWTH = 3.0
+_GROWTH_MARGIN = 10.0
+_LOOSE_GROWTH_MARGIN = 1.5
 # In the line search, an equality's penalty exceeds twice its multiplier by this much.
 _MERIT_MARGIN = 0.3
 _STIFFEST = 1e9
@@ -31,6 +39,9 @@ _ROUGH_ITERATIONS = 32
 _ROUGH_LINGERING = 6
 # A tolerance from this on needs neither exact Hessians nor a tight barrier.
 _LOOSE = 5e-4
+# The first damping that is tried. A loose solve never gets to where a slighter one would matter.
+_LEAST_DAMPING = 1e-7
+_LEAST_LOOSE_DAMPING = 1e-2
 # With more damping, a step has little to gain only because it is short.
 _MOST_SETTLED_DAMPING = 10.0
 # At the end, an unknown this near a bound, for its size, is put on it.
@@ -62,7 +73,7 @@ class NewtonStep:
         state = self._started(constraint_values)
         mu = state.barrier
         y = state.multipliers
-        upper = self._multiplier_bounds(state)
+        upper = self._step_bounds(state)
         penalty = Penalty(
             mu=mu,
             lower=jnp.where(program.equality, -upper, 0.0),
@@ -82,14 +93,17 @@ class NewtonStep:
         solver = linear_solver(kind, program)
         scale = self._scale()
         is_rough = (state.iteration < _ROUGH_ITERATIONS) & (state.lingering < _ROUGH_LINGERING)
-        local = solver.expand(z, point, priced, is_rough | self.is_loose)
+        # A search knows its tolerance beforehand, and then compiles no exact Hessians.
+        local = solver.expand(z, point, priced, self.is_loose is True or is_rough | self.is_loose)
         # One decision weighs as much as a control does over all the intervals.
         shares = Unknown(jnp.full((1, 1), 1 / self.count), jnp.ones_like(z.decisions)).vector(z)
         # An unknown near its bound has little room anyway, so it takes more of the damping, and the
         # others keep long steps: Coleman and Li (1996), SIAM J. Optim. 6.
         unit = cost_scale * shares / scale**2 * (4 + scale * box.nearness(x)) / 8
         factors, damping = _convexified(
-            solver, local, stiffness, diagonal, unit, box.free, state.damping
+            lambda damping: solver.factor(local, stiffness, diagonal + damping * unit, box.free),
+            state.damping,
+            jnp.where(self.is_loose, _LEAST_LOOSE_DAMPING, _LEAST_DAMPING),
         )
         direction = solver.solve(local, factors, gradient, unpriced)
         decrease = -gradient @ direction.step - unpriced @ direction.constraints
@@ -140,7 +154,9 @@ class NewtonStep:
             damping=jnp.where(length < 0.1, jnp.maximum(30 * damping, 1e-4), damping),
             failures=jnp.where(accepted, 0, state.failures + 1),
         )
-        state = self._tightened(state, decrease - noise, damping, accepted & (length == 1))
+        # A multiplier that this step's penalty held back has yet to show what there is to gain.
+        is_held = ((state.multipliers > 0.9 * upper) & (upper < self._multiplier_bounds(state))).any()
+        state = self._tightened(state, decrease - noise, damping, accepted & (length == 1), is_held)
         # A last step could only add rounding error to a point that has passed its check.
         passed = state.finished & (residual <= self.settings.tolerance / 10)
         z, trajectory = jax.tree.map(
@@ -152,6 +168,15 @@ class NewtonStep:
 
     def _multiplier_bounds(self, state: State) -> Flat:
         return state.penalty_parameter * (self.program.shares / self.program.scales)
+
+    def _step_bounds(self, state: State) -> Flat:
+        """The most that the multipliers may become in this step."""
+        program = self.program
+        margin = jnp.where(self.is_loose, _LOOSE_GROWTH_MARGIN, _GROWTH_MARGIN)
+        unit = self.found.cost_scale * (program.shares / program.scales)
+        grown = _MOST_GROWTH * state.multipliers + margin * unit
+        bounds = self._multiplier_bounds(state)
+        return jnp.where(program.equality, bounds, jnp.minimum(bounds, grown))
 
     def _scale(self) -> Vector:
         """An unknown that is on its way to zero must not shrink its own scale with it."""
@@ -190,7 +215,9 @@ class NewtonStep:
             ),
         )
 
-    def _tightened(self, state: State, gain: Array, damping: Array, whole: Array) -> State:
+    def _tightened(
+        self, state: State, gain: Array, damping: Array, whole: Array, is_held: Array
+    ) -> State:
         """Once the step had little to `gain`, raise the penalty, lower the barrier, or stop."""
         mu = state.barrier
         cost_scale = self.found.cost_scale
@@ -217,7 +244,7 @@ class NewtonStep:
         hopeless = ~jnp.isfinite(gain) | (state.failures > 12)
         # One `whole` Newton step makes up for a lower barrier, and a second would only confirm it.
         on_path = whole & ~pressed & (damping < 1e-4) & (gain <= 80 * self.count * mu)
-        finished = solved & (mu <= 2 * least) & ~raising
+        finished = solved & (mu <= 2 * least) & ~raising & (stuck | ~is_held)
         relaxation = jnp.where(
             finished & ~pressed, self._affordable_relaxation(state), state.relaxation
         )
@@ -245,22 +272,15 @@ class NewtonStep:
 
 
 def _convexified(
-    solver: LinearSolver,
-    local: PyTree,
-    stiffness: Flat,
-    diagonal: Vector,
-    unit: Vector,
-    free: Array,
-    damping: Array,
+    factor: Callable[[Array], Factors], last: Array, least: Array
 ) -> tuple[Factors, Array]:
-    """Factors with just enough added to the diagonal to make the Hessian positive definite."""
-    factor = jax.jit(
-        lambda damping: solver.factor(local, stiffness, diagonal + damping * unit, free)
-    )
-    first = jnp.where(damping > 1e-9, damping / 10, 0.0)
+    """The factors with just enough damping to make the Hessian positive definite, and that damping.
+    The tries begin somewhat below the `last` one."""
+    factor = jax.jit(factor)
+    first = jnp.where(last > least / 100, last / 10, 0.0)
     factors, damping, _ = jax.lax.while_loop(
         lambda carry: ~carry[0].positive & (carry[2] < 1e20),
-        lambda carry: (factor(carry[2]), carry[2], jnp.maximum(8 * carry[2], 1e-7)),
+        lambda carry: (factor(carry[2]), carry[2], jnp.maximum(8 * carry[2], least)),
         (blank(factor, first), first, first),
     )
     return factors, damping
