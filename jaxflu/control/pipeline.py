@@ -152,12 +152,15 @@ def _retry(runner: Runner, attempt: Attempt) -> Job | None:
 def _first_search(runner: Runner, plan: Plan) -> tuple[list[Row], list[Attempt]]:
     """Each row's candidates, and its solve from the guess if that runs beside the search."""
     rows = range(runner.count)
+
+    def prepared_solve() -> Callable[[], list[Attempt]]:
+        return runner.solve(plan, [Job(row, plan, runner.guess_of(row)) for row in rows])
+
+    # One program is traced while the other compiles.
+    early = in_background(prepared_solve()) if plan.uses_spare_core else None
     searching = runner.search(plan, plan.searches[0], rows)
-    early = None
-    if plan.uses_spare_core or not searching.is_compiled:
-        # This traces the solve while the search compiles.
-        solve = runner.solve(plan, [Job(row, plan, runner.guess_of(row)) for row in rows])
-        early = in_background(solve) if plan.uses_spare_core else None
+    if not (early or searching.is_compiled):
+        prepared_solve()
     found = dict(zip(rows, searching(), strict=True))
     attempts = early.result() if early else []
     for attempt in attempts:

@@ -41,6 +41,7 @@ _FINER_FOR_PEAK = 4
 # many groups each, unless the steps are implicit.
 _WIDEST_FOR_NEWTON = 64
 _ALWAYS_NEWTON = 14
+_GROUPS_FOR_GRADIENT = 11
 # If the gradient method stalls, Newton's is still worth the wait up to this width.
 WIDEST_NEWTON_RETRY = 64
 # Up to this width, a backend that unrolls arrays writes out the Newton system of each step.
@@ -256,14 +257,17 @@ class _Planner:
             passes = unknowns * self.request.scenario_count
             return unknowns <= _MOST_SHARED_UNKNOWNS and passes <= _MOST_SHARED_PASSES
         if self.has_stages:
-            has_quick_passes = self._has_long_compartments() and not self._integrator().is_stiff
+            has_quick_passes = (
+                self._groups() >= _GROUPS_FOR_GRADIENT and not self._integrator().is_stiff
+            )
             is_hard = has_quick_passes or "direct" in self.findings.stalled
             return self.spec.width <= (_ALWAYS_NEWTON if is_hard else _WIDEST_FOR_NEWTON)
         return self.unknowns <= (_FEW_DELAYED_UNKNOWNS if self.spec.lags else _MOST_DENSE_UNKNOWNS)
 
-    def _has_long_compartments(self) -> bool:
+    def _groups(self) -> float:
+        """The entries of a compartment, on average."""
         states = self.spec.state_layout
-        return states.size >= _LONG_COMPARTMENT * len(states.names)
+        return states.size / max(len(states.names), 1)
 
     def _affordable_starts(self, name: str | Method, races: bool) -> int:
         is_stiff = self._integrator().is_stiff
@@ -357,7 +361,7 @@ class _Planner:
         # Without stages, whole passes are differentiated twice.
         is_dense = method == InteriorPoint(LinearSolverKind.DENSE)
         is_middling = name == "gradient" and spec.width <= _LARGE_WIDTH and request.risk is None
-        has_long_parts = self._has_long_compartments()
+        has_long_parts = self._groups() >= _LONG_COMPARTMENT
         apart = (
             (is_vmapped and not backend.unrolls_arrays)
             or (has_long_parts and name == "gradient")

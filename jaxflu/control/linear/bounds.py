@@ -34,7 +34,9 @@ def within_bounds(
         is_next = np.arange(count) == jnp.argmax((clipped - u) ** 2 / compliance)
         row = jnp.sum(jnp.where(is_next[:, None], inverse, 0.0), axis=0)
         response = row / jnp.sum(jnp.where(is_next, compliance, 0.0))
-        u = jnp.where(is_next, clipped, u + response * jnp.sum(jnp.where(is_next, clipped - u, 0.0)))
+        u = jnp.where(
+            is_next, clipped, u + response * jnp.sum(jnp.where(is_next, clipped - u, 0.0))
+        )
         inverse = jnp.where(is_next[:, None] | is_next, 0.0, inverse - row[:, None] * response)
         return u, inverse, held + 1
 

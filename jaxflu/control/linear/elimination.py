@@ -27,9 +27,18 @@ class Eliminated(NamedTuple):
 
 def product(a: Array, b: Array) -> Array:
     """a @ b, for a matrix and a matrix or a vector."""
-    if a.size * (b.shape[-1] if b.ndim > 1 else 1) > _MOST_FUSED or max(a.shape) > 15:
+    if not _is_small(a, b):
         return a @ b
     return jnp.sum(a * b[None], axis=1) if b.ndim == 1 else jnp.sum(a[:, :, None] * b[None], axis=1)
+
+
+def transposed_product(a: Array, b: Array) -> Array:
+    """a.T @ b, without moving the entries of `a`."""
+    return product(a.T, b) if _is_small(a, b) else jnp.tensordot(a, b, (0, 0))
+
+
+def _is_small(a: Array, b: Array) -> bool:
+    return a.size * (b.shape[-1] if b.ndim > 1 else 1) <= _MOST_FUSED and max(a.shape) <= 15
 
 
 def eliminate(last_rows: Float[Array, "m w"]) -> Eliminated:
@@ -53,5 +62,5 @@ def eliminate(last_rows: Float[Array, "m w"]) -> Eliminated:
         pivot_rows, scaled, pivots = (part[None] for part in parts)
     else:
         swept, (pivot_rows, scaled, pivots) = jax.lax.scan(pivot_on, last_rows, jnp.arange(count))
-    taken = product(pivot_rows[:, :first].T, scaled[:, :first])
+    taken = transposed_product(pivot_rows[:, :first], scaled[:, :first])
     return Eliminated(rows=swept, taken=taken, positive=(pivots > 0).all())

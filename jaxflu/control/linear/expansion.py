@@ -21,7 +21,7 @@ from ...integrate.runge_kutta import EULER
 from ...model.arrays import Value
 from ..transcription.program import Evaluation, Flat, Unknown
 from ..transcription.stages import Stage, Stages
-from .elimination import product
+from .elimination import transposed_product
 from .interface import Flag, LinearSolverKind
 
 Directions: TypeAlias = Float[np.ndarray, "w directions"]
@@ -137,7 +137,9 @@ class StageDerivatives:
         first = first._replace(costate=span / 2 * costates[:-1:steps], weights=weights[:, 0])
         # A later edge keeps the times and the control of the step that it closes.
         later = jax.tree.map(lambda leaf: leaf[:, span - 1 :: span], points)
-        states, costates = (x[span::span].reshape(count, trapezoids, -1) for x in (states, costates))
+        states, costates = (
+            x[span::span].reshape(count, trapezoids, -1) for x in (states, costates)
+        )
         lengths = np.where(places[1:] < steps, span, span / 2)
         later = later._replace(
             w=jnp.concatenate([states, later.w[:, :, states.shape[2] :]], axis=2),
@@ -189,11 +191,13 @@ class StageDerivatives:
                 lambda: self._roughly(points, edges, at, directions),
                 lambda: self._exactly(points, at, directions),
             )
-        hessian = _woven(hessian[:, :count], np.zeros((width, count)), moved)
+        # With the columns first, no matrix on the way is taller than it is wide.
+        hessian = _woven(hessian[:, :count], np.zeros((count, width)), moved, axis=1)
+        hessian = _woven(hessian, np.zeros((width, width)), moved)
         return (
             _woven(dynamics[:, :count], np.eye(size, width), moved, axis=1),
             _woven(path[:, :count], np.zeros((len(path), width)), moved, axis=1),
-            _woven(hessian, np.zeros((width, width)), moved, axis=1),
+            hessian,
         )
 
     def _exactly(self, points: _Point, at: Array, directions: Directions) -> tuple[Array, ...]:
@@ -240,7 +244,8 @@ class StageDerivatives:
 
     def _along(self, of_w: Array, of_gradient: Array) -> Array:
         """A Hessian by the moved entries as the stage begins, from one by those of a later step."""
-        return product(picked(of_w[:, : len(of_gradient)].T, self._moved[self.kept]), of_gradient)
+        moved = picked(of_w, self._moved[self.kept], axis=0)
+        return transposed_product(moved, of_gradient)[: len(of_gradient)]
 
     def _changes(
         self,
@@ -276,10 +281,11 @@ class StageDerivatives:
         return (of_state, path, jnp.concatenate(of_gradient)) if with_gradient else (of_state, path)
 
 
-def picked(every: Array, mask: Bool[np.ndarray, " w"]) -> Array:
-    """The entries that the mask marks, along the last axis. The mask may run on beyond it."""
-    runs = [run for run in _runs(mask[: every.shape[-1]]) if mask[run.start]]
-    return jnp.concatenate([every[..., run] for run in runs] or [every[..., :0]], axis=-1)
+def picked(every: Array, mask: Bool[np.ndarray, " w"], axis: int = -1) -> Array:
+    """The entries that the mask marks, along the axis. The mask may run on beyond it."""
+    runs = [run for run in _runs(mask[: every.shape[axis]]) if mask[run.start]] or [slice(0, 0)]
+    parts = [jax.lax.slice_in_dim(every, run.start, run.stop, axis=axis) for run in runs]
+    return jnp.concatenate(parts, axis)
 
 
 def _woven(some: Array, every: Value, mask: Bool[np.ndarray, " w"], axis: int = 0) -> Array:

@@ -18,7 +18,7 @@ from ..transcription.program import Evaluation, Flat, Unknown, Vector
 from ..transcription.shooting import Transcription
 from ..transcription.stages import Stages
 from .bounds import within_bounds
-from .elimination import Eliminated, eliminate, product
+from .elimination import Eliminated, eliminate, product, transposed_product
 from .expansion import Expansion, StageDerivatives, picked
 from .interface import Direction, Factors, Flag, LinearSolverKind
 
@@ -74,15 +74,16 @@ class Riccati:
         def back(value: Array, inputs: tuple[Array, ...]) -> tuple[Array, PyTree]:
             dynamics, path, hessian, weights, added, moves, opening = inputs
             dynamics = self._onward(dynamics)
-            q = hessian + product(dynamics.T, product(value, dynamics))
+            q = hessian + transposed_product(dynamics, product(value, dynamics))
             if len(weights):
-                q += product(path.T, weights[:, None] * path)
-            q = _symmetric(q)
+                q += transposed_product(path, weights[:, None] * path)
             rows, taken, positive = _eliminated(q[size:], added, moves)
             value = self._chosen(opening, self._carried(q[:size, :size] - taken, 2), q)
-            return value, (-rows, self._chosen(opening, positive, jnp.array(True)))
+            return _symmetric(value), (-rows, self._chosen(opening, positive, jnp.array(True)))
 
-        final = local.final_hessian + product(local.once.T, once_stiffness[:, None] * local.once)
+        final = local.final_hessian + transposed_product(
+            local.once, once_stiffness[:, None] * local.once
+        )
         moving = stages.repeated(moves.controls)
         own = (stages.repeated(added.controls), moving, stages.opening)
         inputs = (local.dynamics, local.path, local.hessian, path_stiffness, *own)
@@ -90,7 +91,7 @@ class Riccati:
         q = local.first_hessian
         positive = positive.all()
         if len(q):
-            q += product(local.first.T, product(value[:size, :size], local.first))
+            q += transposed_product(local.first, product(value[:size, :size], local.first))
             q, _, also = _eliminated(_symmetric(q), added.decisions, moves.decisions)
             positive &= also
         parts = _Parts(laws=rows, moving=moving, of_decisions=-q * moves.decisions[None])
@@ -105,8 +106,8 @@ class Riccati:
 
         def back(slope: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
             dynamics, path, shift, own, laws, moving, opening = inputs
-            q = product(self._onward(dynamics).T, slope) + product(path.T, shift)
-            passed, offset = jnp.split(product(laws.T, (q[size:] + own) * moving), [size])
+            q = transposed_product(self._onward(dynamics), slope) + transposed_product(path, shift)
+            passed, offset = jnp.split(transposed_product(laws, (q[size:] + own) * moving), [size])
             return self._chosen(opening, self._carried(q[:size] + passed), q), -offset
 
         def forward(carry: Array, inputs: tuple[Array, ...]) -> tuple[Array, PyTree]:
@@ -125,9 +126,9 @@ class Riccati:
             parts.moving,
             stages.opening,
         )
-        last = self._carried(product(local.once.T, once_shift))
+        last = self._carried(transposed_product(local.once, once_shift))
         slope, offsets = jax.lax.scan(back, last, inputs, reverse=True)
-        by_decisions = product(local.first.T, slope[:size]) + own.decisions
+        by_decisions = transposed_product(local.first, slope[:size]) + own.decisions
         decisions = -product(parts.of_decisions, by_decisions)
         first = self._carried(product(local.first, decisions))
         final, (states, controls, path) = jax.lax.scan(

@@ -87,7 +87,12 @@ def merit_among(some: Ends, places: Places, ends: Ends, widths: Unknown) -> Floa
     merits = jnp.where(broke_down(ends), jnp.inf, ends.merit)
     own = jnp.where(_has_broken(some.merit, ends.cost_scale[0]), jnp.inf, some.merit)
     alike = (jnp.abs(own[:, None] - merits) <= AS_DEAR * ends.cost_scale) & ends.settled
-    met = near(some.unknown, ends.unknown, widths) | (alike & some.settled[:, None])
+
+    def is_near(one: Unknown) -> Bool[Array, " starts"]:
+        return near(jax.tree.map(lambda leaf: leaf[None], one), ends.unknown, widths)[0]
+
+    # A loop takes a fraction of the code of all the pairs at once.
+    met = jax.lax.map(is_near, some.unknown) | (alike & some.settled[:, None])
     beaten = jnp.isfinite(own) & (met & _better(merits, own, places)).any(axis=1)
     return jnp.where(beaten, dropped(), some.merit)
 

@@ -80,6 +80,14 @@ class Instructions:
         order = f"<{self.width} x i32> zeroinitializer"
         return self.add(f"shufflevector {kind} {first}, {kind} poison, {order}")
 
+    def rotated(self, vector: str, dtype: np.dtype, places: int) -> str:
+        """Each entry replaced by the one so many places further on."""
+        kind = self.vector(dtype)
+        order = ", ".join(f"i32 {(i + places) % self.width}" for i in range(self.width))
+        return self.add(
+            f"shufflevector {kind} {vector}, {kind} poison, <{self.width} x i32> <{order}>"
+        )
+
     def call(self, result: str, function: str, *arguments: tuple[str, str]) -> str:
         kinds = ", ".join(kind for kind, _ in arguments)
         self.declared[function] = f"declare {result} @{function}({kinds})"

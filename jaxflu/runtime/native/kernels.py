@@ -7,6 +7,7 @@ small enough for the processor's cache, so they are not packed first.
 
 import itertools
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -17,16 +18,22 @@ from .memory import Address, Spot
 from .ops import Op
 from .passes import Passes
 
+# The register for each row of a tile and each vector's first column.
+Sums: TypeAlias = dict[tuple[int, int], str]
+
 # The vectors of a tile, which with its factors fill the 16 registers of AVX2, and its most rows.
 _TILE = 12
 _TALLEST = 4
+# A sum waits for its last term, so the processor is busy only with about so many sums at once.
+_BUSY = 8
+_MOST_PARTIAL_SUMS = 4
 
 
 class Kernels(Passes):
     def product(self, node: Node) -> None:
         """Computes a node of `products.py`. The last tiles overlap those before them."""
         rows, _, columns, _, _ = node.data
-        across = self.rows_a_vector if columns >= self.rows_a_vector else 1
+        across = self.rows_in_vector(columns)
         height = _even_share(rows, _TALLEST)
         width = min(_even_share(-(-columns // across), _TILE // height) * across, columns)
         starts = [min(start, width - across) for start in range(0, width, across)]
@@ -135,20 +142,41 @@ class Kernels(Passes):
         _, depth, columns, left, right = node.data
         dtype = node.dtype
         left_at, right_at = (self.addresses[each] for each in node.args)
-        totals = {place: self.name() for place in itertools.product(range(height), starts)}
-        zero = self.vector(dtype), self.constant(dtype.type(0))
-        with self.rounds(dict.fromkeys(totals.values(), zero), depth) as (term, following):
-            places = [Place(right.offset + start, step=right.down) for start in starts]
-            vectors = [self.read(dtype, Spot(right_at, place, first, term)) for place in places]
+        places = list(itertools.product(range(height), starts))
+        # A small tile keeps several partial sums, which take the terms in turn.
+        ways = max(min(_BUSY // len(places), _MOST_PARTIAL_SUMS, depth // 3), 1)
+        partial = [{place: self.name() for place in places} for _ in range(ways)]
+
+        def with_term(sums: Sums, first_term: int, round_: str = "0") -> Sums:
+            def vector_at(start: int) -> str:
+                place = Place(
+                    right.offset + first_term * right.down + start, step=ways * right.down
+                )
+                return self.read(dtype, Spot(right_at, place, first, round_))
+
+            vectors = {start: vector_at(start) for start in starts}
+            found = {}
             for row in range(height):
-                place = Place(left.offset + row * left.down, left.down, step=left.along)
-                factor = self.read_for_all_rows(dtype, Spot(left_at, place, top, term))
-                for start, vector in zip(starts, vectors, strict=True):
-                    total = totals[row, start]
-                    following[total] = self.apply(Op.FMA, dtype, factor, vector, total)
-        for (row, start), total in totals.items():
+                offset = left.offset + row * left.down + first_term * left.along
+                place = Place(offset, left.down, step=ways * left.along)
+                factor = self.read_for_all_rows(dtype, Spot(left_at, place, top, round_))
+                for start, vector in vectors.items():
+                    found[row, start] = self.apply(Op.FMA, dtype, factor, vector, sums[row, start])
+            return found
+
+        zero = self.vector(dtype), self.constant(dtype.type(0))
+        firsts = {name: zero for sums in partial for name in sums.values()}
+        with self.rounds(firsts, depth // ways) as (round_, following):
+            for term, sums in enumerate(partial):
+                following |= zip(sums.values(), with_term(sums, term, round_).values(), strict=True)
+        for way, term in enumerate(range(depth - depth % ways, depth)):
+            partial[way] = with_term(partial[way], term)
+        for row, start in places:
+            parts = [sums[row, start] for sums in partial]
+            while len(parts) > 1:
+                parts = [*parts[2:], self.apply(Op.ADD, dtype, *parts[:2])]
             place = Place(row * columns + start, step=columns)
-            self.write(total, dtype, Spot(self.address(node), place, first, top))
+            self.write(parts[0], dtype, Spot(self.address(node), place, first, top))
 
 
 def _even_share(count: int, most: int) -> int:

@@ -1,6 +1,5 @@
 """The instructions for a node, and for a pass over the rows of long arrays."""
 
-import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
@@ -170,9 +169,11 @@ class Passes(Blocks):
     def _total(self, total: Node, parts: str, across: int) -> str:
         if across == 1:
             return parts
-        entries = (self.entry(parts, total.dtype, i, across) for i in range(across))
-        combine = functools.partial(self.apply, total.data[0], total.dtype)
-        return functools.reduce(combine, [self.splat(each, total.dtype) for each in entries])
+        with self.across(across):
+            for half in (across >> level for level in range(1, across.bit_length())):
+                other = self.rotated(parts, total.dtype, half)
+                parts = self.apply(total.data[0], total.dtype, parts, other)
+        return self.splat(self.entry(parts, total.dtype, 0, across), total.dtype)
 
     def _in_row(self, node: Node, values: Mapping[Node, str], row: str, region: Region) -> str:
         if node in self._computed:

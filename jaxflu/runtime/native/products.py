@@ -123,13 +123,19 @@ class _Factor:
     def __init__(self, g: Tensors, x: Tensor, summed: Sequence[int]) -> None:
         self._g = g
         self._x = x
+        self._summed = summed
         self._order = [*summed, *(axis for axis in range(len(x.shape)) if axis not in summed)]
         self.depth = math.prod(x.shape[axis] for axis in summed)
         self.count = math.prod(x.shape) // self.depth
 
     def as_left(self) -> tuple[Node, Matrix]:
         """Its transpose in memory, in any layout."""
-        memory, (offset, down, along) = self._in_place() or self._copied()
+        found = self._in_place()
+        if not found and self._x.axes[-1:] == tuple(self._summed[-1:]):
+            # Its rows run along the terms, and are stored fastest as they are.
+            rows = self._g.moved(lambda a: self._matrix(a).T, self._x)
+            return self._g.stored(rows), Matrix(0, self.depth, 1)
+        memory, (offset, down, along) = found or self._copied()
         return memory, Matrix(offset, along, down)
 
     def as_right(self) -> tuple[Node, Matrix]:

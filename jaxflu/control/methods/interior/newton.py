@@ -42,6 +42,9 @@ _LOOSE = 5e-4
 # The first damping that is tried. A loose solve never gets to where a slighter one would matter.
 _LEAST_DAMPING = 1e-7
 _LEAST_LOOSE_DAMPING = 1e-2
+# An iteration first tries this much less than the last needed. Far from an optimum that often fails.
+_EASING = 10.0
+_LOOSE_EASING = 4.0
 # With more damping, a step has little to gain only because it is short.
 _MOST_SETTLED_DAMPING = 10.0
 # At the end, an unknown this near a bound, for its size, is put on it.
@@ -103,7 +106,8 @@ class NewtonStep:
         factors, damping = _convexified(
             lambda damping: solver.factor(local, stiffness, diagonal + damping * unit, box.free),
             state.damping,
-            jnp.where(self.is_loose, _LEAST_LOOSE_DAMPING, _LEAST_DAMPING),
+            least=jnp.where(self.is_loose, _LEAST_LOOSE_DAMPING, _LEAST_DAMPING),
+            easing=jnp.where(self.is_loose, _LOOSE_EASING, _EASING),
         )
         direction = solver.solve(local, factors, gradient, unpriced)
         decrease = -gradient @ direction.step - unpriced @ direction.constraints
@@ -138,12 +142,14 @@ class NewtonStep:
                     <= unpenalised + lighter.value(constraint_values) + allowed
                 ),
             )
-            return length, (moved, trajectory), accepted
+            breaches = jnp.where(program.imposed & ~program.equality, values / scales, 0.0)
+            is_broken = (breaches > self.settings.feasibility).any()
+            return length, (moved, trajectory), accepted, is_broken
 
-        length, there, accepted = jax.lax.while_loop(
+        length, there, accepted, is_broken = jax.lax.while_loop(
             lambda carry: ~carry[2] & (carry[0] > 1e-8),
             attempt,
-            (2.0, (z, state.trajectory), jnp.array(False)),
+            (2.0, (z, state.trajectory), jnp.array(False), jnp.array(False)),
         )
         moved = jnp.where(accepted, there[0].vector(), x)
         state = state._replace(
@@ -154,9 +160,8 @@ class NewtonStep:
             damping=jnp.where(length < 0.1, jnp.maximum(30 * damping, 1e-4), damping),
             failures=jnp.where(accepted, 0, state.failures + 1),
         )
-        # A multiplier that this step's penalty held back has yet to show what there is to gain.
-        is_held = ((state.multipliers > 0.9 * upper) & (upper < self._multiplier_bounds(state))).any()
-        state = self._tightened(state, decrease - noise, damping, accepted & (length == 1), is_held)
+        is_whole = accepted & (length == 1)
+        state = self._tightened(state, decrease - noise, damping, is_whole, is_broken)
         # A last step could only add rounding error to a point that has passed its check.
         passed = state.finished & (residual <= self.settings.tolerance / 10)
         z, trajectory = jax.tree.map(
@@ -216,7 +221,7 @@ class NewtonStep:
         )
 
     def _tightened(
-        self, state: State, gain: Array, damping: Array, whole: Array, is_held: Array
+        self, state: State, gain: Array, damping: Array, whole: Array, is_broken: Array
     ) -> State:
         """Once the step had little to `gain`, raise the penalty, lower the barrier, or stop."""
         mu = state.barrier
@@ -244,7 +249,8 @@ class NewtonStep:
         hopeless = ~jnp.isfinite(gain) | (state.failures > 12)
         # One `whole` Newton step makes up for a lower barrier, and a second would only confirm it.
         on_path = whole & ~pressed & (damping < 1e-4) & (gain <= 80 * self.count * mu)
-        finished = solved & (mu <= 2 * least) & ~raising & (stuck | ~is_held)
+        # A limit that `is_broken` may only be waiting for its multiplier to grow.
+        finished = solved & (mu <= 2 * least) & ~raising & (stuck | pressed | ~is_broken)
         relaxation = jnp.where(
             finished & ~pressed, self._affordable_relaxation(state), state.relaxation
         )
@@ -272,12 +278,12 @@ class NewtonStep:
 
 
 def _convexified(
-    factor: Callable[[Array], Factors], last: Array, least: Array
+    factor: Callable[[Array], Factors], last: Array, least: Array, easing: Array
 ) -> tuple[Factors, Array]:
     """The factors with just enough damping to make the Hessian positive definite, and that damping.
-    The tries begin somewhat below the `last` one."""
+    The tries begin below the `last` one by the factor `easing`."""
     factor = jax.jit(factor)
-    first = jnp.where(last > least / 100, last / 10, 0.0)
+    first = jnp.where(last > least / 100, last / easing, 0.0)
     factors, damping, _ = jax.lax.while_loop(
         lambda carry: ~carry[0].positive & (carry[2] < 1e20),
         lambda carry: (factor(carry[2]), carry[2], jnp.maximum(8 * carry[2], least)),
