@@ -1,5 +1,5 @@
-"""The inverse of a matrix whose diagonal outweighs the rest of each column, so that no pivots need
-be sought. A large one is a single operation, which each backend compiles in its own way."""
+"""The inverse of a matrix for which no pivots need be sought, as when its diagonal outweighs the
+rest of each column. A large one is a single operation, which each backend compiles in its own way."""
 
 import jax
 import jax.numpy as jnp

@@ -96,11 +96,14 @@ class Tensors(Graph):
     def stored(self, x: Tensor) -> Node:
         """Memory that holds the array, row after row."""
         size = math.prod(x.shape)
-        return (
-            self.column(x.cells.item(), size)
-            if x.rows == size
-            else self.buffer(size, self.pieces(x))
-        )
+        if x.rows == size:
+            return self.column(x.cells.item(), size)
+        pieces = self.pieces(x)
+        if all(node.op == Op.LOAD and node.data == place for node, place in pieces):
+            memory, *others = {node.args[0] for node, _ in pieces}
+            if not others and memory.op not in (Op.TABLE, Op.INPUT):
+                return memory
+        return self.buffer(size, pieces)
 
     def each(self, function: Callable[..., Node], dtype: np.dtype, *xs: Tensor) -> Tensor:
         shape = xs[0].shape

@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.core import Literal, jaxpr_as_fun
 
 from ..compat import scan_counts, solving_program
-from . import compound, scan_rows
+from . import carrying, compound, scan_rows
 from .chains import shortened
 from .forms import Forms, Shape
 from .graph import BOOL, INT, Node, Place, Unsupported, value_of
@@ -143,17 +143,17 @@ class Translation(Tensors):
             return place._replace(offset=offset, step=-step if reverse else step)
 
         readers = [scan_rows.reader(self, x, in_turn) for x in xs]
-        firsts = list(map(self._first, start))
+        firsts = [carrying.parts(self, x) for x in start]
         region = self.open(length)
         region.reverse = reverse
         region.spares_registers = self._optimise
         counter = region.counter = self.new(Op.COUNTER, INT)
-        carried = [self._carried(x) for x in start]
+        carried = [carrying.carried(self, x) for x in start]
         results = self.run(body, [*fixed, *carried, *(read(counter) for read in readers)])
         if len(results) > len(start) and self._optimise:
             new = shortened(self, _nodes(results))
             results = [self.each(lambda node: new.get(node) or node, x.dtype, x) for x in results]
-        ends = list(map(self._pass_on, carried, firsts, results))
+        ends = list(map(functools.partial(carrying.pass_on, self), carried, firsts, results))
         ends += [scan_rows.collector(self, y, length, in_turn) for y in results[len(start) :]]
         if 0 < len(start) == len(results) and (totals := as_reductions(self, start, carried)):
             return totals
@@ -170,30 +170,6 @@ class Translation(Tensors):
         cells = _size(body, lambda shape: math.prod(self.forms.cell_shape(shape)))
         return length * cells <= _MOST_UNROLLED
 
-    def _first(self, x: Tensor) -> list[Node]:
-        return [self.column(node, x.rows) if x.rows else node for node in x.cells.flat]
-
-    def _carried(self, x: Tensor) -> Tensor:
-        """What a round starts from. A long array is carried as the place that it lies in."""
-        nodes = [self.new(Op.CARRIED, x.dtype, (), x.rows) for _ in x.cells.flat]
-        return self._held(x, nodes)
-
-    def _held(self, like: Tensor, nodes: list[Node]) -> Tensor:
-        if like.rows:
-            nodes = [self.load(each, Place(rows=like.rows)) for each in nodes]
-        return self.filled(like.shape, like.dtype, nodes)
-
-    def _pass_on(self, old: Tensor, firsts: list[Node], new: Tensor) -> Callable[..., Tensor]:
-        """Hands `new` to the next round. The result gives it after the loop."""
-        carried = self._first(old)
-        for own, first, node in zip(carried, firsts, self._first(new), strict=True):
-            if old.rows and node.op == Op.RESULT and node.region is self.region:
-                # The inner loop writes over its result in the next round.
-                place = Place(rows=old.rows)
-                node = self.buffer(old.rows, [(self.load(node, place), place)])
-            self.region.carried[own] = first, node
-        return lambda after: self._held(old, list(map(after, carried)))
-
     def _while(self, params: Any, operands: list[Tensor]) -> list[Tensor]:
         if params["cond_jaxpr"].out_avals[0].shape:
             return self.run(_as_one_loop(params, operands), operands)
@@ -206,9 +182,9 @@ class Translation(Tensors):
         outer = self._active
         start = operands[last:]
         start = [going(outer, start), *start]
-        firsts = list(map(self._first, start))
+        firsts = [carrying.parts(self, x) for x in start]
         body = self.open()
-        active, *carried = map(self._carried, start)
+        active, *carried = (carrying.carried(self, x) for x in start)
         body.active = self._active = active.cells.item()
         body.entering = outer
         moved = self.run(params["body_jaxpr"], [*operands[first:last], *carried])
@@ -217,7 +193,7 @@ class Translation(Tensors):
             for new, old in zip(moved, carried, strict=True)
         ]
         results = [going(self._active, moved), *kept]
-        ends = list(map(self._pass_on, [active, *carried], firsts, results))
+        ends = list(map(functools.partial(carrying.pass_on, self), [active, *carried], firsts, results))
         self._active, after = outer, self.close()
         return [end(after) for end in ends[1:]]
 

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ....runtime.hints import Hint
-from ...linear.elimination import eliminate
+from ....runtime.inverse import inverted
 from ...transcription.program import Vector
 
 PAIRS = 12
@@ -126,7 +126,7 @@ def minimise(
     pairs = memory.pairs
     diagonal = memory.diagonal
     middle = _middle(memory)
-    inverse = -eliminate(middle).rows
+    inverse = inverted(middle)
 
     def towards(step: Vector, target: Vector) -> Vector:
         """The model's least point between the two."""
@@ -141,7 +141,7 @@ def minimise(
     def improve(carry: PyTree) -> PyTree:
         step, known, free, held, count, _ = carry
         products = _products_over(free, pairs, known)
-        reduced = -eliminate(middle - products / diagonal).rows
+        reduced = inverted(middle - products / diagonal)
         weights = reduced @ (pairs @ jnp.where(free, -gradient / diagonal, held))
         target = (weights @ pairs - gradient) / diagonal
         inside = (lower < target) & (target < upper)
