@@ -46,6 +46,9 @@ _GROUPS_FOR_GRADIENT = 11
 WIDEST_NEWTON_RETRY = 64
 # Up to this width, a backend that unrolls arrays writes out the Newton system of each step.
 _WIDEST_WRITTEN_OUT = 14
+# If an interval has so many steps, one system for all of them is quicker from a smaller width on.
+_STEPS_OF_LONG_STAGE = 5
+_WIDEST_BY_STEP = 8
 # With implicit steps, its code is too long beyond this width.
 _WIDEST_UNROLLED_IMPLICIT = 48
 # Without stages it costs the cube of all the unknowns.
@@ -324,7 +327,10 @@ class _Planner:
             return LinearSolverKind.DENSE
         # Unrolled code would write out every step of a stage. XLA runs longer stages twice as fast.
         if backend.unrolls_arrays:
-            if self.spec.width > _WIDEST_WRITTEN_OUT:
+            # With many rows, the vectors hold those, and not a stage's directions.
+            is_alone = not (self.request.is_batch or self.request.is_traced)
+            has_long_stages = is_alone and self.substeps >= _STEPS_OF_LONG_STAGE
+            if self.spec.width > (_WIDEST_BY_STEP if has_long_stages else _WIDEST_WRITTEN_OUT):
                 return LinearSolverKind.RICCATI_BY_INTERVAL_IN_TURN
             return LinearSolverKind.RICCATI_BY_STEP
         return LinearSolverKind.RICCATI_BY_INTERVAL
