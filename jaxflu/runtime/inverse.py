@@ -1,5 +1,5 @@
 """The inverse of a matrix for which no pivots need be sought, as when its diagonal outweighs the
-rest of each column. A large one is a single operation, which each backend compiles in its own way."""
+rest of each column. A large one is one operation, which each backend compiles in its own way."""
 
 import jax
 import jax.numpy as jnp

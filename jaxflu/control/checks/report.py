@@ -16,6 +16,7 @@ from ...integrate.system import Moment, Operands, Step, System, Values
 from ...integrate.totals import final_totals, totalled, with_past
 from ...model.base import origin_of
 from ...model.compartments import by_compartment
+from ...runtime.hints import Hint
 from ..lowering.form import as_written, constraint_sides, optimised_formulas
 from ..solution import CONSTRAINT_TOLERANCE
 from ..transcription.program import Evaluation, Flat, Unknown
@@ -122,7 +123,8 @@ class Report:
         decided = self.model.system(self.z.decisions).extras
         controls = jax.tree.map(lambda us: jnp.concatenate([us, us[-1:]]), self.z.controls)
         return {
-            "ts": self.mesh.edges[:: self.model.per_interval],
+            # A series may be shorter than the state, and would then be taken apart like one.
+            "ts": Hint.KEPT_WHOLE.on(self.mesh.edges[:: self.model.per_interval]),
             "states": self._at_nodes(self.system, trajectory.states),
             "controls": self.system.named_controls(controls),
             "decisions": OrderedDict((name, decided[name]) for name in self.spec.decisions),

@@ -21,7 +21,8 @@ def within_bounds(
     is_needed: Bool[Array, ""],
 ) -> Control:
     """From the model's minimum and the inverse of its Hessian. One control at a time is held on
-    its bound, the dearest first, and none is let go again. Unless it `is_needed`, this only cuts."""
+    its bound, the dearest first, and none is let go again. Unless it `is_needed`, this only cuts.
+    """
     count = len(best)
     if count == 1:
         return jnp.clip(best, lower, upper)

@@ -32,6 +32,8 @@ class Forms:
         apart = [length for length in hinted[Hint.TAKEN_APART] if length <= _LONGEST_APART]
         self._longest_vector = max(apart, default=0)
         self._whole = {length for length in hinted[Hint.KEPT_WHOLE] if length >= _SHORTEST_WHOLE}
+        # A state that happens to be as long as a series is taken apart all the same.
+        self._whole -= {length for length in apart if length >= LONG}
         self._in_blocks = hinted[Hint.IN_BLOCKS]
         self.long_axis = functools.cache(self._long_axis)
         self.is_dense = functools.cache(self._is_dense)

@@ -193,7 +193,9 @@ class Translation(Tensors):
             for new, old in zip(moved, carried, strict=True)
         ]
         results = [going(self._active, moved), *kept]
-        ends = list(map(functools.partial(carrying.pass_on, self), [active, *carried], firsts, results))
+        ends = list(
+            map(functools.partial(carrying.pass_on, self), [active, *carried], firsts, results)
+        )
         self._active, after = outer, self.close()
         return [end(after) for end in ends[1:]]
 

@@ -23,7 +23,7 @@ _FIRST_PENALTY = 3e2
 _LAST_PENALTY = 1e7
 # Within one step, an inequality's penalty is at most so many times its multiplier, and this much
 # more. Under the whole penalty a slight breach would make the multipliers leap, and with them the
-# curvature. A loose solve starts further from the limits that bind, and so takes the smaller margin.
+# curvature. A loose solve starts further from the limits that bind, and takes the smaller margin.
 _MOST_GROWTH = 3.0
 _GROWTH_MARGIN = 10.0
 _LOOSE_GROWTH_MARGIN = 1.5
@@ -42,7 +42,7 @@ _LOOSE = 5e-4
 # The first damping that is tried. A loose solve never gets to where a slighter one would matter.
 _LEAST_DAMPING = 1e-7
 _LEAST_LOOSE_DAMPING = 1e-2
-# An iteration first tries this much less than the last needed. Far from an optimum that often fails.
+# An iteration first tries this much less than the last. Far from an optimum that often fails.
 _EASING = 10.0
 _LOOSE_EASING = 4.0
 # With more damping, a step has little to gain only because it is short.
