@@ -14,8 +14,10 @@ PROBLEMS = Path(__file__).parent / "problems"
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    """Keep the command line's compiled code out of the user's own cache."""
-    os.environ["JAXFLU_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    """Keep compiled code out of the user's own cache, in a folder that all the workers share."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    os.environ["JAXFLU_CACHE"] = str(folder / "cache")
 
 
 @pytest.fixture(scope="session")

@@ -4,8 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 
 import jaxflu as jf
+from jaxflu.control.linear.bounds import within_bounds
 from jaxflu.control.linear.dense import Dense
 from jaxflu.control.linear.interface import LinearSolverKind
 from jaxflu.control.linear.riccati import Riccati
@@ -218,3 +220,40 @@ def test_a_newton_step_is_exact_whichever_states_are_read(ending, once, kind):
 
     for by_stages, whole in zip(*steps(problem), strict=True):
         np.testing.assert_allclose(by_stages, whole, rtol=1e-9, atol=1e-13)
+
+
+@pytest.mark.parametrize("intervals", [5, 40])
+def test_a_rough_hessian_is_near_the_exact_one(intervals):
+    """The limit binds as each interval opens, where the control has not yet moved the state."""
+    problem = jf.Problem(
+        horizon=2,
+        intervals=intervals,
+        initial={"S": 1, "I": 0.2},
+        controls={"v": [0, 1]},
+        equations={"S": "-S*I - v*S", "I": "S*I - I/2"},
+        minimize="integral(I^2)",
+        constraints={"doses": "v*S <= 1"},
+    )
+
+    @jax.jit
+    def expansions(problem):
+        model = transcribe(Resolution(Integrator(), substeps=8), problem, np.ones(1, bool))
+        z = Unknown(jnp.full((intervals, 1), 0.3), jnp.zeros(0))
+        prices = (np.arange(len(model.equality)) % 16 == 0) * 0.1 / intervals
+        point = model.evaluate(model.rollout(z), z, prices)
+        solver = Riccati(model, LinearSolverKind.RICCATI_BY_INTERVAL)
+        return [solver.expand(z, point, prices, is_rough) for is_rough in (True, False)]
+
+    rough, exact = expansions(problem)
+    np.testing.assert_allclose(rough.dynamics, exact.dynamics, rtol=1e-12)
+    np.testing.assert_allclose(rough.path, exact.path, rtol=1e-12)
+    np.testing.assert_allclose(rough.hessian, exact.hessian, atol=0.01 * abs(exact.hessian).max())
+
+
+def test_controls_that_share_a_limit_make_up_for_one_on_its_bound():
+    hessian = 1e4 * np.ones((4, 4)) + np.diag([1.0, 2.0, 3.0, 4.0])
+    best, lower, upper = np.array([-0.5, 0.9, 0.7, -0.1]), np.zeros(4), np.ones(4)
+    found = within_bounds(best, lower, upper, np.linalg.inv(hessian), True)
+    root = np.linalg.cholesky(hessian).T
+    expected = scipy.optimize.lsq_linear(root, root @ best, (lower, upper), method="bvls").x
+    np.testing.assert_allclose(found, expected, atol=1e-9)

@@ -26,7 +26,7 @@ def test_the_first_plan_converges_to_the_optimum(known, solve, name, optimum, mo
 @pytest.mark.native
 def test_newton_steps_with_rough_hessians_reach_the_same_optimum(known):
     solution = jf.solve(known("middle/viruses-4"), starts=1, backend="native")
-    assert solution.converged and solution.method == "direct" and solution.iterations < 32
+    assert solution.converged and solution.method == "direct" and solution.iterations < 18
     # IPOPT's, with the limit at every step.
     assert solution.objective == pytest.approx(1.511051, rel=2e-6)
 

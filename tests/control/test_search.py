@@ -95,3 +95,15 @@ def test_optima_that_differ_only_in_timing_are_told_apart(known):
     solution = jf.solve(known("faults/recurring-pulses"))
     # IPOPT's best. The next two optima are 0.14% and 0.26% dearer.
     assert solution.converged and solution.objective == pytest.approx(84_046_112, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_the_best_timing_of_a_few_pulses(known, solve):
+    """Every even start closes the schools in weeks 0, 2 and 3, which costs 4.6% more."""
+    problem = known("faults/closure-weeks")
+    found = solve(problem)
+    weeks = np.arange(26)
+    closures = [np.isin(weeks, (0, 2, last)) * 0.95 for last in range(3, 9)]
+    each = [solve(problem, starts=1, guess={"close": x, "v": 0.002}).objective for x in closures]
+    assert found.converged and found.objective == pytest.approx(min(each), rel=1e-6)
+    assert np.flatnonzero(found.controls["close"] > 0.5).tolist() == [0, 2, 4]
