@@ -103,7 +103,7 @@ def start_of(numerics: Numerics, problem: Problem, inputs: Inputs) -> Start:
 def checked(numerics: Numerics, start: Start, run: driver.Run, inputs: Inputs) -> Solved:
     """The solution that the method's run has come to, with its checks."""
     method = numerics.method
-    tolerance = start.settings.tolerance
+    tolerance = jnp.asarray(start.settings.tolerance)
     found = method.postprocess(start.program, run.state)
     program = start.program.sharpened(found.point.trajectory, found.unknown, jnp.zeros(()))[0]
     found = with_least_prices(program, found)

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxflu as jf
 from jaxflu.control import memory
-from jaxflu.control.methods.gradient import lbfgs
+from jaxflu.control.methods.gradient import lbfgs, penalty
+from jaxflu.control.methods.gradient.timeline import Timeline
 
 
 def tanks(count, constraints):
@@ -118,3 +120,22 @@ def test_the_united_states(jaxflu_command, tmp_path):
     assert summary["objective"] == pytest.approx(4664.59, rel=1e-4)
     header = (tmp_path / "trajectory-by-place-age.csv").read_text().partition("\n")[0]
     assert header.startswith("t,place,age,")
+
+
+@pytest.mark.parametrize("share", [0.0, 0.1, 1.0])
+def test_the_multipliers_are_the_same_whichever_rows_were_active_nearby(share):
+    random, count = np.random.default_rng(0), 60
+    correlations = random.uniform(0.9, 0.999, count)
+    logs = np.cumsum(np.log(correlations))
+    root = np.linalg.cholesky(np.exp(-np.abs(logs[:, None] - logs))).T
+    values = np.sin(np.linspace(0, 9, count)) + random.normal(0, 0.01, count)
+    expected = scipy.optimize.nnls(root, np.linalg.solve(root.T, values))[0]
+
+    timeline = Timeline(scenarios=1, moments=count, entries=1, once=0)
+    ones = jnp.ones(count)
+    norm = penalty.Penalty(ones, correlations[:, None], 0 * ones)
+    nearby = (random.random(count) < share) * 1.0
+    found = jax.jit(penalty.evaluate, static_argnums=0)(
+        timeline, norm, values, ones > 0, ones < 0, nearby
+    )
+    np.testing.assert_allclose(found[1], expected, atol=1e-9)

@@ -431,3 +431,20 @@ def test_inverses(shape):
     function = jnp.vectorize(inverted, signature="(n,n)->(n,n)")
     for found in (*both_ways(function, matrices), jax.jit(function)(matrices)):
         np.testing.assert_allclose(found, np.linalg.inv(matrices), rtol=1e-9, atol=1e-15)
+
+
+def test_arrays_that_only_some_rounds_change():
+    """Each round must still read the old array, though a branch has just written the new one."""
+
+    def rounds(x, square):
+        def step(carry, turn):
+            def changed(x, square):
+                return jnp.roll(x, 1) + x * square[0, 1], jnp.tanh(square @ square.T / 20)
+
+            new = lax.cond(turn > 0, changed, lambda *same: same, *carry)
+            return new, jnp.sum(new[0] * carry[0][::-1]) + jnp.sum(new[1] * carry[1])
+
+        return lax.scan(step, (x, square), x[:20])
+
+    random = np.random.default_rng(0)
+    assert_as_xla(rounds, random.normal(size=(3, 300)), random.normal(size=(3, 19, 19)))

@@ -227,7 +227,7 @@ class StageDerivatives:
         def curvature(edge: _Point, of_w: Value) -> Array:
             return self._changes(FixedSteps(EULER), edge, at, of_w, with_gradient=True)[2]
 
-        def step(of_state: Array, point: _Point) -> tuple[Array, ...]:
+        def step(of_state: Array, point: _Point) -> PyTree:
             of_w = jnp.concatenate([of_state, of_control])
             return self._changes(self._stepper, point, at, of_w, with_gradient=False)
 

@@ -42,7 +42,8 @@ _NEARLY_SETTLED = 5e-3
 class _Turn(NamedTuple):
     """Where a search stands between two of its starts."""
 
-    index: Array
+    # The starts so far.
+    made: Array
     ends: Ends
     # The intervals by which the next delayed start comes after the best policy.
     delay: Array
@@ -120,15 +121,15 @@ def _in_turn(
             is_own = (np.arange(count) == place).reshape(count, *[1] * row.ndim)
             return jnp.where(is_own, row, rows)
 
-        return _Turn(index=index + 1, ends=jax.tree.map(put, ends, end), delay=delay)
+        return _Turn(made=index + 1, ends=jax.tree.map(put, ends, end), delay=delay)
 
     def going(turn: _Turn) -> Array:
         if not delayed_starts:
-            return turn.index < count
-        may_gain = (turn.index < count + delayed_starts) & delayed.has_pulses(turn.ends, widths)
-        return (turn.index < count) | may_gain
+            return turn.made < count
+        may_gain = (turn.made < count + delayed_starts) & delayed.has_pulses(turn.ends, widths)
+        return (turn.made < count) | may_gain
 
-    first = _Turn(index=jnp.array(0), ends=Ends.at(_chosen(model, starts)), delay=jnp.array(1))
+    first = _Turn(made=jnp.array(0), ends=Ends.at(_chosen(model, starts)), delay=jnp.array(1))
     return jax.lax.while_loop(going, one, first).ends
 
 

@@ -73,6 +73,12 @@ class _Writer(Kernels):
                 self.scatter(node)
             case Op.COPIES:
                 self.nested_copies(node)
+            case Op.EITHER:
+                condition, *both = map(self._handed, node.args)
+                either = ", ".join(f"ptr {each}" for each in both)
+                self.addresses[node] = Address(
+                    self.add(f"select i1 {self.any(condition)}, {either}")
+                )
             case Op.INPUT:
                 self.addresses[node] = Address("%input", is_table=self.is_team)
             case Op.OWN_LANE:

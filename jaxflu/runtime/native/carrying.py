@@ -34,8 +34,8 @@ def pass_on(g: Tensors, old: Tensor, firsts: list[Node], new: Tensor) -> Callabl
     own = parts(g, old)
     size = _part_size(old)
     for part, first, node in zip(own, firsts, parts(g, new), strict=True):
-        if size and node.op == Op.RESULT and node.region is g.region:
-            # The inner loop writes over its result in the next round.
+        if size and node.op in (Op.RESULT, Op.EITHER) and node.region is g.region:
+            # The inner loop, or the branch, writes over its result in the next round.
             place = Place(rows=size)
             node = g.buffer(size, [(g.load(node, place), place)])
         g.region.carried[part] = first, node

@@ -30,7 +30,7 @@ class _Term(NamedTuple):
 def shortened(g: Graph, results: Sequence[Node]) -> dict[Node, Node]:
     """What to take for each node of the scan at hand. Empty unless it is plain arithmetic."""
     nodes = g.within(results)
-    if any(node.rows or node.op in (Op.RESULT, Op.BUFFER, *KERNELS) for node in nodes):
+    if any(node.rows or node.op in (Op.RESULT, Op.BUFFER, Op.EITHER, *KERNELS) for node in nodes):
         return {}
     g.discount(len(nodes))
     return _Chains(g, nodes, results).new

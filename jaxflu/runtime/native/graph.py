@@ -263,11 +263,13 @@ class Graph:
 
     def column(self, node: Node, rows: int) -> Node:
         """Memory that holds the node's rows, one after the other."""
+        return self.memory_of(node, rows) or self.buffer(rows, [(node, Place(rows=rows))])
+
+    def memory_of(self, node: Node, rows: int) -> Node | None:
+        """The memory that already holds them so, if there is any."""
         plain = node.op == Op.LOAD and node.data == Place(rows=rows)
         # These two may hold plain numbers in place of slots.
-        if plain and node.args[0].op not in (Op.TABLE, Op.INPUT):
-            return node.args[0]
-        return self.buffer(rows, [(node, Place(rows=rows))])
+        return node.args[0] if plain and node.args[0].op not in (Op.TABLE, Op.INPUT) else None
 
     def load(self, memory: Node, place: Place, counter: Node | None = None) -> Node:
         if memory.op == Op.TABLE and not (place.rows or counter):

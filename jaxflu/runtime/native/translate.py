@@ -43,6 +43,8 @@ _DEAR = {"exp", "log", "logistic", "sin", "cos", "tanh", "pow", "rem"}
 _STAGES = 4
 _MOST_UNROLLED_ROUNDS = 8
 _MOST_UNROLLED = 5000
+# A choice between two shorter columns is made row by row, within whatever pass reads it.
+_FEWEST_UNCOPIED = 256
 
 
 def checked_type(dtype: Any) -> np.dtype:
@@ -210,9 +212,22 @@ class Translation(Tensors):
         for number, branch in enumerate(branches):
             chosen = self.compared(Op.EQ, index, number)
             own = self._branch(chosen.cells.item(), branch, operands)
-            choose = functools.partial(self.elementwise, Op.SELECT, chosen)
+            choose = functools.partial(self._either, chosen.cells.item())
             results = own if results is None else list(map(choose, own, results))
         return results or []
+
+    def _either(self, condition: Node, first: Tensor, second: Tensor) -> Tensor:
+        """The first if the condition holds. One lane need not copy what lies in memory."""
+
+        def of_cells(*both: Node) -> Node:
+            rows = first.rows
+            memories = [self.memory_of(node, rows) for node in both]
+            if self.lanes > 1 or rows < _FEWEST_UNCOPIED or not all(memories) or len(set(both)) < 2:
+                return self.apply(Op.SELECT, condition, *both)
+            either = self.node(Op.EITHER, first.dtype, (condition, *filter(None, memories)), rows)
+            return self.load(either, Place(rows=rows))
+
+        return self.each(of_cells, first.dtype, first, second)
 
     def _branch(self, chosen: Node, program: Any, operands: list[Tensor]) -> list[Tensor]:
         """A loop of one round, or of none. Then its results hold no meaning."""

@@ -134,7 +134,12 @@ class Gradient(Method[_State]):
             surveying | (state.passes == 0),
             lambda: (jnp.zeros(()), jnp.where(stage == survey.COST, 0.0, now.multipliers)),
             lambda: penalty.evaluate(
-                timeline, state.penalty, constraint_values, state.imposed, program.equality
+                timeline,
+                state.penalty,
+                constraint_values,
+                state.imposed,
+                program.equality,
+                now.multipliers,
             ),
         )
         point = jax.lax.cond(

@@ -15,10 +15,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ...transcription.program import Flat
 from .timeline import Chains, Timeline
+
+# A prediction may be off by this share.
+_ROUNDING = 1e-8
 
 
 class Penalty(NamedTuple):
@@ -34,18 +37,7 @@ class Penalty(NamedTuple):
 def centred(timeline: Timeline, centres: Flat, weights: Flat, correlations: Chains) -> Penalty:
     """The penalty that measures from these multipliers."""
     path, once = timeline.split(centres / weights)
-
-    def earlier(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        total = row[0] + row[1] * total
-        return total, total
-
-    def later(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        return row[1] * (row[0] + total), total
-
-    zero = jnp.zeros_like(path[0])
-    before = jax.lax.scan(earlier, zero, (path, correlations))[1]
-    after = jax.lax.scan(later, zero, (path, correlations), reverse=True)[1]
-    return Penalty(weights, correlations, timeline.join(before + after, once))
+    return Penalty(weights, correlations, timeline.join(_times(path, correlations), once))
 
 
 def evaluate(
@@ -54,8 +46,10 @@ def evaluate(
     constraint_values: Flat,
     imposed: Bool[Array, " constraints"],
     equality: Bool[Array, " constraints"],
+    nearby: Flat,
 ) -> tuple[Float[Array, ""], Flat]:
-    """The penalty, but for a constant, and its gradient, which is the new multipliers."""
+    """The penalty, but for a constant, and its gradient, which is the new multipliers. Those of
+    a point `nearby` only make it quicker to find."""
     shifted = penalty.weights * constraint_values + penalty.shift
     active = imposed & (equality | (shifted > 0))
     path, once = timeline.split(jnp.where(active, shifted, 0.0))
@@ -69,29 +63,49 @@ def evaluate(
         kept = active & (signed | (solved > 0))
         return kept, solved, (kept != active).any()
 
-    start = (timeline.split(active)[0], path, jnp.array(path.size > 0))
+    # A round drops few rows. But a row is also inactive if it lies below what any others predict
+    # for it, and those that were active nearby predict best.
+    active = timeline.split(active)[0]
+    known = active & (timeline.split(nearby)[0] > 0)
+    predicted = _times(_solve(path, penalty.correlations, known), penalty.correlations)
+    active &= signed | known | (path >= (1 - _ROUNDING) * predicted)
+    start = (active, path, jnp.array(path.size > 0))
     solved = jax.lax.while_loop(lambda carry: carry[2], drop, start)[1]
     multipliers = timeline.join(solved, once)
     value = jnp.sum(multipliers * jnp.where(imposed, shifted, 0.0)) / 2
     return value, multipliers * penalty.weights
 
 
+def _times(values: Chains, correlations: Chains) -> Chains:
+    """The rows' correlation matrix times the values."""
+    (before,) = _recurrence((values,), (correlations,))
+    (after,) = _recurrence((correlations * values,), (correlations,), reverse=True)
+    return values + correlations * before + after
+
+
 def _solve(values: Chains, correlations: Chains, active: Bool[Array, "moments entries"]) -> Chains:
     """The inverse of the active rows' correlation matrix times their values; zero elsewhere."""
+    on = active.astype(values.dtype)
+    # The value of the last active row before each, and the correlation with it.
+    last, links = _recurrence(
+        (jnp.where(active, values, 0.0), on), (1 - on, (1 - on) * correlations)
+    )
+    links *= correlations
+    surprises = jnp.where(active, (values - links * last) / (1 - links**2), 0.0)
+    (following,) = _recurrence((links * surprises,), (1 - on,), reverse=True)
+    return jnp.where(active, surprises - following, 0.0)
 
-    def forward(
-        last: tuple[Array, Array], row: tuple[Array, Array, Array]
-    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        value = row[0]
-        link = last[1] * row[1]
-        on = row[2]
-        surprise = (value - link * last[0]) / (1 - link**2)
-        return (jnp.where(on, value, last[0]), jnp.where(on, 1.0, link)), (surprise, link)
 
-    def backward(following: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        surprise, link, on = row
-        return jnp.where(on, link * surprise, following), jnp.where(on, surprise - following, 0.0)
+def _recurrence(
+    terms: tuple[Chains, ...], factors: tuple[Chains, ...], reverse: bool = False
+) -> tuple[Chains, ...]:
+    """For each pair, x as every moment begins, if a moment turns it into term + factor * x.
 
-    zero = jnp.zeros_like(values[0])
-    surprises, links = jax.lax.scan(forward, (zero, zero), (values, correlations, active))[1]
-    return jax.lax.scan(backward, zero, (surprises, links, active), reverse=True)[1]
+    Nothing else is left in the loop, whose moments must wait for one another.
+    """
+
+    def moment(xs: tuple[Array, ...], rows: PyTree) -> PyTree:
+        return tuple(term + factor * x for x, term, factor in zip(xs, *rows, strict=True)), xs
+
+    zeros = tuple(jnp.zeros_like(each[0]) for each in terms)
+    return jax.lax.scan(moment, zeros, (terms, factors), reverse=reverse)[1]

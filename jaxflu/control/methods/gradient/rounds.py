@@ -83,7 +83,7 @@ def review(
     cost_scale: Array,
     passes: Array,
     stepped: Array,
-    tolerance: Array,
+    tolerance: Array | float,
     feasibility: ArrayLike,
 ) -> tuple[Round, Verdict]:
     """Judge a new point. It has `stepped` unless it is only the old one under a new penalty.

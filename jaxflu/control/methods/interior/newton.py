@@ -35,7 +35,7 @@ _STIFFEST = 1e9
 _STIFFEST_EQUALITY = 1e8
 # Rough Hessians serve for so many iterations, and for so many at one barrier. Where the cost is
 # all but flat, their error can outweigh its curvature.
-_ROUGH_ITERATIONS = 32
+_ROUGH_ITERATIONS = 48
 _ROUGH_LINGERING = 6
 # A tolerance from this on needs neither exact Hessians nor a tight barrier.
 _LOOSE = 5e-4
