@@ -31,13 +31,14 @@ TITLES = {"ages": "Vaccine by age", "named": "Stages written out", "viruses": "S
 FILES = ("viruses-4", "ages-4", "stages-29", "ages-16")
 # These include both sides of the sizes at which the plan changes.
 SIZES = (
-    *(f"ages={count}" for count in (2, 3, 6, 7, 39, 40, 100, 250)),
-    *(f"named={count}" for count in (3, 13, 14, 60)),
-    *(f"viruses={count}" for count in (2, 3, 6, 7, 8, 16)),
+    *(f"ages={count}" for count in (2, 3, 6, 7, 10, 11, 39, 40, 100, 250)),
+    *(f"named={count}" for count in (3, 7, 8, 13, 14, 60)),
+    *(f"viruses={count}" for count in (2, 3, 6, 7, 8, 11, 16)),
 )
-# The peer gets so long for each solver, building included. It is not tried on larger models.
+# The peer gets so long for each solver, building included. It is not tried on models with more
+# compartments than these, which it would not build in that time.
 PEER_SECONDS = 60
-MOST_FOR_PEER = 32
+MOST_FOR_PEER = {"ages": 28, "named": 30, "stages": 30, "viruses": 64}
 SPAWN = multiprocessing.get_context("spawn")
 
 
@@ -108,7 +109,7 @@ def measure(name: str, with_peer: bool) -> Row:
             path.write_text(FAMILIES[family](int(size)))
         with ProcessPoolExecutor(1, SPAWN) as pool:
             row = pool.submit(ours, name, path).result()
-        if with_peer and row.compartments <= MOST_FOR_PEER:
+        if with_peer and row.compartments <= MOST_FOR_PEER[family.partition("-")[0]]:
             first, again = theirs(path)
             row = row._replace(peer_first=first, peer_again=again)
     return row

@@ -21,11 +21,12 @@ _LAST_BARRIER = 1e-13
 # at all times share its penalty: a higher one would bend the first steps out of shape.
 _FIRST_PENALTY = 3e2
 _LAST_PENALTY = 1e7
-# Within one step, an inequality's penalty is at most so many times its multiplier, and this much
-# more. Under the whole penalty a slight breach would make the multipliers leap, and with them the
-# curvature. A loose solve starts further from the limits that bind, and takes the smaller margin.
+# Within one step, the penalty of an inequality at all times is at most so many times its
+# multiplier, and this much more. Its entries are nearly alike, so under the whole penalty a slight
+# breach would make their multipliers leap, and with them the curvature.
 _MOST_GROWTH = 3.0
 _GROWTH_MARGIN = 10.0
+# A loose solve stays further from the optimum, where a smaller one serves better.
 _LOOSE_GROWTH_MARGIN = 1.5
 # In the line search, an equality's penalty exceeds twice its multiplier by this much.
 _MERIT_MARGIN = 0.3
@@ -181,7 +182,8 @@ class NewtonStep:
         unit = self.found.cost_scale * (program.shares / program.scales)
         grown = _MOST_GROWTH * state.multipliers + margin * unit
         bounds = self._multiplier_bounds(state)
-        return jnp.where(program.equality, bounds, jnp.minimum(bounds, grown))
+        holds_always = (program.shares < 1) & ~program.equality
+        return jnp.where(holds_always, jnp.minimum(bounds, grown), bounds)
 
     def _scale(self) -> Vector:
         """An unknown that is on its way to zero must not shrink its own scale with it."""
