@@ -412,7 +412,6 @@ class _Planner:
         spare = spare if self.spec.events else min(spare, self.findings.spare + 2)
         coarsening = _COARSENING * (1 if self.request.substeps else self.for_peak)
         steps = fine * max(self.substeps / coarsening, self.findings.stable_substeps)
-
         # On other intervals than the problem's own, the timing of a pulse would say little.
         may_delay = self.spec.controls and 1 < intervals == fine and not races
 

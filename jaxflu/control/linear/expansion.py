@@ -125,12 +125,12 @@ class StageDerivatives:
         divisors = (each for each in range(1, steps) if steps % each == 0)
         trapezoids = next((each for each in divisors if each * count >= _FEWEST_TRAPEZOIDS), steps)
         span = steps // trapezoids
-        places = np.arange(trapezoids + 1) * span
         # The multipliers at both ends of each step are shared between the two nearest edges.
-        ends = np.arange(1, 2 * steps + 1) // 2
-        shares = np.maximum(1 - np.abs(ends - places[:, None]) / span, 0)
-        by_end = points.weights.reshape(count, 2 * steps, points.weights.shape[2] // 2)
-        weights = jnp.sum(shares[:, :, None] * by_end[:, None], axis=2)
+        by_end = points.weights.reshape(count, trapezoids, 2 * span, points.weights.shape[2] // 2)
+        onward = (np.arange(1, 2 * span + 1) // 2 / span)[:, None]
+        opening, closing = (jnp.sum(share * by_end, axis=2) for share in (1 - onward, onward))
+        weights = jnp.pad(opening, [(0, 0), (0, 1), (0, 0)])
+        weights += jnp.pad(closing, [(0, 0), (1, 0), (0, 0)])
         weights = jnp.concatenate([weights, jnp.zeros_like(weights)], axis=2)
 
         first = jax.tree.map(lambda leaf: leaf[:, 0], points)
@@ -140,7 +140,7 @@ class StageDerivatives:
         states, costates = (
             x[span::span].reshape(count, trapezoids, -1) for x in (states, costates)
         )
-        lengths = np.where(places[1:] < steps, span, span / 2)
+        lengths = np.append(np.full(trapezoids - 1, span), span / 2)
         later = later._replace(
             w=jnp.concatenate([states, later.w[:, :, states.shape[2] :]], axis=2),
             costate=lengths[:, None] * costates,

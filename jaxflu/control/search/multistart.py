@@ -110,6 +110,7 @@ def _in_turn(
         is_delayed = index >= count
         if delayed_starts:
             later = delayed.best_policy(ends, delay, start)
+            later = jax.tree.map(jnp.clip, later, model.lower, model.upper)
             start = jax.tree.map(functools.partial(jnp.where, is_delayed), later, start)
         end = _improved(method, model, start, ends, index, widths, settings)
         place = index

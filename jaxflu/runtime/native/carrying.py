@@ -5,7 +5,7 @@ with many short rows is one part, since a pointer for each row would not fit the
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from .graph import Node, Place
 from .ops import Op
@@ -29,8 +29,15 @@ def carried(g: Tensors, like: Tensor) -> Tensor:
     return _from_parts(g, like, nodes)
 
 
-def pass_on(g: Tensors, old: Tensor, firsts: list[Node], new: Tensor) -> Callable[..., Tensor]:
-    """Hands `new` to the next round, in place of `old`. The result gives it after the loop."""
+def pass_on(
+    g: Tensors, olds: Sequence[Tensor], firsts: Sequence[list[Node]], results: Sequence[Tensor]
+) -> list[Callable[..., Tensor]]:
+    """Hands the first results to the next round, in place of the arrays that were `carried`.
+    `firsts` has their parts for the first round. Each function gives one array after the loop."""
+    return [_pass_one_on(g, *each) for each in zip(olds, firsts, results, strict=False)]
+
+
+def _pass_one_on(g: Tensors, old: Tensor, firsts: list[Node], new: Tensor) -> Callable[..., Tensor]:
     own = parts(g, old)
     size = _part_size(old)
     for part, first, node in zip(own, firsts, parts(g, new), strict=True):

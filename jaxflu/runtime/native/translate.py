@@ -155,7 +155,7 @@ class Translation(Tensors):
         if len(results) > len(start) and self._optimise:
             new = shortened(self, _nodes(results))
             results = [self.each(lambda node: new.get(node) or node, x.dtype, x) for x in results]
-        ends = list(map(functools.partial(carrying.pass_on, self), carried, firsts, results))
+        ends = carrying.pass_on(self, carried, firsts, results)
         ends += [scan_rows.collector(self, y, length, in_turn) for y in results[len(start) :]]
         if 0 < len(start) == len(results) and (totals := as_reductions(self, start, carried)):
             return totals
@@ -195,9 +195,7 @@ class Translation(Tensors):
             for new, old in zip(moved, carried, strict=True)
         ]
         results = [going(self._active, moved), *kept]
-        ends = list(
-            map(functools.partial(carrying.pass_on, self), [active, *carried], firsts, results)
-        )
+        ends = carrying.pass_on(self, [active, *carried], firsts, results)
         self._active, after = outer, self.close()
         return [end(after) for end in ends[1:]]
 
