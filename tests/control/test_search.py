@@ -107,3 +107,19 @@ def test_the_best_timing_of_a_few_pulses(known, solve):
     each = [solve(problem, starts=1, guess={"close": x, "v": 0.002}).objective for x in closures]
     assert found.converged and found.objective == pytest.approx(min(each), rel=1e-6)
     assert np.flatnonzero(found.controls["close"] > 0.5).tolist() == [0, 2, 4]
+
+
+def test_optima_are_told_apart_when_the_cost_is_a_small_difference():
+    """The cost is N - S, and both of its minima are under a ten-thousandth of N."""
+    problem = jf.Problem(
+        horizon=1,
+        intervals=1,
+        initial={"S": "N"},
+        parameters={"N": 1e5},
+        controls={"u": [-2, 2]},
+        equations={"S": "-(u^2 - 1)^2 - 0.1*u - 1"},
+        minimize="final(N - S)",
+    )
+    minima = np.sort(np.roots([4, 0, -4, 0.1]).real)[[0, 2]]
+    expected = (minima**2 - 1) ** 2 + 0.1 * minima + 1
+    np.testing.assert_allclose(jf.solve(problem).optima, expected, rtol=1e-6)

@@ -40,6 +40,7 @@ def assess_together(
         point = Evaluation(
             cost=model.cost(trajectory, z),
             magnitude=found.point.magnitude,
+            largest_term=found.point.largest_term,
             gradient=gradient,
             trajectory=trajectory,
             costates=costates,

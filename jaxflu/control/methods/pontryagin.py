@@ -126,7 +126,7 @@ class Pontryagin(Method[_Round]):
 
         finite = jnp.isfinite(point.cost) & jnp.isfinite(gap)
         converged = finite & (residual <= settings.tolerance)
-        noise = 50 * jnp.finfo(us.dtype).eps * point.magnitude
+        noise = 50 * jnp.finfo(us.dtype).eps * point.largest_term
         downhill = textbook | (
             point.cost <= last.costs[: 1 if self.radius else None].max(axis=0) + noise
         )

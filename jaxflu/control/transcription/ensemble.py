@@ -188,6 +188,7 @@ class Ensemble:
         return Evaluation(
             cost=cost,
             magnitude=self.measure(points.magnitude),
+            largest_term=self.measure(points.largest_term),
             gradient=gradient,
             trajectory=trajectory,
             costates=points.costates,
@@ -203,6 +204,7 @@ class Ensemble:
         return Evaluation(
             cost=cost,
             magnitude=self.measure(points.magnitude),
+            largest_term=self.measure(points.largest_term),
             gradient=z._replace(controls=self.summed(gradient)),
             trajectory=points.trajectory,
             costates=costates,

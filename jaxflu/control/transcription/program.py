@@ -37,8 +37,10 @@ class Evaluation(NamedTuple):
     """One forward and one backward pass."""
 
     cost: Array
-    # The size of the cost's terms, which may cancel.
+    # The size of the cost's terms, which may cancel, by how far the run has moved them.
     magnitude: Array
+    # The same by their whole size, which sets the cost's rounding error.
+    largest_term: Array
     # Of the Lagrangian. For a control it is dH/du integrated over each interval.
     gradient: Unknown
     trajectory: PyTree

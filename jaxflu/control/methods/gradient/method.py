@@ -209,7 +209,8 @@ def _searched(
     direction, length, failures = state.search
     promised = length * (state.iterate.gradient @ direction)
     rise = trial.merit - state.iterate.merit
-    rounding = 500 * jnp.finfo(rise.dtype).eps * (trial.found.cost_scale + jnp.abs(trial.merit))
+    size = jnp.maximum(trial.found.cost_scale, trial.found.point.largest_term)
+    rounding = 500 * jnp.finfo(rise.dtype).eps * (size + jnp.abs(trial.merit))
     sound = jnp.isfinite(trial.merit) & jnp.isfinite(trial.gradient).all()
 
     def shortened() -> tuple[_State, Array]:

@@ -122,7 +122,8 @@ class NewtonStep:
         at_stake = jnp.abs(y) @ scales + state.penalty_parameter * (
             program.shares @ program.equality
         )
-        noise = 20 * self.eps * (cost_scale + jnp.abs(before) + at_stake)
+        size = jnp.maximum(cost_scale, point.largest_term)
+        noise = 20 * self.eps * (size + jnp.abs(before) + at_stake)
         reach = box.reach(x, None if radius is None else jnp.where(self.settings.warm, radius, 1.0))
 
         def attempt(carry: PyTree) -> PyTree:
