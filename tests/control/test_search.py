@@ -105,7 +105,7 @@ def test_the_best_timing_of_a_few_pulses(known, solve):
     weeks = np.arange(26)
     closures = [np.isin(weeks, (0, 2, last)) * 0.95 for last in range(3, 9)]
     each = [solve(problem, starts=1, guess={"close": x, "v": 0.002}).objective for x in closures]
-    assert found.converged and found.objective == pytest.approx(min(each), rel=1e-6)
+    assert found.converged and found.objective == pytest.approx(float(min(each)), rel=1e-6)
     assert np.flatnonzero(found.controls["close"] > 0.5).tolist() == [0, 2, 4]
 
 
