@@ -7,8 +7,6 @@ import jax
 import pytest
 
 import jaxflu as jf
-from jaxflu.runtime import xla
-from jaxflu.runtime.effort import Effort
 
 NATIVE_PLATFORM = ("linux", "x86_64")
 PROBLEMS = Path(__file__).parent / "problems"
@@ -109,5 +107,3 @@ def pytest_configure(config):
     # The quick tests spend their time in compiling. The slow ones compile as users do.
     if config.option.markexpr == "not slow":
         jax.config.update("jax_disable_most_optimizations", True)
-        # jaxflu's own options would override that.
-        xla._OPTIONS[Effort.LOOPS] = xla._OPTIONS[Effort.LEAST]
