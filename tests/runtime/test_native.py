@@ -448,3 +448,13 @@ def test_arrays_that_only_some_rounds_change():
 
     random = np.random.default_rng(0)
     assert_as_xla(rounds, random.normal(size=(3, 300)), random.normal(size=(3, 19, 19)))
+
+
+def test_a_whole_quotient_in_a_loop_stays_whole():
+    """49 times the reciprocal of 49 is just under 1."""
+
+    def batches(counts, sizes):
+        return lax.scan(lambda x, _: (x + sizes, jnp.floor(x / sizes)), counts, length=20)[1]
+
+    sizes = np.arange(40.0, 60.0)
+    np.testing.assert_array_equal(call(batches, sizes, sizes).T, np.tile(np.arange(1, 21), (20, 1)))

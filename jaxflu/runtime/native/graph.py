@@ -209,10 +209,6 @@ class Graph:
         if len(args) == 1:
             return self.node(op, dtype, args, None, first.rows)
         second = args[1]
-        is_fixed = second.rows and second.region.depth < first.region.depth
-        if op == Op.DIV and dtype.kind == "f" and is_fixed:
-            # A loop would wait far longer for each division than for a product.
-            return self.apply(Op.MUL, first, self.apply(op, self.constant(1, dtype), second))
         plain = first.op != Op.CONSTANT != second.op and first is not second and op != Op.SELECT
         simpler = None if plain else self._simplified(op, *args)
         return simpler or self.node(op, dtype, args, None, max(first.rows, second.rows, last.rows))
