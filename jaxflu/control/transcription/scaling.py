@@ -1,4 +1,5 @@
-"""How large a constraint is, and what acts on it, at a cost that does not grow with the model."""
+"""How large the cost and each constraint are, and what acts on a constraint. The work does not
+grow with the model."""
 
 import functools
 from collections.abc import Callable
@@ -19,6 +20,8 @@ _DIRECTIONS = 32
 # As shares of a constraint's terms: a limit that is no guide to its size, and one that is as none.
 _SMALL = 1e-2
 _EMPTY = 1e-6
+# A state counts as moved by at least this share, so that tolerances stay clear of rounding error.
+_LEAST_MOVE = 1e-3
 
 
 class Constrained(Protocol):
@@ -55,6 +58,17 @@ class _Sizes(NamedTuple):
         """The limits themselves, but where they are zero the size of the terms."""
         least = _SMALL * jnp.minimum(self.largest, self.terms)
         return jnp.where(self.largest > 0, jnp.maximum(self.limits, least), self.terms)
+
+
+def cost_sizes(cost: Array, slopes: Array, first: Array, last: Array) -> tuple[Array, Array]:
+    """The `magnitude` and the `largest_term` of a cost, from its slopes by the last state.
+
+    The cases in `N - S` may be few beside N. By the size of S, all policies would then look alike.
+    """
+    whole = jnp.abs(last)
+    moved = jnp.clip(jnp.abs(last - first), _LEAST_MOVE * whole, whole)
+    magnitude, largest = (jnp.max(jnp.abs(slopes) * sizes) for sizes in (moved, whole))
+    return jnp.maximum(jnp.abs(cost), magnitude), jnp.maximum(jnp.abs(cost), largest)
 
 
 def scales_at(model: Constrained, trajectory: Trajectory, z: Unknown) -> Flat:

@@ -29,12 +29,10 @@ from .past import bounds_after_the_past, steps_over
 from .program import Calibration, Controls, Evaluation, Flat, Unknown, violation
 from .resolution import Resolution, mesh_by_interval
 from .rows import Group, Rows
-from .scaling import calibrated_limits, scales_at
+from .scaling import calibrated_limits, cost_sizes, scales_at
 
 # A method starts this share inside the limits that a lowering adds.
 FIRST_MARGIN = 0.05
-# A state counts as moved by at least this share, so that tolerances stay clear of rounding error.
-_LEAST_MOVE = 1e-3
 
 
 class Transcription:
@@ -212,7 +210,7 @@ class Transcription:
         final, by_decisions = pullback((weight * one, weights))
         plain = isinstance(weight, float) and not len(weights)
         own = final if plain else pullback((one, jnp.zeros_like(weights)))[0]
-        magnitude, largest_term = _sizes(
+        magnitude, largest_term = cost_sizes(
             cost, *map(system.joined, (own, system.initial(), trajectory.end))
         )
         if self.spec.decisions or self.spec.lags:
@@ -446,17 +444,6 @@ def at_both_ends(
     here = dataclasses.replace(system, extras={**system.extras, **earlier})
     pairs = ((step.start, start), (step.end, end))
     return jnp.stack([here.reading(read, t, y, step) for t, y in pairs])
-
-
-def _sizes(cost: Array, slopes: Array, first: Array, last: Array) -> tuple[Array, Array]:
-    """The `magnitude` and the `largest_term` of a cost, from its slopes by the last state.
-
-    The cases in `N - S` may be few beside N. By the size of S, all policies would then look alike.
-    """
-    whole = jnp.abs(last)
-    moved = jnp.clip(jnp.abs(last - first), _LEAST_MOVE * whole, whole)
-    magnitude, largest = (jnp.max(jnp.abs(slopes) * sizes) for sizes in (moved, whole))
-    return jnp.maximum(jnp.abs(cost), magnitude), jnp.maximum(jnp.abs(cost), largest)
 
 
 def _added(first: Values, second: Values | None) -> Values:
