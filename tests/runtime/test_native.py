@@ -216,6 +216,27 @@ def test_products_by_loops(sizes, dtype):
     assert_as_xla(products, *(random.normal(0, 0.3, shape).astype(dtype) for shape in shapes))
 
 
+@pytest.mark.parametrize("sizes", [(1, 200, 24), (24, 101, 24), (3, 64, 5), (7, 333, 1)])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_long_sums_along_the_rows_of_both_factors(sizes, dtype):
+    rows, depth, columns = sizes
+    fixed = np.random.default_rng(1).normal(size=(columns, depth)).astype(dtype)
+
+    def products(a, b):
+        inner = jnp.inner(a, b), jnp.inner(a, fixed), jnp.inner(jnp.sin(b[1:]), a), b @ a[0]
+        return inner, jnp.cos(b).sum(axis=1), b.T.reshape(depth, 1, -1).sum(axis=(2, 1))
+
+    random = np.random.default_rng(0)
+    shapes = (3, rows, depth), (3, columns + 1, depth)
+    assert_as_xla(products, *(random.normal(0, 0.3, shape).astype(dtype) for shape in shapes))
+
+
+def test_an_infinite_term_counts_once_where_vectors_overlap():
+    terms = np.ones((90, 20))
+    terms[5, 14] = np.inf
+    np.testing.assert_array_equal(call(lambda x: (2 * x).sum(axis=1), terms), 2 * terms.sum(axis=1))
+
+
 def random_recurrence(seed):
     """Sums and quotients that share their terms, of what is carried and of what is not."""
     random = np.random.default_rng(seed)
@@ -448,6 +469,26 @@ def test_arrays_that_only_some_rounds_change():
 
     random = np.random.default_rng(0)
     assert_as_xla(rounds, random.normal(size=(3, 300)), random.normal(size=(3, 19, 19)))
+
+
+@pytest.mark.parametrize("handed_on", ["to itself", "to another", "twice"])
+def test_arrays_that_inner_loops_and_branches_write_for_the_next_round(handed_on):
+    def rounds(x, turns):
+        def step(carry):
+            count, first, second, total = carry
+            running = lax.scan(lambda a, b: (a / 2 + b,) * 2, 0.0, first[::-1])[1] / 3
+
+            def rolled():
+                return lax.cond(count % 3 > 0, lambda: jnp.roll(first, 1), lambda: first)
+
+            new = lax.cond(turns[count] > 0, lambda: running, rolled)
+            other = {"to itself": running, "to another": first, "twice": new}[handed_on]
+            return count + 1, new, other, total + new @ first[::-1] + new @ second[::-1]
+
+        return lax.while_loop(lambda carry: carry[0] < len(turns), step, (0, x, -x, 0.0))
+
+    random = np.random.default_rng(0)
+    assert_as_xla(rounds, random.normal(size=(3, 300)), random.normal(size=(3, 20)))
 
 
 def test_a_whole_quotient_in_a_loop_stays_whole():

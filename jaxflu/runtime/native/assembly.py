@@ -1,8 +1,10 @@
 """A graph as LLVM's instructions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
+from .blocks import Firsts, Round
 from .graph import BOOL, Node, Region, Unsupported, table_of, value_of
 from .instructions import array
 from .kernels import Kernels
@@ -14,6 +16,8 @@ from .verify import verify
 
 # LLVM's time grows faster than the code, and beyond this XLA is done sooner.
 _MOST_LINES = 130_000
+# The key of the lanes that were active in a loop's last round.
+_STAYING = "staying"
 
 
 class Vectors(NamedTuple):
@@ -105,53 +109,76 @@ class _Writer(Kernels):
 
     def _loop(self, region: Region) -> None:
         nodes = [node for stage in self._stages[region] for node in stage.nodes]
-        names = {node: self.name() for node in nodes if node.op == Op.CARRIED}
-        firsts = {}
+        carried = [node for node in nodes if node.op == Op.CARRIED]
         for node in (each for each in nodes if each in self._in_place):
             buffer, place = self._in_place[node]
             whole = self.address(buffer)
             self.addresses[node] = whole._replace(past=whole.past + place.offset * self.slot)
+        firsts: dict[Hashable, tuple[str, str]] = {}
         # A lane that has left goes on changing its long arrays, so its results are set aside.
         aside = {}
-        for node, name in names.items():
+        for node in carried:
             kind = "ptr" if node.data else self.vector(node.dtype)
-            firsts[name] = kind, self._handed(region.carried[node][0])
+            firsts[node] = kind, self._handed(region.carried[node][0])
             if not node.data:
-                self.values[node] = name
                 continue
-            self.addresses[node] = Address(name)
             source, age = _origin(node)
             if source.region is region and region.length != 1 and node in self._read:
                 self.copies[source] = max(self.copies.get(source, 0), age + 1)
             changes = region.carried[node][1] is not node
             if self.width > 1 and region.entering and changes and node in self._read_afterwards:
                 aside[node] = self.reserved(node.data)
-        active, entering = (self.values[n] if n else "" for n in (region.active, region.entering))
-        staying = self.name()
-        firsts |= {staying: (self.vector(BOOL), entering)} if aside else {}
-        with self.rounds(firsts, region.length, active) as (counter, following):
+        entering = self.values[region.entering] if region.entering else ""
+        firsts |= {_STAYING: (self.vector(BOOL), entering)} if aside else {}
+        with self._opened(region, firsts) as loop:
+            self._take_values(loop, carried)
             if aside:
-                leaving = self.apply(Op.XOR, BOOL, staying, active)
+                active = loop.following[_STAYING] = loop.values[region.active]
+                leaving = self.apply(Op.XOR, BOOL, loop.values[_STAYING], active)
                 self._set_aside(leaving, leaving, aside)
-            self.counters[region] = counter
-            following[staying] = active
+            self.counters[region] = loop.counter
+            for buffer, node in region.alternating.items():
+                if node in firsts:
+                    self.addresses[buffer] = self._apart_from(loop.values[node], buffer.data.size)
             self.body(region)
-            following |= {name: self._handed(region.carried[n][1]) for n, name in names.items()}
+            loop.following |= {node: self._handed(region.carried[node][1]) for node in carried}
+        self._take_values(loop, carried)
         if aside:
-            left = self.apply(Op.XOR, BOOL, entering, staying)
-            self._set_aside(staying, left, aside)
+            left = self.apply(Op.XOR, BOOL, entering, loop.values[_STAYING])
+            self._set_aside(loop.values[_STAYING], left, aside)
             some = self.any(left)
             for node, address in aside.items():
-                either = f"ptr {self.pointer(Spot(address))}, ptr {names[node]}"
+                either = f"ptr {self.pointer(Spot(address))}, ptr {loop.values[node]}"
                 self.addresses[node] = Address(self.add(f"select i1 {some}, {either}"))
+
+    def _opened(self, region: Region, firsts: Firsts) -> AbstractContextManager[Round]:
+        if region.length is None:
+            return self.while_active(region.active, firsts)
+        if region.active is None:
+            return self.rounds(region.length, firsts)
+        return self.if_any(self.values[region.active], firsts)
+
+    def _take_values(self, loop: Round, carried: Sequence[Node]) -> None:
+        for node in carried:
+            if node.data:
+                self.addresses[node] = Address(loop.values[node])
+            else:
+                self.values[node] = loop.values[node]
+
+    def _apart_from(self, pointer: str, size: int) -> Address:
+        """The first of two new places, or the second whenever the pointer is at the first."""
+        first, second = (self.pointer(Spot(self.reserved(size))) for _ in range(2))
+        is_taken = self.add(f"icmp eq ptr {pointer}, {first}")
+        return Address(self.add(f"select i1 {is_taken}, ptr {second}, ptr {first}"))
 
     def _set_aside(self, lanes: str, left: str, aside: Mapping[Node, Address]) -> None:
         """Copies some lanes of the carried arrays, if any lane has `left`."""
-        with self.rounds({}, 1, left):
+        with self.if_any(left):
             for rows in dict.fromkeys(node.data for node in aside):
-                with self.rounds({}, rows) as (row, _):
+                with self.rounds(rows) as loop:
                     for node in (each for each in aside if each.data == rows):
-                        spots = [Spot(at, row=row) for at in (self.addresses[node], aside[node])]
+                        addresses = self.addresses[node], aside[node]
+                        spots = [Spot(at, row=loop.counter) for at in addresses]
                         both = [self.read(node.dtype, spot) for spot in spots]
                         chosen = self.apply(Op.SELECT, node.dtype, lanes, *both)
                         self.write(chosen, node.dtype, spots[1])

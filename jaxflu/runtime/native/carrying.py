@@ -7,7 +7,7 @@ with many short rows is one part, since a pointer for each row would not fit the
 import math
 from collections.abc import Callable, Sequence
 
-from .graph import Node, Place
+from .graph import KERNELS, Node, Place
 from .ops import Op
 from .tensors import Tensor, Tensors
 
@@ -34,19 +34,51 @@ def pass_on(
 ) -> list[Callable[..., Tensor]]:
     """Hands the first results to the next round, in place of the arrays that were `carried`.
     `firsts` has their parts for the first round. Each function gives one array after the loop."""
-    return [_pass_one_on(g, *each) for each in zip(olds, firsts, results, strict=False)]
+    body = g.region
+    owns = [parts(g, old) for old in olds]
+    for own, first, new in zip(owns, firsts, results, strict=False):
+        body.carried |= zip(own, zip(first, parts(g, new), strict=True), strict=True)
+    _protect_from_next_round(g)
+
+    def ending(old: Tensor, own: list[Node]) -> Callable[..., Tensor]:
+        return lambda after: _from_parts(g, old, list(map(after, own)))
+
+    return list(map(ending, olds, owns))
 
 
-def _pass_one_on(g: Tensors, old: Tensor, firsts: list[Node], new: Tensor) -> Callable[..., Tensor]:
-    own = parts(g, old)
-    size = _part_size(old)
-    for part, first, node in zip(own, firsts, parts(g, new), strict=True):
-        if size and node.op in (Op.RESULT, Op.EITHER) and node.region is g.region:
-            # The inner loop, or the branch, writes over its result in the next round.
-            place = Place(rows=size)
-            node = g.buffer(size, [(g.load(node, place), place)])
-        g.region.carried[part] = first, node
-    return lambda after: _from_parts(g, old, list(map(after, own)))
+def _protect_from_next_round(g: Tensors) -> None:
+    """An inner loop, or a branch, would write over its result while the next round still reads it.
+    So it gets a second place to write to, or else the result is copied."""
+    body = g.region
+    taken = {node for part, (_, node) in body.carried.items() if node is not part}
+    for part, (first, node) in body.carried.items():
+        if not (part.data and node.op in (Op.RESULT, Op.EITHER) and node.region is body):
+            continue
+        written = _written_to(node, part) if g.lanes == 1 and part not in taken else None
+        if written is not None and taken.isdisjoint(written):
+            body.alternating |= dict.fromkeys(written, part)
+            taken.update(written)
+        else:
+            place = Place(rows=part.data)
+            body.carried[part] = first, g.buffer(part.data, [(g.load(node, place), place)])
+
+
+def _written_to(memory: Node, part: Node) -> list[Node] | None:
+    """The buffers of this round that the memory may be, if it can otherwise only be the carried
+    `part`, or something from before the loop."""
+    if memory is part or memory.region.depth < part.region.depth:
+        return []
+    if memory.op == Op.BUFFER or memory.op in KERNELS:
+        return [memory]
+    if memory.op == Op.EITHER:
+        first, second = (_written_to(each, part) for each in memory.args[1:])
+        return None if first is None or second is None else first + second
+    if memory.op != Op.RESULT:
+        return None
+    inner = memory.data
+    if inner.op == Op.BUFFER:
+        return [inner]
+    return _written_to(inner.region.carried[inner][1], part) if inner.region.is_branch else None
 
 
 def _is_one_part(x: Tensor) -> bool:

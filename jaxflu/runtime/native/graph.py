@@ -58,6 +58,8 @@ class Region:
     spares_registers: bool = False
     # For each `carried` node, its first value and its next.
     carried: "dict[Node, tuple[Node, Node]]" = dataclasses.field(default_factory=dict)
+    # The buffers that have two places, and for each the carried node whose place it must avoid.
+    alternating: "dict[Node, Node]" = dataclasses.field(default_factory=dict)
     counter: "Node | None" = None
     loop: "Node | None" = None
 

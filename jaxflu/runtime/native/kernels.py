@@ -11,6 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from .blocks import Firsts, Round
 from .columns import Loop
 from .graph import INT, Node, Place
 from .instructions import bits, scalar
@@ -27,31 +28,35 @@ _TALLEST = 4
 # A sum waits for its last term, so the processor is busy only with about so many sums at once.
 _BUSY = 8
 _MOST_PARTIAL_SUMS = 4
+# Up to so many multiplications, a tile takes little more code without its loop.
+_MOST_WRITTEN_OUT = 16
 
 
 class Kernels(Passes):
     def product(self, node: Node) -> None:
         """Computes a node of `products.py`. The last tiles overlap those before them."""
-        rows, _, columns, _, _ = node.data
-        across = self.rows_in_vector(columns)
+        rows, _, columns, _, right = node.data
+        is_along_terms = right.along != 1
+        across = 1 if is_along_terms else self.rows_in_vector(columns)
+        tile = self._tile_along_terms if is_along_terms else self._tile
         height = _even_share(rows, _TALLEST)
         width = min(_even_share(-(-columns // across), _TILE // height) * across, columns)
         starts = [min(start, width - across) for start in range(0, width, across)]
         self.address(node)
-        with self.across(across), self.rounds({}, -(-rows // height)) as (down, _):
-            top = self._first_of_tile(down, height, rows)
-            with self.rounds({}, -(-columns // width)) as (along, _):
-                self._tile(node, top, height, self._first_of_tile(along, width, columns), starts)
+        with self.across(across), self.rounds(-(-rows // height)) as down:
+            top = self._first_of_tile(down.counter, height, rows)
+            with self.rounds(-(-columns // width)) as along:
+                tile(node, top, height, self._first_of_tile(along.counter, width, columns), starts)
 
     def inverse(self, node: Node) -> None:
         """Computes a node of `products.py`: a copy, and Gauss-Jordan elimination within it."""
         matrices, rows, columns = node.data
         whole = self.address(node)
         self._copy(node.dtype, whole, self.addresses[node.args[0]], [Loop(node.data.size, 1, 1)])
-        with self.across(self.rows_a_vector), self.rounds({}, matrices) as (number, _):
-            matrix = Address(self.pointer(Spot(whole, Place(0, rows * columns), number)))
-            with self.rounds({}, rows) as (pivot, _):
-                self._eliminate(node, matrix, pivot)
+        with self.across(self.rows_a_vector), self.rounds(matrices) as each:
+            matrix = Address(self.pointer(Spot(whole, Place(0, rows * columns), each.counter)))
+            with self.rounds(rows) as pivots:
+                self._eliminate(node, matrix, pivots.counter)
 
     def _eliminate(self, node: Node, matrix: Address, pivot: str) -> None:
         """Clears the pivot's column, and puts that column of the inverse in its place."""
@@ -79,7 +84,8 @@ class Kernels(Passes):
 
         reciprocal = self.apply(Op.DIV, dtype, one, in_pivot_column(pivot))
         scaled = [self.apply(Op.MUL, dtype, each, reciprocal) for each in parts(pivot, one)]
-        with self.rounds({}, rows) as (row, _):
+        with self.rounds(rows) as loop:
+            row = loop.counter
             factor = self.apply(Op.NEG, dtype, in_pivot_column(row))
             for start, old, taken in zip(starts, parts(row, zero), scaled, strict=True):
                 self.write(self.apply(Op.FMA, dtype, factor, taken, old), dtype, part(row, start))
@@ -92,9 +98,9 @@ class Kernels(Passes):
         source, places, updates = (self.addresses[each] for each in node.args)
         target = self.address(node)
         self._copy(dtype, target, source, [Loop(node.data.size - 1, 1, 1)])
-        with self.rounds({}, node.data.updates) as (row, _):
-            rows = self.read(INT, Spot(places, row=row))
-            values = self.read(dtype, Spot(updates, row=row))
+        with self.rounds(node.data.updates) as loop:
+            rows = self.read(INT, Spot(places, row=loop.counter))
+            values = self.read(dtype, Spot(updates, row=loop.counter))
             if node.data.adds:
                 values = self.apply(Op.ADD, dtype, values, self.gathered(dtype, target, rows))
             for lane in range(self.width):
@@ -122,8 +128,8 @@ class Kernels(Passes):
     ) -> None:
         *inner, (rounds, target_stride, source_stride) = loops
         across = self.rows_a_vector if rounds >= self.rows_a_vector and not inner else 1
-        with self.across(across), self.rounds({}, -(-rounds // across)) as (counter, _):
-            row = self._first_of_tile(counter, across, rounds) if across > 1 else counter
+        with self.across(across), self.rounds(-(-rounds // across)) as loop:
+            row = self._first_of_tile(loop.counter, across, rounds)
             written = Spot(target, Place(0, target_stride), row)
             read = Spot(source, Place(0, source_stride), row)
             if inner:
@@ -134,7 +140,11 @@ class Kernels(Passes):
                 self.write(self.read(dtype, read), dtype, written)
 
     def _first_of_tile(self, counter: str, size: int, whole: int) -> str:
+        if counter == "0" or size == 1:
+            return counter
         due = self.add(f"mul i64 {counter}, {size}")
+        if not whole % size:
+            return due
         return self.call("i64", "llvm.smin.i64", ("i64", due), ("i64", str(whole - size)))
 
     def _tile(self, node: Node, top: str, height: int, first: str, starts: list[int]) -> None:
@@ -145,7 +155,6 @@ class Kernels(Passes):
         places = list(itertools.product(range(height), starts))
         # A small tile keeps several partial sums, which take the terms in turn.
         ways = max(min(_BUSY // len(places), _MOST_PARTIAL_SUMS, depth // 3), 1)
-        partial = [{place: self.name() for place in places} for _ in range(ways)]
 
         def with_term(sums: Sums, first_term: int, round_: str = "0") -> Sums:
             def vector_at(start: int) -> str:
@@ -164,19 +173,66 @@ class Kernels(Passes):
                     found[row, start] = self.apply(Op.FMA, dtype, factor, vector, sums[row, start])
             return found
 
+        def sums_of(loop: Round, way: int) -> Sums:
+            return {place: loop.values[way, place] for place in places}
+
         zero = self.vector(dtype), self.constant(dtype.type(0))
-        firsts = {name: zero for sums in partial for name in sums.values()}
-        with self.rounds(firsts, depth // ways) as (round_, following):
-            for term, sums in enumerate(partial):
-                following |= zip(sums.values(), with_term(sums, term, round_).values(), strict=True)
-        for way, term in enumerate(range(depth - depth % ways, depth)):
-            partial[way] = with_term(partial[way], term)
+        firsts: Firsts = dict.fromkeys(itertools.product(range(ways), places), zero)
+        rounds = depth // ways if depth * len(places) > _MOST_WRITTEN_OUT else 1
+        with self.rounds(rounds, firsts) as loop:
+            for way in range(ways):
+                sums = with_term(sums_of(loop, way), way, loop.counter)
+                loop.following |= {(way, place): each for place, each in sums.items()}
+        partial = [sums_of(loop, way) for way in range(ways)]
+        for term in range(rounds * ways, depth):
+            partial[term % ways] = with_term(partial[term % ways], term)
         for row, start in places:
             parts = [sums[row, start] for sums in partial]
             while len(parts) > 1:
                 parts = [*parts[2:], self.apply(Op.ADD, dtype, *parts[:2])]
             place = Place(row * columns + start, step=columns)
             self.write(parts[0], dtype, Spot(self.address(node), place, first, top))
+
+    def _tile_along_terms(
+        self, node: Node, top: str, height: int, first: str, starts: list[int]
+    ) -> None:
+        """As `_tile`, with vectors that hold neighbouring terms of one sum."""
+        _, depth, columns, left, right = node.data
+        dtype = node.dtype
+        left_at, right_at = (self.addresses[each] for each in node.args)
+        across = self.rows_a_vector
+        places = list(itertools.product(range(height), starts))
+
+        def with_terms(loop: Round, first_term: int, round_: str = "0") -> Sums:
+            def terms(at: Address, offset: int, apart: int, line: str, further: int) -> str:
+                size = bits(dtype) // 8 if at.is_table else self.slot
+                pointer = self.pointer(Spot(at, Place(stride=apart), line), size)
+                start = Address(pointer, is_table=at.is_table)
+                place = Place(offset + further * apart + first_term, step=across)
+                return self.read(dtype, Spot(start, place, counter=round_))
+
+            lefts = [terms(left_at, left.offset, left.down, top, row) for row in range(height)]
+            rights = [terms(right_at, right.offset, right.along, first, start) for start in starts]
+            return {
+                (i, j): self.apply(Op.FMA, dtype, lefts[i], rights[j], loop.values[i, j])
+                for i, j in places
+            }
+
+        with self.across(across):
+            zero = self.vector(dtype), self.constant(dtype.type(0))
+            with self.rounds(depth // across, dict.fromkeys(places, zero)) as loop:
+                loop.following |= with_terms(loop, 0, loop.counter).items()
+            sums = {place: loop.values[place] for place in places}
+            if left_over := depth % across:
+                first_new = self.constant(INT.type(across - left_over))
+                is_new = self.apply(Op.GE, INT, self.places(), first_new)
+                sums = {
+                    place: self.apply(Op.SELECT, dtype, is_new, more, sums[place])
+                    for place, more in with_terms(loop, depth - across).items()
+                }
+        for (row, start), parts in sums.items():
+            spot = Spot(self.address(node), Place(row * columns + start, step=columns), first, top)
+            self.write(self.total(Op.ADD, dtype, parts, across), dtype, spot)
 
 
 def _even_share(count: int, most: int) -> int:

@@ -172,6 +172,8 @@ def _reduce(op: Op, g: Tensors, x: Tensor, *, axes: Sequence[int], **_: Any) -> 
     if x.dtype == BOOL:
         op = {Op.MAX: Op.OR, Op.MIN: Op.AND}.get(op, op)
         return g.reduced(op, x, axes, op == Op.AND)
+    if op == Op.ADD and products.has_long_rows(x, axes):
+        return products.sums_of_rows(g, x, axes)
     if op in (Op.ADD, Op.MUL):
         return g.reduced(op, x, axes, int(op == Op.MUL))
     if op in (Op.AND, Op.OR):

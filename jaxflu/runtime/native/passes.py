@@ -4,7 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
-from .blocks import Blocks
+import numpy as np
+
+from .blocks import Blocks, Firsts
 from .graph import CHEAP, INT, Node, Place, Region, value_of
 from .instructions import Lines
 from .memory import Address, Spot
@@ -103,15 +105,15 @@ class Passes(Blocks):
                     takers.setdefault(node, []).append((sink, place))
         if not takers:
             return
-        totals = {sink: self.name() for sink in sinks if sink.op == Op.REDUCE}
+        totals = [sink for sink in sinks if sink.op == Op.REDUCE]
         nodes = self._in_order(list(takers))
         across = 1 if self._is_mostly_scattered(nodes, takers) else self.rows_in_vector(rows)
         with self.across(across):
             needed = [*nodes, *(each for node in nodes if node.rows for each in node.args)]
             values = {n: self._spread(n) for n in dict.fromkeys(needed) if n in self.values}
-            firsts = {name: (self.vector(n.dtype), self._first(n)) for n, name in totals.items()}
-            with self.rounds(firsts, -(-rows // across)) as (counter, following):
-                row, fresh = self._rows_of_round(counter, rows, across)
+            firsts: Firsts = {sink: (self.vector(sink.dtype), self._first(sink)) for sink in totals}
+            with self.rounds(-(-rows // across), firsts) as loop:
+                row, fresh = self._rows_of_round(loop.counter, rows, across)
                 for node in nodes:
                     if node.rows:
                         values[node] = self._in_row(node, values, row, region)
@@ -119,9 +121,10 @@ class Passes(Blocks):
                         if where:
                             self.store(values[node], sink, where, row)
                         else:
-                            total = totals[sink]
-                            following[total] = self._added(sink, total, values[node], fresh)
-        self.values |= {sink: self._total(sink, name, across) for sink, name in totals.items()}
+                            so_far = loop.values[sink]
+                            loop.following[sink] = self._added(sink, so_far, values[node], fresh)
+        for sink in totals:
+            self.values[sink] = self.total(sink.data[0], sink.dtype, loop.values[sink], across)
 
     def _is_mostly_scattered(self, nodes: Sequence[Node], takers: Takers) -> bool:
         """Whether a pass mostly moves entries that are not neighbours in memory. Vectors would
@@ -136,6 +139,8 @@ class Passes(Blocks):
 
     def _rows_of_round(self, counter: str, rows: int, across: int) -> tuple[str, str | None]:
         """The first row; and which rows are new, if the last round goes over some again."""
+        if counter == "0" or across == 1:
+            return counter, None
         due = self.add(f"mul i64 {counter}, {across}")
         if not rows % across:
             return due, None
@@ -166,14 +171,14 @@ class Passes(Blocks):
             )
         return self.apply(op, dtype, term, so_far)
 
-    def _total(self, total: Node, parts: str, across: int) -> str:
+    def total(self, op: Op, dtype: np.dtype, parts: str, across: int) -> str:
+        """The reduction of a vector that runs across so many rows."""
         if across == 1:
             return parts
         with self.across(across):
             for half in (across >> level for level in range(1, across.bit_length())):
-                other = self.rotated(parts, total.dtype, half)
-                parts = self.apply(total.data[0], total.dtype, parts, other)
-        return self.splat(self.entry(parts, total.dtype, 0, across), total.dtype)
+                parts = self.apply(op, dtype, parts, self.rotated(parts, dtype, half))
+        return self.splat(self.entry(parts, dtype, 0, across), dtype)
 
     def _in_row(self, node: Node, values: Mapping[Node, str], row: str, region: Region) -> str:
         if node in self._computed:

@@ -18,6 +18,9 @@ _ALWAYS_WRITTEN_OUT = 48
 _WRITTEN_OUT_IF_SHALLOW = 1000
 _DEEP = 6
 _WIDEST_VECTOR = 8
+# Vectors may run along the terms of sums that are this long, and so many times the result's rows.
+_LONG_SUM = 64
+_TERMS_A_COLUMN = 4
 
 
 class Matrix(NamedTuple):
@@ -35,7 +38,7 @@ class Product(NamedTuple):
     depth: int
     columns: int
     left: Matrix
-    # Its `along` is 1.
+    # Its `along` is 1, unless the terms of each sum are neighbours in both matrices.
     right: Matrix
 
     @property
@@ -97,6 +100,24 @@ def dot_general(
     return g.reduced(Op.ADD, g.elementwise(Op.MUL, *factors), range(len(shape), len(whole)))
 
 
+def has_long_rows(x: Tensor, axes: Sequence[int]) -> bool:
+    """Whether a sum over these axes is one for `sums_of_rows`."""
+    first = len(x.shape) - len(axes)
+    are_last = sorted(axes) == list(range(first, len(x.shape)))
+    lengths = math.prod(x.shape[:first]), math.prod(x.shape[first:])
+    return x.is_dense and x.dtype.kind == "f" and are_last and min(lengths) >= _WIDEST_VECTOR
+
+
+def sums_of_rows(g: Tensors, x: Tensor, axes: Sequence[int]) -> Tensor:
+    """The sum over the last axes, as a product with ones, which transposes nothing."""
+    factor = _Factor(g, x, sorted(axes))
+    ones = g.column(g.constant(1, x.dtype), factor.depth)
+    memory, (offset, down, along) = factor.by_terms()
+    data = Product(1, factor.depth, factor.count, Matrix(0, 0, 1), Matrix(offset, along, down))
+    sums = g.load(g.node(Op.PRODUCT, x.dtype, (ones, memory), data), Place(rows=data.size))
+    return g.moved(lambda a: a.reshape(x.shape[: -len(axes)]), g.vector(sums, data.size))
+
+
 def _by_loops(
     g: Tensors, left: Tensor, right: Tensor, summed: Sequence[Sequence[int]], shape: Shape
 ) -> Tensor:
@@ -107,8 +128,14 @@ def _by_loops(
     is_left_long = axis is not None and axis < len(left.shape) - len(summed[0])
     is_swapped = is_left_long or counts[1] == 1
     first, second = reversed(factors) if is_swapped else factors
-    left_memory, left_matrix = first.as_left()
-    right_memory, right_matrix = second.as_right()
+    is_deep = first.depth >= max(_LONG_SUM, _TERMS_A_COLUMN * second.count)
+    if is_deep and first.runs_along_terms and second.runs_along_terms:
+        left_memory, left_matrix = first.by_terms()
+        right_memory, (offset, down, along) = second.by_terms()
+        right_matrix = Matrix(offset, along, down)
+    else:
+        left_memory, left_matrix = first.as_left()
+        right_memory, right_matrix = second.as_right()
     data = Product(first.count, first.depth, second.count, left_matrix, right_matrix)
     product = g.node(Op.PRODUCT, left.dtype, (left_memory, right_memory), data)
     flat = g.vector(g.load(product, Place(rows=data.size)), data.size)
@@ -127,14 +154,22 @@ class _Factor:
         self._order = [*summed, *(axis for axis in range(len(x.shape)) if axis not in summed)]
         self.depth = math.prod(x.shape[axis] for axis in summed)
         self.count = math.prod(x.shape) // self.depth
+        self.runs_along_terms = x.axes[-1:] == tuple(summed[-1:])
+
+    def by_terms(self) -> tuple[Node, Matrix]:
+        """Its transpose in memory, with each row in one piece."""
+        found = self._in_place()
+        if found and found[1].down == 1:
+            return found[0], Matrix(found[1].offset, found[1].along, 1)
+        rows = self._g.moved(lambda a: self._matrix(a).T, self._x)
+        return self._g.stored(rows), Matrix(0, self.depth, 1)
 
     def as_left(self) -> tuple[Node, Matrix]:
         """Its transpose in memory, in any layout."""
         found = self._in_place()
-        if not found and self._x.axes[-1:] == tuple(self._summed[-1:]):
-            # Its rows run along the terms, and are stored fastest as they are.
-            rows = self._g.moved(lambda a: self._matrix(a).T, self._x)
-            return self._g.stored(rows), Matrix(0, self.depth, 1)
+        if not found and self.runs_along_terms:
+            # Its rows are stored fastest as they are.
+            return self.by_terms()
         memory, (offset, down, along) = found or self._copied()
         return memory, Matrix(offset, along, down)
 

@@ -62,7 +62,7 @@ def read_by(nodes: Iterable[Node]) -> set[Node]:
     return {each for node in nodes if node.op != Op.RESULT for each in _inputs(node)}
 
 
-def written_in_place(nodes: Iterable[Node]) -> dict[Node, tuple[Node, Place]]:
+def written_in_place(nodes: Sequence[Node]) -> dict[Node, tuple[Node, Place]]:
     """For what a scan collects, a buffer and the place in it that would else get a copy."""
     found = {}
     for buffer in (node for node in nodes if node.op == Op.BUFFER and node.data.output is None):
@@ -76,7 +76,8 @@ def written_in_place(nodes: Iterable[Node]) -> dict[Node, tuple[Node, Place]]:
                     place.rows,
                 ):
                     found[result.data] = buffer, place
-    return found
+    alternating = {each for node in nodes if node.op == Op.LOOP for each in node.data.alternating}
+    return {node: where for node, where in found.items() if node not in alternating}
 
 
 def _lengths(node: Node) -> Iterable[int]:

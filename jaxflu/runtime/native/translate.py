@@ -39,7 +39,8 @@ _TYPES = {
 # These are worth computing ahead of a scan.
 _DEAR = {"exp", "log", "logistic", "sin", "cos", "tanh", "pow", "rem"}
 # A scan as short as the stages of a step is written out, so that its zeros fold away, if that takes
-# no more than so many of JAX's operations. One of a few more rounds may take as many cells.
+# no more than so many of JAX's operations. A recurrence that is a little longer may take
+# as many cells.
 _STAGES = 4
 _MOST_UNROLLED_ROUNDS = 8
 _MOST_UNROLLED = 5000
@@ -131,7 +132,7 @@ class Translation(Tensors):
         xs = operands[last:]
         if not length:
             raise Unsupported("a scan of no steps")
-        if length == 1 or self._is_worth_writing_out(body, length):
+        if length == 1 or self._is_worth_writing_out(body, length, bool(start)):
             ys: list[Any] = [None] * length
             for i in reversed(range(length)) if reverse else range(length):
                 rows = [self.moved(lambda a, i=i: a[i], x) for x in xs]
@@ -164,10 +165,10 @@ class Translation(Tensors):
         after = self.close()
         return [end(after) for end in ends]
 
-    def _is_worth_writing_out(self, body: Any, length: int) -> bool:
+    def _is_worth_writing_out(self, body: Any, length: int, is_recurrence: bool) -> bool:
         if length <= _STAGES:
             return length * _size(body, lambda shape: 1) <= _MOST_UNROLLED
-        if length > _MOST_UNROLLED_ROUNDS:
+        if length > _MOST_UNROLLED_ROUNDS or not is_recurrence:
             return False
         cells = _size(body, lambda shape: math.prod(self.forms.cell_shape(shape)))
         return length * cells <= _MOST_UNROLLED
