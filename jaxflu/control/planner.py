@@ -23,7 +23,7 @@ from .methods.interface import Method
 from .methods.interior import InteriorPoint
 from .methods.pontryagin import Pontryagin
 from .plan import Findings, Numerics, Plan, Request, Search
-from .structure import linear_controls, why_not_smooth
+from .structure import why_not_smooth
 from .transcription.resolution import Resolution
 
 _OWN_METHODS = ("pontryagin", "direct", "gradient")
@@ -41,9 +41,7 @@ _FINER_FOR_PEAK = 4
 # many groups each, unless the steps are implicit.
 _WIDEST_FOR_NEWTON = 64
 _ALWAYS_NEWTON = 14
-_GROUPS_FOR_GRADIENT = 8
-# It takes more iterations if the cost is linear in a control, and so gains only from more groups.
-_GROUPS_FOR_GRADIENT_IF_LINEAR = 11
+_GROUPS_FOR_GRADIENT = 7
 # If the gradient method stalls, Newton's is still worth the wait up to this width.
 WIDEST_NEWTON_RETRY = 64
 # Up to this width, a backend that unrolls arrays writes out the Newton system of each step.
@@ -267,9 +265,7 @@ class _Planner:
         return self.unknowns <= (_FEW_DELAYED_UNKNOWNS if self.spec.lags else _MOST_DENSE_UNKNOWNS)
 
     def _has_quick_passes(self) -> bool:
-        if self._groups() < _GROUPS_FOR_GRADIENT or self._integrator().is_stiff:
-            return False
-        return self._groups() >= _GROUPS_FOR_GRADIENT_IF_LINEAR or not linear_controls(self.problem)
+        return self._groups() >= _GROUPS_FOR_GRADIENT and not self._integrator().is_stiff
 
     def _groups(self) -> float:
         """The entries of a compartment, on average."""

@@ -68,7 +68,7 @@ def test_the_products_that_are_updated_match_those_formed_afresh():
     curvatures, free = random.uniform(1, 9, size), np.ones(size, bool)
     remember, minimise = jax.jit(lbfgs.remember), jax.jit(lbfgs.minimise)
     held, gradient = lbfgs.empty(size, jnp.ones(())), random.normal(size=size)
-    # The ring of pairs wraps round, and both few and many unknowns change sides.
+    # The oldest pairs are dropped, and both few and many unknowns change sides.
     for changes in [2, 0, 100, 3] * 4:
         step = random.normal(size=size)
         free[random.choice(size, changes, replace=False)] ^= True

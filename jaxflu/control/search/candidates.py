@@ -56,25 +56,29 @@ def _holding(coarse: int, intervals: int) -> Int[np.ndarray, " intervals"]:
     return ((np.arange(intervals) + 0.5) * coarse / intervals).astype(int)
 
 
-def near(first: Unknown, second: Unknown, widths: Unknown) -> Bool[Array, "first second"]:
-    """Which of the first policies have met which of the second, by the root mean square difference
-    of each control and decision as a share of its size."""
+def near(first: Unknown, second: Unknown, widths: Unknown) -> Bool[Array, "*rows"]:
+    """Whether two policies have met, by the root mean square difference of each control and
+    decision as a share of its size. Either may have rows."""
     xp = library(first.controls, second.controls)
 
     def within(share: float, a: Array, b: Array, width: Array, least: float) -> Array:
-        def allowed(rows: Array) -> Array:
-            sizes = xp.abs(rows).max(axis=1)
-            sizes = xp.where(xp.isfinite(width), sizes.clip(least * width, width), sizes)
-            return (share * sizes) ** 2 * rows.shape[1]
+        def size(each: Array) -> Array:
+            largest = xp.abs(each).max(axis=-2)
+            return xp.where(xp.isfinite(width), largest.clip(least * width, width), largest)
 
-        squares = ((a[:, None] - b[None]) ** 2).sum(axis=2)
-        return ((squares <= allowed(a)[:, None]) | (squares <= allowed(b)[None])).all(axis=2)
+        allowed = (share * xp.maximum(size(a), size(b))) ** 2 * a.shape[-2]
+        return (((a - b) ** 2).sum(axis=-2) <= allowed).all(axis=-1)
 
     met = within(_NEAR, first.controls, second.controls, widths.controls.max(axis=0), 0.02)
     if not widths.decisions.size:
         return met
-    decisions = first.decisions[:, None], second.decisions[:, None]
+    decisions = first.decisions[..., None, :], second.decisions[..., None, :]
     return met & within(_NEAR / 2, *decisions, widths.decisions, 0.2)
+
+
+def near_each(policies: Unknown, one: Unknown, widths: Unknown) -> Bool[Array, " starts"]:
+    """Which of the policies have met this one. A loop takes a fraction of the code."""
+    return jax.lax.map(lambda policy: near(policy, one, widths), policies)
 
 
 def reached(found: Candidates, solved: Solved) -> Bool[HostOrDevice, " starts"]:
@@ -82,12 +86,12 @@ def reached(found: Candidates, solved: Solved) -> Bool[HostOrDevice, " starts"]:
     found = jax.tree.map(np.asarray, found)
     controls, decisions = map(np.asarray, solved.unknown)
     means = _averaging(len(controls), found.unknown.controls.shape[1]) @ controls
-    own = Unknown(means[None], decisions[None, : found.unknown.decisions.shape[1]])  # type: ignore[arg-type]
+    own = Unknown(means, decisions[: found.unknown.decisions.shape[1]])  # type: ignore[arg-type]
     excess = found.merit - float(solved.merit)
     same, error = float(solved.cost_scale) * np.array([SAME_OPTIMUM, _COARSE_ERROR])
     # Controls that hardly matter keep policies apart. On the same intervals, their costs tell.
     is_level = (-same <= excess) & (excess <= error) & (len(means) == len(controls))
-    return (near(found.unknown, own, found.widths)[:, 0] & (-error <= excess)) | is_level
+    return (near(found.unknown, own, found.widths) & (-error <= excess)) | is_level
 
 
 @functools.lru_cache(maxsize=16)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ..transcription.program import Unknown
-from .candidates import Candidates, near
+from .candidates import Candidates, near_each
 
 # Two starts that have settled have also met if their costs differ by less than this share.
 AS_DEAR = 2e-4
@@ -87,12 +87,8 @@ def merit_among(some: Ends, places: Places, ends: Ends, widths: Unknown) -> Floa
     merits = jnp.where(broke_down(ends), jnp.inf, ends.merit)
     own = jnp.where(_has_broken(some.merit, ends.cost_scale[0]), jnp.inf, some.merit)
     alike = (jnp.abs(own[:, None] - merits) <= AS_DEAR * ends.cost_scale) & ends.settled
-
-    def is_near(one: Unknown) -> Bool[Array, " starts"]:
-        return near(jax.tree.map(lambda leaf: leaf[None], one), ends.unknown, widths)[0]
-
-    # A loop takes a fraction of the code of all the pairs at once.
-    met = jax.lax.map(is_near, some.unknown) | (alike & some.settled[:, None])
+    met = jax.lax.map(lambda one: near_each(ends.unknown, one, widths), some.unknown)
+    met |= alike & some.settled[:, None]
     beaten = jnp.isfinite(own) & (met & _better(merits, own, places)).any(axis=1)
     return jnp.where(beaten, dropped(), some.merit)
 

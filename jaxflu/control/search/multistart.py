@@ -25,7 +25,7 @@ from ..transcription.setup import first_unknown
 from ..transcription.shooting import Transcription
 from . import clusters, delayed
 from .budgets import within_budgets
-from .candidates import Candidates, near
+from .candidates import Candidates, near_each
 from .clusters import Ends
 from .coarseness import is_too_coarse
 from .race import race
@@ -160,10 +160,10 @@ def _improved(
         return jnp.where(jnp.isfinite(value) & jnp.isfinite(found.residual), value, jnp.inf)
 
     def has_met(found: Found, merit: Array) -> Array:
-        here = jax.tree.map(lambda leaf: leaf[None], _chosen(model, found.unknown))
+        here = _chosen(model, found.unknown)
         # Near a threshold, policies that look alike can differ severalfold in cost.
         no_cheaper = merit >= ends.merit - _CHEAPER * ends.cost_scale
-        is_near = ends.settled & no_cheaper & near(ends.unknown, here, widths)[:, 0]
+        is_near = ends.settled & no_cheaper & near_each(ends.unknown, here, widths)
         # Controls that hardly matter keep policies apart long after their costs agree.
         is_as_dear = jnp.abs(merit - ends.merit) <= clusters.AS_DEAR * ends.cost_scale
         is_level = is_as_dear & is_earlier & (found.residual < _NEARLY_SETTLED)

@@ -7,6 +7,7 @@ replace its serial search along the projected gradient, so that thousands of unk
 leave their bounds in one step.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -14,20 +15,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ....model.arrays import Value
 from ....runtime.hints import Hint
 from ....runtime.inverse import inverted
 from ...transcription.program import Vector
 
 PAIRS = 12
 _ACTIVE_SETS = 4
-# If more unknowns than this share reach or leave their bounds, products are formed afresh.
-_FEW_CHANGES = 0.02
+# Another set is tried only if the bounds change the step by more than this share of its length.
+_SLIGHT = 0.045
+# Products are formed afresh if more unknowns than this share or number reach or leave their bounds.
+_FEW_CHANGES = 0.15
+_MOST_CHANGES = 120
 
 
 class Memory(NamedTuple):
     """The Hessian is `diagonal * I - pairs.T @ inverse(middle) @ pairs`; see `_middle`."""
 
-    # The changes in the gradient, then the steps that made them. Unused rows are zero.
+    # The changes in the gradient, then the steps that made them, newest first. Unused rows are 0.
     pairs: Float[Array, "2*pairs unknowns"]
     # Each step times each older row of `pairs`, and times its own two.
     products: Float[Array, "pairs 2*pairs"]
@@ -36,6 +41,12 @@ class Memory(NamedTuple):
     # The products of all the rows, over the unknowns that were last found off their bounds.
     free: Bool[Array, " unknowns"]
     free_products: Float[Array, "2*pairs 2*pairs"]
+
+
+class _Step(NamedTuple):
+    vector: Vector
+    # Its product with each row of the `pairs`.
+    along_pairs: Float[Array, " 2*pairs"]
 
 
 def empty(size: int, diagonal: Array) -> Memory:
@@ -59,23 +70,21 @@ def remember(memory: Memory, step: Vector, change: Vector) -> Memory:
     curvature = step @ change
 
     def added() -> Memory:
-        slot = memory.learned % PAIRS
-        pairs = jax.lax.dynamic_update_index_in_dim(memory.pairs, change, slot, 0)
-        pairs = jax.lax.dynamic_update_index_in_dim(pairs, step, slot + PAIRS, 0)
-        products = jnp.where(np.arange(2 * PAIRS) % PAIRS == slot, 0.0, memory.products)
-        products = jax.lax.dynamic_update_index_in_dim(products, pairs @ step, slot, 0)
-        # Unknowns that stayed on a bound say nothing about how long a step should be.
-        diagonal = jnp.sum(jnp.where(step != 0, change**2, 0.0)) / curvature
-        free_products = memory.free_products
-        for place, row in ((slot, change), (slot + PAIRS, step)):
-            new = pairs @ jnp.where(memory.free, row, 0.0)
-            for axis in (0, 1):
-                free_products = jax.lax.dynamic_update_index_in_dim(free_products, new, place, axis)
+        pairs = _with_newest(memory.pairs, change, step)
+        masked = [jnp.where(memory.free, row, 0.0) for row in (change, step)]
+        with_step, *over_free = (pairs @ row for row in (step, *masked))
+        zeros = jnp.zeros(PAIRS - 1)
+        older = _with_newest(memory.products[:-1], zeros, zeros, axis=1)
+        kept = _with_newest(memory.free_products, *np.zeros((2, 2 * PAIRS)))
+        free_products = _with_newest(kept, *over_free, axis=1)
+        is_newest = np.arange(2 * PAIRS)[:, None] == np.array([0, PAIRS])
+        for is_own, row in zip(is_newest.T, over_free, strict=True):
+            free_products = jnp.where(is_own[:, None], row, free_products)
         return Memory(
             pairs=pairs,
-            products=products,
+            products=jnp.concatenate([with_step[None], older]),
             learned=memory.learned + 1,
-            diagonal=diagonal,
+            diagonal=_diagonal(step, change),
             free=memory.free,
             free_products=free_products,
         )
@@ -83,6 +92,23 @@ def remember(memory: Memory, step: Vector, change: Vector) -> Memory:
     upward = curvature > 1e-8 * jnp.sqrt((step @ step) * (change @ change))
     longer = jnp.where((step != 0).any(), memory.diagonal / 2, memory.diagonal)
     return jax.lax.cond(upward, added, lambda: empty(len(step), longer))
+
+
+def _diagonal(step: Vector, change: Vector) -> Array:
+    """Between the two curvatures of Barzilai and Borwein (1988), and nearer to the larger, which
+    alone makes the steps too short."""
+    curvature = step @ change
+    # Unknowns that stayed on a bound say nothing about how long a step should be.
+    larger = jnp.sum(jnp.where(step != 0, change**2, 0.0)) / curvature
+    smaller = curvature / (step @ step)
+    return larger * jnp.sqrt(jnp.sqrt(smaller / larger))
+
+
+def _with_newest(array: Array, of_change: Value, of_step: Value, axis: int = 0) -> Array:
+    """Along an axis like that of the `pairs`, with two new entries in place of the oldest."""
+    changes, _, steps, _ = jnp.split(array, [PAIRS - 1, PAIRS, 2 * PAIRS - 1], axis)
+    new_change, new_step = (jnp.expand_dims(each, axis) for each in (of_change, of_step))
+    return jnp.concatenate([new_change, changes, new_step, steps], axis)
 
 
 def _middle(memory: Memory) -> Float[Array, "2*pairs 2*pairs"]:
@@ -112,7 +138,7 @@ def _products_over(
 
     changed = free != known[0]
     return jax.lax.cond(
-        changed.sum() > min(_FEW_CHANGES * len(free), 4 * PAIRS),
+        changed.sum() > min(_FEW_CHANGES * len(free), _MOST_CHANGES),
         afresh,
         lambda: jax.lax.while_loop(lambda c: c[0].any(), change_one, (changed, known[1]))[1],
     )
@@ -128,32 +154,39 @@ def minimise(
     middle = _middle(memory)
     inverse = inverted(middle)
 
-    def towards(step: Vector, target: Vector) -> Vector:
+    def towards(step: _Step, target: Vector) -> _Step:
         """The model's least point between the two."""
-        way = target - step
+        way = target - step.vector
         along = pairs @ way
-        so_far = pairs @ step
-        slope = (gradient + diagonal * step) @ way - so_far @ inverse @ along
-        curvature = diagonal * (way @ way) - along @ inverse @ along
+        bent = along @ inverse
+        slope = (gradient + diagonal * step.vector) @ way - bent @ step.along_pairs
+        curvature = diagonal * (way @ way) - bent @ along
         share = jnp.where(curvature > 0, jnp.clip(-slope / curvature, 0.0, 1.0), 0.0)
-        return jnp.where(share == 1, target, step + share * way)
+        return _Step(
+            vector=jnp.where(share == 1, target, step.vector + share * way),
+            along_pairs=step.along_pairs + share * along,
+        )
 
     def improve(carry: PyTree) -> PyTree:
         step, known, free, held, count, _ = carry
         products = _products_over(free, pairs, known)
         reduced = inverted(middle - products / diagonal)
-        weights = reduced @ (pairs @ jnp.where(free, -gradient / diagonal, held))
+        weights = (pairs @ jnp.where(free, -gradient / diagonal, held)) @ reduced
         target = (weights @ pairs - gradient) / diagonal
         inside = (lower < target) & (target < upper)
+        assumed = jnp.where(free, target, held)
         held = jnp.clip(target, lower, upper)
+        is_off = jnp.sum((held - assumed) ** 2) > _SLIGHT**2 * (held @ held)
         moved = towards(step, held)
         # Pairs that have become dependent can make the system singular.
-        step = jnp.where(gradient @ moved < 0, moved, step)
-        return step, (free, products), inside, held, count + 1, (inside != free).any()
+        step = jax.tree.map(functools.partial(jnp.where, gradient @ moved.vector < 0), moved, step)
+        return step, (free, products), inside, held, count + 1, is_off
 
     zero = jnp.zeros_like(gradient)
-    steepest = towards(zero, jnp.clip(-gradient / diagonal, lower, upper))
+    still = _Step(vector=zero, along_pairs=jnp.zeros(2 * PAIRS))
+    steepest = towards(still, jnp.clip(-gradient / diagonal, lower, upper))
     free = jnp.where(gradient > 0, lower < 0, upper > 0)
     known = memory.free, memory.free_products
     start = (steepest, known, free, zero, jnp.array(0), memory.learned > 0)
-    return jax.lax.while_loop(lambda c: c[5] & (c[4] < _ACTIVE_SETS), improve, start)[:2]
+    step, known = jax.lax.while_loop(lambda c: c[5] & (c[4] < _ACTIVE_SETS), improve, start)[:2]
+    return step.vector, known

@@ -11,6 +11,10 @@ from jaxtyping import Array, ArrayLike
 
 _FIRST_WEIGHT = 15.0
 _LARGEST_WEIGHT = 1e6
+# A round that leaves more than this share of the shortfall makes the weight grow by this factor.
+# The weight never falls again, and each round takes longer with a heavy one.
+_SLOW = 0.8
+_GROWTH = 2.0
 # The method gives up if it gets no nearer by half in this many passes, plus as many as it has used.
 _PATIENCE = 1500
 # A survey that is made this near to the optimum serves to the end, unless that is long in coming.
@@ -99,7 +103,7 @@ def review(
     # New multipliers set the gap back, so the last round is left to finish.
     final = ~rounded & (slackness < 0.85 * tolerance) & (violation <= feasibility)
     solved = stepped & ~final & (gap <= jnp.maximum(enough, rounded * last.looseness))
-    slow = solved & (shortfall > 0.6 * jnp.maximum(last.shortfall, tolerance))
+    slow = solved & (shortfall > _SLOW * jnp.maximum(last.shortfall, tolerance))
     sharper = solved & rounded & (shortfall <= last.looseness)
 
     # Surveys grow rarer, so that they take a small share of a long run.
@@ -118,7 +122,7 @@ def review(
     nearer = distance < last.nearest / 2
     stalled = ~nearer & (passes > 2 * last.nearest_at + _PATIENCE)
     return Round(
-        weight=jnp.minimum(last.weight * jnp.where(slow, 3.0, 1.0), _LARGEST_WEIGHT),
+        weight=jnp.minimum(last.weight * jnp.where(slow, _GROWTH, 1.0), _LARGEST_WEIGHT),
         looseness=jnp.where(
             sharper, jnp.maximum(last.looseness / 10, tolerance / 2), last.looseness
         ),
