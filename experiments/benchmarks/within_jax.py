@@ -37,9 +37,11 @@ def in_new_process(measure: Callable[[], float]) -> float:
         return pool.submit(measure).result()
 
 
-def in_turn(ours: Callable[[], object], theirs: Callable[[], object]) -> tuple[float, float]:
+def in_turn(
+    ours: Callable[[], object], theirs: Callable[[], object], repeats: int = 100
+) -> tuple[float, float]:
     """The seconds of each after compilation."""
-    rounds = [[median_seconds(each, 3) for each in (ours, theirs)] for _ in range(6)]
+    rounds = [[median_seconds(each, repeats) for each in (ours, theirs)] for _ in range(10)]
     return tuple(np.median(rounds[1:], axis=0))
 
 
@@ -47,7 +49,7 @@ def many_solves() -> tuple[float, float]:
     problem = jf.load(NAME)
     betas = problem.parameters["beta"] * np.random.default_rng(0).uniform(0.75, 1.25, VALUES)
     mapped = jax.jit(jax.vmap(lambda beta: jf.solve(problem.set(beta=beta)).objective))
-    return in_turn(lambda: mapped(betas), lambda: jf.sweep(problem, {"beta": betas}))
+    return in_turn(lambda: mapped(betas), lambda: jf.sweep(problem, {"beta": betas}), repeats=3)
 
 
 def warm_and_cold(name: str) -> tuple[float, float]:

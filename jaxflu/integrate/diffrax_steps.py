@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..runtime.compat import computed_once
 from . import checkpoints, saltation, troughs
@@ -18,6 +18,8 @@ from .peaks import larger, raised
 from .signals import limited_share, shortest_share
 from .solvers import twice_differentiable
 from .system import Moment, Step, System, Values
+
+Shares: TypeAlias = Float[Array, " shares"] | None
 
 
 class DiffraxSteps(eqx.Module):
@@ -38,6 +40,12 @@ class DiffraxSteps(eqx.Module):
         return Memory.at_start(system, y, step, self.watch)
 
     def cross(self, system: System, y: Values, step: Step, memory: Memory) -> tuple[Values, Memory]:
+        return self.cross_past(system, y, step, memory, None)[1:]
+
+    def cross_past(
+        self, system: System, y: Values, step: Step, memory: Memory, shares: Shares
+    ) -> tuple[Values, Values, Memory]:
+        """As `cross`, and before that the states at these shares of the step, one a row."""
         # After a failure, a step at rest stands in for the many that would fail too. Making the
         # span empty would do, but Diffrax checks a traced span by a call back to Python.
         is_alive = sum(jnp.sum(~jnp.isfinite(leaf)) for leaf in jax.tree.leaves(y)) == 0
@@ -58,7 +66,9 @@ class DiffraxSteps(eqx.Module):
             t1=1.0,
             dt0=1.0,
             y0=y,
-            args=_Crossing(system, step, jnp.asarray(is_alive), memory.peaks, self.tolerance),
+            args=_Crossing(
+                system, step, jnp.asarray(is_alive), memory.peaks, self.tolerance, shares
+            ),
             # Under vmap, saving the end would take a loop over the rows for each compartment.
             saveat=diffrax.SaveAt(solver_state=True),
             stepsize_controller=controller,
@@ -67,9 +77,9 @@ class DiffraxSteps(eqx.Module):
             throw=False,
         )
         succeeded = is_alive & (run.result == diffrax.RESULTS.successful)
-        _, end, peaks = run.solver_state
-        end, peaks = jax.tree.map(lambda x: jnp.where(succeeded, x, jnp.nan), (end, peaks))
-        return end, memory._replace(peaks=peaks)
+        found = run.solver_state[1:]
+        passed, end, peaks = jax.tree.map(lambda x: jnp.where(succeeded, x, jnp.nan), found)
+        return passed, end, memory._replace(peaks=peaks)
 
 
 class _Crossing(NamedTuple):
@@ -82,6 +92,8 @@ class _Crossing(NamedTuple):
     # Those of the steps before.
     peaks: PyTree
     tolerance: ArrayLike | None
+    # Where the state is wanted on the way.
+    shares: Shares
 
 
 def _field(share: ArrayLike, y: Values, args: _Crossing) -> Values:
@@ -193,7 +205,8 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
 
 
 class _Watchful(diffrax.AbstractWrappedSolver):
-    """A solver that keeps, in its state, where it has come to and the maximum of what is watched.
+    """A solver that keeps, in its state, what it has passed, where it has come to, and the maximum
+    of what is watched.
 
     Its error estimate comes with the doubt about that maximum. If it `corrects_jumps`, its
     derivatives take account of the jumps that no step of the mesh ends at.
@@ -233,7 +246,8 @@ class _Watchful(diffrax.AbstractWrappedSolver):
         return jax.tree.map(lambda x: jnp.asarray(x, float), system.reading(self.watch, t, y, step))
 
     def init(self, terms: PyTree, t0: PyTree, t1: PyTree, y0: PyTree, args: PyTree) -> PyTree:
-        return self.solver.init(terms, t0, t1, y0, args), y0, args.peaks
+        passed = None if args.shares is None else jax.vmap(lambda _: y0)(args.shares)
+        return self.solver.init(terms, t0, t1, y0, args), passed, y0, args.peaks
 
     def step(
         self,
@@ -245,7 +259,7 @@ class _Watchful(diffrax.AbstractWrappedSolver):
         solver_state: PyTree,
         made_jump: PyTree,
     ) -> PyTree:
-        inner, _, peaks = solver_state
+        inner, passed, _, peaks = solver_state
         system, step, *_ = args
         # A slope kept from the step before would lack the correction below.
         made_jump = True if self.corrects_jumps and inner is not None else made_jump
@@ -264,9 +278,17 @@ class _Watchful(diffrax.AbstractWrappedSolver):
         peaks, doubt = raised(
             peaks, read, part_way, 0.0 if args.tolerance is None else args.tolerance
         )
+        if args.shares is not None:
+
+            def reached(share: Array, known: Values) -> Values:
+                # A later step writes over what lies beyond this one.
+                here = state_at(jnp.where(share < t0, t0, jnp.where(share > t1, t1, share)))
+                return jax.tree.map(functools.partial(jnp.where, share < t0), known, here)
+
+            passed = jax.vmap(reached)(args.shares, passed)
         if self.corrects_jumps:
             end = y1
             y1 += saltation.correction(
                 system, step, t0, t1, lambda t: jnp.where(t < t1, state_at(t), end)
             )
-        return y1, (error, doubt), dense, (inner, y1, peaks), result
+        return y1, (error, doubt), dense, (inner, passed, y1, peaks), result

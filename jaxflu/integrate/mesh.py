@@ -80,6 +80,20 @@ class Mesh(NamedTuple):
         return _mesh(pool[order], jump, jumps, moving), _inverse(order)[: len(times)]
 
     @classmethod
+    def merging(
+        cls, times: Float[Array, " times"], unordered: int
+    ) -> tuple["Mesh", Int[Array, " times"]]:
+        """As `through` without jumps, if only the first so many times may be out of order. Sorting
+        the rest too would take as long as a small model's steps."""
+        if not unordered:
+            return cls(times), jnp.arange(len(times))
+        added, ordered = jnp.split(jax.lax.stop_gradient(times), [unordered])
+        ranking = jnp.argsort(added)
+        merged = _merging_order(len(ordered), jnp.searchsorted(ordered, added[ranking]))
+        order = jnp.concatenate([unordered + np.arange(len(ordered)), ranking])[merged]
+        return cls(times[order]), _inverse(order)
+
+    @classmethod
     def by_interval(
         cls, regular: Float[Array, " edges"], intervals: int, jumps: Jumps, spare: int, moving: bool
     ) -> tuple["Mesh", Demand]:

@@ -72,7 +72,7 @@ def rough_run(
     system = System.of(problem, Operands(formulas), flat=False)
     times = nodes(problem, steps)
     peaks = Operands(formulas, "peak")
-    mesh, places = scheduled_mesh(system, schedule, times, peaks, is_differentiated, in_order=True)
+    mesh, places = scheduled_mesh(system, schedule, times, peaks, is_differentiated, unordered=0)
     stepper = WatchedSteps(substeps, Extremes(formulas))
     trajectory = march(system, stepper, scheduled_steps(system, schedule, mesh), spare=spare)
     last = jnp.asarray(places)[-1:]

@@ -40,6 +40,8 @@ class Scheme(Tableau):
     times: tuple[float, ...]
     weights: tuple[float, ...] = ()
     error_weights: tuple[float, ...] = ()
+    # Those that give the state halfway through the step.
+    halfway_weights: tuple[float, ...] = ()
 
     def step(self, field: Field, t0: Time, t1: Time, y0: PyTree, h: Time) -> Stepped:
         slopes = [field(t0, y0)]
@@ -52,7 +54,10 @@ class Scheme(Tableau):
         else:
             y1 = _combine(y0, h, self.weights, slopes)
         k0, k1 = (jax.tree.map(lambda k: h * k, slopes[end]) for end in (0, -1))
-        return y1, error, {"y0": y0, "y1": y1, "k0": k0, "k1": k1}
+        dense = {"y0": y0, "y1": y1, "k0": k0, "k1": k1}
+        if self.halfway_weights:
+            dense["halfway"] = _combine(y0, h, self.halfway_weights, slopes)
+        return y1, error, dense
 
 
 class _Looped(Scheme):
@@ -100,6 +105,14 @@ TSITOURAS = Scheme(
     error_weights=(
         *(0.0017800110522257773, 0.0008164344596567463, -0.007880878010261994, 0.1447110071732629),
         *(-0.5823571654525552, 0.45808210592918686, -1 / 66),
+    ),
+)
+# With the value of the same paper's interpolant in the middle of the step.
+TSITOURAS_DENSE = dataclasses.replace(
+    TSITOURAS,
+    halfway_weights=(
+        *(0.10741235230096871, 0.01135625, 0.39560903056045305, -0.34475214352593553),
+        *(1.3161853649581645, -1.0170608542936508, 1 / 32),
     ),
 )
 

@@ -22,6 +22,7 @@ from .mesh import Mesh, fewest_substeps, nodes
 from .negatives import negative_entry
 from .peaks import Range
 from .simulation import Fault, Simulation
+from .strides import march_in_strides, stride_within
 from .switching import rule_readings
 from .system import Moment, Operands, Reading, Step, System
 from .totals import final_totals, totalled, with_past
@@ -54,6 +55,8 @@ class Integration(NamedTuple):
     refinement: int = 1
     # The room for the switches of rules, if not the least that holds their reviews.
     spare: int | None = None
+    # The most steps of the mesh that an adaptive step may pass over: see `strides.py`.
+    stride: int = 1
 
     def __str__(self) -> str:
         name = "Tsit5" if self.solver is None else type(self.solver).__name__
@@ -79,9 +82,12 @@ def scheduled_mesh(
     times: Float[Array, " times"],
     watched: Reading | None = None,
     moving: bool = True,
-    in_order: bool = False,
+    unordered: int | None = None,
 ) -> tuple[Mesh, Int[Array, " times"]]:
-    """A mesh through `times`, of which the last is the greatest, and through every jump."""
+    """A mesh through `times`, of which the last is the greatest, and through every jump.
+
+    It may be known that only the first few times are `unordered`.
+    """
     changes = [jnp.asarray(each) for each in schedule.jumps]
     origin = origin_of(system.problem)
     varies = origin is not None or any(len(table) > 1 for table in schedule.equal.values())
@@ -100,10 +106,10 @@ def scheduled_mesh(
         times=jnp.concatenate([jumps.times, own]),
         events=np.concatenate([jumps.events, np.full(len(own), -1)]),
     )
-    if in_order and not len(jumps.times):
-        # There is nothing to sort, and not every backend could sort so many.
-        return Mesh(times).of_remainder(system.problem), jnp.arange(len(times))
-    mesh, places = Mesh.through(times, jumps, moving=moving)
+    if unordered is None or len(jumps.times):
+        mesh, places = Mesh.through(times, jumps, moving=moving)
+    else:
+        mesh, places = Mesh.merging(times, unordered)
     return mesh.of_remainder(system.problem), places
 
 
@@ -128,24 +134,33 @@ def run(
     system = System.of(problem, Operands(formulas), flat=how.flat, functions=schedule.functions)
     substeps = how.substeps or fewest_substeps(problem) * how.refinement
     regular = nodes(problem, problem.intervals * substeps)
+    if how.differentiable:
+        # A traced horizon has not been checked.
+        regular = jnp.where(regular[-1] >= 0, regular, jnp.nan)
     times = regular if ts is None else jnp.concatenate([jnp.minimum(ts, regular[-1]), regular])
     wanted = np.arange(0, len(regular), substeps) if ts is None else np.arange(len(ts))
     peaks = Operands(formulas, "peak")
-    # A traced horizon has not been checked, and could be negative.
-    in_order = ts is None and not how.differentiable
-    mesh, places = scheduled_mesh(system, schedule, times, peaks, how.differentiable, in_order)
+    unordered = len(times) - len(regular)
+    mesh, places = scheduled_mesh(system, schedule, times, peaks, how.differentiable, unordered)
     places = jnp.where(times[wanted] >= regular[-1], places[-1], places[wanted])
 
+    has_jumps = len(mesh.edges) > len(times)
+    stride = 1 if has_jumps else _stride(how, system, schedule, substeps if ts is None else 1)
+
     def follow(mesh: Mesh, stepper: Stepper, places: Array) -> Simulation:
-        trajectory = march(
-            system, stepper, scheduled_steps(system, schedule, mesh), spare=how.spare
-        )
+        steps = scheduled_steps(system, schedule, mesh)
+        if stride > 1:
+            trajectory = march_in_strides(system, stepper, steps, stride)  # type: ignore[arg-type]
+        else:
+            trajectory = march(system, stepper, steps, spare=how.spare)
         return simulation_of(
             system, integrator, schedule, formulas, trajectory, times[wanted], places
         )
 
     watch = Extremes(formulas)
-    stepper = _stepper(how, integrator, tolerance, watch)
+    stepper = _stepper(
+        how._replace(most_attempts=stride * how.most_attempts), integrator, tolerance, watch
+    )
     rough = None
     # A threshold could be passed and left again within one step.
     watches = any(rule.review is None for rule in spec.stepping_rules.values())
@@ -165,6 +180,17 @@ def run(
         check = integrator.adaptive_stepper(tolerance, how.most_attempts, watch)
         limit = jnp.maximum(limit, 100 * tolerance)  # type: ignore[assignment]
     return checked_by(result, jax.lax.stop_gradient(follow(rough[0], check, rough[1])), how, limit)
+
+
+def _stride(how: Integration, system: System, schedule: Schedule, each_interval: int) -> int:
+    """For a mesh without jumps, of whose steps `each_interval` is sure to hold a multiple."""
+    spec = system.spec
+    is_smooth = not (system.may_switch or spec.lags or spec.stepping_rules)
+    # Another solver's interpolation may be far less accurate than its steps.
+    if how.solver or how.substeps or not is_smooth or origin_of(system.problem) is not None:
+        return 1
+    is_constant = all(len(table) == 1 for table in schedule.equal.values())
+    return how.stride if is_constant else stride_within(each_interval, how.stride)
 
 
 def _stepper(

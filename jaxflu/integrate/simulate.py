@@ -32,6 +32,7 @@ from .simulation import (
 )
 from .stochastic.options import refuse_with_runs, sampling_of
 from .stochastic.simulate import policy_of, simulate_runs
+from .strides import longest_stride
 from .switching import SPARE_ROUNDS, spare_rounds
 
 if TYPE_CHECKING:
@@ -199,6 +200,7 @@ def _refined(
     problem = without_rules(problem, schedule.names)
     backend, reason = choose_backend(wanted, workload_of(how, problem, schedule), is_repeated=False)
     how = how._replace(uses_diffrax=backend.runs_diffrax, differentiable=is_transforming())
+    how = how._replace(stride=longest_stride(tolerance) if how.differentiable else 1)
     compartments = spec_of(problem).state_layout.size
     effort = effort_for(compartments, is_instant=compartments <= _FEW_COMPARTMENTS)
     how = with_spare_rounds(how, problem)

@@ -5,12 +5,15 @@ from typing import ClassVar
 
 import diffrax
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from ..errors import InputError
 from .implicit import ImplicitScheme
-from .runge_kutta import CLASSICAL, CLASSICAL_LOOPED, TSITOURAS, Scheme, Tableau
+from .peaks import hermite
+from .runge_kutta import CLASSICAL, CLASSICAL_LOOPED, TSITOURAS_DENSE, Scheme, Tableau, Time
 
 
 class AbstractStateless(diffrax.AbstractSolver):
@@ -73,10 +76,35 @@ class LoopedRK4(_FromTableau):
         return 4
 
 
+class _Quartic(diffrax.AbstractLocalInterpolation):
+    """The polynomial through a step's ends, their slopes times its length, and its middle."""
+
+    t0: Time  # type: ignore[misc]
+    t1: Time  # type: ignore[misc]
+    y0: PyTree
+    y1: PyTree
+    k0: PyTree
+    k1: PyTree
+    halfway: PyTree
+
+    def evaluate(self, t0: PyTree, t1: PyTree = None, left: bool = True) -> PyTree:
+        if t1 is not None:
+            return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
+        length = self.t1 - self.t0
+        share = (t0 - self.t0) / jnp.where(length == 0, 1.0, length)
+
+        def of_leaf(halfway: Array, *ends: Array) -> Array:
+            bulge = (4 * share * (1 - share)) ** 2 * (halfway - hermite(0.5, *ends))
+            return hermite(share, *ends) + bulge
+
+        return jax.tree.map(of_leaf, self.halfway, self.y0, self.y1, self.k0, self.k1)
+
+
 class UnrolledTsit5(_FromTableau, diffrax.AbstractAdaptiveSolver):
     """Tsit5 with its stages written out, which is several times faster for a few compartments."""
 
-    _scheme: ClassVar = TSITOURAS
+    interpolation_cls: ClassVar = _Quartic
+    _scheme: ClassVar = TSITOURAS_DENSE
 
     def order(self, terms: PyTree) -> int:
         return 5

@@ -145,7 +145,7 @@ def _standing(
     is_sampled = any(sampled) or bool(peaks(system.example_moment()))
     substeps = fewest_substeps(problem) * how.refinement if is_sampled else 1
     regular = nodes(problem, problem.intervals * substeps)
-    mesh, places = runs.scheduled_mesh(system, schedule, regular, peaks, False, True)
+    mesh, places = runs.scheduled_mesh(system, schedule, regular, peaks, False, unordered=0)
     mesh = mesh.until(until, problem.horizon)
     places = places[::substeps]
 

@@ -14,6 +14,7 @@ from ...integrate.mesh import fewest_substeps
 from ...integrate.system import Operands, Step, System
 from ...model import dynamics
 from ...model.problem import Problem, spec_of
+from ...runtime.backend import Computation
 from ...runtime.compat import is_transforming
 from ...runtime.effort import Effort
 from ...runtime.jit import stored_jit
@@ -54,7 +55,9 @@ def with_stable_steps(plan: Plan, problem: Problem) -> Plan:
     resolution = plan.numerics.resolution
     substeps = resolution.substeps
     most = most_substeps(problem)
-    rate = float(fastest_rate(problem))
+    rate = float(
+        plan.backend.compile_for_host(Computation(fastest_rate), (problem,), Effort.LEAST)()
+    )
     stable: float
     if plan.probes_rates and substeps < rate / _ACCURATE <= _MOST_REFINEMENT * substeps:
         wanted = substeps * math.ceil(rate / _ACCURATE / substeps)
@@ -154,7 +157,6 @@ def _implicit(plan: Plan, problem: Problem) -> Plan:
     return revised(plan, problem, is_stiff=True, substeps=None, stable_substeps=0)
 
 
-@functools.partial(stored_jit, effort=Effort.LEAST)
 def fastest_rate(problem: Problem) -> Float[Array, ""]:
     """The spectral radius of the rates' Jacobian at the start, times an interval's length."""
     system = System.bare(problem, Operands(()))

@@ -71,18 +71,17 @@ def remember(memory: Memory, step: Vector, change: Vector) -> Memory:
 
     def added() -> Memory:
         pairs = _with_newest(memory.pairs, change, step)
-        masked = [jnp.where(memory.free, row, 0.0) for row in (change, step)]
-        with_step, *over_free = (pairs @ row for row in (step, *masked))
+        over_free = [pairs @ jnp.where(memory.free, row, 0.0) for row in (change, step)]
         zeros = jnp.zeros(PAIRS - 1)
         older = _with_newest(memory.products[:-1], zeros, zeros, axis=1)
         kept = _with_newest(memory.free_products, *np.zeros((2, 2 * PAIRS)))
-        free_products = _with_newest(kept, *over_free, axis=1)
+        free_products = _with_newest(kept, over_free[0], over_free[1], axis=1)
         is_newest = np.arange(2 * PAIRS)[:, None] == np.array([0, PAIRS])
         for is_own, row in zip(is_newest.T, over_free, strict=True):
             free_products = jnp.where(is_own[:, None], row, free_products)
         return Memory(
             pairs=pairs,
-            products=jnp.concatenate([with_step[None], older]),
+            products=jnp.concatenate([(pairs @ step)[None], older]),
             learned=memory.learned + 1,
             diagonal=_diagonal(step, change),
             free=memory.free,
