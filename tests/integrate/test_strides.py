@@ -62,9 +62,9 @@ def test_a_stride_misses_no_brief_pulse():
         parameters={"day": 100.0},
         equations={"x": "exp(-((t - day)/0.01)^2)"},
     )
-    last = jax.vmap(lambda day: jf.simulate(problem.set(day=day), tolerance=1e-4).states["x"][-1])
+    last = jax.vmap(lambda day: jf.simulate(problem.set(day=day), tolerance=1e-5).states["x"][-1])
     days = np.random.default_rng(0).uniform(1, 299, 8)
-    np.testing.assert_allclose(jax.jit(last)(days), 1 + 0.01 * np.sqrt(np.pi), rtol=2e-4)
+    np.testing.assert_allclose(jax.jit(last)(days), 1 + 0.01 * np.sqrt(np.pi), rtol=1e-4)
 
 
 def test_the_interpolation_of_a_step_has_order_four():
