@@ -231,6 +231,22 @@ def test_long_sums_along_the_rows_of_both_factors(sizes, dtype):
     assert_as_xla(products, *(random.normal(0, 0.3, shape).astype(dtype) for shape in shapes))
 
 
+@pytest.mark.parametrize("reverse", [False, True])
+def test_products_with_the_matrices_that_a_scan_reads(reverse):
+    def recursion(matrices, start):
+        def step(carry, matrix):
+            x, square = carry
+            moved = jnp.tanh(matrix[:, :17] @ x + x @ matrix[:, 4:])
+            return (moved, jnp.tanh(matrix @ matrix.T + square @ matrix[:, 2:19])), matrix[
+                2:
+            ] @ matrix[0]
+
+        return lax.scan(step, (start, jnp.eye(17)), matrices, reverse=reverse)
+
+    random = np.random.default_rng(0)
+    assert_as_xla(recursion, random.normal(0, 0.2, (3, 11, 17, 21)), random.normal(size=(3, 17)))
+
+
 def test_an_infinite_term_counts_once_where_vectors_overlap():
     terms = np.ones((90, 20))
     terms[5, 14] = np.inf
@@ -491,11 +507,13 @@ def test_arrays_that_inner_loops_and_branches_write_for_the_next_round(handed_on
     assert_as_xla(rounds, random.normal(size=(3, 300)), random.normal(size=(3, 20)))
 
 
-def test_a_whole_quotient_in_a_loop_stays_whole():
+@pytest.mark.parametrize("groups", [1, 20])
+def test_a_whole_quotient_in_a_loop_stays_whole(groups):
     """49 times the reciprocal of 49 is just under 1."""
 
     def batches(counts, sizes):
         return lax.scan(lambda x, _: (x + sizes, jnp.floor(x / sizes)), counts, length=20)[1]
 
-    sizes = np.arange(40.0, 60.0)
-    np.testing.assert_array_equal(call(batches, sizes, sizes).T, np.tile(np.arange(1, 21), (20, 1)))
+    sizes = 49.0 + np.arange(groups)
+    expected = np.tile(np.arange(1, 21), (groups, 1))
+    np.testing.assert_array_equal(call(batches, sizes, sizes).T, expected)

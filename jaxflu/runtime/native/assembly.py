@@ -83,6 +83,10 @@ class _Writer(Kernels):
                 self.addresses[node] = Address(
                     self.add(f"select i1 {self.any(condition)}, {either}")
                 )
+            case Op.SHIFTED:
+                memory, counter = node.args
+                whole, rounds = self.addresses[memory], self.counters[counter.region]
+                self.addresses[node] = self.shifted(whole, node.dtype, node.data, rounds)
             case Op.INPUT:
                 self.addresses[node] = Address("%input", is_table=self.is_team)
             case Op.OWN_LANE:

@@ -15,6 +15,7 @@ from .graph import KERNELS, Graph, Node, value_of
 from .ops import Op
 
 _SUMS = {Op.ADD: (1, 1), Op.SUB: (1, -1), Op.NEG: (-1,)}
+_TO_WHOLE = {Op.FLOOR, Op.CEIL, Op.RINT, Op.ROUND, Op.REM, Op.CONVERT}
 # About the cycles that a processor takes. Other operations take `_USUAL`.
 _CYCLES = {Op.DIV: 13, Op.SQRT: 18, Op.ADD: 3, Op.SUB: 3, Op.NEG: 0}
 _USUAL = 4
@@ -41,6 +42,8 @@ class _Chains:
         self.g = g
         self.new: dict[Node, Node] = {}
         self._waits: dict[Node, int] = {}
+        # A product with a reciprocal may fall just short of a whole quotient.
+        self._rounded = set(g.within(node for node in nodes if node.op in _TO_WHOLE))
         uses = Counter([*results, *(each for node in nodes for each in node.args)])
         sums = {node for node in nodes if self._wait(node) and _is_sum(node)}
         # These are taken as terms of the one sum that reads them.
@@ -64,7 +67,8 @@ class _Chains:
     def _again(self, node: Node) -> Node:
         g = self.g
         args = tuple([self.new.get(each, each) for each in node.args])
-        if (node.op, node.dtype.kind) == (Op.DIV, "f") and not self._wait(args[1]):
+        is_quotient = (node.op, node.dtype.kind) == (Op.DIV, "f")
+        if is_quotient and not self._wait(args[1]) and node not in self._rounded:
             found = g.apply(Op.MUL, args[0], g.apply(Op.DIV, g.constant(1, node.dtype), args[1]))
         else:
             found = g.node(node.op, node.dtype, args, node.data)

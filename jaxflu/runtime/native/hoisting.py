@@ -10,6 +10,7 @@ from .tensors import Tensor, Tensors
 _NOT_ARITHMETIC = {
     *KERNELS,
     Op.EITHER,
+    Op.SHIFTED,
     *[Op.CARRIED, Op.COUNTER, Op.LOOP, Op.RESULT, Op.BUFFER, Op.REDUCE, Op.GATHER, Op.LOAD],
 }
 # More numbers than this would push a scan's other arrays out of the processor's cache.

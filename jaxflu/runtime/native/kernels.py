@@ -205,9 +205,7 @@ class Kernels(Passes):
 
         def with_terms(loop: Round, first_term: int, round_: str = "0") -> Sums:
             def terms(at: Address, offset: int, apart: int, line: str, further: int) -> str:
-                size = bits(dtype) // 8 if at.is_table else self.slot
-                pointer = self.pointer(Spot(at, Place(stride=apart), line), size)
-                start = Address(pointer, is_table=at.is_table)
+                start = self.shifted(at, dtype, apart, line)
                 place = Place(offset + further * apart + first_term, step=across)
                 return self.read(dtype, Spot(start, place, counter=round_))
 

@@ -69,6 +69,12 @@ class Memory(Instructions):
         past += (place.offset + further * place.stride) * size
         return self.add(f"getelementptr i8, ptr {pointer}, i64 {past}") if past else pointer
 
+    def shifted(self, address: Address, dtype: np.dtype, stride: int, times: str) -> Address:
+        """The memory from so many times `stride` entries on."""
+        size = bits(dtype) // 8 if address.is_table else self.slot
+        pointer = self.pointer(Spot(address, Place(stride=stride), times), size)
+        return Address(pointer, is_table=address.is_table)
+
     def read(self, dtype: np.dtype, spot: Spot) -> str:
         size = bits(dtype) // 8 if spot.address.is_table else self.slot
         if self.is_across and spot.place.stride * size != bits(dtype) // 8:

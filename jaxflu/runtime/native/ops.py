@@ -24,6 +24,7 @@ class Op(enum.StrEnum):
     INVERSE = auto()  # (matrices); an `Inverse`
     SCATTER = auto()  # (array, places, updates); a `Scatter`
     COPIES = auto()  # (memories); `Copies`
+    SHIFTED = auto()  # (memory, a loop's counter); how far on it begins with each round
     EITHER = auto()  # (condition, if true, if false), in a program of one lane; its size
 
     # Loops. A branch is a loop of one round, or of none.

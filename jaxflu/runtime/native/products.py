@@ -129,7 +129,9 @@ def _by_loops(
     is_swapped = is_left_long or counts[1] == 1
     first, second = reversed(factors) if is_swapped else factors
     is_deep = first.depth >= max(_LONG_SUM, _TERMS_A_COLUMN * second.count)
-    if is_deep and first.runs_along_terms and second.runs_along_terms:
+    # A matrix that is new in this round, and meets one vector, is not worth transposing.
+    is_used_once = first.count == 1 and first.depth >= _WIDEST_VECTOR and second.is_new
+    if (is_deep and first.runs_along_terms or is_used_once) and second.runs_along_terms:
         left_memory, left_matrix = first.by_terms()
         right_memory, (offset, down, along) = second.by_terms()
         right_matrix = Matrix(offset, along, down)
@@ -154,6 +156,7 @@ class _Factor:
         self._order = [*summed, *(axis for axis in range(len(x.shape)) if axis not in summed)]
         self.depth = math.prod(x.shape[axis] for axis in summed)
         self.count = math.prod(x.shape) // self.depth
+        self.is_new = x.cells.flat[0].region is g.region
         self.runs_along_terms = x.axes[-1:] == tuple(summed[-1:])
 
     def by_terms(self) -> tuple[Node, Matrix]:
@@ -184,13 +187,18 @@ class _Factor:
     def _in_place(self) -> tuple[Node, Matrix] | None:
         nodes, (names,) = self._g.named_entries(self._x)
         places = Sources(self._g, nodes).places(*self._g.sources_and_rows(self._matrix(names)))
-        if places is None or nodes[0].data.step:
+        if places is None:
             return None
         offset = int(places[0, 0])
         down = int(places[-1, 0] - offset) // max(self.depth - 1, 1)
         along = int(places[0, -1] - offset) // max(self.count - 1, 1)
         even = offset + down * np.arange(self.depth)[:, None] + along * np.arange(self.count)
-        return (nodes[0].args[0], Matrix(offset, down, along)) if (places == even).all() else None
+        if (places != even).any():
+            return None
+        load = nodes[int(self._g.sources_and_rows(names)[0].flat[0])]
+        step = load.data.step
+        memory = self._g.node(Op.SHIFTED, load.dtype, load.args, step) if step else load.args[0]
+        return memory, Matrix(offset, down, along)
 
     def _copied(self) -> tuple[Node, Matrix]:
         return self._g.stored(self._g.moved(self._matrix, self._x)), Matrix(0, self.count, 1)
