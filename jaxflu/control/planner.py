@@ -49,8 +49,6 @@ _WIDEST_WRITTEN_OUT = 14
 # If an interval has so many steps, one system for all of them is quicker from a smaller width on.
 _STEPS_OF_LONG_STAGE = 5
 _WIDEST_BY_STEP = 8
-# With implicit steps, its code is too long beyond this width.
-_WIDEST_UNROLLED_IMPLICIT = 48
 # Without stages it costs the cube of all the unknowns.
 _MOST_DENSE_UNKNOWNS = 100
 # It also takes a pass for each, and with delays a second derivative of that is slow to compile.
@@ -290,8 +288,6 @@ class _Planner:
         present = {
             Feature.MANY_SCENARIOS: request.risk
             and self.values * request.scenario_count > _MOST_SHARED_VALUES,
-            Feature.WIDE_IMPLICIT: self._integrator().is_stiff
-            and self.spec.width > _WIDEST_UNROLLED_IMPLICIT,
             Feature.LARGE_MATRIX: name == "direct"
             and self._dense_unknowns() > _MOST_DENSE_UNKNOWNS,
             Feature.OTHER_METHOD: name not in _OWN_METHODS or request.optimizer,

@@ -16,7 +16,7 @@ from . import checkpoints, saltation, troughs
 from .adaptive import Memory
 from .peaks import larger, raised
 from .signals import limited_share, shortest_share
-from .solvers import twice_differentiable
+from .solvers import is_implicit, twice_differentiable
 from .system import Moment, Step, System, Values
 
 Shares: TypeAlias = Float[Array, " shares"] | None
@@ -46,6 +46,11 @@ class DiffraxSteps(eqx.Module):
         self, system: System, y: Values, step: Step, memory: Memory, shares: Shares
     ) -> tuple[Values, Values, Memory]:
         """As `cross`, and before that the states at these shares of the step, one a row."""
+        if not system.flat and is_implicit(self.solver):
+            # Diffrax's root finders take a tolerance for each entry only if the state is one array.
+            flat = dataclasses.replace(system, flat=True)
+            passed, end, memory = self.cross_past(flat, system.joined(y), step, memory, shares)
+            return passed if passed is None else flat.named(passed), flat.named(end), memory
         # After a failure, a step at rest stands in for the many that would fail too. Making the
         # span empty would do, but Diffrax checks a traced span by a call back to Python.
         is_alive = sum(jnp.sum(~jnp.isfinite(leaf)) for leaf in jax.tree.leaves(y)) == 0

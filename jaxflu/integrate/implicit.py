@@ -27,6 +27,10 @@ _MOST_ITERATIONS = 100
 # So an entry nears zero by this factor at a time, and passes it only from next to nothing.
 _SHRINKING = 1e-3
 _NEXT_TO_NOTHING = 1e-8
+# An inverse serves again for as long as each step is at most this share of the one before.
+_SLOWEST_CHORDS = 0.2
+# Those steps end with one of so many rounding errors.
+_LAST_CHORD = 200
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,14 +43,12 @@ class ImplicitScheme(Tableau):
     error_weights: tuple[float, ...] = ()
 
     def step(self, field: Field, t0: Time, t1: Time, y0: PyTree, h: Time) -> Stepped:
-        start, unravel = ravel_pytree(y0)
-        if len(start) > MOST_WRITTEN_OUT:
-            start = Hint.KEPT_WHOLE.on(start)
+        start, unravel = _as_vector(y0)
         rows = np.array(self.rows)
         first = int(rows[0, 0] == 0)
 
         def change(share: Time, y: Vector) -> Vector:
-            return h * ravel_pytree(field(t0 + share * (t1 - t0), unravel(y)))[0]
+            return h * _as_vector(field(t0 + share * (t1 - t0), unravel(y)))[0]
 
         def combined(weights: Array | np.ndarray, changes: list[Vector]) -> Vector:
             return sum((weights[i] * each for i, each in enumerate(changes)), jnp.zeros(()))
@@ -76,6 +78,18 @@ class ImplicitScheme(Tableau):
         )
 
 
+def _as_vector(y: PyTree) -> tuple[Vector, Callable[[Vector], PyTree]]:
+    """The state as one vector, and the way back.
+
+    Native code tells arrays by their lengths, and writes out each entry of a state. So a long one
+    gets a zero at its end, and Newton's method then runs in loops, in a fraction of the code.
+    """
+    vector, unravel = ravel_pytree(y)
+    if len(vector) <= MOST_WRITTEN_OUT:
+        return vector, unravel
+    return Hint.KEPT_WHOLE.on(jnp.append(vector, 0.0)), lambda longer: unravel(longer[:-1])
+
+
 def _root(residual: Callable[[Vector], Vector], guess: Vector) -> Vector:
     """Where the residual is zero, or NaN. Its derivatives are by the implicit function theorem."""
 
@@ -102,18 +116,59 @@ class _Iterate(NamedTuple):
     iterations: Array
 
 
+class _Chord(NamedTuple):
+    """A point that steps with an old inverse have come to, and the next such step."""
+
+    y: Vector
+    step: Vector
+    size: Array
+    # Whether each step so far has been far shorter than the one before it.
+    is_quick: Array
+
+
 def _newton(residual: Callable[[Vector], Vector], guess: Vector) -> Vector:
     # The error after a step of this size is its square.
     tolerance = jnp.finfo(guess.dtype).eps ** 0.55
 
-    def is_small(step: Vector, y: Vector) -> Array:
+    def scales(y: Vector) -> Vector:
         sizes = jnp.abs(y) + jnp.abs(guess)
         # A stiff rate that is a difference of large terms leaves their rounding error.
-        return (jnp.abs(step) <= tolerance * (sizes + tolerance * sizes.max())).all()
+        return sizes + tolerance * sizes.max()
+
+    def is_small(step: Vector, y: Vector) -> Array:
+        return (jnp.abs(step) <= tolerance * scales(y)).all()
+
+    def is_too_near_zero(y: Vector, whole: Vector) -> Array:
+        return (y > _NEXT_TO_NOTHING * guess) & (guess > 0) & (whole < _SHRINKING * y)
+
+    def by_chords(now: _Iterate) -> _Iterate:
+        """The root, with no step left, if steps with this inverse come to it quickly. Each takes
+        a fraction of the time that a new inverse would."""
+        weights = 1 / (scales(now.y + now.step) + jnp.finfo(guess.dtype).tiny)
+        rounding = _LAST_CHORD * jnp.finfo(guess.dtype).eps
+
+        def further(last: _Chord) -> _Chord:
+            y = last.y + last.step
+            step = -_times(now.inverse, residual(y))
+            size = jnp.max(jnp.abs(step) * weights)
+            is_quick = (size <= _SLOWEST_CHORDS * last.size) & ~is_too_near_zero(last.y, y).any()
+            return _Chord(y=y, step=step, size=size, is_quick=is_quick)
+
+        first = _Chord(
+            y=now.y,
+            step=now.step,
+            size=jnp.max(jnp.abs(now.step) * weights),
+            is_quick=(now.length == 1) & ~is_small(now.step, now.y),
+        )
+        end = jax.lax.while_loop(lambda c: c.is_quick & (c.size > rounding), further, first)
+        return now._replace(
+            y=jnp.where(end.is_quick, end.y + end.step, now.y),
+            step=jnp.where(end.is_quick, 0.0, now.step),
+        )
 
     def improved(now: _Iterate) -> _Iterate:
         whole = now.y + now.length * now.step
-        is_held = (now.y > _NEXT_TO_NOTHING * guess) & (guess > 0) & (whole < _SHRINKING * now.y)
+        is_held = is_too_near_zero(now.y, whole)
         trial = jnp.where(is_held, _SHRINKING * now.y, whole)
         values, product = jax.linearize(residual, trial)
         inverse = _inverse_of(product, guess)
@@ -133,7 +188,7 @@ def _newton(residual: Callable[[Vector], Vector], guess: Vector) -> Vector:
             iterations=now.iterations + 1,
         )
         shorter = now._replace(length=now.length / 2, iterations=now.iterations + 1)
-        return jax.tree.map(lambda a, b: jnp.where(is_kept, a, b), kept, shorter)
+        return by_chords(jax.tree.map(lambda a, b: jnp.where(is_kept, a, b), kept, shorter))
 
     def is_unfinished(now: _Iterate) -> Array:
         is_hopeful = jnp.isfinite(now.step).all() & (now.iterations < _MOST_ITERATIONS)

@@ -94,7 +94,6 @@ class Feature(enum.Enum):
     TRACED = "a simulation under jit or vmap"
     DELAYS = "delays"
     RULES = "rules that step between levels"
-    WIDE_IMPLICIT = "implicit steps for so many compartments"
     MANY_SCENARIOS = "one policy for so many scenarios"
     LARGE_MATRIX = "a Newton system with no stages and many unknowns"
     TIMETABLES = "events, or controls that are given as timetables or functions"

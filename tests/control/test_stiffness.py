@@ -1,5 +1,6 @@
 """The steps that a fast model needs, found without a solve for each guess at them."""
 
+import diffrax
 import numpy as np
 import pytest
 
@@ -62,3 +63,26 @@ def test_a_rate_that_is_fast_only_at_the_start_takes_no_more_steps():
     assert fastest_rate(problem) == pytest.approx(100)
     plan = plan_for(Request(), problem)
     assert with_stable_steps(plan, problem) is plan
+
+
+@pytest.mark.parametrize("job", ["simulations", "solves", "one policy"])
+def test_implicit_steps_of_diffrax_take_a_state_with_an_array_for_each_name(job):
+    """Rows that are stepped together have such a state. x follows u at once, and y follows x."""
+    problem = jf.Problem(
+        horizon=1,
+        intervals=5,
+        initial={"x": [0.0, 0.0], "y": 1.0},
+        parameters={"k": 1e5},
+        controls={"u": [0, 1]},
+        equations={"x": "k*(u - x)", "y": "-sum(x)"},
+        minimize="final(y) + integral(2*u^2)",
+    )
+    rates = {"k": [1e5, 2e5]}
+    if job == "simulations":
+        options = {"mode": "simulate", "controls": {"u": 0.5}, "solver": diffrax.Kvaerno5()}
+        found = jf.sweep(problem, rates, **options)
+    else:
+        options = {"backend": "jax", "starts": 1, "solver": diffrax.Kvaerno3(), "substeps": 8}
+        solve = jf.sweep if job == "solves" else lambda p, r, **o: jf.solve(p, scenarios=r, **o)
+        found = solve(problem, rates, **options)
+    np.testing.assert_allclose(found.objective, 0.5, rtol=1e-4)

@@ -15,7 +15,7 @@ from .schedule import needed, read_by, schedule, written_in_place
 from .verify import verify
 
 # LLVM's time grows faster than the code, and beyond this XLA is done sooner.
-_MOST_LINES = 130_000
+_MOST_LINES = 250_000
 # The key of the lanes that were active in a loop's last round.
 _STAYING = "staying"
 
