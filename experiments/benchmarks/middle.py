@@ -31,7 +31,7 @@ TITLES = {"ages": "Vaccine by age", "named": "Stages written out", "viruses": "S
 FILES = ("viruses-4", "ages-4", "stages-29", "ages-16")
 # These include both sides of the sizes at which the plan changes.
 SIZES = (
-    *(f"ages={count}" for count in (2, 3, 6, 7, 10, 11, 39, 40, 100, 250)),
+    *(f"ages={count}" for count in (2, 3, 6, 7, 11, 12, 39, 40, 100, 250)),
     *(f"named={count}" for count in (3, 7, 8, 13, 14, 60)),
     *(f"viruses={count}" for count in (2, 3, 6, 7, 8, 11, 16)),
 )
@@ -49,6 +49,8 @@ class Row(NamedTuple):
     objective: str
     first: float
     again: float
+    # From one start, as the peer solves.
+    unsearched: float
     peer_first: float = math.nan
     peer_again: float = math.nan
 
@@ -57,8 +59,15 @@ def ours(name: str, path: Path) -> Row:
     warnings.simplefilter("ignore", jf.JaxfluWarning)
     problem = jf.load(path)
     first, solution = timed(lambda: jf.solve(problem))
-    again = timed(lambda: jf.solve(problem))[0]
-    again = median_seconds(lambda: jf.solve(problem), 5) if again < 0.5 else again
+
+    def repeated(starts: int | None) -> float:
+        seconds = timed(lambda: jf.solve(problem, starts=starts))[0]
+        if seconds > 0.5:
+            return seconds
+        return median_seconds(lambda: jf.solve(problem, starts=starts), 5)
+
+    again = repeated(None)
+    has_searched = "no search" not in solution.execution["reason"]
     return Row(
         name=name,
         compartments=sum(value.size for value in problem.initial.values()),
@@ -66,6 +75,7 @@ def ours(name: str, path: Path) -> Row:
         objective=f"{solution.objective:.7g}" if solution.converged else "not converged",
         first=first,
         again=again,
+        unsearched=repeated(1) if has_searched else again,
     )
 
 
@@ -148,16 +158,18 @@ def main() -> None:
 
     def shown(name: str) -> tuple[object, ...]:
         rows.append(row := measure(name, "--alone" not in sys.argv))
-        times = row.first, row.again, row.peer_first, row.peer_again, row.peer_again / row.again
+        times = *row[4:], row.peer_again / row.again
         return f"`{name}`", *row[1:4], *(f"{x:.3g}" if math.isfinite(x) else "" for x in times)
 
     header = ("problem", "compartments", "method and backend", "objective", "first, s", "again, s")
-    peer = ("peer's first, s", "peer again, s", "ratio")
-    print_table((*header, *peer), map(shown, names or (*FILES, *SIZES)))
+    more = ("from one start, s", "peer's first, s", "peer again, s", "ratio")
+    print_table((*header, *more), map(shown, names or (*FILES, *SIZES)))
     middling = [row for row in rows if row.compartments >= 12 and math.isfinite(row.peer_again)]
     if middling:
         mean = statistics.geometric_mean(row.peer_again / row.again for row in middling)
         print(f"\nWith 12 compartments or more, the geometric mean of the ratios is {mean:.1f}.")
+        mean = statistics.geometric_mean(row.peer_again / row.unsearched for row in middling)
+        print(f"From one start, it is {mean:.1f}.")
     if not sys.argv[1:]:
         draw(rows)
 

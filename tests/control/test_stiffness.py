@@ -82,7 +82,7 @@ def test_implicit_steps_of_diffrax_take_a_state_with_an_array_for_each_name(job)
         options = {"mode": "simulate", "controls": {"u": 0.5}, "solver": diffrax.Kvaerno5()}
         found = jf.sweep(problem, rates, **options)
     else:
-        options = {"backend": "jax", "starts": 1, "solver": diffrax.Kvaerno3(), "substeps": 8}
+        options = {"backend": "jax", "starts": 1, "solver": diffrax.Kvaerno3()}
         solve = jf.sweep if job == "solves" else lambda p, r, **o: jf.solve(p, scenarios=r, **o)
         found = solve(problem, rates, **options)
     np.testing.assert_allclose(found.objective, 0.5, rtol=1e-4)
