@@ -1,3 +1,4 @@
+import gc
 import os
 import platform
 import sys
@@ -10,6 +11,9 @@ import jaxflu as jf
 
 NATIVE_PLATFORM = ("linux", "x86_64")
 PROBLEMS = Path(__file__).parent / "problems"
+
+# Tracing makes millions of objects that last, which the collector would go through again and again.
+gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(scope="session", autouse=True)
